@@ -1,0 +1,1 @@
+"""YAML and command-line overrides into typed settings. Imports nothing slow."""

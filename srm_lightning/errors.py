@@ -1,0 +1,53 @@
+"""The failures that reach a user as one message, without a traceback."""
+
+from collections.abc import Iterable
+from difflib import get_close_matches
+
+
+class InputError(ValueError):
+    """The config, the data or the problem they describe can't be used."""
+
+
+class UnboundedError(InputError):
+    """The capital needed has no finite minimum."""
+
+    def __init__(self) -> None:
+        super().__init__(
+            "The problem is unbounded: moving ever more cash between institutions keeps lowering the "
+            "capital needed. Use a utility that penalises large losses more steeply than it rewards any "
+            "institution's gains, or set sharing.floor."
+        )
+
+
+class NumericalError(ArithmeticError):
+    """The computation lost its footing, so there is no number to report."""
+
+
+class Interrupted(KeyboardInterrupt):
+    """A signal ended the run."""
+
+    def __init__(self, signal_number: int) -> None:
+        super().__init__(f"stopped by signal {signal_number}")
+        self.signal_number = signal_number
+
+
+def suggest(word: str, choices: Iterable[str]) -> str:
+    """A sentence that offers the nearest choice, or lists them when none is near.
+
+    >>> suggest("treshold", ["threshold", "seed"])
+    "Did you mean 'threshold'?"
+    """
+    by_lower = {choice.lower(): choice for choice in choices}
+    near = get_close_matches(word.lower(), by_lower, n=1)
+    return f"Did you mean {by_lower[near[0]]!r}?" if near else f"The choices are {listed(by_lower.values())}."
+
+
+def listed(names: Iterable[str], most: int = 12) -> str:
+    """Quoted names for a message, cut short when there are many.
+
+    >>> listed("abc", most=2)
+    "'a', 'b' and 1 more"
+    """
+    quoted = [repr(name) for name in names]
+    rest = f" and {len(quoted) - most} more" if len(quoted) > most else ""
+    return ", ".join(quoted[:most]) + rest

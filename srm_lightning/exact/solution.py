@@ -1,0 +1,45 @@
+"""What every method produces on this rank's share of the evaluation sample."""
+
+import math
+from dataclasses import dataclass
+
+from torch import Tensor
+
+from srm_lightning.problem.problem import Problem
+from srm_lightning.problem.sample import Sample
+
+
+@dataclass(frozen=True, eq=False)
+class Solution:
+    """`cash` Y is (M, N) and `density` theta is (M, G); a stage that learns only one leaves the other None.
+
+    `dual_value` is the dual's estimate of rho where it isn't a bound. `stationarity` is the relative error
+    in the first-order conditions.
+    """
+
+    rho: float
+    cash: Tensor | None
+    density: Tensor | None
+    lower: float | None = None
+    upper: float | None = None
+    dual_value: float | None = None
+    stationarity: float | None = None
+
+    @property
+    def gap(self) -> float:
+        return math.inf if self.lower is None or self.upper is None else self.upper - self.lower
+
+    def allocations(self, problem: Problem, sample: Sample) -> Tensor | None:
+        """The fair allocations rho_n = E[theta_g Y_n]."""
+        cash, density = self.cash, self.density
+        if cash is None or density is None:
+            return None
+        spread = problem.sharing.spread
+        return sample.accumulate(lambda rows, block: [block.expect(spread(density[rows]) * cash[rows])])[0]
+
+    def penalty(self, problem: Problem, sample: Sample) -> float | None:
+        """alpha_B(Q) = E_Q[-X] less the dual's value."""
+        if self.density is None:
+            return None
+        value = next(each for each in (self.lower, self.dual_value, self.rho) if each is not None)
+        return -float(sample.expect(self.density * problem.sharing.sum(sample.pnl)).sum()) - value

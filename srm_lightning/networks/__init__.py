@@ -1,0 +1,1 @@
+"""The cash policy and its networks, as plain torch modules."""

@@ -1,0 +1,1 @@
+"""Utilities, sharing rules and expectations: the problem, in plain torch."""

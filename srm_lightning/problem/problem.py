@@ -1,0 +1,124 @@
+"""The problem to solve: the least total cash with E[U(X + Y)] >= B under a sharing rule."""
+
+import copy
+import math
+from collections.abc import Callable
+
+import torch
+from torch import Tensor, nn
+
+from srm_lightning.errors import InputError
+from srm_lightning.problem.exponential import Exponential
+from srm_lightning.problem.probe import check_utility, estimate_supremum, probe_points
+from srm_lightning.problem.sample import Sample
+from srm_lightning.problem.sharing import Groups, Sharing
+from srm_lightning.problem.utility import Expansion, FunctionUtility, Utility
+from srm_lightning.scenarios.table import PerInstitution, Scenarios
+
+SKETCH_ROWS = 2048
+
+
+class Problem(nn.Module):
+    """A utility U, a threshold B and a sharing rule, fitted to the sizes of an evaluation sample.
+
+    `scale`, the sum of the institutions' standard deviations, is what tolerances are relative to.
+    `spread` and `group_spread` are standard deviations with a stand-in where those vanish, and `units` are
+    the institutions' risk tolerances. `sketch` is a few of the scenarios, the same on every rank, from
+    which the solvers take their starting point.
+    """
+
+    mean: Tensor
+    spread: Tensor
+    group_spread: Tensor
+    units: Tensor
+
+    def __init__(
+        self,
+        scenarios: Scenarios,
+        utility: Utility | Callable[[Tensor], Tensor] | None = None,
+        *,
+        threshold: float = 0.0,
+        groups: Groups = "all",
+        floor: PerInstitution | None = None,
+    ) -> None:
+        super().__init__()
+        self.names, self.threshold = scenarios.names, float(threshold)
+        self.sharing = Sharing(self.names, groups, floor)
+        sample = Sample.of(scenarios)
+        std = self._measure(sample)
+        self.sketch = _sketch(sample)
+        self.utility = _as_utility(utility).bind(self.names, std)
+        points = probe_points(self.sketch.pnl, self.spread)
+        self.check_utility(points)
+        if not self.utility.proven and math.isinf(self.utility.supremum):
+            self.utility.supremum = estimate_supremum(self.utility, self.spread + self.mean.abs())
+        if not -math.inf < self.threshold < self.utility.supremum:
+            raise InputError(
+                f"threshold must be finite and below the utility's supremum, {self.utility.supremum:.10g}; "
+                f"got {self.threshold:.10g}. No amount of cash reaches it."
+            )
+        even = self.sharing.shares(torch.ones_like(std)) * self.sharing.spread(self.group_spread)
+        self.register_buffer("units", self.utility.risk_tolerance(points, even), persistent=False)
+
+    def _measure(self, sample: Sample) -> Tensor:
+        """Record the sample's sizes, and return its standard deviations."""
+        origin = sample.pnl[0]  # measured from a row, a constant column has a deviation of exactly zero
+        mean = origin + sample.accumulate(lambda _, block: [block.expect(block.pnl - origin)])[0]
+
+        def variances(_: slice, block: Sample) -> list[Tensor]:
+            centred = block.pnl - mean
+            return [block.expect(centred.square()), block.expect(self.sharing.sum(centred).square())]
+
+        std, group_std = (variance.sqrt() for variance in sample.accumulate(variances))
+        self.scale = float(std.sum()) or float(mean.abs().sum()) or 1.0
+        if not 1e-60 < self.scale < 1e60:
+            raise InputError("The P&L is too large or too small to compute with. Restate it in other units.")
+        spread = torch.where(std > 0, std, self.scale / len(std))
+        self.register_buffer("mean", mean, persistent=False)
+        self.register_buffer("spread", spread, persistent=False)
+        self.register_buffer("group_spread", group_std.maximum(1e-3 * self.sharing.sum(spread)), persistent=False)
+        return std
+
+    def check_utility(self, positions: Tensor) -> None:
+        """Probe a user's utility around these positions."""
+        if not self.utility.proven:
+            check_utility(self.utility, positions, self.spread)
+
+    @property
+    def target(self) -> float:
+        """The largest acceptable expected loss."""
+        return self.utility.level - self.threshold
+
+    @property
+    def group_units(self) -> Tensor:
+        return self.sharing.sum(self.units)
+
+    def expand(self, positions: Tensor) -> Expansion:
+        return self.utility.expand(positions, self.units)
+
+    def smoothed(self, width: float) -> "Problem":
+        """The same problem with any kinks rounded over `width` units. At zero width it is this problem."""
+        if not width:
+            return self
+        smooth = copy.deepcopy(self)
+        smooth.utility = self.utility.smoothed(width * self.units)
+        return smooth
+
+
+def _as_utility(utility: Utility | Callable[[Tensor], Tensor] | None) -> Utility:
+    if utility is None:
+        return Exponential()
+    if isinstance(utility, type) or not callable(utility):
+        raise InputError(f"The utility must be an object such as Exponential(), or a function; got {utility!r}.")
+    return utility if isinstance(utility, Utility) else FunctionUtility(utility)
+
+
+def _sketch(sample: Sample) -> Sample:
+    """Evenly spaced rows. The worst come too, with their own weight, since they may decide everything."""
+    if len(sample) <= SKETCH_ROWS:
+        return sample
+    worst = sample.pnl.sum(1).topk(SKETCH_ROWS // 8, largest=False).indices
+    others = torch.ones(len(sample), dtype=torch.bool).index_fill_(0, worst, False).nonzero()[:, 0]
+    spaced = others[torch.linspace(0, len(others) - 1, SKETCH_ROWS - len(worst), dtype=torch.float64).long()]
+    rest = sample.weights[spaced] * (sample.weights[others].sum() / sample.weights[spaced].sum())
+    return Sample(sample.pnl[torch.cat([worst, spaced])], torch.cat([sample.weights[worst], rest]))

@@ -1,0 +1,1 @@
+"""The frozen answer, and how it is stored."""

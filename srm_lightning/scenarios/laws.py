@@ -1,0 +1,173 @@
+"""Laws to sample scenarios from."""
+
+from abc import ABC, abstractmethod
+from collections.abc import Mapping, Sequence
+from typing import TypeAlias
+
+import numpy as np
+
+from srm_lightning.errors import InputError
+from srm_lightning.scenarios.table import (
+    Array,
+    PerInstitution,
+    Scenarios,
+    check_size,
+    default_names,
+    per_institution,
+)
+
+Matrix: TypeAlias = Sequence[Sequence[float]] | Array
+
+# The theory asks for bounded P&L. One normal draw in 1e15 lies beyond this many standard deviations.
+TRUNCATION = 8.0
+
+
+class Law(ABC):
+    """A joint law of P&L. Subclasses set `names` and write `draw`."""
+
+    names: tuple[str, ...]
+    heavy_tailed = False
+
+    @abstractmethod
+    def draw(self, rows: int, rng: np.random.Generator) -> Array:
+        """Independent scenarios, of shape (rows, institutions)."""
+
+    def samples(self, n_train: int, n_test: int, seed: int) -> tuple[Scenarios, Scenarios]:
+        """A training and a test sample, from separate streams: neither depends on the other's size."""
+        for key, rows in (("n_train", n_train), ("n_test", n_test)):
+            if rows < 1:
+                raise InputError(f"{key} must be at least 1.")
+            check_size(rows, len(self.names), what=f"The sample that {key} asks for")
+        train, test = np.random.default_rng(seed).spawn(2)
+        note = f"Drew {n_train:,} training and {n_test:,} test scenarios of {len(self.names)} institutions."
+        return (
+            Scenarios(self.draw(n_train, train), self.names),
+            Scenarios(self.draw(n_test, test), self.names, notes=(note,)),
+        )
+
+
+class Beta(Law):
+    """X_n = Z_n + Z_0, with independent Beta(a, b) variables Z (the paper's section 5.3)."""
+
+    def __init__(self, institutions: int = 10, a: float = 2.0, b: float = 5.0) -> None:
+        if min(institutions, a, b) <= 0:
+            raise InputError("The Beta law needs positive institutions, a and b.")
+        check_size(1, institutions, what="The Beta law")
+        self.names, self.a, self.b = default_names(institutions), a, b
+
+    def draw(self, rows: int, rng: np.random.Generator) -> Array:
+        own = rng.beta(self.a, self.b, (rows, len(self.names)))
+        own += rng.beta(self.a, self.b, (rows, 1))
+        return own
+
+
+class Gaussian(Law):
+    """A normal law, from `cov` or from `std` and `correlation`; conditional on the row sum if `fixed_sum`.
+
+    >>> law = Gaussian(mean={"A": 1, "B": 2}, std=1, correlation=0.5, fixed_sum=4)
+    >>> law.draw(2, np.random.default_rng(0)).sum(1).round(12)
+    array([4., 4.])
+    """
+
+    def __init__(
+        self,
+        mean: PerInstitution,
+        cov: Matrix | None = None,
+        std: PerInstitution | None = None,
+        correlation: float | Matrix | None = None,
+        fixed_sum: float | None = None,
+    ) -> None:
+        self.names = _names(mean, std, cov, correlation)
+        check_size(1, len(self.names), what="The law")
+        self.mean = per_institution(mean, self.names, "scenarios.mean")
+        if cov is not None and std is None and correlation is None:
+            self.factor = _square_root(cov, len(self.names), "scenarios.cov")
+        elif cov is None and std is not None:
+            self.factor = self._factor(std, 0.0 if correlation is None else correlation)
+        else:
+            raise InputError("scenarios: give either cov, or std with an optional correlation.")
+        self.fixed_sum = fixed_sum
+        if fixed_sum is not None:
+            self._condition(fixed_sum)
+
+    def _factor(self, std: PerInstitution, correlation: float | Matrix) -> Array:
+        deviations = per_institution(std, self.names, "scenarios.std")
+        if (deviations < 0).any():
+            raise InputError("scenarios.std can't be negative.")
+        if isinstance(correlation, int | float):
+            correlation = np.where(np.eye(len(self.names), dtype=bool), 1.0, correlation)
+        root = _square_root(correlation, len(self.names), "scenarios.correlation")
+        if not np.allclose(np.diagonal(correlation), 1):
+            raise InputError("scenarios.correlation must have ones on its diagonal.")
+        return deviations[:, None] * root
+
+    def _condition(self, total: float) -> None:
+        loading = self.factor.sum(0)
+        variance = loading @ loading
+        if variance <= 1e-12 * np.square(self.factor).sum():
+            raise InputError("scenarios.fixed_sum: under this covariance the sum is constant already.")
+        regression = self.factor @ loading / variance
+        self.mean = self.mean + regression * (total - self.mean.sum())
+        self.factor = self.factor - np.outer(regression, loading)
+
+    def draw(self, rows: int, rng: np.random.Generator) -> Array:
+        pnl = self._shocks(rows, rng) @ self.factor.T
+        pnl += self.mean
+        return pnl
+
+    def _shocks(self, rows: int, rng: np.random.Generator) -> Array:
+        return rng.standard_normal((rows, len(self.names))).clip(-TRUNCATION, TRUNCATION)
+
+
+class StudentT(Gaussian):
+    """A multivariate Student-t law with `df` > 2. `cov` and `std` are those of the law itself."""
+
+    heavy_tailed = True
+
+    def __init__(
+        self,
+        df: float,
+        mean: PerInstitution,
+        cov: Matrix | None = None,
+        std: PerInstitution | None = None,
+        correlation: float | Matrix | None = None,
+        fixed_sum: float | None = None,
+    ) -> None:
+        if not df > 2:
+            raise InputError(f"scenarios.df must be above 2 for the covariance to exist; got {df}.")
+        super().__init__(mean, cov, std, correlation, fixed_sum)
+        self.df = df
+
+    def _shocks(self, rows: int, rng: np.random.Generator) -> Array:
+        return super()._shocks(rows, rng) * np.sqrt((self.df - 2) / rng.chisquare(self.df, (rows, 1)))
+
+
+def _names(*values: object) -> tuple[str, ...]:
+    for value in values:
+        if isinstance(value, Mapping):
+            return tuple(str(name) for name in value)
+    for value in values:
+        if isinstance(value, Sequence | np.ndarray) and len(value):
+            return default_names(len(value))
+    raise InputError("scenarios.mean must be a list or a mapping, to say how many institutions there are.")
+
+
+def _square_root(given: Matrix, size: int, key: str) -> Array:
+    """F with F F' equal to the matrix. It is judged as a correlation, so no column is too small to count."""
+    if len(given) != size or any(len(row) != size for row in given):
+        raise InputError(f"{key} must be a {size} by {size} matrix, one row for each institution.")
+    matrix = np.asarray(given, dtype=np.float64)
+    deviations = np.sqrt(np.abs(matrix.diagonal()))
+    unit = np.where(deviations > 0, deviations, 1.0)
+    matrix = matrix / np.outer(unit, unit)
+    if not np.allclose(matrix, matrix.T, atol=1e-9):
+        raise InputError(f"{key} must be finite and symmetric.")
+    values, vectors = np.linalg.eigh(matrix)
+    if values[0] < -1e-9:
+        raise InputError(
+            f"{key} is not positive semi-definite: as a correlation matrix, its smallest eigenvalue "
+            f"is {values[0]:.3g}."
+        )
+    # The symmetric root is unique, so a seed gives the same sample whatever basis `eigh` picks.
+    root: Array = (vectors * np.sqrt(np.where(values > 1e-14, values, 0))) @ vectors.T
+    return deviations[:, None] * root

@@ -1,0 +1,133 @@
+"""The table of P&L scenarios, and values given for each of its institutions."""
+
+import hashlib
+from collections import Counter
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, replace
+from typing import Any, TypeAlias
+
+import numpy as np
+from numpy.typing import NDArray
+
+from srm_lightning.errors import InputError, listed, suggest
+
+Array: TypeAlias = NDArray[np.float64]
+PerInstitution: TypeAlias = float | Sequence[float] | Mapping[str, float] | Array
+
+MAX_CELLS = 250_000_000
+MAX_INSTITUTIONS = 2_000
+
+
+@dataclass(frozen=True, eq=False)
+class Scenarios:
+    """P&L with gains positive (the paper's X): a row a scenario, a column an institution.
+
+    `weights` are positive and need not sum to one. `labels` name the rows, usually by date. `notes` say
+    what was read and what was left out; `warnings` say what looks wrong.
+    """
+
+    pnl: Array
+    names: tuple[str, ...]
+    weights: Array | None = None
+    labels: NDArray[Any] | None = None
+    notes: tuple[str, ...] = ()
+    warnings: tuple[str, ...] = ()
+
+    def __post_init__(self) -> None:
+        if self.pnl.ndim != 2 or 0 in self.pnl.shape or self.pnl.shape[1] != len(self.names):
+            raise InputError(
+                "The scenarios must be a table with at least one row and a column for each institution; "
+                f"got the shape {self.pnl.shape} for {len(self.names)} names."
+            )
+        check_size(*self.pnl.shape, what="The table")
+        if repeated := [name for name, count in Counter(self.names).items() if count > 1]:
+            raise InputError(f"Institutions need distinct names, but {listed(repeated)} is repeated.")
+        if not np.isfinite(self.pnl).all():
+            row, column = np.argwhere(~np.isfinite(self.pnl))[0]
+            raise InputError(f"Row {row + 1}, column {self.names[column]!r} is {self.pnl[row, column]}.")
+        if self.weights is not None and not (
+            self.weights.shape == (len(self),) and (np.isfinite(self.weights) & (self.weights > 0)).all()
+        ):
+            raise InputError("The scenario weights must be one positive number for each row.")
+
+    def __len__(self) -> int:
+        return len(self.pnl)
+
+    @property
+    def probabilities(self) -> Array:
+        weights = np.ones(len(self)) if self.weights is None else self.weights
+        return weights / float(weights.sum())
+
+    @property
+    def counts(self) -> Array:
+        """How many independent draws each row stands for: whole-number weights count repeated rows."""
+        if self.weights is not None and (self.weights == self.weights.round()).all():
+            return self.weights
+        return np.ones(len(self))
+
+    def take(self, rows: NDArray[Any]) -> "Scenarios":
+        """The same table with only these rows."""
+        return replace(
+            self,
+            pnl=self.pnl[rows],
+            weights=None if self.weights is None else self.weights[rows],
+            labels=None if self.labels is None else self.labels[rows],
+        )
+
+    def hold_out(self, share: float, seed: int) -> tuple["Scenarios", "Scenarios"]:
+        """The rows to keep, and a random `share` of the rows to set aside."""
+        aside = round(share * len(self))
+        if not 0 < aside < len(self):
+            raise InputError(f"holdout: {share} of {len(self)} rows leaves one of the two parts empty.")
+        order = np.random.default_rng(seed).permutation(len(self))
+        return self.take(np.sort(order[aside:])), self.take(np.sort(order[:aside]))
+
+    def fingerprint(self) -> str:
+        """A digest that changes whenever the names, the P&L or the weights do."""
+        digest = hashlib.sha256(repr(self.names).encode())
+        for array in (self.pnl, self.probabilities):
+            digest.update(np.ascontiguousarray(array).data)
+        return digest.hexdigest()
+
+
+def default_names(count: int) -> tuple[str, ...]:
+    return tuple(f"X{n + 1}" for n in range(count))
+
+
+def check_size(rows: int, columns: int, what: str) -> None:
+    """Refuse a table too large to hold, before it is built."""
+    if columns > MAX_INSTITUTIONS:
+        raise InputError(
+            f"{what} has {columns:,} columns; the limit is {MAX_INSTITUTIONS:,} institutions. "
+            "Scenarios go in rows and institutions in columns."
+        )
+    if rows * columns > MAX_CELLS:
+        raise InputError(
+            f"{what} has {rows:,} rows of {columns:,} columns; the limit is {MAX_CELLS:,} cells."
+        )
+
+
+def per_institution(value: PerInstitution, names: Sequence[str], key: str) -> Array:
+    """One number an institution, from a number, a list in column order or a mapping by name.
+
+    >>> per_institution({"B": 2, "A": 1}, ["A", "B"], "alpha")
+    array([1., 2.])
+    """
+    given: Any = value
+    if hasattr(given, "items"):  # a mapping or a pandas Series
+        by_name = {str(name): number for name, number in given.items()}
+        for name in by_name:
+            if name not in names:
+                raise InputError(f"{key}: {name!r} is not an institution. {suggest(name, names)}")
+        if missing := [name for name in names if name not in by_name]:
+            raise InputError(f"{key} has no value for {listed(missing)}.")
+        given = [by_name[name] for name in names]
+    try:
+        numbers = np.asarray(given, dtype=np.float64)
+    except (TypeError, ValueError):
+        raise InputError(f"{key} must be a number, a list of numbers or a mapping by name.") from None
+    if numbers.ndim and numbers.shape != (len(names),):
+        raise InputError(f"{key} has {numbers.size} values, but there are {len(names)} institutions.")
+    if not np.isfinite(numbers).all():
+        raise InputError(f"{key} must be finite.")
+    return np.broadcast_to(numbers, len(names)).copy()

@@ -1,0 +1,1 @@
+"""The Lightning side: data, modules, formulations, callbacks and checkpoints."""
