@@ -38,6 +38,12 @@ def solve_model(
     return Step(move, sharing.sum(shares * (gain - curvature.times(move))), free)
 
 
+def shift_total(curvature: Curvature, sharing: Sharing, free: Tensor | None, group: int) -> Step:
+    """How each scenario's optimal cash and prices change with one more unit of a group's total."""
+    start = sharing.shares(curvature.compliance(free)) * sharing.membership[:, group]
+    return solve_model(curvature, torch.zeros_like(start), sharing, free, start)
+
+
 def newton_step(problem: Problem, local: Expansion, cash: Tensor, prices: Tensor | None = None) -> Step:
     """The best move of the quadratic model above the floor: at fixed totals, or at fixed `prices`."""
     rule, curvature = problem.sharing, local.curvature

@@ -18,7 +18,7 @@ def solve_reference(problem: Problem, sample: Sample, tolerance: float = 1e-4) -
     """The optimum on `sample`, with its bracket. Only a kinked utility's precision depends on `tolerance`."""
     gap, start = 1e-3 * tolerance * problem.scale, rough_totals(problem)
     response = Projected(sample)
-    if problem.sharing.deterministic or problem.utility.kinked:
+    if problem.levelling_is_optimal:
         return bracket(problem, response, settle(problem, response, start, gap))
     start = settle(problem, response, start, gap).totals  # feasible, so nothing overflows from here on
     optimised = Optimised(sample, response.cash(problem, start))

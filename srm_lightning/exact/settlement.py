@@ -1,7 +1,7 @@
 """From a way of sharing to feasible totals, and to the stress density that they imply."""
 
 import math
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import torch
 from torch import Tensor
@@ -32,6 +32,9 @@ class Settlement:
     @property
     def upper(self) -> float:
         return float(self.totals.sum())
+
+    def to(self, device: torch.device | str) -> "Settlement":
+        return replace(self, totals=self.totals.to(device), anchor=self.anchor.to(device))
 
 
 def rough_totals(problem: Problem) -> Tensor:
@@ -86,17 +89,23 @@ def _smoothing_cost(problem: Problem, smooth: Problem, sample: Sample, cash: Ten
     return float(sample.accumulate(parts)[0])
 
 
-def implied_density(problem: Problem, sample: Sample, prices: Tensor, totals: Tensor) -> tuple[Tensor, float]:
-    """Marginal prices as densities theta with mean one, and the multiplier kappa that turns one into the other.
+def split_prices(problem: Problem, sample: Sample, prices: Tensor, totals: Tensor) -> tuple[Tensor, Tensor]:
+    """Marginal prices as densities theta with mean one, and the multiplier kappa = theta / price.
 
     A group held at its floor values cash less than the others do, so it has no say in kappa.
     """
     mean = sample.expect(prices)
-    say = problem.group_units * (totals > problem.sharing.lowest_totals)
-    kappa = float(say.sum() / (say @ mean)) if say.any() else float(1 / mean.max())
-    if not (mean.isfinite().all() and 0 < kappa < math.inf):
+    above = totals > problem.sharing.lowest_totals
+    say = problem.group_units * torch.where(above.any(), above, mean == mean.max())
+    return torch.where(mean > 0, prices / mean, 1), say.sum() / (say @ mean)
+
+
+def implied_density(problem: Problem, sample: Sample, prices: Tensor, totals: Tensor) -> tuple[Tensor, float]:
+    """`split_prices`, refusing a multiplier that is no number."""
+    density, kappa = split_prices(problem, sample, prices, totals)
+    if not 0 < kappa < math.inf:
         raise NumericalError(
             "The marginal utility is zero or not finite at the solution. The utility may be too steep for "
             "P&L in these units: try a smaller alpha."
         )
-    return torch.where(mean > 0, prices / mean, 1), kappa
+    return density, float(kappa)

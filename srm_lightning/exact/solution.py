@@ -1,7 +1,7 @@
 """What every method produces on this rank's share of the evaluation sample."""
 
 import math
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 from torch import Tensor
 
@@ -25,9 +25,26 @@ class Solution:
     dual_value: float | None = None
     stationarity: float | None = None
 
+    def __post_init__(self) -> None:
+        if self.lower is not None and self.upper is not None and self.lower > self.upper:
+            # Bounds may cross by rounding. Any further, and the utility is not concave: there is no proof.
+            rounding = self.lower - self.upper <= 1e-13 * abs(self.upper)
+            object.__setattr__(self, "lower", self.upper if rounding else None)
+
     @property
     def gap(self) -> float:
         return math.inf if self.lower is None or self.upper is None else self.upper - self.lower
+
+    def error(self, scale: float) -> float:
+        """What `tolerance` is compared with: gap / scale, or with no bracket its second-order analogue."""
+        if math.isfinite(self.gap):
+            return self.gap / scale
+        known = self.stationarity is not None and math.isfinite(self.stationarity)
+        return min(self.stationarity or 0.0, 1e100) ** 2 if known else math.inf
+
+    def priced_by(self, dual: "Solution") -> "Solution":
+        """This primal solution's rho and cash, with the dual's density and value."""
+        return replace(dual, rho=self.rho, cash=self.cash, upper=self.upper)
 
     def allocations(self, problem: Problem, sample: Sample) -> Tensor | None:
         """The fair allocations rho_n = E[theta_g Y_n]."""

@@ -2,6 +2,7 @@
 
 import copy
 import math
+import uuid
 from collections.abc import Callable
 
 import torch
@@ -43,6 +44,7 @@ class Problem(nn.Module):
     ) -> None:
         super().__init__()
         self.names, self.threshold = scenarios.names, float(threshold)
+        self.identity = uuid.uuid4()  # copies share it
         self.sharing = Sharing(self.names, groups, floor)
         sample = Sample.of(scenarios)
         std = self._measure(sample)
@@ -92,6 +94,11 @@ class Problem(nn.Module):
     @property
     def group_units(self) -> Tensor:
         return self.sharing.sum(self.units)
+
+    @property
+    def levelling_is_optimal(self) -> bool:
+        """Whether only the totals are unknown: no one shares, or U is kinked and treats all members alike."""
+        return self.sharing.deterministic or self.utility.kinked
 
     def expand(self, positions: Tensor) -> Expansion:
         return self.utility.expand(positions, self.units)

@@ -1,13 +1,13 @@
 """Expectations over weighted scenarios that may be spread over several ranks."""
 
 from collections.abc import Callable, Iterator, Sequence
-from dataclasses import dataclass
 from typing import Any
 
 import torch
 import torch.distributed as dist
 from torch import Tensor
 
+from srm_lightning.errors import InputError
 from srm_lightning.scenarios.table import Scenarios
 
 # Work on blocks of about this many cells: they stay in the cache, and temporaries stay small.
@@ -40,7 +40,6 @@ class _SumOverRanks(torch.autograd.Function):
         return _all_reduce(gradient, dist.ReduceOp.SUM)
 
 
-@dataclass(frozen=True, eq=False)
 class Sample:
     """This rank's scenarios: `pnl` (M, N), and `weights` (M,) that sum to one over all ranks.
 
@@ -49,9 +48,9 @@ class Sample:
     tensor([1.5000])
     """
 
-    pnl: Tensor
-    weights: Tensor
-    sharded: bool = False
+    # Not a dataclass: Lightning's precision settings would look inside one and round the scenarios.
+    def __init__(self, pnl: Tensor, weights: Tensor, sharded: bool = False) -> None:
+        self.pnl, self.weights, self.sharded = pnl, weights, sharded
 
     @classmethod
     def of(cls, scenarios: Scenarios) -> "Sample":
@@ -68,6 +67,8 @@ class Sample:
         rank, world = ranks()
         if world == 1:
             return self
+        if len(self) < world:
+            raise InputError(f"{len(self)} rows can't be divided among {world} devices. Use fewer devices.")
         return Sample(self.pnl.tensor_split(world)[rank], self.weights.tensor_split(world)[rank], True)
 
     def gather(self, values: Tensor) -> Tensor:

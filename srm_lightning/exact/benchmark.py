@@ -1,0 +1,67 @@
+"""The answer that a trained one is compared with, and the measure of the difference."""
+
+import time
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+
+from srm_lightning.errors import NumericalError
+from srm_lightning.exact.closed_form import closed_form
+from srm_lightning.exact.reference import solve_reference
+from srm_lightning.exact.solution import Solution
+from srm_lightning.problem.problem import Problem
+from srm_lightning.problem.sample import Sample
+
+# Up to this many cells the reference solver takes less time than training does.
+CHEAP_CELLS = 2_000_000
+# A reference solution further than this from its optimum, as gap / scale, is no yardstick.
+PRECISION = 1e-6
+
+
+class Benchmark(NamedTuple):
+    source: str
+    solution: Solution
+    allocations: Tensor | None
+    penalty: float | None
+    seconds: float
+
+
+@torch.no_grad()
+def find_benchmark(problem: Problem, sample: Sample, reference: bool | None = None) -> Benchmark | None:
+    """The closed form, or else the reference solver's answer: if `reference`, or if None where it is cheap."""
+    started = time.perf_counter()
+    source, solution = "closed_form", closed_form(problem, sample)
+    if solution is None:
+        if not (_cheap(problem, sample) if reference is None else reference):
+            return None
+        try:
+            source, solution = "reference", solve_reference(problem, sample)
+        except NumericalError:
+            return None
+        if solution.error(problem.scale) > PRECISION:
+            return None
+    fair, penalty = solution.allocations(problem, sample), solution.penalty(problem, sample)
+    return Benchmark(source, solution, fair, penalty, time.perf_counter() - started)
+
+
+def _cheap(problem: Problem, sample: Sample) -> bool:
+    cells = float(sample.total(sample.pnl.new_tensor(sample.pnl.numel())))
+    # Without a known structure, each scenario has a dense Hessian.
+    return cells * (1 if problem.utility.proven else len(problem.names)) <= CHEAP_CELLS
+
+
+def deviation(estimate: Tensor, truth: Tensor, weights: Tensor | None = None) -> Tensor:
+    """The weighted sums of |estimate - truth| and of |truth|, whose ratio is the paper's ORD."""
+    if weights is None:
+        return torch.stack([(estimate - truth).abs().sum(), truth.abs().sum()])
+
+    def parts(rows: slice, block: Sample) -> list[Tensor]:
+        return [block.expect(each.abs()).sum() for each in (estimate[rows] - truth[rows], truth[rows])]
+
+    return torch.stack(Sample(truth, weights).accumulate(parts))
+
+
+def relative(sums: Tensor) -> Tensor:
+    """The ratio of `deviation`'s sums, or the absolute difference where the truth is zero."""
+    return torch.where(sums[1] > 0, sums[0] / sums[1], sums[0])

@@ -1,0 +1,87 @@
+"""Monte Carlo standard errors, from each scenario's influence on the first-order conditions.
+
+The totals c and the multiplier kappa solve E[loss] = target and E[kappa price_g] = 1. Linearising those
+gives the change in c that one more scenario causes, and from it the change in each E[theta_g Y_n].
+"""
+
+import torch
+from torch import Tensor
+
+from srm_lightning.exact.newton import shift_total
+from srm_lightning.problem.problem import Problem
+from srm_lightning.problem.sample import Sample
+
+
+@torch.no_grad()
+def standard_errors(
+    problem: Problem, sample: Sample, cash: Tensor, density: Tensor, counts: Tensor
+) -> tuple[float, Tensor]:
+    """Those of rho and of each allocation, for independent rows that stand for `counts` draws each."""
+    sharing, units = problem.sharing, problem.group_units
+    mass = sample.weights / counts
+    fair = sample.accumulate(lambda r, block: [block.expect(sharing.spread(density[r]) * cash[r])])[0]
+    moving = sharing.sum(fair) > sharing.lowest_totals + 1e-12 * problem.group_spread
+    if not moving.any():
+        return 0.0, torch.zeros_like(fair)
+    # A kink has curvature only on average, so it is rounded as a kernel estimate of a density would be.
+    smooth = problem.smoothed(float(sample.expect(mass)) ** (1 / 3) if problem.utility.kinked else 0.0)
+    mean_loss, prices, bend, reaction = _sensitivities(problem, smooth, sample, cash, density, fair)
+    kappa = float((units * moving).sum() / ((units * moving) @ prices))
+    solver = _total_changes(kappa * bend, units, moving)
+
+    def squares(rows: slice, block: Sample) -> list[Tensor]:
+        on_rho = kappa * (problem.utility.loss(block.pnl + cash[rows]) - mean_loss)
+        on_totals = torch.cat([density[rows] - 1, on_rho[:, None]], 1) @ solver.T
+        on_shares = sharing.spread(density[rows]) * (cash[rows] - fair) + on_totals @ reaction
+        return [(block.weights * mass[rows]) @ each.square() for each in (on_rho, on_shares)]
+
+    rho, allocations = sample.accumulate(squares)
+    return float(rho.sqrt()), allocations.sqrt()
+
+
+def _sensitivities(
+    problem: Problem, smooth: Problem, sample: Sample, cash: Tensor, density: Tensor, fair: Tensor
+) -> tuple[Tensor, Tensor, Tensor, Tensor]:
+    """E[loss]; the mean prices; how they fall with the totals (G, G); how allocations rise with them (G, N)."""
+    sharing = problem.sharing
+
+    def parts(rows: slice, block: Sample) -> list[Tensor]:
+        positions, free = block.pnl + cash[rows], None
+        local = smooth.expand(positions)
+        if sharing.floor is not None:
+            free = cash[rows] > sharing.floor
+            free = sharing.keep_one_free(free, torch.ones_like(free))
+        shares = sharing.shares(local.curvature.compliance(free))
+        loss = problem.utility.loss(positions) if problem.utility.kinked else local.loss
+        found = [block.expect(loss), block.expect(sharing.sum(shares * local.gradient))]
+        if sharing.deterministic:
+            return [*found, local.curvature.along(shares, sharing, block)]
+        steps = (shift_total(local.curvature, sharing, free, group) for group in range(sharing.count))
+        theta, excess = sharing.spread(density[rows]), cash[rows] - fair
+        by_group = [
+            [block.expect(each) for each in (-prices, theta * move, sharing.spread(prices) * excess)]
+            for move, prices, _ in steps
+        ]
+        return [*found, *map(torch.stack, zip(*by_group, strict=True))]
+
+    loss, prices, bend, *effects = sample.accumulate(parts)
+    if sharing.deterministic:
+        return loss, prices, bend, sharing.membership.T
+    return loss, prices, bend, effects[0] + effects[1] / sharing.spread(prices.clamp_min(1e-300))
+
+
+def _total_changes(bend: Tensor, units: Tensor, moving: Tensor) -> Tensor:
+    """The matrix that takes a row's (theta - 1, influence on rho) to its influence on the totals."""
+    count, size = len(units), units.sum()
+    system = bend.new_zeros(count + 1, count + 1)
+    system[:count, :count], system[:count, count], system[count, :count] = bend * units, -1, units / size
+    kept = torch.cat([moving, moving.new_ones(1)])
+    inverse = torch.linalg.pinv(system * kept * kept[:, None], rtol=1e-13)[:count] * units[:, None]
+    inverse[:, count] /= size
+    changes: Tensor = inverse
+    return changes
+
+
+def effective_scenarios(sample: Sample, density: Tensor, counts: Tensor) -> float:
+    """How many equally likely scenarios the most concentrated density amounts to: M / E[theta^2]."""
+    return float(1 / sample.expect(density.square() * (sample.weights / counts)[:, None]).max())

@@ -1,0 +1,83 @@
+"""Networks from P&L to proposals of cash."""
+
+import copy
+from collections.abc import Sequence
+from typing import TypeVar
+
+import torch
+from torch import Tensor, nn
+
+from srm_lightning.networks.layers import Correction, Perceptron
+from srm_lightning.problem.sharing import Sharing
+
+Module = TypeVar("Module", bound=nn.Module)
+
+
+class Features(nn.Module):
+    """What the optimum depends on, standardised: each group's P&L plus its cash, and with a floor each P&L.
+
+    Since the cash is in them, what was learned at one total still holds at the next.
+    """
+
+    centre: Tensor
+    size: Tensor
+
+    def __init__(self, sharing: Sharing) -> None:
+        super().__init__()
+        self.sharing = copy.deepcopy(sharing)
+        self.count = sharing.count + (0 if sharing.floor is None else len(sharing.floor))
+        self.register_buffer("centre", torch.zeros(self.count, dtype=torch.float64))
+        self.register_buffer("size", torch.ones(self.count, dtype=torch.float64))
+
+    def fit(self, row: Tensor, totals: Tensor, spread: Tensor, group_spread: Tensor) -> None:
+        """Measure from the scenario `row` at these totals, in these standard deviations."""
+        self.centre = self._raw(row, totals)
+        self.size = torch.cat([group_spread, spread])[: self.count]
+
+    def _raw(self, pnl: Tensor, totals: Tensor) -> Tensor:
+        sums = self.sharing.sum(pnl) + totals
+        return sums if self.sharing.floor is None else torch.cat([sums, pnl], -1)
+
+    def forward(self, pnl: Tensor, totals: Tensor) -> Tensor:
+        return (self._raw(pnl, totals) - self.centre) / self.size
+
+
+class PositionNetwork(nn.Module):
+    """Proposes the positions Z = base + units * correction(features), and returns the cash Z - X.
+
+    It proposes for the group `totals` that it holds, unless it is given others.
+    """
+
+    kind = "positions"
+    base: Tensor
+    units: Tensor
+    totals: Tensor
+
+    def __init__(self, sharing: Sharing, hidden: Sequence[int], seed: int = 0) -> None:
+        super().__init__()
+        self.hidden, institutions = list(hidden), len(sharing.group_of)
+        self.features = Features(sharing)
+        self.correction = Correction(self.features.count, hidden, institutions, seed)
+        self.register_buffer("base", torch.zeros(institutions, dtype=torch.float64))
+        self.register_buffer("units", torch.ones(institutions, dtype=torch.float64))
+        self.register_buffer("totals", torch.zeros(sharing.count, dtype=torch.float64))
+
+    def forward(self, pnl: Tensor, totals: Tensor | None = None) -> Tensor:
+        features = self.features(pnl, self.totals if totals is None else totals)
+        return torch.addcmul(self.base - pnl, self.units, self.correction(features))
+
+
+class RawNetwork(Perceptron):
+    """The paper's phi: raw P&L in, cash out."""
+
+    kind = "raw"
+
+    def __init__(self, sharing: Sharing, hidden: Sequence[int], seed: int = 0) -> None:
+        institutions = len(sharing.group_of)
+        super().__init__([institutions, *hidden, institutions], nn.ReLU, seed)
+        self.hidden = list(hidden)
+
+
+def exact_copy(module: Module, device: torch.device | str = "cpu") -> Module:
+    """A frozen float64 copy. It moves before it widens, since some devices have no float64."""
+    return copy.deepcopy(module).to(device).double().requires_grad_(False)

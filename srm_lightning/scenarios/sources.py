@@ -1,0 +1,56 @@
+"""From the `scenarios` settings to the rows to train on and the rows to evaluate."""
+
+from collections.abc import Callable, Mapping
+from dataclasses import dataclass, replace
+from os import PathLike
+from pathlib import Path
+from typing import Any
+
+from srm_lightning.errors import InputError
+from srm_lightning.scenarios.reading.scenarios import read_scenarios
+from srm_lightning.scenarios.laws import Beta, Gaussian, Law, StudentT
+from srm_lightning.scenarios.table import Scenarios
+from srm_lightning.settings import LawSettings, TableSettings
+
+LAWS: dict[str, Callable[..., Law]] = {"beta": Beta, "gaussian": Gaussian, "student_t": StudentT}
+_SOURCES = ("kind", "path")
+
+
+@dataclass(frozen=True, eq=False)
+class Split:
+    """`settings` describe these rows, given `table` too when they came from memory and not from a file."""
+
+    settings: TableSettings | LawSettings
+    train: Scenarios
+    evaluation: Scenarios
+    held_out: Scenarios | None = None
+    table: Scenarios | None = None
+    heavy_tailed: bool = False
+
+
+def load_split(settings: TableSettings | LawSettings, seed: int, table: Any = None) -> Split:
+    """Sample the law, or read the file, or take `table`: a DataFrame, an array or a tensor."""
+    if isinstance(settings, LawSettings):
+        law = LAWS[settings.kind](**settings.model_dump(exclude=set(LawSettings.model_fields)))
+        train, test = law.samples(settings.n_train, settings.n_test, seed)
+        return Split(settings, train, test, heavy_tailed=law.heavy_tailed)
+    if table is None and settings.path is None:
+        raise InputError("There are no scenarios. Set scenarios.path to a file, or scenarios.kind to a law.")
+    if table is None and settings.path is not None:
+        settings = settings.model_copy(update={"path": str(Path(settings.path).expanduser().absolute())})
+    whole = read_scenarios(settings, table)
+    kept, aside = whole.hold_out(settings.holdout, seed) if settings.holdout else (whole, None)
+    if aside is not None:
+        kept = replace(kept, notes=(*kept.notes, f"Held out {len(aside):,} rows, chosen at random."))
+    return Split(settings, kept, kept, aside, None if table is None else whole)
+
+
+def as_settings(scenarios: Any, options: Mapping[str, Any]) -> tuple[dict[str, Any], Any]:
+    """A `scenarios` section and a table in memory, from a path, such a section, a table or None."""
+    if isinstance(scenarios, str | PathLike):
+        return {**options, "path": scenarios}, None
+    if isinstance(scenarios, Mapping) and any(isinstance(scenarios.get(k), str | PathLike) for k in _SOURCES):
+        return {**scenarios, **options}, None
+    if scenarios is not None and (options.get("path") is not None or options.get("kind", "file") != "file"):
+        raise InputError("Give the scenarios in one way: as a table, as a path or as a kind of law.")
+    return dict(options), scenarios

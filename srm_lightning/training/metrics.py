@@ -1,0 +1,91 @@
+"""Errors against a benchmark during training. They are reported, and never steer it."""
+
+import torch
+from pytorch_lightning import LightningModule, Trainer
+from torch import Tensor
+from torchmetrics import Metric
+
+from srm_lightning.exact.benchmark import Benchmark, deviation, find_benchmark, relative
+from srm_lightning.exact.solution import Solution
+from srm_lightning.training.stage import EvaluationCallback, Stage
+
+
+class OverallRelativeDifference(Metric):
+    """The paper's ORD: sum |estimate - truth| / sum |truth|, over weighted rows and over all ranks.
+
+    >>> OverallRelativeDifference()(torch.tensor([1.0, 2.0]), torch.tensor([1.0, 3.0]))
+    tensor(0.2500, dtype=torch.float64)
+    """
+
+    higher_is_better, full_state_update = False, False
+    sums: Tensor
+
+    def __init__(self) -> None:
+        super().__init__()
+        self.add_state("sums", torch.zeros(2, dtype=torch.float64), dist_reduce_fx="sum")
+
+    def update(self, estimate: Tensor, truth: Tensor, weights: Tensor | None = None) -> None:
+        self.sums += deviation(estimate, truth, weights)
+
+    def compute(self) -> Tensor:
+        return relative(self.sums)
+
+
+class AbsoluteDifference(Metric):
+    """The largest |estimate - truth|."""
+
+    higher_is_better, full_state_update = False, False
+    largest: Tensor
+
+    def __init__(self) -> None:
+        super().__init__()
+        self.add_state("largest", torch.zeros((), dtype=torch.float64), dist_reduce_fx="max")
+
+    def update(self, estimate: Tensor | float, truth: Tensor | float) -> None:
+        self.largest = self.largest.maximum((self.largest.new_zeros(()) + estimate - truth).abs().max())
+
+    def compute(self) -> Tensor:
+        return self.largest
+
+
+class BenchmarkErrors(EvaluationCallback):
+    """Adds ORD and absolute differences to each evaluation.
+
+    The benchmark is the closed form, or else the reference solver: always if `reference` is true, never if
+    false, and where it is cheap if None. One instance can serve both stages, and then solves once.
+    """
+
+    def __init__(self, reference: bool | None = None) -> None:
+        self.reference = reference
+        self.benchmark: Benchmark | None = None
+        self._solved_for: object = None
+
+    def prepare(self, module: Stage) -> Benchmark | None:
+        key = (module.data, module.problem.identity)
+        if self._solved_for != key:
+            self.benchmark, self._solved_for = find_benchmark(module.exact, module.sample, self.reference), key
+        return self.benchmark
+
+    def on_fit_start(self, trainer: Trainer, pl_module: LightningModule) -> None:
+        if isinstance(pl_module, Stage):
+            self.prepare(pl_module)
+
+    def on_evaluation(self, trainer: Trainer, module: Stage, solution: Solution, row: dict[str, float]) -> None:
+        if self.benchmark is None:
+            return
+        truth, problem, sample = self.benchmark.solution, module.exact, module.sample
+        device = sample.pnl.device
+
+        def measure(name: str, metric: Metric, estimate: object, exact: object, *weights: Tensor) -> None:
+            if estimate is not None:
+                metric.to(device).update(estimate, exact, *weights)
+                row[name] = float(metric.compute())
+
+        measure("rho_error", AbsoluteDifference(), solution.rho, truth.rho)
+        measure("penalty_error", AbsoluteDifference(), solution.penalty(problem, sample), self.benchmark.penalty)
+        measure("cash_ord", OverallRelativeDifference(), solution.cash, truth.cash, sample.weights)
+        measure("density_ord", OverallRelativeDifference(), solution.density, truth.density, sample.weights)
+        if (primal := getattr(module, "primal", None)) is not None and primal.history:
+            solution = primal.solution().priced_by(solution)
+        fair = solution.allocations(problem, sample)
+        measure("allocation_ord", OverallRelativeDifference(), fair, self.benchmark.allocations)
