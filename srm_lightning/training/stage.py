@@ -130,7 +130,7 @@ class Stage(LightningModule):
         else:
             solution = formulation.evaluate(self.exact, self.sample)
         error = solution.error(self.exact.scale)
-        if self._best is None or error < self.best_error or not formulation.ranked:
+        if not formulation.ranked or self._improves(error, solution):
             self.best_error, self._best = error, (self._snapshot(), solution)
         found = {"rho": solution.rho, "lower": solution.lower, "upper": solution.upper, "gap": solution.gap}
         found |= {"error": error} | {name: formulation.penalty(name) for name in formulation.penalties}
@@ -140,6 +140,15 @@ class Stage(LightningModule):
             if isinstance(callback, EvaluationCallback):
                 callback.on_evaluation(self.trainer, self, solution, row)
         self.log_dict({f"{self.stage}/{key}": float(value) for key, value in row.items()}, reduce_fx="max", sync_dist=True)
+
+    def _improves(self, error: float, solution: Solution) -> bool:
+        """A smaller error is better, except that nothing unproven beats a bracket within the tolerance."""
+        if self._best is None:
+            return True
+        tolerance = self.config.tolerance
+        proven = math.isfinite(solution.gap) and error <= tolerance
+        was_proven = any("gap" in row and row["error"] <= tolerance for row in self.history)
+        return proven if proven != was_proven else error < self.best_error
 
     def _snapshot(self) -> dict[str, Any]:
         return copy.deepcopy(self.formulation.state_dict())

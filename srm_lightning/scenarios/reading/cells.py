@@ -1,0 +1,92 @@
+"""A table as it was found: named columns of cells, each a number, some text or nothing."""
+
+import datetime
+import unicodedata
+from collections.abc import Sequence
+from dataclasses import dataclass, field
+from decimal import Decimal
+from numbers import Real
+from typing import Any
+
+import numpy as np
+import pyarrow as pa
+import pyarrow.compute as pc
+from numpy.typing import NDArray
+
+from srm_lightning.errors import InputError
+from srm_lightning.scenarios.table import Array
+
+Mask = NDArray[np.bool_]
+
+
+@dataclass(frozen=True, eq=False)
+class Column:
+    """`numbers` holds the cells that are stored as numbers, and NaN elsewhere; `text` holds the others."""
+
+    name: str
+    numbers: Array
+    text: Any = None  # an Arrow array of trimmed strings, or None if there is no text
+    named: bool = True
+    is_index: bool = False
+
+    def shown(self, row: int) -> str:
+        if np.isnan(self.numbers[row]):
+            return "" if self.text is None else str(self.text[int(row)].as_py())
+        return f"{self.numbers[row]:.15g}"
+
+    def strings(self) -> NDArray[Any]:
+        if self.text is not None and np.isnan(self.numbers).all():
+            return np.asarray(self.text.to_pylist(), dtype=object)
+        return np.array([self.shown(row) for row in range(len(self.numbers))], dtype=object)
+
+    def matches(self, pattern: str) -> Mask:
+        """Which cells are text that is wholly this RE2 pattern, in any case. Empty cells count as text."""
+        if self.text is None:
+            return np.isnan(self.numbers) & bool(matching(pa.array([""]), pattern)[0])
+        return matching(self.text, pattern) & np.isnan(self.numbers)
+
+
+@dataclass(eq=False)
+class RawTable:
+    """`lines` are the rows' numbers as the user sees them. `typed` sources have a schema of their own."""
+
+    source: str
+    columns: list[Column]
+    lines: NDArray[np.int64]
+    typed: bool = False
+    delimiter: str | None = None
+    notes: list[str] = field(default_factory=list)
+    warnings: list[str] = field(default_factory=list)
+
+    def fault(self, row: int, column: Column, problem: str) -> InputError:
+        return InputError(f"{self.source}, row {self.lines[row]}, column {column.name!r}: {problem}")
+
+
+def matching(text: Any, pattern: str) -> Mask:
+    return np.asarray(pc.match_substring_regex(text, f"(?is)^(?:{pattern})$"), dtype=bool)
+
+
+def tidy(name: Any) -> str:
+    """A name without padding, and with its accents in one spelling."""
+    text = f"{name:.15g}" if isinstance(name, float) else as_text(name)
+    return unicodedata.normalize("NFC", text.replace("\xa0", " ").strip().strip("\ufeff\u200b"))
+
+
+def as_text(cell: Any) -> str:
+    if isinstance(cell, datetime.datetime):
+        return cell.isoformat(sep=" ").removesuffix(" 00:00:00")
+    return "" if cell is None else str(cell)
+
+
+def is_stored_number(cell: Any) -> bool:
+    return isinstance(cell, Real | Decimal) and not isinstance(cell, bool)
+
+
+def split_cells(cells: Sequence[Any]) -> tuple[Array, Any]:
+    """The numbers and the text of a column of Python values."""
+    if set(map(type, cells)) <= {str}:
+        numbers, text = np.full(len(cells), np.nan), cells
+    else:
+        numbers = np.array([cell if is_stored_number(cell) else np.nan for cell in cells], dtype=np.float64)
+        text = ["" if is_stored_number(cell) else as_text(cell) for cell in cells]
+    return numbers, pc.utf8_trim_whitespace(pa.array(text, pa.string()))

@@ -1,0 +1,157 @@
+"""Finding the table in a sheet or a text file: under any title, above any footnote, header or not."""
+
+import re
+from collections.abc import Iterable, Iterator, Sequence
+from itertools import chain, islice, zip_longest
+from typing import Any
+
+import numpy as np
+import pyarrow as pa
+
+from srm_lightning.errors import InputError
+from srm_lightning.scenarios.reading.cells import Column, RawTable, split_cells, tidy
+from srm_lightning.scenarios.reading.dates import written_dates
+from srm_lightning.scenarios.reading.numbers import MISSING, holds_number
+from srm_lightning.scenarios.table import check_size
+
+Row = tuple[int, Sequence[Any]]
+HEAD_ROWS, CHUNK_CELLS, FOOT_ROWS = 200, 500_000, 20
+_SUMMARY = re.compile(r"(?i)(grand )?(totals?|sum(me)?|gesamt|mean|average|avg|std\.? ?(dev)?|min|max)\W*")
+
+
+def lay_out(table: RawTable, rows: Iterable[Row], header: bool | None) -> RawTable:
+    """Fill the empty `table` from numbered rows of cells."""
+    filled = _filled(rows)
+    head = list(islice(filled, HEAD_ROWS))
+    if not head:
+        raise InputError(f"{table.source} is empty.")
+    check_size(1, max(_extent(cells) for _, cells in head), what=table.source)
+    start, named = _find_start(table.source, head, header)
+    if start:
+        table.notes.append(f"Left out {_rows([line for line, _ in head[:start]])} above the table.")
+    names = [tidy(cell) for cell in head[start][1]] if named else []
+    width = _extent(names) if named else max(_extent(cells) for _, cells in head[start : start + 1])
+    body = _without_foot(table, chain(head[start + named :], filled), width)
+    parts: list[list[tuple[Any, Any]]] = []
+    lines: list[int] = []
+    while chunk := list(islice(body, max(CHUNK_CELLS // width, 1))):
+        check_size(len(lines) + len(chunk), width, what=f"{table.source}, so far,")
+        if table.delimiter is not None:
+            _refuse_ragged(table.source, chunk, width, len(head[start][1]) if not named else width)
+        found = [split_cells(cells) for cells in zip_longest(*(cells for _, cells in chunk), fillvalue="")]
+        parts += [[split_cells([""] * len(lines))] for _ in range(max(len(found), width) - len(parts))]
+        for part, cells in zip_longest(parts, found):
+            part.append(cells or split_cells([""] * len(chunk)))
+        lines += [line for line, _ in chunk]
+    if not lines:
+        raise InputError(f"{table.source} has a header, but no rows of numbers under it.")
+    table.lines = np.array(lines)
+    for position, (name, part) in enumerate(zip_longest(names[:width], parts, fillvalue="")):
+        numbers, text = np.concatenate([p[0] for p in part]), pa.chunked_array([p[1] for p in part])
+        column = Column(name or f"column {position + 1}", numbers, text if np.isnan(numbers).any() else None, bool(name))
+        if name or not column.matches("").all():
+            table.columns.append(column)
+    return table
+
+
+def _blank(cell: Any) -> bool:
+    return cell is None or (isinstance(cell, str) and not cell.strip())
+
+
+def _extent(cells: Sequence[Any]) -> int:
+    """How many cells there are up to the last that holds anything."""
+    return next((len(cells) - back for back, cell in enumerate(reversed(cells)) if not _blank(cell)), 0)
+
+
+def _filled(rows: Iterable[Row]) -> Iterator[Row]:
+    """The rows that hold anything, without long runs of empty cells at their ends."""
+    for line, cells in rows:
+        if extent := _extent(cells):
+            yield line, cells if len(cells) - extent < 2000 else cells[: extent + 2000]
+
+
+def _rows(lines: Sequence[int]) -> str:
+    return f"row {lines[0]}" if len(lines) == 1 else f"rows {lines[0]} to {lines[-1]}"
+
+
+def _find_start(source: str, head: list[Row], header: bool | None) -> tuple[int, bool]:
+    """Which row starts the table, and whether it is a header."""
+    width = max(_extent(cells) for _, cells in head)
+    flat = Column("", *split_cells([c for _, cells in head for c in [*cells[:width], *[""] * (width - len(cells))]]))
+    number, date, empty, missing, whole = (
+        mask.reshape(-1, width)
+        for mask in (holds_number(flat), written_dates(flat), flat.matches(""), flat.matches(MISSING), _whole(flat))
+    )
+    word = ~(number | missing)
+    late = slice(len(head) // 2, None)
+    numeric = number[late].any(0) & (number[late].sum(0) >= word[late].sum(0))
+    numeric = numeric if numeric.any() else number.any(0)
+    if not numeric.any():
+        raise InputError(f"{source} holds no numbers in its first {len(head)} rows.")
+    numbers, words = number[:, numeric].sum(1), word[:, numeric].sum(1)
+    heading = (2 * words >= numeric.sum()) & (words > numbers)
+    # Something like "As of, 2024" above a header is a title. A row of numbers and dates alone is data.
+    is_data = (numbers == numeric.sum()) & ~(word & ~date).any(1)
+    at = int(heading.argmax())
+    if header is not False and heading.any() and not is_data[:at].any() and (numbers[:at] > 0).sum() < 5:
+        sizes = (~empty).sum(1)
+        while at + 1 < len(head) and heading[at + 1] and (sizes[at + 1] > sizes[at] or sizes[at] == 1):
+            at += 1
+        return at, True
+    wide = (numbers > 0) & (2 * (~empty).sum(1) > np.median((~empty).sum(1)))
+    at = int((wide if header is not False else numbers > 0).argmax())
+    if header is not None:
+        return at, header
+    # Institutions may have numbers for names.
+    codes, rest = whole[at, numeric] | word[at, numeric], slice(at + 1, None)
+    if not codes.all() or at + 1 == len(head):
+        return at, False
+    names = [tidy(cell) for cell, is_numeric in zip(head[at][1], numeric, strict=False) if is_numeric]
+    if words[at] or (date[rest].all(0) & ~date[at]).any():
+        return at, True
+    if len(set(names)) < len(names) or (whole[rest] | ~number[rest])[:, numeric].all() or date[at].any():
+        return at, False
+    if len(names) > 1 and names == [str(n) for n in range(len(names))]:  # as pandas writes an array
+        return at, True
+    raise InputError(
+        f"{source}, row {head[at][0]} holds only whole numbers, unlike the rows under it, so it could be the "
+        "institutions' names or a scenario. Set scenarios.header to true or false."
+    )
+
+
+def _whole(column: Column) -> Any:
+    return column.matches(r"\d+") | ((column.numbers >= 0) & (column.numbers == column.numbers.round()))
+
+
+def _without_foot(table: RawTable, rows: Iterator[Row], width: int) -> Iterator[Row]:
+    """The rows, less any closing ones that are a remark or a total."""
+    last: list[Row] = []
+    for row in rows:
+        last.append(row)
+        if len(last) > FOOT_ROWS:
+            yield last.pop(0)
+    foot: list[int] = []
+    while len(last) > 1:
+        line, cells = last[-1]
+        first, *others = (cell for cell in cells if not _blank(cell))
+        column = Column("", *split_cells([first]))
+        is_word = not (holds_number(column) | written_dates(column) | column.matches(MISSING)).any()
+        if is_word and others and _SUMMARY.fullmatch(tidy(first)):
+            table.warnings.append(f"Row {line} is called {tidy(first)!r}, so it was left out as no scenario.")
+        elif is_word and not others and width > 1 and re.search(r"[ :]", tidy(first)):
+            foot.insert(0, line)
+        else:
+            break
+        last.pop()
+    if foot:
+        table.notes.append(f"Left out the remarks in {_rows(foot)}.")
+    yield from last
+
+
+def _refuse_ragged(source: str, rows: list[Row], least: int, most: int) -> None:
+    for line, cells in rows:
+        if len(cells) < least or (len(cells) > most and _extent(cells) > most):
+            raise InputError(
+                f"{source}, row {line} has {len(cells)} cells where the table has {most} columns. Give every "
+                "row a cell for each column, and quote any cell that holds the separator."
+            )

@@ -1,0 +1,36 @@
+"""Warnings for a table that can be read, but may not be what the user thinks it is."""
+
+import re
+from collections.abc import Iterator, Sequence
+
+import numpy as np
+
+from srm_lightning.errors import listed
+from srm_lightning.scenarios.table import Array
+
+ROWS = 5_000
+
+
+def doubts(values: Array, names: Sequence[str], kind: str) -> Iterator[str]:
+    """`values` are the table's own: P&L, losses or returns."""
+    head = values[:ROWS] / max(float(np.abs(values[:ROWS]).max()), 1e-300)
+
+    def named(columns: np.ndarray) -> str:
+        return listed(name for name, chosen in zip(names, columns, strict=True) if chosen)
+
+    if kind != "prices" and len(head) >= 8:
+        # Independent rows change by 1.4 standard deviations from one to the next. Prices drift.
+        drifts = (np.diff(head, axis=0).std(0) < 0.7 * head.std(0)) & (head >= 0).all(0)
+        if drifts.any():
+            yield f"The values of {named(drifts)} look like price levels. If they are, set scenarios.values: prices."
+    if kind == "returns" and (below := (values < -1).any(0)).any():
+        yield f"Some returns of {named(below)} are under -100%. Returns are fractions: write 1.5% or 0.015."
+    if len(names) > 2 and len(head) > 2:
+        misfit = np.linalg.norm(2 * head - head.sum(1, keepdims=True), axis=0)
+        if (total := misfit < 0.01 * np.linalg.norm(head - head.mean(0), axis=0)).any():
+            yield f"Column {named(total)} is the total of the others. Leave it out with scenarios.exclude."
+    if 3 < len(values) <= ROWS and head[-1].any() and np.allclose(head[:-1].sum(0), head[-1], rtol=1e-3, atol=0):
+        yield "The last row is the total of the others. If it is no scenario, remove it."
+    weights = np.array([bool(re.fullmatch(r"(?i)weights?|prob(abilit(y|ies))?", name)) for name in names])
+    if weights.any():
+        yield f"Column {named(weights)} was taken for an institution. If it isn't, set scenarios.weight_column."

@@ -1,0 +1,94 @@
+"""Delimited text, in whatever encoding and with whatever separator it was saved."""
+
+import codecs
+import csv
+import re
+from collections import Counter
+from collections.abc import Iterable, Iterator
+from itertools import islice
+from pathlib import Path
+
+import numpy as np
+
+from srm_lightning.errors import InputError
+from srm_lightning.scenarios.reading.cells import RawTable
+from srm_lightning.scenarios.reading.layout import Row, lay_out
+from srm_lightning.settings import TableSettings
+
+MAX_BYTES = 2 * 2**30
+_MARKS = (
+    (codecs.BOM_UTF32_LE, "utf-32"),
+    (codecs.BOM_UTF32_BE, "utf-32"),
+    (codecs.BOM_UTF16_LE, "utf-16"),
+    (codecs.BOM_UTF16_BE, "utf-16"),
+)
+
+
+def read_text(path: Path, settings: TableSettings) -> RawTable:
+    if path.stat().st_size > MAX_BYTES:
+        raise InputError(f"{path} is over the limit of {MAX_BYTES >> 30} GB for text. Save it as Parquet.")
+    table = RawTable(str(path), [], np.empty(0, np.int64))
+    encoding = settings.encoding or _encoding(path, table)
+    try:
+        with path.open(encoding=encoding, newline="") as file:
+            lines = (line.replace("\ufeff", "").rstrip("\x1a") for line in file)
+            head = list(islice(lines, 200))
+            if any("\0" in line for line in head):
+                raise InputError(f"{path} is not text. The formats read are CSV, TSV, Parquet, xlsx and npy.")
+            table.delimiter = _delimiter(head, settings.decimal)
+            rows = _records(str(path), (line for part in (head, lines) for line in part), table.delimiter)
+            return lay_out(table, rows, settings.header)
+    except (UnicodeError, LookupError) as error:
+        if not isinstance(error, UnicodeError) and type(error) is not LookupError:
+            raise
+        raise InputError(f"Can't read {path} as {encoding}: {error}. Set scenarios.encoding.") from None
+
+
+def _encoding(path: Path, table: RawTable) -> str:
+    with path.open("rb") as file:
+        start = file.read(4096)
+        for mark, name in _MARKS:
+            if start.startswith(mark):
+                return name
+        for name, high in (("utf-16-le", start[1::2]), ("utf-16-be", start[::2])):
+            if high.count(0) > len(high) / 2:
+                return name
+        file.seek(0)
+        try:
+            for _ in codecs.iterdecode(iter(lambda: file.read(2**20), b""), "utf-8"):
+                pass
+        except UnicodeDecodeError:
+            table.warnings.append(
+                "The file isn't UTF-8, and was read as Windows-1252. If names look wrong, set scenarios.encoding."
+            )
+            return "cp1252"
+    return "utf-8"
+
+
+def _delimiter(head: list[str], decimal: str | None) -> str:
+    if head and (declared := re.fullmatch(r'"?sep=(.)"?', head[0].strip("\r\n"))):
+        head[0] = "\n"
+        return declared[1]
+    lines = [line for line in head if line.strip()]
+    lines = lines[len(lines) // 3 :]  # past any title
+    # Commas come last, since they also occur inside numbers.
+    unquoted = [re.sub(r'"[^"]*"|(?<=[,;])\t|\t(?=[,;])', "", line) for line in lines]
+    for candidate in "\t;|,":
+        if 2 * sum(candidate in line.strip() for line in unquoted) > len(lines):
+            one_column = candidate == decimal and not any('"' in line for line in lines)
+            return ";" if one_column else candidate
+    counts = Counter(len(re.findall(r"(?<!\S)[-+]?\d*\.\d\S*", line)) for line in lines)
+    return " " if counts and counts.most_common(1)[0][0] > 1 else ","
+
+
+def _records(source: str, lines: Iterable[str], delimiter: str) -> Iterator[Row]:
+    if delimiter == " ":
+        lines = (line.strip().removeprefix("# ") for line in lines)
+    reader = csv.reader(lines, delimiter=delimiter, skipinitialspace=True)
+    line = 1
+    try:
+        for cells in reader:
+            yield line, cells
+            line = reader.line_num + 1
+    except csv.Error as error:
+        raise InputError(f"{source}, row {line}: {error}. A quotation mark may be left open.") from None

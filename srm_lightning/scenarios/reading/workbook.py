@@ -1,0 +1,68 @@
+"""One sheet of a spreadsheet."""
+
+import re
+import zipfile
+from collections.abc import Iterator
+from pathlib import Path
+
+import numpy as np
+from python_calamine import CalamineWorkbook, SheetVisibleEnum
+
+from srm_lightning.errors import InputError, listed, suggest
+from srm_lightning.scenarios.reading.cells import RawTable, tidy
+from srm_lightning.scenarios.reading.layout import Row, lay_out
+from srm_lightning.settings import TableSettings
+
+MAX_UNPACKED_BYTES = 2 * 2**30
+# Calamine holds the whole rectangle around a sheet's cells. One stray cell in a far corner would exhaust
+# the memory, so a sheet that might span more than this is streamed by the slower openpyxl.
+MAX_RECTANGLE = 30_000_000
+
+
+def read_workbook(path: Path, settings: TableSettings) -> RawTable:
+    sprawling = _sprawls(path)
+    with path.open("rb") as file, CalamineWorkbook.from_filelike(file) as book:
+        visible = [sheet.name for sheet in book.sheets_metadata if sheet.visible == SheetVisibleEnum.Visible]
+
+        def rows(name: str) -> Iterator[Row]:
+            if sprawling:
+                return _streamed(path, name)
+            return enumerate(book.get_sheet_by_name(name).to_python(skip_empty_area=False), 1)
+
+        if settings.sheet is None:
+            used = [name for name in visible if any(any(cell not in ("", None) for cell in row) for _, row in rows(name))]
+            if len(used) > 1:
+                raise InputError(f"{path} has the sheets {listed(used)}. Choose one with scenarios.sheet.")
+            name = (used or book.sheet_names)[0]
+        elif matches := [name for name in book.sheet_names if tidy(name) == tidy(settings.sheet)]:
+            name = matches[0]
+        else:
+            raise InputError(
+                f"scenarios.sheet: {path} has no sheet {settings.sheet!r}. {suggest(settings.sheet, book.sheet_names)}"
+            )
+        return lay_out(RawTable(f"{path}, sheet {name!r}", [], np.empty(0, np.int64)), rows(name), settings.header)
+
+
+def _sprawls(path: Path) -> bool:
+    if not zipfile.is_zipfile(path):
+        return False
+    with zipfile.ZipFile(path) as archive:
+        if sum(member.file_size for member in archive.infolist()) > MAX_UNPACKED_BYTES:
+            raise InputError(f"{path} unpacks to over {MAX_UNPACKED_BYTES >> 30} GB. Save the table as Parquet.")
+        for name in archive.namelist():
+            if re.search(r"worksheets/[^/]+\.xml$", name):
+                content = archive.read(name)
+                height = max(map(int, re.findall(rb'row [^>]*?\br="(\d+)"', content)), default=0)
+                letters = next((n for n in (3, 2) if re.search(rb' r="[A-Z]{%d}' % n, content)), 1)
+                if height * 26**letters > MAX_RECTANGLE:
+                    return True
+    return False
+
+
+def _streamed(path: Path, name: str) -> Iterator[Row]:
+    import openpyxl
+
+    with path.open("rb") as file:
+        sheet = openpyxl.load_workbook(file, read_only=True, data_only=True)[name]
+        sheet.reset_dimensions()
+        yield from enumerate(sheet.iter_rows(values_only=True), 1)
