@@ -1,1 +1,62 @@
-__version__ = "0.1.0"
+"""Systemic risk measures and fair allocations, with proven bounds.
+
+The names below are the public interface. They load on first use, so that the command line starts at once.
+"""
+
+from importlib import import_module
+from typing import TYPE_CHECKING, Any
+
+from srm_lightning.version import VERSION
+
+if TYPE_CHECKING:
+    from srm_lightning.api.collect import collect as collect
+    from srm_lightning.api.result import Result as Result
+    from srm_lightning.api.result import load as load
+    from srm_lightning.api.solve import solve as solve
+    from srm_lightning.errors import InputError as InputError
+    from srm_lightning.errors import NumericalError as NumericalError
+    from srm_lightning.problem.exponential import CoupledExponential as CoupledExponential
+    from srm_lightning.problem.exponential import Exponential as Exponential
+    from srm_lightning.problem.exponential import PairedExponential as PairedExponential
+    from srm_lightning.problem.kinked import PiecewiseLinear as PiecewiseLinear
+    from srm_lightning.problem.kinked import Quadratic as Quadratic
+    from srm_lightning.problem.problem import Problem as Problem
+    from srm_lightning.problem.utility import Utility as Utility
+    from srm_lightning.training.callbacks import DoubleHyperparameters as DoubleHyperparameters
+    from srm_lightning.training.callbacks import StopOnGap as StopOnGap
+    from srm_lightning.training.data import ScenarioDataModule as ScenarioDataModule
+    from srm_lightning.training.methods import Certified as Certified
+    from srm_lightning.training.methods import Paper as Paper
+    from srm_lightning.training.metrics import BenchmarkErrors as BenchmarkErrors
+    from srm_lightning.training.modules import DualModule as DualModule
+    from srm_lightning.training.modules import PrimalModule as PrimalModule
+
+__version__ = VERSION
+
+_HOMES = {
+    "api.solve": ["solve"],
+    "api.result": ["Result", "load"],
+    "api.collect": ["collect"],
+    "errors": ["InputError", "NumericalError"],
+    "problem.utility": ["Utility"],
+    "problem.exponential": ["Exponential", "PairedExponential", "CoupledExponential"],
+    "problem.kinked": ["Quadratic", "PiecewiseLinear"],
+    "problem.problem": ["Problem"],
+    "training.data": ["ScenarioDataModule"],
+    "training.modules": ["PrimalModule", "DualModule"],
+    "training.methods": ["Certified", "Paper"],
+    "training.callbacks": ["DoubleHyperparameters", "StopOnGap"],
+    "training.metrics": ["BenchmarkErrors"],
+}
+__all__ = [name for names in _HOMES.values() for name in names]
+
+
+def __getattr__(name: str) -> Any:
+    for home, names in _HOMES.items():
+        if name in names:
+            return getattr(import_module(f"{__name__}.{home}"), name)
+    raise AttributeError(f"module {__name__!r} has no attribute {name!r}")
+
+
+def __dir__() -> list[str]:
+    return [*__all__, "__version__"]

@@ -51,3 +51,12 @@ def listed(names: Iterable[str], most: int = 12) -> str:
     quoted = [repr(name) for name in names]
     rest = f" and {len(quoted) - most} more" if len(quoted) > most else ""
     return ", ".join(quoted[:most]) + rest
+
+
+def printable(text: str) -> str:
+    r"""Users' text with the characters that would steer a terminal spelled out.
+
+    >>> print(printable("A\x1b[31m"))
+    A\x1b[31m
+    """
+    return "".join(char if char.isprintable() else repr(char)[1:-1] for char in text)

@@ -1,7 +1,7 @@
 """Every setting, typed and with its default. Nothing here imports torch, so a typo is answered at once."""
 
 from collections.abc import Mapping
-from typing import Annotated, Any, Literal, Self, TypeAlias
+from typing import Annotated, Any, Literal, Self, TypeAlias, get_args
 
 from pydantic import BaseModel, BeforeValidator, ConfigDict, Field, model_validator
 
@@ -140,6 +140,7 @@ class StageSettings(Section):
     hidden: list[Annotated[Count, Field(le=4096)]] = [64, 64]
     optimizer: Literal["adam", "sgd"] = "adam"
     lr: Positive = 1e-2
+    theta_lr: Positive | None = None
     schedule: Literal["restarts", "cosine", "step"] = "restarts"
     halve_every: Count | None = None
     epochs: Count = 255
@@ -151,11 +152,12 @@ class StageSettings(Section):
     double_every: Count | None = None
 
 
-_PAPER = {"lr": 1e-3, "batch_size": 1000, "batches_per_epoch": 5, "evaluate_every": 50}
+_PAPER = {"batch_size": 1000, "batches_per_epoch": 5, "evaluate_every": 50}
 STAGE_DEFAULTS: dict[str, dict[str, dict[str, Any]]] = {
     "paper": {
-        "primal": _PAPER | {"schedule": "cosine", "epochs": 1600, "variance_weight": 1, "double_every": 400},
-        "dual": _PAPER | {"schedule": "step", "epochs": 1000, "halve_every": 200},
+        "primal": _PAPER
+        | {"lr": 1e-3, "schedule": "cosine", "epochs": 1600, "variance_weight": 1, "double_every": 400},
+        "dual": _PAPER | {"lr": 3e-3, "theta_lr": 2e-4, "schedule": "step", "epochs": 1000, "halve_every": 200},
     }
 }
 
@@ -234,4 +236,12 @@ class Config(Section):
                     raise ValueError(f"{stage}.{key} belongs to method paper; certified has no penalties")
         if self.dual.variance_weight is not None:
             raise ValueError("dual.variance_weight: only the primal has a variance penalty")
+        if self.primal.theta_lr is not None:
+            raise ValueError("primal.theta_lr: only the dual has a network Theta")
         return self
+
+
+def keys_of_kind(kind: object) -> set[str]:
+    """The keys of the `scenarios` or `utility` section that has this kind."""
+    models = (model for union in (ScenarioSettings, UtilitySettings) for model in get_args(get_args(union)[0]))
+    return {key for m in models if kind in get_args(m.model_fields["kind"].annotation) for key in m.model_fields}

@@ -1,6 +1,5 @@
 """The answer that a trained one is compared with, and the measure of the difference."""
 
-import time
 from typing import NamedTuple
 
 import torch
@@ -22,15 +21,13 @@ PRECISION = 1e-6
 class Benchmark(NamedTuple):
     source: str
     solution: Solution
-    allocations: Tensor | None
+    allocations: Tensor
     penalty: float | None
-    seconds: float
 
 
 @torch.no_grad()
 def find_benchmark(problem: Problem, sample: Sample, reference: bool | None = None) -> Benchmark | None:
     """The closed form, or else the reference solver's answer: if `reference`, or if None where it is cheap."""
-    started = time.perf_counter()
     source, solution = "closed_form", closed_form(problem, sample)
     if solution is None:
         if not (_cheap(problem, sample) if reference is None else reference):
@@ -42,7 +39,8 @@ def find_benchmark(problem: Problem, sample: Sample, reference: bool | None = No
         if solution.error(problem.scale) > PRECISION:
             return None
     fair, penalty = solution.allocations(problem, sample), solution.penalty(problem, sample)
-    return Benchmark(source, solution, fair, penalty, time.perf_counter() - started)
+    assert fair is not None
+    return Benchmark(source, solution, fair, penalty)
 
 
 def _cheap(problem: Problem, sample: Sample) -> bool:

@@ -30,7 +30,11 @@ def cash_needed(problem: Problem, loss: float, slope: float, target: float) -> f
     if not (0 < slope < math.inf and math.isfinite(loss)):
         return math.nan
     if math.isfinite(problem.utility.supremum) and min(loss, target) > 0:
-        return loss / slope * (math.log(loss) - math.log(target) if loss < target / 2 else math.log1p((loss - target) / target))
+        return (
+            loss
+            / slope
+            * (math.log(loss) - math.log(target) if loss < target / 2 else math.log1p((loss - target) / target))
+        )
     return (loss - target) / slope
 
 

@@ -19,13 +19,10 @@ class Perceptron(nn.Sequential):
         super().__init__(*layers[:-1])
 
     def forward(self, input: Tensor) -> Tensor:
-        output: Tensor = super().forward(input.to(self._first.weight.dtype))
-        return output.to(input.dtype)
-
-    @property
-    def _first(self) -> nn.Linear:
-        first: nn.Linear = next(iter(self))  # type: ignore[assignment]
-        return first
+        values = input.to(next(self.parameters()).dtype)
+        for layer in self:
+            values = layer(values)
+        return values.to(input.dtype)
 
 
 class Correction(nn.Module):

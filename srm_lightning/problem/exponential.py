@@ -138,7 +138,10 @@ class CoupledExponential(RiskAverse):
         return len(self.alpha) + 1.0
 
     def describe(self) -> dict[str, Any]:
-        return super().describe() | {"beta": dict(zip(self.names, self.beta.tolist(), strict=True)), "p": self.p}
+        return super().describe() | {
+            "beta": dict(zip(self.names, self.beta.tolist(), strict=True)),
+            "p": self.p,
+        }
 
     def _terms(self, z: Tensor) -> tuple[Tensor, Tensor]:
         return _decay(z * -self.alpha), _decay(z @ (-self.p * self.beta))

@@ -92,8 +92,7 @@ class Sample:
 
     def total(self, partial: Tensor) -> Tensor:
         """The sum over ranks of each one's part."""
-        summed: Tensor = _SumOverRanks.apply(partial) if self.sharded else partial
-        return summed
+        return _SumOverRanks.apply(partial) if self.sharded else partial  # type: ignore[no-untyped-call]
 
     def maximum(self, values: Tensor) -> Tensor:
         """The largest of `values` over the first axis, across all ranks."""

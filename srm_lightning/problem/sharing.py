@@ -1,7 +1,7 @@
 """Who may share cash with whom, and the least that anyone may receive."""
 
 from collections.abc import Mapping, Sequence
-from typing import TypeAlias
+from typing import Any, TypeAlias
 
 import torch
 from torch import Tensor, nn
@@ -27,6 +27,7 @@ class Sharing(nn.Module):
     def __init__(self, names: Sequence[str], groups: Groups = "all", floor: PerInstitution | None = None):
         super().__init__()
         self.members = _members(names, groups)
+        self._given = {"groups": groups, "floor": floor}
         position = {name: g for g, members in enumerate(self.members.values()) for name in members}
         order = [position[name] for name in names]
         self.count = len(self.members)
@@ -36,6 +37,10 @@ class Sharing(nn.Module):
         self.register_buffer("group_of", torch.tensor(order), persistent=False)
         self.register_buffer("membership", nn.functional.one_hot(self.group_of).double(), persistent=False)
         self.register_buffer("floor", lowest, persistent=False)
+
+    def describe(self) -> dict[str, Any]:
+        """The config section that builds this rule again."""
+        return dict(self._given)
 
     @property
     def lowest_totals(self) -> Tensor:
@@ -101,9 +106,7 @@ def _members(names: Sequence[str], groups: Groups) -> dict[str, list[str]]:
             raise InputError(f"sharing.groups: {group!r} needs a list of at least one institution.")
         for name in map(str, members):
             if name not in names:
-                raise InputError(
-                    f"sharing.groups: {name!r} in {group!r} is not an institution. {suggest(name, names)}"
-                )
+                raise InputError(f"sharing.groups: {name!r} in {group!r} is not an institution. {suggest(name, names)}")
             if name in home:
                 raise InputError(f"sharing.groups: {name!r} is in {home[name]!r} and again in {group!r}.")
             home[name] = group

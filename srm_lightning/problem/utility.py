@@ -1,14 +1,18 @@
 """The base class of utilities: U alone is enough, and autograd supplies the rest."""
 
 import copy
+import inspect
 import math
 from collections.abc import Callable, Sequence
+from functools import partial
 from typing import Any, NamedTuple, Self
 
 import torch
 from torch import Tensor, nn
 
 from srm_lightning.problem.curvature import Curvature, Dense
+
+UNRECORDED = "(given in Python, and not recorded)"
 
 
 class Expansion(NamedTuple):
@@ -47,7 +51,7 @@ class Utility(nn.Module):
 
     def describe(self) -> dict[str, Any]:
         """The config section that builds this utility again."""
-        return {"kind": self.kind, "target": f"{type(self).__module__}:{type(self).__qualname__}"}
+        return _custom(type(self))
 
     @property
     def level(self) -> float:
@@ -102,13 +106,19 @@ class FunctionUtility(Utility):
         return self.function(z)
 
     def describe(self) -> dict[str, Any]:
-        owner = self.function if hasattr(self.function, "__qualname__") else type(self.function)
-        return {"kind": self.kind, "target": f"{owner.__module__}:{owner.__qualname__}"}
+        function = self.function.func if isinstance(self.function, partial) else self.function
+        return _custom(function if hasattr(function, "__qualname__") else type(function))
+
+
+def _custom(owner: Any) -> dict[str, Any]:
+    """A config can't hold an object's state, so this `args` is one that stops a rerun until it is filled in."""
+    section = {"kind": "custom", "target": f"{owner.__module__}:{owner.__qualname__}"}
+    parameters = inspect.signature(owner).parameters.values()
+    named = [p.name for p in parameters if p.kind in (p.POSITIONAL_OR_KEYWORD, p.KEYWORD_ONLY)]
+    return section | {"args": dict.fromkeys(named if isinstance(owner, type) else named[1:], UNRECORDED)}
 
 
 def _derivative(values: Tensor, z: Tensor, create_graph: bool = False) -> Tensor:
     if not values.requires_grad:
         return torch.zeros_like(z)
-    return torch.autograd.grad(
-        values.sum(), z, retain_graph=True, create_graph=create_graph, materialize_grads=True
-    )[0]
+    return torch.autograd.grad(values.sum(), z, retain_graph=True, create_graph=create_graph, materialize_grads=True)[0]

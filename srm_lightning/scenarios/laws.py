@@ -165,8 +165,7 @@ def _square_root(given: Matrix, size: int, key: str) -> Array:
     values, vectors = np.linalg.eigh(matrix)
     if values[0] < -1e-9:
         raise InputError(
-            f"{key} is not positive semi-definite: as a correlation matrix, its smallest eigenvalue "
-            f"is {values[0]:.3g}."
+            f"{key} is not positive semi-definite: as a correlation matrix, its smallest eigenvalue is {values[0]:.3g}."
         )
     # The symmetric root is unique, so a seed gives the same sample whatever basis `eigh` picks.
     root: Array = (vectors * np.sqrt(np.where(values > 1e-14, values, 0))) @ vectors.T

@@ -6,10 +6,13 @@ from os import PathLike
 from pathlib import Path
 from typing import Any
 
+import pandas as pd
+
 from srm_lightning.errors import InputError
-from srm_lightning.scenarios.reading.scenarios import read_scenarios
 from srm_lightning.scenarios.laws import Beta, Gaussian, Law, StudentT
-from srm_lightning.scenarios.table import Scenarios
+from srm_lightning.scenarios.reading.formats import as_frame
+from srm_lightning.scenarios.reading.scenarios import read_scenarios
+from srm_lightning.scenarios.table import Scenarios, default_names
 from srm_lightning.settings import LawSettings, TableSettings
 
 LAWS: dict[str, Callable[..., Law]] = {"beta": Beta, "gaussian": Gaussian, "student_t": StudentT}
@@ -54,3 +57,18 @@ def as_settings(scenarios: Any, options: Mapping[str, Any]) -> tuple[dict[str, A
     if scenarios is not None and (options.get("path") is not None or options.get("kind", "file") != "file"):
         raise InputError("Give the scenarios in one way: as a table, as a path or as a kind of law.")
     return dict(options), scenarios
+
+
+def with_weights(section: dict[str, Any], table: Any, weights: Any) -> tuple[dict[str, Any], Any]:
+    """The same, with `weights` as the table's weight column."""
+    if table is None or section.get("weight_column") is not None:
+        raise InputError("weights go with a table in memory that has no weight_column. A file has its own.")
+    frame, name = as_frame(table), "scenario weights"
+    if isinstance(frame.columns, pd.RangeIndex):
+        frame = frame.set_axis(list(default_names(frame.shape[1])), axis=1)
+    column = as_frame(weights, "weights")
+    if column.shape != (len(frame), 1):
+        raise InputError(f"weights has the shape {column.shape}, but the table has {len(frame)} rows.")
+    if isinstance(weights, pd.Series) and isinstance(table, pd.DataFrame) and not weights.index.equals(frame.index):
+        raise InputError("weights has another index than the table. Align the two first.")
+    return section | {"weight_column": name}, frame.assign(**{name: column.to_numpy()[:, 0]})

@@ -39,7 +39,7 @@ class Scenarios:
                 "The scenarios must be a table with at least one row and a column for each institution; "
                 f"got the shape {self.pnl.shape} for {len(self.names)} names."
             )
-        check_size(*self.pnl.shape, what="The table")
+        check_size(len(self), len(self.names), what="The table")
         if repeated := [name for name, count in Counter(self.names).items() if count > 1]:
             raise InputError(f"Institutions need distinct names, but {listed(repeated)} is repeated.")
         if not np.isfinite(self.pnl).all():
@@ -102,9 +102,7 @@ def check_size(rows: int, columns: int, what: str) -> None:
             "Scenarios go in rows and institutions in columns."
         )
     if rows * columns > MAX_CELLS:
-        raise InputError(
-            f"{what} has {rows:,} rows of {columns:,} columns; the limit is {MAX_CELLS:,} cells."
-        )
+        raise InputError(f"{what} has {rows:,} rows of {columns:,} columns; the limit is {MAX_CELLS:,} cells.")
 
 
 def per_institution(value: PerInstitution, names: Sequence[str], key: str) -> Array:

@@ -19,7 +19,7 @@ from srm_lightning.networks.cash import PositionNetwork, exact_copy
 from srm_lightning.networks.layers import Correction
 from srm_lightning.problem.problem import Problem
 from srm_lightning.problem.sample import Sample
-from srm_lightning.settings import Config
+from srm_lightning.settings import Config, StageSettings
 from srm_lightning.training.formulation import DualFormulation, Formulation, PrimalFormulation
 
 # A batch's root is noisy, so the totals take this share of each Newton step.
@@ -75,8 +75,8 @@ class CertifiedPrimal(_Bracketed, PrimalFormulation):
         self.totals = (self.totals + DAMPING * needed.detach() * direction).maximum(sharing.lowest_totals)
         return total / units.sum()
 
-    def peak_rates(self, rate: float, problem: Problem, error: float) -> list[float]:
-        return [min(rate, 2 * _distance(problem, error))]
+    def peak_rates(self, settings: StageSettings, problem: Problem, error: float) -> list[float]:
+        return [min(settings.lr, 2 * _distance(problem, error))]
 
     def evaluate(self, problem: Problem, sample: Sample) -> Solution:
         before = self.settlement
@@ -146,10 +146,10 @@ class CertifiedDual(_Bracketed, DualFormulation):
         steadying = batch.expect(density.detach() * (sums - cost.detach()).square()) @ units.reciprocal()
         return (cost.sum() + kappa * excess + steadying / 2) / units.sum()
 
-    def peak_rates(self, rate: float, problem: Problem, error: float) -> list[float]:
+    def peak_rates(self, settings: StageSettings, problem: Problem, error: float) -> list[float]:
         # The implied prices err by the square of the distance, and Theta must move slower than Psi replies.
         distance = _distance(problem, error)
-        return [min(rate, distance / 3), min(rate / 10, distance**2 / 10)]
+        return [min(settings.lr, distance / 3), min(settings.theta_lr or settings.lr / 10, distance**2 / 10)]
 
     def evaluate(self, problem: Problem, sample: Sample) -> Solution:
         if self._unsettled:

@@ -6,6 +6,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 import torch
+from numpy.typing import NDArray
 from pytorch_lightning import LightningDataModule
 
 from srm_lightning.problem.sample import Sample, ranks
@@ -19,10 +20,10 @@ BATCH_ROWS = 512
 
 
 class Batching(NamedTuple):
-    """`count` batches an epoch of `size` rows over all ranks. Each stage has its own random `stream`."""
+    """`steps` batches an epoch of `size` rows over all ranks. Each stage has its own random `stream`."""
 
     size: int | None = None
-    count: int = 50
+    steps: int = 50
     favour_tails: bool = False
     stream: int = 0
 
@@ -46,6 +47,7 @@ class ScenarioDataModule(LightningDataModule):
             scenarios = load_split(config.scenarios, seed, table)
         self.split: Split = scenarios
         self.seed, self.evaluation = seed, self.split.evaluation
+        self._cumulative: dict[bool, Array] = {}
 
     def evaluation_share(self) -> Sample:
         """This rank's rows of the evaluation sample."""
@@ -60,15 +62,19 @@ class ScenarioDataModule(LightningDataModule):
         rows = len(self._train)
         size = batching.size or (rows if rows <= FULL_BATCH_ROWS else BATCH_ROWS)
         if size >= rows:
-            yield from [self._train.shard()] * batching.count
+            yield from [self._train.shard()] * batching.steps
             return
-        chances, cumulative = self._tail_chances if batching.favour_tails else self._plain_chances
+        chances = self._tail_chances if batching.favour_tails else self._train.weights.numpy()
+        if batching.favour_tails not in self._cumulative:
+            self._cumulative[batching.favour_tails] = chances[self._by_total].cumsum()
+        cumulative = self._cumulative[batching.favour_tails]
         rng = np.random.default_rng([self.seed, batching.stream, epoch])
         rank, world = ranks()
-        for _ in range(batching.count):
-            # One draw from each of `size` equal slices of probability: less noise than independent draws.
+        for _ in range(batching.steps):
+            # One draw from each of `size` equally likely bands of S. The hinge and the density's mean are
+            # not linear in the batch, so its noise would bias them.
             levels = (np.arange(size) + rng.random(size)) * (cumulative[-1] / size)
-            drawn = cumulative.searchsorted(levels).clip(max=rows - 1)
+            drawn = self._by_total[cumulative.searchsorted(levels).clip(max=rows - 1)]
             weights = self._train.weights.numpy()[drawn] / chances[drawn]
             own = slice(rank, None, world)
             pnl, weights = self.split.train.pnl[drawn[own]], weights[own] / weights.sum()
@@ -79,12 +85,11 @@ class ScenarioDataModule(LightningDataModule):
         return Sample.of(self.split.train)
 
     @cached_property
-    def _plain_chances(self) -> tuple[Array, Array]:
-        chances = self.split.train.probabilities
-        return chances, chances.cumsum()
+    def _by_total(self) -> NDArray[np.intp]:
+        return np.argsort(self.split.train.pnl.sum(1), kind="stable")
 
     @cached_property
-    def _tail_chances(self) -> tuple[Array, Array]:
+    def _tail_chances(self) -> Array:
         """Half as likely as they are, and half by the rank of the total loss or of the worst own loss.
 
         The stress density can rest on a few rows, which a plain batch would seldom hold.
@@ -95,9 +100,9 @@ class ScenarioDataModule(LightningDataModule):
         worst = sample.map(lambda _, block: ((block.pnl - mean) / size.clamp_min(1e-300)).amin(1))
         harmonic = 1 / np.arange(1, len(sample) + 1)
         chances = self.split.train.probabilities / 2
-        for severity in (sample.pnl.sum(1), worst):
-            chances[severity.argsort(stable=True).numpy()] += harmonic / (4 * harmonic.sum())
-        return chances, chances.cumsum()
+        for order in (self._by_total, worst.argsort(stable=True).numpy()):
+            chances[order] += harmonic / (4 * harmonic.sum())
+        return chances
 
 
 class _Epoch:
@@ -107,7 +112,7 @@ class _Epoch:
         self.data, self.batching = data, batching
 
     def __len__(self) -> int:
-        return self.batching.count
+        return self.batching.steps
 
     def __iter__(self) -> Iterator[Sample]:
         # A generator reads the epoch at the first batch, by when a checkpoint has been restored.

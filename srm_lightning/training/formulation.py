@@ -1,6 +1,7 @@
 """What a method hands to a module: networks, a loss, and a way to judge them."""
 
 from abc import ABC, abstractmethod
+from typing import Any
 
 from torch import Tensor, nn
 
@@ -8,6 +9,7 @@ from srm_lightning.exact.solution import Solution
 from srm_lightning.networks.cash import PositionNetwork, RawNetwork
 from srm_lightning.problem.problem import Problem
 from srm_lightning.problem.sample import Sample
+from srm_lightning.settings import StageSettings
 
 
 class Formulation(nn.Module, ABC):
@@ -38,9 +40,15 @@ class Formulation(nn.Module, ABC):
         """`solution`, after solving for whatever is not learned."""
         return self.solution(problem, sample)
 
-    def peak_rates(self, rate: float, problem: Problem, error: float) -> list[float]:
-        """The optimisers' learning rates, given the configured one and the best error so far."""
-        return [rate, rate]
+    def peak_rates(self, settings: StageSettings, problem: Problem, error: float) -> list[float]:
+        """The first optimiser's learning rate and Theta's, given the best error so far."""
+        return [settings.lr, settings.theta_lr or settings.lr]
+
+    def get_extra_state(self) -> dict[str, Any]:
+        return {"penalties": dict(self.penalties), "penalty_factor": self.penalty_factor}
+
+    def set_extra_state(self, state: dict[str, Any]) -> None:
+        self.penalties, self.penalty_factor = dict(state["penalties"]), state["penalty_factor"]
 
     def penalty(self, name: str) -> float:
         return self.penalties[name] * self.penalty_factor

@@ -63,7 +63,10 @@ class BenchmarkErrors(EvaluationCallback):
     def prepare(self, module: Stage) -> Benchmark | None:
         key = (module.data, module.problem.identity)
         if self._solved_for != key:
-            self.benchmark, self._solved_for = find_benchmark(module.exact, module.sample, self.reference), key
+            self.benchmark, self._solved_for = (
+                find_benchmark(module.exact, module.sample, self.reference),
+                key,
+            )
         return self.benchmark
 
     def on_fit_start(self, trainer: Trainer, pl_module: LightningModule) -> None:

@@ -102,7 +102,7 @@ class Stage(LightningModule):
             self._evaluate(0, {})
 
     def on_train_epoch_start(self) -> None:
-        self._peak_rates = self.formulation.peak_rates(self.settings.lr, self.exact, self.best_error)
+        self._peak_rates = self.formulation.peak_rates(self.settings, self.exact, self.best_error)
 
     def on_train_epoch_end(self) -> None:
         losses, self._losses = self._losses, []
@@ -114,9 +114,15 @@ class Stage(LightningModule):
                 f"The {self.stage} loss became {loss} in epoch {epoch + 1}. The utility overflows at the "
                 f"positions tried: lower {self.stage}.lr or utility.alpha, or restate the P&L in larger units."
             )
-        if evaluation_due(self.settings, epoch) or epoch + 1 == self.trainer.max_epochs:
+        if evaluation_due(self.settings, epoch) or self.is_last_epoch:
             self._evaluate(epoch + 1, {"loss": loss})
         self._tick()
+
+    @property
+    def is_last_epoch(self) -> bool:
+        trainer = self.trainer
+        out_of_steps = 0 <= trainer.max_steps <= trainer.global_step
+        return trainer.should_stop or out_of_steps or self.current_epoch + 1 == trainer.max_epochs
 
     def _tick(self) -> None:
         before, self._clock = self._clock, time.perf_counter()
@@ -134,12 +140,20 @@ class Stage(LightningModule):
             self.best_error, self._best = error, (self._snapshot(), solution)
         found = {"rho": solution.rho, "lower": solution.lower, "upper": solution.upper, "gap": solution.gap}
         found |= {"error": error} | {name: formulation.penalty(name) for name in formulation.penalties}
-        row = {"epoch": epoch, **row, **{k: v for k, v in found.items() if v is not None and math.isfinite(v)}}
+        row = {
+            "epoch": epoch,
+            **row,
+            **{k: v for k, v in found.items() if v is not None and math.isfinite(v)},
+        }
         self.history.append(row)
         for callback in self.trainer.callbacks:  # type: ignore[attr-defined]
             if isinstance(callback, EvaluationCallback):
                 callback.on_evaluation(self.trainer, self, solution, row)
-        self.log_dict({f"{self.stage}/{key}": float(value) for key, value in row.items()}, reduce_fx="max", sync_dist=True)
+        self.log_dict(
+            {f"{self.stage}/{key}": float(value) for key, value in row.items()},
+            reduce_fx="max",
+            sync_dist=True,
+        )
 
     def _improves(self, error: float, solution: Solution) -> bool:
         """A smaller error is better, except that nothing unproven beats a bracket within the tolerance."""
@@ -153,7 +167,7 @@ class Stage(LightningModule):
     def _snapshot(self) -> dict[str, Any]:
         return copy.deepcopy(self.formulation.state_dict())
 
-    def on_train_end(self) -> None:
+    def on_fit_end(self) -> None:
         if self.formulation.ranked and self._best is not None:
             self.formulation.load_state_dict(self._best[0])
 

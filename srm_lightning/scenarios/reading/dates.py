@@ -38,8 +38,8 @@ def readings(column: Column, day_first: bool | None) -> list[pd.DatetimeIndex]:
     swappable = re.compile(rf"^{_DAY_AND_MONTH}\b")
     orders = [True, False] if day_first is None and cells.str.match(swappable).any() else [bool(day_first)]
     found = [_parse(cells.str.replace(swappable, _as_iso(order), regex=True)) for order in orders]
-    fewest = min(dates.isna().sum() for dates in found)
-    return [dates for dates in found if dates.isna().sum() == fewest]
+    fewest = min(np.count_nonzero(dates.isna()) for dates in found)
+    return [dates for dates in found if np.count_nonzero(dates.isna()) == fewest]
 
 
 def _as_iso(day_first: bool) -> Callable[[re.Match[str]], str]:

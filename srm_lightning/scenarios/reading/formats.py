@@ -51,15 +51,19 @@ def from_file(path: Path, settings: TableSettings) -> RawTable:
         raise InputError(f"Can't read {path} as {kind}: {error}") from error
 
 
-def from_memory(data: Any, source: str = "The table") -> RawTable:
-    """A DataFrame, a Series, a mapping of columns, an array, a tensor or nested lists."""
+def as_frame(data: Any, source: str = "The table") -> pd.DataFrame:
+    """From a DataFrame, a Series, a mapping of columns, an array, a tensor or nested lists."""
     if hasattr(data, "detach"):
         data = data.detach().cpu()
         data = (data.double() if data.is_floating_point() else data).numpy()
     try:
-        frame = pd.DataFrame(data, copy=False)
+        return pd.DataFrame(data, copy=False)
     except (TypeError, ValueError) as error:
         raise InputError(f"{source} must have scenarios in rows and institutions in columns: {error}") from None
+
+
+def from_memory(data: Any, source: str = "The table") -> RawTable:
+    frame = as_frame(data, source)
     if frame.empty:
         raise InputError(f"{source} is empty.")
     check_size(*frame.shape, what=source)

@@ -48,7 +48,9 @@ def lay_out(table: RawTable, rows: Iterable[Row], header: bool | None) -> RawTab
     table.lines = np.array(lines)
     for position, (name, part) in enumerate(zip_longest(names[:width], parts, fillvalue="")):
         numbers, text = np.concatenate([p[0] for p in part]), pa.chunked_array([p[1] for p in part])
-        column = Column(name or f"column {position + 1}", numbers, text if np.isnan(numbers).any() else None, bool(name))
+        column = Column(
+            name or f"column {position + 1}", numbers, text if np.isnan(numbers).any() else None, bool(name)
+        )
         if name or not column.matches("").all():
             table.columns.append(column)
     return table
@@ -80,7 +82,13 @@ def _find_start(source: str, head: list[Row], header: bool | None) -> tuple[int,
     flat = Column("", *split_cells([c for _, cells in head for c in [*cells[:width], *[""] * (width - len(cells))]]))
     number, date, empty, missing, whole = (
         mask.reshape(-1, width)
-        for mask in (holds_number(flat), written_dates(flat), flat.matches(""), flat.matches(MISSING), _whole(flat))
+        for mask in (
+            holds_number(flat),
+            written_dates(flat),
+            flat.matches(""),
+            flat.matches(MISSING),
+            _whole(flat),
+        )
     )
     word = ~(number | missing)
     late = slice(len(head) // 2, None)
@@ -106,7 +114,7 @@ def _find_start(source: str, head: list[Row], header: bool | None) -> tuple[int,
     codes, rest = whole[at, numeric] | word[at, numeric], slice(at + 1, None)
     if not codes.all() or at + 1 == len(head):
         return at, False
-    names = [tidy(cell) for cell, is_numeric in zip(head[at][1], numeric, strict=False) if is_numeric]
+    names = [tidy(head[at][1][n]) for n in np.flatnonzero(numeric)]
     if words[at] or (date[rest].all(0) & ~date[at]).any():
         return at, True
     if len(set(names)) < len(names) or (whole[rest] | ~number[rest])[:, numeric].all() or date[at].any():

@@ -10,7 +10,7 @@ import pyarrow.compute as pc
 from srm_lightning.scenarios.reading.cells import Column, Mask, RawTable, matching
 from srm_lightning.scenarios.table import Array
 
-MISSING = r"|-+|[–—−?.]|n\.?/?a\.?|nan|nat|null|none|<na>|n/m|missing|#n/a.*|#nv|#[a-z/0]+[!?]"
+MISSING = r"|-+|[\x{2013}\x{2014}\x{2212}?.]|n\.?/?a\.?|nan|nat|null|none|<na>|n/m|missing|#n/a.*|#nv|#[a-z/0]+[!?]"
 _CODES = "USD|EUR|GBP|CHF|JPY|CNY|CAD|AUD|NZD|HKD|SGD|SEK|NOK|DKK|PLN|CZK|HUF|INR|BRL|MXN|ZAR|KRW"
 _CURRENCY = rf"(?:US|HK|NZ|[ACRS])?\p{{Sc}}|{_CODES}|kr\.?|zł|Kč|Fr\."
 _EXPONENT = r"(?:e[-+]?\d+)?"
@@ -23,9 +23,9 @@ def _spelling(point: str, thousands: str) -> str:
 
 _SPELLINGS = {".": _spelling(".", ","), ",": _spelling(",", ".")}
 _REWRITES = (
-    (r"[−–‒﹣－]", "-"),
+    (r"[\x{2212}\x{2013}\x{2012}\x{fe63}\x{ff0d}]", "-"),
     (rf"[\s\p{{Z}}]*(?:{_CURRENCY})[\s\p{{Z}}]*", ""),
-    (r"(\d)[\p{Z}'’](\d)", r"\1_\2"),
+    (r"(\d)[\p{Z}'\x{2019}](\d)", r"\1_\2"),
     (r"[\s\p{Z}\x{200b}\x{200e}\x{200f}]+|^'", ""),
     (r"^\(([^-+()]+)\)(%?)$", r"-\1\2"),
     (r"^([^-+]+)-$", r"-\1"),

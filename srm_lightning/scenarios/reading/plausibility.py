@@ -2,6 +2,7 @@
 
 import re
 from collections.abc import Iterator, Sequence
+from typing import Any
 
 import numpy as np
 
@@ -15,7 +16,7 @@ def doubts(values: Array, names: Sequence[str], kind: str) -> Iterator[str]:
     """`values` are the table's own: P&L, losses or returns."""
     head = values[:ROWS] / max(float(np.abs(values[:ROWS]).max()), 1e-300)
 
-    def named(columns: np.ndarray) -> str:
+    def named(columns: Any) -> str:
         return listed(name for name, chosen in zip(names, columns, strict=True) if chosen)
 
     if kind != "prices" and len(head) >= 8:

@@ -17,7 +17,9 @@ from srm_lightning.scenarios.table import default_names
 from srm_lightning.settings import TableSettings
 
 DATE_NAME = re.compile(r"(?i)(.*[ _])?(dates?|datum|datetime|timestamp|fecha)([ _].*)?")
-_LABEL_NAME = re.compile(r"(?i)(scenario|simulation|row|year|month|quarter|period|unnamed: \d+)s?[ _]?(id|no\.?|number|#)?")
+_LABEL_NAME = re.compile(
+    r"(?i)(scenario|simulation|row|year|month|quarter|period|unnamed: \d+)s?[ _]?(id|no\.?|number|#)?"
+)
 _COUNTER_NAME = re.compile(r"(?i)id|index|idx|no\.?|nr\.?|#|n|t|i|obs|sim|path|trial|day|week|time|step")
 
 
@@ -69,7 +71,11 @@ def assign_roles(table: RawTable, settings: TableSettings, wanted: Sequence[str]
 
 
 def _name_by_position(table: RawTable, wanted: Sequence[str] | None) -> list[Column]:
-    values = [column for column in table.columns if not _is_label(replace(table, warnings=[]), column, column is table.columns[0])]
+    values = [
+        column
+        for column in table.columns
+        if not _is_label(replace(table, warnings=[]), column, column is table.columns[0])
+    ]
     names = default_names(len(values)) if wanted is None else wanted
     if len(names) != len(values):
         raise InputError(f"{table.source} has {len(values)} unnamed columns for {len(names)} institutions.")
@@ -106,11 +112,17 @@ def _counts_rows(table: RawTable, column: Column, first: bool) -> bool:
     steps = np.diff(values)
     ordered, consecutive = (steps > 0).all() or (steps < 0).all(), (np.abs(steps) == 1).all()
     blank_corner = first and not column.named and any(other.named for other in table.columns)
-    if blank_corner or _LABEL_NAME.fullmatch(column.name) or (_COUNTER_NAME.fullmatch(column.name) and (ordered or first)):
+    if (
+        blank_corner
+        or _LABEL_NAME.fullmatch(column.name)
+        or (_COUNTER_NAME.fullmatch(column.name) and (ordered or first))
+    ):
         return True
     if len(values) > 2 and values.min() > 19e6 and len(set(values)) > 1 and readings(column, None):
         return True
-    others_fractional = not table.typed and any(c.matches(r".*\d[.,]\d.*").any() or (c.numbers % 1 > 0).any() for c in table.columns)
+    others_fractional = not table.typed and any(
+        c.matches(r".*\d[.,]\d.*").any() or (c.numbers % 1 > 0).any() for c in table.columns
+    )
     least = 3 if first and consecutive and others_fractional else 10 if consecutive else 15 if first else np.inf
     if not ordered or len(values) < least:
         return False

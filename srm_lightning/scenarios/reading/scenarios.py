@@ -51,12 +51,22 @@ def read_scenarios(settings: TableSettings, data: Any = None, wanted: Sequence[s
         raise InputError(f"{table.source} has no scenario left. {' '.join(table.notes)}".strip())
     if not kept.all():
         values, rows = values[kept], rows[kept]
-    pnl, weights = np.ascontiguousarray(values[:, : len(names)]), None if weight is None else values[:, -1].copy()
+    pnl, weights = (
+        np.ascontiguousarray(values[:, : len(names)]),
+        None if weight is None else values[:, -1].copy(),
+    )
     table.warnings += doubts(pnl, names, settings.values)
     pnl *= _money(table, settings, names)
     labels = _labels(date_column or next(iter(label_columns), None), dates)
     read = f"Read {len(pnl):,} scenarios of {len(names):,} institutions, given as {_WORDS[settings.values]}."
-    return Scenarios(pnl, names, weights, None if labels is None else labels[rows], (read, *table.notes), tuple(table.warnings))
+    return Scenarios(
+        pnl,
+        names,
+        weights,
+        None if labels is None else labels[rows],
+        (read, *table.notes),
+        tuple(table.warnings),
+    )
 
 
 _WORDS = {"pnl": "P&L", "losses": "losses", "returns": "returns", "prices": "prices"}
@@ -65,7 +75,7 @@ _WORDS = {"pnl": "P&L", "losses": "losses", "returns": "returns", "prices": "pri
 def _dates(labels: list[Column], day_first: bool | None) -> tuple[Column | None, list[pd.DatetimeIndex]]:
     """The column that dates the rows, with its readings. One that is called a date counts even with none."""
     for column in labels:
-        if (found := readings(column, day_first)) and 2 * found[0].isna().sum() < len(found[0]):
+        if (found := readings(column, day_first)) and 2 * np.count_nonzero(found[0].isna()) < len(found[0]):
             return column, found
     return next((column for column in labels if DATE_NAME.fullmatch(column.name)), None), []
 
@@ -79,11 +89,15 @@ def _labels(column: Column | None, dates: list[pd.DatetimeIndex]) -> Any:
 def _check_cells(table: RawTable, column: Column, cells: Array, rows: Any, missing: str, is_weight: bool) -> None:
     blank = np.isnan(cells[rows])
     if blank.all() and len(rows):
-        raise InputError(f"{table.source}: column {column.name!r} holds no numbers. Leave it out with scenarios.exclude.")
+        raise InputError(
+            f"{table.source}: column {column.name!r} holds no numbers. Leave it out with scenarios.exclude."
+        )
     if missing == "error" and blank.any():
         row = int(rows[blank.argmax()])
         shown = f" ({column.shown(row)!r})" if column.shown(row) else ""
-        raise table.fault(row, column, f"the value is missing{shown}. Fill it in, or set scenarios.missing to drop or zero.")
+        raise table.fault(
+            row, column, f"the value is missing{shown}. Fill it in, or set scenarios.missing to drop or zero."
+        )
     if is_weight and (cells < 0).any():
         row = int((cells < 0).argmax())
         raise table.fault(row, column, f"the weight {column.shown(row)} is negative. Is scenarios.weight_column right?")
@@ -94,7 +108,7 @@ def _fill_blanks(table: RawTable, values: Array, columns: list[Column], missing:
     blank = np.isnan(values)
     kept = ~blank.any(1) if missing == "drop" else np.ones(len(values), dtype=bool)
     if blank.any():
-        where = listed(column.name for column, has in zip(columns, blank.any(0), strict=True) if has)
+        where = listed(columns[n].name for n in np.flatnonzero(blank.any(0)))
         done = f"Dropped {(~kept).sum():,} rows for" if missing == "drop" else f"Took 0 for {blank.sum():,}"
         table.notes.append(f"{done} missing values in {where}.")
         values[blank] = 0

@@ -30,7 +30,9 @@ def read_workbook(path: Path, settings: TableSettings) -> RawTable:
             return enumerate(book.get_sheet_by_name(name).to_python(skip_empty_area=False), 1)
 
         if settings.sheet is None:
-            used = [name for name in visible if any(any(cell not in ("", None) for cell in row) for _, row in rows(name))]
+            used = [
+                name for name in visible if any(any(cell not in ("", None) for cell in row) for _, row in rows(name))
+            ]
             if len(used) > 1:
                 raise InputError(f"{path} has the sheets {listed(used)}. Choose one with scenarios.sheet.")
             name = (used or book.sheet_names)[0]

@@ -1,0 +1,1 @@
+"""The public functions. They only put the other parts together."""

@@ -1,0 +1,23 @@
+"""A result from modules that were fitted with a Trainer of the user's own."""
+
+import copy
+
+from srm_lightning.api.resolve import resolve
+from srm_lightning.api.result import Result
+from srm_lightning.assembly.assemble import assemble
+from srm_lightning.errors import InputError
+from srm_lightning.training.fit import gather
+from srm_lightning.training.metrics import BenchmarkErrors
+from srm_lightning.training.modules import DualModule, PrimalModule
+
+
+def collect(primal: PrimalModule, dual: DualModule) -> Result:
+    """The `Result` of a fitted primal and dual module. On several devices, call it on every rank."""
+    for module in (primal, dual):
+        module.solution()  # refuses a module that wasn't fitted
+    if dual.exact.identity != primal.exact.identity or dual.data is not primal.data:
+        raise InputError("Fit both modules on the same Problem and the same ScenarioDataModule.")
+    outcome = gather(primal, dual, BenchmarkErrors().prepare(primal))
+    problem, split = copy.deepcopy(primal.exact).cpu(), primal.data.split
+    config = primal.config.model_copy(update={"dual": dual.config.dual, "seed": primal.data.seed})
+    return Result._of(assemble(resolve(config, problem, split), problem, split, outcome, primal.seconds + dual.seconds))

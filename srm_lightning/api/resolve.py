@@ -1,0 +1,47 @@
+"""The problem that a config describes, and the config that repeats it."""
+
+import hashlib
+from typing import Any
+
+from srm_lightning.config import yaml_files
+from srm_lightning.problem.catalogue import build_utility
+from srm_lightning.problem.problem import Problem
+from srm_lightning.result.tables import INPUT, weight_name
+from srm_lightning.scenarios.sources import Split
+from srm_lightning.settings import Config
+from srm_lightning.validation import validate
+
+
+def build_problem(config: Config, split: Split, utility: Any = None) -> Problem:
+    """`utility`, an object, takes the place of the config's."""
+    utility = build_utility(**config.utility.model_dump()) if utility is None else utility
+    sharing = config.sharing
+    return Problem(split.evaluation, utility, threshold=config.threshold, groups=sharing.groups, floor=sharing.floor)
+
+
+def resolve(config: Config, problem: Problem, split: Split) -> Config:
+    """With alpha spelled out, the file's whole path, and no output folder, so that it can run again."""
+    scenarios = split.settings.model_dump()
+    if split.table is not None:
+        scenarios = {
+            "path": INPUT,
+            "weight_column": weight_name(split.table),
+            "holdout": scenarios["holdout"],
+        }
+    utility = config.utility.model_dump() if config.utility.kind == "custom" else problem.utility.describe()
+    changed = {"output_dir": None, "scenarios": scenarios, "utility": utility, "threshold": problem.threshold}
+    return validate(config.model_dump() | changed | {"sharing": problem.sharing.describe()})
+
+
+def fingerprints(config: Config, problem: Problem, split: Split) -> dict[str, str]:
+    """Digests of everything that must be unchanged for a run to be resumed."""
+    parts = {
+        name: yaml_files.dump(value)
+        for name, value in config.model_dump(exclude={"output_dir", "scenarios", "trainer", "wandb"}).items()
+    }
+    tables = {id(table): table for table in (split.train, split.evaluation)}.values()
+    parts["scenarios"] = "".join(table.fingerprint() for table in tables)
+    if not problem.utility.proven:  # its code may change under the same name, so ask it for some values
+        values = problem.utility(problem.sketch.pnl[:64])
+        parts["utility"] += " ".join(f"{value:.7g}" for value in values.tolist())
+    return {name: hashlib.sha256(text.encode()).hexdigest()[:32] for name, text in parts.items()}

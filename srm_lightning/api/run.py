@@ -1,0 +1,81 @@
+"""One run, from its config to its result: scenarios, problem, solver, record, files."""
+
+import time
+from collections.abc import Callable
+from pathlib import Path
+from typing import Any
+
+from srm_lightning.api.folder import begin, reopen
+from srm_lightning.api.reference import Reference
+from srm_lightning.api.resolve import build_problem, fingerprints, resolve
+from srm_lightning.api.result import Result
+from srm_lightning.assembly.assemble import assemble
+from srm_lightning.assembly.outcome import Observer
+from srm_lightning.errors import Interrupted
+from srm_lightning.report.terminal import ProgressBar
+from srm_lightning.report.tracking import Tracker
+from srm_lightning.result.store import write_history
+from srm_lightning.scenarios.sources import load_split
+from srm_lightning.settings import Config
+from srm_lightning.signals import Signals
+
+
+class Run(Observer):
+    """Building it reads the scenarios and checks the problem. Only the leading rank writes or prints."""
+
+    def __init__(self, config: Config, folder: Path | None, table: Any = None, utility: Any = None) -> None:
+        self.folder = folder
+        self.split = load_split(config.scenarios, config.seed, table)
+        solver = Reference if config.method == "reference" else _training()
+        started = time.perf_counter()
+        self.problem = build_problem(config, self.split, utility)
+        self.config = resolve(config, self.problem, self.split)
+        self.solver = solver(self.config, self.problem, self.split)
+        self.is_leader: bool = self.solver.is_leader
+        self._spent = time.perf_counter() - started
+        self.tracker, self._bar = Tracker(), ProgressBar(visible=False)
+
+    def execute(self, signals: Signals, resume: bool = False, show_progress: bool = False) -> Result:
+        folder = self.folder if self.is_leader else None
+        run_id = None if folder is None else self._open(folder, resume)
+        exit_code = 1
+        try:
+            if self.is_leader:
+                self.tracker.start(self.config, folder, run_id)
+            started = time.perf_counter()
+            with ProgressBar(show_progress and self.is_leader) as self._bar:
+                checkpoints = None if self.folder is None else self.folder / "checkpoints"
+                outcome = self.solver.solve(checkpoints, resume, signals, self)
+            # After a resume, the stages remember more time than this process has spent.
+            spent = self._spent + max(time.perf_counter() - started, sum(outcome.seconds.values()))
+            result = Result._of(assemble(self.config, self.problem, self.split, outcome, spent))
+            signals.defer()
+            if folder is not None:
+                result._write(folder)
+            self.tracker.summarise(result)
+            exit_code = 0
+        except Interrupted as interruption:
+            exit_code = 128 + interruption.signal_number
+            raise
+        finally:
+            self.tracker.finish(exit_code)
+        return result
+
+    def _open(self, folder: Path, resume: bool) -> str:
+        digests = fingerprints(self.config, self.problem, self.split)
+        return reopen(folder, digests) if resume else begin(folder, self.config.model_dump(), self.split.table, digests)
+
+    def evaluated(self, history: list[dict[str, Any]]) -> None:
+        self._bar.show(history[-1])
+        self.tracker.log(history[-1])
+        if self.is_leader and self.folder is not None:
+            write_history(history, self.folder)
+
+    def progressed(self, stage: str, epoch: int, epochs: int | None) -> None:
+        self._bar.advance(stage, epoch, epochs)
+
+
+def _training() -> Callable[..., Any]:
+    from srm_lightning.training.fit import Training  # importing Lightning takes seconds
+
+    return Training

@@ -1,0 +1,53 @@
+"""One call from scenarios to a result."""
+
+import sys
+from collections.abc import Mapping
+from pathlib import Path
+from typing import Any
+
+import torch
+
+from srm_lightning.api.result import Result
+from srm_lightning.api.run import Run
+from srm_lightning.errors import InputError, suggest
+from srm_lightning.scenarios.sources import as_settings, with_weights
+from srm_lightning.settings import Config, SharingSettings, TableSettings
+from srm_lightning.signals import Signals
+from srm_lightning.validation import validate
+
+
+def solve(scenarios: Any, /, utility: Any = None, *, weights: Any = None, **settings: Any) -> Result:
+    """The capital that makes the system acceptable, and each institution's fair share of it.
+
+    `scenarios` is a DataFrame, an array, a tensor, a path, or a law such as {"kind": "beta"}. `utility` is
+    a `Utility`, a function of the positions, or a config section. `weights` are the rows' probabilities.
+    `settings` are the config's keys; those of `scenarios` and `sharing` go in directly. Nothing is written
+    unless `output_dir` is given, and no W&B run starts unless `wandb` is.
+
+    >>> from srm_lightning import Exponential
+    >>> result = solve([[1.0, -1.0], [-2.0, 0.0]], Exponential(alpha=1), method="reference", floor=0)
+    >>> round(result.rho, 4), round(float(result.allocations.sum()), 4)
+    (1.2402, 1.2402)
+    """
+    known = {*Config.model_fields, *TableSettings.model_fields, *SharingSettings.model_fields} - {"scenarios"}
+    for key in settings:
+        if key not in known:
+            raise InputError(f"Unknown setting {key!r}. {suggest(key, sorted(known))}")
+
+    def take(model: type[TableSettings | SharingSettings]) -> dict[str, Any]:
+        return {key: settings.pop(key) for key in model.model_fields if key in settings}
+
+    section, table = as_settings(scenarios, take(TableSettings))
+    if weights is not None:
+        section, table = with_weights(section, table, weights)
+    sharing = {**(settings.pop("sharing", None) or {}), **take(SharingSettings)}
+    if isinstance(utility, Mapping):
+        settings["utility"], utility = utility, None
+    config = validate({"wandb": {"mode": "disabled"}, **settings, "scenarios": section, "sharing": sharing})
+    folder = None if config.output_dir is None else Path(config.output_dir).expanduser()
+    with Signals() as signals, torch.inference_mode(False), torch.enable_grad():
+        run = Run(config, folder, table, utility)
+        result = run.execute(signals)
+    for message in run.tracker.messages:
+        print(message, file=sys.stderr)
+    return result

@@ -1,0 +1,64 @@
+"""Reasons to doubt an answer, in words."""
+
+from collections.abc import Iterator
+
+from srm_lightning.problem.exponential import RiskAverse
+from srm_lightning.problem.problem import Problem
+from srm_lightning.result.record import Record
+from srm_lightning.scenarios.sources import Split
+
+HANDFUL = 10
+# Under method paper, a miss of this share of the scale is more than the paper's own.
+LOOSE = 0.05
+
+
+def cautions(record: Record, problem: Problem, split: Split) -> Iterator[str]:
+    scenarios = split.evaluation
+    unstressed = 1 / float((scenarios.probabilities**2 / scenarios.counts).sum())
+    if record.effective_scenarios < min(HANDFUL, unstressed / 2):
+        yield (
+            f"The stress density is concentrated on about {record.effective_scenarios:.1f} of {len(scenarios):,} "
+            "scenarios, so rho rests on those few rows and the standard errors are unreliable. Use more "
+            "scenarios, or less risk aversion."
+        )
+    elif unstressed < HANDFUL:
+        yield f"There are only {len(scenarios)} scenarios in effect, too few for reliable standard errors."
+    if split.heavy_tailed and isinstance(problem.utility, RiskAverse):
+        yield (
+            "An exponential utility has no finite rho under a Student-t law. This figure holds for the sample "
+            "alone, and grows without limit with its size. Use the quadratic or piecewise_linear utility."
+        )
+    if split.held_out is not None and record.diagnostics["holdout_expected_utility"] is None:
+        yield "The utility overflows on the held-out rows: this capital is far from enough for them."
+    yield from _unconstrained(record) if record.upper is None else _unproven(record)
+
+
+def _unproven(record: Record) -> Iterator[str]:
+    if record.lower is None:
+        yield (
+            "No lower bound could be proven, as happens when a utility has kinks. rho is still enough capital; "
+            "convergence was judged on the first-order conditions."
+        )
+    if not record.converged:
+        yield (
+            f"Not converged to the tolerance {record.config['tolerance']:g}. rho is enough capital, but may be "
+            "more than is needed, and the allocations are rough."
+            + (" Raise primal.epochs, or use method reference." if record.history else "")
+        )
+
+
+def _unconstrained(record: Record) -> Iterator[str]:
+    """Penalties leave constraints only nearly met."""
+    if (shortfall := record.threshold - record.expected_utility) > 1e-9 * (1 + abs(record.threshold)):
+        yield (
+            f"The run ended with the constraint violated: E[U] is {shortfall:.3g} under the threshold on the "
+            "evaluation sample. Raise primal.hinge_weight, or use method certified."
+        )
+    if (spread := record.diagnostics["cash_total_std"] or 0) > LOOSE * record.scale:
+        yield f"The total cash varies by scenario (standard deviation {spread:.3g}). Raise primal.variance_weight."
+    dual, total = record.diagnostics["dual_value"], float(record.allocations.sum())
+    if dual is None or max(abs(dual - record.rho), abs(total - record.rho)) > LOOSE * record.scale:
+        yield (
+            f"The estimates disagree: the primal gives {record.rho:.6g}, the dual {dual or float('nan'):.6g}, and "
+            f"the allocations sum to {total:.6g}. Don't rely on them: tune the settings, or use method certified."
+        )

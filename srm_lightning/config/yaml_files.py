@@ -1,0 +1,81 @@
+"""YAML in which 1e-5 is a number, ON and NO are names, keys are text, and a repeated key is an error."""
+
+import re
+from pathlib import Path
+from typing import Any, ClassVar
+
+import yaml
+
+from srm_lightning.errors import InputError
+
+_DIGITS = r"(?:0|[1-9][0-9_]*)"
+_SCALARS = {
+    "null": r"~|null|Null|",
+    "bool": r"true|True|false|False",
+    "int": rf"[-+]?{_DIGITS}",
+    "float": rf"[-+]?(?:(?:{_DIGITS}(?:\.[0-9]*)?|\.[0-9]+)(?:[eE][-+]?[0-9]+)?|\.inf)|\.nan",
+    "merge": r"<<",
+}
+
+
+class _Loader(yaml.SafeLoader):
+    yaml_implicit_resolvers: ClassVar[dict[Any, Any]] = {}  # type: ignore[misc]
+
+    def construct_mapping(self, node: yaml.MappingNode, deep: bool = False) -> dict[Any, Any]:
+        seen: set[str] = set()
+        for key, _ in node.value:
+            if not isinstance(key, yaml.ScalarNode):
+                raise yaml.MarkedYAMLError(problem="a key must be a name", problem_mark=key.start_mark)
+            if key.value in seen:
+                raise yaml.MarkedYAMLError(problem=f"the key {key.value!r} is repeated", problem_mark=key.start_mark)
+            seen.add(key.value)
+        self.flatten_mapping(node)
+        return {key.value: self.construct_object(value, deep=True) for key, value in node.value}
+
+
+class _Dumper(yaml.SafeDumper):
+    """Quotes whatever either this loader or plain PyYAML would take for something other than text."""
+
+    def ignore_aliases(self, data: Any) -> bool:
+        return True
+
+
+for _tag, _pattern in _SCALARS.items():
+    for _class in (_Loader, _Dumper):
+        _class.add_implicit_resolver(f"tag:yaml.org,2002:{_tag}", re.compile(f"(?:{_pattern})$"), None)
+
+
+def parse(text: str | bytes, source: str) -> Any:
+    """
+    >>> parse("{ON: 1e-5, 7: [NO, 007, null]}", "example")
+    {'ON': 1e-05, '7': ['NO', '007', None]}
+    """
+    try:
+        return yaml.load(text, _Loader)
+    except yaml.MarkedYAMLError as error:
+        line = "" if error.problem_mark is None else f", line {error.problem_mark.line + 1}"
+        hint = " Indent with spaces, not tabs." if "'\\t'" in str(error.problem) else ""
+        raise InputError(f"{source}{line}: {error.problem}.{hint}") from None
+    except (yaml.YAMLError, ValueError, RecursionError) as error:
+        raise InputError(f"{source} is not valid YAML in UTF-8 or UTF-16: {' '.join(str(error).split())}") from None
+
+
+def is_scalar(text: str) -> bool:
+    """Whether the text is a number, a truth value or null."""
+    return any(re.fullmatch(pattern, text) for tag, pattern in _SCALARS.items() if tag != "merge")
+
+
+def read(path: Path) -> dict[str, Any]:
+    try:
+        with path.open("rb") as file:
+            content = parse(file.read(2**27), str(path))
+    except OSError as error:
+        raise InputError(f"Can't read the config {path}: {error.strerror}.") from None
+    if content is not None and not isinstance(content, dict):
+        raise InputError(f"{path} should hold keys and values, such as 'threshold: 0'.")
+    return content or {}
+
+
+def dump(content: Any) -> str:
+    text: str = yaml.dump(content, Dumper=_Dumper, sort_keys=False, allow_unicode=True, width=100)
+    return text
