@@ -1,6 +1,7 @@
 """The command line. Nothing heavy is imported until the arguments and the config are known to be good."""
 
 import argparse
+import io
 import os
 import sys
 from collections.abc import Sequence
@@ -52,6 +53,8 @@ def _parser() -> argparse.ArgumentParser:
 
 def main(arguments: Sequence[str] | None = None) -> int:
     options, rest = _parser().parse_known_args(arguments)
+    if isinstance(sys.stdout, io.TextIOWrapper):  # a name that the terminal can't show must not end the run
+        sys.stdout.reconfigure(errors="backslashreplace")
     # A rank that left on a signal while the others still start up would take them down without a checkpoint.
     launched = "LOCAL_RANK" in os.environ
     try:

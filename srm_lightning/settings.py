@@ -41,7 +41,8 @@ class Section(BaseModel):
         if isinstance(given, Mapping) and cls.model_config["extra"] == "forbid":
             for key in given:
                 if key not in cls.model_fields:
-                    raise ValueError(f"unknown key {key!r}. {suggest(str(key), cls.model_fields)}")
+                    kind = f" for kind {given['kind']}" if "kind" in cls.model_fields and "kind" in given else ""
+                    raise ValueError(f"unknown key {key!r}{kind}. {suggest(str(key), cls.model_fields)}")
         return {} if given is None else given
 
 

@@ -70,7 +70,5 @@ def _name(config: Config, path: Path | None) -> str:
 
 
 def _report(result: "Result", folder: Path, messages: list[str]) -> int:
-    text = "\n".join([result.summary(), "", printable(f"Report: {folder / 'report.html'}"), *messages])
-    encoding = sys.stdout.encoding or "utf-8"
-    print(text.encode(encoding, "backslashreplace").decode(encoding))
+    print(result.summary(), "", printable(f"Report: {folder / 'report.html'}"), *messages, sep="\n")
     return NOT_CONVERGED if result.converged is False else 0

@@ -45,7 +45,7 @@ for _tag, _pattern in _SCALARS.items():
         _class.add_implicit_resolver(f"tag:yaml.org,2002:{_tag}", re.compile(f"(?:{_pattern})$"), None)
 
 
-def parse(text: str | bytes, source: str) -> Any:
+def parse(text: str, source: str) -> Any:
     """
     >>> parse("{ON: 1e-5, 7: [NO, 007, null]}", "example")
     {'ON': 1e-05, '7': ['NO', '007', None]}
@@ -54,10 +54,11 @@ def parse(text: str | bytes, source: str) -> Any:
         return yaml.load(text, _Loader)
     except yaml.MarkedYAMLError as error:
         line = "" if error.problem_mark is None else f", line {error.problem_mark.line + 1}"
-        hint = " Indent with spaces, not tabs." if "'\\t'" in str(error.problem) else ""
+        written = "" if error.problem_mark is None else error.problem_mark.buffer or ""
+        hint = " Use plain spaces, not tabs or no-break spaces." if re.search("[\t\xa0]", written) else ""
         raise InputError(f"{source}{line}: {error.problem}.{hint}") from None
     except (yaml.YAMLError, ValueError, RecursionError) as error:
-        raise InputError(f"{source} is not valid YAML in UTF-8 or UTF-16: {' '.join(str(error).split())}") from None
+        raise InputError(f"{source} is not valid YAML: {' '.join(str(error).split())}") from None
 
 
 def is_scalar(text: str) -> bool:
@@ -68,7 +69,11 @@ def is_scalar(text: str) -> bool:
 def read(path: Path) -> dict[str, Any]:
     try:
         with path.open("rb") as file:
-            content = parse(file.read(2**27), str(path))
+            raw = file.read(2**27)
+        content = parse(raw.decode("utf-16" if raw[:2] in (b"\xff\xfe", b"\xfe\xff") else "utf-8-sig"), str(path))
+    except UnicodeDecodeError as error:
+        line = error.object.count(b"\n", 0, error.start) + 1
+        raise InputError(f"{path}, line {line} isn't UTF-8. Save the config as UTF-8.") from None
     except OSError as error:
         raise InputError(f"Can't read the config {path}: {error.strerror}.") from None
     if content is not None and not isinstance(content, dict):

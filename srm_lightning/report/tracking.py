@@ -77,7 +77,7 @@ class Tracker:
         )
         for stage in ("primal", "dual"):
             self._run.define_metric(f"{stage}/*", step_metric=f"{stage}/epoch")
-        where = shlex.quote(os.path.relpath(Path(self._run.dir).parent))
+        where = shlex.quote(str(Path(self._run.dir).parent).removeprefix(f"{Path.cwd()}{os.sep}"))
         self.messages.append(
             f"W&B: {self._run.url}" if mode == "online" else f"W&B is offline. To upload: wandb sync {where}"
         )

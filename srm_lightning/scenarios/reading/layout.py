@@ -21,7 +21,7 @@ _SUMMARY = re.compile(r"(?i)(grand )?(totals?|sum(me)?|gesamt|mean|average|avg|s
 
 def lay_out(table: RawTable, rows: Iterable[Row], header: bool | None) -> RawTable:
     """Fill the empty `table` from numbered rows of cells."""
-    filled = _filled(rows)
+    filled = filled_rows(rows)
     head = list(islice(filled, HEAD_ROWS))
     if not head:
         raise InputError(f"{table.source} is empty.")
@@ -65,7 +65,7 @@ def _extent(cells: Sequence[Any]) -> int:
     return next((len(cells) - back for back, cell in enumerate(reversed(cells)) if not _blank(cell)), 0)
 
 
-def _filled(rows: Iterable[Row]) -> Iterator[Row]:
+def filled_rows(rows: Iterable[Row]) -> Iterator[Row]:
     """The rows that hold anything, without long runs of empty cells at their ends."""
     for line, cells in rows:
         if extent := _extent(cells):
@@ -95,7 +95,7 @@ def _find_start(source: str, head: list[Row], header: bool | None) -> tuple[int,
     numeric = number[late].any(0) & (number[late].sum(0) >= word[late].sum(0))
     numeric = numeric if numeric.any() else number.any(0)
     if not numeric.any():
-        raise InputError(f"{source} holds no numbers in its first {len(head)} rows.")
+        raise InputError(f"{source} has no rows of numbers (looking at the first {HEAD_ROWS}).")
     numbers, words = number[:, numeric].sum(1), word[:, numeric].sum(1)
     heading = (2 * words >= numeric.sum()) & (words > numbers)
     # Something like "As of, 2024" above a header is a title. A row of numbers and dates alone is data.
@@ -114,7 +114,7 @@ def _find_start(source: str, head: list[Row], header: bool | None) -> tuple[int,
     codes, rest = whole[at, numeric] | word[at, numeric], slice(at + 1, None)
     if not codes.all() or at + 1 == len(head):
         return at, False
-    names = [tidy(head[at][1][n]) for n in np.flatnonzero(numeric)]
+    names = [tidy(head[at][1][n]) for n in np.flatnonzero(numeric).tolist()]
     if words[at] or (date[rest].all(0) & ~date[at]).any():
         return at, True
     if len(set(names)) < len(names) or (whole[rest] | ~number[rest])[:, numeric].all() or date[at].any():

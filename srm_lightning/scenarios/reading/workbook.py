@@ -3,14 +3,16 @@
 import re
 import zipfile
 from collections.abc import Iterator
+from itertools import islice
 from pathlib import Path
 
 import numpy as np
 from python_calamine import CalamineWorkbook, SheetVisibleEnum
 
 from srm_lightning.errors import InputError, listed, suggest
-from srm_lightning.scenarios.reading.cells import RawTable, tidy
-from srm_lightning.scenarios.reading.layout import Row, lay_out
+from srm_lightning.scenarios.reading.cells import Column, RawTable, split_cells, tidy
+from srm_lightning.scenarios.reading.layout import HEAD_ROWS, Row, filled_rows, lay_out
+from srm_lightning.scenarios.reading.numbers import holds_number
 from srm_lightning.settings import TableSettings
 
 MAX_UNPACKED_BYTES = 2 * 2**30
@@ -30,9 +32,7 @@ def read_workbook(path: Path, settings: TableSettings) -> RawTable:
             return enumerate(book.get_sheet_by_name(name).to_python(skip_empty_area=False), 1)
 
         if settings.sheet is None:
-            used = [
-                name for name in visible if any(any(cell not in ("", None) for cell in row) for _, row in rows(name))
-            ]
+            used = visible if len(visible) == 1 else [name for name in visible if _has_table(rows(name))]
             if len(used) > 1:
                 raise InputError(f"{path} has the sheets {listed(used)}. Choose one with scenarios.sheet.")
             name = (used or book.sheet_names)[0]
@@ -42,7 +42,15 @@ def read_workbook(path: Path, settings: TableSettings) -> RawTable:
             raise InputError(
                 f"scenarios.sheet: {path} has no sheet {settings.sheet!r}. {suggest(settings.sheet, book.sheet_names)}"
             )
-        return lay_out(RawTable(f"{path}, sheet {name!r}", [], np.empty(0, np.int64)), rows(name), settings.header)
+        notes = [f"Read the sheet {name!r}."] if len(visible) > 1 else []
+        table = RawTable(f"{path}, sheet {name!r}", [], np.empty(0, np.int64), notes=notes)
+        return lay_out(table, rows(name), settings.header)
+
+
+def _has_table(rows: Iterator[Row]) -> bool:
+    """Whether several rows hold numbers, as those of a cover page or of notes don't."""
+    head = (cells for _, cells in islice(filled_rows(rows), HEAD_ROWS))
+    return sum(bool(holds_number(Column("", *split_cells(cells))).any()) for cells in head) > 1
 
 
 def _sprawls(path: Path) -> bool:
