@@ -6,11 +6,11 @@ from decimal import ROUND_CEILING, ROUND_FLOOR, ROUND_HALF_EVEN, Context, Decima
 from srm_lightning.result.record import Record
 
 
-def money(value: float | None, scale: float, digits: int = 5, rounding: str = ROUND_HALF_EVEN) -> str:
+def money(value: float | None, scale: float, digits: int = 6, rounding: str = ROUND_HALF_EVEN) -> str:
     """`value` to the decimal place of the scale's `digits`-th digit.
 
     >>> money(-5.61334, 2.3), money(93986377.2, 4e8), money(None, 1)
-    ('-5.6133', '93,986,377', 'n/a')
+    ('-5.61334', '93,986,377', 'n/a')
     """
     if value is None or math.isnan(value):
         return "n/a"

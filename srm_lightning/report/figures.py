@@ -32,9 +32,9 @@ def image(figure: Figure, kind: str) -> bytes:
     return content.getvalue()
 
 
-def _panels(height: float, rows: int = 1, columns: int = 1) -> tuple[Figure, list[Axes]]:
+def _panels(height: float, rows: int = 1, columns: int = 1, **layout: Any) -> tuple[Figure, list[Axes]]:
     figure = Figure((WIDTH, height), layout="constrained")
-    panels = list(figure.subplots(rows, columns, squeeze=False).flat)
+    panels = list(figure.subplots(rows, columns, squeeze=False, **layout).flat)
     for axes in panels:
         axes.spines[["top", "right"]].set_visible(False)
         axes.grid(color=GREY, linewidth=0.5)
@@ -48,37 +48,41 @@ def _short(name: str) -> str:
 
 
 def _amount(value: float, _: Any) -> str:
-    size, suffix = next(((s, x) for s, x in ((1e12, "tn"), (1e9, "bn"), (1e6, "m")) if abs(value) >= s), (1, ""))
+    size, suffix = next(
+        ((s, x) for s, x in ((1e12, "tn"), (1e9, "bn"), (1e6, "m"), (1e3, "k")) if abs(value) >= s), (1, "")
+    )
     return f"{value / size + 0:,.8g}{suffix}"
 
 
 def allocations(record: Record) -> Figure:
-    """Bars with 95% intervals, largest first. Of very many institutions, only the largest are drawn."""
+    """Bars with 95% intervals, largest first. The yardstick has its own axis, as its level is another."""
     table = allocation_table(record)
     table = table.loc[table["allocation"].abs().nlargest(MOST_BARS).index].sort_values("allocation", ascending=False)
-    figure, (axes,) = _panels(1.5 + len(table) * (0.27 if len(table) <= 30 else 0.17))
-    rows, size = np.arange(len(table)), 9 if len(table) <= 30 else 7.5
-    style = {"ecolor": INK, "elinewidth": 0.9, "capsize": 2}
-    bars = axes.barh(
-        rows,
-        table["allocation"],
-        0.66,
-        xerr=1.96 * table["stderr"].fillna(0),
-        color="#8fb8de",
-        error_kw=style,
-    )
-    keys: dict[str, Any] = {"Fair allocation, with 95% interval": bars}
+    many, rows = len(table) > 30, np.arange(len(table))
+    figure, (left, right) = _panels(1.4 + len(table) * (0.17 if many else 0.26), columns=2, width_ratios=[3, 2])
+    interval, style = 1.96 * table["stderr"].fillna(0), {"ecolor": INK, "elinewidth": 0.9, "capsize": 2}
+    label = "Fair allocation, with 95% interval"
+    left.barh(rows, table["allocation"], 0.66, xerr=interval, color="#8fb8de", error_kw=style, label=label)
     if "benchmark" in table:
-        keys["Benchmark"] = axes.plot(table["benchmark"], rows, "o", color=INK, markersize=3.5)[0]
-    keys[yardstick_name(table)] = axes.plot(table.iloc[:, -1], rows, "D", color=ORANGE, markersize=4)[0]
-    axes.set_yticks(rows, [_short(name) for name in table.index], parse_math=False, usetex=False, fontsize=size)
-    axes.set(ylim=(len(table) - 0.4, -0.6), xlabel="Capital, in the units of the P&L")
-    axes.xaxis.set_major_formatter(FuncFormatter(_amount))
-    axes.use_sticky_edges = False
-    axes.tick_params(labeltop=len(table) > 30)
-    axes.axvline(0, color=INK, linewidth=0.8)
-    axes.grid(False, axis="y")
-    figure.legend(keys.values(), keys, loc="outside upper center", ncols=3, frameon=False, fontsize=9)
+        left.plot(table["benchmark"], rows, "o", color=INK, markersize=3, label="Benchmark")
+    right.barh(rows, table.iloc[:, -1], 0.66, color="#efb880", label=yardstick_name(table))
+    drawn = table.iloc[:, [0, -1]].to_numpy()
+    wide_range = drawn.min() > 0 and drawn[:, 0].max() > 1000 * drawn[:, 0].min()
+    for axes, what in ((left, "Capital"), (right, "Loss")):
+        axes.use_sticky_edges = False
+        if wide_range:
+            axes.set_xscale("log")
+        else:
+            axes.axvline(0, color=INK, linewidth=0.8)
+            axes.xaxis.set_major_locator(MaxNLocator(5))
+        axes.set(ylim=(len(table) - 0.4, -0.6), xlabel=f"{what}{', on a log scale' if wide_range else ''}")
+        axes.xaxis.set_major_formatter(FuncFormatter(_amount))
+        axes.tick_params(labeltop=many, labelsize=9)
+        axes.grid(False, axis="y")
+    names = [_short(name) for name in table.index]
+    left.set_yticks(rows, names, parse_math=False, usetex=False, fontsize=7.5 if many else 9)
+    right.set_yticks([])
+    figure.legend(loc="outside upper center", ncols=3, frameon=False, fontsize=9)
     return figure
 
 
@@ -137,12 +141,13 @@ def convergence(record: Record) -> Figure:
         curve(right, "rho_error", "Error in rho", BLUE, "primal")
         curve(right, "density_ord", "ORD of the density", ORANGE)
     left.set_ylabel("Capital")
+    right.set_yscale("log")
     left.yaxis.set_major_formatter(FuncFormatter(_amount))
     for axes in (left, right):
         if not axes.lines:
             axes.remove()
             continue
-        axes.set(xlabel="Epoch (the dual's are shaded)", yscale="log" if axes is right else "linear")
+        axes.set_xlabel("Epoch (the dual's are shaded)")
         axes.axvspan(first_dual, first_dual + record.history[-1]["epoch"], color=GREY, alpha=0.4, linewidth=0)
         axes.xaxis.set_major_locator(MaxNLocator(6, integer=True))
         axes.legend(frameon=False, fontsize=9)

@@ -54,10 +54,12 @@ def group_sums(record: Record, group: str) -> Array:
 
 
 def heaviest_scenarios(record: Record, count: int = 10) -> pd.DataFrame:
-    """By their probability under the stress; with several groups, its mean over the groups."""
+    """By their probability under the stress. Several groups count by their size; ties go to the worse loss."""
     scenarios = record._scenarios
-    density = record._density.mean(1)
-    rows = np.argsort(-density * scenarios.probabilities, kind="stable")[:count]
+    sample = scenarios.pnl[:: max(len(scenarios) // 10_000, 1)]
+    sizes = np.array([sample[:, np.isin(scenarios.names, members)].std(0).sum() for members in record.groups.values()])
+    density = record._density @ (sizes / sizes.sum() if sizes.any() else np.full(len(sizes), 1 / len(sizes)))
+    rows = np.lexsort((scenarios.pnl.min(1), -density.round(6) * scenarios.probabilities))[:count]
     pnl = scenarios.pnl[rows]
     return pd.DataFrame(
         {
