@@ -1,0 +1,85 @@
+"""Real processes that meet through gloo on 127.0.0.1."""
+
+import sys
+from pathlib import Path
+
+import pandas as pd
+import pytest
+import torch
+from helpers import GROUPS, ROOT, TRAIN, coupled, finish, free_port, launch, numbers, table
+from rank_gradients import gradients
+
+import srm_lightning as srm
+
+PROBLEM = [
+    *("--scenarios.path=t.csv", "--utility.kind=coupled_exponential", "--utility.beta=[0.1,0.3,0.05,0.2]"),
+    *(f"--sharing.groups={GROUPS}", "--sharing.floor=-0.5", "--trainer.accelerator=cpu"),
+]
+
+
+@pytest.fixture
+def alone():
+    table(101).to_csv("t.csv", index=False)
+    return srm.solve("t.csv", coupled(), groups=GROUPS, floor=-0.5)
+
+
+def assert_one_run_like(alone):
+    (folder,) = Path("runs").iterdir()
+    result = numbers(folder)
+    assert result["converged"] and result["lower"] <= alone.upper and alone.lower <= result["upper"]
+    assert result["allocations"] == pytest.approx(alone.allocations.to_dict(), abs=2e-3)
+    assert result["benchmark"]["rho"] == pytest.approx(alone.benchmark["rho"], abs=1e-10)
+    rows = pd.read_parquet(folder / "scenarios.parquet")
+    assert rows["cash/A"].tolist() == pytest.approx(alone.cash["A"].tolist(), abs=0.05)
+    return folder
+
+
+def test_two_ranks_give_one_ranks_gradients():
+    code, _, errors = finish(launch([sys.executable, ROOT / "tests/rank_gradients.py"]))
+    assert code == 0, errors
+    ranks = [torch.load(f"rank{rank}.pt") for rank in range(2)]
+    for name, (gradient, rows, _) in gradients(devices=1).items():
+        assert gradient.dtype == torch.float64 and gradient.abs().max() > 1e-3
+        for rank in ranks:
+            torch.testing.assert_close(rank[name][0], gradient, rtol=0, atol=1e-10, msg=name)
+        assert [rank[name][1:] for rank in ranks] == [(rows // 2 + 1, 51), (rows // 2, 50)]
+
+
+def test_two_devices(alone):
+    code, output, errors = finish(launch([*TRAIN, *PROBLEM, "--trainer.devices=2"]))
+    assert (code, errors, output.count("Capital (rho)")) == (0, "", 1)
+    assert len(list(assert_one_run_like(alone).glob("wandb/offline-run-*"))) == 1
+
+
+def test_two_torchrun_nodes(alone):
+    meeting = ["--nnodes=2", "--master-addr=127.0.0.1", "--local-addr=127.0.0.1", f"--master-port={free_port()}"]
+    job = [TRAIN[1], *PROBLEM, "--trainer.num_nodes=2", "--wandb.mode=disabled"]
+    nodes = [
+        launch([sys.executable, "-m", "torch.distributed.run", *meeting, f"--node-rank={n}", *job]) for n in (0, 1)
+    ]
+    ends = [finish(node) for node in nodes]
+    assert [(code, output.count("Capital (rho)")) for code, output, _ in ends] == [(0, 1), (0, 0)], ends
+    assert_one_run_like(alone)
+
+
+def test_an_error_on_one_rank_ends_them_all():
+    table().to_csv("t.csv", index=False)
+    Path("faulty.py").write_text(
+        "import torch, torch.distributed as dist\n"
+        "def utility(z):\n"
+        "    if dist.is_initialized() and dist.get_rank() == 1:\n"
+        "        raise RuntimeError('only on rank one')\n"
+        "    return (1 - torch.exp(-z)).sum(1)\n"
+    )
+    custom = ["--scenarios.path=t.csv", "--utility.kind=custom", "--utility.target=faulty:utility"]
+    devices = ["--trainer.devices=2", "--trainer.accelerator=cpu", "--wandb.mode=disabled"]
+    code, _, errors = finish(launch([*TRAIN, *custom, *devices]))
+    assert code != 0 and "only on rank one" in errors and not list(Path().glob("runs/*/result.json"))
+
+
+def test_torchrun_with_the_wrong_number_of_devices_is_refused(train, monkeypatch):
+    table().to_csv("t.csv", index=False)
+    for name, value in {"TORCHELASTIC_RUN_ID": "x", "WORLD_SIZE": "2", "RANK": "0", "LOCAL_RANK": "0"}.items():
+        monkeypatch.setenv(name, value)
+    code, _, errors = train(*PROBLEM)
+    assert code == 2 and "torchrun started 2 processes" in errors

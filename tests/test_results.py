@@ -1,0 +1,155 @@
+"""`solve`, saving and loading, the policy and `apply`."""
+
+import json
+import logging
+import os
+import pickle
+import random
+import shutil
+import signal
+import warnings
+from pathlib import Path
+
+import numpy as np
+import pandas as pd
+import pytest
+import torch
+from helpers import GROUPS, ROOT, coupled, exact, numbers, table
+
+import srm_lightning as srm
+from srm_lightning.files import atomic
+
+SAVED = ROOT / "tests/saved_run_v1"
+
+
+@pytest.fixture(scope="module")
+def result():
+    return srm.solve(table().rename("day {}".format), coupled(), groups=GROUPS, floor=-0.2, weights=np.arange(1, 61))
+
+
+def test_solve_leaves_no_trace(capfd):
+    def state():
+        handlers = [signal.getsignal(number) for number in (signal.SIGINT, signal.SIGTERM)]
+        generators = torch.get_rng_state().tolist(), np.random.get_state()[1].tolist(), random.getstate()
+        levels = [logging.getLogger(name).level for name in ("", "pytorch_lightning", "lightning_fabric")]
+        return generators, levels, handlers, dict(os.environ), torch.get_default_dtype(), list(warnings.filters)
+
+    expected = srm.solve(table(), coupled()).rho
+    torch.set_default_dtype(torch.float64)
+    try:
+        before = state()
+        with torch.no_grad():
+            assert srm.solve(table(), coupled()).rho == expected
+        assert state() == before
+    finally:
+        torch.set_default_dtype(torch.float32)
+    assert not list(Path().iterdir()) and capfd.readouterr() == ("", "")
+
+
+def test_an_unknown_setting_is_named():
+    with pytest.raises(srm.InputError, match="Did you mean 'floor'"):
+        srm.solve(table(), flor=0)
+
+
+def test_saved_and_loaded_whole(result, train):
+    loaded = srm.load(result.save("run"))
+    for name in ("rho", "lower", "benchmark", "warnings", "history", "config", "groups", "seconds"):
+        assert getattr(loaded, name) == getattr(result, name)
+    for name in ("allocations", "allocation_stderr", "pnl", "cash", "density"):
+        assert getattr(loaded, name).equals(getattr(result, name))
+    assert loaded.policy(table(9)).equals(result.policy(table(9)))
+    loaded.save("copy")
+    assert Path("copy/report.html").read_bytes() == Path("run/report.html").read_bytes()
+    assert train("--config", "copy/config.yaml", "--output_dir", "again")[0] == 0
+    assert numbers("again")["allocations"] == result.allocations.to_dict()
+    with pytest.raises(srm.InputError, match="never overwritten"):
+        result.save("run")
+
+
+def test_the_policy_is_the_reported_cash_and_keeps_the_rules_anywhere(result):
+    assert result.policy(result.pnl).to_numpy() == pytest.approx(result.cash.to_numpy(), abs=1e-12)
+    wild = table(50, seed=1) * 1000
+    with pytest.warns(UserWarning, match="50 of 50 scenarios are far"):
+        cash = result.policy(wild[["D", "B", "A", "C"]].assign(other=1.5))
+    assert list(cash) == list("ABCD") and cash.min(axis=None) >= -0.2
+    for members in GROUPS.values():
+        assert cash[members].sum(axis=1).tolist() == pytest.approx([result.allocations[members].sum()] * 50, abs=1e-9)
+
+
+def test_the_policy_answers_in_the_form_it_was_asked(result):
+    new, expected = table(3), result.policy(table(3))
+    assert np.array_equal(result.policy(new.to_numpy()), expected)
+    assert torch.equal(result.policy(torch.tensor(new.to_numpy())), torch.tensor(expected.to_numpy()))
+    assert result.policy(new.iloc[1][::-1]).to_dict() == pytest.approx(expected.iloc[1].to_dict())
+    assert result.policy(new.iloc[1].tolist()) == pytest.approx(expected.iloc[1].to_numpy())
+    with pytest.raises(srm.InputError, match="no column 'D'"):
+        result.policy(new[["A", "B", "C"]])
+
+
+def test_reference_has_a_policy_only_where_it_needs_no_network():
+    fixed = exact(table(), groups="none")
+    assert fixed.policy(table(2)).iloc[1].tolist() == pytest.approx(fixed.allocations.tolist())
+    with pytest.raises(srm.InputError, match="method certified"):
+        _ = exact(table()).policy
+
+
+def test_apply(result, command):
+    result.save("run")
+    new = table(4, seed=2).rename("case {}".format).rename_axis("Name")
+    new.iloc[2, 0] = 500
+    new[["C", "A", "D", "B"]].to_csv("new.csv", sep=";", decimal=",")
+    code, output, _ = command("apply", "run", "new.csv", "--output", "cash.csv")
+    cash = pd.read_csv("cash.csv", index_col=0)
+    assert code == 0 and "1 rows are far outside" in output
+    assert cash.pop("outside_training_range").to_dict() == {f"case {n}": n == 2 for n in range(4)}
+    with pytest.warns(UserWarning):
+        assert cash.to_numpy() == pytest.approx(result.policy(new).to_numpy())
+    assert command("apply", "run", "new.csv", "--output", "new.csv")[0] == 2
+
+
+def test_apply_reads_values_as_the_run_did(train, command):
+    (100 * np.exp(table().cumsum() / 100)).to_csv("prices.csv", index=False)
+    train(
+        "--scenarios.path=prices.csv",
+        "--scenarios.values=prices",
+        "--scenarios.exposures=[1,2,3,4]",
+        "--output_dir=run",
+    )
+    assert command("apply", "run", "prices.csv", "--output", "cash.parquet")[0] == 0
+    assert pd.read_parquet("cash.parquet")[list("ABCD")].to_numpy() == pytest.approx(srm.load("run").cash.to_numpy())
+
+
+def test_a_version_1_run_opens_whole():
+    loaded, recorded = srm.load(SAVED), json.loads((SAVED / "result.json").read_text())
+    assert (loaded.rho, loaded.allocations.to_dict()) == (recorded["rho"], recorded["allocations"])
+    assert loaded.policy(loaded.pnl).to_numpy() == pytest.approx(loaded.cash.to_numpy(), abs=1e-12)
+    assert numbers(loaded.save("copy"))["benchmark"] == recorded["benchmark"]
+
+
+def test_a_version_1_checkpoint_resumes(train):
+    shutil.copytree(SAVED, "run", ignore=shutil.ignore_patterns("result.json", "dual.ckpt"))
+    assert train("--resume", "run")[0] == 0
+    assert numbers("run")["allocations"] == pytest.approx(numbers(SAVED)["allocations"], rel=1e-4)
+
+
+def test_a_newer_version_is_refused():
+    shutil.copytree(SAVED, "run")
+    Path("run/result.json").write_text(json.dumps({"format_version": 99}))
+    with pytest.raises(srm.InputError, match=r"format_version 99.*Upgrade"):
+        srm.load("run")
+
+
+def test_loading_never_unpickles(monkeypatch):
+    shutil.copytree(SAVED, "run")
+    np.savez("run/policy.npz", totals=np.array([{}], dtype=object))
+    monkeypatch.setattr(pickle, "load", lambda *_, **__: pytest.fail("unpickled"))
+    with pytest.raises(srm.InputError, match="damaged"):
+        srm.load("run")
+
+
+def test_a_failed_write_keeps_the_old_file():
+    (path := Path("file")).write_text("old")
+    with pytest.raises(srm.InputError, match="No space"), atomic(path) as partial:
+        partial.write_text("half")
+        raise OSError(28, "No space left on device")
+    assert list(Path().iterdir()) == [path] and path.read_text() == "old"
