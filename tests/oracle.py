@@ -34,7 +34,7 @@ def optimum(pnl, utility, threshold=0.0, groups="all", floor=None, weights=None)
     fixed = cash @ membership == np.ones((len(pnl), 1)) @ totals
     rules = [fixed, expected_utility(utility, pnl.to_numpy() + cash, p / p.sum()) >= threshold]
     problem = cp.Problem(cp.Minimize(cp.sum(totals)), rules + ([] if floor is None else [cash >= floor]))
-    problem.solve(solver=cp.CLARABEL, canon_backend=cp.SCIPY_CANON_BACKEND)
+    problem.solve(solver=cp.CLARABEL, canon_backend=cp.SCIPY_CANON_BACKEND, max_step_fraction=0.8)
     assert problem.status == cp.OPTIMAL
     stress = fixed.dual_value / fixed.dual_value.sum(0)
     return problem.value, ((stress @ membership.T) * cash.value).sum(0)

@@ -14,7 +14,7 @@ from helpers import EXAMPLE, ROOT, numbers, table
 from srm_lightning.config.overrides import load_config
 
 FILE = ["--scenarios.path", EXAMPLE]
-COUPLED = [*FILE, "--utility.kind", "coupled_exponential", "--utility.beta", "0.004"]
+COUPLED = [*FILE, "--utility.kind", "coupled_exponential", "--utility.beta", "[0.02, 0, 0.03, 0, 0.01, 0.05]"]
 GAUSSIAN = ["--scenarios.kind", "gaussian", "--scenarios.mean", "[0, 0]"]
 
 

@@ -11,7 +11,7 @@ from helpers import TRAIN, finish, launch, numbers, table
 
 from srm_lightning.api.run import Run
 
-PROBLEM = ["--scenarios.path=t.csv", "--utility.kind=coupled_exponential", "--utility.beta=0.1"]
+PROBLEM = ["--scenarios.path=t.csv", "--utility.kind=coupled_exponential", "--utility.beta=[0.1,0.6,0,0.2]"]
 PAPER = [
     *(*PROBLEM, "--method=paper", "--primal.epochs=150", "--primal.double_every=20", "--primal.batch_size=32"),
     *("--dual.epochs=150", "--dual.halve_every=20", "--dual.batch_size=32"),

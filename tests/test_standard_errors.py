@@ -4,7 +4,7 @@ from helpers import GROUPS, coupled, exact
 
 import srm_lightning as srm
 
-LAW = {"kind": "gaussian", "mean": dict.fromkeys("ABCD", 0), "std": [1, 1.5, 0.7, 1.2], "correlation": 0.4}
+LAW = {"kind": "gaussian", "mean": dict.fromkeys("ABCD", -0.5), "std": [1, 1.5, 0.7, 1.2], "correlation": 0.4}
 
 
 @pytest.mark.parametrize(

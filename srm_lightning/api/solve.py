@@ -27,7 +27,7 @@ def solve(scenarios: Any, /, utility: Any = None, *, weights: Any = None, **sett
     >>> from srm_lightning import Exponential
     >>> result = solve([[1.0, -1.0], [-2.0, 0.0]], Exponential(alpha=1), method="reference", floor=0)
     >>> round(result.rho, 4), round(float(result.allocations.sum()), 4)
-    (1.2402, 1.2402)
+    (1.3455, 1.3455)
     """
     known = {*Config.model_fields, *TableSettings.model_fields, *SharingSettings.model_fields} - {"scenarios"}
     for key in settings:

@@ -136,8 +136,8 @@ def marginal_prices(problem: Problem, pnl: Tensor, cash: Tensor) -> Tensor:
     These are the multipliers of a Newton step from `cash`, so their error is second order in its error.
     """
     sharing = problem.sharing
-    if problem.levelling_is_optimal:  # the members of a group already agree
-        return sharing.sum(sharing.shares(problem.units) * problem.utility.gradient(pnl + cash))
+    if problem.levelling_is_optimal:  # members off the floor agree already, and those on it value cash less
+        return sharing.largest(problem.utility.gradient(pnl + cash))
     local = problem.expand(pnl + cash)
     average = sharing.sum(sharing.shares(problem.units) * local.gradient)
     # Far from the optimum the linearised multiplier can be negative, which no density may be.

@@ -57,6 +57,6 @@ def _linearise(problem: Problem, row: Tensor, cash: Tensor) -> tuple[Tensor, Ten
         moves = [shift_total(local.curvature, sharing, None, group).move for group in range(sharing.count)]
         return positions[0], torch.cat(moves) - sharing.shares(units) * sharing.membership.T
     # Those held at the floor would rather give cash away: this far, if their utility were exponential.
-    price = (local.gradient[0, :, None] * sharing.membership).amax(0)
+    price = sharing.largest(local.gradient)[0]
     wish = (local.gradient[0] / sharing.spread(price)).log().nan_to_num(0, 0, 0)
     return positions[0] + units * wish, torch.zeros_like(sharing.membership.T)

@@ -7,7 +7,7 @@ gives the change in c that one more scenario causes, and from it the change in e
 import torch
 from torch import Tensor
 
-from srm_lightning.exact.newton import shift_total
+from srm_lightning.exact.newton import newton_step, shift_total
 from srm_lightning.problem.problem import Problem
 from srm_lightning.problem.sample import Sample
 
@@ -48,9 +48,8 @@ def _sensitivities(
     def parts(rows: slice, block: Sample) -> list[Tensor]:
         positions, free = block.pnl + cash[rows], None
         local = smooth.expand(positions)
-        if sharing.floor is not None:
-            free = cash[rows] > sharing.floor
-            free = sharing.keep_one_free(free, torch.ones_like(free))
+        if sharing.floor is not None and not sharing.deterministic:
+            free = newton_step(smooth, local, cash[rows]).free  # rounding blurs who is on the floor
         shares = sharing.shares(local.curvature.compliance(free))
         loss = problem.utility.loss(positions) if problem.utility.kinked else local.loss
         found = [block.expect(loss), block.expect(sharing.sum(shares * local.gradient))]

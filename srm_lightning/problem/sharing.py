@@ -54,6 +54,13 @@ class Sharing(nn.Module):
             return values
         return values.sum(-1, keepdim=True) if self.count == 1 else values @ self.membership
 
+    def largest(self, values: Tensor) -> Tensor:
+        """Maxima over each group: (M, N) to (M, G)."""
+        if self._identity:
+            return values
+        lowest = values.new_full((len(values), self.count), -torch.inf)
+        return lowest.scatter_reduce_(1, self.group_of.expand_as(values), values, "amax")
+
     def spread(self, values: Tensor) -> Tensor:
         """Each member's copy of its group's value: (..., G) to something that broadcasts as (..., N)."""
         return values if self._identity or self.count == 1 else values[..., self.group_of]

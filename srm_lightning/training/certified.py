@@ -61,12 +61,21 @@ class CertifiedPrimal(_Bracketed, PrimalFormulation):
     def loss(self, problem: Problem, batch: Sample) -> Tensor:
         """The total cash at the root of E[U] = B, by one Newton step, in units of the risk tolerance."""
         sharing, units, utility = problem.sharing, problem.units, problem.utility
-        cash, shares = sharing.project(self.network(batch.pnl, self.totals), self.totals, units)
+        proposals = self.network(batch.pnl, self.totals)
+        cash, shares = sharing.project(proposals, self.totals, units)
         positions = batch.pnl + cash
-        loss = batch.expect(utility.loss(positions))
+        losses = utility.loss(positions)
         with torch.no_grad():
-            direction = problem.group_units / units.sum()
-            slope = batch.expect(utility.gradient(positions) * shares) @ sharing.spread(direction).expand_as(units)
+            marginal, direction = utility.gradient(positions), problem.group_units / units.sum()
+            prices = sharing.sum(marginal * shares)
+            slope = batch.expect(prices) @ direction
+        if sharing.floor is not None:
+            # The projection passes no gradient to a member on the floor, who could then never leave it.
+            # This term is zero, and its gradient lifts those who value cash more than their group does.
+            pull = (marginal - sharing.spread(prices)).clamp_min_(0) * (shares == 0)
+            pull -= shares * sharing.spread(sharing.sum(pull))
+            losses = losses - (pull * (proposals - proposals.detach())).sum(1)
+        loss = batch.expect(losses)
         if math.isfinite(utility.supremum):  # log(loss) is nearly linear in the cash
             needed = (loss / problem.target).log() * (loss.detach() / slope)
         else:

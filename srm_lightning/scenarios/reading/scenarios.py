@@ -1,5 +1,6 @@
 """A file or a table in memory, read into `Scenarios` as the settings say."""
 
+import re
 from collections.abc import Sequence
 from pathlib import Path
 from typing import Any
@@ -17,6 +18,9 @@ from srm_lightning.scenarios.reading.prices import oldest_first, to_returns
 from srm_lightning.scenarios.reading.roles import DATE_NAME, assign_roles
 from srm_lightning.scenarios.table import Array, Scenarios, per_institution
 from srm_lightning.settings import TableSettings
+
+_WORDS = {"pnl": "P&L", "losses": "losses", "returns": "returns", "prices": "prices"}
+_OFFSET = r"[-+]\d\d:\d\d"
 
 
 def read_scenarios(settings: TableSettings, data: Any = None, wanted: Sequence[str] | None = None) -> Scenarios:
@@ -69,18 +73,17 @@ def read_scenarios(settings: TableSettings, data: Any = None, wanted: Sequence[s
     )
 
 
-_WORDS = {"pnl": "P&L", "losses": "losses", "returns": "returns", "prices": "prices"}
-
-
 def _dates(labels: list[Column], day_first: bool | None) -> tuple[Column | None, list[pd.DatetimeIndex]]:
     """The column that dates the rows, with its readings. One that is called a date counts even with none."""
     for column in labels:
-        if (found := readings(column, day_first)) and 2 * np.count_nonzero(found[0].isna()) < len(found[0]):
+        if (found := readings(column, day_first)) and 2 * np.count_nonzero(found[0].isna()) <= len(found[0]):
             return column, found
     return next((column for column in labels if DATE_NAME.fullmatch(column.name)), None), []
 
 
 def _labels(column: Column | None, dates: list[pd.DatetimeIndex]) -> Any:
+    if column is not None and column.matches(rf".*:\d\d{_OFFSET}").all():  # keep the local day and time
+        return np.array([re.sub(rf"([ T]00:00:00)?{_OFFSET}$", "", text) for text in column.strings()], dtype=object)
     if len(dates) == 1 and not dates[0].hasnans:
         return np.array([as_text(date) for date in dates[0].to_pydatetime()], dtype=object)
     return None if column is None else column.strings()
