@@ -200,3 +200,10 @@ def test_a_device_without_float64_trains_in_float32_and_certifies_on_the_cpu(mon
     assert {buffer.dtype for buffer in primal.buffers() if buffer.is_floating_point()} == {torch.float32}
     assert result.converged and result.lower <= result.benchmark["rho"] <= result.upper
     assert result.cash.min(axis=None) == -0.1 and np.ptp(result.cash.sum(axis=1)) < 1e-13
+
+
+def test_a_steep_common_term_needs_no_long_training():
+    utility = srm.CoupledExponential(np.linspace(1, 3, 40), beta=np.linspace(0.05, 1, 40))
+    law = {"kind": "beta", "institutions": 40, "n_train": 3000, "n_test": 3000}
+    result = srm.solve(law, utility, threshold=-1, primal={"epochs": 7})
+    assert result.converged and result.lower <= result.benchmark["rho"] <= result.upper

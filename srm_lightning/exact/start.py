@@ -56,7 +56,10 @@ def _linearise(problem: Problem, row: Tensor, cash: Tensor) -> tuple[Tensor, Ten
     if sharing.floor is None:
         moves = [shift_total(local.curvature, sharing, None, group).move for group in range(sharing.count)]
         return positions[0], torch.cat(moves) - sharing.shares(units) * sharing.membership.T
-    # Those held at the floor would rather give cash away: this far, if their utility were exponential.
-    price = sharing.largest(local.gradient)[0]
-    wish = (local.gradient[0] / sharing.spread(price)).log().nan_to_num(0, 0, 0)
-    return positions[0] + units * wish, torch.zeros_like(sharing.membership.T)
+    return (positions + wishes(problem, local.gradient))[0], torch.zeros_like(sharing.membership.T)
+
+
+def wishes(problem: Problem, marginal: Tensor) -> Tensor:
+    """How much further those held at the floor would go at an optimum, if their utility were exponential."""
+    price = problem.sharing.spread(problem.sharing.largest(marginal))
+    return problem.units * (marginal / price).log().nan_to_num(0, 0, 0)

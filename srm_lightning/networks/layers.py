@@ -6,6 +6,9 @@ from itertools import pairwise
 import torch
 from torch import Tensor, nn
 
+# A closer fit needs large weights, which the first gradient steps would then upset.
+RIDGE = 1e-3
+
 
 class Perceptron(nn.Sequential):
     """Linear layers with an activation between them. It computes in its own dtype and answers in the input's."""
@@ -44,3 +47,17 @@ class Correction(nn.Module):
     def forward(self, features: Tensor) -> Tensor:
         narrow = features.to(self.skip.dtype)
         return torch.addmm(self.body(narrow), narrow, self.skip).to(features.dtype)
+
+    @torch.no_grad()
+    def add_fit(self, features: Tensor, targets: Tensor) -> None:
+        """Add to the output a ridge regression of `targets` on the last hidden layer and the features."""
+        *earlier, last = self.body
+        assert isinstance(last, nn.Linear)
+        hidden = nn.Sequential(*earlier)(features.to(self.skip.dtype))
+        design = torch.cat([hidden, features, torch.ones_like(features[:, :1])], 1)
+        gram = design.T @ design
+        gram.diagonal().add_(RIDGE * len(design))
+        weight, skip, bias = torch.linalg.solve(gram, design.T @ targets).split([hidden.shape[1], len(self.skip), 1])
+        last.weight.add_(weight.T)
+        last.bias.add_(bias[0])
+        self.skip.add_(skip)

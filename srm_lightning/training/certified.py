@@ -9,6 +9,7 @@ import torch
 from torch import Tensor
 
 from srm_lightning.exact.certificate import certify
+from srm_lightning.exact.imitation import improve_start
 from srm_lightning.exact.newton import marginal_prices
 from srm_lightning.exact.reference import bracket
 from srm_lightning.exact.response import Projected
@@ -53,9 +54,12 @@ class CertifiedPrimal(_Bracketed, PrimalFormulation):
         self.network.totals = start.totals.clone()
         slopes = start.slopes * problem.group_spread[:, None] / problem.units
         self.network.correction.skip.data[: len(slopes)] = slopes
-        self.register_buffer("totals", start.totals.clone())
-        self.settlement = Settlement(start.totals, start.totals)
         self.fixed = problem.levelling_is_optimal
+        if not self.fixed:
+            self.network = improve_start(problem, self.network)
+        totals = self.network.totals.clone()
+        self.register_buffer("totals", totals.clone())
+        self.settlement = Settlement(totals, totals)
         self._smoothing_gap = 1e-3 * config.tolerance * problem.scale
 
     def loss(self, problem: Problem, batch: Sample) -> Tensor:
