@@ -47,34 +47,41 @@ class Kinked(Utility):
     def risk_tolerance(self, positions: Tensor, fallback: Tensor) -> Tensor:
         return fallback
 
-    def _shortfall(self, z: Tensor) -> tuple[Tensor, Tensor, Tensor]:
-        """s, the rate in [0, 1] at which it falls with z, and that rate's own rate."""
+    def _shortfall(self, z: Tensor) -> tuple[Tensor, Tensor | None]:
+        """s, and if it is smoothed the radius sqrt(z^2 + width^2)."""
         if self.width is None:
-            return (-z).relu(), (z < 0).to(z.dtype), z.new_zeros(()).expand_as(z)
-        squared = torch.addcmul(self.width.square(), z, z)
-        radius = squared.sqrt()
-        shortfall = (radius - z).mul_(0.5)
-        return shortfall, shortfall / radius, (self.width.square() / 2) / squared.mul_(radius)
+            return z.neg().relu_(), None
+        radius = torch.addcmul(self.width.square(), z, z).sqrt_()
+        return (radius - z).mul_(0.5), radius
 
     def forward(self, z: Tensor) -> Tensor:
         return self.slope * z.sum(1) - self._penalty(self._shortfall(z)[0])
 
     def gradient(self, z: Tensor) -> Tensor:
-        shortfall, short, _ = self._shortfall(z)
-        return self.slope + self._marginal(shortfall) * short
+        shortfall, radius = self._shortfall(z)
+        return self.slope + self._marginal(shortfall) * _rate(shortfall, radius)
 
     def tangent_loss(self, z: Tensor) -> Tensor:
-        # F lies over its tangent at s, and max(-z, 0) >= -short * z for any rate in [0, 1].
-        shortfall, short, _ = self._shortfall(z)
-        excess = self._marginal(shortfall) * torch.addcmul(shortfall, short, z)
+        # F lies over its tangent at s, and max(-z, 0) >= -rate * z for any rate in [0, 1].
+        shortfall, radius = self._shortfall(z)
+        excess = _rate(shortfall, radius).mul_(z).add_(shortfall).mul_(self._marginal(shortfall))
         return self._penalty(shortfall) - self.slope * z.sum(1) - excess.sum(1)
 
     def expand(self, z: Tensor, units: Tensor) -> Expansion:
-        shortfall, short, turn = self._shortfall(z)
-        marginal = self._marginal(shortfall)
-        bend = (turn * marginal).add_(1e-13 * self.slope / units)
-        loss = self._penalty(shortfall) - self.slope * z.sum(1)
-        return Expansion(loss, (short * marginal).add_(self.slope), self._curvature(bend, short))
+        # In place where it can be: on a large table, fresh memory costs more than the arithmetic.
+        shortfall, radius = self._shortfall(z)
+        short, marginal = _rate(shortfall, radius), self._marginal(shortfall)
+        loss, least = self._penalty(shortfall) - self.slope * z.sum(1), 1e-13 * self.slope / units
+        bend = least.expand_as(z)
+        if radius is not None and self.width is not None:
+            bend = torch.addcdiv(least, marginal * (self.width.square() / 2), radius.pow_(3), out=radius)
+        curvature = self._curvature(bend, short)
+        return Expansion(loss, short.mul_(marginal).add_(self.slope), curvature)
+
+
+def _rate(shortfall: Tensor, radius: Tensor | None) -> Tensor:
+    """How fast s falls as z rises, from 0 to 1."""
+    return shortfall.sign() if radius is None else shortfall / radius
 
 
 class PiecewiseLinear(Kinked):

@@ -6,6 +6,8 @@ from srm_lightning.settings import StageSettings
 
 LONGEST_CYCLE = 64
 WARM_UP = 0.1
+# Evaluating this many rows costs more than an epoch, so a large table trains for longer before it is judged.
+ROWS_AN_EPOCH = 100_000
 
 
 def cycle(settings: StageSettings, epoch: int) -> range:
@@ -31,8 +33,12 @@ def rate_factor(settings: StageSettings, epoch: int, batch: int) -> float:
     return factor * warm * (1 + math.cos(math.pi * done)) / 2
 
 
-def evaluation_due(settings: StageSettings, epoch: int) -> bool:
-    """Whether to evaluate after `epoch`. By default that is where a restart's rate has run down."""
+def evaluation_due(settings: StageSettings, epoch: int, rows: int) -> bool:
+    """Whether to evaluate `rows` scenarios after `epoch`. By default that is where a restart's rate has run down.
+
+    >>> [[e + 1 for e in range(32) if evaluation_due(StageSettings(), e, rows)] for rows in (50_000, 1_000_000)]
+    [[1, 3, 7, 15, 31], [15, 31]]
+    """
     if settings.evaluate_every:
         return (epoch + 1) % settings.evaluate_every == 0
-    return epoch == cycle(settings, epoch)[-1]
+    return epoch == cycle(settings, epoch)[-1] and epoch + 1 >= rows // ROWS_AN_EPOCH

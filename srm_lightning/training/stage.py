@@ -50,6 +50,13 @@ class Stage(LightningModule):
         self._peak_rates: list[float] = []
         self._clock = 0.0
 
+    def __setattr__(self, name: str, value: Any) -> None:
+        # Lightning notes the current hook's name here forty times a step, and torch's checks are slow.
+        if (value is None or isinstance(value, str)) and name in self.__dict__:
+            self.__dict__[name] = value
+        else:
+            super().__setattr__(name, value)
+
     @property
     def settings(self) -> StageSettings:
         settings: StageSettings = getattr(self.config, self.stage)
@@ -114,7 +121,7 @@ class Stage(LightningModule):
                 f"The {self.stage} loss became {loss} in epoch {epoch + 1}. The utility overflows at the "
                 f"positions tried: lower {self.stage}.lr or utility.alpha, or restate the P&L in larger units."
             )
-        if evaluation_due(self.settings, epoch) or self.is_last_epoch:
+        if evaluation_due(self.settings, epoch, len(self.data.evaluation)) or self.is_last_epoch:
             self._evaluate(epoch + 1, {"loss": loss})
         self._tick()
 
