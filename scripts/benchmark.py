@@ -16,7 +16,7 @@ from typing import Any
 
 import numpy as np
 from contenders import Report
-from tabulation import table
+from tabulation import shown, table
 
 from srm_lightning.config import yaml_files
 from srm_lightning.scenarios.laws import Beta, StudentT
@@ -42,9 +42,6 @@ def run(contender: str, **arguments: Any) -> Report:
 
 def compare(reports: Mapping[str, Report], truth: Report | None = None) -> str:
     """A row a contender, with its time as a multiple of the first one's and its errors against `truth`."""
-
-    def shown(value: float | None, style: str) -> str:
-        return "-" if value is None else format(value, style)
 
     def cells(name: str, report: Report) -> dict[str, str]:
         seconds, first = report.get("seconds"), next(iter(reports.values())).get("seconds")
