@@ -31,7 +31,7 @@ def folder_of(output: Path, experiment: str, method: str, seed: int) -> Path:
     return output / f"{experiment}-{method}-{seed}"
 
 
-def train(output: Path, experiment: str, method: str, seed: int, overrides: list[str]) -> int:
+def train(output: Path, overrides: list[str], experiment: str, method: str, seed: int) -> int:
     """One run of the command line, on one core. A run that was begun in `output` is continued."""
     torch.set_num_threads(1)
     folder, config = folder_of(output, experiment, method, seed), SCRIPTS.parent / f"configs/{experiment}.yaml"
@@ -67,7 +67,7 @@ def main() -> int:
         parser.error("--seeds and --jobs must be at least 1")
     output, seeds = (options.output or new_folder("reproduction")).absolute(), range(options.seeds)
     with ProcessPoolExecutor(options.jobs, multiprocessing.get_context("spawn")) as pool:
-        jobs = [pool.submit(train, output, *run, overrides=overrides) for run in product(PRINTED, METHODS, seeds)]
+        jobs = [pool.submit(train, output, overrides, *run) for run in product(PRINTED, METHODS, seeds)]
         try:
             for job in jobs:
                 if code := job.result():
