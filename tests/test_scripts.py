@@ -1,0 +1,32 @@
+"""The benchmark and the reproduction, at a tiny size. Nothing here is timed."""
+
+import sys
+from pathlib import Path
+
+import pytest
+from helpers import ROOT, finish, launch, numbers
+
+
+def rows(output):
+    return [[cell.strip() for cell in line.strip("|").split("|")] for line in output.splitlines() if line[:1] == "|"]
+
+
+def test_the_benchmarks_peers_solve_the_same_problems():
+    arguments = ["--size=0.005", "--only", "conic", "deterministic"]
+    code, output, errors = finish(launch([sys.executable, ROOT / "scripts/benchmark.py", *arguments]))
+    assert code == 0, errors
+    allocation_errors = {row[0]: row[-1] for row in rows(output)}
+    assert float(allocation_errors["CVXPY with Clarabel"]) < 1e-4
+    assert float(allocation_errors["SciPy's SLSQP"]) < 0.05
+
+
+def test_the_reproduction_reports_its_runs():
+    small = ["--scenarios.n_train=200", "--scenarios.n_test=200", "--primal.epochs=7", "--dual.epochs=1"]
+    arguments = ["--seeds=1", "--jobs=1", "--output=out", "--wandb.mode=disabled", *small]
+    code, output, errors = finish(launch([sys.executable, ROOT / "scripts/reproduce.py", *arguments]))
+    assert code == 0, errors
+    assert all(f"### Table {n} " in output for n in range(1, 6)) and len(list(Path("out").glob("figure*.png"))) == 4
+    printed, paper, certified = [row[1:] for row in rows(output) if row[0] == "rho, estimated"][-1]
+    assert printed == "-5.565"
+    assert float(paper) == pytest.approx(numbers("out/beta-paper-0")["rho"], abs=1e-4)
+    assert float(certified) == pytest.approx(numbers("out/beta-certified-0")["benchmark"]["rho"], abs=1e-4)
