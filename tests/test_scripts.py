@@ -15,7 +15,7 @@ def test_the_benchmarks_peers_solve_the_same_problems():
     arguments = ["--size=0.005", "--only", "conic", "deterministic"]
     code, output, errors = finish(launch([sys.executable, ROOT / "scripts/benchmark.py", *arguments]))
     assert code == 0, errors
-    allocation_errors = {row[0]: row[-1] for row in rows(output)}
+    allocation_errors = {row[0].split(" (failed")[0]: row[-1] for row in rows(output)}
     assert float(allocation_errors["CVXPY with Clarabel"]) < 1e-4
     assert float(allocation_errors["SciPy's SLSQP"]) < 0.05
 
