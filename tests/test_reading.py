@@ -260,3 +260,28 @@ def test_size_limits_come_before_the_memory_is_used(monkeypatch):
     for source in (CLEAN, Path("t.parquet")):
         with pytest.raises(srm.InputError, match="the limit is 10 cells"):
             read(source)
+
+
+@pytest.mark.parametrize("label", ["Notional", "VaR 99%", ""])
+@pytest.mark.parametrize("at", [1, 6])
+def test_a_row_that_is_not_dated_like_the_others(label, at):
+    (warning,) = read("\n".join([*LINES[:at], f"{label},7.5,8.5,9.5", *LINES[at:]])).warnings
+    assert f"Row {at + 1} has {label!r} under 'Date'" in warning
+
+
+def test_a_table_in_long_form():
+    assert "pivot the table" in read(FRAME.stack().rename("PnL").rename_axis(["Date", "Member"]).to_csv()).warnings[0]
+
+
+@pytest.mark.parametrize(("name", "first"), [("Month", 202401), ("Year", 2019)])
+def test_prices_by_month_or_year_newest_first(name, first):
+    frame = pd.DataFrame(PRICES, pd.Index(range(first, first + 5), name=name), NAMES)[::-1]
+    assert read(frame.to_csv(), values="prices").pnl == pytest.approx(RETURNS)
+    unknown = frame.set_axis(pd.Index(["Dez", "Okt", "Juli", "Mai", "März"], name="Monat"))
+    assert "taken to run from oldest" in read(unknown.to_csv(), values="prices").warnings[0]
+
+
+def test_whole_weights_say_that_they_count_as_draws():
+    assert "count 100 independent draws" in read(FRAME.assign(p=20), weight_column="p").warnings[0]
+    assert "count 10 independent draws" in read(FRAME.assign(p=2), weight_column="p").notes[-1]
+    assert not read(FRAME.assign(p=0.2), weight_column="p").warnings

@@ -60,10 +60,7 @@ class Scenarios:
 
     @property
     def counts(self) -> Array:
-        """How many independent draws each row stands for: whole-number weights count repeated rows."""
-        if self.weights is not None and (self.weights == self.weights.round()).all():
-            return self.weights
-        return np.ones(len(self))
+        return np.ones(len(self)) if self.weights is None else draws_of(self.weights)
 
     def take(self, rows: NDArray[Any]) -> "Scenarios":
         """The same table with only these rows."""
@@ -82,12 +79,17 @@ class Scenarios:
         order = np.random.default_rng(seed).permutation(len(self))
         return self.take(np.sort(order[aside:])), self.take(np.sort(order[:aside]))
 
-    def fingerprint(self) -> str:
-        """A digest that changes whenever the names, the P&L or the weights do."""
+    def fingerprint(self, rows: int = MAX_CELLS) -> str:
+        """A digest of the names, the P&L and the weights: of all of them, or of about this many `rows`."""
         digest = hashlib.sha256(repr(self.names).encode())
         for array in (self.pnl, self.probabilities):
-            digest.update(np.ascontiguousarray(array).data)
+            digest.update(np.ascontiguousarray(array[:: max(len(self) // rows, 1)]).data)
         return digest.hexdigest()
+
+
+def draws_of(weights: Array) -> Array:
+    """How many independent draws each row stands for: whole-number weights count repeated rows."""
+    return weights if (weights == weights.round()).all() else np.ones(len(weights))
 
 
 def default_names(count: int) -> tuple[str, ...]:

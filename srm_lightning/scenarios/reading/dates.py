@@ -61,12 +61,14 @@ def _parse(cells: "pd.Series[str]") -> pd.DatetimeIndex:
 
 
 def _from_numbers(values: "pd.Series[float]", name: str) -> list[pd.DatetimeIndex]:
-    """Dates as 20240131, or under a name that says so, as a spreadsheet's day count or as Unix time."""
+    """Dates as 20240131 or 202401; under a name that says so, as years, a spreadsheet's day count or Unix time."""
     if values.isna().any():
         return []
-    if values.between(19000101, 21001231).all():
-        dates = pd.to_datetime(values.astype(np.int64).astype(str), format="%Y%m%d", errors="coerce")
-        return [pd.DatetimeIndex(dates)] if dates.notna().all() else []
+    yearly = values.is_unique and re.search(r"(?i)year|dat[eu]|period", name)
+    for spelling, unit in (("%Y%m%d", 10_000), ("%Y%m", 100), *([("%Y", 1)] if yearly else [])):
+        if values.between(1900 * unit, 2101 * unit).all():
+            dates = pd.to_datetime(values.astype(np.int64).astype(str), format=spelling, errors="coerce")
+            return [pd.DatetimeIndex(dates)] if dates.notna().all() else []
     if re.search(r"(?i)dat[eu]|time", name):
         if values.between(10_000, 80_000).all():
             return [pd.DatetimeIndex(pd.to_datetime(values, unit="D", origin="1899-12-30"))]

@@ -7,6 +7,9 @@ from typing import Any
 import numpy as np
 
 from srm_lightning.errors import listed
+from srm_lightning.scenarios.reading.cells import Column, RawTable
+from srm_lightning.scenarios.reading.dates import written_dates
+from srm_lightning.scenarios.reading.numbers import holds_number
 from srm_lightning.scenarios.table import Array
 
 ROWS = 5_000
@@ -35,3 +38,30 @@ def doubts(values: Array, names: Sequence[str], kind: str) -> Iterator[str]:
     weights = np.array([bool(re.fullmatch(r"(?i)weights?|prob(abilit(y|ies))?", name)) for name in names])
     if weights.any():
         yield f"Column {named(weights)} was taken for an institution. If it isn't, set scenarios.weight_column."
+
+
+def label_doubts(table: RawTable, labels: Sequence[Column], institutions: int, rows: Any) -> Iterator[str]:
+    """What the labels of the kept `rows` give away: a row that is no scenario, or a row for each institution."""
+    for column in labels:
+        odd = rows[~(written_dates(column) | holds_number(column))[rows]]
+        if 0 < len(odd) < len(rows) / 2:
+            yield (
+                f"Row {table.lines[odd[0]]} has {column.shown(odd[0])!r} under {column.name!r}, where most rows have "
+                f"a date or a number{f'; so do {len(odd) - 1:,} more' if len(odd) > 1 else ''}. Every row was "
+                "taken for a scenario: remove any that is none."
+            )
+    repeating = [column.name for column in labels if 1 < len(set(column.strings())) <= len(table.lines) / 2]
+    if repeating and (institutions == 1 or (institutions < 4 and len(repeating) > 1)):
+        yield (
+            f"The labels under {listed(repeating)} repeat. If a row holds one institution's P&L, pivot the table: "
+            "each institution needs a column."
+        )
+
+
+def weight_doubts(table: RawTable, draws: float, rows: int) -> None:
+    """Say that whole-number weights count as `draws`; as a warning if that halves the standard errors."""
+    if draws > rows:
+        (table.warnings if draws >= 4 * rows else table.notes).append(
+            f"The weights are whole numbers, so the standard errors count {draws:,.0f} independent draws in these "
+            f"{rows:,} rows. If the weights are only relative, scale them to sum to 1."
+        )

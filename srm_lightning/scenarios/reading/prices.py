@@ -8,10 +8,15 @@ from srm_lightning.scenarios.reading.cells import Column, RawTable
 from srm_lightning.scenarios.table import Array
 
 
-def oldest_first(table: RawTable, column: Column | None, dates: list[pd.DatetimeIndex]) -> NDArray[np.intp]:
+def oldest_first(
+    table: RawTable, column: Column | None, dates: list[pd.DatetimeIndex], labels: list[Column]
+) -> NDArray[np.intp]:
     """The order of the rows in time. `dates` are the possible readings of `column`."""
     if column is None:
-        table.notes.append("There are no dates, so the prices were taken to run from oldest to newest.")
+        in_doubt = any(not (np.diff(label.numbers) > 0).all() for label in labels)  # they may be dates unknown here
+        (table.warnings if in_doubt else table.notes).append(
+            "There are no dates, so the prices were taken to run from oldest to newest."
+        )
         return np.arange(len(table.lines))
     if not dates or dates[0].hasnans:
         row = int(dates[0].isna().argmax()) if dates else 0

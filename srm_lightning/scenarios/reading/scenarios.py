@@ -13,10 +13,10 @@ from srm_lightning.scenarios.reading.cells import Column, RawTable, as_text
 from srm_lightning.scenarios.reading.dates import readings
 from srm_lightning.scenarios.reading.formats import from_file, from_memory
 from srm_lightning.scenarios.reading.numbers import currencies, decimal_mark, parse_numbers
-from srm_lightning.scenarios.reading.plausibility import doubts
+from srm_lightning.scenarios.reading.plausibility import doubts, label_doubts, weight_doubts
 from srm_lightning.scenarios.reading.prices import oldest_first, to_returns
 from srm_lightning.scenarios.reading.roles import DATE_NAME, assign_roles
-from srm_lightning.scenarios.table import Array, Scenarios, per_institution
+from srm_lightning.scenarios.table import Array, Scenarios, draws_of, per_institution
 from srm_lightning.settings import TableSettings
 
 _WORDS = {"pnl": "P&L", "losses": "losses", "returns": "returns", "prices": "prices"}
@@ -38,7 +38,7 @@ def read_scenarios(settings: TableSettings, data: Any = None, wanted: Sequence[s
         table.warnings.append(f"The table mixes the currencies {listed(signs)}. No amount was converted.")
     date_column, dates = _dates(label_columns, settings.day_first)
     prices = settings.values == "prices"
-    order = oldest_first(table, date_column, dates) if prices else np.arange(len(table.lines))
+    order = oldest_first(table, date_column, dates, label_columns) if prices else np.arange(len(table.lines))
     rows = order[1:] if prices else order
     values = np.empty((len(rows), len(columns)))
     for position, column in enumerate(columns):
@@ -60,9 +60,13 @@ def read_scenarios(settings: TableSettings, data: Any = None, wanted: Sequence[s
         None if weight is None else values[:, -1].copy(),
     )
     table.warnings += doubts(pnl, names, settings.values)
+    table.warnings += label_doubts(table, label_columns, len(names), rows)
+    if weights is not None:
+        weight_doubts(table, float(draws_of(weights).sum()), len(weights))
     pnl *= _money(table, settings, names)
     labels = _labels(date_column or next(iter(label_columns), None), dates)
-    read = f"Read {len(pnl):,} scenarios of {len(names):,} institutions, given as {_WORDS[settings.values]}."
+    whose = f"{len(names):,} institutions" if len(names) > 1 else "1 institution"
+    read = f"Read {len(pnl):,} scenarios of {whose}, given as {_WORDS[settings.values]}."
     return Scenarios(
         pnl,
         names,
@@ -93,7 +97,8 @@ def _check_cells(table: RawTable, column: Column, cells: Array, rows: Any, missi
     blank = np.isnan(cells[rows])
     if blank.all() and len(rows):
         raise InputError(
-            f"{table.source}: column {column.name!r} holds no numbers. Leave it out with scenarios.exclude."
+            f"{table.source}: column {column.name!r} holds no numbers. If it has formulas, recalculate and save "
+            "the workbook; if it is no institution, leave it out with scenarios.exclude."
         )
     if missing == "error" and blank.any():
         row = int(rows[blank.argmax()])
