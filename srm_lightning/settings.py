@@ -7,6 +7,8 @@ from pydantic import BaseModel, BeforeValidator, ConfigDict, Field, model_valida
 
 from srm_lightning.errors import suggest
 
+ALPHA_PER_STD = 0.5
+
 
 def _not_boolean(value: Any) -> Any:
     if isinstance(value, bool):
@@ -42,8 +44,12 @@ class Section(BaseModel):
             for key in given:
                 if key not in cls.model_fields:
                     kind = f" for kind {given['kind']}" if "kind" in cls.model_fields and "kind" in given else ""
-                    raise ValueError(f"unknown key {key!r}{kind}. {suggest(str(key), cls.model_fields)}")
+                    raise ValueError(f"unknown key {key!r}{kind}. {cls._nearest(str(key))}")
         return {} if given is None else given
+
+    @classmethod
+    def _nearest(cls, key: str) -> str:
+        return suggest(key, cls.model_fields)
 
 
 class TableSettings(Section):
@@ -95,13 +101,18 @@ class StudentTSettings(_Elliptical):
 class RiskAversionSettings(Section):
     kind: str
     alpha: Positive | list[Positive] | dict[Name, Positive] | None = None
-    alpha_per_std: Positive = 0.5
+    alpha_per_std: Positive | None = None
 
-    @model_validator(mode="after")
-    def _one_way(self) -> Self:
-        if self.alpha is not None and self.alpha_per_std != type(self).model_fields["alpha_per_std"].default:
+    @model_validator(mode="before")
+    @classmethod
+    def _one_way(cls, given: Any) -> Any:
+        """Only the one in force keeps a value."""
+        if not isinstance(given, Mapping):
+            return given
+        per_std = ALPHA_PER_STD if given.get("alpha_per_std") is None else given["alpha_per_std"]
+        if given.get("alpha") is not None and per_std != ALPHA_PER_STD:
             raise ValueError("give alpha or alpha_per_std, not both; set the other to null")
-        return self
+        return {**given, "alpha_per_std": per_std if given.get("alpha") is None else None}
 
 
 class ExponentialSettings(RiskAversionSettings):
@@ -211,6 +222,17 @@ class Config(Section):
     dual: StageSettings
     trainer: TrainerSettings
     wandb: WandbSettings
+
+    @classmethod
+    def _nearest(cls, key: str) -> str:
+        sections: dict[str, type[Section]] = {
+            "sharing": SharingSettings,
+            "scenarios": TableSettings,
+            "utility": CoupledSettings,
+            "trainer": TrainerSettings,
+        }
+        homes = [name for name, section in sections.items() if key in section.model_fields]
+        return f"Did you mean '{homes[0]}.{key}'?" if homes else super()._nearest(key)
 
     @model_validator(mode="before")
     @classmethod

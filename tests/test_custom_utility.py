@@ -1,5 +1,6 @@
 import re
 
+import cvxpy as cp
 import pytest
 import torch
 from helpers import GROUPS, exact, table
@@ -91,3 +92,29 @@ def test_arguments_given_in_python_are_not_replaced_by_defaults(train):
     exact(table(), lambda z, a=0.3: (1 - torch.exp(-a * z)).sum(1)).save("run")
     code, _, errors = train("--config", "run/config.yaml")
     assert code == 2 and "utility.args.a" in errors
+
+
+@pytest.mark.parametrize("parent", [srm.Exponential, srm.CoupledExponential, srm.Quadratic])
+def test_a_built_in_formula_cannot_be_half_replaced(parent):
+    with pytest.raises(srm.InputError, match="Subclass Utility"):
+        type("Mine", (parent,), {"forward": lambda self, z: parent.forward(self, z) - torch.exp(-z.sum(1))})
+    assert type("Renamed", (parent,), {}).kind == parent.kind
+
+
+@pytest.mark.parametrize(
+    "utility", [lambda z: (z.relu() / 2 - (-z).relu()).sum(1), lambda z: (z.clamp(min=0) / 2 + z.clamp(max=0)).sum(1)]
+)
+def test_a_kink_at_zero_may_be_spelled_any_way(utility):
+    truth, result = (exact(table(500), each, groups="none") for each in (srm.PiecewiseLinear(0.5), utility))
+    assert result.rho == pytest.approx(truth.rho, abs=1e-4 * truth.scale)
+    assert result.rho_stderr == pytest.approx(truth.rho_stderr, rel=0.02)
+    assert result.allocation_stderr.isna().all() and "no standard errors" in result.summary()
+
+
+def test_a_small_residual_at_a_kink_is_not_taken_for_convergence():
+    pnl, weights = table(200, columns=3), torch.tensor([1, 1.002, 1.004], dtype=torch.float64)
+    z, total = cp.Variable(pnl.shape), cp.Variable()
+    rules = [cp.sum(z, axis=1) == pnl.to_numpy().sum(1) + total, cp.sum(cp.minimum(0.99 * z, z) @ weights.numpy()) >= 0]
+    truth = cp.Problem(cp.Minimize(total), rules).solve(cp.CLARABEL)
+    result = srm.solve(pnl, lambda z: torch.minimum(0.99 * z, z) @ weights, primal={"epochs": 3}, benchmark=False)
+    assert result.rho > truth + 1e-4 * result.scale and not result.converged

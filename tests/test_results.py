@@ -153,3 +153,15 @@ def test_a_failed_write_keeps_the_old_file():
         partial.write_text("half")
         raise OSError(28, "No space left on device")
     assert list(Path().iterdir()) == [path] and path.read_text() == "old"
+
+
+@pytest.mark.parametrize("meaning", [{"values": "losses"}, {"values": "returns", "exposures": [1, 2, 3, 4]}])
+def test_apply_reads_values_as_a_run_from_memory_did(command, meaning):
+    table().to_csv("same.csv", index=False)
+    srm.load(srm.solve(table(), **meaning).save("first")).save("run")
+    assert command("apply", "run", "same.csv", "--output", "cash.parquet")[0] == 0
+    assert pd.read_parquet("cash.parquet")[list("ABCD")].to_numpy() == pytest.approx(srm.load("run").cash.to_numpy())
+
+
+def test_the_saved_config_shows_only_the_risk_aversion_in_force(result):
+    assert result.config["utility"]["alpha_per_std"] is None and list(result.config["utility"]["alpha"]) == list("ABCD")

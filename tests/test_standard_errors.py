@@ -1,6 +1,7 @@
 import numpy as np
 import pytest
-from helpers import GROUPS, coupled, exact
+import torch
+from helpers import GROUPS, coupled, exact, table
 
 import srm_lightning as srm
 
@@ -25,3 +26,16 @@ def test_intervals_cover_the_population_value(utility, rule):
     values, errors = np.array([run(500, seed) for seed in range(200)]).swapaxes(0, 1)
     coverage = (np.abs(values - population) <= 1.96 * errors).mean(0)
     assert ((coverage >= 0.90) & (coverage <= 0.99)).all(), coverage
+
+
+def test_that_of_rho_under_a_steep_kinked_utility():
+    pnl, utility = table(500) * 1e6, srm.Quadratic()
+    result, higher = (exact(pnl, utility, threshold=threshold) for threshold in (0, 1e3))
+    kappa, values = (higher.rho - result.rho) / 1e3, utility(torch.tensor((pnl + result.cash).to_numpy()))
+    assert result.rho_stderr == pytest.approx(kappa * float(values.std(correction=0)) / 500**0.5, rel=0.02)
+
+
+def test_tied_scenarios_under_a_kinked_utility_are_warned_of():
+    defaults = table(500).where(table(500) < -2, 0)
+    assert "very same P&L" in exact(defaults, srm.PiecewiseLinear(0.1), groups="none").summary()
+    assert not exact(table(500), srm.PiecewiseLinear(0.1), groups="none").warnings

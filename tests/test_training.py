@@ -207,3 +207,9 @@ def test_a_steep_common_term_needs_no_long_training():
     law = {"kind": "beta", "institutions": 40, "n_train": 3000, "n_test": 3000}
     result = srm.solve(law, utility, threshold=-1, primal={"epochs": 7})
     assert result.converged and result.lower <= result.benchmark["rho"] <= result.upper
+
+
+def test_a_problem_sized_to_another_table_is_refused():
+    problem = srm.Problem(srm.ScenarioDataModule(table() * 1e4).evaluation)
+    with pytest.raises(srm.InputError, match="the Problem was built"):
+        fit(srm.PrimalModule(problem), srm.ScenarioDataModule(table()))

@@ -9,14 +9,9 @@ from typing import Any
 from srm_lightning.config import yaml_files
 from srm_lightning.errors import InputError
 from srm_lightning.files import read_json, write_json, write_text
-from srm_lightning.result.store import FORMAT_VERSION, check_version
-from srm_lightning.result.tables import INPUT, write_input
+from srm_lightning.result.store import FORMAT_VERSION, RUN_FILES, check_version
+from srm_lightning.result.tables import write_input
 from srm_lightning.scenarios.table import Scenarios
-
-_OWN_FILES = (
-    *("config.yaml", "allocations.csv", "scenarios.parquet", "metrics.csv", "report.html"),
-    *("policy.json", "policy.npz", INPUT),
-)
 
 
 def new_folder(name: str) -> Path:
@@ -31,7 +26,7 @@ def claim(folder: Path) -> None:
             raise InputError(f"{folder} holds a finished run, which is never overwritten. Choose another folder.")
         if any(folder.glob("checkpoints/*.ckpt")):
             raise InputError(f"{folder} holds an unfinished run. Continue it with --resume, or choose another folder.")
-        taken = [name for name in _OWN_FILES if (folder / name).exists()]
+        taken = [name for name in RUN_FILES if (folder / name).exists()]
         if taken and not (folder / "run.json").exists():  # with it, they are those of a start that failed
             raise InputError(f"{folder} already has a {taken[0]}, which a run would overwrite. Choose another folder.")
         folder.mkdir(parents=True, exist_ok=True)

@@ -58,5 +58,5 @@ class Result(Record):
 def load(folder: str | PathLike[str]) -> Result:
     """A saved run. No object is unpickled, and no code that the run names is imported."""
     path = Path(folder).expanduser()
-    read_summary(path)
+    read_summary(path)  # a missing or newer run is named before its config is read
     return Result._of(load_record(path, yaml_files.read(path / "config.yaml")))

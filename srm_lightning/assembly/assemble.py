@@ -44,9 +44,9 @@ def assemble(config: Config, problem: Problem, split: Split, outcome: Outcome, s
         )
     every = max(len(sample) // 512, 1)
     problem.check_utility(sample.pnl[::every] + cash[::every])
-    rho_stderr, stderr = standard_errors(problem, sample, cash, density, counts)
+    rho_stderr, stderr = standard_errors(problem, sample, solution, counts)
     rule = _rule(problem, split, outcome)
-    error, exact = solution.error(problem.scale), solution.upper is not None
+    error, exact = solution.error(problem), solution.upper is not None
     diagnostics = {
         "stationarity": solution.stationarity,
         "dual_value": solution.dual_value,
@@ -72,6 +72,7 @@ def assemble(config: Config, problem: Problem, split: Split, outcome: Outcome, s
         benchmark=_comparison(problem, sample, outcome, fair),
         diagnostics={name: _finite(value) for name, value in diagnostics.items()},
         groups=problem.sharing.members,
+        read_as=split.settings.model_dump(include={"values", "exposures", "missing"}),
         notes=list(scenarios.notes),
         warnings=list(scenarios.warnings),
         seconds={"primal": None, "dual": None, **outcome.seconds},

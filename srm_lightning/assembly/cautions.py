@@ -2,6 +2,7 @@
 
 from collections.abc import Iterator
 
+from srm_lightning.errors import listed
 from srm_lightning.problem.exponential import RiskAverse
 from srm_lightning.problem.problem import Problem
 from srm_lightning.result.record import Record
@@ -23,6 +24,13 @@ def cautions(record: Record, problem: Problem, split: Split) -> Iterator[str]:
         )
     elif unstressed < HANDFUL:
         yield f"There are only {len(scenarios)} scenarios in effect, too few for reliable standard errors."
+    if record.allocation_stderr.isna().any():
+        yield "The allocations have no standard errors, since the utility has no curvature where they lie."
+    elif problem.utility.kinked and (tied := _often_tied(problem)):
+        yield (
+            f"Many scenarios have the very same P&L for {listed(tied)}. Under a utility with kinks the allocations "
+            "can then jump from one sample to the next, by far more than their standard errors."
+        )
     if split.heavy_tailed and isinstance(problem.utility, RiskAverse):
         yield (
             "An exponential utility has no finite rho under a Student-t law. This figure holds for the sample "
@@ -33,11 +41,17 @@ def cautions(record: Record, problem: Problem, split: Split) -> Iterator[str]:
     yield from _unconstrained(record) if record.upper is None else _unproven(record)
 
 
+def _often_tied(problem: Problem) -> list[str]:
+    pnl = problem.sketch.pnl
+    ties = (pnl == pnl.mode(0).values).sum(0).tolist()
+    return [name for name, count in zip(problem.names, ties, strict=True) if max(len(pnl) / 5, 1) < count < len(pnl)]
+
+
 def _unproven(record: Record) -> Iterator[str]:
     if record.lower is None:
         yield (
-            "No lower bound could be proven, as happens when a utility has kinks. rho is still enough capital; "
-            "convergence was judged on the first-order conditions."
+            "No lower bound could be proven, as happens when a utility has kinks or isn't concave. rho is still "
+            "enough capital; convergence was judged on the first-order conditions."
         )
     if not record.converged:
         yield (

@@ -8,14 +8,11 @@ from srm_lightning.config.overrides import apply_overrides
 from srm_lightning.errors import InputError, printable
 from srm_lightning.files import write_csv
 from srm_lightning.result.policy import NO_POLICY
-from srm_lightning.result.store import load_rule, read_summary
+from srm_lightning.result.store import RUN_FILES, load_rule, read_summary
 from srm_lightning.result.tables import unused_name, write_columns
 from srm_lightning.scenarios.reading.scenarios import read_scenarios
 from srm_lightning.settings import TableSettings
 from srm_lightning.validation import validate
-
-# What the run's numbers meant holds for the new file too. How its file was laid out may not.
-_INHERITED = ("values", "exposures", "missing")
 
 
 def apply(folder: Path, file: Path, output: Path, overrides: dict[str, Any]) -> int:
@@ -23,15 +20,14 @@ def apply(folder: Path, file: Path, output: Path, overrides: dict[str, Any]) -> 
         raise InputError(f"apply takes --output and --scenarios.* settings, not --{other[0]}.")
     if output.suffix not in (".csv", ".parquet"):
         raise InputError(f"--output must end in .csv or .parquet; got {output}.")
-    read_summary(folder)
+    # What the run's numbers meant holds for the new file too. How its file was laid out may not.
+    inherited = read_summary(folder).get("read_as", {})
     if (rule := load_rule(folder)) is None:
         raise InputError(NO_POLICY)
     saved = yaml_files.read(folder / "config.yaml").get("scenarios", {})
-    own = ("allocations.csv", "metrics.csv", "scenarios.parquet", "input.parquet")
-    inputs = [file, Path(saved.get("path") or file), *(folder / name for name in own)]
+    inputs = [file, Path(saved.get("path") or file), *(folder / name for name in RUN_FILES)]
     if output.resolve() in [path.resolve() for path in inputs]:
         raise InputError(f"--output {output} would overwrite the scenarios or a part of the run.")
-    inherited = {key: saved[key] for key in _INHERITED if key in saved}
     if overrides.get("scenarios.values") in ("pnl", "losses"):
         inherited.pop("exposures", None)
     settings = validate(apply_overrides({"scenarios": inherited | {"path": file}}, overrides)).scenarios

@@ -36,7 +36,7 @@ def find_benchmark(problem: Problem, sample: Sample, reference: bool | None = No
             source, solution = "reference", solve_reference(problem, sample)
         except NumericalError:
             return None
-        if solution.error(problem.scale) > PRECISION:
+        if solution.error(problem) > PRECISION:
             return None
     fair, penalty = solution.allocations(problem, sample), solution.penalty(problem, sample)
     assert fair is not None

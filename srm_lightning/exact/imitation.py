@@ -27,7 +27,7 @@ def improve_start(problem: Problem, network: PositionNetwork) -> PositionNetwork
     """`network`, or a fitted copy of it if it is far off and the copy needs less cash on the sketch."""
     try:
         before = _on_sketch(problem, network)
-        if before.error(problem.scale) <= FAR:
+        if before.error(problem) <= FAR:
             return network
         fitted = _imitate(problem, copy.deepcopy(network))
         return fitted if _on_sketch(problem, fitted).rho < before.rho else network

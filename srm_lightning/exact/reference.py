@@ -40,7 +40,7 @@ def bracket(problem: Problem, response: Projected, settlement: Settlement) -> So
     anchor = response.cash(problem, settlement.anchor) if settlement.width else cash
     density, kappa = implied_density(smooth, sample, prices_at(smooth, sample, anchor), settlement.anchor)
     lower, stationarity = certify(smooth, sample, density, kappa, anchor)
-    return Solution(upper, cash, density, lower, upper, None, stationarity)
+    return Solution(upper, cash, density, lower, upper, None, stationarity, kappa)
 
 
 def prices_at(problem: Problem, sample: Sample, cash: Tensor) -> Tensor:

@@ -14,7 +14,7 @@ class Solution:
     """`cash` Y is (M, N) and `density` theta is (M, G); a stage that learns only one leaves the other None.
 
     `dual_value` is the dual's estimate of rho where it isn't a bound. `stationarity` is the relative error
-    in the first-order conditions.
+    in the first-order conditions, and `kappa` the multiplier of the utility constraint.
     """
 
     rho: float
@@ -24,23 +24,30 @@ class Solution:
     upper: float | None = None
     dual_value: float | None = None
     stationarity: float | None = None
+    kappa: float | None = None
 
     def __post_init__(self) -> None:
         if self.lower is not None and self.upper is not None and self.lower > self.upper:
             # Bounds may cross by rounding. Any further, and the utility is not concave: there is no proof.
             rounding = self.lower - self.upper <= 1e-13 * abs(self.upper)
             object.__setattr__(self, "lower", self.upper if rounding else None)
+            object.__setattr__(self, "stationarity", self.stationarity if rounding else None)
 
     @property
     def gap(self) -> float:
         return math.inf if self.lower is None or self.upper is None else self.upper - self.lower
 
-    def error(self, scale: float) -> float:
-        """What `tolerance` is compared with: gap / scale, or with no bracket its second-order analogue."""
+    def error(self, problem: Problem) -> float:
+        """What `tolerance` is compared with: gap / scale, or with no bracket the stationarity.
+
+        At a kink the cost of a residual is of first order. Only where the totals are the sole unknowns does
+        the average over scenarios round the kinks, so that the cost is its square.
+        """
         if math.isfinite(self.gap):
-            return self.gap / scale
-        known = self.stationarity is not None and math.isfinite(self.stationarity)
-        return min(self.stationarity or 0.0, 1e100) ** 2 if known else math.inf
+            return self.gap / problem.scale
+        if self.stationarity is None or not math.isfinite(self.stationarity):
+            return math.inf
+        return min(self.stationarity, 1e100) ** (2 if problem.levelling_is_optimal else 1)
 
     def priced_by(self, dual: "Solution") -> "Solution":
         """This primal solution's rho and cash, with the dual's density and value."""

@@ -8,18 +8,21 @@ import torch
 from torch import Tensor
 
 from srm_lightning.exact.newton import newton_step, shift_total
+from srm_lightning.exact.solution import Solution
 from srm_lightning.problem.problem import Problem
 from srm_lightning.problem.sample import Sample
 
 
 @torch.no_grad()
-def standard_errors(
-    problem: Problem, sample: Sample, cash: Tensor, density: Tensor, counts: Tensor
-) -> tuple[float, Tensor]:
-    """Those of rho and of each allocation, for independent rows that stand for `counts` draws each."""
+def standard_errors(problem: Problem, sample: Sample, solution: Solution, counts: Tensor) -> tuple[float, Tensor]:
+    """Those of rho and of each allocation, for independent rows that stand for `counts` draws each.
+
+    The allocations' are NaN where U shows no curvature to pin them down.
+    """
     sharing, units = problem.sharing, problem.group_units
     mass = sample.weights / counts
-    fair = sample.accumulate(lambda r, block: [block.expect(sharing.spread(density[r]) * cash[r])])[0]
+    cash, density, fair = solution.cash, solution.density, solution.allocations(problem, sample)
+    assert cash is not None and density is not None and fair is not None
     moving = sharing.sum(fair) > sharing.lowest_totals + 1e-12 * problem.group_spread
     if not moving.any():
         return 0.0, torch.zeros_like(fair)
@@ -28,6 +31,7 @@ def standard_errors(
     mean_loss, prices, bend, reaction = _sensitivities(problem, smooth, sample, cash, density, fair)
     kappa = float((units * moving).sum() / ((units * moving) @ prices))
     solver = _total_changes(kappa * bend, units, moving)
+    kappa = solution.kappa or kappa  # the rounded kinks bias the estimate
 
     def squares(rows: slice, block: Sample) -> list[Tensor]:
         on_rho = kappa * (problem.utility.loss(block.pnl + cash[rows]) - mean_loss)
@@ -36,7 +40,9 @@ def standard_errors(
         return [(block.weights * mass[rows]) @ each.square() for each in (on_rho, on_shares)]
 
     rho, allocations = sample.accumulate(squares)
-    return float(rho.sqrt()), allocations.sqrt()
+    errors = allocations.sqrt()
+    flat = errors.max() > 1e3 * (problem.scale + units.sum())
+    return float(rho.sqrt()), torch.full_like(errors, torch.nan) if flat else errors
 
 
 def _sensitivities(

@@ -44,7 +44,7 @@ class CashRule:
             return self.sharing.project(proposals, self.totals, self.units)[0]
 
         rows = torch.from_numpy(pnl)
-        return Sample(rows, rows[:, 0]).map(project).numpy()
+        return Sample(rows, rows.new_full((len(rows),), 1 / len(rows))).map(project).numpy()
 
     def far(self, pnl: Array) -> np.ndarray[Any, np.dtype[np.bool_]]:
         """Which scenarios lie far outside the training range."""

@@ -11,6 +11,7 @@ from srm_lightning.errors import InputError, listed
 from srm_lightning.problem.curvature import RankOne
 from srm_lightning.problem.utility import Expansion, Utility
 from srm_lightning.scenarios.table import PerInstitution, per_institution
+from srm_lightning.settings import ALPHA_PER_STD
 
 
 def _decay(exponent: Tensor) -> Tensor:
@@ -24,7 +25,7 @@ class RiskAverse(Utility):
     proven = True
     alpha: Tensor
 
-    def __init__(self, alpha: PerInstitution | None = None, alpha_per_std: float = 0.5) -> None:
+    def __init__(self, alpha: PerInstitution | None = None, alpha_per_std: float = ALPHA_PER_STD) -> None:
         super().__init__()
         if not 0 < alpha_per_std < math.inf:
             raise InputError(f"utility.alpha_per_std must be positive; got {alpha_per_std}.")
@@ -116,7 +117,7 @@ class CoupledExponential(RiskAverse):
     def __init__(
         self,
         alpha: PerInstitution | None = None,
-        alpha_per_std: float = 0.5,
+        alpha_per_std: float = ALPHA_PER_STD,
         *,
         beta: PerInstitution,
         p: float = 2.0,

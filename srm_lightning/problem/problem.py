@@ -45,6 +45,7 @@ class Problem(nn.Module):
         super().__init__()
         self.names, self.threshold = scenarios.names, float(threshold)
         self.identity = uuid.uuid4()  # copies share it
+        self._fingerprint = scenarios.fingerprint(SKETCH_ROWS)
         self.sharing = Sharing(self.names, groups, floor)
         sample = Sample.of(scenarios)
         std = self._measure(sample)
@@ -80,6 +81,9 @@ class Problem(nn.Module):
         self.register_buffer("spread", spread, persistent=False)
         self.register_buffer("group_spread", group_std.maximum(1e-3 * self.sharing.sum(spread)), persistent=False)
         return std
+
+    def is_sized_to(self, scenarios: Scenarios) -> bool:
+        return scenarios.fingerprint(SKETCH_ROWS) == self._fingerprint
 
     def check_utility(self, positions: Tensor) -> None:
         """Probe a user's utility around these positions."""

@@ -10,9 +10,11 @@ from typing import Any, NamedTuple, Self
 import torch
 from torch import Tensor, nn
 
+from srm_lightning.errors import InputError
 from srm_lightning.problem.curvature import Curvature, Dense
 
 UNRECORDED = "(given in Python, and not recorded)"
+_FORMULAS = ("forward", "loss", "gradient", "expand", "__call__")
 
 
 class Expansion(NamedTuple):
@@ -42,6 +44,16 @@ class Utility(nn.Module):
     #: Whether U has kinks, so that the solvers work on a smoothed copy.
     kinked = False
 
+    def __init_subclass__(cls) -> None:
+        # A built-in's U, derivatives and closed form belong together. With one changed, the bounds are false.
+        for parent in cls.__mro__[1:]:
+            built_in = issubclass(parent, Utility) and parent.proven and "kind" in vars(parent)
+            if built_in and any(getattr(cls, name) is not getattr(parent, name) for name in _FORMULAS):
+                raise InputError(
+                    f"{cls.__name__} changes the formula of {parent.__name__}, whose derivatives would then be "
+                    "wrong. Subclass Utility, and write the whole of U in forward."
+                )
+
     def forward(self, z: Tensor) -> Tensor:
         raise NotImplementedError(f"{type(self).__name__} needs a method forward(self, z) that returns U(z)")
 
@@ -68,13 +80,13 @@ class Utility(nn.Module):
 
     def gradient(self, z: Tensor) -> Tensor:
         with torch.inference_mode(False), torch.enable_grad():
-            z = z.detach().clone().requires_grad_()
+            z = _variable(z)
             return _derivative(self.forward(z), z)
 
     def expand(self, z: Tensor, units: Tensor) -> Expansion:
         """U to second order at z. `units` set how little curvature counts as none."""
         with torch.inference_mode(False), torch.enable_grad():
-            z = z.detach().clone().requires_grad_()
+            z = _variable(z)
             value = self.forward(z)
             gradient = _derivative(value, z, create_graph=True)
             hessian = torch.stack([_derivative(column, z) for column in gradient.unbind(1)], 1)
@@ -116,6 +128,11 @@ def _custom(owner: Any) -> dict[str, Any]:
     parameters = inspect.signature(owner).parameters.values()
     named = [p.name for p in parameters if p.kind in (p.POSITIONAL_OR_KEYWORD, p.KEYWORD_ONLY)]
     return section | {"args": dict.fromkeys(named if isinstance(owner, type) else named[1:], UNRECORDED)}
+
+
+def _variable(z: Tensor) -> Tensor:
+    """z, just to the right of zero where it is zero. At a kink there, autograd's slope may be no tangent."""
+    return z.detach().masked_fill(z == 0, torch.finfo(z.dtype).tiny ** 0.5).requires_grad_()
 
 
 def _derivative(values: Tensor, z: Tensor, create_graph: bool = False) -> Tensor:

@@ -31,6 +31,7 @@ class Record:
     benchmark: dict[str, Any] | None
     diagnostics: dict[str, float | None]
     groups: dict[str, list[str]]
+    read_as: dict[str, Any]
     notes: list[str]
     warnings: list[str]
     seconds: dict[str, float | None]

@@ -14,10 +14,14 @@ from srm_lightning.errors import InputError
 from srm_lightning.files import atomic, read_json, write_csv, write_json
 from srm_lightning.networks.policy import CashRule
 from srm_lightning.result.record import Record
-from srm_lightning.result.tables import read_input, read_scenario_table, write_scenario_table
+from srm_lightning.result.tables import INPUT, read_input, read_scenario_table, write_scenario_table
 
 # Raise this when a file's meaning changes, and teach `load_record` the older versions.
 FORMAT_VERSION = 1
+RUN_FILES = (
+    *("config.yaml", "allocations.csv", "scenarios.parquet", "metrics.csv", "report.html"),
+    *("policy.json", "policy.npz", INPUT),
+)
 _SERIES = {"allocations": "allocation", "allocation_stderr": "stderr"}
 _FIELDS = [f.name for f in dataclasses.fields(Record) if not f.name.startswith("_") and not f.metadata]
 

@@ -179,4 +179,4 @@ class CertifiedDual(_Bracketed, DualFormulation):
         cash, prices = both.tensor_split([len(problem.names)], 1)
         density, kappa = implied_density(smooth, sample, prices, settlement.anchor)
         lower, stationarity = certify(smooth, sample, density, kappa, cash)
-        return Solution(settlement.upper, None, density, lower, settlement.upper, None, stationarity)
+        return Solution(settlement.upper, None, density, lower, settlement.upper, None, stationarity, kappa)

@@ -10,9 +10,10 @@ from srm_lightning.networks.cash import RawNetwork, exact_copy
 from srm_lightning.networks.layers import Perceptron
 from srm_lightning.problem.problem import Problem
 from srm_lightning.problem.sample import Sample
-from srm_lightning.settings import Config
+from srm_lightning.settings import STAGE_DEFAULTS, Config
 from srm_lightning.training.formulation import DualFormulation, PrimalFormulation
 
+PRIMAL_VARIANCE = STAGE_DEFAULTS["paper"]["primal"]["variance_weight"]
 # The paper's lambda and lambda_alpha. A hinge is exact only above kappa, and these suit a kappa up to 0.06.
 PRIMAL_HINGE, DUAL_HINGE, SUITED_KAPPA = 0.02, 0.1, 0.06
 
@@ -43,7 +44,7 @@ class PaperPrimal(PrimalFormulation):
         settings = config.primal
         self.network = RawNetwork(problem.sharing, settings.hidden, config.seed)
         self.penalties = {
-            "variance_weight": settings.variance_weight or 1.0,
+            "variance_weight": settings.variance_weight or PRIMAL_VARIANCE,
             "hinge_weight": _hinge_weight(settings.hinge_weight, PRIMAL_HINGE, problem),
         }
 

@@ -69,8 +69,8 @@ class Stage(LightningModule):
 
     def setup(self, stage: str) -> None:
         data = getattr(self.trainer, "datamodule", None)
-        if not isinstance(data, ScenarioDataModule) or data.evaluation.names != self.exact.names:
-            raise InputError("Pass trainer.fit a ScenarioDataModule with the problem's institutions.")
+        if not isinstance(data, ScenarioDataModule) or not self.exact.is_sized_to(data.evaluation):
+            raise InputError("Pass trainer.fit the ScenarioDataModule on whose `evaluation` the Problem was built.")
         if (self.settings.batch_size or math.inf) < self.trainer.world_size:
             raise InputError(f"{self.stage}.batch_size is shared by all devices, so it needs a row for each.")
         agree_on(self.trainer.strategy, self.exact, self.problem, self.formulation)
@@ -142,7 +142,7 @@ class Stage(LightningModule):
             solution = self.solution()
         else:
             solution = formulation.evaluate(self.exact, self.sample)
-        error = solution.error(self.exact.scale)
+        error = solution.error(self.exact)
         if not formulation.ranked or self._improves(error, solution):
             self.best_error, self._best = error, (self._snapshot(), solution)
         found = {"rho": solution.rho, "lower": solution.lower, "upper": solution.upper, "gap": solution.gap}

@@ -24,7 +24,7 @@ utility:
     B: 0.22968447753954693
     C: 0.1729040646544853
     D: 0.19696606989381607
-  alpha_per_std: 0.5
+  alpha_per_std: null
   beta:
     A: 0.1
     B: 0.3
