@@ -21,6 +21,7 @@ from tabulation import shown, table
 from srm_lightning.config import yaml_files
 from srm_lightning.scenarios.laws import Beta, StudentT
 
+SHORT = 30  # seconds
 SCRIPTS = Path(__file__).absolute().parent
 BETA, COUPLED, PRINTED = (
     yaml_files.read(SCRIPTS.parent / f"configs/{name}.yaml") for name in ("beta", "coupled", "paper_a3")
@@ -29,6 +30,14 @@ COUPLED_PROBLEM = {key: COUPLED[key] for key in ("utility", "threshold")}
 
 
 def run(contender: str, **arguments: Any) -> Report:
+    """A short run is at the mercy of whatever else the machine does, so it gets the median of three."""
+    reports = [run_once(contender, arguments)]
+    if reports[0].get("seconds", SHORT) < SHORT:
+        reports += [run_once(contender, arguments) for _ in range(2)]
+    return sorted(reports, key=lambda report: report.get("seconds", SHORT))[len(reports) // 2]
+
+
+def run_once(contender: str, arguments: dict[str, Any]) -> Report:
     """Its report, with the whole process's time. A crash is a result too."""
     started = time.perf_counter()
     command = [sys.executable, str(SCRIPTS / "contenders.py"), contender, json.dumps(arguments)]

@@ -73,6 +73,7 @@ def density(printed: Printed, folders: Mapping[str, Path]) -> Figure:
         beside = f" (printed: {_percent(printed['density_ord'])})" if "density_ord" in printed else ""
         axes.set_title(f"{method}: ORD {_percent(result.benchmark['density_ord'])}{beside}", fontsize=10)
         axes.set_xlabel("S")
+        axes.locator_params(nbins=6)
     panels[0].set_ylabel("dQ/dP")
     panels[0].legend(frameon=False, markerscale=2, loc="upper right")
     return figure

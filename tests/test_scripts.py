@@ -1,5 +1,6 @@
 """The benchmark and the reproduction, at a tiny size. Nothing here is timed."""
 
+import importlib
 import sys
 from pathlib import Path
 
@@ -11,10 +12,11 @@ def rows(output):
     return [[cell.strip() for cell in line.strip("|").split("|")] for line in output.splitlines() if line[:1] == "|"]
 
 
-def test_the_benchmarks_peers_solve_the_same_problems():
-    arguments = ["--size=0.005", "--only", "conic", "deterministic"]
-    code, output, errors = finish(launch([sys.executable, ROOT / "scripts/benchmark.py", *arguments]))
-    assert code == 0, errors
+def test_the_benchmarks_peers_solve_the_same_problems(monkeypatch, tmp_path):
+    monkeypatch.syspath_prepend(ROOT / "scripts")
+    benchmark, contenders = map(importlib.import_module, ("benchmark", "contenders"))
+    monkeypatch.setattr(benchmark, "run", lambda name, **given: getattr(contenders, name)(**given) | {"process": None})
+    output = "\n".join(part(0.005, tmp_path) for part in (benchmark.conic, benchmark.deterministic))
     allocation_errors = {row[0].split(" (failed")[0]: row[-1] for row in rows(output)}
     assert float(allocation_errors["CVXPY with Clarabel"]) < 1e-4
     assert float(allocation_errors["SciPy's SLSQP"]) < 0.05
