@@ -1,6 +1,6 @@
 # The Beta experiment with the settings of the paper's appendix A.3, as printed. The paper doesn't say
-# how many batches make an epoch: 50 is one pass over the sample. These settings fall short of the printed
-# accuracy; beta.yaml with --method paper reaches it.
+# how many batches make an epoch: 50 is one pass over the sample. With these settings rho falls short of the
+# printed accuracy; beta.yaml with --method paper reaches it.
 method: paper
 scenarios:
   kind: beta
