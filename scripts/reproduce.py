@@ -83,7 +83,7 @@ def main() -> int:
         paper_results.density(printed, {m: folder_of(output, name, m, 0) for m in METHODS}).savefig(figures[-1])
     text = "\n".join(f"### {title}\n\n{table(header, rows)}\n" for title, (header, *rows) in tables.items())
     write_text(output / "tables.md", text)
-    print(f"{text}\nMeans over {len(seeds)} seeds. The tables, figures and runs are in {output}", flush=True)
+    print(f"{text}\nSeeds averaged: {len(seeds)}. The tables, figures and runs are in {output}", flush=True)
     publish(output, tables, figures)
     return 0
 
