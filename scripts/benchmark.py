@@ -106,7 +106,7 @@ def deterministic(size: float, scratch: Path) -> str:
     np.save(path := scratch / "members.npy", law.draw(round(100_000 * size), np.random.default_rng(0)))
     shared = {"scenarios": str(path), "utility": {"kind": "piecewise_linear", "gain_weight": 0.5}}
     reference = run("ours", method="reference", groups="none", **shared)
-    truth = run("ours", method="reference", groups="none", tolerance=1e-8, **shared)
+    truth = run_once("ours", shared | {"method": "reference", "groups": "none", "tolerance": 1e-8})
     return compare({"`reference`": reference, "SciPy's SLSQP": run("slsqp", **shared)}, truth)
 
 

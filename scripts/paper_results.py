@@ -9,6 +9,8 @@ from matplotlib.figure import Figure
 from tabulation import shown
 
 import srm_lightning as srm
+from srm_lightning.report.figures import BLUE, ORANGE
+from srm_lightning.report.tables import is_constant
 
 Printed = Mapping[str, Any]
 Runs = Mapping[str, Sequence[dict[str, Any]]]  # each method's result.json, one a seed
@@ -65,9 +67,9 @@ def density(printed: Printed, folders: Mapping[str, Path]) -> Figure:
         result = srm.load(folder)
         exact = srm.solve(result.pnl, result.config["utility"], threshold=result.threshold, method="reference")
         total = result.pnl.sum(axis=1)
-        axes.plot(total, result.density["all"], ".", color="#3b76af", markersize=5, label="Estimated")
-        axes.plot(total, exact.density["all"], ".", color="#d9730d", markersize=1.5, label="Exact")
-        if total.std() < 1e-9:
+        axes.plot(total, result.density["all"], ".", color=BLUE, markersize=5, label="Estimated")
+        axes.plot(total, exact.density["all"], ".", color=ORANGE, markersize=1.5, label="Exact")
+        if is_constant(total.to_numpy(), result.scale):
             axes.set_xlim(total.mean() - 1, total.mean() + 1)
         assert result.benchmark is not None
         beside = f" (printed: {_percent(printed['density_ord'])})" if "density_ord" in printed else ""

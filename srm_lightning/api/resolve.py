@@ -14,11 +14,7 @@ from srm_lightning.validation import validate
 
 def build_problem(config: Config, split: Split, utility: Any = None) -> Problem:
     """`utility`, an object, takes the place of the config's."""
-    utility = (
-        build_utility(**{k: v for k, v in config.utility.model_dump().items() if v is not None})
-        if utility is None
-        else utility
-    )
+    utility = build_utility(**config.utility.model_dump(exclude_none=True)) if utility is None else utility
     sharing = config.sharing
     return Problem(split.evaluation, utility, threshold=config.threshold, groups=sharing.groups, floor=sharing.floor)
 

@@ -44,7 +44,7 @@ def assemble(config: Config, problem: Problem, split: Split, outcome: Outcome, s
         )
     every = max(len(sample) // 512, 1)
     problem.check_utility(sample.pnl[::every] + cash[::every])
-    rho_stderr, stderr = standard_errors(problem, sample, solution, counts)
+    rho_stderr, stderr = standard_errors(problem, sample, solution, fair, counts)
     rule = _rule(problem, split, outcome)
     error, exact = solution.error(problem), solution.upper is not None
     diagnostics = {

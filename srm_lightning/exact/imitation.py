@@ -48,6 +48,6 @@ def _imitate(problem: Problem, network: PositionNetwork) -> PositionNetwork:
     assert cash is not None
     network.totals.copy_(sharing.sum(cash[0]))
     missing = cash + wishes(problem, problem.utility.gradient(pnl + cash)) - network(pnl)
-    missing -= sharing.shares(problem.units) * sharing.spread(sharing.sum(missing))  # the projection adds this
+    missing = sharing.balance(missing, sharing.shares(problem.units))  # the projection sets the sums
     network.correction.add_fit(network.features(pnl, network.totals), missing / problem.units)
     return network

@@ -58,7 +58,7 @@ def newton_step(problem: Problem, local: Expansion, cash: Tensor, prices: Tensor
     while True:
         start = torch.where(free, 0, -room)
         if sharing is not None:
-            start = start - rule.shares(curvature.compliance(free)) * rule.spread(rule.sum(start))
+            start = rule.balance(start, rule.shares(curvature.compliance(free)))
         step = solve_model(curvature, gain, sharing, free, start)
         wanted = free & (room + step.move > 0)
         if rounds < EXCHANGE_ROUNDS:

@@ -14,15 +14,17 @@ from srm_lightning.problem.sample import Sample
 
 
 @torch.no_grad()
-def standard_errors(problem: Problem, sample: Sample, solution: Solution, counts: Tensor) -> tuple[float, Tensor]:
-    """Those of rho and of each allocation, for independent rows that stand for `counts` draws each.
+def standard_errors(
+    problem: Problem, sample: Sample, solution: Solution, fair: Tensor, counts: Tensor
+) -> tuple[float, Tensor]:
+    """Those of rho and of each `fair` allocation, for independent rows that stand for `counts` draws each.
 
     The allocations' are NaN where U shows no curvature to pin them down.
     """
     sharing, units = problem.sharing, problem.group_units
     mass = sample.weights / counts
-    cash, density, fair = solution.cash, solution.density, solution.allocations(problem, sample)
-    assert cash is not None and density is not None and fair is not None
+    cash, density = solution.cash, solution.density
+    assert cash is not None and density is not None
     moving = sharing.sum(fair) > sharing.lowest_totals + 1e-12 * problem.group_spread
     if not moving.any():
         return 0.0, torch.zeros_like(fair)

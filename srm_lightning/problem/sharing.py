@@ -69,6 +69,10 @@ class Sharing(nn.Module):
         """`weights` scaled to sum to one within each group."""
         return weights / self.spread(self.sum(weights))
 
+    def balance(self, values: Tensor, shares: Tensor) -> Tensor:
+        """`values` with each group's sum taken back from its members in these `shares`."""
+        return values - shares * self.spread(self.sum(values))
+
     def keep_one_free(self, free: Tensor, before: Tensor) -> Tensor:
         """`free`, except that a group it would leave with no member off the floor stays as `before`."""
         return torch.where(self.spread(self.sum(free.to(self.membership.dtype)) > 0), free, before)

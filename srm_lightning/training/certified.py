@@ -76,8 +76,7 @@ class CertifiedPrimal(_Bracketed, PrimalFormulation):
         if sharing.floor is not None:
             # The projection passes no gradient to a member on the floor, who could then never leave it.
             # This term is zero, and its gradient lifts those who value cash more than their group does.
-            pull = (marginal - sharing.spread(prices)).clamp_min_(0) * (shares == 0)
-            pull -= shares * sharing.spread(sharing.sum(pull))
+            pull = sharing.balance((marginal - sharing.spread(prices)).clamp_min_(0) * (shares == 0), shares)
             losses = losses - (pull * (proposals - proposals.detach())).sum(1)
         loss = batch.expect(losses)
         if math.isfinite(utility.supremum):  # log(loss) is nearly linear in the cash

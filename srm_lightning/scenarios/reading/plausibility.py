@@ -50,8 +50,10 @@ def label_doubts(table: RawTable, labels: Sequence[Column], institutions: int, r
                 f"a date or a number{f'; so do {len(odd) - 1:,} more' if len(odd) > 1 else ''}. Every row was "
                 "taken for a scenario: remove any that is none."
             )
+    if institutions > 3:  # too wide for the long form, and counting distinct labels is slow
+        return
     repeating = [column.name for column in labels if 1 < len(set(column.strings())) <= len(table.lines) / 2]
-    if repeating and (institutions == 1 or (institutions < 4 and len(repeating) > 1)):
+    if repeating and (institutions == 1 or len(repeating) > 1):
         yield (
             f"The labels under {listed(repeating)} repeat. If a row holds one institution's P&L, pivot the table: "
             "each institution needs a column."
