@@ -63,7 +63,9 @@ class Solution:
 
     def penalty(self, problem: Problem, sample: Sample) -> float | None:
         """alpha_B(Q) = E_Q[-X] less the dual's value."""
-        if self.density is None:
+        if (density := self.density) is None:
             return None
         value = next(each for each in (self.lower, self.dual_value, self.rho) if each is not None)
-        return -float(sample.expect(self.density * problem.sharing.sum(sample.pnl)).sum()) - value
+        sums = problem.sharing.sum
+        (stressed,) = sample.accumulate(lambda rows, block: [block.expect(density[rows] * sums(block.pnl))])
+        return -float(stressed.sum()) - value

@@ -91,4 +91,5 @@ def _total_changes(bend: Tensor, units: Tensor, moving: Tensor) -> Tensor:
 
 def effective_scenarios(sample: Sample, density: Tensor, counts: Tensor) -> float:
     """How many equally likely scenarios the most concentrated density amounts to: M / E[theta^2]."""
-    return float(1 / sample.expect(density.square() * (sample.weights / counts)[:, None]).max())
+    mass = sample.weights.square() / counts
+    return float(1 / sample.accumulate(lambda rows, _: [mass[rows] @ density[rows].square()])[0].max())

@@ -81,6 +81,5 @@ class CashRule:
 
 
 def training_range(sharing: Sharing, pnl: Array) -> Sequence[Tensor]:
-    rows = torch.from_numpy(pnl)
-    own, sums = rows.aminmax(dim=0), sharing.sum(rows).aminmax(dim=0)
-    return torch.cat([own.min, sums.min]), torch.cat([own.max, sums.max])
+    sums = sharing.sum(torch.from_numpy(pnl)).numpy()
+    return [torch.from_numpy(np.r_[extreme(pnl, 0), extreme(sums, 0)]) for extreme in (np.min, np.max)]
