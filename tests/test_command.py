@@ -29,7 +29,7 @@ def test_a_run_and_its_folder(train):
     assert set(rows.dtypes.astype(str)) == {"float64"} and rows.index[0] == "2024-01-01"
     assert (rows["density/all"] * rows["cash/Bank A"]).mean() == pytest.approx(result["allocations"]["Bank A"])
     assert result["effective_scenarios"] == pytest.approx(500 / (rows["density/all"] ** 2).mean())
-    shares = pd.read_csv(folder / "allocations.csv", index_col=0, float_precision="round_trip")
+    shares = pd.read_csv(folder / "allocations.csv", index_col=0, converters={"allocation": float})
     assert shares["allocation"].to_dict() == result["allocations"]
     assert set(pd.read_csv(folder / "metrics.csv").stage) == {"primal", "dual"}
 
