@@ -1,12 +1,14 @@
 """The reference solver: Newton's method on the sample problem, with no networks."""
 
+import math
+
 import torch
 from torch import Tensor
 
 from srm_lightning.exact.certificate import certify
 from srm_lightning.exact.newton import marginal_prices
 from srm_lightning.exact.response import Optimised, Projected
-from srm_lightning.exact.settlement import Settlement, implied_density, rough_totals, settle
+from srm_lightning.exact.settlement import WIDTHS, Settlement, implied_density, rough_totals, settle
 from srm_lightning.exact.solution import Solution
 from srm_lightning.exact.totals import find_root
 from srm_lightning.problem.problem import Problem
@@ -19,7 +21,7 @@ def solve_reference(problem: Problem, sample: Sample, tolerance: float = 1e-4) -
     gap, start = 1e-3 * tolerance * problem.scale, rough_totals(problem)
     response = Projected(sample)
     if problem.levelling_is_optimal:
-        return bracket(problem, response, settle(problem, response, start, gap))
+        return provable(problem, response, settle(problem, response, start, gap))[1]
     start = settle(problem, response, start, gap).totals  # feasible, so nothing overflows from here on
     optimised = Optimised(sample, response.cash(problem, start))
     settlement = settle(problem, optimised, start, gap)
@@ -28,6 +30,17 @@ def solve_reference(problem: Problem, sample: Sample, tolerance: float = 1e-4) -
         totals = find_root(problem, response, response.at(problem, settlement.totals)).totals
         settlement = Settlement(totals, totals)
     return bracket(problem, response, settlement)
+
+
+def provable(problem: Problem, response: Projected, settlement: Settlement) -> tuple[Settlement, Solution]:
+    """`settlement` and its bracket; or a coarser one, if its kinks are too sharp for float64 to prove a bound."""
+    first = settlement, bracket(problem, response, settlement)
+    if first[1].lower is None and settlement.width:
+        for width in sorted(each for each in WIDTHS if each > settlement.width):
+            settlement = settle(problem, response, settlement.anchor, math.inf, width)
+            if (solution := bracket(problem, response, settlement)).lower is not None:
+                return settlement, solution
+    return first
 
 
 def bracket(problem: Problem, response: Projected, settlement: Settlement) -> Solution:

@@ -8,12 +8,14 @@ from torch import Tensor
 
 from srm_lightning.errors import NumericalError
 from srm_lightning.exact.response import Projected, Response
-from srm_lightning.exact.totals import find_root, first_totals, solve_totals
+from srm_lightning.exact.totals import find_root, first_totals, refine_totals, solve_totals
 from srm_lightning.problem.problem import Problem
 from srm_lightning.problem.sample import Sample
 
-# Kinks are rounded over these widths in turn. Under the last, rounding would swamp the marginal utilities.
-WIDTHS = (1e-1, 1e-2, 1e-3, 1e-4, 1e-5, 1e-6, 1e-7)
+# Kinks are rounded over the first width on the sketch, and then over the others in turn on the whole sample.
+# Under the last, rounding would swamp the marginal utilities.
+ROUGH_WIDTH = 1e-1
+WIDTHS = (1e-2, 1e-3, 1e-4, 1e-5, 1e-6, 1e-7)
 
 
 @dataclass(frozen=True, eq=False)
@@ -40,7 +42,7 @@ class Settlement:
 def rough_totals(problem: Problem) -> Tensor:
     """Totals to start from: the optimum on the sketch when each group levels its members' positions."""
     sketch = problem.sketch.to(problem.units.device)
-    smooth = problem.smoothed(WIDTHS[0] if problem.utility.kinked else 0.0)
+    smooth = problem.smoothed(ROUGH_WIDTH if problem.utility.kinked else 0.0)
     if acceptable_at_floor(problem, sketch):
         return problem.sharing.lowest_totals
     return solve_totals(smooth, Projected(sketch), first_totals(smooth, sketch), 1e-3).totals
@@ -74,7 +76,7 @@ def settle(problem: Problem, response: Response, start: Tensor, gap: float, widt
         start, cash = point.totals, response.cash(problem, point.totals)
         if _smoothing_cost(problem, smooth, response.sample, cash) <= gap * float(point.slope.min()):
             break
-    point = solve_totals(smooth, response, start)
+    point = refine_totals(smooth, response, point)
     exact = response.at(problem, point.totals)._replace(bend=point.bend)
     return Settlement(find_root(problem, response, exact).totals, point.totals, current)
 
@@ -97,7 +99,7 @@ def split_prices(problem: Problem, sample: Sample, prices: Tensor, totals: Tenso
     mean = sample.expect(prices)
     above = totals > problem.sharing.lowest_totals
     say = problem.group_units * torch.where(above.any(), above, mean == mean.max())
-    return torch.where(mean > 0, prices / mean, 1), say.sum() / (say @ mean)
+    return (prices / mean).masked_fill_(~(mean > 0), 1), say.sum() / (say @ mean)
 
 
 def implied_density(problem: Problem, sample: Sample, prices: Tensor, totals: Tensor) -> tuple[Tensor, float]:

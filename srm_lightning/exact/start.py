@@ -9,7 +9,7 @@ from srm_lightning.errors import UnboundedError
 from srm_lightning.exact.newton import optimise_rows, shift_total
 from srm_lightning.exact.reference import prices_at
 from srm_lightning.exact.response import Projected
-from srm_lightning.exact.settlement import WIDTHS, acceptable_at_floor, implied_density, rough_totals
+from srm_lightning.exact.settlement import ROUGH_WIDTH, acceptable_at_floor, implied_density, rough_totals
 from srm_lightning.exact.totals import solve_totals
 from srm_lightning.problem.problem import Problem
 
@@ -33,7 +33,7 @@ def starting_point(problem: Problem) -> Start:
     base, slopes = torch.zeros_like(problem.units), torch.zeros_like(sharing.membership.T)
     if acceptable_at_floor(problem, sketch):
         return Start(problem.mean, base, slopes, totals, 0.0)
-    smooth = problem.smoothed(WIDTHS[0] if problem.utility.kinked else 0.0)
+    smooth = problem.smoothed(ROUGH_WIDTH if problem.utility.kinked else 0.0)
     response = Projected(sketch)
     for _ in range(1 if problem.levelling_is_optimal else 3):
         cash = response.cash(smooth, totals)

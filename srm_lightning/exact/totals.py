@@ -14,6 +14,9 @@ from srm_lightning.problem.sample import Sample
 
 MAX_STEPS = 300
 LEAST_DAMPING = 1e-12
+PRECISION = 1e-11
+# Groups are lopsided when their marginal utilities differ by more than this factor.
+LOPSIDED = 3.0
 
 
 def first_totals(problem: Problem, sample: Sample) -> Tensor:
@@ -22,7 +25,8 @@ def first_totals(problem: Problem, sample: Sample) -> Tensor:
     totals = (problem.group_spread - sharing.sum(problem.mean)).maximum(sharing.lowest_totals)
     if abs(Projected(sample).at(problem, totals).loss) < 1e30 * (1 + abs(problem.target)):
         return totals
-    return sample.maximum(-sharing.sum(sample.pnl)).maximum(sharing.lowest_totals)
+    covering = -sample.pnl if sharing.floor is None else sharing.floor.maximum(-sample.pnl)
+    return sample.maximum(sharing.sum(covering))
 
 
 def cash_needed(problem: Problem, loss: float, slope: float, target: float) -> float:
@@ -38,8 +42,12 @@ def cash_needed(problem: Problem, loss: float, slope: float, target: float) -> f
     return (loss - target) / slope
 
 
-def find_root(problem: Problem, response: Response, point: Point, slack: float = 0.0) -> Point:
-    """Raise or lower the totals until E[U] = B: to within `slack` of cash, or else to rounding, from above."""
+def find_root(problem: Problem, response: Response, point: Point, slack: float = 0.0, patient: bool = True) -> Point:
+    """Raise or lower the totals until E[U] = B: to within `slack` of cash, or else to rounding, from above.
+
+    Unless `patient`, it stops short where the groups are lopsided, so that the cash can be split anew. The
+    shares are fixed at the start, and to go on could heap any amount on groups that have no use for it.
+    """
     origin, lowest, direction = point.totals, problem.sharing.lowest_totals, _direction(problem, point)
     short, enough, shift, taken = -math.inf, math.inf, 0.0, math.inf
     stride = 10 * float(problem.group_units.sum())
@@ -48,6 +56,8 @@ def find_root(problem: Problem, response: Response, point: Point, slack: float =
         moving = direction if excess > 0 and shift >= 0 else direction * (point.totals > lowest)
         step = cash_needed(problem, point.loss, float(point.slope @ moving), problem.target - point.noise)
         if abs(step) <= slack or -math.inf < -2 * point.noise <= excess <= 0:
+            return point
+        if not patient and math.isinf(enough) and _lopsided(problem, point):
             return point
         short, enough = (short, shift) if excess <= 0 else (shift, enough)
         slow = not abs(step) <= abs(taken) / 2
@@ -67,13 +77,17 @@ def find_root(problem: Problem, response: Response, point: Point, slack: float =
     )
 
 
-def solve_totals(problem: Problem, response: Response, start: Tensor, precision: float = 1e-11) -> Point:
+def solve_totals(problem: Problem, response: Response, start: Tensor, precision: float = PRECISION) -> Point:
     """The optimal totals: acceptable, with marginal utilities equal across groups to `precision`."""
+    return refine_totals(problem, response, response.at(problem, start), precision)
+
+
+def refine_totals(problem: Problem, response: Response, point: Point, precision: float = PRECISION) -> Point:
+    """`solve_totals` from a point that has already been evaluated."""
     units, lowest = problem.group_units, problem.sharing.lowest_totals
-    point = response.at(problem, start)
     if problem.sharing.count == 1:
         return find_root(problem, response, point)
-    point = find_root(problem, response, point, slack=0.1 * float(units.sum()))
+    point = find_root(problem, response, point, 0.1 * float(units.sum()), patient=False)
     origin, damping, stalls = point.totals, LEAST_DAMPING, 0
     limit = RUNAWAY * float((units + problem.group_spread + origin.abs()).sum())
     for _ in range(MAX_STEPS):
@@ -81,32 +95,46 @@ def solve_totals(problem: Problem, response: Response, start: Tensor, precision:
         if travelled.sum() > limit:
             raise UnboundedError
         split = _split(problem, point, damping)
-        while (split.step.abs() > 10 * units + 2 * travelled).any():
+        # An undamped step can go too far. Or it can go nowhere, by pinning at the floor a group that needs cash.
+        while (split.step.abs() > 10 * units + 2 * travelled).any() or (
+            split.nil and split.imbalance > 1e-6 and damping < 1e8
+        ):
             damping *= 8
             split = _split(problem, point, damping)
-        resolved = (split.step.abs() <= 4e-16 * (point.totals.abs() + problem.group_spread)).all()
-        if split.imbalance <= precision or resolved or stalls > 8:
-            rooted = find_root(problem, response, point, slack=0 if precision < 1e-8 else precision * problem.scale)
+        if split.imbalance <= precision or split.nil or stalls > 8:
+            slack = 0 if precision < 1e-8 else precision * problem.scale
+            rooted = find_root(problem, response, point, slack, patient=stalls > 8 or _lopsided(problem, point))
             if rooted is point or stalls > 8:
                 return rooted
             point, stalls = rooted, stalls + 1
             continue
-        trial = response.at(problem, (point.totals + split.step).maximum(lowest))
+        moved = point.totals + split.step
+        trial = response.at(problem, torch.where(moved - lowest > 1e-14 * split.step.abs(), moved, lowest))
         gain = point.loss - trial.loss
         if abs(gain) <= 4 * point.noise:  # lost in rounding, so judge by the slopes at both ends
             gain = float(((point.slope + trial.slope) / 2 - split.price) @ split.step)
             stalls += split.imbalance < 1e-7
         if gain > 0:
             damping = max(damping / 8, LEAST_DAMPING)
-            point = find_root(problem, response, trial, slack=0.1 * float(split.step.abs().sum()))
+            point = find_root(problem, response, trial, 0.1 * float(split.step.abs().sum()), patient=False)
         else:
             stiffness = split.step @ point.bend @ split.step / (split.step.square() @ (_slope(point) / units))
             damping = 4 * damping + float(stiffness.nan_to_num(posinf=0))
     return find_root(problem, response, point)
 
 
+def _lopsided(problem: Problem, point: Point) -> bool:
+    """Whether cash is short mainly for being in the wrong groups."""
+    usable = problem.target < point.loss < math.inf and point.slope.isfinite().all() and point.bend.isfinite().all()
+    inside = point.totals > problem.sharing.lowest_totals
+    return bool(usable and inside.any() and point.slope.max() > LOPSIDED * _slope(point)[inside].min())
+
+
 class _Split(NamedTuple):
+    """`nil` says that the `step` is lost in the rounding of the totals."""
+
     step: Tensor
+    nil: bool
     price: float
     imbalance: float
 
@@ -145,7 +173,7 @@ def _split(problem: Problem, point: Point, damping: float) -> _Split:
     logs, bend = _slope(point).log(), _relative_bend(problem, point, damping)
     inside = room > 0
     if not inside.any():
-        return _Split(torch.zeros_like(units), 0.0, 0.0)
+        return _Split(torch.zeros_like(units), True, 0.0, 0.0)
     centre = logs[inside] @ units[inside] / units[inside].sum()
     logs = logs - centre
     free = inside | (logs > logs[inside].min())
@@ -163,4 +191,5 @@ def _split(problem: Problem, point: Point, damping: float) -> _Split:
     # Rounding must not change the sum, or more cash would pass for a better split.
     step = step.nan_to_num(0, 0, 0) * units
     step -= step.sum() * units * free / (units @ free.to(units.dtype))
-    return _Split(step, float(centre.exp()), imbalance)
+    nil = bool((step.abs() <= 4e-16 * (point.totals.abs() + problem.group_spread)).all())
+    return _Split(step, nil, float(centre.exp()), imbalance)

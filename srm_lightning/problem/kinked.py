@@ -47,41 +47,38 @@ class Kinked(Utility):
     def risk_tolerance(self, positions: Tensor, fallback: Tensor) -> Tensor:
         return fallback
 
-    def _shortfall(self, z: Tensor) -> tuple[Tensor, Tensor | None]:
-        """s, and if it is smoothed the radius sqrt(z^2 + width^2)."""
+    def _shortfall(self, z: Tensor) -> tuple[Tensor, Tensor, Tensor | None]:
+        """s; how fast it falls as z rises, from 0 to 1; and if it is smoothed, 1 / sqrt(z^2 + width^2)."""
         if self.width is None:
-            return z.neg().relu_(), None
-        radius = torch.addcmul(self.width.square(), z, z).sqrt_()
-        return (radius - z).mul_(0.5), radius
+            shortfall = z.neg().relu_()
+            return shortfall, shortfall.sign(), None
+        inverse = torch.addcmul(self.width.square(), z, z).rsqrt_()
+        rate = torch.addcmul(z.new_tensor(0.5), z, inverse, value=-0.5)
+        return rate / inverse, rate, inverse
 
     def forward(self, z: Tensor) -> Tensor:
         return self.slope * z.sum(1) - self._penalty(self._shortfall(z)[0])
 
     def gradient(self, z: Tensor) -> Tensor:
-        shortfall, radius = self._shortfall(z)
-        return self.slope + self._marginal(shortfall) * _rate(shortfall, radius)
+        shortfall, rate, _ = self._shortfall(z)
+        return self.slope + self._marginal(shortfall) * rate
 
     def tangent_loss(self, z: Tensor) -> Tensor:
         # F lies over its tangent at s, and max(-z, 0) >= -rate * z for any rate in [0, 1].
-        shortfall, radius = self._shortfall(z)
-        excess = _rate(shortfall, radius).mul_(z).add_(shortfall).mul_(self._marginal(shortfall))
+        shortfall, rate, _ = self._shortfall(z)
+        excess = torch.addcmul(shortfall, rate, z).mul_(self._marginal(shortfall))
         return self._penalty(shortfall) - self.slope * z.sum(1) - excess.sum(1)
 
     def expand(self, z: Tensor, units: Tensor) -> Expansion:
         # In place where it can be: on a large table, fresh memory costs more than the arithmetic.
-        shortfall, radius = self._shortfall(z)
-        short, marginal = _rate(shortfall, radius), self._marginal(shortfall)
+        shortfall, short, inverse = self._shortfall(z)
+        marginal = self._marginal(shortfall)
         loss, least = self._penalty(shortfall) - self.slope * z.sum(1), 1e-13 * self.slope / units
         bend = least.expand_as(z)
-        if radius is not None and self.width is not None:
-            bend = torch.addcdiv(least, marginal * (self.width.square() / 2), radius.pow_(3), out=radius)
+        if inverse is not None and self.width is not None:
+            bend = torch.addcmul(least, marginal * (self.width.square() / 2), inverse.pow_(3), out=inverse)
         curvature = self._curvature(bend, short)
         return Expansion(loss, short.mul_(marginal).add_(self.slope), curvature)
-
-
-def _rate(shortfall: Tensor, radius: Tensor | None) -> Tensor:
-    """How fast s falls as z rises, from 0 to 1."""
-    return shortfall.sign() if radius is None else shortfall / radius
 
 
 class PiecewiseLinear(Kinked):
@@ -130,6 +127,11 @@ class Quadratic(Kinked):
 
     def describe(self) -> dict[str, Any]:
         return {"kind": self.kind, "interaction": self.interaction}
+
+    def smoothed(self, width: Tensor) -> Kinked:
+        # Rounding costs width^4 / (4 z)^2 / 2 at a surplus z, which only cash of about width^(4/3) makes up for.
+        # In large units that would put the smoothed optimum thousands of deviations from the true one.
+        return super().smoothed(width.minimum(10 * width**0.75))
 
     def _penalty(self, shortfall: Tensor) -> Tensor:
         return torch.lerp(shortfall.square().sum(1), shortfall.sum(1).square(), self.interaction) / 2

@@ -11,7 +11,7 @@ from torch import Tensor
 from srm_lightning.exact.certificate import certify
 from srm_lightning.exact.imitation import improve_start
 from srm_lightning.exact.newton import marginal_prices
-from srm_lightning.exact.reference import bracket
+from srm_lightning.exact.reference import bracket, provable
 from srm_lightning.exact.response import Projected
 from srm_lightning.exact.settlement import Settlement, implied_density, settle, split_prices
 from srm_lightning.exact.solution import Solution
@@ -95,9 +95,10 @@ class CertifiedPrimal(_Bracketed, PrimalFormulation):
         self.network.totals.copy_(before.totals)
         response = self._response(problem, sample)
         start = before.anchor.to(sample.pnl.device)
-        self.settlement = settle(problem, response, start, self._smoothing_gap, before.width)
+        found = settle(problem, response, start, self._smoothing_gap, before.width)
+        self.settlement, solution = provable(problem, response, found)
         self.totals.copy_(self.settlement.totals)
-        return bracket(problem, response, self.settlement)
+        return solution
 
     def solution(self, problem: Problem, sample: Sample) -> Solution:
         return bracket(problem, self._response(problem, sample), self.settlement.to(sample.pnl.device))
