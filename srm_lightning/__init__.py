@@ -10,8 +10,7 @@ from srm_lightning.version import VERSION
 
 if TYPE_CHECKING:
     from srm_lightning.api.collect import collect as collect
-    from srm_lightning.api.result import Result as Result
-    from srm_lightning.api.result import load as load
+    from srm_lightning.api.load import load as load
     from srm_lightning.api.solve import solve as solve
     from srm_lightning.errors import InputError as InputError
     from srm_lightning.errors import NumericalError as NumericalError
@@ -22,11 +21,12 @@ if TYPE_CHECKING:
     from srm_lightning.problem.kinked import Quadratic as Quadratic
     from srm_lightning.problem.problem import Problem as Problem
     from srm_lightning.problem.utility import Utility as Utility
+    from srm_lightning.results.result import Result as Result
     from srm_lightning.training.callbacks import DoubleHyperparameters as DoubleHyperparameters
     from srm_lightning.training.callbacks import StopOnGap as StopOnGap
     from srm_lightning.training.data import ScenarioDataModule as ScenarioDataModule
-    from srm_lightning.training.methods import Certified as Certified
-    from srm_lightning.training.methods import Paper as Paper
+    from srm_lightning.training.methods.method import Certified as Certified
+    from srm_lightning.training.methods.method import Paper as Paper
     from srm_lightning.training.metrics import BenchmarkErrors as BenchmarkErrors
     from srm_lightning.training.modules import DualModule as DualModule
     from srm_lightning.training.modules import PrimalModule as PrimalModule
@@ -35,7 +35,8 @@ __version__ = VERSION
 
 _HOMES = {
     "api.solve": ["solve"],
-    "api.result": ["Result", "load"],
+    "results.result": ["Result"],
+    "api.load": ["load"],
     "api.collect": ["collect"],
     "errors": ["InputError", "NumericalError"],
     "problem.utility": ["Utility"],
@@ -44,7 +45,7 @@ _HOMES = {
     "problem.problem": ["Problem"],
     "training.data": ["ScenarioDataModule"],
     "training.modules": ["PrimalModule", "DualModule"],
-    "training.methods": ["Certified", "Paper"],
+    "training.methods.method": ["Certified", "Paper"],
     "training.callbacks": ["DoubleHyperparameters", "StopOnGap"],
     "training.metrics": ["BenchmarkErrors"],
 }

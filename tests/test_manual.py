@@ -9,7 +9,7 @@ import pytest
 from helpers import ROOT, numbers
 
 import srm_lightning as srm
-from srm_lightning import settings
+from srm_lightning.config import settings
 
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
 NUMBER = r"-?\d+\.\d+"

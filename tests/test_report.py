@@ -11,7 +11,7 @@ import pytest
 from helpers import exact, table
 
 import srm_lightning as srm
-from srm_lightning.report.tables import allocation_table, heaviest_scenarios
+from srm_lightning.results.report.tables import allocation_table, heaviest_scenarios
 
 NAMES = ["<b>", "$x^2$", "[red]", "=1+1", "$\\oops$", "中国银行", "a\x1b[2Jb"]
 

@@ -17,7 +17,7 @@ import torch
 from helpers import GROUPS, ROOT, coupled, exact, numbers, table
 
 import srm_lightning as srm
-from srm_lightning.files import atomic
+from srm_lightning.results.files import atomic
 
 SAVED = ROOT / "tests/saved_run_v1"
 

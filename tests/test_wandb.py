@@ -7,7 +7,7 @@ import wandb
 import yaml
 from helpers import EXAMPLE, ROOT, TRAIN, finish, launch, numbers, wandb_records
 
-from srm_lightning.report.tracking import choose_mode
+from srm_lightning.training.tracking import choose_mode
 
 
 def logged(items):

@@ -3,10 +3,10 @@
 import copy
 
 from srm_lightning.api.resolve import resolve
-from srm_lightning.api.result import Result
-from srm_lightning.assembly.assemble import assemble
 from srm_lightning.errors import InputError
-from srm_lightning.training.fit import gather
+from srm_lightning.results.assemble import assemble
+from srm_lightning.results.result import Result
+from srm_lightning.training.fit import gather, history
 from srm_lightning.training.metrics import BenchmarkErrors
 from srm_lightning.training.modules import DualModule, PrimalModule
 
@@ -17,7 +17,10 @@ def collect(primal: PrimalModule, dual: DualModule) -> Result:
         module.solution()  # refuses a module that wasn't fitted
     if dual.exact.identity != primal.exact.identity or dual.data is not primal.data:
         raise InputError("Fit both modules on the same Problem and the same ScenarioDataModule.")
-    outcome = gather(primal, dual, BenchmarkErrors().prepare(primal))
+    solution, benchmark = gather(primal, dual, BenchmarkErrors().prepare(primal))
     problem, split = copy.deepcopy(primal.exact).cpu(), primal.data.split
     config = primal.config.model_copy(update={"dual": dual.config.dual, "seed": primal.data.seed})
-    return Result._of(assemble(resolve(config, problem, split), problem, split, outcome, primal.seconds + dual.seconds))
+    seconds = {"primal": primal.seconds, "dual": dual.seconds, "solve": primal.seconds + dual.seconds}
+    return assemble(
+        resolve(config, problem, split), problem, split, solution, benchmark, history(primal, dual), seconds
+    )

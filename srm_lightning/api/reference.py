@@ -1,15 +1,18 @@
 """Method reference behind the same two calls as training."""
 
+from dataclasses import replace
 from pathlib import Path
+from typing import Any
 
-from srm_lightning.assembly.outcome import Observer, Outcome
-from srm_lightning.exact.benchmark import find_benchmark
-from srm_lightning.exact.reference import solve_reference
+from srm_lightning.config.settings import Config, TrainerSettings
 from srm_lightning.problem.problem import Problem
 from srm_lightning.problem.sample import Sample
 from srm_lightning.scenarios.sources import Split
-from srm_lightning.settings import Config, TrainerSettings
-from srm_lightning.signals import Signals
+from srm_lightning.solvers.benchmark import Benchmark, find_benchmark
+from srm_lightning.solvers.reference import solve_reference
+from srm_lightning.solvers.solution import Solution
+from srm_lightning.training.observer import Observer
+from srm_lightning.training.signals import Signals
 
 
 class Reference:
@@ -18,16 +21,19 @@ class Reference:
     def __init__(self, config: Config, problem: Problem, split: Split) -> None:
         self.config, self.problem, self.sample = config, problem, Sample.of(split.evaluation)
         self.is_leader = True
+        self.benchmark: Benchmark | None = None
+        self.history: list[dict[str, Any]] = []
+        self.seconds: dict[str, float] = {}
         if config.trainer not in (TrainerSettings(), TrainerSettings(accelerator="cpu")):
             from srm_lightning.training.trainer import build_trainer, quiet
 
             with quiet():
                 self.is_leader = build_trainer(config.trainer).is_global_zero
 
-    def solve(self, checkpoints: Path | None, resume: bool, signals: Signals, observer: Observer) -> Outcome:
+    def solve(self, checkpoints: Path | None, resume: bool, signals: Signals, observer: Observer) -> Solution:
         observer.progressed("reference", 0, None)
         solution = solve_reference(self.problem, self.sample, self.config.tolerance)
         assert solution.cash is not None
-        totals = self.problem.sharing.sum(solution.cash[0])
-        benchmark = find_benchmark(self.problem, self.sample, reference=False) if self.config.benchmark else None
-        return Outcome(solution, totals, benchmark=benchmark)
+        if self.config.benchmark:
+            self.benchmark = find_benchmark(self.problem, self.sample, reference=False)
+        return replace(solution, totals=self.problem.sharing.sum(solution.cash[0]))

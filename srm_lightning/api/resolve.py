@@ -4,12 +4,12 @@ import hashlib
 from typing import Any
 
 from srm_lightning.config import yaml_files
+from srm_lightning.config.settings import Config
+from srm_lightning.config.validation import validate
 from srm_lightning.problem.catalogue import build_utility
 from srm_lightning.problem.problem import Problem
-from srm_lightning.result.tables import INPUT, weight_name
+from srm_lightning.results.parquet import INPUT, weight_name
 from srm_lightning.scenarios.sources import Split
-from srm_lightning.settings import Config
-from srm_lightning.validation import validate
 
 
 def build_problem(config: Config, split: Split, utility: Any = None) -> Problem:

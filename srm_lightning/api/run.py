@@ -1,23 +1,23 @@
-"""One run, from its config to its result: scenarios, problem, solver, record, files."""
+"""One run, from its config to its result: scenarios, problem, solver, result, files."""
 
 import time
 from collections.abc import Callable
 from pathlib import Path
 from typing import Any
 
-from srm_lightning.api.folder import begin, reopen
 from srm_lightning.api.reference import Reference
 from srm_lightning.api.resolve import build_problem, fingerprints, resolve
-from srm_lightning.api.result import Result
-from srm_lightning.assembly.assemble import assemble
-from srm_lightning.assembly.outcome import Observer
+from srm_lightning.config.settings import Config
 from srm_lightning.errors import Interrupted
-from srm_lightning.report.terminal import ProgressBar
-from srm_lightning.report.tracking import Tracker
-from srm_lightning.result.store import write_history
+from srm_lightning.results.assemble import assemble
+from srm_lightning.results.folder import begin, reopen
+from srm_lightning.results.report.terminal import ProgressBar
+from srm_lightning.results.result import Result
+from srm_lightning.results.store import write_history, write_result
 from srm_lightning.scenarios.sources import load_split
-from srm_lightning.settings import Config
-from srm_lightning.signals import Signals
+from srm_lightning.training.observer import Observer
+from srm_lightning.training.signals import Signals
+from srm_lightning.training.tracking import Tracker
 
 
 class Run(Observer):
@@ -45,13 +45,14 @@ class Run(Observer):
             started = time.perf_counter()
             with ProgressBar(show_progress and self.is_leader) as self._bar:
                 checkpoints = None if self.folder is None else self.folder / "checkpoints"
-                outcome = self.solver.solve(checkpoints, resume, signals, self)
+                solution = self.solver.solve(checkpoints, resume, signals, self)
             # After a resume, the stages remember more time than this process has spent.
-            spent = self._spent + max(time.perf_counter() - started, sum(outcome.seconds.values()))
-            result = Result._of(assemble(self.config, self.problem, self.split, outcome, spent))
+            spent = self._spent + max(time.perf_counter() - started, sum(self.solver.seconds.values()))
+            found = (solution, self.solver.benchmark, self.solver.history, self.solver.seconds | {"solve": spent})
+            result = assemble(self.config, self.problem, self.split, *found)
             signals.defer()
             if folder is not None:
-                result._write(folder)
+                write_result(result, folder)
             self.tracker.summarise(result)
             exit_code = 0
         except Interrupted as interruption:

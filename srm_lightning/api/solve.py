@@ -7,13 +7,13 @@ from typing import Any
 
 import torch
 
-from srm_lightning.api.result import Result
 from srm_lightning.api.run import Run
+from srm_lightning.config.settings import Config, SharingSettings, TableSettings
+from srm_lightning.config.validation import validate
 from srm_lightning.errors import InputError, suggest
+from srm_lightning.results.result import Result
 from srm_lightning.scenarios.sources import as_settings, with_weights
-from srm_lightning.settings import Config, SharingSettings, TableSettings
-from srm_lightning.signals import Signals
-from srm_lightning.validation import validate
+from srm_lightning.training.signals import Signals
 
 
 def solve(scenarios: Any, /, utility: Any = None, *, weights: Any = None, **settings: Any) -> Result:

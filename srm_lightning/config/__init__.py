@@ -1,1 +1,1 @@
-"""YAML and command-line overrides into typed settings. Imports nothing slow."""
+"""Typed settings, from YAML, flags or Python. Nothing here imports torch, so a typo is answered at once."""

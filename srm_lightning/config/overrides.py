@@ -5,9 +5,9 @@ from pathlib import Path
 from typing import Any
 
 from srm_lightning.config import yaml_files
+from srm_lightning.config.settings import Config, keys_of_kind
+from srm_lightning.config.validation import validate
 from srm_lightning.errors import InputError
-from srm_lightning.settings import Config, keys_of_kind
-from srm_lightning.validation import validate
 
 _TEXT_KEYS = {"output_dir", "scenarios.path", "scenarios.sheet", "scenarios.weight_column", "wandb.name"}
 _ALTERNATIVES = {"utility.alpha": "alpha_per_std", "utility.alpha_per_std": "alpha"}

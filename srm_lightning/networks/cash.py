@@ -2,7 +2,7 @@
 
 import copy
 from collections.abc import Sequence
-from typing import TypeVar
+from typing import TypeAlias, TypeVar
 
 import torch
 from torch import Tensor, nn
@@ -76,6 +76,9 @@ class RawNetwork(Perceptron):
         institutions = len(sharing.group_of)
         super().__init__([institutions, *hidden, institutions], nn.ReLU, seed)
         self.hidden = list(hidden)
+
+
+CashNetwork: TypeAlias = PositionNetwork | RawNetwork
 
 
 def exact_copy(module: Module, device: torch.device | str = "cpu") -> Module:

@@ -7,11 +7,11 @@ from typing import Any, Self
 import torch
 from torch import Tensor
 
+from srm_lightning.config.settings import ALPHA_PER_STD
 from srm_lightning.errors import InputError, listed
 from srm_lightning.problem.curvature import RankOne
 from srm_lightning.problem.utility import Expansion, Utility
 from srm_lightning.scenarios.table import PerInstitution, per_institution
-from srm_lightning.settings import ALPHA_PER_STD
 
 
 def _decay(exponent: Tensor) -> Tensor:

@@ -64,7 +64,7 @@ class Problem(nn.Module):
         self.register_buffer("units", self.utility.risk_tolerance(points, even), persistent=False)
 
     def _measure(self, sample: Sample) -> Tensor:
-        """Record the sample's sizes, and return its standard deviations."""
+        """Result the sample's sizes, and return its standard deviations."""
         origin = sample.pnl[0]  # measured from a row, a constant column has a deviation of exactly zero
         mean = origin + sample.accumulate(lambda _, block: [block.expect(block.pnl - origin)])[0]
 

@@ -8,12 +8,12 @@ from typing import Any
 
 import pandas as pd
 
+from srm_lightning.config.settings import LawSettings, TableSettings
 from srm_lightning.errors import InputError
 from srm_lightning.scenarios.laws import Beta, Gaussian, Law, StudentT
 from srm_lightning.scenarios.reading.formats import as_frame
 from srm_lightning.scenarios.reading.scenarios import read_scenarios
 from srm_lightning.scenarios.table import Scenarios, default_names
-from srm_lightning.settings import LawSettings, TableSettings
 
 LAWS: dict[str, Callable[..., Law]] = {"beta": Beta, "gaussian": Gaussian, "student_t": StudentT}
 _SOURCES = ("kind", "path")

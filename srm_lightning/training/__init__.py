@@ -1,1 +1,1 @@
-"""The Lightning side: data, modules, formulations, callbacks and checkpoints."""
+"""The Lightning side: the DataModule, the modules, the methods, callbacks, checkpoints, signals and W&B."""

@@ -4,7 +4,7 @@ import math
 
 from pytorch_lightning import Callback, LightningModule, Trainer
 
-from srm_lightning.exact.solution import Solution
+from srm_lightning.solvers.solution import Solution
 from srm_lightning.training.stage import EvaluationCallback, Stage
 
 

@@ -11,8 +11,8 @@ from pytorch_lightning.callbacks import Checkpoint
 from pytorch_lightning.plugins.io import TorchCheckpointIO
 
 from srm_lightning.errors import InputError
-from srm_lightning.files import atomic
-from srm_lightning.signals import Signals
+from srm_lightning.results.files import atomic
+from srm_lightning.training.signals import Signals
 from srm_lightning.training.stage import Stage
 
 SECONDS_BETWEEN = 2.0

@@ -9,10 +9,10 @@ import torch
 from numpy.typing import NDArray
 from pytorch_lightning import LightningDataModule
 
+from srm_lightning.config.validation import validate
 from srm_lightning.problem.sample import Sample, ranks
 from srm_lightning.scenarios.sources import Split, as_settings, load_split
 from srm_lightning.scenarios.table import Array
-from srm_lightning.validation import validate
 
 # With no batch size set, a table this small is one batch, and a larger one is drawn from.
 FULL_BATCH_ROWS = 2048

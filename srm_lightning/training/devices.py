@@ -6,7 +6,7 @@ from pytorch_lightning.strategies import Strategy
 from srm_lightning.errors import InputError
 from srm_lightning.problem.problem import Problem
 from srm_lightning.problem.sample import ranks
-from srm_lightning.training.formulation import Formulation
+from srm_lightning.training.methods.formulation import Formulation
 
 
 def exact_device(device: torch.device) -> torch.device:

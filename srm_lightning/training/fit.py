@@ -7,20 +7,20 @@ from pathlib import Path
 from pytorch_lightning import LightningModule, Trainer
 from pytorch_lightning.utilities.exceptions import SIGTERMException
 
-from srm_lightning.assembly.outcome import Observer, Outcome
+from srm_lightning.config.settings import Config
 from srm_lightning.errors import Interrupted
-from srm_lightning.exact.benchmark import Benchmark
-from srm_lightning.exact.solution import Solution
 from srm_lightning.networks.cash import exact_copy
 from srm_lightning.problem.problem import Problem
 from srm_lightning.scenarios.sources import Split
-from srm_lightning.settings import Config
-from srm_lightning.signals import Signals
+from srm_lightning.solvers.benchmark import Benchmark
+from srm_lightning.solvers.solution import Solution
 from srm_lightning.training.checkpoints import Interruptible
 from srm_lightning.training.data import ScenarioDataModule
-from srm_lightning.training.methods import METHODS
+from srm_lightning.training.methods.method import METHODS
 from srm_lightning.training.metrics import BenchmarkErrors
 from srm_lightning.training.modules import DualModule, PrimalModule
+from srm_lightning.training.observer import Observer
+from srm_lightning.training.signals import Signals
 from srm_lightning.training.stage import EvaluationCallback, Stage
 from srm_lightning.training.trainer import build_trainer, quiet
 
@@ -37,13 +37,13 @@ class Training:
         self.primal = PrimalModule(problem, self.method)
         self.errors = BenchmarkErrors(None if config.benchmark == "auto" else config.benchmark)
 
-    def solve(self, checkpoints: Path | None, resume: bool, signals: Signals, observer: Observer) -> Outcome:
+    def solve(self, checkpoints: Path | None, resume: bool, signals: Signals, observer: Observer) -> Solution:
         stages: list[Stage] = []
 
         def fit(module: Stage) -> None:
             stages.append(module)
             path = None if checkpoints is None else checkpoints / f"{module.stage}.ckpt"
-            guard, relay = Interruptible(path, signals), _Relay(observer, lambda: _history(*stages))
+            guard, relay = Interruptible(path, signals), _Relay(observer, lambda: history(*stages))
             measures = [self.errors] if self.config.benchmark else []
             callbacks = [*measures, *self.method.callbacks(), relay, guard]
             trainer = build_trainer(self.config.trainer, module.settings.epochs, callbacks)
@@ -61,10 +61,12 @@ class Training:
         with quiet():
             fit(self.primal)
             fit(dual := DualModule(self.problem, self.method, self.primal))
-        return gather(self.primal, dual, self.errors.benchmark)
+        solution, self.benchmark = gather(self.primal, dual, self.errors.benchmark)
+        self.history, self.seconds = history(*stages), {each.stage: each.seconds for each in stages}
+        return solution
 
 
-def gather(primal: PrimalModule, dual: DualModule, benchmark: Benchmark | None) -> Outcome:
+def gather(primal: PrimalModule, dual: DualModule, benchmark: Benchmark | None) -> tuple[Solution, Benchmark | None]:
     """The fitted modules' answer on the whole evaluation sample. Every rank must call it."""
 
     def whole(solution: Solution) -> Solution:
@@ -73,17 +75,12 @@ def gather(primal: PrimalModule, dual: DualModule, benchmark: Benchmark | None) 
         return replace(solution, cash=cash, density=density)
 
     solution, formulation = primal.solution().priced_by(dual.solution()), primal.formulation
-    return Outcome(
-        whole(solution),
-        totals=formulation.group_totals(solution),
-        network=None if formulation.fixed else exact_copy(formulation.network),
-        benchmark=None if benchmark is None else benchmark._replace(solution=whole(benchmark.solution)),
-        history=_history(primal, dual),
-        seconds={"primal": primal.seconds, "dual": dual.seconds},
-    )
+    network = None if formulation.fixed else exact_copy(formulation.network)
+    solution = replace(whole(solution), totals=formulation.group_totals(solution), network=network)
+    return solution, None if benchmark is None else benchmark._replace(solution=whole(benchmark.solution))
 
 
-def _history(*stages: Stage) -> list[dict[str, float | str]]:
+def history(*stages: Stage) -> list[dict[str, float | str]]:
     return [{"stage": stage.stage, **row} for stage in stages for row in stage.history]
 
 

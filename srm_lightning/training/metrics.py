@@ -5,8 +5,9 @@ from pytorch_lightning import LightningModule, Trainer
 from torch import Tensor
 from torchmetrics import Metric
 
-from srm_lightning.exact.benchmark import Benchmark, deviation, find_benchmark, relative
-from srm_lightning.exact.solution import Solution
+from srm_lightning.solvers.benchmark import Benchmark, find_benchmark
+from srm_lightning.solvers.ord import deviation, relative
+from srm_lightning.solvers.solution import Solution
 from srm_lightning.training.stage import EvaluationCallback, Stage
 
 

@@ -5,8 +5,8 @@ from torch import Tensor
 
 from srm_lightning.problem.problem import Problem
 from srm_lightning.problem.sample import Sample
-from srm_lightning.training.formulation import DualFormulation, PrimalFormulation
-from srm_lightning.training.methods import Certified, Method
+from srm_lightning.training.methods.formulation import DualFormulation, PrimalFormulation
+from srm_lightning.training.methods.method import Certified, Method
 from srm_lightning.training.stage import Stage
 
 

@@ -2,7 +2,7 @@
 
 import math
 
-from srm_lightning.settings import StageSettings
+from srm_lightning.config.settings import StageSettings
 
 LONGEST_CYCLE = 64
 WARM_UP = 0.1

@@ -10,14 +10,14 @@ import torch
 from pytorch_lightning import Callback, LightningModule, Trainer
 from torch import Tensor, nn
 
+from srm_lightning.config.settings import Config, StageSettings
 from srm_lightning.errors import InputError, NumericalError
-from srm_lightning.exact.solution import Solution
 from srm_lightning.problem.problem import Problem
 from srm_lightning.problem.sample import Sample
-from srm_lightning.settings import Config, StageSettings
+from srm_lightning.solvers.solution import Solution
 from srm_lightning.training.data import Batching, ScenarioDataModule
 from srm_lightning.training.devices import agree_on, exact_device
-from srm_lightning.training.formulation import Formulation
+from srm_lightning.training.methods.formulation import Formulation
 from srm_lightning.training.schedule import evaluation_due, rate_factor
 
 

@@ -10,8 +10,8 @@ from typing import Any
 
 from pytorch_lightning import Callback, Trainer
 
+from srm_lightning.config.settings import TrainerSettings
 from srm_lightning.errors import InputError, suggest
-from srm_lightning.settings import TrainerSettings
 from srm_lightning.training.checkpoints import AtomicCheckpointIO
 
 # Arguments that a run sets itself, or that its stopping, evaluation or manual optimisation can't honour.

@@ -8,12 +8,12 @@ import numpy as np
 import pandas as pd
 import pyarrow.parquet as pq
 
+from srm_lightning.config.settings import TableSettings
 from srm_lightning.errors import InputError
 from srm_lightning.scenarios.reading.cells import Column, RawTable, split_cells, tidy
 from srm_lightning.scenarios.reading.text import read_text
 from srm_lightning.scenarios.reading.workbook import read_workbook
 from srm_lightning.scenarios.table import check_size
-from srm_lightning.settings import TableSettings
 
 
 def _read_parquet(path: Path, settings: TableSettings) -> RawTable:

@@ -9,12 +9,12 @@ from typing import NamedTuple
 import numpy as np
 import pandas as pd
 
+from srm_lightning.config.settings import TableSettings
 from srm_lightning.errors import InputError, listed, suggest
 from srm_lightning.scenarios.reading.cells import Column, RawTable, tidy
 from srm_lightning.scenarios.reading.dates import readings, written_dates
 from srm_lightning.scenarios.reading.numbers import MISSING, holds_number
 from srm_lightning.scenarios.table import default_names
-from srm_lightning.settings import TableSettings
 
 DATE_NAME = re.compile(r"(?i)(.*[ _])?(dates?|datum|datetime|timestamp|fecha)([ _].*)?")
 _LABEL_NAME = re.compile(

@@ -8,6 +8,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from srm_lightning.config.settings import TableSettings
 from srm_lightning.errors import InputError, listed
 from srm_lightning.scenarios.reading.cells import Column, RawTable, as_text
 from srm_lightning.scenarios.reading.dates import readings
@@ -17,7 +18,6 @@ from srm_lightning.scenarios.reading.plausibility import doubts, label_doubts, w
 from srm_lightning.scenarios.reading.prices import oldest_first, to_returns
 from srm_lightning.scenarios.reading.roles import DATE_NAME, assign_roles
 from srm_lightning.scenarios.table import Array, Scenarios, draws_of, per_institution
-from srm_lightning.settings import TableSettings
 
 _WORDS = {"pnl": "P&L", "losses": "losses", "returns": "returns", "prices": "prices"}
 _OFFSET = r"[-+]\d\d:\d\d"

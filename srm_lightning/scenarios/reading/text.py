@@ -10,10 +10,10 @@ from pathlib import Path
 
 import numpy as np
 
+from srm_lightning.config.settings import TableSettings
 from srm_lightning.errors import InputError
 from srm_lightning.scenarios.reading.cells import RawTable
 from srm_lightning.scenarios.reading.layout import Row, lay_out
-from srm_lightning.settings import TableSettings
 
 MAX_BYTES = 2 * 2**30
 _MARKS = (

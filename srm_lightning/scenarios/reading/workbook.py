@@ -9,11 +9,11 @@ from pathlib import Path
 import numpy as np
 from python_calamine import CalamineWorkbook, SheetVisibleEnum
 
+from srm_lightning.config.settings import TableSettings
 from srm_lightning.errors import InputError, listed, suggest
 from srm_lightning.scenarios.reading.cells import Column, RawTable, split_cells, tidy
 from srm_lightning.scenarios.reading.layout import HEAD_ROWS, Row, filled_rows, lay_out
 from srm_lightning.scenarios.reading.numbers import holds_number
-from srm_lightning.settings import TableSettings
 
 MAX_UNPACKED_BYTES = 2 * 2**30
 # Calamine holds the whole rectangle around a sheet's cells. One stray cell in a far corner would exhaust

@@ -1,0 +1,1 @@
+"""The comparisons with other solvers, and the reproduction of the paper."""

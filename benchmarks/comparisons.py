@@ -1,0 +1,156 @@
+"""Time srm-lightning beside its alternatives, on the same samples, and print the tables of docs/benchmarks.md."""
+
+import argparse
+import json
+import os
+import platform
+import statistics
+import subprocess
+import sys
+import tempfile
+import time
+from collections.abc import Callable, Mapping
+from importlib.metadata import version
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from benchmarks.contenders import Report
+from benchmarks.tabulation import shown, table
+from srm_lightning.config import yaml_files
+from srm_lightning.scenarios.laws import Beta, StudentT
+
+SHORT = 30  # seconds
+ROOT = Path(__file__).absolute().parents[1]
+BETA, COUPLED, PRINTED = (yaml_files.read(ROOT / f"configs/{name}.yaml") for name in ("beta", "coupled", "paper_a3"))
+COUPLED_PROBLEM = {key: COUPLED[key] for key in ("utility", "threshold")}
+
+
+def run(contender: str, **arguments: Any) -> Report:
+    """A short run is at the mercy of whatever else the machine does, so it gets the median of three."""
+    reports = [run_once(contender, arguments)]
+    if reports[0].get("seconds", SHORT) < SHORT:
+        reports += [run_once(contender, arguments) for _ in range(2)]
+    return sorted(reports, key=lambda report: report.get("seconds", SHORT))[len(reports) // 2]
+
+
+def run_once(contender: str, arguments: dict[str, Any]) -> Report:
+    """Its report, with the whole process's time. A crash is a result too."""
+    started = time.perf_counter()
+    command = [sys.executable, str(ROOT / "benchmarks/contenders.py"), contender, json.dumps(arguments)]
+    ended = subprocess.run(command, capture_output=True, text=True, check=False)
+    if ended.returncode:
+        report: Report = {"failure": (ended.stderr.strip().splitlines() or [f"exit {ended.returncode}"])[-1]}
+    else:
+        report = json.loads(ended.stdout.splitlines()[-1])
+    return report | {"process": time.perf_counter() - started}
+
+
+def compare(reports: Mapping[str, Report], truth: Report | None = None) -> str:
+    """A row a contender, with its time as a multiple of the first one's and its errors against `truth`."""
+
+    def cells(name: str, report: Report) -> dict[str, str]:
+        seconds, first = report.get("seconds"), next(iter(reports.values())).get("seconds")
+        errors = report.get("benchmark") or {}
+        if truth is not None and "rho" in truth and "rho" in report:
+            found, exact = np.array(report["allocations"]), np.array(truth["allocations"])
+            errors = {
+                "rho_error": abs(report["rho"] - truth["rho"]),
+                "allocation_ord": np.abs(found - exact).sum() / np.abs(exact).sum(),
+            }
+        return {
+            "Solver": name + (f" (failed: {report['failure']})" if report.get("failure") else ""),
+            "Seconds": shown(seconds, ".2f"),
+            "Ratio": shown(seconds and first and seconds / first, ".1f"),
+            "Process, s": shown(report["process"], ".1f"),
+            "Peak GB": shown(report.get("bytes") and report["bytes"] / 1e9, ".2f"),
+            "Gap / scale": shown(report.get("gap"), ".0e"),
+            "Error in rho": shown(errors.get("rho_error"), ".1e"),
+            "Allocation ORD": shown(errors.get("allocation_ord"), ".1e"),
+            "Density ORD": shown(errors.get("density_ord"), ".1e"),
+        }
+
+    rows = [cells(name, report) for name, report in reports.items()]
+    header = [key for key in rows[0] if any(row[key] != "-" for row in rows)]
+    return table(header, ([row[key] for key in header] for row in rows))
+
+
+def beta_law(size: float, rows: int = 50_000, institutions: int = 10) -> dict[str, Any]:
+    count = round(rows * size)
+    return {"kind": "beta", "institutions": institutions, "n_train": count, "n_test": count}
+
+
+def conic(size: float, scratch: Path) -> str:
+    law, path = beta_law(size), scratch / "beta.npy"
+    np.save(path, Beta().samples(law["n_train"], law["n_test"], seed=0)[1].pnl)
+    shared = {"scenarios": law, "benchmark": False, **COUPLED_PROBLEM}
+    reference = run("ours", method="reference", **shared)
+    certified = run("ours", tolerance=1e-5, **shared)
+    peer = run("clarabel", scenarios=str(path), **COUPLED_PROBLEM)
+    return compare({"`reference`": reference, "`certified`": certified, "CVXPY with Clarabel": peer}, reference)
+
+
+def paper(size: float, scratch: Path) -> str:
+    stages = {
+        name: PRINTED[name] | {"epochs": max(round(PRINTED[name]["epochs"] * size), 1)} for name in ("primal", "dual")
+    }
+    law = {"scenarios": beta_law(size)}
+    return compare({"`certified`": run("ours", **BETA | law), "`paper`, A.3": run("ours", **PRINTED | stages | law)})
+
+
+def deterministic(size: float, scratch: Path) -> str:
+    law = StudentT(df=6, mean=0, std=np.geomspace(1e3, 1e8, 74).tolist(), correlation=0.3)
+    np.save(path := scratch / "members.npy", law.draw(round(100_000 * size), np.random.default_rng(0)))
+    shared = {"scenarios": str(path), "utility": {"kind": "piecewise_linear", "gain_weight": 0.5}}
+    reference = run("ours", method="reference", groups="none", **shared)
+    truth = run_once("ours", shared | {"method": "reference", "groups": "none", "tolerance": 1e-8})
+    return compare({"`reference`": reference, "SciPy's SLSQP": run("slsqp", **shared)}, truth)
+
+
+def scaling(size: float, scratch: Path) -> str:
+    reports = {}
+    for rows, count in ((100_000, 100), (1_000_000, 10), (1_000_000, 100)):
+        utility = {"kind": "coupled_exponential"} | {
+            key: COUPLED["utility"][key] * (count // 10) for key in ("alpha", "beta")
+        }
+        law = beta_law(size, rows, count)
+        reports[f"{law['n_test']:,} x {count}"] = run(
+            "ours", scenarios=law, utility=utility, threshold=-1, benchmark=False
+        )
+    return compare(reports)
+
+
+def start(size: float, scratch: Path) -> str:
+    def seconds(arguments: str) -> float:
+        started = time.perf_counter()
+        subprocess.run(
+            [sys.executable, str(ROOT / "scripts/train.py"), *arguments.split()], capture_output=True, check=False
+        )
+        return time.perf_counter() - started
+
+    cases = ("--help", "--treshold 0")
+    return table(
+        ["Arguments", "Process, s"],
+        ([f"`{case}`", f"{statistics.median(seconds(case) for _ in range(5)):.2f}"] for case in cases),
+    )
+
+
+PARTS: dict[str, Callable[[float, Path], str]] = {
+    part.__name__: part for part in (conic, paper, deterministic, scaling, start)
+}
+
+
+def main() -> int:
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("--only", nargs="+", choices=list(PARTS), default=list(PARTS), help="the parts to run")
+    parser.add_argument("--size", type=float, default=1, help="a share of the rows and epochs, for a quick look")
+    options = parser.parse_args()
+    if not 0.001 <= options.size <= 1:
+        parser.error("--size must be from 0.001 to 1")
+    libraries = ", ".join(f"{name} {version(name)}" for name in ("torch", "cvxpy", "clarabel", "scipy"))
+    print(f"{os.cpu_count()} {platform.machine()} cores, Python {platform.python_version()}, {libraries}")
+    with tempfile.TemporaryDirectory() as scratch:
+        for name in options.only:
+            print(f"\n## {name}\n\n{PARTS[name](options.size, Path(scratch))}", flush=True)
+    return 0

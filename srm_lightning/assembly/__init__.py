@@ -1,1 +1,0 @@
-"""From what a method found to the finished record: standard errors, comparisons and warnings."""

@@ -1,0 +1,77 @@
+"""The command line. Nothing heavy is imported until the arguments and the config are known to be good."""
+
+import argparse
+import io
+import os
+import sys
+from collections.abc import Sequence
+from pathlib import Path
+
+from srm_lightning.errors import InputError, Interrupted, NumericalError, printable
+from srm_lightning.training.signals import Signals
+from srm_lightning.version import VERSION
+
+_TRAIN_HELP = """\
+Any config key can be set as --a.b value or --a.b=value. --print_config lists them. For example:
+
+  %(prog)s --scenarios.path pnl.csv
+  %(prog)s --scenarios.path book.xlsx --scenarios.values prices --scenarios.exposures 100
+  %(prog)s --config configs/beta.yaml --method paper --trainer.devices 2
+
+exit codes: 0 finished, 2 bad config or input, 3 not converged, 130 and 143 interrupted"""
+
+
+def _parser() -> argparse.ArgumentParser:
+    parser = argparse.ArgumentParser(
+        prog="srm-lightning",
+        description="The capital that a system of institutions needs, and each one's fair share of it.",
+    )
+    parser.add_argument("--version", action="version", version=VERSION)
+    commands = parser.add_subparsers(dest="command", required=True)
+    train = commands.add_parser(
+        "train",
+        help="solve a problem and write its report",
+        epilog=_TRAIN_HELP,
+        formatter_class=argparse.RawDescriptionHelpFormatter,
+        allow_abbrev=False,
+    )
+    source = train.add_mutually_exclusive_group()
+    source.add_argument("--config", type=Path, metavar="FILE", help="a YAML config")
+    source.add_argument("--resume", type=Path, metavar="RUN", help="continue the run in this folder")
+    train.add_argument("--print_config", action="store_true", help="print the config with its defaults, and stop")
+    apply = commands.add_parser(
+        "apply",
+        help="cash for new scenarios, from a saved run",
+        epilog="The file is read as the run's own was. Change that with --scenarios.KEY value.",
+        allow_abbrev=False,
+    )
+    apply.add_argument("run", type=Path, help="a run's folder")
+    apply.add_argument("file", type=Path, help="the new scenarios")
+    apply.add_argument("--output", type=Path, default=Path("cash.csv"), help="a .csv or .parquet file (cash.csv)")
+    return parser
+
+
+def main(arguments: Sequence[str] | None = None) -> int:
+    options, rest = _parser().parse_known_args(arguments)
+    if isinstance(sys.stdout, io.TextIOWrapper):  # a name that the terminal can't show must not end the run
+        sys.stdout.reconfigure(errors="backslashreplace")
+    # A rank that left on a signal while the others still start up would take them down without a checkpoint.
+    launched = "LOCAL_RANK" in os.environ
+    try:
+        with Signals(deferred=launched) as signals:
+            from srm_lightning.config.overrides import parse_overrides
+
+            overrides = parse_overrides(rest)
+            if options.command == "apply":
+                from srm_lightning.cli.apply import apply
+
+                return apply(options.run, options.file, options.output, overrides)
+            from srm_lightning.cli.train import train
+
+            return train(options.config, options.resume, overrides, options.print_config, signals)
+    except (InputError, NumericalError) as error:
+        print(f"Error: {printable(str(error))}", file=sys.stderr)
+        return 2
+    except Interrupted as interruption:
+        print("Interrupted before any work was done.", file=sys.stderr)
+        return 128 + interruption.signal_number

@@ -1,0 +1,74 @@
+"""`srm-lightning train`."""
+
+import os
+import re
+import shlex
+import sys
+from pathlib import Path
+from typing import TYPE_CHECKING, Any
+
+from srm_lightning.config import yaml_files
+from srm_lightning.config.overrides import load_config
+from srm_lightning.config.settings import Config, TableSettings
+from srm_lightning.errors import InputError, Interrupted, NumericalError, UnboundedError, printable
+from srm_lightning.training.signals import Signals
+
+if TYPE_CHECKING:
+    from srm_lightning.results.result import Result
+
+NOT_CONVERGED = 3
+
+
+def train(path: Path | None, resume: Path | None, overrides: dict[str, Any], print_only: bool, signals: Signals) -> int:
+    if resume is not None and not (resume / "config.yaml").is_file():
+        raise InputError(f"--resume: {resume} is not a run's folder; it has no config.yaml.")
+    config = load_config(path if resume is None else resume / "config.yaml", overrides)
+    if print_only:
+        print(yaml_files.dump(config.model_dump()), end="")
+        return 0
+    if resume is not None and config.output_dir is not None:
+        raise InputError("--resume continues in the run's own folder, so output_dir can't be set.")
+    if resume is not None and (resume / "result.json").exists():
+        from srm_lightning.api.load import load
+
+        return _report(load(resume), resume, ["This run had already finished."])
+    _check_source(config)
+    from srm_lightning.api.run import Run
+    from srm_lightning.results.folder import new_folder
+
+    given = None if config.output_dir is None else Path(config.output_dir).expanduser()
+    folder = resume or given or new_folder(_name(config, path))
+    run = Run(config, folder)
+    try:
+        show_progress = bool(getattr(config.trainer, "enable_progress_bar", True))
+        result = run.execute(signals, resume is not None, show_progress)
+    except (Interrupted, NumericalError, UnboundedError) as error:
+        # All ranks end this way together. The leader gives the verdict; a launcher that saw another rank
+        # fail would kill it first.
+        if not run.is_leader:
+            return 0
+        if not isinstance(error, Interrupted):
+            raise
+        print(
+            f"Interrupted. To continue: srm-lightning train --resume {shlex.quote(str(folder))}",
+            file=sys.stderr,
+        )
+        return 128 + error.signal_number
+    return _report(result, folder, run.tracker.messages) if run.is_leader else 0
+
+
+def _check_source(config: Config) -> None:
+    """A mistyped path is the commonest error, and needn't wait for torch to load."""
+    path = config.scenarios.path if isinstance(config.scenarios, TableSettings) else None
+    if path is not None and not os.path.exists(path):  # noqa: PTH110  (Path.exists can raise)
+        raise InputError(f"scenarios.path: there is no file {path}.")
+
+
+def _name(config: Config, path: Path | None) -> str:
+    source = path or getattr(config.scenarios, "path", None) or config.scenarios.kind
+    return re.sub(r"[^\w.-]+", "_", Path(source).stem)[:60]
+
+
+def _report(result: "Result", folder: Path, messages: list[str]) -> int:
+    print(result.summary(), "", printable(f"Report: {folder / 'report.html'}"), *messages, sep="\n")
+    return NOT_CONVERGED if result.converged is False else 0

@@ -1,1 +1,0 @@
-"""The frozen answer, and how it is stored."""

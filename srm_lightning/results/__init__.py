@@ -1,0 +1,1 @@
+"""The answer that a user gets, with its standard errors and warnings, and its folder. `report` draws it."""

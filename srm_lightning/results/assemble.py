@@ -1,0 +1,159 @@
+"""From a solver's `Solution` to the `Result` that a user gets."""
+
+import math
+import platform
+import time
+from importlib.metadata import version
+from typing import Any
+
+import numpy as np
+import pandas as pd
+import torch
+from torch import Tensor
+
+from srm_lightning.config.settings import Config
+from srm_lightning.errors import NumericalError
+from srm_lightning.networks.policy import CashRule, training_range
+from srm_lightning.problem.problem import Problem
+from srm_lightning.problem.sample import Sample
+from srm_lightning.results.cautions import cautions
+from srm_lightning.results.result import Result
+from srm_lightning.scenarios.sources import Split
+from srm_lightning.solvers.acceptable_totals import expected_loss
+from srm_lightning.solvers.benchmark import Benchmark
+from srm_lightning.solvers.ord import deviation, relative
+from srm_lightning.solvers.response import Optimised, Projected
+from srm_lightning.solvers.solution import Solution
+from srm_lightning.solvers.uncertainty import effective_scenarios, standard_errors
+from srm_lightning.version import VERSION
+
+LIBRARIES = ("torch", "pytorch-lightning", "numpy", "pandas")
+
+
+@torch.no_grad()
+def assemble(
+    config: Config,
+    problem: Problem,
+    split: Split,
+    solution: Solution,
+    benchmark: Benchmark | None,
+    history: list[dict[str, Any]],
+    seconds: dict[str, float],
+) -> Result:
+    """`solution` and `benchmark` cover the whole evaluation sample, on the CPU.
+
+    `seconds` has each stage's time, and under `solve` all the numerical work so far.
+    """
+    started, scenarios = time.perf_counter(), split.evaluation
+    sample, counts = Sample.of(scenarios), torch.from_numpy(scenarios.counts)
+    cash, density, fair = solution.cash, solution.density, solution.allocations(problem, sample)
+    assert cash is not None and density is not None and fair is not None
+    utility = problem.utility.level - expected_loss(problem, sample, cash)
+    if not (math.isfinite(solution.rho + utility) and fair.isfinite().all()):
+        raise NumericalError(
+            "The utility overflows at the cash that was found, on scenarios that training didn't see. "
+            "Lower utility.alpha, or use more training scenarios."
+        )
+    every = max(len(sample) // 512, 1)
+    problem.check_utility(sample.pnl[::every] + cash[::every])
+    rho_stderr, stderr = standard_errors(problem, sample, solution, fair, counts)
+    rule = _rule(problem, split, solution)
+    error, exact = solution.error(problem), solution.upper is not None
+    diagnostics = {
+        "stationarity": solution.stationarity,
+        "dual_value": solution.dual_value,
+        "cash_total_std": None if exact else float(sample.variance(cash.sum(1)).sqrt()),
+        "density_explained_by_sum": None if exact else _explained(problem, sample, density[:, 0]),
+        "holdout_expected_utility": _held_out(problem, split, solution, rule),
+    }
+    names = pd.Index(problem.names, name="institution")
+    result = Result(
+        method=config.method,
+        converged=error <= config.tolerance if exact else None,
+        rho=solution.rho,
+        lower=solution.lower,
+        upper=solution.upper,
+        rho_stderr=_finite(rho_stderr),
+        penalty=_finite(solution.penalty(problem, sample)),
+        expected_utility=utility,
+        threshold=problem.threshold,
+        scale=problem.scale,
+        effective_scenarios=effective_scenarios(sample, density, counts),
+        allocations=pd.Series(fair.numpy(), names, name="allocation"),
+        allocation_stderr=pd.Series(stderr.numpy(), names, name="stderr").replace(np.inf, np.nan),
+        benchmark=None if benchmark is None else _comparison(problem, sample, solution, benchmark, fair),
+        diagnostics={name: _finite(value) for name, value in diagnostics.items()},
+        groups=problem.sharing.members,
+        read_as=split.settings.model_dump(include={"values", "exposures", "missing"}),
+        notes=list(scenarios.notes),
+        warnings=list(scenarios.warnings),
+        seconds={"primal": None, "dual": None, **seconds},
+        versions={"srm-lightning": VERSION, "python": platform.python_version()}
+        | {name: version(name) for name in LIBRARIES},
+        config=config.model_dump(),
+        history=history,
+        _scenarios=scenarios,
+        _cash=cash.numpy(),
+        _density=density.numpy(),
+        _benchmark_density=None if benchmark is None else np.asarray(benchmark.solution.density),
+        _rule=rule,
+        _table=split.table,
+    )
+    result.warnings.extend(cautions(result, problem, split))
+    result.seconds["solve"] = seconds["solve"] + time.perf_counter() - started
+    return result
+
+
+def _finite(value: float | None) -> float | None:
+    return value if value is not None and math.isfinite(value) else None
+
+
+def _rule(problem: Problem, split: Split, solution: Solution) -> CashRule | None:
+    if solution.network is None and not problem.levelling_is_optimal:
+        return None
+    assert solution.totals is not None
+    seen = training_range(problem.sharing, split.train.pnl)
+    return CashRule(problem.names, problem.sharing, solution.network, solution.totals, problem.units, *seen)
+
+
+def _held_out(problem: Problem, split: Split, solution: Solution, rule: CashRule | None) -> float | None:
+    """E[U] on the rows set aside: under the policy, or with none, under the best sharing of the totals."""
+    if split.held_out is None:
+        return None
+    sample = Sample.of(split.held_out)
+    if rule is not None:
+        loss = expected_loss(problem, sample, torch.from_numpy(rule.cash(split.held_out.pnl)))
+    else:
+        assert solution.totals is not None
+        loss = Optimised(sample, Projected(sample).cash(problem, solution.totals)).at(problem, solution.totals).loss
+    return problem.utility.level - loss
+
+
+def _explained(problem: Problem, sample: Sample, density: Tensor) -> float | None:
+    """The share of the density's variance that S explains, from the steps between neighbours in S."""
+    total, variance = sample.pnl.sum(1), float(sample.variance(density))
+    if not variance or float(sample.variance(total).sqrt()) < 1e-9 * problem.scale:
+        return None
+    order = total.argsort()
+    steps = density[order].diff(prepend=density[order[:1]]).square() / 2
+    return max(1 - float(Sample(sample.pnl, sample.weights[order]).expect(steps)) / variance, 0.0)
+
+
+def _comparison(
+    problem: Problem, sample: Sample, found: Solution, benchmark: Benchmark, fair: Tensor
+) -> dict[str, Any]:
+    truth = benchmark.solution
+
+    def ord_(estimate: Any, exact: Any, weights: Tensor | None = None) -> float:
+        return float(relative(deviation(estimate, exact.cpu(), weights)))
+
+    return {
+        "source": benchmark.source,
+        "rho": truth.rho,
+        "penalty": benchmark.penalty,
+        "allocations": dict(zip(problem.names, benchmark.allocations.tolist(), strict=True)),
+        "rho_error": abs(found.rho - truth.rho),
+        "density_ord": ord_(found.density, truth.density, sample.weights),
+        "cash_ord": ord_(found.cash, truth.cash, sample.weights),
+        "allocation_ord": ord_(fair, benchmark.allocations),
+    }

@@ -1,0 +1,78 @@
+"""Reasons to doubt an answer, in words."""
+
+from collections.abc import Iterator
+
+from srm_lightning.errors import listed
+from srm_lightning.problem.exponential import RiskAverse
+from srm_lightning.problem.problem import Problem
+from srm_lightning.results.result import Result
+from srm_lightning.scenarios.sources import Split
+
+HANDFUL = 10
+# Under method paper, a miss of this share of the scale is more than the paper's own.
+LOOSE = 0.05
+
+
+def cautions(result: Result, problem: Problem, split: Split) -> Iterator[str]:
+    scenarios = split.evaluation
+    unstressed = 1 / float((scenarios.probabilities**2 / scenarios.counts).sum())
+    if result.effective_scenarios < min(HANDFUL, unstressed / 2):
+        yield (
+            f"The stress density is concentrated on about {result.effective_scenarios:.1f} of {len(scenarios):,} "
+            "scenarios, so rho rests on those few rows and the standard errors are unreliable. Use more "
+            "scenarios, or less risk aversion."
+        )
+    elif unstressed < HANDFUL:
+        yield f"There are only {len(scenarios)} scenarios in effect, too few for reliable standard errors."
+    if result.allocation_stderr.isna().any():
+        yield "The allocations have no standard errors, since the utility has no curvature where they lie."
+    elif problem.utility.kinked and (tied := _often_tied(problem)):
+        yield (
+            f"Many scenarios have the very same P&L for {listed(tied)}. Under a utility with kinks the allocations "
+            "can then jump from one sample to the next, by far more than their standard errors."
+        )
+    if split.heavy_tailed and isinstance(problem.utility, RiskAverse):
+        yield (
+            "An exponential utility has no finite rho under a Student-t law. This figure holds for the sample "
+            "alone, and grows without limit with its size. Use the quadratic or piecewise_linear utility."
+        )
+    if split.held_out is not None and result.diagnostics["holdout_expected_utility"] is None:
+        yield "The utility overflows on the held-out rows: this capital is far from enough for them."
+    yield from _unconstrained(result) if result.upper is None else _unproven(result)
+
+
+def _often_tied(problem: Problem) -> list[str]:
+    pnl = problem.sketch.pnl
+    ties = (pnl == pnl.mode(0).values).sum(0).tolist()
+    return [name for name, count in zip(problem.names, ties, strict=True) if max(len(pnl) / 5, 1) < count < len(pnl)]
+
+
+def _unproven(result: Result) -> Iterator[str]:
+    if result.lower is None:
+        yield (
+            "No lower bound could be proven, as happens when a utility has kinks or isn't concave. rho is still "
+            "enough capital; convergence was judged on the first-order conditions."
+        )
+    if not result.converged:
+        yield (
+            f"Not converged to the tolerance {result.config['tolerance']:g}. rho is enough capital, but may be "
+            "more than is needed, and the allocations are rough."
+            + (" Raise primal.epochs, or use method reference." if result.history else "")
+        )
+
+
+def _unconstrained(result: Result) -> Iterator[str]:
+    """Penalties leave constraints only nearly met."""
+    if (shortfall := result.threshold - result.expected_utility) > 1e-9 * (1 + abs(result.threshold)):
+        yield (
+            f"The run ended with the constraint violated: E[U] is {shortfall:.3g} under the threshold on the "
+            "evaluation sample. Raise primal.hinge_weight, or use method certified."
+        )
+    if (spread := result.diagnostics["cash_total_std"] or 0) > LOOSE * result.scale:
+        yield f"The total cash varies by scenario (standard deviation {spread:.3g}). Raise primal.variance_weight."
+    dual, total = result.diagnostics["dual_value"], float(result.allocations.sum())
+    if dual is None or max(abs(dual - result.rho), abs(total - result.rho)) > LOOSE * result.scale:
+        yield (
+            f"The estimates disagree: the primal gives {result.rho:.6g}, the dual {dual or float('nan'):.6g}, and "
+            f"the allocations sum to {total:.6g}. Don't rely on them: tune the settings, or use method certified."
+        )

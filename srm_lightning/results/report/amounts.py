@@ -1,0 +1,38 @@
+"""Amounts of money as text, all with the precision that the problem's scale calls for."""
+
+from __future__ import annotations
+
+import math
+from decimal import ROUND_CEILING, ROUND_FLOOR, ROUND_HALF_EVEN, Context, Decimal
+from typing import TYPE_CHECKING
+
+if TYPE_CHECKING:
+    from srm_lightning.results.result import Result
+
+
+def money(value: float | None, scale: float, digits: int = 6, rounding: str = ROUND_HALF_EVEN) -> str:
+    """`value` to the decimal place of the scale's `digits`-th digit.
+
+    >>> money(-5.61334, 2.3), money(93986377.2, 4e8), money(None, 1)
+    ('-5.61334', '93,986,377', 'n/a')
+    """
+    if value is None or math.isnan(value):
+        return "n/a"
+    places = max(digits - 1 - math.floor(math.log10(scale)), 0)
+    rounded = Decimal(value).quantize(Decimal(10) ** -places, rounding, Context(prec=500))
+    return f"{rounded:,f}" if rounded else f"{0:.{places}f}"
+
+
+def bracket(result: Result) -> tuple[str, str]:
+    """The bounds, rounded outwards so that they remain bounds."""
+    return money(result.lower, result.scale, 8, ROUND_FLOOR), money(result.upper, result.scale, 8, ROUND_CEILING)
+
+
+def share(fraction: float) -> str:
+    """
+    >>> share(0.0303), share(1e-9)
+    ('3.03%', 'under 0.0001%')
+    """
+    return (
+        "under 0.0001%" if fraction < 1e-6 else f"{100 * fraction:.{max(2, -math.floor(math.log10(fraction)) - 1)}f}%"
+    )

@@ -1,0 +1,100 @@
+"""The progress bar and the closing summary. Users' text is never read as markup."""
+
+from __future__ import annotations
+
+import sys
+import textwrap
+from collections.abc import Iterator, Mapping
+from typing import TYPE_CHECKING, Any, Self
+
+from rich.cells import cell_len
+from rich.console import Console
+from rich.progress import BarColumn, MofNCompleteColumn, Progress, TextColumn, TimeElapsedColumn
+
+from srm_lightning.errors import printable
+from srm_lightning.results.report.amounts import bracket, money, share
+
+if TYPE_CHECKING:
+    from srm_lightning.results.result import Result
+
+WIDTH = 100
+
+
+class ProgressBar:
+    """Shown only on a terminal, and cleared at the end."""
+
+    def __init__(self, visible: bool) -> None:
+        columns = (TextColumn("{task.description}"), BarColumn(), MofNCompleteColumn(), TimeElapsedColumn())
+        self._progress = Progress(
+            *columns,
+            TextColumn("{task.fields[status]}"),
+            console=Console(stderr=True),
+            transient=True,
+            refresh_per_second=4,
+        )
+        self._task = self._progress.add_task("starting", total=None, status="")
+        self._visible = visible and sys.stderr.isatty()
+
+    def __enter__(self) -> Self:
+        if self._visible:
+            self._progress.start()
+        return self
+
+    def __exit__(self, *_: object) -> None:
+        if self._visible:
+            self._progress.stop()
+
+    def advance(self, stage: str, epoch: int, epochs: int | None) -> None:
+        self._progress.update(self._task, description=stage, completed=epoch, total=epochs)
+
+    def show(self, row: Mapping[str, Any]) -> None:
+        parts = (f"{name} {row[name]:{style}}" for name, style in (("rho", ".7g"), ("gap", ".1e")) if name in row)
+        self._progress.update(self._task, status="  ".join(parts))
+
+
+def summary(result: Result) -> str:
+    blocks = [
+        _wrapped(" ".join(result.notes)),
+        "\n".join(f"{label:<20}{text}" for label, text in _facts(result)),
+        _allocations(result),
+        "\n".join(_wrapped(f"Warning: {warning}") for warning in result.warnings),
+    ]
+    return "\n\n".join(block for block in blocks if block)
+
+
+def _wrapped(text: str) -> str:
+    return textwrap.fill(printable(text), WIDTH, subsequent_indent="  ", break_long_words=False, break_on_hyphens=False)
+
+
+def _facts(result: Result) -> Iterator[tuple[str, str]]:
+    scale, found = result.scale, result.diagnostics
+    yield "Capital (rho)", f"{money(result.rho, scale)}  (standard error {money(result.rho_stderr, scale)})"
+    if result.upper is not None:
+        lower, upper = bracket(result)
+        verdict = "converged" if result.converged else "NOT CONVERGED"
+        yield (
+            "Proven bracket",
+            f"at most {upper}, {verdict}" if result.lower is None else f"[{lower}, {upper}], {verdict}",
+        )
+    if found["dual_value"] is not None:
+        yield "Dual estimate", f"{money(found['dual_value'], scale)}  (neither estimate is a bound)"
+    if found["density_explained_by_sum"] is not None:
+        yield "S explains", f"{share(found['density_explained_by_sum'])} of the density's variance"
+    if found["holdout_expected_utility"] is not None:
+        yield "Held-out E[U]", f"{found['holdout_expected_utility']:.6g}  (threshold {result.threshold:.6g})"
+    if (benchmark := result.benchmark) is not None:
+        ords = ", ".join(f"{part} {benchmark[f'{part}_ord']:.1e}" for part in ("density", "allocation"))
+        yield (
+            f"Against {benchmark['source'].replace('_', ' ')}",
+            f"rho off by {benchmark['rho_error']:.1e}; ORD of {ords}",
+        )
+    yield "Method", f"{result.method}, {result.seconds['solve']:.1f} s"
+
+
+def _allocations(result: Result) -> str:
+    rows = [("Institution", "Allocation", "Std. error")] + [
+        (printable(str(name)), money(value, result.scale), money(error, result.scale))
+        for (name, value), error in zip(result.allocations.items(), result.allocation_stderr, strict=True)
+    ]
+    first, second, third = (max(map(cell_len, column)) for column in zip(*rows, strict=True))
+    return "\n".join(f"{a}{' ' * (first - cell_len(a))}  {b:>{second}}  {c:>{third}}" for a, b, c in rows)

@@ -1,0 +1,125 @@
+"""A result's files. Reading them unpickles nothing and imports nothing."""
+
+from __future__ import annotations
+
+import csv
+from collections.abc import Iterator, Mapping, Sequence
+from contextlib import contextmanager
+from pathlib import Path
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+import pandas as pd
+
+from srm_lightning.config import yaml_files
+from srm_lightning.errors import InputError
+from srm_lightning.networks.policy import CashRule
+from srm_lightning.results.files import atomic, read_json, write_csv, write_json, write_text
+from srm_lightning.results.parquet import INPUT, read_input, read_scenario_table, write_scenario_table
+from srm_lightning.results.report.tables import allocation_table
+
+if TYPE_CHECKING:
+    from srm_lightning.results.result import Result
+
+# Raise this when a file's meaning changes, and teach `read_result` the older versions.
+FORMAT_VERSION = 1
+RUN_FILES = (
+    *("config.yaml", "allocations.csv", "scenarios.parquet", "metrics.csv", "report.html"),
+    *("policy.json", "policy.npz", INPUT),
+)
+_SERIES = {"allocations": "allocation", "allocation_stderr": "stderr"}
+# The fields of a result that `result.json` holds, in its order.
+_FIELDS = (
+    *("method", "converged", "rho", "lower", "upper", "rho_stderr", "penalty", "expected_utility", "threshold"),
+    *("scale", "effective_scenarios", "allocations", "allocation_stderr", "benchmark", "diagnostics", "groups"),
+    *("read_as", "notes", "warnings", "seconds", "versions"),
+)
+
+
+def summary_fields(result: Result) -> dict[str, Any]:
+    """The content of `result.json`."""
+    content = {"format_version": FORMAT_VERSION} | {name: getattr(result, name) for name in _FIELDS}
+    for name in _SERIES:
+        content[name] = {key: None if np.isnan(value) else value for key, value in getattr(result, name).items()}
+    return content
+
+
+def write_result(result: Result, folder: Path) -> None:
+    """`result.json` comes last: a folder that has it is whole."""
+    from srm_lightning.results.report.page import render  # matplotlib is slow to import
+
+    table = allocation_table(result).reset_index()
+    cells = table.astype(object).where(table.notna(), None).to_numpy()
+    write_csv(folder / "allocations.csv", list(table.columns), cells)
+    write_text(folder / "report.html", render(result, yaml_files.dump(result.config)))
+    write_scenario_table(result, folder / "scenarios.parquet")
+    write_history(result.history, folder)
+    if result._rule is not None:
+        description, arrays = result._rule.export()
+        write_json(folder / "policy.json", description)
+        with atomic(folder / "policy.npz") as partial, partial.open("wb") as file:
+            np.savez(file, **arrays)
+    write_json(folder / "result.json", summary_fields(result))
+
+
+def write_history(history: Sequence[Mapping[str, Any]], folder: Path) -> None:
+    header = list(dict.fromkeys(["stage", "epoch", *(key for row in history for key in row)]))
+    write_csv(folder / "metrics.csv", header, ([row.get(key) for key in header] for row in history))
+
+
+def check_version(content: Any, folder: Path) -> None:
+    found = content.get("format_version") if isinstance(content, dict) else None
+    if not isinstance(found, int):
+        raise InputError(f"{folder} has no format_version, so it is not a run of srm-lightning.")
+    if found > FORMAT_VERSION:
+        raise InputError(
+            f"{folder} has format_version {found}, and this srm-lightning reads up to {FORMAT_VERSION}. "
+            "Upgrade srm-lightning to open it."
+        )
+
+
+def read_summary(folder: Path) -> dict[str, Any]:
+    if not (folder / "result.json").is_file():
+        hint = f" To finish it: srm-lightning train --resume {folder}" if (folder / "run.json").exists() else ""
+        raise InputError(f"{folder} holds no finished run: it has no result.json.{hint}")
+    content: dict[str, Any] = read_json(folder / "result.json")
+    check_version(content, folder)
+    return content
+
+
+def read_result(folder: Path) -> dict[str, Any]:
+    """The fields of the `Result` that the folder holds."""
+    content = read_summary(folder)  # a missing or newer run is named before its config is read
+    config = yaml_files.read(folder / "config.yaml")
+    with _undamaged(folder):
+        fields = {name: content[name] for name in _FIELDS}
+        for key, name in _SERIES.items():
+            fields[key] = pd.Series(fields[key], dtype=float, name=name).rename_axis("institution")
+        tables = read_scenario_table(
+            folder / "scenarios.parquet", list(content["allocations"]), list(content["groups"])
+        )
+        table = read_input(folder, config)
+        return dict(**fields, **tables, config=config, history=_history(folder), _rule=load_rule(folder), _table=table)
+
+
+def load_rule(folder: Path) -> CashRule | None:
+    if not (folder / "policy.json").exists():
+        return None
+    with _undamaged(folder), np.load(folder / "policy.npz", allow_pickle=False) as arrays:
+        return CashRule.restore(read_json(folder / "policy.json"), dict(arrays))
+
+
+def _history(folder: Path) -> list[dict[str, Any]]:
+    kinds: dict[str, Any] = {"stage": str, "epoch": int}
+    with (folder / "metrics.csv").open(encoding="utf-8-sig", newline="") as file:
+        return [{k: kinds.get(k, float)(v) for k, v in row.items() if v} for row in csv.DictReader(file)]
+
+
+@contextmanager
+def _undamaged(folder: Path) -> Iterator[None]:
+    try:
+        yield
+    except InputError:
+        raise
+    except Exception as error:  # each format has its own errors for a damaged file
+        raise InputError(f"The run in {folder} is damaged: {type(error).__name__}: {error}") from error

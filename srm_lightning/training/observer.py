@@ -1,0 +1,13 @@
+"""What a solver tells of on the way."""
+
+from typing import Any
+
+
+class Observer:
+    """Hears how training goes. This one does nothing about it."""
+
+    def evaluated(self, history: list[dict[str, Any]]) -> None:
+        """The last row of `history` is new."""
+
+    def progressed(self, stage: str, epoch: int, epochs: int | None) -> None:
+        """An epoch starts."""
