@@ -118,3 +118,14 @@ def test_a_small_residual_at_a_kink_is_not_taken_for_convergence():
     truth = cp.Problem(cp.Minimize(total), rules).solve(cp.CLARABEL)
     result = srm.solve(pnl, lambda z: torch.minimum(0.99 * z, z) @ weights, primal={"epochs": 3}, benchmark=False)
     assert result.rho > truth + 1e-4 * result.scale and not result.converged
+
+
+def test_a_helper_method_named_deficit_is_not_taken_for_the_solvers():
+    class Mine(srm.Utility):
+        def deficit(self, z):
+            return torch.exp(-z)
+
+        def forward(self, z):
+            return (1 - self.deficit(z)).sum(1)
+
+    assert exact(table(), Mine()).rho == pytest.approx(exact(table(), srm.Exponential(1.0)).rho)

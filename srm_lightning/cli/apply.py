@@ -11,7 +11,7 @@ from srm_lightning.errors import InputError, printable
 from srm_lightning.results.files import write_csv
 from srm_lightning.results.parquet import unused_name, write_columns
 from srm_lightning.results.policy import NO_POLICY
-from srm_lightning.results.store import RUN_FILES, load_rule, read_summary
+from srm_lightning.results.store import RUN_FILES, read_policy, read_summary
 from srm_lightning.scenarios.reading.scenarios import read_scenarios
 
 
@@ -22,7 +22,7 @@ def apply(folder: Path, file: Path, output: Path, overrides: dict[str, Any]) -> 
         raise InputError(f"--output must end in .csv or .parquet; got {output}.")
     # What the run's numbers meant holds for the new file too. How its file was laid out may not.
     inherited = read_summary(folder).get("read_as", {})
-    if (rule := load_rule(folder)) is None:
+    if (policy := read_policy(folder)) is None:
         raise InputError(NO_POLICY)
     saved = yaml_files.read(folder / "config.yaml").get("scenarios", {})
     inputs = [file, Path(saved.get("path") or file), *(folder / name for name in RUN_FILES)]
@@ -33,9 +33,9 @@ def apply(folder: Path, file: Path, output: Path, overrides: dict[str, Any]) -> 
     settings = validate(apply_overrides({"scenarios": inherited | {"path": file}}, overrides)).scenarios
     if not isinstance(settings, TableSettings):
         raise InputError("apply reads a file, so scenarios.kind can't name a law.")
-    scenarios = read_scenarios(settings, wanted=rule.names)
-    far, labels = rule.far(scenarios.pnl), scenarios.labels
-    columns: dict[str, Any] = dict(zip(rule.names, rule.cash(scenarios.pnl).T, strict=True))
+    scenarios = read_scenarios(settings, wanted=policy.names)
+    far, labels = policy.far(scenarios.pnl), scenarios.labels
+    columns: dict[str, Any] = dict(zip(policy.names, policy.cash(scenarios.pnl).T, strict=True))
     columns[flag := unused_name("outside_training_range", columns)] = far
     if output.suffix == ".parquet":
         write_columns(output, columns, labels)
@@ -44,7 +44,7 @@ def apply(folder: Path, file: Path, output: Path, overrides: dict[str, Any]) -> 
         write_csv(output, list(columns), zip(*(values.tolist() for values in columns.values()), strict=True))
     lines = [
         *scenarios.notes,
-        f"Wrote {output}. The cash in each row sums to {float(rule.totals.sum()):.8g}.",
+        f"Wrote {output}. The cash in each row sums to {float(policy.totals.sum()):.8g}.",
     ]
     lines += [f"Warning: {warning}" for warning in scenarios.warnings]
     if far.any():

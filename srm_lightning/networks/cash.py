@@ -29,10 +29,10 @@ class Features(nn.Module):
         self.register_buffer("centre", torch.zeros(self.count, dtype=torch.float64))
         self.register_buffer("size", torch.ones(self.count, dtype=torch.float64))
 
-    def fit(self, row: Tensor, totals: Tensor, spread: Tensor, group_spread: Tensor) -> None:
+    def fit(self, row: Tensor, totals: Tensor, std: Tensor, group_std: Tensor) -> None:
         """Measure from the scenario `row` at these totals, in these standard deviations."""
         self.centre = self._raw(row, totals)
-        self.size = torch.cat([group_spread, spread])[: self.count]
+        self.size = torch.cat([group_std, std])[: self.count]
 
     def _raw(self, pnl: Tensor, totals: Tensor) -> Tensor:
         sums = self.sharing.sum(pnl) + totals
@@ -81,6 +81,6 @@ class RawNetwork(Perceptron):
 CashNetwork: TypeAlias = PositionNetwork | RawNetwork
 
 
-def exact_copy(module: Module, device: torch.device | str = "cpu") -> Module:
+def float64_copy(module: Module, device: torch.device | str = "cpu") -> Module:
     """A frozen float64 copy. It moves before it widens, since some devices have no float64."""
     return copy.deepcopy(module).to(device).double().requires_grad_(False)

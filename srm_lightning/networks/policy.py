@@ -22,7 +22,7 @@ _TENSORS = ("totals", "units", "low", "high")
 
 
 @dataclass(frozen=True, eq=False)
-class CashRule:
+class CashPolicy:
     """A network's proposals, projected so that the group `totals` and the floor hold exactly.
 
     With no network it levels the positions in each group. `low` and `high` are the training range of each
@@ -69,7 +69,7 @@ class CashRule:
         return description, {name: tensor.numpy() for name, tensor in tensors.items()}
 
     @classmethod
-    def restore(cls, description: dict[str, Any], arrays: dict[str, Any]) -> "CashRule":
+    def restore(cls, description: dict[str, Any], arrays: dict[str, Any]) -> "CashPolicy":
         tensors = {name: torch.from_numpy(array) for name, array in arrays.items()}
         names, shape, network = tuple(description["names"]), description["network"], None
         sharing = Sharing(names, description["groups"], description["floor"])

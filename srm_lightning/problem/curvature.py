@@ -54,9 +54,9 @@ class RankOne(Curvature):
         if sharing is not None:
             # Centring within the groups removes the constraint, and does so without cancellation.
             shares = sharing.shares(compliance)
-            gain = gain - sharing.spread(sharing.sum(shares * gain))
+            gain = gain - sharing.to_members(sharing.sum(shares * gain))
             if vector is not None:
-                vector = vector - sharing.spread(sharing.sum(shares * vector))
+                vector = vector - sharing.to_members(sharing.sum(shares * vector))
         move = compliance * gain
         if vector is None:
             return move
@@ -78,7 +78,7 @@ class RankOne(Curvature):
         if self.vector is None:
             return own
         common = sharing.sum(compliance * self.vector) / pooled
-        centred = self.vector - sharing.spread(common)
+        centred = self.vector - sharing.to_members(common)
         return own + sample.expect_outer(common / (1 + _dot(centred, compliance * centred)), common)
 
 
@@ -96,7 +96,7 @@ class Dense(Curvature):
     def solve(self, gain: Tensor, free: Tensor | None, sharing: Sharing | None) -> Tensor:
         if sharing is None:
             return self._inverse(gain[..., None], free)[..., 0]
-        gain = gain - sharing.spread(sharing.sum(sharing.shares(self.compliance(free)) * gain))
+        gain = gain - sharing.to_members(sharing.sum(sharing.shares(self.compliance(free)) * gain))
         groups = sharing.membership.expand(len(gain), -1, -1)
         solved = self._inverse(torch.cat([gain[..., None], groups], 2), free)
         sums = sharing.membership.T @ solved

@@ -57,7 +57,7 @@ class RiskAverse(Utility):
         return {"kind": self.kind, "alpha": dict(zip(self.names, self.alpha.tolist(), strict=True))}
 
     def forward(self, z: Tensor) -> Tensor:
-        return self.supremum - self.loss(z)
+        return self.supremum - self.deficit(z)
 
     def risk_tolerance(self, positions: Tensor, fallback: Tensor) -> Tensor:
         return self.alpha.reciprocal()
@@ -75,7 +75,7 @@ class Exponential(RiskAverse):
     def _supremum(self) -> float:
         return float(self.alpha.reciprocal().sum())
 
-    def loss(self, z: Tensor) -> Tensor:
+    def deficit(self, z: Tensor) -> Tensor:
         return self.gradient(z) @ self.alpha.reciprocal()
 
     def gradient(self, z: Tensor) -> Tensor:
@@ -94,7 +94,7 @@ class PairedExponential(RiskAverse):
     def _supremum(self) -> float:
         return len(self.alpha) ** 2 / 2
 
-    def loss(self, z: Tensor) -> Tensor:
+    def deficit(self, z: Tensor) -> Tensor:
         return _decay(z * -self.alpha).sum(1).square() / 2
 
     def gradient(self, z: Tensor) -> Tensor:
@@ -147,7 +147,7 @@ class CoupledExponential(RiskAverse):
     def _terms(self, z: Tensor) -> tuple[Tensor, Tensor]:
         return _decay(z * -self.alpha), _decay(z @ (-self.p * self.beta))
 
-    def loss(self, z: Tensor) -> Tensor:
+    def deficit(self, z: Tensor) -> Tensor:
         own, common = self._terms(z)
         return own.sum(1) + common
 

@@ -1,6 +1,6 @@
 """Utilities of the form slope * sum z - F(s), where s = max(-z, 0) is each institution's shortfall.
 
-They are the loss functions of Armenti, Crepey, Drapeau and Papapantoleon (2018), as utilities. Both treat
+They are the deficit functions of Armenti, Crepey, Drapeau and Papapantoleon (2018), as utilities. Both treat
 all institutions alike, so within a group the best sharing levels their positions.
 """
 
@@ -63,7 +63,7 @@ class Kinked(Utility):
         shortfall, rate, _ = self._shortfall(z)
         return self.slope + self._marginal(shortfall) * rate
 
-    def tangent_loss(self, z: Tensor) -> Tensor:
+    def tangent_deficit(self, z: Tensor) -> Tensor:
         # F lies over its tangent at s, and max(-z, 0) >= -rate * z for any rate in [0, 1].
         shortfall, rate, _ = self._shortfall(z)
         excess = torch.addcmul(shortfall, rate, z).mul_(self._marginal(shortfall))
@@ -73,12 +73,12 @@ class Kinked(Utility):
         # In place where it can be: on a large table, fresh memory costs more than the arithmetic.
         shortfall, short, inverse = self._shortfall(z)
         marginal = self._marginal(shortfall)
-        loss, least = self._penalty(shortfall) - self.slope * z.sum(1), 1e-13 * self.slope / units
+        deficit, least = self._penalty(shortfall) - self.slope * z.sum(1), 1e-13 * self.slope / units
         bend = least.expand_as(z)
         if inverse is not None and self.width is not None:
             bend = torch.addcmul(least, marginal * (self.width.square() / 2), inverse.pow_(3), out=inverse)
         curvature = self._curvature(bend, short)
-        return Expansion(loss, short.mul_(marginal).add_(self.slope), curvature)
+        return Expansion(deficit, short.mul_(marginal).add_(self.slope), curvature)
 
 
 class PiecewiseLinear(Kinked):

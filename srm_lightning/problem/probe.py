@@ -11,15 +11,15 @@ from srm_lightning.problem.utility import Utility
 ROUNDING = 1e-9
 
 
-def probe_points(pnl: Tensor, spread: Tensor) -> Tensor:
+def probe_points(pnl: Tensor, std: Tensor) -> Tensor:
     """Some scenarios as they are and centred, and clouds of several sizes around zero."""
     rows = pnl[:: max(len(pnl) // 64, 1)]
     noise = torch.randn(4, 64, pnl.shape[1], dtype=pnl.dtype, generator=torch.Generator().manual_seed(0))
     sizes = pnl.new_tensor([0.1, 1.0, 3.0, 10.0])[:, None, None]
-    return torch.cat([rows, rows - rows.median(0).values, (noise * sizes * spread).flatten(0, 1)])
+    return torch.cat([rows, rows - rows.median(0).values, (noise * sizes * std).flatten(0, 1)])
 
 
-def check_utility(utility: Utility, points: Tensor, spread: Tensor) -> None:
+def check_utility(utility: Utility, points: Tensor, std: Tensor) -> None:
     """Refuse a utility that is not a finite, increasing, concave function of each row, naming the point."""
     name = f"The utility {utility.describe()['target']}"
     values = _values(utility, points, name)
@@ -29,17 +29,17 @@ def check_utility(utility: Utility, points: Tensor, spread: Tensor) -> None:
         raise InputError(f"{name} overflows at positions the size of this table's P&L.")
     gradient = utility.gradient(points)
     _refuse(~gradient.isfinite().all(1), points, f"{name} has no finite gradient")
-    rounding = ROUNDING * (values.abs() + (gradient.abs() * (points.abs() + spread)).sum(1))
+    rounding = ROUNDING * (values.abs() + (gradient.abs() * (points.abs() + std)).sum(1))
     alone = torch.cat([_values(utility, half, name) for half in points.tensor_split(2)])
     _refuse((alone - values).abs() > rounding, points, f"{name} depends on other rows of its input")
-    _refuse((gradient * spread < -rounding[:, None]).any(1), points, f"{name} is not increasing")
+    _refuse((gradient * std < -rounding[:, None]).any(1), points, f"{name} is not increasing")
     if not gradient.any():
         raise InputError(f"{name} has a zero gradient everywhere. Compute it from z with torch operations.")
     noise = torch.randn(points.shape, dtype=points.dtype, generator=torch.Generator().manual_seed(1))
-    single = torch.eye(len(spread), dtype=points.dtype)[torch.arange(len(points)) % len(spread)]
+    single = torch.eye(len(std), dtype=points.dtype)[torch.arange(len(points)) % len(std)]
     for direction in (noise, single, torch.ones_like(noise)):
         for size in (1.0, -1.0, 0.05, -0.05):
-            move = size * direction * spread
+            move = size * direction * std
             excess = utility(points + move) - values - (gradient * move).sum(1)
             _refuse(excess > rounding, points, f"{name} is not concave: it rises above its tangent")
 

@@ -23,14 +23,14 @@ class Problem(nn.Module):
     """A utility U, a threshold B and a sharing rule, fitted to the sizes of an evaluation sample.
 
     `scale`, the sum of the institutions' standard deviations, is what tolerances are relative to.
-    `spread` and `group_spread` are standard deviations with a stand-in where those vanish, and `units` are
+    `std` and `group_std` are standard deviations with a stand-in where those vanish, and `units` are
     the institutions' risk tolerances. `sketch` is a few of the scenarios, the same on every rank, from
     which the solvers take their starting point.
     """
 
     mean: Tensor
-    spread: Tensor
-    group_spread: Tensor
+    std: Tensor
+    group_std: Tensor
     units: Tensor
 
     def __init__(
@@ -51,16 +51,16 @@ class Problem(nn.Module):
         std = self._measure(sample)
         self.sketch = _sketch(sample)
         self.utility = _as_utility(utility).bind(self.names, std)
-        points = probe_points(self.sketch.pnl, self.spread)
+        points = probe_points(self.sketch.pnl, self.std)
         self.check_utility(points)
         if not self.utility.proven and math.isinf(self.utility.supremum):
-            self.utility.supremum = estimate_supremum(self.utility, self.spread + self.mean.abs())
+            self.utility.supremum = estimate_supremum(self.utility, self.std + self.mean.abs())
         if not -math.inf < self.threshold < self.utility.supremum:
             raise InputError(
                 f"threshold must be finite and below the utility's supremum, {self.utility.supremum:.10g}; "
                 f"got {self.threshold:.10g}. No amount of cash reaches it."
             )
-        even = self.sharing.shares(torch.ones_like(std)) * self.sharing.spread(self.group_spread)
+        even = self.sharing.shares(torch.ones_like(std)) * self.sharing.to_members(self.group_std)
         self.register_buffer("units", self.utility.risk_tolerance(points, even), persistent=False)
 
     def _measure(self, sample: Sample) -> Tensor:
@@ -76,10 +76,10 @@ class Problem(nn.Module):
         self.scale = float(std.sum()) or float(mean.abs().sum()) or 1.0
         if not 1e-60 < self.scale < 1e60:
             raise InputError("The P&L is too large or too small to compute with. Restate it in other units.")
-        spread = torch.where(std > 0, std, self.scale / len(std))
+        positive = torch.where(std > 0, std, self.scale / len(std))
         self.register_buffer("mean", mean, persistent=False)
-        self.register_buffer("spread", spread, persistent=False)
-        self.register_buffer("group_spread", group_std.maximum(1e-3 * self.sharing.sum(spread)), persistent=False)
+        self.register_buffer("std", positive, persistent=False)
+        self.register_buffer("group_std", group_std.maximum(1e-3 * self.sharing.sum(positive)), persistent=False)
         return std
 
     def is_sized_to(self, scenarios: Scenarios) -> bool:
@@ -88,12 +88,12 @@ class Problem(nn.Module):
     def check_utility(self, positions: Tensor) -> None:
         """Probe a user's utility around these positions."""
         if not self.utility.proven:
-            check_utility(self.utility, positions, self.spread)
+            check_utility(self.utility, positions, self.std)
 
     @property
-    def target(self) -> float:
-        """The largest acceptable expected loss."""
-        return self.utility.level - self.threshold
+    def max_deficit(self) -> float:
+        """The largest acceptable expected deficit."""
+        return self.utility.deficit_origin - self.threshold
 
     @property
     def group_units(self) -> Tensor:
@@ -103,6 +103,14 @@ class Problem(nn.Module):
     def levelling_is_optimal(self) -> bool:
         """Whether only the totals are unknown: no one shares, or U is kinked and treats all members alike."""
         return self.sharing.deterministic or self.utility.kinked
+
+    def deficit(self, positions: Tensor) -> Tensor:
+        """How far U lies under its supremum, or under zero if it has none: positions (M, N) to deficits (M,).
+
+        The system is acceptable when the expected deficit is at most `max_deficit`.
+        """
+        # A user's class may have a method `deficit` that means something else, so only its U is asked.
+        return self.utility.deficit(positions) if self.utility.proven else Utility.deficit(self.utility, positions)
 
     def expand(self, positions: Tensor) -> Expansion:
         return self.utility.expand(positions, self.units)

@@ -61,26 +61,26 @@ class Sharing(nn.Module):
         lowest = values.new_full((len(values), self.count), -torch.inf)
         return lowest.scatter_reduce_(1, self.group_of.expand_as(values), values, "amax")
 
-    def spread(self, values: Tensor) -> Tensor:
+    def to_members(self, values: Tensor) -> Tensor:
         """Each member's copy of its group's value: (..., G) to something that broadcasts as (..., N)."""
         return values if self._identity or self.count == 1 else values[..., self.group_of]
 
     def shares(self, weights: Tensor) -> Tensor:
         """`weights` scaled to sum to one within each group."""
-        return weights / self.spread(self.sum(weights))
+        return weights / self.to_members(self.sum(weights))
 
     def balance(self, values: Tensor, shares: Tensor) -> Tensor:
         """`values` with each group's sum taken back from its members in these `shares`."""
-        return values - shares * self.spread(self.sum(values))
+        return values - shares * self.to_members(self.sum(values))
 
     def keep_one_free(self, free: Tensor, before: Tensor) -> Tensor:
         """`free`, except that a group it would leave with no member off the floor stays as `before`."""
-        return torch.where(self.spread(self.sum(free.to(self.membership.dtype)) > 0), free, before)
+        return torch.where(self.to_members(self.sum(free.to(self.membership.dtype)) > 0), free, before)
 
     def project(self, cash: Tensor, totals: Tensor, units: Tensor) -> tuple[Tensor, Tensor]:
         """The allowed cash max(floor, cash + t_g units) with these group totals, and its slope in them."""
         if self.deterministic and not cash.requires_grad:
-            return self.spread(totals).expand_as(cash), torch.ones_like(units)
+            return self.to_members(totals).expand_as(cash), torch.ones_like(units)
         if self.floor is None:
             return self._level(cash, totals, units)
         free = self._off_floor(cash.detach(), totals, units, self.floor)
@@ -89,7 +89,7 @@ class Sharing(nn.Module):
 
     def _level(self, cash: Tensor, totals: Tensor, units: Tensor) -> tuple[Tensor, Tensor]:
         shares = self.shares(units)
-        return torch.addcmul(cash, shares, self.spread(totals - self.sum(cash))), shares
+        return torch.addcmul(cash, shares, self.to_members(totals - self.sum(cash))), shares
 
     def _off_floor(self, cash: Tensor, totals: Tensor, units: Tensor, floor: Tensor) -> Tensor:
         """Michelot's method: whoever falls under the floor stays there, and the rest are levelled again."""
@@ -98,7 +98,7 @@ class Sharing(nn.Module):
         while True:
             weights = units * free
             level = (self.sum(weights * height) - spare) / self.sum(weights)
-            kept = self.keep_one_free(free & (height > self.spread(level)), free)
+            kept = self.keep_one_free(free & (height > self.to_members(level)), free)
             if torch.equal(kept, free):
                 return free
             free = kept

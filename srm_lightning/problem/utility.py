@@ -14,13 +14,13 @@ from srm_lightning.errors import InputError
 from srm_lightning.problem.curvature import Curvature, Dense
 
 UNRECORDED = "(given in Python, and not recorded)"
-_FORMULAS = ("forward", "loss", "gradient", "expand", "__call__")
+_FORMULAS = ("forward", "deficit", "gradient", "expand", "__call__")
 
 
 class Expansion(NamedTuple):
-    """A utility near given positions: its `loss` (M,), the gradient of U (M, N) and its curvature."""
+    """A utility near given positions: its `deficit` (M,), the gradient of U (M, N) and its curvature."""
 
-    loss: Tensor
+    deficit: Tensor
     gradient: Tensor
     curvature: Curvature
 
@@ -66,17 +66,17 @@ class Utility(nn.Module):
         return _custom(type(self))
 
     @property
-    def level(self) -> float:
-        """What `loss` is measured from: the supremum, if there is one."""
+    def deficit_origin(self) -> float:
+        """What `deficit` is measured from: the supremum, if there is one."""
         return self.supremum if math.isfinite(self.supremum) else 0.0
 
-    def loss(self, z: Tensor) -> Tensor:
+    def deficit(self, z: Tensor) -> Tensor:
         """level - U(z). Subclasses compute it without the cancellation that this difference has."""
-        return self.level - self.forward(z)
+        return self.deficit_origin - self.forward(z)
 
-    def tangent_loss(self, z: Tensor) -> Tensor:
-        """The height at z of a plane with slope -gradient(z) that lies under the true loss everywhere."""
-        return self.loss(z)
+    def tangent_deficit(self, z: Tensor) -> Tensor:
+        """The height at z of a plane with slope -gradient(z) that lies under the true deficit everywhere."""
+        return self.deficit(z) if self.proven else Utility.deficit(self, z)
 
     def gradient(self, z: Tensor) -> Tensor:
         with torch.inference_mode(False), torch.enable_grad():
@@ -92,7 +92,7 @@ class Utility(nn.Module):
             hessian = torch.stack([_derivative(column, z) for column in gradient.unbind(1)], 1)
         gradient = gradient.detach()
         least = 1e-13 * (gradient @ units)[:, None] / units.square() + torch.finfo(z.dtype).tiny ** 0.4
-        return Expansion(self.level - value.detach(), gradient, Dense(hessian.neg_(), least))
+        return Expansion(self.deficit_origin - value.detach(), gradient, Dense(hessian.neg_(), least))
 
     def risk_tolerance(self, positions: Tensor, fallback: Tensor) -> Tensor:
         """The money over which each marginal utility changes by a factor of e: the solvers' units."""

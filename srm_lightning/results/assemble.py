@@ -13,13 +13,13 @@ from torch import Tensor
 
 from srm_lightning.config.settings import Config
 from srm_lightning.errors import NumericalError
-from srm_lightning.networks.policy import CashRule, training_range
+from srm_lightning.networks.policy import CashPolicy, training_range
 from srm_lightning.problem.problem import Problem
 from srm_lightning.problem.sample import Sample
 from srm_lightning.results.cautions import cautions
 from srm_lightning.results.result import Result
 from srm_lightning.scenarios.sources import Split
-from srm_lightning.solvers.acceptable_totals import expected_loss
+from srm_lightning.solvers.acceptable_totals import expected_deficit
 from srm_lightning.solvers.benchmark import Benchmark
 from srm_lightning.solvers.ord import deviation, relative
 from srm_lightning.solvers.response import Optimised, Projected
@@ -48,7 +48,7 @@ def assemble(
     sample, counts = Sample.of(scenarios), torch.from_numpy(scenarios.counts)
     cash, density, fair = solution.cash, solution.density, solution.allocations(problem, sample)
     assert cash is not None and density is not None and fair is not None
-    utility = problem.utility.level - expected_loss(problem, sample, cash)
+    utility = problem.utility.deficit_origin - expected_deficit(problem, sample, cash)
     if not (math.isfinite(solution.rho + utility) and fair.isfinite().all()):
         raise NumericalError(
             "The utility overflows at the cash that was found, on scenarios that training didn't see. "
@@ -57,14 +57,14 @@ def assemble(
     every = max(len(sample) // 512, 1)
     problem.check_utility(sample.pnl[::every] + cash[::every])
     rho_stderr, stderr = standard_errors(problem, sample, solution, fair, counts)
-    rule = _rule(problem, split, solution)
+    policy = _policy(problem, split, solution)
     error, exact = solution.error(problem), solution.upper is not None
     diagnostics = {
         "stationarity": solution.stationarity,
         "dual_value": solution.dual_value,
         "cash_total_std": None if exact else float(sample.variance(cash.sum(1)).sqrt()),
         "density_explained_by_sum": None if exact else _explained(problem, sample, density[:, 0]),
-        "holdout_expected_utility": _held_out(problem, split, solution, rule),
+        "holdout_expected_utility": _held_out(problem, split, solution, policy),
     }
     names = pd.Index(problem.names, name="institution")
     result = Result(
@@ -96,7 +96,7 @@ def assemble(
         _cash=cash.numpy(),
         _density=density.numpy(),
         _benchmark_density=None if benchmark is None else np.asarray(benchmark.solution.density),
-        _rule=rule,
+        _policy=policy,
         _table=split.table,
     )
     result.warnings.extend(cautions(result, problem, split))
@@ -108,25 +108,27 @@ def _finite(value: float | None) -> float | None:
     return value if value is not None and math.isfinite(value) else None
 
 
-def _rule(problem: Problem, split: Split, solution: Solution) -> CashRule | None:
+def _policy(problem: Problem, split: Split, solution: Solution) -> CashPolicy | None:
     if solution.network is None and not problem.levelling_is_optimal:
         return None
     assert solution.totals is not None
     seen = training_range(problem.sharing, split.train.pnl)
-    return CashRule(problem.names, problem.sharing, solution.network, solution.totals, problem.units, *seen)
+    return CashPolicy(problem.names, problem.sharing, solution.network, solution.totals, problem.units, *seen)
 
 
-def _held_out(problem: Problem, split: Split, solution: Solution, rule: CashRule | None) -> float | None:
+def _held_out(problem: Problem, split: Split, solution: Solution, policy: CashPolicy | None) -> float | None:
     """E[U] on the rows set aside: under the policy, or with none, under the best sharing of the totals."""
     if split.held_out is None:
         return None
     sample = Sample.of(split.held_out)
-    if rule is not None:
-        loss = expected_loss(problem, sample, torch.from_numpy(rule.cash(split.held_out.pnl)))
+    if policy is not None:
+        deficit = expected_deficit(problem, sample, torch.from_numpy(policy.cash(split.held_out.pnl)))
     else:
         assert solution.totals is not None
-        loss = Optimised(sample, Projected(sample).cash(problem, solution.totals)).at(problem, solution.totals).loss
-    return problem.utility.level - loss
+        deficit = (
+            Optimised(sample, Projected(sample).cash(problem, solution.totals)).at(problem, solution.totals).deficit
+        )
+    return problem.utility.deficit_origin - deficit
 
 
 def _explained(problem: Problem, sample: Sample, density: Tensor) -> float | None:

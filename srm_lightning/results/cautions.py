@@ -68,8 +68,8 @@ def _unconstrained(result: Result) -> Iterator[str]:
             f"The run ended with the constraint violated: E[U] is {shortfall:.3g} under the threshold on the "
             "evaluation sample. Raise primal.hinge_weight, or use method certified."
         )
-    if (spread := result.diagnostics["cash_total_std"] or 0) > LOOSE * result.scale:
-        yield f"The total cash varies by scenario (standard deviation {spread:.3g}). Raise primal.variance_weight."
+    if (std := result.diagnostics["cash_total_std"] or 0) > LOOSE * result.scale:
+        yield f"The total cash varies by scenario (standard deviation {std:.3g}). Raise primal.variance_weight."
     dual, total = result.diagnostics["dual_value"], float(result.allocations.sum())
     if dual is None or max(abs(dual - result.rho), abs(total - result.rho)) > LOOSE * result.scale:
         yield (

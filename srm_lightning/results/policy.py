@@ -8,7 +8,7 @@ import pandas as pd
 import torch
 
 from srm_lightning.config.settings import TableSettings
-from srm_lightning.networks.policy import CashRule
+from srm_lightning.networks.policy import CashPolicy
 from srm_lightning.scenarios.reading.scenarios import read_scenarios
 from srm_lightning.scenarios.table import Array
 
@@ -25,14 +25,14 @@ class Policy:
     only known near the training scenarios, so far ones raise a warning.
     """
 
-    def __init__(self, rule: CashRule) -> None:
-        self._rule = rule
+    def __init__(self, policy: CashPolicy) -> None:
+        self._policy = policy
 
     def __call__(self, pnl: Any) -> Any:
         rows = self._read(pnl)
-        if far := int(self._rule.far(rows).sum()):
+        if far := int(self._policy.far(rows).sum()):
             warnings.warn(f"{far} of {len(rows)} scenarios are far outside the training range.", stacklevel=2)
-        cash, names = self._rule.cash(rows), list(self._rule.names)
+        cash, names = self._policy.cash(rows), list(self._policy.names)
         if isinstance(pnl, pd.DataFrame):
             return pd.DataFrame(cash, pnl.index, names)
         if isinstance(pnl, pd.Series):
@@ -42,14 +42,14 @@ class Policy:
 
     def far(self, pnl: Any) -> Any:
         """For each scenario, whether it lies far outside the training range."""
-        return self._rule.far(self._read(pnl))
+        return self._policy.far(self._read(pnl))
 
     def _read(self, pnl: Any) -> Array:
         if isinstance(pnl, pd.Series):
             pnl = pnl.to_frame().T
         elif _is_one_row(pnl):
             pnl = pnl[None] if hasattr(pnl, "ndim") else [pnl]
-        return read_scenarios(TableSettings(), pnl, self._rule.names).pnl
+        return read_scenarios(TableSettings(), pnl, self._policy.names).pnl
 
 
 def _is_one_row(pnl: Any) -> bool:

@@ -8,7 +8,7 @@ from typing import TYPE_CHECKING, Any
 import pandas as pd
 
 from srm_lightning.errors import InputError
-from srm_lightning.networks.policy import CashRule
+from srm_lightning.networks.policy import CashPolicy
 from srm_lightning.results.folder import claim, write_config
 from srm_lightning.results.policy import NO_POLICY, Policy
 from srm_lightning.results.report.terminal import summary
@@ -51,7 +51,7 @@ class Result:
     _cash: Array
     _density: Array
     _benchmark_density: Array | None
-    _rule: CashRule | None
+    _policy: CashPolicy | None
     _table: Scenarios | None  # every row, when they came from memory and no file holds them
 
     def __repr__(self) -> str:
@@ -75,9 +75,9 @@ class Result:
 
     @property
     def policy(self) -> Policy:
-        if self._rule is None:
+        if self._policy is None:
             raise InputError(NO_POLICY)
-        return Policy(self._rule)
+        return Policy(self._policy)
 
     def summary(self) -> str:
         """What the command prints."""

@@ -13,7 +13,7 @@ import pandas as pd
 
 from srm_lightning.config import yaml_files
 from srm_lightning.errors import InputError
-from srm_lightning.networks.policy import CashRule
+from srm_lightning.networks.policy import CashPolicy
 from srm_lightning.results.files import atomic, read_json, write_csv, write_json, write_text
 from srm_lightning.results.parquet import INPUT, read_input, read_scenario_table, write_scenario_table
 from srm_lightning.results.report.tables import allocation_table
@@ -54,8 +54,8 @@ def write_result(result: Result, folder: Path) -> None:
     write_text(folder / "report.html", render(result, yaml_files.dump(result.config)))
     write_scenario_table(result, folder / "scenarios.parquet")
     write_history(result.history, folder)
-    if result._rule is not None:
-        description, arrays = result._rule.export()
+    if result._policy is not None:
+        description, arrays = result._policy.export()
         write_json(folder / "policy.json", description)
         with atomic(folder / "policy.npz") as partial, partial.open("wb") as file:
             np.savez(file, **arrays)
@@ -99,14 +99,16 @@ def read_result(folder: Path) -> dict[str, Any]:
             folder / "scenarios.parquet", list(content["allocations"]), list(content["groups"])
         )
         table = read_input(folder, config)
-        return dict(**fields, **tables, config=config, history=_history(folder), _rule=load_rule(folder), _table=table)
+        return dict(
+            **fields, **tables, config=config, history=_history(folder), _policy=read_policy(folder), _table=table
+        )
 
 
-def load_rule(folder: Path) -> CashRule | None:
+def read_policy(folder: Path) -> CashPolicy | None:
     if not (folder / "policy.json").exists():
         return None
     with _undamaged(folder), np.load(folder / "policy.npz", allow_pickle=False) as arrays:
-        return CashRule.restore(read_json(folder / "policy.json"), dict(arrays))
+        return CashPolicy.restore(read_json(folder / "policy.json"), dict(arrays))
 
 
 def _history(folder: Path) -> list[dict[str, Any]]:

@@ -19,7 +19,7 @@ WIDTHS = (1e-2, 1e-3, 1e-4, 1e-5, 1e-6, 1e-7)
 
 
 @dataclass(frozen=True, eq=False)
-class Settlement:
+class AcceptableTotals:
     """Acceptable group `totals`, whose sum is an upper bound on rho.
 
     Marginal utilities are read at the totals `anchor`, on the problem smoothed over `width`. For a smooth
@@ -35,7 +35,7 @@ class Settlement:
     def upper(self) -> float:
         return float(self.totals.sum())
 
-    def to(self, device: torch.device | str) -> "Settlement":
+    def to(self, device: torch.device | str) -> "AcceptableTotals":
         return replace(self, totals=self.totals.to(device), anchor=self.anchor.to(device))
 
 
@@ -50,35 +50,37 @@ def rough_totals(problem: Problem) -> Tensor:
 
 def acceptable_at_floor(problem: Problem, sample: Sample) -> bool:
     floor = problem.sharing.floor
-    return floor is not None and expected_loss(problem, sample, floor.expand_as(sample.pnl)) <= problem.target
+    return floor is not None and expected_deficit(problem, sample, floor.expand_as(sample.pnl)) <= problem.max_deficit
 
 
-def expected_loss(problem: Problem, sample: Sample, cash: Tensor) -> float:
-    (loss,) = sample.accumulate(lambda rows, block: [block.expect(problem.utility.loss(block.pnl + cash[rows]))])
+def expected_deficit(problem: Problem, sample: Sample, cash: Tensor) -> float:
+    (loss,) = sample.accumulate(lambda rows, block: [block.expect(problem.deficit(block.pnl + cash[rows]))])
     return float(loss)
 
 
-def settle(problem: Problem, response: Response, start: Tensor, gap: float, width: float = 0.0) -> Settlement:
+def cheapest_totals(
+    problem: Problem, response: Response, start: Tensor, gap: float, width: float = 0.0
+) -> AcceptableTotals:
     """The cheapest acceptable totals for `response`, searched from `start`.
 
     Kinks are rounded ever more finely, from `width` on, until that costs the bracket less than `gap`.
     """
     if acceptable_at_floor(problem, response.sample):
         lowest = problem.sharing.lowest_totals
-        return Settlement(lowest, lowest, binding=False)
+        return AcceptableTotals(lowest, lowest, binding=False)
     if not problem.utility.kinked:
         totals = solve_totals(problem, response, start).totals
-        return Settlement(totals, totals)
+        return AcceptableTotals(totals, totals)
     assert isinstance(response, Projected)  # levelling is optimal, so no other response meets a kink
     for current in (each for each in WIDTHS if not width or each <= width):
         smooth = problem.smoothed(current)
         point = solve_totals(smooth, response, start, precision=max(current / 10, 1e-8))
         start, cash = point.totals, response.cash(problem, point.totals)
-        if _smoothing_cost(problem, smooth, response.sample, cash) <= gap * float(point.slope.min()):
+        if _smoothing_cost(problem, smooth, response.sample, cash) <= gap * float(point.gradient.min()):
             break
     point = refine_totals(smooth, response, point)
-    exact = response.at(problem, point.totals)._replace(bend=point.bend)
-    return Settlement(find_root(problem, response, exact).totals, point.totals, current)
+    exact = response.at(problem, point.totals)._replace(hessian=point.hessian)
+    return AcceptableTotals(find_root(problem, response, exact).totals, point.totals, current)
 
 
 def _smoothing_cost(problem: Problem, smooth: Problem, sample: Sample, cash: Tensor) -> float:
@@ -86,7 +88,7 @@ def _smoothing_cost(problem: Problem, smooth: Problem, sample: Sample, cash: Ten
 
     def parts(rows: slice, block: Sample) -> list[Tensor]:
         positions = block.pnl + cash[rows]
-        return [block.expect(problem.utility.loss(positions) - smooth.utility.tangent_loss(positions))]
+        return [block.expect(problem.deficit(positions) - smooth.utility.tangent_deficit(positions))]
 
     return float(sample.accumulate(parts)[0])
 

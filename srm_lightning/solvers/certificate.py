@@ -31,13 +31,13 @@ def certify(problem: Problem, sample: Sample, density: Tensor, kappa: float, sta
     nothing, so the residual is checked, and what it could still be worth is taken off. For a smoothed
     utility the tangent planes lie under the kinked loss, and the bound is one for the kinked problem.
     """
-    utility, sharing, spread = problem.utility, problem.sharing, problem.spread
+    utility, sharing, spread = problem.utility, problem.sharing, problem.std
     negligible = 1e-15 * float(problem.units.sum()) / kappa
     centre = sharing.sum(sample.expect(start))  # priced exactly, so large totals add no rounding
 
     def worth(pnl: Tensor, cash: Tensor, theta: Tensor, distance: Tensor) -> Tensor:
         """What the residual could gain over `distance`, by concavity; downwards, only as far as the floor."""
-        excess = kappa * utility.gradient(pnl + cash) - sharing.spread(theta)
+        excess = kappa * utility.gradient(pnl + cash) - sharing.to_members(theta)
         if sharing.floor is not None:
             distance = torch.where(excess > 0, distance, distance.minimum(cash - sharing.floor))
         return (excess.abs_() * distance).sum(1)
@@ -48,8 +48,8 @@ def certify(problem: Problem, sample: Sample, density: Tensor, kappa: float, sta
         if not utility.kinked and not before.max() <= 1e-12 * spread.sum():
             cash, _ = optimise_rows(problem, block.pnl, cash, theta / kappa, negligible)
             doubt = worth(block.pnl, cash, theta, spread + (cash - start[rows]).abs_())
-        loss = utility.tangent_loss(block.pnl + cash)
-        value = (theta * (sharing.sum(cash) - centre)).sum(1) + kappa * (loss - problem.target)
+        loss = utility.tangent_deficit(block.pnl + cash)
+        value = (theta * (sharing.sum(cash) - centre)).sum(1) + kappa * (loss - problem.max_deficit)
         return [block.expect(each) for each in (value, doubt, before, kappa * loss.abs())]
 
     value, doubt, before, size = map(float, sample.accumulate(parts))

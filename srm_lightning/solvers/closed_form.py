@@ -28,7 +28,7 @@ def _exponential(utility: Exponential, problem: Problem, sample: Sample) -> Solu
     tolerance, sums = sharing.sum(1 / utility.alpha), sharing.sum(sample.pnl)
     density, log_mean = _tilt(sample, -sums / tolerance)
     totals = tolerance * (log_mean - math.log1p(-problem.threshold / utility.supremum))
-    cash = (sharing.spread((sums + totals) / tolerance) / utility.alpha).sub_(sample.pnl)
+    cash = (sharing.to_members((sums + totals) / tolerance) / utility.alpha).sub_(sample.pnl)
     return Solution(float(totals.sum()), cash, density)
 
 
@@ -40,7 +40,7 @@ def _paired(utility: PairedExponential, problem: Problem, sample: Sample) -> Sol
     alpha, sums = utility.alpha, problem.sharing.sum(sample.pnl)
     beta, offsets = float(alpha.reciprocal().sum()), alpha.log() / alpha
     density, log_mean = _tilt(sample, -2 * sums / beta)
-    d = beta / 2 * (2 * math.log(beta) - math.log(2 * problem.target) + float(log_mean))
+    d = beta / 2 * (2 * math.log(beta) - math.log(2 * problem.max_deficit) + float(log_mean))
     cash = ((sums + d) / (beta * alpha)).add_(offsets).sub_(sample.pnl)
     return Solution(d + float(offsets.sum()), cash, density)
 

@@ -11,7 +11,7 @@ from srm_lightning.errors import NumericalError
 from srm_lightning.networks.cash import PositionNetwork
 from srm_lightning.problem.problem import Problem
 from srm_lightning.problem.sample import Sample
-from srm_lightning.solvers.acceptable_totals import settle
+from srm_lightning.solvers.acceptable_totals import cheapest_totals
 from srm_lightning.solvers.reference import bracket, solve_reference
 from srm_lightning.solvers.response import Projected
 from srm_lightning.solvers.solution import Solution
@@ -37,7 +37,7 @@ def improve_start(problem: Problem, network: PositionNetwork) -> PositionNetwork
 
 def _on_sketch(problem: Problem, network: PositionNetwork) -> Solution:
     response = Projected(problem.sketch, network(problem.sketch.pnl))
-    return bracket(problem, response, settle(problem, response, network.totals, gap=0.0))
+    return bracket(problem, response, cheapest_totals(problem, response, network.totals, gap=0.0))
 
 
 def _imitate(problem: Problem, network: PositionNetwork) -> PositionNetwork:

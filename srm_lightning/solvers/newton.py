@@ -47,7 +47,7 @@ def shift_total(curvature: Curvature, sharing: Sharing, free: Tensor | None, gro
 def newton_step(problem: Problem, local: Expansion, cash: Tensor, prices: Tensor | None = None) -> Step:
     """The best move of the quadratic model above the floor: at fixed totals, or at fixed `prices`."""
     rule, curvature = problem.sharing, local.curvature
-    sharing, gain = (rule, local.gradient) if prices is None else (None, local.gradient - rule.spread(prices))
+    sharing, gain = (rule, local.gradient) if prices is None else (None, local.gradient - rule.to_members(prices))
     if rule.floor is None:
         return solve_model(curvature, gain, sharing, None, None)
     room = cash - rule.floor
@@ -62,7 +62,7 @@ def newton_step(problem: Problem, local: Expansion, cash: Tensor, prices: Tensor
         step = solve_model(curvature, gain, sharing, free, start)
         wanted = free & (room + step.move > 0)
         if rounds < EXCHANGE_ROUNDS:
-            pull = gain - curvature.times(step.move) - (0 if sharing is None else rule.spread(step.prices))
+            pull = gain - curvature.times(step.move) - (0 if sharing is None else rule.to_members(step.prices))
             wanted |= ~free & (pull > 1e-13 * local.gradient)
         if sharing is not None:
             wanted = rule.keep_one_free(wanted, free)
@@ -80,9 +80,9 @@ def optimise_rows(
     is left alone once its marginal utilities, in units, would change by less than `negligible`.
     """
     units, floor = problem.units, problem.sharing.floor
-    fine = 1e-5 * units.minimum(problem.spread)
+    fine = 1e-5 * units.minimum(problem.std)
     best, rows = cash.clone(), torch.arange(len(pnl), device=pnl.device)
-    limit = RUNAWAY * (1 + ((pnl.abs() + cash.abs() + problem.spread) / units).amax(1))
+    limit = RUNAWAY * (1 + ((pnl.abs() + cash.abs() + problem.std) / units).amax(1))
     runaway = torch.zeros_like(rows, dtype=torch.bool)
     for _ in range(MAX_STEPS):
         positions = pnl + cash
@@ -116,11 +116,11 @@ def _line_search(
     """Shorten each row's step until it gains enough (Armijo's rule); zero where nothing does."""
     cost = torch.zeros_like(length) if prices is None else (prices * problem.sharing.sum(move)).sum(1)
     slope = cost + 1e-4 * ((local.gradient * move).sum(1) - cost)
-    size = local.loss.abs() + (local.gradient * (positions.abs() + problem.units)).sum(1)
-    allowed = local.loss + 1e-14 * (size if problem.utility.proven else size + abs(problem.utility.level))
+    size = local.deficit.abs() + (local.gradient * (positions.abs() + problem.units)).sum(1)
+    allowed = local.deficit + 1e-14 * (size if problem.utility.proven else size + abs(problem.utility.deficit_origin))
     rows: Tensor | slice = slice(None)
     for _ in range(40):
-        loss = problem.utility.loss(torch.addcmul(positions[rows], length[rows, None], move[rows]))
+        loss = problem.deficit(torch.addcmul(positions[rows], length[rows, None], move[rows]))
         failed = (~(loss + length[rows] * slope[rows] <= allowed[rows])).nonzero()[:, 0]
         if not len(failed):
             return length

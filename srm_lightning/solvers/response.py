@@ -17,10 +17,10 @@ class Point(NamedTuple):
     """At these `totals`: the expected `loss` and its rounding error, its rate of fall, and its curvature."""
 
     totals: Tensor
-    loss: float
+    deficit: float
     noise: float
-    slope: Tensor
-    bend: Tensor
+    gradient: Tensor
+    hessian: Tensor
 
 
 class Response(ABC):
@@ -39,7 +39,7 @@ class Response(ABC):
             return [block.expect(loss), block.expect(loss.abs()), slope, bend]
 
         loss, size, slope, bend = self.sample.accumulate(parts)
-        size = size + slope @ (totals.abs() + problem.group_spread) / 8
+        size = size + slope @ (totals.abs() + problem.group_std) / 8
         return Point(totals, float(loss), 1e-14 * float(size), slope, bend)
 
 
@@ -67,7 +67,7 @@ class Projected(Response):
         cash, shares = self._project(problem, totals, rows)
         local = problem.expand(block.pnl + cash)
         slope = block.expect(local.gradient if sharing.deterministic else local.gradient * shares)
-        return local.loss, sharing.sum(slope), local.curvature.along(shares, sharing, block)
+        return local.deficit, sharing.sum(slope), local.curvature.along(shares, sharing, block)
 
 
 class Optimised(Response):
@@ -93,6 +93,6 @@ class Optimised(Response):
         local = problem.expand(block.pnl + cash)
         step = newton_step(problem, local, cash)
         # What rounding adds to a total is worth its price, and must not pass for a better sharing.
-        loss = local.loss + (step.prices * (sharing.sum(cash) - totals)).sum(1)
+        loss = local.deficit + (step.prices * (sharing.sum(cash) - totals)).sum(1)
         slope = block.expect(torch.clamp_min(step.prices, 0))
         return loss, slope, local.curvature.reduced(step.free, sharing, block)

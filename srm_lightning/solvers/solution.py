@@ -62,7 +62,7 @@ class Solution:
         cash, density = self.cash, self.density
         if cash is None or density is None:
             return None
-        spread = problem.sharing.spread
+        spread = problem.sharing.to_members
         return sample.accumulate(lambda rows, block: [block.expect(spread(density[rows]) * cash[rows])])[0]
 
     def penalty(self, problem: Problem, sample: Sample) -> float | None:

@@ -38,7 +38,7 @@ def starting_point(problem: Problem) -> Start:
     for _ in range(1 if problem.levelling_is_optimal else 3):
         cash = response.cash(smooth, totals)
         density, kappa = implied_density(smooth, sketch, prices_at(smooth, sketch, cash), totals)
-        row = sketch.expect(sharing.spread(density) * sketch.pnl)
+        row = sketch.expect(sharing.to_members(density) * sketch.pnl)
         if not problem.levelling_is_optimal:
             base, slopes = _linearise(problem, row, sharing.project((base - row)[None], totals, problem.units)[0])
             response = Projected(sketch, base + sharing.sum(sketch.pnl - row) @ slopes - sketch.pnl)
@@ -61,5 +61,5 @@ def _linearise(problem: Problem, row: Tensor, cash: Tensor) -> tuple[Tensor, Ten
 
 def wishes(problem: Problem, marginal: Tensor) -> Tensor:
     """How much further those held at the floor would go at an optimum, if their utility were exponential."""
-    price = problem.sharing.spread(problem.sharing.largest(marginal))
+    price = problem.sharing.to_members(problem.sharing.largest(marginal))
     return problem.units * (marginal / price).log().nan_to_num(0, 0, 0)

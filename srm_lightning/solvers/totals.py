@@ -22,8 +22,8 @@ LOPSIDED = 3.0
 def first_totals(problem: Problem, sample: Sample) -> Tensor:
     """A standard deviation over the mean loss, or the worst loss where an exponential would overflow."""
     sharing = problem.sharing
-    totals = (problem.group_spread - sharing.sum(problem.mean)).maximum(sharing.lowest_totals)
-    if abs(Projected(sample).at(problem, totals).loss) < 1e30 * (1 + abs(problem.target)):
+    totals = (problem.group_std - sharing.sum(problem.mean)).maximum(sharing.lowest_totals)
+    if abs(Projected(sample).at(problem, totals).deficit) < 1e30 * (1 + abs(problem.max_deficit)):
         return totals
     covering = -sample.pnl if sharing.floor is None else sharing.floor.maximum(-sample.pnl)
     return sample.maximum(sharing.sum(covering))
@@ -52,9 +52,9 @@ def find_root(problem: Problem, response: Response, point: Point, slack: float =
     short, enough, shift, taken = -math.inf, math.inf, 0.0, math.inf
     stride = 10 * float(problem.group_units.sum())
     for _ in range(MAX_STEPS):
-        excess = point.loss - problem.target
+        excess = point.deficit - problem.max_deficit
         moving = direction if excess > 0 and shift >= 0 else direction * (point.totals > lowest)
-        step = cash_needed(problem, point.loss, float(point.slope @ moving), problem.target - point.noise)
+        step = cash_needed(problem, point.deficit, float(point.gradient @ moving), problem.max_deficit - point.noise)
         if abs(step) <= slack or -math.inf < -2 * point.noise <= excess <= 0:
             return point
         if not patient and math.isinf(enough) and _lopsided(problem, point):
@@ -89,7 +89,7 @@ def refine_totals(problem: Problem, response: Response, point: Point, precision:
         return find_root(problem, response, point)
     point = find_root(problem, response, point, 0.1 * float(units.sum()), patient=False)
     origin, damping, stalls = point.totals, LEAST_DAMPING, 0
-    limit = RUNAWAY * float((units + problem.group_spread + origin.abs()).sum())
+    limit = RUNAWAY * float((units + problem.group_std + origin.abs()).sum())
     for _ in range(MAX_STEPS):
         travelled = (point.totals - origin).abs()
         if travelled.sum() > limit:
@@ -110,24 +110,28 @@ def refine_totals(problem: Problem, response: Response, point: Point, precision:
             continue
         moved = point.totals + split.step
         trial = response.at(problem, torch.where(moved - lowest > 1e-14 * split.step.abs(), moved, lowest))
-        gain = point.loss - trial.loss
+        gain = point.deficit - trial.deficit
         if abs(gain) <= 4 * point.noise:  # lost in rounding, so judge by the slopes at both ends
-            gain = float(((point.slope + trial.slope) / 2 - split.price) @ split.step)
+            gain = float(((point.gradient + trial.gradient) / 2 - split.price) @ split.step)
             stalls += split.imbalance < 1e-7
         if gain > 0:
             damping = max(damping / 8, LEAST_DAMPING)
             point = find_root(problem, response, trial, 0.1 * float(split.step.abs().sum()), patient=False)
         else:
-            stiffness = split.step @ point.bend @ split.step / (split.step.square() @ (_slope(point) / units))
+            stiffness = split.step @ point.hessian @ split.step / (split.step.square() @ (_slope(point) / units))
             damping = 4 * damping + float(stiffness.nan_to_num(posinf=0))
     return find_root(problem, response, point)
 
 
 def _lopsided(problem: Problem, point: Point) -> bool:
     """Whether cash is short mainly for being in the wrong groups."""
-    usable = problem.target < point.loss < math.inf and point.slope.isfinite().all() and point.bend.isfinite().all()
+    usable = (
+        problem.max_deficit < point.deficit < math.inf
+        and point.gradient.isfinite().all()
+        and point.hessian.isfinite().all()
+    )
     inside = point.totals > problem.sharing.lowest_totals
-    return bool(usable and inside.any() and point.slope.max() > LOPSIDED * _slope(point)[inside].min())
+    return bool(usable and inside.any() and point.gradient.max() > LOPSIDED * _slope(point)[inside].min())
 
 
 class _Split(NamedTuple):
@@ -140,13 +144,13 @@ class _Split(NamedTuple):
 
 
 def _slope(point: Point) -> Tensor:
-    return point.slope.clamp_min(1e-100 * float(point.slope.max()) + 1e-300)
+    return point.gradient.clamp_min(1e-100 * float(point.gradient.max()) + 1e-300)
 
 
 def _relative_bend(problem: Problem, point: Point, damping: float) -> Tensor:
     """How each group's log marginal utility falls with each total, counted in units."""
     units = problem.group_units
-    return point.bend * units / _slope(point)[:, None] + torch.full_like(units, damping).diag()
+    return point.hessian * units / _slope(point)[:, None] + torch.full_like(units, damping).diag()
 
 
 def _direction(problem: Problem, point: Point) -> Tensor:
@@ -191,5 +195,5 @@ def _split(problem: Problem, point: Point, damping: float) -> _Split:
     # Rounding must not change the sum, or more cash would pass for a better split.
     step = step.nan_to_num(0, 0, 0) * units
     step -= step.sum() * units * free / (units @ free.to(units.dtype))
-    nil = bool((step.abs() <= 4e-16 * (point.totals.abs() + problem.group_spread)).all())
+    nil = bool((step.abs() <= 4e-16 * (point.totals.abs() + problem.group_std)).all())
     return _Split(step, nil, float(centre.exp()), imbalance)

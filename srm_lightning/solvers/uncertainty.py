@@ -25,7 +25,7 @@ def standard_errors(
     mass = sample.weights / counts
     cash, density = solution.cash, solution.density
     assert cash is not None and density is not None
-    moving = sharing.sum(fair) > sharing.lowest_totals + 1e-12 * problem.group_spread
+    moving = sharing.sum(fair) > sharing.lowest_totals + 1e-12 * problem.group_std
     if not moving.any():
         return 0.0, torch.zeros_like(fair)
     # A kink has curvature only on average, so it is rounded as a kernel estimate of a density would be.
@@ -36,9 +36,9 @@ def standard_errors(
     kappa = solution.kappa or kappa  # the rounded kinks bias the estimate
 
     def squares(rows: slice, block: Sample) -> list[Tensor]:
-        on_rho = kappa * (problem.utility.loss(block.pnl + cash[rows]) - mean_loss)
+        on_rho = kappa * (problem.deficit(block.pnl + cash[rows]) - mean_loss)
         on_totals = torch.cat([density[rows] - 1, on_rho[:, None]], 1) @ solver.T
-        on_shares = sharing.spread(density[rows]) * (cash[rows] - fair) + on_totals @ reaction
+        on_shares = sharing.to_members(density[rows]) * (cash[rows] - fair) + on_totals @ reaction
         return [(block.weights * mass[rows]) @ each.square() for each in (on_rho, on_shares)]
 
     rho, allocations = sample.accumulate(squares)
@@ -59,14 +59,14 @@ def _sensitivities(
         if sharing.floor is not None and not sharing.deterministic:
             free = newton_step(smooth, local, cash[rows]).free  # rounding blurs who is on the floor
         shares = sharing.shares(local.curvature.compliance(free))
-        loss = problem.utility.loss(positions) if problem.utility.kinked else local.loss
+        loss = problem.deficit(positions) if problem.utility.kinked else local.deficit
         found = [block.expect(loss), block.expect(sharing.sum(shares * local.gradient))]
         if sharing.deterministic:
             return [*found, local.curvature.along(shares, sharing, block)]
         steps = (shift_total(local.curvature, sharing, free, group) for group in range(sharing.count))
-        theta, excess = sharing.spread(density[rows]), cash[rows] - fair
+        theta, excess = sharing.to_members(density[rows]), cash[rows] - fair
         by_group = [
-            [block.expect(each) for each in (-prices, theta * move, sharing.spread(prices) * excess)]
+            [block.expect(each) for each in (-prices, theta * move, sharing.to_members(prices) * excess)]
             for move, prices, _ in steps
         ]
         return [*found, *map(torch.stack, zip(*by_group, strict=True))]
@@ -74,7 +74,7 @@ def _sensitivities(
     loss, prices, bend, *effects = sample.accumulate(parts)
     if sharing.deterministic:
         return loss, prices, bend, sharing.membership.T
-    return loss, prices, bend, effects[0] + effects[1] / sharing.spread(prices.clamp_min(1e-300))
+    return loss, prices, bend, effects[0] + effects[1] / sharing.to_members(prices.clamp_min(1e-300))
 
 
 def _total_changes(bend: Tensor, units: Tensor, moving: Tensor) -> Tensor:

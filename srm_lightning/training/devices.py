@@ -9,7 +9,7 @@ from srm_lightning.problem.sample import ranks
 from srm_lightning.training.methods.formulation import Formulation
 
 
-def exact_device(device: torch.device) -> torch.device:
+def float64_device(device: torch.device) -> torch.device:
     """Where to certify: on `device` if it has float64, or else on the CPU."""
     try:
         torch.zeros(1, dtype=torch.float64, device=device)

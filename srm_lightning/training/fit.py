@@ -9,7 +9,7 @@ from pytorch_lightning.utilities.exceptions import SIGTERMException
 
 from srm_lightning.config.settings import Config
 from srm_lightning.errors import Interrupted
-from srm_lightning.networks.cash import exact_copy
+from srm_lightning.networks.cash import float64_copy
 from srm_lightning.problem.problem import Problem
 from srm_lightning.scenarios.sources import Split
 from srm_lightning.solvers.benchmark import Benchmark
@@ -75,7 +75,7 @@ def gather(primal: PrimalModule, dual: DualModule, benchmark: Benchmark | None) 
         return replace(solution, cash=cash, density=density)
 
     solution, formulation = primal.solution().priced_by(dual.solution()), primal.formulation
-    network = None if formulation.fixed else exact_copy(formulation.network)
+    network = None if formulation.fixed else float64_copy(formulation.network)
     solution = replace(whole(solution), totals=formulation.group_totals(solution), network=network)
     return solution, None if benchmark is None else benchmark._replace(solution=whole(benchmark.solution))
 

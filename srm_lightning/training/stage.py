@@ -16,7 +16,7 @@ from srm_lightning.problem.problem import Problem
 from srm_lightning.problem.sample import Sample
 from srm_lightning.solvers.solution import Solution
 from srm_lightning.training.data import Batching, ScenarioDataModule
-from srm_lightning.training.devices import agree_on, exact_device
+from srm_lightning.training.devices import agree_on, float64_device
 from srm_lightning.training.methods.formulation import Formulation
 from srm_lightning.training.schedule import evaluation_due, rate_factor
 
@@ -75,10 +75,10 @@ class Stage(LightningModule):
             raise InputError(f"{self.stage}.batch_size is shared by all devices, so it needs a row for each.")
         agree_on(self.trainer.strategy, self.exact, self.problem, self.formulation)
         device = self.trainer.strategy.root_device
-        if exact_device(device) != device:
+        if float64_device(device) != device:
             self.float()
-        self.data, self.sample = data, data.evaluation_share().to(exact_device(device))
-        self.exact.to(exact_device(device))
+        self.data, self.sample = data, data.evaluation_share().to(float64_device(device))
+        self.exact.to(float64_device(device))
 
     def transfer_batch_to_device(self, batch: Sample, device: torch.device, dataloader_idx: int) -> Sample:
         return batch if device.type == "cpu" and self._wide else batch.to(device, self.problem.units.dtype)
@@ -146,7 +146,7 @@ class Stage(LightningModule):
         if not formulation.ranked or self._improves(error, solution):
             self.best_error, self._best = error, (self._snapshot(), solution)
         found = {"rho": solution.rho, "lower": solution.lower, "upper": solution.upper, "gap": solution.gap}
-        found |= {"error": error} | {name: formulation.penalty(name) for name in formulation.penalties}
+        found |= {"error": error} | {name: formulation.penalty_weight(name) for name in formulation.penalties}
         row = {
             "epoch": epoch,
             **row,

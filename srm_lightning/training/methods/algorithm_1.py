@@ -4,7 +4,7 @@ import torch
 from torch import Tensor
 
 from srm_lightning.config.settings import STAGE_DEFAULTS, Config
-from srm_lightning.networks.cash import RawNetwork, exact_copy
+from srm_lightning.networks.cash import RawNetwork, float64_copy
 from srm_lightning.problem.problem import Problem
 from srm_lightning.problem.sample import Sample
 from srm_lightning.solvers.solution import Solution
@@ -34,12 +34,12 @@ class PaperPrimal(PrimalFormulation):
         total = cash.sum(1)
         return (
             sample.expect(total)
-            + self.penalty("variance_weight") * sample.variance(total)
-            + self.penalty("hinge_weight") * violation(problem, sample, sample.pnl + cash)
+            + self.penalty_weight("variance_weight") * sample.variance(total)
+            + self.penalty_weight("hinge_weight") * violation(problem, sample, sample.pnl + cash)
         )
 
     def solution(self, problem: Problem, sample: Sample) -> Solution:
-        network = exact_copy(self.network, sample.pnl.device)
+        network = float64_copy(self.network, sample.pnl.device)
         cash = sample.map(lambda _, block: network(block.pnl))
         return Solution(float(self._objective(problem, sample, cash)), cash, None)
 

@@ -3,7 +3,7 @@
 from torch import Tensor, nn
 
 from srm_lightning.config.settings import Config
-from srm_lightning.networks.cash import exact_copy
+from srm_lightning.networks.cash import float64_copy
 from srm_lightning.networks.layers import Perceptron
 from srm_lightning.problem.problem import Problem
 from srm_lightning.problem.sample import Sample
@@ -34,10 +34,10 @@ class PaperDual(DualFormulation):
         density = nn.functional.softplus(raw)
         density = density / sample.expect(density)
         cost = sample.expect(density[:, 0] * (positions - sample.pnl).sum(1))
-        return cost + self.penalty("hinge_weight") * violation(problem, sample, positions), density
+        return cost + self.penalty_weight("hinge_weight") * violation(problem, sample, positions), density
 
     def solution(self, problem: Problem, sample: Sample) -> Solution:
-        exact = exact_copy(self, sample.pnl.device)
+        exact = float64_copy(self, sample.pnl.device)
         positions = sample.map(lambda _, block: exact.psi(block.pnl))
         value, density = self._objective(problem, sample, positions, sample.map(lambda _, b: exact.theta(b.pnl)))
         return Solution(float(value), None, density, dual_value=float(value))

@@ -9,11 +9,11 @@ import torch
 from torch import Tensor
 
 from srm_lightning.config.settings import Config, StageSettings
-from srm_lightning.networks.cash import PositionNetwork, exact_copy
+from srm_lightning.networks.cash import PositionNetwork, float64_copy
 from srm_lightning.networks.layers import Correction
 from srm_lightning.problem.problem import Problem
 from srm_lightning.problem.sample import Sample
-from srm_lightning.solvers.acceptable_totals import Settlement, implied_density, settle, split_prices
+from srm_lightning.solvers.acceptable_totals import AcceptableTotals, cheapest_totals, implied_density, split_prices
 from srm_lightning.solvers.certificate import certify
 from srm_lightning.solvers.imitation import improve_start
 from srm_lightning.solvers.newton import marginal_prices
@@ -49,17 +49,17 @@ class CertifiedPrimal(_Bracketed, PrimalFormulation):
         super().__init__()
         start = starting_point(problem)
         self.network = PositionNetwork(problem.sharing, config.primal.hidden, config.seed)
-        self.network.features.fit(start.row, start.totals, problem.spread, problem.group_spread)
+        self.network.features.fit(start.row, start.totals, problem.std, problem.group_std)
         self.network.base, self.network.units = start.base, problem.units.clone()
         self.network.totals = start.totals.clone()
-        slopes = start.slopes * problem.group_spread[:, None] / problem.units
+        slopes = start.slopes * problem.group_std[:, None] / problem.units
         self.network.correction.skip.data[: len(slopes)] = slopes
         self.fixed = problem.levelling_is_optimal
         if not self.fixed:
             self.network = improve_start(problem, self.network)
         totals = self.network.totals.clone()
         self.register_buffer("totals", totals.clone())
-        self.settlement = Settlement(totals, totals)
+        self.settlement = AcceptableTotals(totals, totals)
         self._smoothing_gap = 1e-3 * config.tolerance * problem.scale
 
     def loss(self, problem: Problem, batch: Sample) -> Tensor:
@@ -68,7 +68,7 @@ class CertifiedPrimal(_Bracketed, PrimalFormulation):
         proposals = self.network(batch.pnl, self.totals)
         cash, shares = sharing.project(proposals, self.totals, units)
         positions = batch.pnl + cash
-        losses = utility.loss(positions)
+        losses = utility.deficit(positions)
         with torch.no_grad():
             marginal, direction = utility.gradient(positions), problem.group_units / units.sum()
             prices = sharing.sum(marginal * shares)
@@ -76,13 +76,13 @@ class CertifiedPrimal(_Bracketed, PrimalFormulation):
         if sharing.floor is not None:
             # The projection passes no gradient to a member on the floor, who could then never leave it.
             # This term is zero, and its gradient lifts those who value cash more than their group does.
-            pull = sharing.balance((marginal - sharing.spread(prices)).clamp_min_(0) * (shares == 0), shares)
+            pull = sharing.balance((marginal - sharing.to_members(prices)).clamp_min_(0) * (shares == 0), shares)
             losses = losses - (pull * (proposals - proposals.detach())).sum(1)
         loss = batch.expect(losses)
         if math.isfinite(utility.supremum):  # log(loss) is nearly linear in the cash
-            needed = (loss / problem.target).log() * (loss.detach() / slope)
+            needed = (loss / problem.max_deficit).log() * (loss.detach() / slope)
         else:
-            needed = (loss - problem.target) / slope
+            needed = (loss - problem.max_deficit) / slope
         total = self.totals.sum() + needed
         self.totals = (self.totals + DAMPING * needed.detach() * direction).maximum(sharing.lowest_totals)
         return total / units.sum()
@@ -95,7 +95,7 @@ class CertifiedPrimal(_Bracketed, PrimalFormulation):
         self.network.totals.copy_(before.totals)
         response = self._response(problem, sample)
         start = before.anchor.to(sample.pnl.device)
-        found = settle(problem, response, start, self._smoothing_gap, before.width)
+        found = cheapest_totals(problem, response, start, self._smoothing_gap, before.width)
         self.settlement, solution = provable(problem, response, found)
         self.totals.copy_(self.settlement.totals)
         return solution
@@ -106,7 +106,7 @@ class CertifiedPrimal(_Bracketed, PrimalFormulation):
     def _response(self, problem: Problem, sample: Sample) -> Projected:
         if problem.levelling_is_optimal:
             return Projected(sample)
-        network = exact_copy(self.network, sample.pnl.device)
+        network = float64_copy(self.network, sample.pnl.device)
         return Projected(sample, sample.map(lambda _, block: network(block.pnl)))
 
     def group_totals(self, solution: Solution) -> Tensor:
@@ -116,7 +116,7 @@ class CertifiedPrimal(_Bracketed, PrimalFormulation):
         return dict(vars(self.settlement.to("cpu")))
 
     def set_extra_state(self, state: dict[str, Any]) -> None:
-        self.settlement = Settlement(**state)
+        self.settlement = AcceptableTotals(**state)
 
 
 class CertifiedDual(_Bracketed, DualFormulation):
@@ -155,7 +155,7 @@ class CertifiedDual(_Bracketed, DualFormulation):
         density, kappa = split_prices(problem, batch, prices, totals)
         sums = problem.sharing.sum(cash)
         cost = batch.expect(density * sums)
-        excess = batch.expect(smooth.utility.loss(batch.pnl + cash)) - problem.target
+        excess = batch.expect(smooth.deficit(batch.pnl + cash)) - problem.max_deficit
         steadying = batch.expect(density.detach() * (sums - cost.detach()).square()) @ units.reciprocal()
         return (cost.sum() + kappa * excess + steadying / 2) / units.sum()
 
@@ -174,7 +174,7 @@ class CertifiedDual(_Bracketed, DualFormulation):
         settlement = self.primal.settlement.to(sample.pnl.device)
         if not settlement.binding:
             return replace(self.primal.solution(problem, sample), cash=None)
-        exact, smooth = exact_copy(self, sample.pnl.device), problem.smoothed(settlement.width)
+        exact, smooth = float64_copy(self, sample.pnl.device), problem.smoothed(settlement.width)
         both = sample.map(lambda _, block: torch.cat(exact._outputs(smooth, block.pnl, settlement.anchor), 1))
         cash, prices = both.tensor_split([len(problem.names)], 1)
         density, kappa = implied_density(smooth, sample, prices, settlement.anchor)

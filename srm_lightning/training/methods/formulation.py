@@ -50,7 +50,7 @@ class Formulation(nn.Module, ABC):
     def set_extra_state(self, state: dict[str, Any]) -> None:
         self.penalties, self.penalty_factor = dict(state["penalties"]), state["penalty_factor"]
 
-    def penalty(self, name: str) -> float:
+    def penalty_weight(self, name: str) -> float:
         return self.penalties[name] * self.penalty_factor
 
 

@@ -25,4 +25,4 @@ def hinge_weight(given: float | None, printed: float, problem: Problem) -> float
 
 def violation(problem: Problem, sample: Sample, positions: Tensor) -> Tensor:
     """(B - E[U])^+, of the expectation over all ranks."""
-    return (sample.expect(problem.utility.loss(positions)) - problem.target).relu()
+    return (sample.expect(problem.deficit(positions)) - problem.max_deficit).relu()
