@@ -5,7 +5,7 @@ PIP := $(BIN)/pip install --quiet --disable-pip-version-check --constraint const
 .PHONY: run test lint
 
 run: .venv/installed
-	$(BIN)/python scripts/train.py --config configs/beta.yaml
+	$(BIN)/python scripts/train.py --config configs/beta_scratch.yaml
 
 test: lint
 	$(BIN)/pytest --numprocesses 2 --dist worksteal

@@ -20,6 +20,7 @@ from benchmarks.contenders import Report
 from benchmarks.tabulation import shown, table
 from srm_lightning.config import yaml_files
 from srm_lightning.scenarios.laws import Beta, StudentT
+from srm_lightning.scenarios.sampling import train_and_test
 
 SHORT = 30  # seconds
 ROOT = Path(__file__).absolute().parents[1]
@@ -83,7 +84,7 @@ def beta_law(size: float, rows: int = 50_000, institutions: int = 10) -> dict[st
 
 def conic(size: float, scratch: Path) -> str:
     law, path = beta_law(size), scratch / "beta.npy"
-    np.save(path, Beta().samples(law["n_train"], law["n_test"], seed=0)[1].pnl)
+    np.save(path, train_and_test(Beta(), law["n_train"], law["n_test"], seed=0)[1].pnl)
     shared = {"scenarios": law, "benchmark": False, **COUPLED_PROBLEM}
     reference = run("ours", method="reference", **shared)
     certified = run("ours", tolerance=1e-5, **shared)

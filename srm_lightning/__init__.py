@@ -22,11 +22,15 @@ if TYPE_CHECKING:
     from srm_lightning.problem.problem import Problem as Problem
     from srm_lightning.problem.utility import Utility as Utility
     from srm_lightning.results.result import Result as Result
+    from srm_lightning.scenarios.laws import Law as Law
     from srm_lightning.training.callbacks import DoubleHyperparameters as DoubleHyperparameters
     from srm_lightning.training.callbacks import StopOnGap as StopOnGap
     from srm_lightning.training.data import ScenarioDataModule as ScenarioDataModule
+    from srm_lightning.training.methods.dual import Dual as Dual
     from srm_lightning.training.methods.method import Certified as Certified
+    from srm_lightning.training.methods.method import Method as Method
     from srm_lightning.training.methods.method import Paper as Paper
+    from srm_lightning.training.methods.primal import Primal as Primal
     from srm_lightning.training.metrics import BenchmarkErrors as BenchmarkErrors
     from srm_lightning.training.modules import DualModule as DualModule
     from srm_lightning.training.modules import PrimalModule as PrimalModule
@@ -45,7 +49,10 @@ _HOMES = {
     "problem.problem": ["Problem"],
     "training.data": ["ScenarioDataModule"],
     "training.modules": ["PrimalModule", "DualModule"],
-    "training.methods.method": ["Certified", "Paper"],
+    "training.methods.method": ["Method", "Certified", "Paper"],
+    "training.methods.primal": ["Primal"],
+    "training.methods.dual": ["Dual"],
+    "scenarios.laws": ["Law"],
     "training.callbacks": ["DoubleHyperparameters", "StopOnGap"],
     "training.metrics": ["BenchmarkErrors"],
 }

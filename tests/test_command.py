@@ -25,7 +25,7 @@ def test_a_run_and_its_folder(train):
     assert (code, errors) == (0, "") and [path.name for path in Path().iterdir()] == ["runs"]
     assert all(part in output for part in ("500 scenarios of 6", f"{result['rho']:.3f}", "Insurer B", str(folder)))
     assert result["rho"] == result["upper"] >= result["benchmark"]["rho"] >= result["lower"]
-    assert set(result["seconds"]) == {"primal", "dual", "solve"} and result["format_version"] == 1
+    assert set(result["seconds"]) == {"primal", "dual", "solve"} and result["format_version"] == 2
     assert set(rows.dtypes.astype(str)) == {"float64"} and rows.index[0] == "2024-01-01"
     assert (rows["density/all"] * rows["cash/Bank A"]).mean() == pytest.approx(result["allocations"]["Bank A"])
     assert result["effective_scenarios"] == pytest.approx(500 / (rows["density/all"] ** 2).mean())
@@ -92,10 +92,10 @@ def test_yaml_as_people_write_it(tmp_path):
     path.write_text(
         "tolerance: 1e-5\nscenarios: {path: a.csv, exclude: [ON, 007]}\nutility: {alpha: {NO: 1, 12: 2}}\ndual:"
     )
-    config = load_config(path, {})
+    config = load_config([path], {})
     assert (config.tolerance, config.scenarios.exclude) == (1e-5, ["ON", "007"])
     assert (config.scenarios.path, config.utility.alpha) == (str(path.parent / "a.csv"), {"NO": 1, "12": 2})
-    assert load_config(path, {"scenarios.path": "b.csv"}).scenarios.path == str(tmp_path / "b.csv")
+    assert load_config([path], {"scenarios.path": "b.csv"}).scenarios.path == str(tmp_path / "b.csv")
 
 
 @pytest.mark.parametrize(

@@ -83,11 +83,10 @@ def test_the_certified_gradient_is_that_of_the_cash_root():
     skip = primal.network.correction.skip
     skip.data[0, 1] += 0.3
 
-    def root():
-        with torch.no_grad():
-            return [primal.evaluate(problem, sample).upper for _ in range(3)][-1]
-
-    root()
+    with torch.no_grad():
+        for _ in range(3):  # until the totals that the network sees are the acceptable ones
+            primal.network.totals.copy_(primal.totals)
+            primal.evaluate(problem, sample)
     primal.loss(problem, sample).backward()
     fixed = copy.deepcopy(primal.state_dict())
     ends = []

@@ -12,13 +12,29 @@ from srm_lightning.training.modules import DualModule, PrimalModule
 
 
 def collect(primal: PrimalModule, dual: DualModule) -> Result:
-    """The `Result` of a fitted primal and dual module. On several devices, call it on every rank."""
+    """The `Result` of two modules that you fitted yourself. On several devices, call it on every rank.
+
+    Args:
+        primal: The fitted primal module.
+        dual: The dual module, fitted on the same `Problem` and `ScenarioDataModule`.
+
+    >>> import pytorch_lightning as pl
+    >>> import srm_lightning as srm
+    >>> data = srm.ScenarioDataModule([[1.0, -1.0], [-2.0, 0.0]])
+    >>> problem = srm.Problem(data.evaluation)
+    >>> def fit(module):
+    ...     pl.Trainer(max_epochs=1, barebones=True).fit(module, data)
+    ...     return module
+    >>> primal = fit(srm.PrimalModule(problem))
+    >>> srm.collect(primal, fit(srm.DualModule(problem, primal=primal))).converged
+    True
+    """
     for module in (primal, dual):
         module.solution()  # refuses a module that wasn't fitted
-    if dual.exact.identity != primal.exact.identity or dual.data is not primal.data:
+    if dual.evaluator.problem.identity != primal.evaluator.problem.identity or dual.data is not primal.data:
         raise InputError("Fit both modules on the same Problem and the same ScenarioDataModule.")
     solution, benchmark = gather(primal, dual, BenchmarkErrors().prepare(primal))
-    problem, split = copy.deepcopy(primal.exact).cpu(), primal.data.split
+    problem, split = copy.deepcopy(primal.evaluator.problem).cpu(), primal.data.split
     config = primal.config.model_copy(update={"dual": dual.config.dual, "seed": primal.data.seed})
     seconds = {"primal": primal.seconds, "dual": dual.seconds, "solve": primal.seconds + dual.seconds}
     return assemble(

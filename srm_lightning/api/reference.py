@@ -4,7 +4,8 @@ from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
-from srm_lightning.config.settings import Config, TrainerSettings
+from srm_lightning.config.settings import Config
+from srm_lightning.config.training_settings import TrainerSettings
 from srm_lightning.problem.problem import Problem
 from srm_lightning.problem.sample import Sample
 from srm_lightning.scenarios.sources import Split
@@ -30,7 +31,7 @@ class Reference:
             with quiet():
                 self.is_leader = build_trainer(config.trainer).is_global_zero
 
-    def solve(self, checkpoints: Path | None, resume: bool, signals: Signals, observer: Observer) -> Solution:
+    def solve(self, folder: Path | None, resume: bool, signals: Signals, observer: Observer) -> Solution:
         observer.progressed("reference", 0, None)
         solution = solve_reference(self.problem, self.sample, self.config.tolerance)
         assert solution.cash is not None

@@ -11,6 +11,10 @@ from srm_lightning.problem.problem import Problem
 from srm_lightning.results.parquet import INPUT, weight_name
 from srm_lightning.scenarios.sources import Split
 
+# Stage settings that came after format version 1, with their defaults. At those they are left out of a
+# fingerprint, so that a run which began under that version still resumes.
+_ADDED = (("start", "auto"), ("network", None), ("lr_scheduler", None))
+
 
 def build_problem(config: Config, split: Split, utility: Any = None) -> Problem:
     """`utility`, an object, takes the place of the config's."""
@@ -30,17 +34,17 @@ def resolve(config: Config, problem: Problem, split: Split) -> Config:
         }
     utility = config.utility.model_dump() if config.utility.kind == "custom" else problem.utility.describe()
     changed = {"output_dir": None, "scenarios": scenarios, "utility": utility, "threshold": problem.threshold}
-    return validate(config.model_dump() | changed | {"sharing": problem.sharing.describe()})
+    return validate(dict(config) | changed | {"sharing": problem.sharing.describe()})
 
 
 def fingerprints(config: Config, problem: Problem, split: Split) -> dict[str, str]:
     """Digests of everything that must be unchanged for a run to be resumed."""
-    parts = {
-        name: yaml_files.dump(value)
-        for name, value in config.model_dump(exclude={"output_dir", "scenarios", "trainer", "wandb"}).items()
-    }
+    sections = config.model_dump(exclude={"output_dir", "scenarios", "trainer", "wandb"})
+    for stage in ("primal", "dual"):
+        sections[stage] = {key: value for key, value in sections[stage].items() if (key, value) not in _ADDED}
+    parts = {name: yaml_files.dump(value) for name, value in sections.items()}
     tables = {id(table): table for table in (split.train, split.evaluation)}.values()
-    parts["scenarios"] = "".join(table.fingerprint() for table in tables)
+    parts["scenarios"] = "".join(table.fingerprint() for table in tables) + ("fresh" if split.fresh else "")
     if not problem.utility.proven:  # its code may change under the same name, so ask it for some values
         values = problem.utility(problem.sketch.pnl[:64])
         parts["utility"] += " ".join(f"{value:.7g}" for value in values.tolist())

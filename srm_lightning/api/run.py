@@ -2,6 +2,7 @@
 
 import time
 from collections.abc import Callable
+from functools import partial
 from pathlib import Path
 from typing import Any
 
@@ -25,8 +26,8 @@ class Run(Observer):
 
     def __init__(self, config: Config, folder: Path | None, table: Any = None, utility: Any = None) -> None:
         self.folder = folder
+        config, solver = (config, Reference) if config.method == "reference" else _training(config)
         self.split = load_split(config.scenarios, config.seed, table)
-        solver = Reference if config.method == "reference" else _training()
         started = time.perf_counter()
         self.problem = build_problem(config, self.split, utility)
         self.config = resolve(config, self.problem, self.split)
@@ -44,8 +45,7 @@ class Run(Observer):
                 self.tracker.start(self.config, folder, run_id)
             started = time.perf_counter()
             with ProgressBar(show_progress and self.is_leader) as self._bar:
-                checkpoints = None if self.folder is None else self.folder / "checkpoints"
-                solution = self.solver.solve(checkpoints, resume, signals, self)
+                solution = self.solver.solve(self.folder, resume, signals, self)
             # After a resume, the stages remember more time than this process has spent.
             spent = self._spent + max(time.perf_counter() - started, sum(self.solver.seconds.values()))
             found = (solution, self.solver.benchmark, self.solver.history, self.solver.seconds | {"solve": spent})
@@ -76,7 +76,11 @@ class Run(Observer):
         self._bar.advance(stage, epoch, epochs)
 
 
-def _training() -> Callable[..., Any]:
-    from srm_lightning.training.fit import Training  # importing Lightning takes seconds
+def _training(config: Config) -> tuple[Config, Callable[..., Any]]:
+    """The config with the settings that its method has in force, and the solver. Importing Lightning takes seconds."""
+    from srm_lightning.training.fit import Training
+    from srm_lightning.training.methods.method import SETTINGS, build_method
 
-    return Training
+    method = build_method(config)
+    in_force = {key: getattr(method.config, key) for key in ("method", *SETTINGS)}
+    return config.model_copy(update=in_force), partial(Training, method=method)

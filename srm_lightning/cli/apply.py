@@ -15,15 +15,16 @@ from srm_lightning.results.store import RUN_FILES, read_policy, read_summary
 from srm_lightning.scenarios.reading.scenarios import read_scenarios
 
 
-def apply(folder: Path, file: Path, output: Path, overrides: dict[str, Any]) -> int:
+def apply(folder: Path, file: Path, output: Path, overrides: dict[str, Any], trust_code: bool) -> int:
     if other := [key for key in overrides if not key.startswith("scenarios.")]:
         raise InputError(f"apply takes --output and --scenarios.* settings, not --{other[0]}.")
     if output.suffix not in (".csv", ".parquet"):
         raise InputError(f"--output must end in .csv or .parquet; got {output}.")
     # What the run's numbers meant holds for the new file too. How its file was laid out may not.
     inherited = read_summary(folder).get("read_as", {})
-    if (policy := read_policy(folder)) is None:
+    if (policy := read_policy(folder, trust_code)) is None:
         raise InputError(NO_POLICY)
+    policy.require_network()
     saved = yaml_files.read(folder / "config.yaml").get("scenarios", {})
     inputs = [file, Path(saved.get("path") or file), *(folder / name for name in RUN_FILES)]
     if output.resolve() in [path.resolve() for path in inputs]:

@@ -36,7 +36,14 @@ def _parser() -> argparse.ArgumentParser:
         allow_abbrev=False,
     )
     source = train.add_mutually_exclusive_group()
-    source.add_argument("--config", type=Path, metavar="FILE", help="a YAML config")
+    source.add_argument(
+        "--config",
+        type=Path,
+        action="append",
+        default=[],
+        metavar="FILE",
+        help="a YAML config; a later one overrides it",
+    )
     source.add_argument("--resume", type=Path, metavar="RUN", help="continue the run in this folder")
     train.add_argument("--print_config", action="store_true", help="print the config with its defaults, and stop")
     apply = commands.add_parser(
@@ -48,6 +55,7 @@ def _parser() -> argparse.ArgumentParser:
     apply.add_argument("run", type=Path, help="a run's folder")
     apply.add_argument("file", type=Path, help="the new scenarios")
     apply.add_argument("--output", type=Path, default=Path("cash.csv"), help="a .csv or .parquet file (cash.csv)")
+    apply.add_argument("--trust_code", action="store_true", help="import the network of your own that the run names")
     return parser
 
 
@@ -59,13 +67,13 @@ def main(arguments: Sequence[str] | None = None) -> int:
     launched = "LOCAL_RANK" in os.environ
     try:
         with Signals(deferred=launched) as signals:
-            from srm_lightning.config.overrides import parse_overrides
+            from srm_lightning.config.flags import parse_overrides
 
             overrides = parse_overrides(rest)
             if options.command == "apply":
                 from srm_lightning.cli.apply import apply
 
-                return apply(options.run, options.file, options.output, overrides)
+                return apply(options.run, options.file, options.output, overrides, options.trust_code)
             from srm_lightning.cli.train import train
 
             return train(options.config, options.resume, overrides, options.print_config, signals)

@@ -19,10 +19,10 @@ if TYPE_CHECKING:
 NOT_CONVERGED = 3
 
 
-def train(path: Path | None, resume: Path | None, overrides: dict[str, Any], print_only: bool, signals: Signals) -> int:
+def train(paths: list[Path], resume: Path | None, overrides: dict[str, Any], print_only: bool, signals: Signals) -> int:
     if resume is not None and not (resume / "config.yaml").is_file():
         raise InputError(f"--resume: {resume} is not a run's folder; it has no config.yaml.")
-    config = load_config(path if resume is None else resume / "config.yaml", overrides)
+    config = load_config(paths if resume is None else [resume / "config.yaml"], overrides)
     if print_only:
         print(yaml_files.dump(config.model_dump()), end="")
         return 0
@@ -37,7 +37,7 @@ def train(path: Path | None, resume: Path | None, overrides: dict[str, Any], pri
     from srm_lightning.results.folder import new_folder
 
     given = None if config.output_dir is None else Path(config.output_dir).expanduser()
-    folder = resume or given or new_folder(_name(config, path))
+    folder = resume or given or new_folder(_name(config, paths))
     run = Run(config, folder)
     try:
         show_progress = bool(getattr(config.trainer, "enable_progress_bar", True))
@@ -64,8 +64,8 @@ def _check_source(config: Config) -> None:
         raise InputError(f"scenarios.path: there is no file {path}.")
 
 
-def _name(config: Config, path: Path | None) -> str:
-    source = path or getattr(config.scenarios, "path", None) or config.scenarios.kind
+def _name(config: Config, paths: list[Path]) -> str:
+    source = paths[0] if paths else getattr(config.scenarios, "path", None) or config.scenarios.kind
     return re.sub(r"[^\w.-]+", "_", Path(source).stem)[:60]
 
 

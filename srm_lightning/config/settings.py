@@ -1,55 +1,16 @@
-"""Every setting, typed and with its default. Nothing here imports torch, so a typo is answered at once."""
+"""Every setting of a run, typed and with its default."""
 
+import os
 from collections.abc import Mapping
 from typing import Annotated, Any, Literal, Self, TypeAlias, get_args
 
-from pydantic import BaseModel, BeforeValidator, ConfigDict, Field, model_validator
+from pydantic import Discriminator, Field, Tag, field_serializer, model_validator
 
-from srm_lightning.errors import suggest
+from srm_lightning.config.parts import Part, recorded
+from srm_lightning.config.section import Count, Each, Name, Names, Number, Positive, Section, Whole
+from srm_lightning.config.training_settings import StageSettings, TrainerSettings, spelling, stage_defaults
 
 ALPHA_PER_STD = 0.5
-
-
-def _not_boolean(value: Any) -> Any:
-    if isinstance(value, bool):
-        raise ValueError("expected a number")
-    return value
-
-
-def _as_name(value: Any) -> Any:
-    return str(value) if isinstance(value, int | float) and not isinstance(value, bool) else value
-
-
-def _as_list(value: Any) -> Any:
-    return [] if value is None else [value] if isinstance(value, str | int) else value
-
-
-Number: TypeAlias = Annotated[float, BeforeValidator(_not_boolean), Field(allow_inf_nan=False)]
-Positive: TypeAlias = Annotated[Number, Field(gt=0)]
-Count: TypeAlias = Annotated[int, BeforeValidator(_not_boolean), Field(gt=0)]
-Name: TypeAlias = Annotated[str, BeforeValidator(_as_name)]
-Names: TypeAlias = Annotated[list[Name], BeforeValidator(_as_list)]
-Each: TypeAlias = Number | list[Number] | dict[Name, Number]
-
-
-class Section(BaseModel):
-    """A part of the config. An unknown key is refused, with the nearest known one."""
-
-    model_config = ConfigDict(frozen=True, extra="forbid", defer_build=True)
-
-    @model_validator(mode="before")
-    @classmethod
-    def _known_keys(cls, given: Any) -> Any:
-        if isinstance(given, Mapping) and cls.model_config["extra"] == "forbid":
-            for key in given:
-                if key not in cls.model_fields:
-                    kind = f" for kind {given['kind']}" if "kind" in cls.model_fields and "kind" in given else ""
-                    raise ValueError(f"unknown key {key!r}{kind}. {cls._nearest(str(key))}")
-        return {} if given is None else given
-
-    @classmethod
-    def _nearest(cls, key: str) -> str:
-        return suggest(key, cls.model_fields)
 
 
 class TableSettings(Section):
@@ -72,6 +33,17 @@ class LawSettings(Section):
     kind: str
     n_train: Count = 50_000
     n_test: Count = 50_000
+    fresh: bool = False
+
+
+class CustomLawSettings(LawSettings):
+    kind: Literal["custom"]
+    target: str
+    args: dict[str, Any] = {}
+
+    @field_serializer("args")
+    def _as_recorded(self, args: dict[str, Any]) -> Any:
+        return recorded(args)
 
 
 class BetaSettings(LawSettings):
@@ -146,44 +118,6 @@ class SharingSettings(Section):
     floor: Each | None = None
 
 
-class StageSettings(Section):
-    """How one stage trains. The defaults are those of method certified."""
-
-    hidden: list[Annotated[Count, Field(le=4096)]] = [64, 64]
-    optimizer: Literal["adam", "sgd"] = "adam"
-    lr: Positive = 1e-2
-    theta_lr: Positive | None = None
-    schedule: Literal["restarts", "cosine", "step"] = "restarts"
-    halve_every: Count | None = None
-    epochs: Count = 255
-    batches_per_epoch: Annotated[Count, Field(le=1_000_000)] = 50
-    batch_size: Count | None = None
-    evaluate_every: Count | None = None
-    variance_weight: Positive | None = None
-    hinge_weight: Positive | None = None
-    double_every: Count | None = None
-
-
-_PAPER = {"batch_size": 1000, "batches_per_epoch": 5, "evaluate_every": 50}
-STAGE_DEFAULTS: dict[str, dict[str, dict[str, Any]]] = {
-    "paper": {
-        "primal": _PAPER
-        | {"lr": 1e-3, "schedule": "cosine", "epochs": 1600, "variance_weight": 1, "double_every": 400},
-        "dual": _PAPER | {"lr": 3e-3, "theta_lr": 2e-4, "schedule": "step", "epochs": 1000, "halve_every": 200},
-    }
-}
-
-
-class TrainerSettings(Section):
-    """Arguments of Lightning's Trainer."""
-
-    model_config = ConfigDict(extra="allow")
-
-    accelerator: str = "auto"
-    devices: Annotated[int, BeforeValidator(_not_boolean)] | str | list[int] = 1
-    num_nodes: Count = 1
-
-
 class WandbSettings(Section):
     mode: Literal["auto", "online", "offline", "disabled"] = "auto"
     project: Name = "srm-lightning"
@@ -194,12 +128,24 @@ class WandbSettings(Section):
 
 
 ScenarioSettings: TypeAlias = Annotated[
-    TableSettings | BetaSettings | GaussianSettings | StudentTSettings, Field(discriminator="kind")
+    TableSettings | BetaSettings | GaussianSettings | StudentTSettings | CustomLawSettings, Field(discriminator="kind")
 ]
 UtilitySettings: TypeAlias = Annotated[
     ExponentialSettings | CoupledSettings | QuadraticSettings | PiecewiseLinearSettings | CustomSettings,
     Field(discriminator="kind"),
 ]
+
+
+MethodSetting: TypeAlias = Annotated[
+    Annotated[Literal["certified", "paper", "reference"], Tag("built-in")] | Annotated[Part, Tag("part")],
+    Discriminator(spelling),
+]
+
+
+def _global_seed() -> int:
+    """The seed that Lightning's `seed_everything` left in the environment, or else 0."""
+    seed = os.environ.get("PL_GLOBAL_SEED", "")
+    return int(seed) if seed.isdecimal() else 0
 
 
 class Config(Section):
@@ -209,9 +155,9 @@ class Config(Section):
     400
     """
 
-    seed: Annotated[int, BeforeValidator(_not_boolean), Field(ge=0, lt=2**63)] = 0
+    seed: Annotated[Whole, Field(ge=0, lt=2**63)] = Field(default_factory=_global_seed)
     output_dir: Name | None = None
-    method: Literal["certified", "paper", "reference"] = "certified"
+    method: MethodSetting = "certified"
     tolerance: Annotated[Positive, Field(lt=1)] = 1e-4
     benchmark: Literal["auto"] | bool = "auto"
     scenarios: ScenarioSettings
@@ -222,6 +168,10 @@ class Config(Section):
     dual: StageSettings
     trainer: TrainerSettings
     wandb: WandbSettings
+
+    @property
+    def method_name(self) -> str:
+        return self.method if isinstance(self.method, str) else self.method.name
 
     @classmethod
     def _nearest(cls, key: str) -> str:
@@ -242,10 +192,10 @@ class Config(Section):
         defaults: dict[str, dict[str, Any]] = {
             "scenarios": {"kind": "file"},
             "utility": {"kind": "exponential"},
-            **{name: {} for name in ("sharing", "primal", "dual", "trainer", "wandb")},
-            **STAGE_DEFAULTS.get(str(given.get("method")), {}),
+            **{name: {} for name in ("sharing", "trainer", "wandb")},
+            **{name: stage_defaults(given.get("method"), name, given.get(name)) for name in ("primal", "dual")},
         }
-        filled = dict(given)
+        filled = {key: value for key, value in given.items() if not (key == "seed" and value is None)}
         for name, default in defaults.items():
             section = {} if given.get(name) is None else given[name]
             filled[name] = {**default, **section} if isinstance(section, Mapping) else section
@@ -253,10 +203,14 @@ class Config(Section):
 
     @model_validator(mode="after")
     def _settings_take_effect(self) -> Self:
+        extra = self.trainer.model_extra or {}
         for stage, settings in (("primal", self.primal), ("dual", self.dual)):
             for key in ("variance_weight", "hinge_weight", "double_every"):
                 if getattr(settings, key) is not None and self.method == "certified":
                     raise ValueError(f"{stage}.{key} belongs to method paper; certified has no penalties")
+            every = getattr(self.trainer, "check_val_every_n_epoch", 1)
+            if settings.evaluate_every and (every not in (1, settings.evaluate_every) or "val_check_interval" in extra):
+                raise ValueError(f"{stage}.evaluate_every and the trainer both say when to evaluate. Set one to null")
         if self.dual.variance_weight is not None:
             raise ValueError("dual.variance_weight: only the primal has a variance penalty")
         if self.primal.theta_lr is not None:
@@ -264,7 +218,7 @@ class Config(Section):
         return self
 
 
-def keys_of_kind(kind: object) -> set[str]:
-    """The keys of the `scenarios` or `utility` section that has this kind."""
-    models = (model for union in (ScenarioSettings, UtilitySettings) for model in get_args(get_args(union)[0]))
+def keys_of_kind(section: str, kind: object) -> set[str]:
+    """The keys of the section `scenarios` or `utility` when it has this kind."""
+    models = get_args(get_args(ScenarioSettings if section == "scenarios" else UtilitySettings)[0])
     return {key for m in models if kind in get_args(m.model_fields["kind"].annotation) for key in m.model_fields}

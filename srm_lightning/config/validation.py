@@ -19,24 +19,26 @@ def validate(given: Mapping[str, Any]) -> Config:
     Traceback (most recent call last):
     srm_lightning.errors.InputError: utility.alpha[2] should be greater than 0; got -2.
     """
-    plain = _plain(given)
+    content = plain(given)
     try:
-        return Config.model_validate(plain)
+        return Config.model_validate(content)
     except ValidationError as error:
-        faults = [(_key(fault["loc"], plain), fault) for fault in error.errors()]
+        faults = [(_key(fault["loc"], content), fault) for fault in error.errors()]
         # A union reports once for each alternative. The one that got furthest is the one that was meant.
         key, fault = max(faults, key=lambda each: (len(each[0]), not each[1]["type"].endswith("_type")))
         raise InputError(_message("".join(key).lstrip("."), fault)) from None
 
 
-def _plain(value: Any) -> Any:
+def plain(value: Any) -> Any:
     """Arrays, tensors, Series and paths as the lists, mappings and text that a config file would hold."""
+    if callable(value):  # a user's class or network
+        return value
     if hasattr(value, "items"):
-        return {str(key): _plain(item) for key, item in value.items()}
+        return {str(key): item if key == "init_args" else plain(item) for key, item in value.items()}
     if hasattr(value, "tolist"):
         return value.tolist()
     if isinstance(value, list | tuple):
-        return [_plain(item) for item in value]
+        return [plain(item) for item in value]
     return os.fspath(value) if isinstance(value, os.PathLike) else value
 
 

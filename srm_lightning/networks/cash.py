@@ -1,13 +1,12 @@
 """Networks from P&L to proposals of cash."""
 
 import copy
-from collections.abc import Sequence
-from typing import TypeAlias, TypeVar
+from typing import Any, TypeAlias, TypeVar
 
 import torch
 from torch import Tensor, nn
 
-from srm_lightning.networks.layers import Correction, Perceptron
+from srm_lightning.networks.architecture import Architecture
 from srm_lightning.problem.sharing import Sharing
 
 Module = TypeVar("Module", bound=nn.Module)
@@ -53,11 +52,11 @@ class PositionNetwork(nn.Module):
     units: Tensor
     totals: Tensor
 
-    def __init__(self, sharing: Sharing, hidden: Sequence[int], seed: int = 0) -> None:
+    def __init__(self, sharing: Sharing, architecture: Architecture) -> None:
         super().__init__()
-        self.hidden, institutions = list(hidden), len(sharing.group_of)
+        self.architecture, institutions = architecture, len(sharing.group_of)
         self.features = Features(sharing)
-        self.correction = Correction(self.features.count, hidden, institutions, seed)
+        self.correction: Any = architecture.correction(self.features.count, institutions)
         self.register_buffer("base", torch.zeros(institutions, dtype=torch.float64))
         self.register_buffer("units", torch.ones(institutions, dtype=torch.float64))
         self.register_buffer("totals", torch.zeros(sharing.count, dtype=torch.float64))
@@ -67,20 +66,26 @@ class PositionNetwork(nn.Module):
         return torch.addcmul(self.base - pnl, self.units, self.correction(features))
 
 
-class RawNetwork(Perceptron):
+class RawNetwork(nn.Sequential):
     """The paper's phi: raw P&L in, cash out."""
 
     kind = "raw"
 
-    def __init__(self, sharing: Sharing, hidden: Sequence[int], seed: int = 0) -> None:
-        institutions = len(sharing.group_of)
-        super().__init__([institutions, *hidden, institutions], nn.ReLU, seed)
-        self.hidden = list(hidden)
+    def __init__(self, sharing: Sharing, architecture: Architecture) -> None:
+        network = architecture.plain(len(sharing.group_of), len(sharing.group_of))
+        super().__init__(*(network if architecture.own is None else [network]))  # type: ignore[misc]
+        self.architecture = architecture
+
+    def forward(self, input: Tensor) -> Tensor:
+        cash: Tensor = input.to(next(self.parameters()).dtype)
+        for layer in self:
+            cash = layer(cash)
+        return cash.to(input.dtype)
 
 
 CashNetwork: TypeAlias = PositionNetwork | RawNetwork
 
 
 def float64_copy(module: Module, device: torch.device | str = "cpu") -> Module:
-    """A frozen float64 copy. It moves before it widens, since some devices have no float64."""
-    return copy.deepcopy(module).to(device).double().requires_grad_(False)
+    """A frozen float64 copy in eval mode. It moves before it widens, since some devices have no float64."""
+    return copy.deepcopy(module).to(device).double().requires_grad_(False).eval()

@@ -1,4 +1,4 @@
-"""Fully connected networks, seeded without touching the global generator."""
+"""The built-in networks: fully connected, and seeded without touching the global generator."""
 
 from collections.abc import Sequence
 from itertools import pairwise
@@ -6,7 +6,9 @@ from itertools import pairwise
 import torch
 from torch import Tensor, nn
 
-# A closer fit needs large weights, which the first gradient steps would then upset.
+from srm_lightning.networks.randomness import seeded
+
+# The ridge regression's weight. A closer fit needs large weights, which the first gradient steps would then upset.
 RIDGE = 1e-3
 
 
@@ -15,8 +17,7 @@ class Perceptron(nn.Sequential):
 
     def __init__(self, sizes: Sequence[int], activation: type[nn.Module], seed: int) -> None:
         layers: list[nn.Module] = []
-        with torch.random.fork_rng(devices=[]):
-            torch.default_generator.manual_seed(seed)
+        with seeded(seed):
             for inputs, outputs in pairwise(sizes):
                 layers += [nn.Linear(inputs, outputs, dtype=torch.float32), activation()]
         super().__init__(*layers[:-1])
@@ -29,9 +30,9 @@ class Perceptron(nn.Sequential):
 
 
 class Correction(nn.Module):
-    """A smooth network with a linear skip, which starts as the zero function."""
+    """A smooth network with a linear skip. It starts as the zero function if `zero`, and else as a random one."""
 
-    def __init__(self, inputs: int, hidden: Sequence[int], outputs: int, seed: int) -> None:
+    def __init__(self, inputs: int, hidden: Sequence[int], outputs: int, seed: int, zero: bool = True) -> None:
         super().__init__()
         self.body = Perceptron([inputs, *hidden, outputs], nn.SiLU, seed)
         self.skip = nn.Parameter(torch.zeros(inputs, outputs, dtype=torch.float32))
@@ -41,7 +42,7 @@ class Correction(nn.Module):
             layer.weight.data *= 2.25
         for layer in hidden_layers[:1]:
             layer.bias.data *= 3
-        for parameter in last.parameters():
+        for parameter in last.parameters() if zero else ():
             nn.init.zeros_(parameter)
 
     def forward(self, features: Tensor) -> Tensor:
@@ -54,10 +55,20 @@ class Correction(nn.Module):
         *earlier, last = self.body
         assert isinstance(last, nn.Linear)
         hidden = nn.Sequential(*earlier)(features.to(self.skip.dtype))
-        design = torch.cat([hidden, features, torch.ones_like(features[:, :1])], 1)
-        gram = design.T @ design
-        gram.diagonal().add_(RIDGE * len(design))
-        weight, skip, bias = torch.linalg.solve(gram, design.T @ targets).split([hidden.shape[1], len(self.skip), 1])
+        weight, skip, bias = ridge_regression([hidden, features], targets)
         last.weight.add_(weight.T)
         last.bias.add_(bias[0])
         self.skip.add_(skip)
+
+
+def ridge_regression(inputs: Sequence[Tensor], targets: Tensor) -> Sequence[Tensor]:
+    """The W that minimises |A W - targets|^2 / M + RIDGE |W|^2, where A is the `inputs` beside a column of ones.
+
+    Each of the inputs is (M, K_i). The answer is their blocks of W, each (K_i, outputs), and then the intercept's.
+    """
+    design = torch.cat([*inputs, torch.ones_like(targets[:, :1])], 1)
+    gram = design.T @ design
+    gram.diagonal().add_(RIDGE * len(design))
+    solution: Tensor = torch.linalg.solve(gram, design.T @ targets)
+    blocks: Sequence[Tensor] = solution.split([*(each.shape[1] for each in inputs), 1])
+    return blocks

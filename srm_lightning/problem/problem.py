@@ -4,6 +4,7 @@ import copy
 import math
 import uuid
 from collections.abc import Callable
+from typing import Any
 
 import torch
 from torch import Tensor, nn
@@ -22,10 +23,25 @@ SKETCH_ROWS = 2048
 class Problem(nn.Module):
     """A utility U, a threshold B and a sharing rule, fitted to the sizes of an evaluation sample.
 
-    `scale`, the sum of the institutions' standard deviations, is what tolerances are relative to.
-    `std` and `group_std` are standard deviations with a stand-in where those vanish, and `units` are
-    the institutions' risk tolerances. `sketch` is a few of the scenarios, the same on every rank, from
-    which the solvers take their starting point.
+    Args:
+        scenarios: The evaluation sample, which is the `evaluation` of a `ScenarioDataModule`.
+        utility: A `Utility`, or a function from positions (M, N) to utilities (M,). The default is `Exponential()`.
+        threshold: B, the least acceptable expected utility.
+        groups: Who shares cash: "all", "none", or a mapping from each group's name to its members.
+        floor: The least cash that an institution may get: one number, a list or a mapping by name.
+
+    Attributes:
+        scale: The sum of the institutions' standard deviations. Tolerances are shares of it.
+        std: Those standard deviations, (N,), with a positive stand-in for a constant column.
+        group_std: The same for each group's summed P&L, (G,).
+        units: Each institution's risk tolerance, (N,), such as 1 / alpha. The solvers count money in these units.
+        sketch: A few of the scenarios, the same on every rank, on which the solvers find their start.
+
+    >>> import srm_lightning as srm
+    >>> data = srm.ScenarioDataModule([[1.0, -1.0], [-1.0, 3.0]])
+    >>> problem = srm.Problem(data.evaluation, srm.Exponential(alpha=2), floor=0)
+    >>> problem.scale, problem.units.tolist()
+    (3.0, [0.5, 0.5])
     """
 
     mean: Tensor
@@ -44,12 +60,12 @@ class Problem(nn.Module):
     ) -> None:
         super().__init__()
         self.names, self.threshold = scenarios.names, float(threshold)
-        self.identity = uuid.uuid4()  # copies share it
+        self.identity = uuid.uuid4().hex  # copies share it
         self._fingerprint = scenarios.fingerprint(SKETCH_ROWS)
         self.sharing = Sharing(self.names, groups, floor)
         sample = Sample.of(scenarios)
         std = self._measure(sample)
-        self.sketch = _sketch(sample)
+        self.sketch, self.has_scenarios = sketch_of(sample), True
         self.utility = _as_utility(utility).bind(self.names, std)
         points = probe_points(self.sketch.pnl, self.std)
         self.check_utility(points)
@@ -64,7 +80,7 @@ class Problem(nn.Module):
         self.register_buffer("units", self.utility.risk_tolerance(points, even), persistent=False)
 
     def _measure(self, sample: Sample) -> Tensor:
-        """Result the sample's sizes, and return its standard deviations."""
+        """Record the sample's sizes, and return its standard deviations."""
         origin = sample.pnl[0]  # measured from a row, a constant column has a deviation of exactly zero
         mean = origin + sample.accumulate(lambda _, block: [block.expect(block.pnl - origin)])[0]
 
@@ -81,6 +97,18 @@ class Problem(nn.Module):
         self.register_buffer("std", positive, persistent=False)
         self.register_buffer("group_std", group_std.maximum(1e-3 * self.sharing.sum(positive)), persistent=False)
         return std
+
+    def sizes(self) -> dict[str, Any]:
+        """All that was measured on the scenarios, as numbers and CPU tensors. It holds none of their rows."""
+        buffers = {name: buffer.cpu() for name, buffer in self.named_buffers()}
+        numbers = {"scale": self.scale, "supremum": float(self.utility.supremum), "fingerprint": self._fingerprint}
+        return {"buffers": buffers, "identity": self.identity, **numbers}
+
+    def adopt_sizes(self, sizes: dict[str, Any]) -> None:
+        """Take over another copy's `sizes`, to the last bit."""
+        self.scale, self.utility.supremum, self._fingerprint = sizes["scale"], sizes["supremum"], sizes["fingerprint"]
+        for name, buffer in self.named_buffers():
+            buffer.copy_(sizes["buffers"][name])
 
     def is_sized_to(self, scenarios: Scenarios) -> bool:
         return scenarios.fingerprint(SKETCH_ROWS) == self._fingerprint
@@ -132,7 +160,7 @@ def _as_utility(utility: Utility | Callable[[Tensor], Tensor] | None) -> Utility
     return utility if isinstance(utility, Utility) else FunctionUtility(utility)
 
 
-def _sketch(sample: Sample) -> Sample:
+def sketch_of(sample: Sample) -> Sample:
     """Evenly spaced rows. The worst come too, with their own weight, since they may decide everything."""
     if len(sample) <= SKETCH_ROWS:
         return sample

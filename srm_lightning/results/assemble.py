@@ -68,7 +68,7 @@ def assemble(
     }
     names = pd.Index(problem.names, name="institution")
     result = Result(
-        method=config.method,
+        method=config.method_name,
         converged=error <= config.tolerance if exact else None,
         rho=solution.rho,
         lower=solution.lower,
@@ -112,8 +112,8 @@ def _policy(problem: Problem, split: Split, solution: Solution) -> CashPolicy | 
     if solution.network is None and not problem.levelling_is_optimal:
         return None
     assert solution.totals is not None
-    seen = training_range(problem.sharing, split.train.pnl)
-    return CashPolicy(problem.names, problem.sharing, solution.network, solution.totals, problem.units, *seen)
+    low, high = training_range(problem.sharing, split.train.pnl)
+    return CashPolicy(problem.names, problem.sharing, solution.network, solution.totals, problem.units, low, high)
 
 
 def _held_out(problem: Problem, split: Split, solution: Solution, policy: CashPolicy | None) -> float | None:

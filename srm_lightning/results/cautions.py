@@ -31,7 +31,7 @@ def cautions(result: Result, problem: Problem, split: Split) -> Iterator[str]:
             f"Many scenarios have the very same P&L for {listed(tied)}. Under a utility with kinks the allocations "
             "can then jump from one sample to the next, by far more than their standard errors."
         )
-    if split.heavy_tailed and isinstance(problem.utility, RiskAverse):
+    if split.law is not None and split.law.heavy_tailed and isinstance(problem.utility, RiskAverse):
         yield (
             "An exponential utility has no finite rho under a Student-t law. This figure holds for the sample "
             "alone, and grows without limit with its size. Use the quadratic or piecewise_linear utility."

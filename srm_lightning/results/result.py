@@ -77,6 +77,7 @@ class Result:
     def policy(self) -> Policy:
         if self._policy is None:
             raise InputError(NO_POLICY)
+        self._policy.require_network()
         return Policy(self._policy)
 
     def summary(self) -> str:

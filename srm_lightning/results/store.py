@@ -1,4 +1,4 @@
-"""A result's files. Reading them unpickles nothing and imports nothing."""
+"""A result's files. Reading them unpickles nothing, and imports a user's code only when told to trust it."""
 
 from __future__ import annotations
 
@@ -22,7 +22,8 @@ if TYPE_CHECKING:
     from srm_lightning.results.result import Result
 
 # Raise this when a file's meaning changes, and teach `read_result` the older versions.
-FORMAT_VERSION = 1
+# Version 2 added a user's own parts, and the schedulers and the problem to checkpoints.
+FORMAT_VERSION = 2
 RUN_FILES = (
     *("config.yaml", "allocations.csv", "scenarios.parquet", "metrics.csv", "report.html"),
     *("policy.json", "policy.npz", INPUT),
@@ -87,7 +88,7 @@ def read_summary(folder: Path) -> dict[str, Any]:
     return content
 
 
-def read_result(folder: Path) -> dict[str, Any]:
+def read_result(folder: Path, trust_code: bool) -> dict[str, Any]:
     """The fields of the `Result` that the folder holds."""
     content = read_summary(folder)  # a missing or newer run is named before its config is read
     config = yaml_files.read(folder / "config.yaml")
@@ -100,15 +101,20 @@ def read_result(folder: Path) -> dict[str, Any]:
         )
         table = read_input(folder, config)
         return dict(
-            **fields, **tables, config=config, history=_history(folder), _policy=read_policy(folder), _table=table
+            **fields,
+            **tables,
+            config=config,
+            history=_history(folder),
+            _policy=read_policy(folder, trust_code),
+            _table=table,
         )
 
 
-def read_policy(folder: Path) -> CashPolicy | None:
+def read_policy(folder: Path, trust_code: bool) -> CashPolicy | None:
     if not (folder / "policy.json").exists():
         return None
     with _undamaged(folder), np.load(folder / "policy.npz", allow_pickle=False) as arrays:
-        return CashPolicy.restore(read_json(folder / "policy.json"), dict(arrays))
+        return CashPolicy.restore(read_json(folder / "policy.json"), dict(arrays), trust_code)
 
 
 def _history(folder: Path) -> list[dict[str, Any]]:

@@ -10,7 +10,6 @@ from srm_lightning.errors import InputError
 from srm_lightning.scenarios.table import (
     Array,
     PerInstitution,
-    Scenarios,
     check_size,
     default_names,
     per_institution,
@@ -23,27 +22,26 @@ TRUNCATION = 8.0
 
 
 class Law(ABC):
-    """A joint law of P&L. Subclasses set `names` and write `draw`."""
+    """A joint law of P&L to draw scenarios from. Subclass it, set `names` and write `draw`.
 
-    names: tuple[str, ...]
+    Attributes:
+        names: The institutions, in column order.
+
+    >>> import srm_lightning as srm
+    >>> class Uniform(srm.Law):
+    ...     names = ("A", "B")
+    ...     def draw(self, rows, rng):
+    ...         return rng.uniform(-1, 1, (rows, 2))
+    >>> srm.solve(Uniform(), n_train=100, n_test=200, method="reference").pnl.shape
+    (200, 2)
+    """
+
+    names: Sequence[str]
     heavy_tailed = False
 
     @abstractmethod
     def draw(self, rows: int, rng: np.random.Generator) -> Array:
-        """Independent scenarios, of shape (rows, institutions)."""
-
-    def samples(self, n_train: int, n_test: int, seed: int) -> tuple[Scenarios, Scenarios]:
-        """A training and a test sample, from separate streams: neither depends on the other's size."""
-        for key, rows in (("n_train", n_train), ("n_test", n_test)):
-            if rows < 1:
-                raise InputError(f"{key} must be at least 1.")
-            check_size(rows, len(self.names), what=f"The sample that {key} asks for")
-        train, test = np.random.default_rng(seed).spawn(2)
-        note = f"Drew {n_train:,} training and {n_test:,} test scenarios of {len(self.names)} institutions."
-        return (
-            Scenarios(self.draw(n_train, train), self.names),
-            Scenarios(self.draw(n_test, test), self.names, notes=(note,)),
-        )
+        """Independent scenarios of shape (rows, institutions), with all their randomness from `rng`."""
 
 
 class Beta(Law):

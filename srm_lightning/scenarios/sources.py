@@ -1,6 +1,6 @@
 """From the `scenarios` settings to the rows to train on and the rows to evaluate."""
 
-from collections.abc import Callable, Mapping
+from collections.abc import Mapping
 from dataclasses import dataclass, replace
 from os import PathLike
 from pathlib import Path
@@ -9,13 +9,14 @@ from typing import Any
 import pandas as pd
 
 from srm_lightning.config.settings import LawSettings, TableSettings
+from srm_lightning.config.user_code import name_of, unrecorded_arguments
 from srm_lightning.errors import InputError
-from srm_lightning.scenarios.laws import Beta, Gaussian, Law, StudentT
+from srm_lightning.scenarios.laws import Law
 from srm_lightning.scenarios.reading.formats import as_frame
 from srm_lightning.scenarios.reading.scenarios import read_scenarios
+from srm_lightning.scenarios.sampling import build_law, train_and_test
 from srm_lightning.scenarios.table import Scenarios, default_names
 
-LAWS: dict[str, Callable[..., Law]] = {"beta": Beta, "gaussian": Gaussian, "student_t": StudentT}
 _SOURCES = ("kind", "path")
 
 
@@ -28,15 +29,22 @@ class Split:
     evaluation: Scenarios
     held_out: Scenarios | None = None
     table: Scenarios | None = None
-    heavy_tailed: bool = False
+    law: Law | None = None
+
+    @property
+    def fresh(self) -> bool:
+        """Whether every epoch trains on new draws from the law."""
+        return isinstance(self.settings, LawSettings) and self.settings.fresh
 
 
 def load_split(settings: TableSettings | LawSettings, seed: int, table: Any = None) -> Split:
-    """Sample the law, or read the file, or take `table`: a DataFrame, an array or a tensor."""
+    """Sample the law, or read the file, or take `table`: a DataFrame, an array, a tensor or a `Law`."""
     if isinstance(settings, LawSettings):
-        law = LAWS[settings.kind](**settings.model_dump(exclude=set(LawSettings.model_fields)))
-        train, test = law.samples(settings.n_train, settings.n_test, seed)
-        return Split(settings, train, test, heavy_tailed=law.heavy_tailed)
+        law = table if isinstance(table, Law) else build_law(settings)
+        train, test = train_and_test(law, settings.n_train, settings.n_test, seed)
+        if settings.fresh:
+            test = replace(test, notes=(*test.notes, "The training scenarios are drawn anew every epoch."))
+        return Split(settings, train, test, law=law)
     if table is None and settings.path is None:
         raise InputError("There are no scenarios. Set scenarios.path to a file, or scenarios.kind to a law.")
     if table is None and settings.path is not None:
@@ -49,7 +57,12 @@ def load_split(settings: TableSettings | LawSettings, seed: int, table: Any = No
 
 
 def as_settings(scenarios: Any, options: Mapping[str, Any]) -> tuple[dict[str, Any], Any]:
-    """A `scenarios` section and a table in memory, from a path, such a section, a table or None."""
+    """A `scenarios` section and a table in memory, from a path, such a section, a table, a law or None."""
+    if isinstance(scenarios, type) and issubclass(scenarios, Law):
+        raise InputError(f"Give an object of the law, such as {scenarios.__name__}(), and not its class.")
+    if isinstance(scenarios, Law) and not set(_SOURCES) & set(options):
+        described = {"kind": "custom", "target": name_of(scenarios), "args": unrecorded_arguments(type(scenarios))}
+        return {**options, **described}, scenarios
     if isinstance(scenarios, str | PathLike):
         return {**options, "path": scenarios}, None
     if isinstance(scenarios, Mapping) and any(isinstance(scenarios.get(k), str | PathLike) for k in _SOURCES):
@@ -61,7 +74,7 @@ def as_settings(scenarios: Any, options: Mapping[str, Any]) -> tuple[dict[str, A
 
 def with_weights(section: dict[str, Any], table: Any, weights: Any) -> tuple[dict[str, Any], Any]:
     """The same, with `weights` as the table's weight column."""
-    if table is None or section.get("weight_column") is not None:
+    if table is None or isinstance(table, Law) or section.get("weight_column") is not None:
         raise InputError("weights go with a table in memory that has no weight_column. A file has its own.")
     frame, name = as_frame(table), "scenario weights"
     if isinstance(frame.columns, pd.RangeIndex):

@@ -23,7 +23,7 @@ class AtomicCheckpointIO(TorchCheckpointIO):
         content = io.BytesIO()
         torch.save(checkpoint, content)
         with atomic(Path(path)) as partial:
-            partial.parent.mkdir(exist_ok=True)
+            partial.parent.mkdir(parents=True, exist_ok=True)
             partial.write_bytes(content.getvalue())
 
     def load_checkpoint(self, path: Any, map_location: Any = "cpu", weights_only: bool | None = True) -> Any:
@@ -59,6 +59,12 @@ class Interruptible(Checkpoint):
             self._due = time.monotonic() + SECONDS_BETWEEN
         if signal_number:
             self.stopped_by, trainer.should_stop = signal_number, True
+
+    def save_finished(self, trainer: Trainer) -> None:
+        """After `fit`, when the module is back in its best state. The stage's checkpoint then gives its answer."""
+        self._finished = True
+        if self.path is not None:
+            trainer.save_checkpoint(self.path, weights_only=False)
 
     def state_dict(self) -> dict[str, Any]:
         return {"finished": self._finished}

@@ -8,6 +8,9 @@ from srm_lightning.problem.problem import Problem
 from srm_lightning.problem.sample import ranks
 from srm_lightning.training.methods.formulation import Formulation
 
+# Ranks whose mean P&L differs by more than this share of the scale differ by more than rounding.
+SAME_MEAN = 1e-9
+
 
 def float64_device(device: torch.device) -> torch.device:
     """Where to certify: on `device` if it has float64, or else on the CPU."""
@@ -18,7 +21,7 @@ def float64_device(device: torch.device) -> torch.device:
     return device
 
 
-def agree_on(strategy: Strategy, exact: Problem, problem: Problem, formulation: Formulation) -> None:
+def agree_on(strategy: Strategy, float64_problem: Problem, problem: Problem, formulation: Formulation) -> None:
     """Give every rank the first one's problem and starting state, to the last bit.
 
     Sums round differently with the number of threads. Ranks whose numbers differed in the last digit could
@@ -26,15 +29,12 @@ def agree_on(strategy: Strategy, exact: Problem, problem: Problem, formulation: 
     """
     if ranks()[1] == 1:
         return
-    buffers = {name: buffer.cpu() for name, buffer in exact.named_buffers()}
     state = {k: v.cpu() if isinstance(v, torch.Tensor) else v for k, v in formulation.state_dict().items()}
-    own = (buffers, exact.scale, exact.utility.supremum, exact.sketch, state)
-    buffers, scale, supremum, sketch, state = strategy.broadcast(own)
-    mean = exact.mean.cpu()
-    if mean.shape != buffers["mean"].shape or (mean - buffers["mean"]).abs().max() > 1e-9 * scale:
+    sizes, sketch, state = strategy.broadcast((float64_problem.sizes(), float64_problem.sketch, state))
+    mean, first_mean = float64_problem.mean.cpu(), sizes["buffers"]["mean"]
+    if mean.shape != first_mean.shape or (mean - first_mean).abs().max() > SAME_MEAN * sizes["scale"]:
         raise InputError(f"Rank {ranks()[0]} has other scenarios than rank 0. Every node needs the same file.")
-    for each in (exact, problem):
-        each.scale, each.utility.supremum, each.sketch = scale, supremum, sketch
-        for name, buffer in each.named_buffers():
-            buffer.copy_(buffers[name])
+    for each in (float64_problem, problem):
+        each.adopt_sizes(sizes | {"fingerprint": each.sizes()["fingerprint"]})
+        each.sketch = sketch
     formulation.load_state_dict(state)

@@ -3,67 +3,89 @@
 from collections.abc import Callable
 from dataclasses import replace
 from pathlib import Path
+from typing import Any
 
-from pytorch_lightning import LightningModule, Trainer
+from lightning_fabric.utilities.exceptions import MisconfigurationException
+from pytorch_lightning import Callback, LightningModule, Trainer
 from pytorch_lightning.utilities.exceptions import SIGTERMException
 
 from srm_lightning.config.settings import Config
-from srm_lightning.errors import Interrupted
+from srm_lightning.errors import InputError, Interrupted
 from srm_lightning.networks.cash import float64_copy
 from srm_lightning.problem.problem import Problem
 from srm_lightning.scenarios.sources import Split
 from srm_lightning.solvers.benchmark import Benchmark
 from srm_lightning.solvers.solution import Solution
+from srm_lightning.training.callbacks import EvaluateAfterCycles
 from srm_lightning.training.checkpoints import Interruptible
 from srm_lightning.training.data import ScenarioDataModule
-from srm_lightning.training.methods.method import METHODS
+from srm_lightning.training.methods.formulation import PrimalFormulation
+from srm_lightning.training.methods.method import Method
 from srm_lightning.training.metrics import BenchmarkErrors
 from srm_lightning.training.modules import DualModule, PrimalModule
 from srm_lightning.training.observer import Observer
 from srm_lightning.training.signals import Signals
 from srm_lightning.training.stage import EvaluationCallback, Stage
-from srm_lightning.training.trainer import build_trainer, quiet
+from srm_lightning.training.trainer import build_trainer, quiet, sets_validation, users_callbacks, users_loggers
 
 
 class Training:
-    """Building it checks the method and the devices, so that a refusal comes before any file is written."""
+    """Building it tries the devices and the user's parts, so that a refusal comes before any file is written."""
 
-    def __init__(self, config: Config, problem: Problem, split: Split) -> None:
-        self.config, self.problem = config, problem
+    def __init__(self, config: Config, problem: Problem, split: Split, method: Method) -> None:
+        self.config, self.problem, self.method = config, problem, method
+        self.data = ScenarioDataModule(split, seed=config.seed)
+        self.errors = BenchmarkErrors(None if config.benchmark == "auto" else config.benchmark)
         with quiet():
             self.is_leader = build_trainer(config.trainer).is_global_zero
-        self.method = METHODS[config.method](**config.model_dump(include={"seed", "tolerance", "primal", "dual"}))
-        self.data = ScenarioDataModule(split, seed=config.seed)
-        self.primal = PrimalModule(problem, self.method)
-        self.errors = BenchmarkErrors(None if config.benchmark == "auto" else config.benchmark)
+            self.primal = PrimalModule(problem, method)
+            for module in (self.primal, DualModule(problem, method, self.primal)):
+                module.configure_optimizers()
+            self.loggers = users_loggers(config.trainer)
+            self.callbacks = {stage: users_callbacks(config.trainer, stage) for stage in ("primal", "dual")}
 
-    def solve(self, checkpoints: Path | None, resume: bool, signals: Signals, observer: Observer) -> Solution:
+    def solve(self, folder: Path | None, resume: bool, signals: Signals, observer: Observer) -> Solution:
         stages: list[Stage] = []
-
-        def fit(module: Stage) -> None:
-            stages.append(module)
-            path = None if checkpoints is None else checkpoints / f"{module.stage}.ckpt"
-            guard, relay = Interruptible(path, signals), _Relay(observer, lambda: history(*stages))
-            measures = [self.errors] if self.config.benchmark else []
-            callbacks = [*measures, *self.method.callbacks(), relay, guard]
-            trainer = build_trainer(self.config.trainer, module.settings.epochs, callbacks)
-            signals.defer()
-            try:
-                saved = path if resume and path is not None and path.exists() else None
-                trainer.fit(module, datamodule=self.data, ckpt_path=saved, weights_only=True)
-            except (SystemExit, SIGTERMException):  # Lightning's answer to a signal that couldn't wait
-                if not signals.received:
-                    raise
-                guard.stopped_by = signals.received
-            if guard.stopped_by:
-                raise Interrupted(guard.stopped_by)
-
+        relay = _Relay(observer, lambda: history(*stages))
         with quiet():
-            fit(self.primal)
-            fit(dual := DualModule(self.problem, self.method, self.primal))
+            stages.append(self.primal)
+            self._fit(self.primal, folder, resume, signals, relay)
+            stages.append(dual := DualModule(self.problem, self.method, self.primal))
+            self._fit(dual, folder, resume, signals, relay)
         solution, self.benchmark = gather(self.primal, dual, self.errors.benchmark)
         self.history, self.seconds = history(*stages), {each.stage: each.seconds for each in stages}
         return solution
+
+    def _fit(self, module: Stage, folder: Path | None, resume: bool, signals: Signals, relay: Callback) -> None:
+        path = None if folder is None else folder / "checkpoints" / f"{module.stage}.ckpt"
+        guard = Interruptible(path, signals)
+        schedule, validation = self._when_to_evaluate(module)
+        measures = [self.errors] if self.config.benchmark else []
+        callbacks = [*schedule, *measures, *self.method.callbacks(), relay, *self.callbacks[module.stage], guard]
+        defaults = {"max_epochs": module.settings.epochs, "logger": self.loggers or False, "default_root_dir": folder}
+        trainer = build_trainer(self.config.trainer, callbacks, **defaults, **validation)
+        signals.defer()
+        try:
+            saved = path if resume and path is not None and path.exists() else None
+            trainer.fit(module, datamodule=self.data, ckpt_path=saved, weights_only=True)
+        except (SystemExit, SIGTERMException):  # Lightning's answer to a signal that couldn't wait
+            if not signals.received:
+                raise
+            guard.stopped_by = signals.received
+        except MisconfigurationException as error:
+            raise InputError(f"trainer: {' '.join(str(error).split())}") from error
+        if guard.stopped_by:
+            raise Interrupted(guard.stopped_by)
+        guard.save_finished(trainer)
+
+    def _when_to_evaluate(self, module: Stage) -> tuple[list[Callback], dict[str, Any]]:
+        """Callbacks and Trainer arguments for the method's own schedule, unless the user has set one."""
+        if sets_validation(self.config.trainer) or module.settings.evaluate_every or module.settings.lr_scheduler:
+            return [], {}
+        if module.formulation.evaluate_every:
+            return [], {"check_val_every_n_epoch": module.formulation.evaluate_every}
+        # Any interval but 1 tells EarlyStopping to wait for evaluations. The callback then sets it for each epoch.
+        return [EvaluateAfterCycles()], {"check_val_every_n_epoch": 2}
 
 
 def gather(primal: PrimalModule, dual: DualModule, benchmark: Benchmark | None) -> tuple[Solution, Benchmark | None]:
@@ -74,8 +96,9 @@ def gather(primal: PrimalModule, dual: DualModule, benchmark: Benchmark | None) 
         cash, density = (None if part is None else primal.sample.gather(part) for part in parts)
         return replace(solution, cash=cash, density=density)
 
-    solution, formulation = primal.solution().priced_by(dual.solution()), primal.formulation
-    network = None if formulation.fixed else float64_copy(formulation.network)
+    solution, formulation = primal.solution().priced_by(dual.solution()), primal.evaluator.best_copy(primal.formulation)
+    assert isinstance(formulation, PrimalFormulation)
+    network = None if formulation.nothing_to_learn else float64_copy(formulation.network)
     solution = replace(whole(solution), totals=formulation.group_totals(solution), network=network)
     return solution, None if benchmark is None else benchmark._replace(solution=whole(benchmark.solution))
 

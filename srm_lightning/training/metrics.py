@@ -8,6 +8,7 @@ from torchmetrics import Metric
 from srm_lightning.solvers.benchmark import Benchmark, find_benchmark
 from srm_lightning.solvers.ord import deviation, relative
 from srm_lightning.solvers.solution import Solution
+from srm_lightning.training.evaluator import without_gradients
 from srm_lightning.training.stage import EvaluationCallback, Stage
 
 
@@ -52,8 +53,14 @@ class AbsoluteDifference(Metric):
 class BenchmarkErrors(EvaluationCallback):
     """Adds ORD and absolute differences to each evaluation.
 
-    The benchmark is the closed form, or else the reference solver: always if `reference` is true, never if
-    false, and where it is cheap if None. One instance can serve both stages, and then solves once.
+    The benchmark is the closed form, or else the reference solver's answer. One instance can serve both stages,
+    and then solves once.
+
+    Args:
+        reference: Whether to use the reference solver where there is no closed form. By default, if it is cheap.
+
+    >>> import pytorch_lightning as pl
+    >>> trainer = pl.Trainer(max_epochs=7, callbacks=[BenchmarkErrors(reference=True)], logger=False)
     """
 
     def __init__(self, reference: bool | None = None) -> None:
@@ -65,31 +72,39 @@ class BenchmarkErrors(EvaluationCallback):
         key = (module.data, module.problem.identity)
         if self._solved_for != key:
             self.benchmark, self._solved_for = (
-                find_benchmark(module.exact, module.sample, self.reference),
+                find_benchmark(module.evaluator.problem, module.sample, self.reference),
                 key,
             )
         return self.benchmark
 
     def on_fit_start(self, trainer: Trainer, pl_module: LightningModule) -> None:
         if isinstance(pl_module, Stage):
-            self.prepare(pl_module)
+            with without_gradients():
+                self.prepare(pl_module)
+
+    def on_validation_start(self, trainer: Trainer, pl_module: LightningModule) -> None:
+        self.on_fit_start(trainer, pl_module)
 
     def on_evaluation(self, trainer: Trainer, module: Stage, solution: Solution, row: dict[str, float]) -> None:
         if self.benchmark is None:
             return
-        truth, problem, sample = self.benchmark.solution, module.exact, module.sample
+        truth, problem, sample = self.benchmark.solution, module.evaluator.problem, module.sample
         device = sample.pnl.device
 
-        def measure(name: str, metric: Metric, estimate: object, exact: object, *weights: Tensor) -> None:
+        def measure(name: str, metric: Metric, estimate: object, known: object, *weights: Tensor) -> None:
             if estimate is not None:
-                metric.to(device).update(estimate, exact, *weights)
+                metric.to(device).update(estimate, known, *weights)
                 row[name] = float(metric.compute())
 
         measure("rho_error", AbsoluteDifference(), solution.rho, truth.rho)
         measure("penalty_error", AbsoluteDifference(), solution.penalty(problem, sample), self.benchmark.penalty)
         measure("cash_ord", OverallRelativeDifference(), solution.cash, truth.cash, sample.weights)
         measure("density_ord", OverallRelativeDifference(), solution.density, truth.density, sample.weights)
-        if (primal := getattr(module, "primal", None)) is not None and primal.history:
+        if (
+            (primal := getattr(module, "primal", None)) is not None
+            and primal.history
+            and primal.evaluator.sample is not None
+        ):
             solution = primal.solution().priced_by(solution)
         fair = solution.allocations(problem, sample)
         measure("allocation_ord", OverallRelativeDifference(), fair, self.benchmark.allocations)

@@ -1,36 +1,65 @@
-"""The two LightningModules. A method supplies their losses."""
+"""The two LightningModules. A method supplies their networks and losses."""
 
-import torch
-from torch import Tensor
+from typing import Any
 
+from torch import Tensor, nn
+from torch.optim.lr_scheduler import ReduceLROnPlateau
+
+from srm_lightning.errors import InputError
 from srm_lightning.problem.problem import Problem
 from srm_lightning.problem.sample import Sample
+from srm_lightning.training.configured_stage import ConfiguredStage
 from srm_lightning.training.methods.formulation import DualFormulation, PrimalFormulation
 from srm_lightning.training.methods.method import Certified, Method
-from srm_lightning.training.stage import Stage
+from srm_lightning.training.methods.primal import Primal
 
 
-class PrimalModule(Stage):
-    """Learns the cash Y that makes the system acceptable most cheaply. The default method is certified."""
+class PrimalModule(ConfiguredStage):
+    """Learns the cash Y that makes the system acceptable most cheaply. Calling it gives the cash, (M, N).
+
+    Args:
+        problem: The problem, built on the DataModule's `evaluation`.
+        method: `Certified()`, which is the default, `Paper()` or a `Method` of your own.
+
+    Attributes:
+        history: A row for each evaluation during training.
+
+    >>> import srm_lightning as srm
+    >>> data = srm.ScenarioDataModule([[1.0, -1.0], [-2.0, 0.0]])
+    >>> module = srm.PrimalModule(srm.Problem(data.evaluation), srm.Certified(primal={"hidden": [8]}))
+    >>> module(data.evaluation.pnl).shape
+    torch.Size([2, 2])
+    """
 
     stage = "primal"
     formulation: PrimalFormulation
 
     def __init__(self, problem: Problem, method: Method | None = None) -> None:
         method = method or Certified()
-        super().__init__(problem, method.primal(problem), method.config)
-
-    def configure_optimizers(self) -> torch.optim.Optimizer:
-        return self._optimizer(self.formulation.parameters())
+        super().__init__(problem, _checked(method.primal(problem), PrimalFormulation, "primal"), method.config)
 
     def training_step(self, batch: Sample, batch_idx: int) -> Tensor:
-        return self._loss(batch, batch_idx)
+        return self.loss(batch)
 
 
-class DualModule(Stage):
-    """Learns the stress density dQ/dP, as a game: Psi descends on one loss while Theta ascends.
+class DualModule(ConfiguredStage):
+    """Learns the stress density dQ/dP, as a game: Psi descends on the loss while Theta ascends.
 
-    Given the fitted `primal`, a method may start from it.
+    Calling it gives the density, (M, G). It uses manual optimisation, and reverses Theta's gradient itself, so
+    optimisers of your own need no `maximize`.
+
+    Args:
+        problem: The problem, built on the DataModule's `evaluation`.
+        method: `Certified()`, which is the default, `Paper()` or a `Method` of your own.
+        primal: The fitted primal module, from which the method may start.
+
+    Attributes:
+        history: A row for each evaluation during training.
+
+    >>> import srm_lightning as srm
+    >>> problem = srm.Problem(srm.ScenarioDataModule([[1.0, -1.0], [-2.0, 0.0]]).evaluation)
+    >>> len(srm.DualModule(problem, primal=srm.PrimalModule(problem)).configure_optimizers())
+    2
     """
 
     stage = "dual"
@@ -38,19 +67,54 @@ class DualModule(Stage):
 
     def __init__(self, problem: Problem, method: Method | None = None, primal: PrimalModule | None = None) -> None:
         method = method or Certified()
-        start = None if primal is None else primal.formulation
-        super().__init__(problem, method.dual(problem, start), method.config)
+        config = method.config
+        if primal is not None and (isinstance(primal.formulation, Primal) or primal.config.method == config.method):
+            start, config = primal.formulation, config.model_copy(update={"primal": primal.config.primal})
+        else:
+            start = method.primal(problem)
+        super().__init__(problem, _checked(method.dual(problem, start), DualFormulation, "dual"), config)
         self.automatic_optimization = False
-        self.__dict__["primal"] = primal  # not a submodule: it has its own checkpoint
-        self.primal: PrimalModule | None
+        self._earlier_stages = () if primal is None else (primal,)  # a tuple's members are no submodules
 
-    def configure_optimizers(self) -> list[torch.optim.Optimizer]:
-        psi, theta = self.formulation.psi, self.formulation.theta
-        return [self._optimizer(psi.parameters()), self._optimizer(theta.parameters(), maximize=True)]
+    @property
+    def primal(self) -> PrimalModule | None:
+        return next(iter(self._earlier_stages), None)
 
-    def training_step(self, batch: Sample, batch_idx: int) -> None:
+    def _players(self) -> list[list[nn.Parameter]]:
+        theta = list(self.formulation.theta.parameters())
+        return [[each for each in super()._players()[0] if each not in set(theta)], theta]
+
+    def training_step(self, batch: Sample, batch_idx: int) -> Tensor:
         # One backward pass through Lightning covers both networks, so DDP keeps the ranks in step.
-        self.formulation.zero_grad()
-        self.manual_backward(self._loss(batch, batch_idx))
-        for optimizer in self.optimizers():  # type: ignore[union-attr]
+        self.zero_grad()
+        self.manual_backward(loss := self.loss(batch))
+        self._reverse_theta()
+        optimizers = self.optimizers()
+        for optimizer in optimizers if isinstance(optimizers, list) else [optimizers]:
             optimizer.step()
+        for config in self.trainer.lr_scheduler_configs:
+            count = batch_idx + 1 if config.interval == "step" else self.current_epoch + 1
+            is_due = config.interval == "step" or batch_idx + 1 == self.trainer.num_training_batches
+            if is_due and count % config.frequency == 0 and not isinstance(config.scheduler, ReduceLROnPlateau):
+                config.scheduler.step()
+        return loss.detach()
+
+    def on_fit_start(self) -> None:
+        if any(isinstance(config.scheduler, ReduceLROnPlateau) for config in self.trainer.lr_scheduler_configs):
+            raise InputError("Give the dual its ReduceLROnPlateau as dual.lr_scheduler, which can name a monitor.")
+
+    def _reverse_theta(self) -> None:
+        """Make Theta's optimiser ascend, unless it is set to maximise anyway."""
+        theta = set(self.formulation.theta.parameters())
+        for optimizer in self.trainer.optimizers:
+            for group in optimizer.param_groups:
+                for parameter in () if group.get("maximize") else group["params"]:
+                    if parameter in theta and parameter.grad is not None:
+                        parameter.grad.neg_()
+
+
+def _checked(formulation: Any, base: type, stage: str) -> Any:
+    if not isinstance(formulation, base):
+        wanted = f"an object of srm_lightning.{stage.title()} or of a subclass"
+        raise InputError(f"method: its {stage}() should return {wanted}; got {formulation!r:.80}.")
+    return formulation

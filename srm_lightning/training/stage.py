@@ -1,38 +1,42 @@
-"""What the primal and the dual module have in common: devices, evaluation, history and checkpoints."""
+"""What the primal and the dual module have in common: devices, the validation loop and checkpoints."""
 
 import copy
 import math
 import time
-from collections.abc import Iterable
 from typing import Any
 
+import pandas as pd
 import torch
 from pytorch_lightning import Callback, LightningModule, Trainer
-from torch import Tensor, nn
+from torch import Tensor
 
-from srm_lightning.config.settings import Config, StageSettings
+from srm_lightning.config.settings import Config, TableSettings
+from srm_lightning.config.training_settings import StageSettings
 from srm_lightning.errors import InputError, NumericalError
-from srm_lightning.problem.problem import Problem
+from srm_lightning.networks.cash import float64_copy
+from srm_lightning.networks.randomness import seeded
+from srm_lightning.problem.problem import Problem, sketch_of
 from srm_lightning.problem.sample import Sample
+from srm_lightning.scenarios.reading.scenarios import read_scenarios
 from srm_lightning.solvers.solution import Solution
 from srm_lightning.training.data import Batching, ScenarioDataModule
 from srm_lightning.training.devices import agree_on, float64_device
+from srm_lightning.training.evaluator import Evaluator, metrics_of, without_gradients
 from srm_lightning.training.methods.formulation import Formulation
-from srm_lightning.training.schedule import evaluation_due, rate_factor
+from srm_lightning.training.saved_state import describe_problem, hyperparameters, upgrade
 
 
 class EvaluationCallback(Callback):
-    """A callback that is told of each evaluation, in the Trainer's order, and may add numbers to its row."""
+    """A callback that is told of each evaluation before it is logged, and may add numbers to its row."""
 
     def on_evaluation(self, trainer: Trainer, module: "Stage", solution: Solution, row: dict[str, float]) -> None:
-        """`module.history` already ends with `row`."""
+        """During `fit`, `module.history` already ends with `row`."""
 
 
 class Stage(LightningModule):
-    """Trains a formulation, and evaluates it in float64 on the DataModule's evaluation sample.
+    """Trains a formulation. Validation evaluates it in float64, on the whole evaluation sample as one batch.
 
-    Evaluation runs before the first epoch and then on the schedule. It is not a validation loop, whose
-    set-up would cost more than an epoch here does.
+    There is also an evaluation before the first step, and after the last if validation isn't due then.
     """
 
     stage: str
@@ -40,22 +44,15 @@ class Stage(LightningModule):
     def __init__(self, problem: Problem, formulation: Formulation, config: Config) -> None:
         super().__init__()
         self.problem, self.formulation, self.config = copy.deepcopy(problem), formulation, config
-        # Kept out of the module tree, where a move to a device without float64 would round it.
-        self.__dict__["exact"] = copy.deepcopy(problem)
-        self.exact: Problem
-        self.history: list[dict[str, float]] = []
-        self.best_error, self.seconds = math.inf, 0.0
-        self._best: tuple[dict[str, Any], Solution | None] | None = None
+        self.evaluator = Evaluator(problem, config.tolerance)
+        self.seconds = self._clock = 0.0
         self._losses: list[Tensor] = []
-        self._peak_rates: list[float] = []
-        self._clock = 0.0
+        self._evaluated_at_step = 0
+        self._save_settings()
 
-    def __setattr__(self, name: str, value: Any) -> None:
-        # Lightning notes the current hook's name here forty times a step, and torch's checks are slow.
-        if (value is None or isinstance(value, str)) and name in self.__dict__:
-            self.__dict__[name] = value
-        else:
-            super().__setattr__(name, value)
+    def _save_settings(self) -> None:
+        """Outside `__init__`, where Lightning would look through a subclass's arguments as well."""
+        self.save_hyperparameters(hyperparameters(self.config, self.evaluator.problem))
 
     @property
     def settings(self) -> StageSettings:
@@ -67,63 +64,123 @@ class Stage(LightningModule):
         size, count = self.settings.batch_size, self.settings.batches_per_epoch
         return Batching(size, count, self.formulation.favours_tails, stream=int(self.stage == "dual"))
 
-    def setup(self, stage: str) -> None:
-        data = getattr(self.trainer, "datamodule", None)
-        if not isinstance(data, ScenarioDataModule) or not self.exact.is_sized_to(data.evaluation):
-            raise InputError("Pass trainer.fit the ScenarioDataModule on whose `evaluation` the Problem was built.")
-        if (self.settings.batch_size or math.inf) < self.trainer.world_size:
-            raise InputError(f"{self.stage}.batch_size is shared by all devices, so it needs a row for each.")
-        agree_on(self.trainer.strategy, self.exact, self.problem, self.formulation)
-        device = self.trainer.strategy.root_device
-        if float64_device(device) != device:
-            self.float()
-        self.data, self.sample = data, data.evaluation_share().to(float64_device(device))
-        self.exact.to(float64_device(device))
-
-    def transfer_batch_to_device(self, batch: Sample, device: torch.device, dataloader_idx: int) -> Sample:
-        return batch if device.type == "cpu" and self._wide else batch.to(device, self.problem.units.dtype)
+    @property
+    def history(self) -> list[dict[str, float]]:
+        """A row for each evaluation during training."""
+        return self.evaluator.history
 
     @property
-    def _wide(self) -> bool:
-        return self.problem.units.dtype == torch.float64
+    def sample(self) -> Sample:
+        assert self.evaluator.sample is not None
+        return self.evaluator.sample
 
-    def _optimizer(self, parameters: Iterable[nn.Parameter], maximize: bool = False) -> torch.optim.Optimizer:
-        if self.settings.optimizer == "sgd":
-            return torch.optim.SGD(parameters, self.settings.lr, maximize=maximize)
-        fused = self.device.type in ("cpu", "cuda")
-        betas = self.formulation.adam_betas
-        return torch.optim.Adam(parameters, self.settings.lr, betas, 1e-12, maximize=maximize, fused=fused)
+    def solution(self) -> Solution:
+        return self.evaluator.best_solution(self.formulation)
 
-    def _loss(self, batch: Sample, index: int) -> Tensor:
-        """The batch's loss, with the learning rates set for the step that it leads to."""
-        factor = rate_factor(self.settings, self.current_epoch, index)
-        for optimizer, peak in zip(self.trainer.optimizers, self._peak_rates, strict=False):
-            optimizer.param_groups[0]["lr"] = peak * factor
-        loss = self.formulation.loss(self.problem, batch)
-        self._losses.append(loss.detach())
-        return loss
+    def forward(self, pnl: Any) -> Tensor:
+        """The answer for the scenarios `pnl`: a tensor or an array (M, N), or a DataFrame, which is matched by name.
+
+        It is computed in float64 and in eval mode, as the saved policy is. Within a training step it is computed by
+        the networks as they are, with gradients.
+        """
+        if not isinstance(pnl, Tensor):
+            table = pnl if isinstance(pnl, pd.DataFrame) else torch.as_tensor(pnl, dtype=torch.float64).numpy()
+            pnl = torch.from_numpy(read_scenarios(TableSettings(), table, self.problem.names).pnl)
+        if pnl.ndim != 2 or pnl.shape[1] != len(self.problem.names):
+            raise InputError(f"The P&L must have the shape (rows, {len(self.problem.names)}); got {tuple(pnl.shape)}.")
+        if self._trainer is not None and self.trainer.training and torch.is_grad_enabled():
+            return self.formulation.predict(self.problem, pnl.to(self.problem.units))
+        problem = self.evaluator.problem
+        device = problem.units.device
+        answer = float64_copy(self.formulation, device).predict(problem, pnl.to(device).double())
+        return answer.to(pnl.dtype if pnl.is_floating_point() else torch.float64).to(pnl.device)
+
+    def loss(self, batch: Sample) -> Tensor:
+        """The method's loss on a batch. Any dropout in it follows from the seed and the step, so resuming is exact."""
+        seed = hash((self.config.seed, self.batching.stream, self.global_step, self.global_rank)) % 2**32
+        with seeded(seed, self.device):
+            return self.formulation.loss(self.problem, batch)
+
+    def configure_callbacks(self) -> list[Callback]:
+        """Adds none. It is the one hook before EarlyStopping's `setup`, which must know how often validation runs."""
+        every, trainer = self.settings.evaluate_every, self.trainer
+        if every is not None and trainer.state.fn == "fit":
+            if trainer.check_val_every_n_epoch not in (1, every) or trainer.val_check_interval != 1.0:
+                raise InputError(
+                    f"{self.stage}.evaluate_every and the Trainer both say when to evaluate. Leave one out."
+                )
+            trainer.check_val_every_n_epoch = every
+        return []
+
+    def setup(self, stage: str) -> None:
+        trainer, problem = self.trainer, self.evaluator.problem
+        if stage != "predict":
+            self._take_data(getattr(trainer, "datamodule", None))
+            agree_on(trainer.strategy, problem, self.problem, self.formulation)
+        device = trainer.strategy.root_device
+        if float64_device(device) != device:
+            self.float()
+        problem.to(float64_device(device))
+        if stage != "predict":
+            self.evaluator.sample = self.data.evaluation_share().to(float64_device(device))
+
+    def _take_data(self, data: Any) -> None:
+        trainer, problem = self.trainer, self.evaluator.problem
+        if not isinstance(data, ScenarioDataModule) or not problem.is_sized_to(data.evaluation):
+            raise InputError("Pass the Trainer the ScenarioDataModule on whose `evaluation` the Problem was built.")
+        if (self.settings.batch_size or math.inf) < trainer.world_size:
+            raise InputError(f"{self.stage}.batch_size is shared by all devices, so it needs a row for each.")
+        if trainer.overfit_batches:  # type: ignore[attr-defined]
+            raise InputError("overfit_batches can't be obeyed: every epoch has new batches. Use a small table.")
+        if not problem.has_scenarios:
+            problem.sketch, problem.has_scenarios = sketch_of(Sample.of(data.evaluation)), True
+        self.data = data
+
+    def transfer_batch_to_device(self, batch: Any, device: torch.device, dataloader_idx: int) -> Any:
+        """Only batches to train on move. The others stay in float64, and go where they are evaluated."""
+        if self._trainer is not None and not self.trainer.training:
+            return batch
+        dtype = self.problem.units.dtype
+        return batch if device.type == "cpu" and dtype == torch.float64 else batch.to(device, dtype)
 
     def on_train_start(self) -> None:
-        self._clock = time.perf_counter()
+        self._clock, self._evaluated_at_step = time.perf_counter(), self.global_step
         if not self.history:
-            self._evaluate(0, {})
+            # Straight to the loggers: a callback would take a logged number for the first epoch's.
+            metrics = {f"{self.stage}/{key}": value for key, value in self._evaluate({"epoch": 0}).items()}
+            for logger in self.loggers:
+                logger.log_metrics(metrics, step=0)
 
     def on_train_epoch_start(self) -> None:
-        self._peak_rates = self.formulation.peak_rates(self.settings, self.exact, self.best_error)
+        self._losses = []
+
+    def on_train_batch_end(self, outputs: Any, batch: Any, batch_idx: int) -> None:
+        if outputs and "loss" in outputs:
+            self._losses.append(outputs["loss"].detach())
+
+    def validation_step(self, batch: Sample, batch_idx: int) -> None:
+        if self.trainer.state.fn != "fit":
+            self._log(self._evaluate_a_copy())
+        elif not self.trainer.sanity_checking:  # `on_train_start` is about to evaluate, which is the sanity check
+            self._evaluate_after_steps()
 
     def on_train_epoch_end(self) -> None:
-        losses, self._losses = self._losses, []
-        if not losses:  # Lightning can replay this hook on resuming
-            return
-        epoch, loss = self.current_epoch, float(torch.stack(losses).mean())
-        if not math.isfinite(loss):
-            raise NumericalError(
-                f"The {self.stage} loss became {loss} in epoch {epoch + 1}. The utility overflows at the "
-                f"positions tried: lower {self.stage}.lr or utility.alpha, or restate the P&L in larger units."
+        self._mean_loss()
+        if self.is_last_epoch and self._evaluated_at_step != self.global_step:
+            self._evaluate_after_steps()
+        before, self._clock = self._clock, time.perf_counter()
+        self.seconds += self._clock - before
+
+    def on_fit_end(self) -> None:
+        """The module ends in the state that its answer comes from."""
+        if self.evaluator.best_state is not None:
+            self.formulation.load_state_dict(self.evaluator.best_state)
+
+    def predict_step(self, batch: Any, batch_idx: int = 0, dataloader_idx: int = 0) -> Tensor:
+        with without_gradients():
+            return self.forward(
+                batch.pnl if isinstance(batch, Sample) else batch[0] if isinstance(batch, list) else batch
             )
-        if evaluation_due(self.settings, epoch, len(self.data.evaluation)) or self.is_last_epoch:
-            self._evaluate(epoch + 1, {"loss": loss})
-        self._tick()
 
     @property
     def is_last_epoch(self) -> bool:
@@ -131,75 +188,51 @@ class Stage(LightningModule):
         out_of_steps = 0 <= trainer.max_steps <= trainer.global_step
         return trainer.should_stop or out_of_steps or self.current_epoch + 1 == trainer.max_epochs
 
-    def _tick(self) -> None:
-        before, self._clock = self._clock, time.perf_counter()
-        self.seconds += self._clock - before
+    def _mean_loss(self) -> dict[str, float]:
+        """The epoch's so far, as part of a row."""
+        if not self._losses:
+            return {}
+        if not math.isfinite(loss := float(torch.stack(self._losses).mean())):
+            raise NumericalError(
+                f"The {self.stage} loss became {loss} in epoch {self.current_epoch + 1}. The utility overflows at the "
+                f"positions tried: lower the {self.stage}'s rate or utility.alpha, or restate the P&L in larger units."
+            )
+        return {"loss": loss}
 
-    @torch.no_grad()
-    def _evaluate(self, epoch: int, row: dict[str, float]) -> None:
-        formulation = self.formulation
-        if formulation.fixed and self._best is not None:  # nothing that training changes can improve it
-            solution = self.solution()
-        else:
-            solution = formulation.evaluate(self.exact, self.sample)
-        error = solution.error(self.exact)
-        if not formulation.ranked or self._improves(error, solution):
-            self.best_error, self._best = error, (self._snapshot(), solution)
-        found = {"rho": solution.rho, "lower": solution.lower, "upper": solution.upper, "gap": solution.gap}
-        found |= {"error": error} | {name: formulation.penalty_weight(name) for name in formulation.penalties}
-        row = {
-            "epoch": epoch,
-            **row,
-            **{k: v for k, v in found.items() if v is not None and math.isfinite(v)},
-        }
-        self.history.append(row)
+    def _evaluate_after_steps(self) -> None:
+        if self._evaluated_at_step != self.global_step:  # on resuming, Lightning may repeat a validation
+            self._evaluated_at_step = self.global_step
+            self._evaluate({"epoch": self.current_epoch + 1, **self._mean_loss()})
+        # A number that an earlier evaluation had, and this one lacks, must not linger for a callback to read.
+        self._log({key: math.nan for row in self.history for key in row} | self.history[-1])
+
+    def _evaluate(self, row: dict[str, float]) -> dict[str, float]:
+        with without_gradients():
+            self._tell_callbacks(self.evaluator.evaluate(self.formulation, row), row)
+        return row
+
+    def _evaluate_a_copy(self) -> dict[str, float]:
+        with without_gradients():
+            solution = copy.deepcopy(self.formulation).evaluate(self.evaluator.problem, self.sample)
+            self._tell_callbacks(solution, row := metrics_of(solution, self.evaluator.problem, self.formulation))
+        return row
+
+    def _tell_callbacks(self, solution: Solution, row: dict[str, float]) -> None:
         for callback in self.trainer.callbacks:  # type: ignore[attr-defined]
             if isinstance(callback, EvaluationCallback):
                 callback.on_evaluation(self.trainer, self, solution, row)
-        self.log_dict(
-            {f"{self.stage}/{key}": float(value) for key, value in row.items()},
-            reduce_fx="max",
-            sync_dist=True,
-        )
 
-    def _improves(self, error: float, solution: Solution) -> bool:
-        """A smaller error is better, except that nothing unproven beats a bracket within the tolerance."""
-        if self._best is None:
-            return True
-        tolerance = self.config.tolerance
-        proven = math.isfinite(solution.gap) and error <= tolerance
-        was_proven = any("gap" in row and row["error"] <= tolerance for row in self.history)
-        return proven if proven != was_proven else error < self.best_error
-
-    def _snapshot(self) -> dict[str, Any]:
-        return copy.deepcopy(self.formulation.state_dict())
-
-    def on_fit_end(self) -> None:
-        if self.formulation.ranked and self._best is not None:
-            self.formulation.load_state_dict(self._best[0])
-
-    @torch.no_grad()
-    def solution(self) -> Solution:
-        """The best evaluation, or under an unranked formulation the latest, on this rank's rows."""
-        if self._best is None:
-            raise InputError(f"The {self.stage} module has not been fitted.")
-        state, solution = self._best
-        if solution is None:  # a checkpoint holds the state, and not the rows that follow from it
-            formulation = copy.deepcopy(self.formulation)
-            formulation.load_state_dict(state)
-            solution = formulation.solution(self.exact, self.sample)
-            self._best = state, solution
-        return solution
+    def _log(self, row: dict[str, float]) -> None:
+        """As float64 tensors, since Lightning would round a plain number to float32. All ranks have the same."""
+        metrics = {f"{self.stage}/{key}": self.sample.pnl.new_tensor(value) for key, value in row.items()}
+        self.log_dict(metrics, reduce_fx="max", sync_dist=True, batch_size=1)
 
     def on_save_checkpoint(self, checkpoint: dict[str, Any]) -> None:
-        checkpoint["progress"] = {
-            "history": self.history,
-            "best_error": self.best_error,
-            "best_state": None if self._best is None else self._best[0],
-            "seconds": self.seconds,
-        }
+        checkpoint["progress"] = self.evaluator.state_dict() | {"seconds": self.seconds}
+        checkpoint["problem"] = describe_problem(self.evaluator.problem)
+        checkpoint["stage"] = self.stage
 
     def on_load_checkpoint(self, checkpoint: dict[str, Any]) -> None:
-        progress = checkpoint["progress"]
-        self.history, self.best_error, self.seconds = (progress[k] for k in ("history", "best_error", "seconds"))
-        self._best = None if progress["best_state"] is None else (progress["best_state"], None)
+        upgrade(checkpoint)
+        self.evaluator.load_state_dict(checkpoint["progress"])
+        self.seconds = checkpoint["progress"]["seconds"]

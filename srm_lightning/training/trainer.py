@@ -9,14 +9,16 @@ from contextlib import contextmanager
 from typing import Any
 
 from pytorch_lightning import Callback, Trainer
+from pytorch_lightning.callbacks import Checkpoint, ProgressBar
+from pytorch_lightning.loggers import Logger
 
-from srm_lightning.config.settings import TrainerSettings
+from srm_lightning.config.training_settings import TrainerSettings
 from srm_lightning.errors import InputError, suggest
 from srm_lightning.training.checkpoints import AtomicCheckpointIO
 
 # Arguments that a run sets itself, or that its stopping, evaluation or manual optimisation can't honour.
 _REFUSED = (
-    *("callbacks", "plugins", "logger", "enable_checkpointing", "barebones", "min_epochs", "min_steps"),
+    *("plugins", "enable_checkpointing", "barebones", "min_epochs", "min_steps"),
     *("gradient_clip_val", "gradient_clip_algorithm", "accumulate_grad_batches", "overfit_batches"),
 )
 
@@ -37,27 +39,50 @@ def quiet() -> Iterator[None]:
             logger.setLevel(level)
 
 
-def build_trainer(settings: TrainerSettings, epochs: int = 1, callbacks: Sequence[Callback] = ()) -> Trainer:
-    given, known = settings.model_dump(), list(inspect.signature(Trainer).parameters)
+def build_trainer(settings: TrainerSettings, callbacks: Sequence[Callback] = (), **defaults: Any) -> Trainer:
+    """The user's settings beat the `defaults`, which may hold the `logger`. The caller has built the user's parts."""
+    given = {key: value for key, value in settings if key not in ("callbacks", "logger")}
+    known = list(inspect.signature(Trainer).parameters)
     for key in given:
         if key not in known:
             raise InputError(f"trainer: unknown key {key!r}. {suggest(key, known)}")
         if key in _REFUSED:
             raise InputError(f"trainer.{key} can't be set in a config. Use a Trainer of your own for that.")
-    defaults: dict[str, Any] = {"max_epochs": epochs, "enable_model_summary": False}
-    own: dict[str, Any] = {"logger": False, "enable_checkpointing": False, "enable_progress_bar": False}
+    usual: dict[str, Any] = {"max_epochs": 1, "logger": False, "enable_model_summary": False, "num_sanity_val_steps": 0}
+    # Lightning's own checkpoints and progress bar come only as the user's callbacks.
+    own: dict[str, Any] = {
+        "enable_checkpointing": any(isinstance(each, Checkpoint) for each in callbacks),
+        "enable_progress_bar": any(isinstance(each, ProgressBar) for each in callbacks),
+    }
     try:
-        trainer = Trainer(**defaults | given | own, plugins=[AtomicCheckpointIO()])
+        trainer = Trainer(**usual | defaults | given | own, callbacks=list(callbacks), plugins=[AtomicCheckpointIO()])
     except Exception as error:  # Lightning refuses its arguments with errors of many types
         asked = f"accelerator {settings.accelerator!r} and devices {settings.devices!r}"
         raise InputError(f"trainer, with {asked}: {' '.join(str(error).split())}") from None
     if trainer.max_epochs == 0 or trainer.max_steps == 0 or trainer.limit_train_batches == 0:
         raise InputError("trainer: these limits leave no step to train on.")
+    if 0 < trainer.limit_val_batches < 1:
+        raise InputError("trainer.limit_val_batches can't be a fraction: the bounds need the whole evaluation sample.")
     launched = int(os.environ.get("WORLD_SIZE", 1)) if "TORCHELASTIC_RUN_ID" in os.environ else trainer.world_size
     if launched != trainer.world_size:
         raise InputError(
             f"torchrun started {launched} processes, but trainer.devices times trainer.num_nodes is "
             f"{trainer.world_size}. Make them equal."
         )
-    trainer.callbacks.extend(callbacks)  # type: ignore[attr-defined]
     return trainer
+
+
+def users_callbacks(settings: TrainerSettings, stage: str) -> list[Callback]:
+    """New ones for this stage, less those that monitor a metric of the other."""
+    other = "dual/" if stage == "primal" else "primal/"
+    built = (part.build(f"trainer.callbacks[{n}]", base=Callback) for n, part in enumerate(settings.callbacks, 1))
+    return [each for each in built if not str(getattr(each, "monitor", "")).startswith(other)]
+
+
+def users_loggers(settings: TrainerSettings) -> list[Logger]:
+    return [part.build("trainer.logger", base=Logger) for part in settings.logger]
+
+
+def sets_validation(settings: TrainerSettings) -> bool:
+    """Whether the user has told the Trainer when to validate."""
+    return bool({"check_val_every_n_epoch", "val_check_interval"} & settings.model_fields_set)

@@ -1,12 +1,14 @@
-"""What a method hands to a module: networks, a loss, and a way to judge them."""
+"""What a method hands to a module: networks, a loss, and a way to evaluate them."""
 
 from abc import ABC, abstractmethod
 from typing import Any
 
+import torch
 from torch import Tensor, nn
 
-from srm_lightning.config.settings import StageSettings
-from srm_lightning.networks.cash import PositionNetwork, RawNetwork
+from srm_lightning.config.training_settings import StageSettings
+from srm_lightning.errors import InputError
+from srm_lightning.networks.cash import CashNetwork
 from srm_lightning.problem.problem import Problem
 from srm_lightning.problem.sample import Sample
 from srm_lightning.solvers.solution import Solution
@@ -15,17 +17,19 @@ from srm_lightning.solvers.solution import Solution
 class Formulation(nn.Module, ABC):
     """`problem` and the sample are on the training device in `loss`, and in float64 everywhere else."""
 
-    #: Whether evaluations can be ranked by their error, so that the module ends on its best one.
-    ranked = False
+    #: Whether evaluations end in a bracket, by which they can be ranked. The module then ends on its best one.
+    bracketed = False
     #: Whether batches should over-sample the worst scenarios, with weights that undo it.
     favours_tails = False
     #: Whether the first evaluation is already the best that there can be.
-    fixed = False
+    nothing_to_learn = False
+    #: Epochs between evaluations, unless the user says otherwise. With None they follow the rate's restarts.
+    evaluate_every: int | None = None
     adam_betas = (0.9, 0.999)
 
     def __init__(self) -> None:
         super().__init__()
-        self.penalties: dict[str, float] = {}
+        self.initial_penalty_weights: dict[str, float] = {}
         self.penalty_factor = 1.0
 
     @abstractmethod
@@ -34,30 +38,39 @@ class Formulation(nn.Module, ABC):
 
     @abstractmethod
     def solution(self, problem: Problem, sample: Sample) -> Solution:
-        """The answer that the present state gives. It changes nothing."""
+        """The answer that the state gives, as `evaluate` left it."""
 
     def evaluate(self, problem: Problem, sample: Sample) -> Solution:
         """`solution`, after solving for whatever is not learned."""
         return self.solution(problem, sample)
 
-    def peak_rates(self, settings: StageSettings, problem: Problem, error: float) -> list[float]:
-        """The first optimiser's learning rate and Theta's, given the best error so far."""
+    @abstractmethod
+    def predict(self, problem: Problem, pnl: Tensor) -> Tensor:
+        """What this stage learns, for any scenarios (M, N): the cash, or the stress density."""
+
+    def rate_ceilings(self, settings: StageSettings) -> list[float]:
+        """The built-in optimiser's rate, and its rate for Theta."""
+        assert settings.lr is not None
         return [settings.lr, settings.theta_lr or settings.lr]
 
-    def get_extra_state(self) -> dict[str, Any]:
-        return {"penalties": dict(self.penalties), "penalty_factor": self.penalty_factor}
-
-    def set_extra_state(self, state: dict[str, Any]) -> None:
-        self.penalties, self.penalty_factor = dict(state["penalties"]), state["penalty_factor"]
+    def useful_rates(self, problem: Problem, error: float) -> list[float]:
+        """The same two rates, as large as is of use when the best error so far is `error`."""
+        return [torch.inf, torch.inf]
 
     def penalty_weight(self, name: str) -> float:
-        return self.penalties[name] * self.penalty_factor
+        return self.initial_penalty_weights[name] * self.penalty_factor
+
+    def get_extra_state(self) -> dict[str, Any]:
+        return {"penalties": dict(self.initial_penalty_weights), "penalty_factor": self.penalty_factor}
+
+    def set_extra_state(self, state: dict[str, Any]) -> None:
+        self.initial_penalty_weights, self.penalty_factor = dict(state["penalties"]), state["penalty_factor"]
 
 
 class PrimalFormulation(Formulation):
     """Its `network` proposes cash."""
 
-    network: PositionNetwork | RawNetwork
+    network: CashNetwork
 
     @abstractmethod
     def group_totals(self, solution: Solution) -> Tensor:
@@ -65,7 +78,24 @@ class PrimalFormulation(Formulation):
 
 
 class DualFormulation(Formulation):
-    """`psi` descends on the loss, and `theta` ascends."""
+    """`theta` ascends on the loss, and `psi` descends. A density is a positive output divided by its mean."""
 
     psi: nn.Module
     theta: nn.Module
+
+    def __init__(self) -> None:
+        super().__init__()
+        #: Each group's mean output on the evaluation sample, at the last evaluation.
+        self.mean_output: list[float] | None = None
+
+    def as_density(self, output: Tensor) -> Tensor:
+        if self.mean_output is None:
+            raise InputError("The density is scaled to its mean on the evaluation sample, so fit the module first.")
+        return output / output.new_tensor(self.mean_output)
+
+    def get_extra_state(self) -> dict[str, Any]:
+        return super().get_extra_state() | {"mean_output": self.mean_output}
+
+    def set_extra_state(self, state: dict[str, Any]) -> None:
+        super().set_extra_state(state)
+        self.mean_output = state.get("mean_output")  # format version 1 has none

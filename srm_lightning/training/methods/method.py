@@ -1,75 +1,153 @@
 """The training methods, as objects to hand to the modules."""
 
-from abc import ABC, abstractmethod
+import copy
+import inspect
 from collections.abc import Mapping
-from typing import Any
+from typing import Any, Self
 
 from pytorch_lightning import Callback
 
+from srm_lightning.config.parts import Part
+from srm_lightning.config.settings import Config
 from srm_lightning.config.validation import validate
+from srm_lightning.errors import InputError
 from srm_lightning.problem.problem import Problem
 from srm_lightning.training.callbacks import DoubleHyperparameters, StopOnGap
 from srm_lightning.training.methods.algorithm_1 import PaperPrimal
 from srm_lightning.training.methods.algorithm_2 import PaperDual
-from srm_lightning.training.methods.certified import CertifiedDual, CertifiedPrimal
+from srm_lightning.training.methods.dual import Dual
 from srm_lightning.training.methods.formulation import DualFormulation, PrimalFormulation
+from srm_lightning.training.methods.primal import Primal
+
+# The config's keys that a method takes as arguments.
+SETTINGS = ("seed", "tolerance", "primal", "dual")
 
 
-class Method(ABC):
-    """A primal and a dual formulation. The arguments are the config's keys of the same names."""
+class Method:
+    """How each stage trains. Subclass it, and override `primal`, `dual` or `callbacks`; the rest stays certified.
 
-    name: str
+    Args:
+        seed: Seeds the networks. The default is that of `seed_everything`, or else 0.
+        tolerance: The largest gap that counts as converged, as a share of the scale.
+        primal: The config's section of that name, such as `{"start": "scratch"}`.
+        dual: The same for the dual stage.
+
+    Attributes:
+        config: Those settings with their defaults, for `Primal` and `Dual`.
+
+    >>> import srm_lightning as srm
+    >>> class WithoutStopping(srm.Method):
+    ...     def callbacks(self):
+    ...         return []
+    >>> WithoutStopping(primal={"epochs": 7}).config.primal.epochs
+    7
+    """
+
+    #: The built-in method whose defaults apply.
+    _built_in = "certified"
 
     def __init__(
         self,
         *,
-        seed: int = 0,
-        tolerance: float = 1e-4,
+        seed: int | None = None,
+        tolerance: float | None = None,
         primal: Mapping[str, Any] | None = None,
         dual: Mapping[str, Any] | None = None,
     ) -> None:
-        given = {"seed": seed, "tolerance": tolerance, "primal": primal, "dual": dual}
-        self.config = validate({"method": self.name, **given})
+        given = zip(SETTINGS, (seed, tolerance, primal, dual), strict=True)
+        self._configure({key: value for key, value in given if value is not None})
 
-    @abstractmethod
-    def primal(self, problem: Problem) -> PrimalFormulation: ...
+    def _configure(self, given: dict[str, Any]) -> None:
+        self._given, self.config = given, validate({"method": self._built_in, **given})
+        if type(self) not in (Method, Certified, Paper):
+            part = Part.model_validate(self)
+            own = {name: value for name, value in part.init_args.items() if name not in SETTINGS}
+            self.config = self.config.model_copy(update={"method": part.model_copy(update={"init_args": own})})
 
-    @abstractmethod
-    def dual(self, problem: Problem, primal: PrimalFormulation | None) -> DualFormulation: ...
+    def primal(self, problem: Problem) -> PrimalFormulation:
+        """A new primal stage."""
+        return Primal(problem, self.config)
 
-    @abstractmethod
+    def dual(self, problem: Problem, primal: Any) -> DualFormulation:
+        """A new dual stage. `primal` is what `self.primal` made, usually after its training."""
+        return Dual(problem, self.config, primal)
+
     def callbacks(self) -> list[Callback]:
-        """What either stage's Trainer needs for this method."""
+        """New callbacks for one stage's Trainer."""
+        return [StopOnGap(self.config.tolerance)]
+
+    def _with_settings(self, settings: dict[str, Any]) -> Self:
+        """A copy with more settings. One that it was already given may not change."""
+        method = copy.copy(self)
+        method._configure(_joined(self._given, settings, type(self).__name__))
+        return method
+
+
+def _joined(own: Mapping[str, Any], more: Mapping[str, Any], owner: str) -> dict[str, Any]:
+    joined = dict(own)
+    for key, value in more.items():
+        if key in own and key in ("primal", "dual"):
+            value = _joined(own[key], value, owner)
+        elif own.get(key, value) != value:
+            raise InputError(f"{key} is given twice, in the method {owner} and beside it. Give it once.")
+        joined[key] = value
+    return joined
 
 
 class Certified(Method):
-    """Feasible by construction, with a lower and an upper bound on rho."""
+    """The default method: feasible by construction, with a lower and an upper bound on rho.
+
+    Args:
+        seed, tolerance, primal, dual: As for `Method`.
+
+    >>> Certified(tolerance=1e-6, primal={"start": "scratch"}).config.primal.start
+    'scratch'
+    """
 
     name = "certified"
 
-    def primal(self, problem: Problem) -> PrimalFormulation:
-        return CertifiedPrimal(problem, self.config)
-
-    def dual(self, problem: Problem, primal: PrimalFormulation | None) -> DualFormulation:
-        return CertifiedDual(problem, self.config, primal if isinstance(primal, CertifiedPrimal) else None)
-
-    def callbacks(self) -> list[Callback]:
-        return [StopOnGap(self.config.tolerance)]
-
 
 class Paper(Method):
-    """The paper's Algorithms 1 and 2."""
+    """The paper's Algorithms 1 and 2, which prove no bounds.
 
-    name = "paper"
+    Args:
+        seed, tolerance, primal, dual: As for `Method`. The stages also take the penalties' weights.
+
+    >>> Paper(primal={"hinge_weight": 0.05}).config.primal.double_every
+    400
+    """
+
+    name = _built_in = "paper"
 
     def primal(self, problem: Problem) -> PrimalFormulation:
         return PaperPrimal(problem, self.config)
 
-    def dual(self, problem: Problem, primal: PrimalFormulation | None) -> DualFormulation:
+    def dual(self, problem: Problem, primal: Any) -> DualFormulation:
         return PaperDual(problem, self.config)
 
     def callbacks(self) -> list[Callback]:
         return [DoubleHyperparameters()]
 
 
-METHODS: dict[str, type[Method]] = {method.name: method for method in (Certified, Paper)}
+def build_method(config: Config) -> Method:
+    """The method that the config names. Only what the user set is passed on, so a subclass's defaults hold."""
+    settings: dict[str, Any] = {key: getattr(config, key) for key in SETTINGS if key in config.model_fields_set}
+    for stage in ("primal", "dual"):
+        section = settings.pop(stage)
+        if section.model_fields_set:
+            settings[stage] = {key: getattr(section, key) for key in section.model_fields_set}
+    if isinstance(config.method, str):
+        return (Paper if config.method == Paper.name else Certified)(**settings)
+    if twice := [key for key in SETTINGS if key in config.method.init_args]:
+        raise InputError(f"method.init_args.{twice[0]} belongs at the top of the config.")
+    part = config.method
+    parameters = {} if part.finished is not None else inspect.signature(part.code("method")).parameters
+    takes_any = any(each.kind is each.VAR_KEYWORD for each in parameters.values())
+    arguments = {key: settings.pop(key) for key in list(settings) if takes_any or key in parameters}
+    method: Method = part.build("method", base=Method, **arguments)
+    if not hasattr(method, "config"):
+        raise InputError(f"method: {part.name}.__init__ must call super().__init__(**settings).")
+    method = method._with_settings(settings)
+    if part.finished is None and isinstance(method.config.method, Part):  # with the arguments that it was built from
+        method.config = method.config.model_copy(update={"method": part})
+    return method

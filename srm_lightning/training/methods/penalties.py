@@ -1,4 +1,4 @@
-"""What Algorithms 1 and 2 share: the constraint E[U] >= B as a penalty."""
+"""What Algorithms 1 and 2 share: the constraint E[U] >= B as a penalty, in one group with no floor."""
 
 from torch import Tensor
 
@@ -7,8 +7,10 @@ from srm_lightning.problem.problem import Problem
 from srm_lightning.problem.sample import Sample
 from srm_lightning.solvers.start import starting_point
 
-# The paper's lambda and lambda_alpha. A hinge is exact only above kappa, and these suit a kappa up to 0.06.
-PRIMAL_HINGE, DUAL_HINGE, SUITED_KAPPA = 0.02, 0.1, 0.06
+# A hinge enforces its constraint only if its weight exceeds the multiplier kappa. The paper's weights suit a
+# kappa up to this one, and are scaled up for a larger.
+SUITED_KAPPA = 0.06
+EVALUATE_EVERY = 50
 
 
 def check_sharing(problem: Problem) -> None:
@@ -19,10 +21,10 @@ def check_sharing(problem: Problem) -> None:
         )
 
 
-def hinge_weight(given: float | None, printed: float, problem: Problem) -> float:
-    return given or printed * max(1, starting_point(problem).kappa / SUITED_KAPPA)
+def default_hinge_weight(printed: float, problem: Problem) -> float:
+    return printed * max(1, starting_point(problem).kappa / SUITED_KAPPA) if problem.has_scenarios else printed
 
 
-def violation(problem: Problem, sample: Sample, positions: Tensor) -> Tensor:
-    """(B - E[U])^+, of the expectation over all ranks."""
+def hinge(problem: Problem, sample: Sample, positions: Tensor) -> Tensor:
+    """(B - E[U(Z)])^+ for the positions Z, (M, N). The expectation is over all ranks."""
     return (sample.expect(problem.deficit(positions)) - problem.max_deficit).relu()

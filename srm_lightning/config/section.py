@@ -1,0 +1,51 @@
+"""What the settings are made of: checked numbers and names, and sections that refuse unknown keys."""
+
+from collections.abc import Mapping
+from typing import Annotated, Any, TypeAlias
+
+from pydantic import BaseModel, BeforeValidator, ConfigDict, Field, model_validator
+
+from srm_lightning.errors import suggest
+
+
+def _not_boolean(value: Any) -> Any:
+    if isinstance(value, bool):
+        raise ValueError("expected a number")
+    return value
+
+
+def _as_name(value: Any) -> Any:
+    return str(value) if isinstance(value, int | float) and not isinstance(value, bool) else value
+
+
+def _as_list(value: Any) -> Any:
+    return [] if value is None else [value] if isinstance(value, str | int) else value
+
+
+Number: TypeAlias = Annotated[float, BeforeValidator(_not_boolean), Field(allow_inf_nan=False)]
+Positive: TypeAlias = Annotated[Number, Field(gt=0)]
+Whole: TypeAlias = Annotated[int, BeforeValidator(_not_boolean)]
+Count: TypeAlias = Annotated[Whole, Field(gt=0)]
+Name: TypeAlias = Annotated[str, BeforeValidator(_as_name)]
+Names: TypeAlias = Annotated[list[Name], BeforeValidator(_as_list)]
+Each: TypeAlias = Number | list[Number] | dict[Name, Number]
+
+
+class Section(BaseModel):
+    """A part of the config. An unknown key is refused, with the nearest known one."""
+
+    model_config = ConfigDict(frozen=True, extra="forbid", defer_build=True)
+
+    @model_validator(mode="before")
+    @classmethod
+    def _known_keys(cls, given: Any) -> Any:
+        if isinstance(given, Mapping) and cls.model_config["extra"] == "forbid":
+            for key in given:
+                if key not in cls.model_fields:
+                    kind = f" for kind {given['kind']}" if "kind" in cls.model_fields and "kind" in given else ""
+                    raise ValueError(f"unknown key {key!r}{kind}. {cls._nearest(str(key))}")
+        return {} if given is None else given
+
+    @classmethod
+    def _nearest(cls, key: str) -> str:
+        return suggest(key, cls.model_fields)

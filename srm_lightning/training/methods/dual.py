@@ -1,0 +1,153 @@
+"""The dual stage of method certified: a game on the Lagrangian, whose density proves a lower bound."""
+
+import copy
+from dataclasses import replace
+
+import torch
+from torch import Tensor
+
+from srm_lightning.config.settings import Config
+from srm_lightning.config.training_settings import StageSettings
+from srm_lightning.networks.architecture import Architecture
+from srm_lightning.networks.cash import Features, float64_copy
+from srm_lightning.problem.problem import Problem
+from srm_lightning.problem.sample import Sample
+from srm_lightning.solvers.acceptable_totals import implied_density, rough_totals, split_prices
+from srm_lightning.solvers.certificate import certify
+from srm_lightning.solvers.newton import marginal_prices
+from srm_lightning.solvers.solution import Solution
+from srm_lightning.training.methods.formulation import DualFormulation
+from srm_lightning.training.methods.lagrangian import AtLeast, anticipated_lagrangian, augmented_lagrangian, refit_kappa
+from srm_lightning.training.methods.primal import ADAM_BETAS, Primal, distance_to_optimum
+
+
+class _StartFromScratch(torch.nn.Module):
+    """Level positions, and one price for all scenarios, so a density of one. It knows nothing of the primal."""
+
+    totals: Tensor
+    prices: Tensor
+
+    def __init__(self, problem: Problem) -> None:
+        super().__init__()
+        sharing, sketch = problem.sharing, problem.sketch
+        self.features = Features(sharing)
+        self.register_buffer("totals", torch.zeros_like(problem.group_std))
+        self.register_buffer("prices", torch.ones_like(problem.group_std))
+        if problem.has_scenarios:  # without them, a checkpoint's state is about to be loaded
+            self.totals = rough_totals(problem).clone()
+            self.features.fit(problem.mean, self.totals, problem.std, problem.group_std)
+            marginal = problem.utility.gradient(sketch.pnl + self(problem, sketch.pnl)[1])
+            self.prices = sharing.sum(sharing.shares(problem.units) * sketch.expect(marginal))
+
+    def forward(self, problem: Problem, pnl: Tensor) -> tuple[Tensor, Tensor, Tensor]:
+        cash = problem.sharing.project(-pnl, self.totals, problem.units)[0]
+        return self.features(pnl, self.totals), cash, self.prices
+
+
+class Dual(DualFormulation):
+    """The dual stage's networks and loss. Subclass it and write `loss` to train the stress density in your own way.
+
+    Psi corrects a starting cash, and Theta a starting price of cash. The start is the primal's cash and the prices
+    that it implies, unless `dual.start` is scratch. Whatever the loss is, each evaluation proves a lower bound from
+    the density. The upper bound beside it is the primal's.
+
+    Args:
+        problem: The problem to solve.
+        config: The method's `config`.
+        primal: The primal stage, which is copied and frozen.
+
+    Attributes:
+        psi: The network that descends on the loss.
+        theta: The network that ascends on it.
+
+    >>> import srm_lightning as srm
+    >>> class PlainLagrangian(srm.Dual):
+    ...     def loss(self, problem, batch):
+    ...         cash, density, kappa = self.players(problem, batch)
+    ...         cost = batch.expect(density * problem.sharing.sum(cash)).sum()
+    ...         return cost + kappa * (batch.expect(problem.deficit(batch.pnl + cash)) - problem.max_deficit)
+    >>> problem, config = srm.Problem(srm.ScenarioDataModule([[1.0], [-2.0]]).evaluation), srm.Method().config
+    >>> PlainLagrangian(problem, config, srm.Primal(problem, config)).theta.training
+    True
+    """
+
+    bracketed = favours_tails = True
+    adam_betas = ADAM_BETAS
+
+    def __init__(self, problem: Problem, config: Config, primal: Primal) -> None:
+        super().__init__()
+        self.primal = copy.deepcopy(primal).requires_grad_(False)
+        self.nothing_to_learn = problem.levelling_is_optimal
+        scratch = config.dual.start == "scratch" and not self.nothing_to_learn
+        self.scratch = _StartFromScratch(problem) if scratch else None
+        inputs, architecture = primal.network.features.count, replace(Architecture.of(config, "dual"), scratch=scratch)
+        self.psi = architecture.correction(inputs, len(problem.names), stream=1)
+        self.theta = architecture.correction(inputs, problem.sharing.count, stream=2)
+
+    def players(self, problem: Problem, batch: Sample) -> tuple[Tensor, Tensor, Tensor]:
+        """Psi's cash, (M, N), which obeys only the floor; and Theta's density, (M, G), and multiplier kappa.
+
+        Theta gives the prices density / kappa, so their mean is the multiplier and its ascent covers that too.
+        """
+        totals = self.primal.totals
+        cash, prices = self._cash_and_prices(problem, batch.pnl, totals)
+        return cash, *split_prices(problem, batch, prices, totals)
+
+    def _cash_and_prices(self, problem: Problem, pnl: Tensor, totals: Tensor) -> tuple[Tensor, Tensor]:
+        with torch.no_grad():
+            start = self._primal_start(problem, pnl, totals) if self.scratch is None else self.scratch(problem, pnl)
+        features, cash, prices = start
+        cash, floor = torch.addcmul(cash, problem.units, self.psi(features)), problem.sharing.floor
+        if floor is not None:
+            cash = AtLeast.apply(cash, floor)  # type: ignore[no-untyped-call]
+        return cash, prices * self.theta(features).exp()
+
+    def _primal_start(self, problem: Problem, pnl: Tensor, totals: Tensor) -> tuple[Tensor, Tensor, Tensor]:
+        """The features, the primal's cash, and the marginal prices at that cash."""
+        network = self.primal.network
+        if network.training:  # it is frozen, so it must not drop units or follow the batch's statistics
+            network.eval()
+        cash = problem.sharing.project(-pnl if self.nothing_to_learn else network(pnl), totals, problem.units)[0]
+        return network.features(pnl, totals), cash, marginal_prices(problem, pnl, cash)
+
+    def loss(self, problem: Problem, batch: Sample) -> Tensor:
+        """The Lagrangian as a multiple of sum(units), with a term that keeps the game from circling."""
+        smooth = problem.smoothed(self.primal.acceptable.width)
+        steadied = augmented_lagrangian if self.scratch is None else anticipated_lagrangian
+        return steadied(smooth, batch, *self.players(smooth, batch)) / problem.units.sum()
+
+    def rate_ceilings(self, settings: StageSettings) -> list[float]:
+        """Theta must move more slowly than Psi replies, though less so where its gradient anticipates the reply."""
+        psi = super().rate_ceilings(settings)[0]
+        return [psi, settings.theta_lr or psi / (10 if self.scratch is None else 5)]
+
+    def useful_rates(self, problem: Problem, error: float) -> list[float]:
+        """The prices that the primal implies err only by the square of its distance from the optimum."""
+        distance = distance_to_optimum(problem, error)
+        return [distance / 3, distance**2 / 10] if self.scratch is None else [distance, distance]
+
+    def evaluate(self, problem: Problem, sample: Sample) -> Solution:
+        if not self.primal.evaluated:
+            self.primal.evaluate(problem, sample)
+        return self.solution(problem, sample)
+
+    def solution(self, problem: Problem, sample: Sample) -> Solution:
+        acceptable = self.primal.acceptable.to(sample.pnl.device)
+        if not acceptable.binding:
+            return replace(self.primal.solution(problem, sample), cash=None)
+        networks, smooth = float64_copy(self, sample.pnl.device), problem.smoothed(acceptable.width)
+        both = sample.map(lambda _, rows: torch.cat(networks._cash_and_prices(smooth, rows.pnl, acceptable.anchor), 1))
+        cash, prices = both.tensor_split([len(problem.names)], 1)
+        self.mean_output = sample.expect(prices).tolist()
+        density, kappa = implied_density(smooth, sample, prices, acceptable.anchor)
+        if self.scratch is not None:  # otherwise kappa follows the primal's totals, which were solved on this sample
+            kappa = refit_kappa(smooth, sample, cash, density, kappa)
+        lower, stationarity = certify(smooth, sample, density, kappa, cash)
+        return Solution(acceptable.upper, None, density, lower, acceptable.upper, None, stationarity, kappa)
+
+    def predict(self, problem: Problem, pnl: Tensor) -> Tensor:
+        acceptable = self.primal.acceptable
+        if not acceptable.binding:
+            return pnl.new_ones(len(pnl), problem.sharing.count)
+        prices = self._cash_and_prices(problem.smoothed(acceptable.width), pnl, acceptable.anchor.to(pnl))[1]
+        return self.as_density(prices).nan_to_num(nan=1.0)  # a group that no scenario stresses has no prices

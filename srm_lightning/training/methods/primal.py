@@ -1,0 +1,164 @@
+"""The primal stage of method certified: the constraints are built in, and every evaluation ends in a bracket."""
+
+import math
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from srm_lightning.config.settings import Config
+from srm_lightning.networks.architecture import Architecture
+from srm_lightning.networks.cash import PositionNetwork, float64_copy
+from srm_lightning.problem.problem import Problem
+from srm_lightning.problem.sample import Sample
+from srm_lightning.solvers.acceptable_totals import AcceptableTotals, cheapest_totals, rough_totals
+from srm_lightning.solvers.imitation import improve_start
+from srm_lightning.solvers.reference import bracket, provable
+from srm_lightning.solvers.response import Projected
+from srm_lightning.solvers.solution import Solution
+from srm_lightning.solvers.start import starting_point
+from srm_lightning.training.methods.formulation import PrimalFormulation
+
+# A batch's root of E[U] = B is noisy, so the totals take only this share of each Newton step towards it.
+DAMPING = 0.1
+# The gradient shrinks a thousandfold as the gap closes, so Adam must forget its earlier size quickly.
+ADAM_BETAS = (0.9, 0.9)
+# Smoothing a kink may cost the bracket this share of the tolerance.
+SMOOTHING_SHARE = 1e-3
+
+
+def distance_to_optimum(problem: Problem, error: float) -> float:
+    """How far the positions are from the optimum, in units, given that the gap is about sum(units) distance^2 / 2."""
+    return math.sqrt(2 * error * problem.scale / float(problem.units.sum()))
+
+
+class Primal(PrimalFormulation):
+    """The primal stage's network and loss. Subclass it and write `loss` to train the cash in your own way.
+
+    The network proposes cash, and a projection makes each group's cash sum to its total, above the floor. Each
+    evaluation solves E[U] = B for the totals, so the answer is feasible and bracketed whatever the loss is.
+
+    Args:
+        problem: The problem to solve.
+        config: The method's `config`.
+
+    Attributes:
+        network: Maps the P&L (M, N) to proposals of cash (M, N), which obey no constraint.
+        totals: Each group's total cash, (G,). Every evaluation sets it to the least that is acceptable.
+
+    >>> import srm_lightning as srm
+    >>> class LeastDeficit(srm.Primal):
+    ...     def loss(self, problem, batch):
+    ...         return batch.expect(problem.deficit(batch.pnl + self.cash(problem, batch.pnl)))
+    >>> problem = srm.Problem(srm.ScenarioDataModule([[1.0, -1.0], [-2.0, 0.0]]).evaluation)
+    >>> LeastDeficit(problem, srm.Method().config).totals.shape
+    torch.Size([1])
+    """
+
+    bracketed = favours_tails = True
+    adam_betas = ADAM_BETAS
+    network: PositionNetwork
+    totals: Tensor
+
+    def __init__(self, problem: Problem, config: Config) -> None:
+        super().__init__()
+        self.nothing_to_learn = problem.levelling_is_optimal
+        self.network = PositionNetwork(problem.sharing, Architecture.of(config, "primal"))
+        self.network.units = problem.units.clone()
+        if problem.has_scenarios:  # without them, a checkpoint's state is about to be loaded
+            start = self._start_from_scratch if config.primal.start == "scratch" else self._start_by_newton
+            start(problem)
+        totals = self.network.totals.clone()
+        self.register_buffer("totals", totals.clone())
+        self.acceptable, self.evaluated = AcceptableTotals(totals, totals), False
+        self._smoothing_gap = SMOOTHING_SHARE * config.tolerance * problem.scale
+
+    def _start_from_scratch(self, problem: Problem) -> None:
+        """Only the inputs are standardised. The weights stay random."""
+        self.network.totals = rough_totals(problem).clone()
+        self.network.features.fit(problem.mean, self.network.totals, problem.std, problem.group_std)
+
+    def _start_by_newton(self, problem: Problem) -> None:
+        start = starting_point(problem)
+        self.network.features.fit(start.row, start.totals, problem.std, problem.group_std)
+        self.network.base, self.network.totals = start.base, start.totals.clone()
+        slopes = start.slopes * problem.group_std[:, None] / problem.units
+        self.network.correction.skip.data[: len(slopes)] = slopes
+        if not self.nothing_to_learn:
+            self.network = improve_start(problem, self.network.eval()).train()
+
+    def cash(self, problem: Problem, pnl: Tensor, totals: Tensor | None = None) -> Tensor:
+        """The proposals for `pnl`, (M, N), projected onto the floor and the `totals`, (G,), which default to its own.
+
+        Gradients reach the network, and the totals too.
+        """
+        totals = self.totals if totals is None else totals
+        return problem.sharing.project(self.network(pnl), totals.to(pnl.dtype), problem.units)[0]
+
+    def loss(self, problem: Problem, batch: Sample) -> Tensor:
+        """The total cash at which E[U] = B on this batch, by one Newton step, as a multiple of sum(units).
+
+        With D the expected deficit at the present totals c, and p the rate at which more cash lowers it, that is
+        sum(c) + (D - max_deficit) / p. If U is bounded the step is taken in log D, which is nearly linear in c.
+        """
+        sharing, units, utility = problem.sharing, problem.units, problem.utility
+        proposals = self.network(batch.pnl, self.totals)
+        cash, shares = sharing.project(proposals, self.totals, units)
+        positions = batch.pnl + cash
+        deficits = problem.deficit(positions)
+        with torch.no_grad():
+            marginal, direction = utility.gradient(positions), problem.group_units / units.sum()
+            prices = sharing.sum(marginal * shares)
+            price = batch.expect(prices) @ direction
+        if sharing.floor is not None:
+            # The projection passes no gradient to a member on the floor, who could then never leave it.
+            # This term is zero, and its gradient lifts those who value cash more than their group does.
+            pull = sharing.balance((marginal - sharing.to_members(prices)).clamp_min_(0) * (shares == 0), shares)
+            deficits = deficits - (pull * (proposals - proposals.detach())).sum(1)
+        deficit = batch.expect(deficits)
+        if math.isfinite(utility.supremum):
+            needed = (deficit / problem.max_deficit).log() * (deficit.detach() / price)
+        else:
+            needed = (deficit - problem.max_deficit) / price
+        total = self.totals.sum() + needed
+        self.totals = (self.totals + DAMPING * needed.detach() * direction).maximum(sharing.lowest_totals)
+        return total / units.sum()
+
+    def useful_rates(self, problem: Problem, error: float) -> list[float]:
+        return [2 * distance_to_optimum(problem, error)]
+
+    def evaluate(self, problem: Problem, sample: Sample) -> Solution:
+        before = self.acceptable
+        # The totals are among the network's inputs. If the loss moves them, those inputs must follow.
+        if not torch.equal(self.totals.cpu(), before.totals.cpu().to(self.totals.dtype)):
+            self.network.totals.copy_(before.totals)
+        response = self._response(problem, sample)
+        start = before.anchor.to(sample.pnl.device)
+        found = cheapest_totals(problem, response, start, self._smoothing_gap, before.width)
+        self.acceptable, solution = provable(problem, response, found)
+        self.totals.copy_(self.acceptable.totals)
+        self.evaluated = True
+        return solution
+
+    def solution(self, problem: Problem, sample: Sample) -> Solution:
+        return bracket(problem, self._response(problem, sample), self.acceptable.to(sample.pnl.device))
+
+    def _response(self, problem: Problem, sample: Sample) -> Projected:
+        if self.nothing_to_learn:
+            return Projected(sample)
+        network = float64_copy(self.network, sample.pnl.device)
+        return Projected(sample, sample.map(lambda _, block: network(block.pnl)))
+
+    def predict(self, problem: Problem, pnl: Tensor) -> Tensor:
+        proposals = -pnl if self.nothing_to_learn else self.network(pnl)
+        return problem.sharing.project(proposals, self.acceptable.totals.to(pnl), problem.units)[0].contiguous()
+
+    def group_totals(self, solution: Solution) -> Tensor:
+        return self.acceptable.totals.cpu()
+
+    def get_extra_state(self) -> dict[str, Any]:
+        return vars(self.acceptable.to("cpu")) | {"evaluated": self.evaluated}
+
+    def set_extra_state(self, state: dict[str, Any]) -> None:
+        self.acceptable = AcceptableTotals(**{key: value for key, value in state.items() if key != "evaluated"})
+        self.evaluated = state.get("evaluated", True)  # format version 1 saved only evaluated states

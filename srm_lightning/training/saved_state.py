@@ -1,0 +1,95 @@
+"""What a checkpoint holds besides the weights, so that a module can be built again from it alone."""
+
+from collections.abc import Iterator, Mapping
+from functools import partial
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from srm_lightning.config.parts import recorded
+from srm_lightning.config.settings import Config
+from srm_lightning.config.user_code import UNRECORDED, already_imported
+from srm_lightning.config.validation import plain
+from srm_lightning.errors import InputError
+from srm_lightning.problem.catalogue import build_utility
+from srm_lightning.problem.problem import Problem
+from srm_lightning.scenarios.table import Scenarios
+
+
+def hyperparameters(config: Config, problem: Problem) -> dict[str, Any]:
+    """The problem's and the method's settings, as plain values."""
+    of_problem = {"threshold": problem.threshold, "utility": _utility(problem), "sharing": problem.sharing.describe()}
+    described: dict[str, Any] = plain(of_problem)
+    return described | config.model_dump(include={"method", "seed", "tolerance", "primal", "dual"})
+
+
+def _utility(problem: Problem) -> dict[str, Any]:
+    """A user's arguments are read from attributes of the same names. `rebuild_problem` checks that guess."""
+    section = problem.utility.describe()
+    if section["kind"] != "custom":
+        return section
+    code = getattr(problem.utility, "function", problem.utility)
+    known = code.keywords if isinstance(code, partial) else getattr(code, "__dict__", {})
+    arguments = {name: recorded(known[name]) for name in section.get("args", ()) if name in known}
+    return section | {"args": {name: value for name, value in arguments.items() if UNRECORDED not in repr(value)}}
+
+
+def describe_problem(problem: Problem) -> dict[str, Any]:
+    """The rest of the problem. No scenario is in it, so a checkpoint can be shared without the data."""
+    return {"names": list(problem.names), "sizes": problem.sizes(), "trial_utilities": _trial_utilities(problem)}
+
+
+@torch.no_grad()
+def _trial_utilities(problem: Problem) -> Tensor:
+    """U at a few positions, by which to know it again."""
+    pattern = torch.arange(8 * len(problem.names), dtype=torch.float64).sin().view(8, -1)
+    values: Tensor = problem.utility(pattern.to(problem.units.device) * problem.units)
+    return values.cpu()
+
+
+def rebuild_problem(checkpoint: Mapping[str, Any]) -> Problem:
+    """The problem without its scenarios. Two rows, a standard deviation to each side of the mean, stand in."""
+    settings, saved = checkpoint["hyper_parameters"], checkpoint["problem"]
+    mean, std = (saved["sizes"]["buffers"][name].numpy() for name in ("mean", "std"))
+    stand_in = Scenarios(mean + std * [[-1], [1]], tuple(saved["names"]))
+    advice = "Pass load_from_checkpoint the Problem, as problem=."
+    try:
+        utility = build_utility(**settings["utility"])
+        problem = Problem(stand_in, utility, threshold=settings["threshold"], **settings["sharing"])
+    except InputError as error:
+        raise InputError(f"The checkpoint's utility can't be built again. {error} {advice}") from error
+    problem.units = saved["sizes"]["buffers"]["units"].clone()
+    if not torch.allclose(_trial_utilities(problem), saved["trial_utilities"], rtol=1e-9, atol=0):
+        raise InputError(f"The checkpoint's utility now gives other values than it did. {advice}")
+    problem.adopt_sizes(saved["sizes"])
+    problem.identity, problem.has_scenarios = saved["sizes"]["identity"], False
+    return problem
+
+
+def require_known_code(settings: Any, bases: tuple[type, ...]) -> None:
+    """Refuse settings that name code, unless it is a class of one of these `bases` and is imported already."""
+    for name in _named_code(settings):
+        found = already_imported(name)
+        if not (isinstance(found, type) and issubclass(found, bases)):
+            raise InputError(
+                f"The checkpoint names {name}, which is no class that is imported already. Import it first, or pass "
+                "load_from_checkpoint trust_code=True, or the objects themselves as problem= and method=."
+            )
+
+
+def _named_code(settings: Any) -> Iterator[str]:
+    if isinstance(settings, Mapping):
+        names = (settings.get("class_path"), settings.get("target") if settings.get("kind") == "custom" else None)
+        yield from (name for name in names if isinstance(name, str))
+        for value in settings.values():
+            yield from _named_code(value)
+
+
+def upgrade(checkpoint: dict[str, Any]) -> None:
+    """Format version 1 set the rates by hand. Give each of its optimisers a scheduler that is at the same step."""
+    if "problem" in checkpoint or checkpoint.get("lr_schedulers") != []:
+        return
+    optimizers = checkpoint["optimizer_states"]
+    steps = checkpoint["global_step"] // len(optimizers)
+    checkpoint["lr_schedulers"] = [{"last_epoch": steps, "lr_lambdas": [None]} for _ in optimizers]
