@@ -1,4 +1,8 @@
-"""The three exponential utilities. Each is its supremum less a sum of exponentials."""
+"""The three exponential utilities. Each is its supremum less a sum of exponentials.
+
+That sum is the deficit, so it is computed directly. Positions z are (M, N): M scenarios of N institutions. Below,
+e_n = exp(-alpha_n z_n), and H is minus the Hessian of U. It is diagonal, or diagonal plus rank one.
+"""
 
 import math
 from collections.abc import Sequence
@@ -14,8 +18,11 @@ from srm_lightning.problem.utility import Expansion, Utility
 from srm_lightning.scenarios.table import PerInstitution, per_institution
 
 
-def _decay(exponent: Tensor) -> Tensor:
-    """exp(exponent), kept so far from zero that its square and their reciprocals are ordinary numbers."""
+def _positive_exp(exponent: Tensor) -> Tensor:
+    """exp(exponent), but at least the cube root of the smallest normal float.
+
+    Gradients and Hessians hold products of two of these, and Newton's method divides by those, so none may be zero.
+    """
     return exponent.clamp_min(math.log(torch.finfo(exponent.dtype).tiny) / 3).exp()
 
 
@@ -33,6 +40,7 @@ class RiskAverse(Utility):
         self.names: tuple[str, ...] = ()
 
     def bind(self, names: Sequence[str], std: Tensor) -> Self:
+        """A copy with `alpha`, (N,), and the supremum worked out for these institutions."""
         if self._given_alpha is not None:
             alpha = torch.from_numpy(per_institution(self._given_alpha, names, "utility.alpha"))
             if bad := [name for name, value in zip(names, alpha, strict=True) if value <= 0]:
@@ -64,10 +72,22 @@ class RiskAverse(Utility):
 
 
 class Exponential(RiskAverse):
-    """U(z) = sum (1 - exp(-alpha_n z_n)) / alpha_n. With B = 0, zero P&L needs zero capital.
+    """U(z) = sum_n (1 - exp(-alpha_n z_n)) / alpha_n: the default utility.
 
-    >>> Exponential(alpha=2.0).bind(["A", "B"], torch.ones(2))(torch.zeros(1, 2).double())
-    tensor([0.], dtype=torch.float64)
+    With the threshold B = 0, zero P&L needs zero capital and no one pays. B must be below sum_n 1 / alpha_n. Without
+    a floor the problem has a closed form, for any groups.
+
+    Args:
+        alpha: The risk aversions, positive and in 1 / money: one number for all, a list in column order, or a mapping
+            from institution to number. If None, they come from `alpha_per_std`.
+        alpha_per_std: Without `alpha`, alpha_n is this divided by the standard deviation of institution n's P&L.
+
+    Example:
+        >>> import srm_lightning as srm
+        >>> utility = srm.Exponential(alpha=1)
+        >>> result = srm.solve([[1.0, -1.0], [-2.0, 0.0]], utility, method="reference")
+        >>> round(result.rho, 4)
+        1.2402
     """
 
     kind = "exponential"
@@ -79,15 +99,32 @@ class Exponential(RiskAverse):
         return self.gradient(z) @ self.alpha.reciprocal()
 
     def gradient(self, z: Tensor) -> Tensor:
-        return _decay(z * -self.alpha)
+        return _positive_exp(z * -self.alpha)
 
     def expand(self, z: Tensor, units: Tensor) -> Expansion:
-        decay = self.gradient(z)
-        return Expansion(decay @ self.alpha.reciprocal(), decay, RankOne(decay * self.alpha))
+        """dU/dz = e, and H = diag(alpha e)."""
+        e = self.gradient(z)
+        return Expansion(e @ self.alpha.reciprocal(), e, RankOne(e * self.alpha))
 
 
 class PairedExponential(RiskAverse):
-    """U(z) = N^2 / 2 - (sum exp(-alpha_n z_n))^2 / 2: the paper's equation 2."""
+    """U(z) = N^2 / 2 - (sum_n exp(-alpha_n z_n))^2 / 2: the paper's equation 2.
+
+    The threshold B must be below N^2 / 2. With one group and no floor, the paper's Theorem 3.6 gives a closed form.
+    Unequal risk aversions move cash between institutions even when the P&L is zero.
+
+    Args:
+        alpha: The risk aversions, positive and in 1 / money: one number for all, a list in column order, or a mapping
+            from institution to number. If None, they come from `alpha_per_std`.
+        alpha_per_std: Without `alpha`, alpha_n is this divided by the standard deviation of institution n's P&L.
+
+    Example:
+        >>> import srm_lightning as srm
+        >>> utility = srm.PairedExponential(alpha=[1, 2])
+        >>> result = srm.solve([[1.0, -1.0], [-2.0, 0.0]], utility, method="reference", threshold=-1)
+        >>> round(result.rho, 4)
+        1.1415
+    """
 
     kind = "paired_exponential"
 
@@ -95,21 +132,40 @@ class PairedExponential(RiskAverse):
         return len(self.alpha) ** 2 / 2
 
     def deficit(self, z: Tensor) -> Tensor:
-        return _decay(z * -self.alpha).sum(1).square() / 2
+        return _positive_exp(z * -self.alpha).sum(1).square() / 2
 
     def gradient(self, z: Tensor) -> Tensor:
-        decay = _decay(z * -self.alpha)
-        return decay * self.alpha * decay.sum(1, keepdim=True)
+        e = _positive_exp(z * -self.alpha)
+        return e * self.alpha * e.sum(1, keepdim=True)
 
     def expand(self, z: Tensor, units: Tensor) -> Expansion:
-        decay = _decay(z * -self.alpha)
-        total, vector = decay.sum(1), decay * self.alpha
+        """With v = alpha e: dU/dz = v sum(e), and H = diag(alpha dU/dz) + v v'."""
+        e = _positive_exp(z * -self.alpha)
+        total, vector = e.sum(1), e * self.alpha
         gradient = vector * total[:, None]
         return Expansion(total.square() / 2, gradient, RankOne(gradient * self.alpha, vector))
 
 
 class CoupledExponential(RiskAverse):
-    """U(z) = sum (1 - exp(-alpha_n z_n)) + 1 - exp(-p sum beta_n z_n): the paper's section 5.2."""
+    """U(z) = sum_n (1 - exp(-alpha_n z_n)) + 1 - exp(-p sum_n beta_n z_n): the paper's section 5.2.
+
+    The last term couples the institutions through a weighted sum of their positions. The threshold B must be below
+    N + 1. There is no closed form.
+
+    Args:
+        alpha: The risk aversions, positive and in 1 / money: one number for all, a list in column order, or a mapping
+            from institution to number. If None, they come from `alpha_per_std`.
+        alpha_per_std: Without `alpha`, alpha_n is this divided by the standard deviation of institution n's P&L.
+        beta: The weights in that sum, given in the same ways as `alpha`. They are non-negative, and not all zero.
+        p: The risk aversion towards that sum, positive.
+
+    Example:
+        >>> import srm_lightning as srm
+        >>> utility = srm.CoupledExponential(alpha=1, beta=[0.5, 0.25], p=2)
+        >>> result = srm.solve([[1.0, -1.0], [-2.0, 0.0]], utility, method="reference")
+        >>> round(result.rho, 4)
+        1.2488
+    """
 
     kind = "coupled_exponential"
     beta: Tensor
@@ -145,7 +201,8 @@ class CoupledExponential(RiskAverse):
         }
 
     def _terms(self, z: Tensor) -> tuple[Tensor, Tensor]:
-        return _decay(z * -self.alpha), _decay(z @ (-self.p * self.beta))
+        """Each institution's own term e, (M, N), and the common term exp(-p beta' z), (M,)."""
+        return _positive_exp(z * -self.alpha), _positive_exp(z @ (-self.p * self.beta))
 
     def deficit(self, z: Tensor) -> Tensor:
         own, common = self._terms(z)
@@ -156,7 +213,8 @@ class CoupledExponential(RiskAverse):
         return torch.addr(own * self.alpha, common, self.beta, alpha=self.p)
 
     def expand(self, z: Tensor, units: Tensor) -> Expansion:
+        """dU/dz = alpha e + common p beta, and H = diag(alpha^2 e) + v v' with v = sqrt(common) p beta."""
         own, common = self._terms(z)
-        marginal, coupling = own * self.alpha, self.p * self.beta
-        curvature = RankOne(marginal * self.alpha, torch.outer(common.sqrt(), coupling))
-        return Expansion(own.sum(1) + common, torch.addr(marginal, common, coupling), curvature)
+        own_gradient, coupling = own * self.alpha, self.p * self.beta
+        curvature = RankOne(own_gradient * self.alpha, torch.outer(common.sqrt(), coupling))
+        return Expansion(own.sum(1) + common, torch.addr(own_gradient, common, coupling), curvature)

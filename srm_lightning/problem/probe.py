@@ -1,4 +1,8 @@
-"""Checks that a user's utility is what the theory needs, at points like the ones it will meet."""
+"""Checks that a user's utility is what the theory needs, at points like the ones it will meet.
+
+The checks sample, so they can refute these properties but not prove them. `points` are positions, (K, N), for N
+institutions, and `std` is the standard deviations of their P&L, (N,).
+"""
 
 import math
 
@@ -8,50 +12,68 @@ from torch import Tensor
 from srm_lightning.errors import InputError
 from srm_lightning.problem.utility import Utility
 
+# A violation counts only above this share of |U| and of its first-order terms. Less may be rounding in the user's code.
 ROUNDING = 1e-9
+# About this many scenarios are probed, and this many random points in each cloud.
+POINTS = 64
+# The clouds' sizes, in standard deviations: from near zero, where kinks tend to be, to far into the tails.
+CLOUD_SIZES = (0.1, 1.0, 3.0, 10.0)
+# U is compared with its tangent this many standard deviations away: far and near, on both sides.
+TANGENT_STEPS = (1.0, -1.0, 0.05, -0.05)
+# An exponential may overflow at a far point, which is no fault. Points where U is below this are left out.
+OVERFLOW = -1e200
+# U is evaluated at these multiples of the P&L's size, by which a bounded utility should have levelled off.
+FAR_MULTIPLES = (1e9, 1e12, 1e15)
 
 
 def probe_points(pnl: Tensor, std: Tensor) -> Tensor:
-    """Some scenarios as they are and centred, and clouds of several sizes around zero."""
-    rows = pnl[:: max(len(pnl) // 64, 1)]
-    noise = torch.randn(4, 64, pnl.shape[1], dtype=pnl.dtype, generator=torch.Generator().manual_seed(0))
-    sizes = pnl.new_tensor([0.1, 1.0, 3.0, 10.0])[:, None, None]
-    return torch.cat([rows, rows - rows.median(0).values, (noise * sizes * std).flatten(0, 1)])
+    """Some rows of `pnl`, (M, N), as they are and centred, and Gaussian clouds of several sizes around zero."""
+    rows = pnl[:: max(len(pnl) // POINTS, 1)]
+    generator = torch.Generator().manual_seed(0)
+    draws = torch.randn(len(CLOUD_SIZES), POINTS, pnl.shape[1], dtype=pnl.dtype, generator=generator)
+    sizes = pnl.new_tensor(CLOUD_SIZES)[:, None, None]
+    return torch.cat([rows, rows - rows.median(0).values, (draws * sizes * std).flatten(0, 1)])
 
 
 def check_utility(utility: Utility, points: Tensor, std: Tensor) -> None:
-    """Refuse a utility that is not a finite, increasing, concave function of each row, naming the point."""
+    """Refuse a utility that is not a finite, increasing, concave function of each row, naming the point.
+
+    Increasing means dU/dz >= 0. Concave means U(z + d) <= U(z) + dU/dz . d, which is tried for moves d in a random
+    direction, of one institution alone, and of all together.
+    """
     name = f"The utility {utility.describe()['target']}"
     values = _values(utility, points, name)
     _refuse(values.isnan() | values.isposinf(), points, f"{name} is not a finite number")
-    points, values = points[values > -1e200], values[values > -1e200]  # an exponential may overflow
+    points, values = points[values > OVERFLOW], values[values > OVERFLOW]
     if len(points) < 2:
         raise InputError(f"{name} overflows at positions the size of this table's P&L.")
     gradient = utility.gradient(points)
     _refuse(~gradient.isfinite().all(1), points, f"{name} has no finite gradient")
     rounding = ROUNDING * (values.abs() + (gradient.abs() * (points.abs() + std)).sum(1))
-    alone = torch.cat([_values(utility, half, name) for half in points.tensor_split(2)])
-    _refuse((alone - values).abs() > rounding, points, f"{name} depends on other rows of its input")
+    in_halves = torch.cat([_values(utility, half, name) for half in points.tensor_split(2)])
+    _refuse((in_halves - values).abs() > rounding, points, f"{name} depends on other rows of its input")
     _refuse((gradient * std < -rounding[:, None]).any(1), points, f"{name} is not increasing")
     if not gradient.any():
         raise InputError(f"{name} has a zero gradient everywhere. Compute it from z with torch operations.")
-    noise = torch.randn(points.shape, dtype=points.dtype, generator=torch.Generator().manual_seed(1))
-    single = torch.eye(len(std), dtype=points.dtype)[torch.arange(len(points)) % len(std)]
-    for direction in (noise, single, torch.ones_like(noise)):
-        for size in (1.0, -1.0, 0.05, -0.05):
+    random = torch.randn(points.shape, dtype=points.dtype, generator=torch.Generator().manual_seed(1))
+    one_alone = torch.eye(len(std), dtype=points.dtype)[torch.arange(len(points)) % len(std)]
+    for direction in (random, one_alone, torch.ones_like(random)):
+        for size in TANGENT_STEPS:
             move = size * direction * std
-            excess = utility(points + move) - values - (gradient * move).sum(1)
-            _refuse(excess > rounding, points, f"{name} is not concave: it rises above its tangent")
+            above_tangent = utility(points + move) - values - (gradient * move).sum(1)
+            _refuse(above_tangent > rounding, points, f"{name} is not concave: it rises above its tangent")
 
 
 def estimate_supremum(utility: Utility, size: Tensor) -> float:
-    """Where U levels off as every position grows, or infinity if it doesn't."""
-    far = utility(size * size.new_tensor([1e9, 1e12, 1e15])[:, None])
+    """sup U, as the limit of U(t `size`) for large t, or infinity if the last two finite values disagree."""
+    far = utility(size * size.new_tensor(FAR_MULTIPLES)[:, None])
     finite = far[far.isfinite()].tolist()
+    # A relative tolerance alone would miss a U that tends to zero, and has all but underflowed.
     return finite[-1] if len(finite) > 1 and math.isclose(finite[-2], finite[-1], abs_tol=1e-300) else math.inf
 
 
 def _values(utility: Utility, points: Tensor, name: str) -> Tensor:
+    """U at `points`, (K,), or an InputError if the user's code fails or returns anything else."""
     try:
         values = utility(points.clone().requires_grad_())
     except Exception as error:  # whatever the user's code raises

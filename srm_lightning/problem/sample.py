@@ -41,25 +41,40 @@ class _SumOverRanks(torch.autograd.Function):
 
 
 class Sample:
-    """This rank's scenarios: `pnl` (M, N), and `weights` (M,) that sum to one over all ranks.
+    """Weighted scenarios, and expectations over them: a training batch, or a whole table.
 
-    >>> sample = Sample(torch.tensor([[1.0], [3.0]]), torch.tensor([0.75, 0.25]))
-    >>> sample.expect(sample.pnl)
-    tensor([1.5000])
+    Take every expectation with `expect`, and never with `mean`: the rows need not be equally likely, and on several
+    devices each rank holds only some of them. The methods that reduce over rows then communicate, so every rank must
+    call them, in the same order.
+
+    Attributes:
+        pnl: X, (M, N): this rank's M scenarios of the N institutions' P&L, with gains positive.
+        weights: The scenarios' probabilities, (M,). They sum to one over all ranks together.
+        sharded: Whether other ranks hold the rest of the rows.
+
+    Example:
+        >>> sample = Sample(torch.tensor([[1.0, 0.0], [3.0, -4.0]]), torch.tensor([0.75, 0.25]))
+        >>> sample.expect(sample.pnl)
+        tensor([ 1.5000, -1.0000])
+        >>> sample.variance(sample.pnl.sum(1))
+        tensor(0.7500)
     """
 
-    # Not a dataclass: Lightning's precision settings would look inside one and round the scenarios.
+    # Not a dataclass: Lightning's precision settings would look inside one and cast the scenarios to fewer bits.
     def __init__(self, pnl: Tensor, weights: Tensor, sharded: bool = False) -> None:
         self.pnl, self.weights, self.sharded = pnl, weights, sharded
 
     @classmethod
     def of(cls, scenarios: Scenarios) -> "Sample":
+        """A whole table, on the CPU, sharing its memory."""
         return cls(torch.from_numpy(scenarios.pnl), torch.from_numpy(scenarios.probabilities))
 
     def __len__(self) -> int:
+        """How many rows this rank holds."""
         return len(self.pnl)
 
     def to(self, device: torch.device | str, dtype: torch.dtype | None = None) -> "Sample":
+        """The sample on `device`. It is cast to `dtype` first, since some devices have no float64."""
         return Sample(self.pnl.to(dtype=dtype).to(device), self.weights.to(dtype=dtype).to(device), self.sharded)
 
     def shard(self) -> "Sample":
@@ -80,14 +95,30 @@ class Sample:
         return torch.cat(parts)
 
     def expect(self, values: Tensor) -> Tensor:
-        """E[values] over the first axis, across all ranks, with correct gradients."""
+        """E[values] = sum_i weights_i values_i, over the rows of all ranks.
+
+        Args:
+            values: A number or a vector for each of this rank's scenarios, (M,) or (M, K), in the dtype of `weights`.
+                Flatten any further axes first.
+
+        Returns:
+            A scalar or (K,), the same on every rank. Gradients flow through it, so a loss may be any function of it.
+        """
         return self.total(self.weights @ values)
 
     def expect_outer(self, left: Tensor, right: Tensor) -> Tensor:
-        """E[left right'] for one vector of each a scenario."""
+        """E[left right'], (K, L), for `left` (M, K) and `right` (M, L)."""
         return self.total((left * self.weights[:, None]).T @ right)
 
     def variance(self, values: Tensor) -> Tensor:
+        """E[(values - E[values])^2]: the population variance, with no correction for the sample's size.
+
+        Args:
+            values: (M,) or (M, K), as for `expect`.
+
+        Returns:
+            A scalar, or each column's variance, (K,). Gradients flow through it.
+        """
         return self.expect((values - self.expect(values)).square())
 
     def total(self, partial: Tensor) -> Tensor:
@@ -107,15 +138,19 @@ class Sample:
             yield rows, Sample(self.pnl[rows], self.weights[rows])
 
     def accumulate(self, parts: Callable[[slice, "Sample"], Sequence[Tensor]]) -> list[Tensor]:
-        """Several expectations in one pass: `parts` gives a block's part of each."""
+        """Several expectations in one pass over the blocks.
+
+        `parts(rows, block)` returns a block's part of each, such as `block.expect(values[rows])`. Those are summed over
+        the blocks and the ranks.
+        """
         sums: list[Tensor] = []
         for rows, block in self.blocks():
-            found = parts(rows, block)
-            sums = [a + b for a, b in zip(sums, found, strict=True)] if sums else list(found)
+            block_parts = parts(rows, block)
+            sums = [a + b for a, b in zip(sums, block_parts, strict=True)] if sums else list(block_parts)
         return [self.total(partial) for partial in sums]
 
     def map(self, function: Callable[[slice, "Sample"], Tensor]) -> Tensor:
-        """A value for each of this rank's rows, computed a block at a time."""
+        """A value for each of this rank's rows, (M, ...): `function(rows, block)`, computed a block at a time."""
         values = self.pnl.new_empty(0)
         for rows, block in self.blocks():
             part = function(rows, block)

@@ -15,9 +15,35 @@ Groups: TypeAlias = str | Mapping[str, Sequence[str]]
 class Sharing(nn.Module):
     """Cash Y whose sum over each group is the same in every scenario, with Y >= floor if there is one.
 
-    >>> rule = Sharing(["A", "B"], "all", floor=0)
-    >>> rule.project(torch.tensor([[5.0, -3.0]]).double(), torch.ones(1).double(), torch.ones(2).double())[0]
-    tensor([[1., 0.]], dtype=torch.float64)
+    Shapes count M scenarios, N institutions in column order, and G groups in the order of `members`. `sum` goes from
+    institutions to groups, `to_members` goes back, and `project` turns any proposal into cash that obeys the rule.
+
+    Args:
+        names: The institutions, in column order.
+        groups: "all" for one group, which is the paper's case; "none" for a group each; or a mapping from each group's
+            name to its members, which lists every institution once.
+        floor: The least cash that an institution may receive: one number for all, a list in column order, or a mapping
+            from institution to number. None for no limit.
+
+    Attributes:
+        members: Each group's institutions, by name.
+        count: G.
+        deterministic: Whether each institution is alone in its group, so that its cash is the same in every scenario.
+        group_of: The index of each institution's group, (N,).
+        membership: (N, G), with a one where an institution is in a group and zeros elsewhere.
+        floor: (N,), or None.
+
+    Example:
+        >>> sharing = Sharing(["A", "B", "C"], {"banks": ["A", "B"], "funds": ["C"]}, floor=0)
+        >>> proposal = torch.tensor([[5.0, -3.0, 1.0], [2.0, 1.0, 0.0]], dtype=torch.float64)
+        >>> sharing.sum(proposal).tolist()
+        [[2.0, 1.0], [3.0, 0.0]]
+        >>> totals = torch.tensor([4.0, 2.0], dtype=torch.float64)
+        >>> sharing.to_members(totals).tolist()
+        [4.0, 4.0, 2.0]
+        >>> cash, _ = sharing.project(proposal, totals, units=torch.ones(3, dtype=torch.float64))
+        >>> cash.tolist()
+        [[4.0, 0.0, 2.0], [2.5, 1.5, 2.0]]
     """
 
     group_of: Tensor
@@ -44,12 +70,20 @@ class Sharing(nn.Module):
 
     @property
     def lowest_totals(self) -> Tensor:
+        """The least total that each group can have, (G,): the sum of its floors, or minus infinity."""
         if self.floor is None:
             return self.membership.new_full((self.count,), -torch.inf)
         return self.sum(self.floor)
 
     def sum(self, values: Tensor) -> Tensor:
-        """Sums over each group: (..., N) to (..., G)."""
+        """Sums over each group's members.
+
+        Args:
+            values: One for each institution, (..., N).
+
+        Returns:
+            One for each group, (..., G). If no one shares this may be `values` itself, so don't change it in place.
+        """
         if self._identity:
             return values
         return values.sum(-1, keepdim=True) if self.count == 1 else values @ self.membership
@@ -62,37 +96,67 @@ class Sharing(nn.Module):
         return lowest.scatter_reduce_(1, self.group_of.expand_as(values), values, "amax")
 
     def to_members(self, values: Tensor) -> Tensor:
-        """Each member's copy of its group's value: (..., G) to something that broadcasts as (..., N)."""
+        """Gives each institution its group's value, undivided. So `to_members(density) * cash` is theta_g(n) Y_n.
+
+        Args:
+            values: One for each group, (..., G).
+
+        Returns:
+            A tensor that broadcasts to (..., N): with one group it stays (..., 1). It may be `values` itself, so don't
+            change it in place.
+        """
         return values if self._identity or self.count == 1 else values[..., self.group_of]
 
     def shares(self, weights: Tensor) -> Tensor:
-        """`weights` scaled to sum to one within each group."""
+        """`weights`, (..., N), scaled to sum to one within each group."""
         return weights / self.to_members(self.sum(weights))
 
     def balance(self, values: Tensor, shares: Tensor) -> Tensor:
-        """`values` with each group's sum taken back from its members in these `shares`."""
+        """`values`, (..., N), made to sum to zero in each group: its members give up the sum in these `shares`."""
         return values - shares * self.to_members(self.sum(values))
 
     def keep_one_free(self, free: Tensor, before: Tensor) -> Tensor:
-        """`free`, except that a group it would leave with no member off the floor stays as `before`."""
+        """The mask `free`, (M, N), except that a group it would leave with no free member stays as `before`."""
         return torch.where(self.to_members(self.sum(free.to(self.membership.dtype)) > 0), free, before)
 
     def project(self, cash: Tensor, totals: Tensor, units: Tensor) -> tuple[Tensor, Tensor]:
-        """The allowed cash max(floor, cash + t_g units) with these group totals, and its slope in them."""
+        """The allowed cash y that is nearest to a proposal, in each scenario.
+
+        It minimises sum_n (y_n - cash_n)^2 / units_n over y >= floor with the group sums `totals`. The solution is
+
+            y_n = max(floor_n, cash_n + t_g units_n),
+
+        with one number t_g for each group and scenario. With a floor, that is a weighted projection onto a simplex.
+        Gradients flow to `cash` and `totals`, but none reaches the proposal of an institution on the floor.
+
+        Args:
+            cash: The proposal, (M, N). It need not obey the rule.
+            totals: What each group's cash must sum to, (G,). They must be at least `lowest_totals`.
+            units: Positive weights, (N,), in proportion to which members take up the difference: `Problem.units`.
+
+        Returns:
+            The cash y, (M, N), which may be a view that repeats one row. And the shares dy_n / d totals_g(n), (M, N) or
+            (N,), which sum to one in each group and are zero for those whom the floor holds.
+        """
         if self.deterministic and not cash.requires_grad:
             return self.to_members(totals).expand_as(cash), torch.ones_like(units)
         if self.floor is None:
-            return self._level(cash, totals, units)
+            return self._shift_to_totals(cash, totals, units)
         free = self._off_floor(cash.detach(), totals, units, self.floor)
-        levelled, shares = self._level(torch.where(free, cash, self.floor), totals, units * free)
-        return levelled.clamp_min(self.floor), shares
+        shifted, shares = self._shift_to_totals(torch.where(free, cash, self.floor), totals, units * free)
+        return shifted.clamp_min(self.floor), shares
 
-    def _level(self, cash: Tensor, totals: Tensor, units: Tensor) -> tuple[Tensor, Tensor]:
+    def _shift_to_totals(self, cash: Tensor, totals: Tensor, units: Tensor) -> tuple[Tensor, Tensor]:
+        """`project` without a floor: cash + shares (totals - group sums), and those shares of the `units`."""
         shares = self.shares(units)
         return torch.addcmul(cash, shares, self.to_members(totals - self.sum(cash))), shares
 
     def _off_floor(self, cash: Tensor, totals: Tensor, units: Tensor, floor: Tensor) -> Tensor:
-        """Michelot's method: whoever falls under the floor stays there, and the rest are levelled again."""
+        """Who is above the floor after the projection, (M, N), by Michelot's method.
+
+        Each round finds the `level` -t_g at which the free members' cash has the right total. Those whom it would take
+        under the floor are fixed there. The free set only shrinks, so there are at most N rounds.
+        """
         height, spare = (cash - floor) / units, totals - self.sum(floor)
         free = torch.ones_like(cash, dtype=torch.bool)
         while True:
@@ -105,6 +169,7 @@ class Sharing(nn.Module):
 
 
 def _members(names: Sequence[str], groups: Groups) -> dict[str, list[str]]:
+    """Each group's institutions, checked to be a partition of `names`."""
     if groups == "all":
         return {"all": list(names)}
     if groups == "none":
