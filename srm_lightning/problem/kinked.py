@@ -1,7 +1,8 @@
 """Utilities of the form slope * sum z - F(s), where s = max(-z, 0) is each institution's shortfall.
 
-They are the deficit functions of Armenti, Crepey, Drapeau and Papapantoleon (2018), as utilities. Both treat
-all institutions alike, so within a group the best sharing levels their positions.
+They are the loss functions of Armenti, Crepey, Drapeau and Papapantoleon (2018), as utilities. Both treat all
+institutions alike, so within a group the best sharing levels their positions. Positions z and shortfalls s are (M, N):
+M scenarios of N institutions.
 """
 
 import copy
@@ -11,12 +12,20 @@ import torch
 from torch import Tensor
 
 from srm_lightning.errors import InputError
-from srm_lightning.problem.curvature import Curvature, RankOne
+from srm_lightning.problem.curvature import LEAST_CURVATURE, Curvature, RankOne
 from srm_lightning.problem.utility import Expansion, Utility
 
 
 class Kinked(Utility):
-    """F is convex and increasing. The smoothed copy uses s = (sqrt(z^2 + width^2) - z) / 2 >= max(-z, 0)."""
+    """U(z) = slope * sum z - F(s). A subclass gives F, the cost of the shortfalls, which is convex and increasing.
+
+    U has a kink wherever a position is zero. A smoothed copy has a `width`, (N,), and replaces max(-z, 0) with the
+    hyperbola above it (the Chen-Harker-Kanzow-Smale function):
+
+        s = (sqrt(z^2 + width^2) - z) / 2.
+
+    Throughout, `rate` is -ds/dz, which falls from 1 at a large shortfall to 0 at a large surplus.
+    """
 
     proven = True
     kinked = True
@@ -27,16 +36,16 @@ class Kinked(Utility):
         super().__init__()
         self.register_buffer("width", None, persistent=False)
 
-    def _penalty(self, shortfall: Tensor) -> Tensor:
-        """F, of shape (M,)."""
+    def _cost(self, shortfall: Tensor) -> Tensor:
+        """F(s), (M,)."""
         raise NotImplementedError
 
-    def _marginal(self, shortfall: Tensor) -> Tensor | float:
-        """The gradient of F."""
+    def _cost_gradient(self, shortfall: Tensor) -> Tensor | float:
+        """dF/ds, as anything that broadcasts to (M, N)."""
         raise NotImplementedError
 
-    def _curvature(self, bend: Tensor, short: Tensor) -> Curvature:
-        """F's own curvature, where s falls at the rate `short`, added to the diagonal `bend`."""
+    def _curvature(self, diagonal: Tensor, rate: Tensor) -> Curvature:
+        """Minus the Hessian of U: diag(`diagonal`) + diag(rate) F'' diag(rate), F'' being the Hessian of F."""
         raise NotImplementedError
 
     def smoothed(self, width: Tensor) -> "Kinked":
@@ -45,47 +54,68 @@ class Kinked(Utility):
         return smooth
 
     def risk_tolerance(self, positions: Tensor, fallback: Tensor) -> Tensor:
+        """`fallback`: the marginal utility jumps at a kink, so U has no scale of its own to offer."""
         return fallback
 
     def _shortfall(self, z: Tensor) -> tuple[Tensor, Tensor, Tensor | None]:
-        """s; how fast it falls as z rises, from 0 to 1; and if it is smoothed, 1 / sqrt(z^2 + width^2)."""
+        """s; its `rate` of fall; and if it is smoothed, 1 / sqrt(z^2 + width^2)."""
         if self.width is None:
             shortfall = z.neg().relu_()
             return shortfall, shortfall.sign(), None
-        inverse = torch.addcmul(self.width.square(), z, z).rsqrt_()
-        rate = torch.addcmul(z.new_tensor(0.5), z, inverse, value=-0.5)
-        return rate / inverse, rate, inverse
+        inverse_root = torch.addcmul(self.width.square(), z, z).rsqrt_()
+        rate = torch.addcmul(z.new_tensor(0.5), z, inverse_root, value=-0.5)
+        return rate / inverse_root, rate, inverse_root
 
     def forward(self, z: Tensor) -> Tensor:
-        return self.slope * z.sum(1) - self._penalty(self._shortfall(z)[0])
+        return self.slope * z.sum(1) - self._cost(self._shortfall(z)[0])
 
     def gradient(self, z: Tensor) -> Tensor:
         shortfall, rate, _ = self._shortfall(z)
-        return self.slope + self._marginal(shortfall) * rate
+        return self.slope + self._cost_gradient(shortfall) * rate
 
     def tangent_deficit(self, z: Tensor) -> Tensor:
-        # F lies over its tangent at s, and max(-z, 0) >= -rate * z for any rate in [0, 1].
+        """The height at z of a plane that lies under the unsmoothed deficit and has the smoothed one's gradient.
+
+        F lies above its tangent at s, and max(-x, 0) >= -rate x for any rate in [0, 1]. So at any positions x,
+
+            deficit(x) >= F(s) - dF/ds . (s + rate x) - slope * sum x.
+        """
         shortfall, rate, _ = self._shortfall(z)
-        excess = torch.addcmul(shortfall, rate, z).mul_(self._marginal(shortfall))
-        return self._penalty(shortfall) - self.slope * z.sum(1) - excess.sum(1)
+        correction = torch.addcmul(shortfall, rate, z).mul_(self._cost_gradient(shortfall))
+        return self._cost(shortfall) - self.slope * z.sum(1) - correction.sum(1)
 
     def expand(self, z: Tensor, units: Tensor) -> Expansion:
+        """dU/dz = slope + rate dF/ds, and minus the Hessian of U is diag(s'' dF/ds) + diag(rate) F'' diag(rate).
+
+        Here s'' = width^2 / (2 (z^2 + width^2)^(3/2)), or zero if the kinks are not smoothed.
+        """
         # In place where it can be: on a large table, fresh memory costs more than the arithmetic.
-        shortfall, short, inverse = self._shortfall(z)
-        marginal = self._marginal(shortfall)
-        deficit, least = self._penalty(shortfall) - self.slope * z.sum(1), 1e-13 * self.slope / units
-        bend = least.expand_as(z)
-        if inverse is not None and self.width is not None:
-            bend = torch.addcmul(least, marginal * (self.width.square() / 2), inverse.pow_(3), out=inverse)
-        curvature = self._curvature(bend, short)
-        return Expansion(deficit, short.mul_(marginal).add_(self.slope), curvature)
+        shortfall, rate, inverse_root = self._shortfall(z)
+        cost_gradient = self._cost_gradient(shortfall)
+        deficit, least = self._cost(shortfall) - self.slope * z.sum(1), LEAST_CURVATURE * self.slope / units
+        diagonal = least.expand_as(z)
+        if inverse_root is not None and self.width is not None:
+            diagonal = torch.addcmul(
+                least, cost_gradient * (self.width.square() / 2), inverse_root.pow_(3), out=inverse_root
+            )
+        curvature = self._curvature(diagonal, rate)
+        return Expansion(deficit, rate.mul_(cost_gradient).add_(self.slope), curvature)
 
 
 class PiecewiseLinear(Kinked):
-    """U(z) = sum (gain_weight max(z, 0) - max(-z, 0)).
+    """U(z) = sum_n (gain_weight max(z_n, 0) - max(-z_n, 0)): losses count in full, and gains in part.
 
-    >>> PiecewiseLinear(gain_weight=0.5)(torch.tensor([[2.0, -3.0]]))
-    tensor([-2.])
+    U and the threshold B are in money.
+
+    Args:
+        gain_weight: The weight of a gain relative to that of a loss, strictly between 0 and 1.
+
+    Example:
+        >>> import srm_lightning as srm
+        >>> utility = srm.PiecewiseLinear(gain_weight=0.5)
+        >>> result = srm.solve([[1.0, -1.0], [-2.0, 0.0]], utility, method="reference")
+        >>> round(result.rho, 4)
+        1.3333
     """
 
     kind = "piecewise_linear"
@@ -99,21 +129,31 @@ class PiecewiseLinear(Kinked):
     def describe(self) -> dict[str, Any]:
         return {"kind": self.kind, "gain_weight": self.slope}
 
-    def _penalty(self, shortfall: Tensor) -> Tensor:
+    def _cost(self, shortfall: Tensor) -> Tensor:
         return (1 - self.slope) * shortfall.sum(1)
 
-    def _marginal(self, shortfall: Tensor) -> float:
+    def _cost_gradient(self, shortfall: Tensor) -> float:
         return 1 - self.slope
 
-    def _curvature(self, bend: Tensor, short: Tensor) -> Curvature:
-        return RankOne(bend)
+    def _curvature(self, diagonal: Tensor, rate: Tensor) -> Curvature:
+        return RankOne(diagonal)
 
 
 class Quadratic(Kinked):
-    """U(z) = sum z - (1 - k) / 2 sum s^2 - k / 2 (sum s)^2, with s = max(-z, 0) and k = interaction.
+    """U(z) = sum_n z_n - (1 - k) / 2 sum_n s_n^2 - k / 2 (sum_n s_n)^2, with the shortfalls s = max(-z, 0).
 
-    >>> Quadratic(interaction=1)(torch.tensor([[-1.0, -1.0]]))
-    tensor([-4.])
+    It adds money to squared money, so the answer depends on the unit in which the P&L is stated.
+
+    Args:
+        interaction: k, from 0 to 1. At 0 each shortfall is squared on its own. At 1 their sum is squared, so shortfalls
+            that come together cost more.
+
+    Example:
+        >>> import srm_lightning as srm
+        >>> utility = srm.Quadratic(interaction=0.5)
+        >>> result = srm.solve([[1.0, -1.0], [-2.0, 0.0]], utility, method="reference")
+        >>> round(result.rho, 4)
+        1.139
     """
 
     kind = "quadratic"
@@ -129,16 +169,17 @@ class Quadratic(Kinked):
         return {"kind": self.kind, "interaction": self.interaction}
 
     def smoothed(self, width: Tensor) -> Kinked:
-        # Rounding costs width^4 / (4 z)^2 / 2 at a surplus z, which only cash of about width^(4/3) makes up for.
-        # In large units that would put the smoothed optimum thousands of deviations from the true one.
+        # At a surplus z, smoothing over w leaves a shortfall of about w^2 / (4 z), which costs w^4 / (32 z^2). Cash
+        # earns z, so it takes about w^(4/3) to make up for that: far more than w, if the P&L is in large numbers.
+        # Capping w at 10 width^(3/4) keeps that cash in proportion to the width. The cap acts above a width of 1e4.
         return super().smoothed(width.minimum(10 * width**0.75))
 
-    def _penalty(self, shortfall: Tensor) -> Tensor:
+    def _cost(self, shortfall: Tensor) -> Tensor:
         return torch.lerp(shortfall.square().sum(1), shortfall.sum(1).square(), self.interaction) / 2
 
-    def _marginal(self, shortfall: Tensor) -> Tensor:
+    def _cost_gradient(self, shortfall: Tensor) -> Tensor:
         return torch.lerp(shortfall, shortfall.sum(1, keepdim=True), self.interaction)
 
-    def _curvature(self, bend: Tensor, short: Tensor) -> Curvature:
-        own = torch.addcmul(bend, short, short, value=1 - self.interaction)
-        return RankOne(own, self.interaction**0.5 * short if self.interaction else None)
+    def _curvature(self, diagonal: Tensor, rate: Tensor) -> Curvature:
+        diagonal = torch.addcmul(diagonal, rate, rate, value=1 - self.interaction)
+        return RankOne(diagonal, self.interaction**0.5 * rate if self.interaction else None)

@@ -11,14 +11,22 @@ import torch
 from torch import Tensor, nn
 
 from srm_lightning.errors import InputError
-from srm_lightning.problem.curvature import Curvature, Dense
+from srm_lightning.problem.curvature import LEAST_CURVATURE, Curvature, Dense
 
 UNRECORDED = "(given in Python, and not recorded)"
 _FORMULAS = ("forward", "deficit", "gradient", "expand", "__call__")
+# A risk tolerance further than this from the fallback comes from a point where U is flat or linear, and is ignored.
+_USABLE_RATIOS = (1e-6, 1e6)
 
 
 class Expansion(NamedTuple):
-    """A utility near given positions: its `deficit` (M,), the gradient of U (M, N) and its curvature."""
+    """U to second order in each of M scenarios: deficit(z + d) is about deficit - gradient' d + d' H d / 2.
+
+    Attributes:
+        deficit: sup U - U, (M,).
+        gradient: The gradient of U, (M, N), which is minus that of the deficit.
+        curvature: H, the Hessian of the deficit, which is minus that of U.
+    """
 
     deficit: Tensor
     gradient: Tensor
@@ -28,16 +36,26 @@ class Expansion(NamedTuple):
 class Utility(nn.Module):
     """An increasing, concave U of the positions z = X + Y. Subclass it and write `forward`.
 
-    `forward` maps positions of shape (M, N) to utilities of shape (M,), each row on its own.
+    `forward` maps positions to utilities of shape (M,), each row on its own. Write it with torch operations, since
+    autograd supplies the derivatives. Before solving, U is probed at a few hundred points, and refused if it is not
+    increasing and concave there. The base class has no parameters: a subclass may take any that it needs.
 
-    >>> class Entropic(Utility):
-    ...     def forward(self, z):
-    ...         return (1 - torch.exp(-z)).sum(1)
-    >>> Entropic().gradient(torch.zeros(1, 2))
-    tensor([[1., 1.]])
+    Args:
+        z: The argument of `forward`: positions of shape (M, N), for M scenarios and N institutions in column order.
+
+    Example:
+        >>> import torch
+        >>> import srm_lightning as srm
+        >>> class Entropic(srm.Utility):
+        ...     def forward(self, z):
+        ...         return (1 - torch.exp(-z)).sum(1)
+        >>> result = srm.solve([[1.0, -1.0], [-2.0, 0.0]], Entropic(), method="reference")
+        >>> round(result.rho, 4)
+        1.2402
     """
 
     kind = "custom"
+    #: sup U. If a subclass leaves it infinite, the problem estimates it.
     supremum = math.inf
     #: Whether the class is known to be increasing and concave. Others are probed.
     proven = False
@@ -67,43 +85,57 @@ class Utility(nn.Module):
 
     @property
     def deficit_origin(self) -> float:
-        """What `deficit` is measured from: the supremum, if there is one."""
+        """What `deficit` is measured from: the supremum, or zero if U is unbounded."""
         return self.supremum if math.isfinite(self.supremum) else 0.0
 
     def deficit(self, z: Tensor) -> Tensor:
-        """level - U(z). Subclasses compute it without the cancellation that this difference has."""
+        """deficit_origin - U(z), (M,). The exponential utilities compute it directly, which avoids cancellation."""
         return self.deficit_origin - self.forward(z)
 
     def tangent_deficit(self, z: Tensor) -> Tensor:
-        """The height at z of a plane with slope -gradient(z) that lies under the true deficit everywhere."""
+        """The height at z, (M,), of a plane with gradient -gradient(z) that lies under the true deficit everywhere.
+
+        The deficit is convex, so that is its own value, unless U is a smoothed copy. A user's class may have a method
+        `deficit` that means something else, so only its U is asked.
+        """
         return self.deficit(z) if self.proven else Utility.deficit(self, z)
 
     def gradient(self, z: Tensor) -> Tensor:
+        """dU/dz, (M, N): the marginal utilities."""
         with torch.inference_mode(False), torch.enable_grad():
             z = _variable(z)
             return _derivative(self.forward(z), z)
 
     def expand(self, z: Tensor, units: Tensor) -> Expansion:
-        """U to second order at z. `units` set how little curvature counts as none."""
+        """U to second order at z, (M, N), by autograd: one backward pass for the gradient, and N for the Hessian.
+
+        A little curvature is added, relative to `units`, (N,), so that Newton's step is finite where U is linear.
+        """
         with torch.inference_mode(False), torch.enable_grad():
             z = _variable(z)
             value = self.forward(z)
             gradient = _derivative(value, z, create_graph=True)
             hessian = torch.stack([_derivative(column, z) for column in gradient.unbind(1)], 1)
         gradient = gradient.detach()
-        least = 1e-13 * (gradient @ units)[:, None] / units.square() + torch.finfo(z.dtype).tiny ** 0.4
+        # The last term keeps the diagonal, and its square, above zero even where the gradient vanishes.
+        least = LEAST_CURVATURE * (gradient @ units)[:, None] / units.square() + torch.finfo(z.dtype).tiny ** 0.4
         return Expansion(self.deficit_origin - value.detach(), gradient, Dense(hessian.neg_(), least))
 
     def risk_tolerance(self, positions: Tensor, fallback: Tensor) -> Tensor:
-        """The money over which each marginal utility changes by a factor of e: the solvers' units."""
+        """The solvers' units, (N,): the money over which each marginal utility changes by a factor of e.
+
+        That is the Arrow-Pratt risk tolerance -U_n / U_nn. This is its median over `positions`, (M, N), or `fallback`,
+        (N,), for an institution that has no usable value.
+        """
         local = self.expand(positions, fallback)
         ratio = local.gradient / local.curvature.diagonal
-        usable = (ratio > 1e-6 * fallback) & (ratio < 1e6 * fallback)
+        least, most = _USABLE_RATIOS
+        usable = (ratio > least * fallback) & (ratio < most * fallback)
         typical = torch.where(usable, ratio, torch.nan).nanmedian(0).values
         return torch.where(typical.isnan(), fallback, typical)
 
     def smoothed(self, width: Tensor) -> "Utility":
-        """A twice differentiable U, never above this one, with any kinks rounded over `width`."""
+        """A twice differentiable U, never above this one, with any kinks smoothed over `width`, (N,), in money."""
         return self
 
 
@@ -123,7 +155,10 @@ class FunctionUtility(Utility):
 
 
 def _custom(owner: Any) -> dict[str, Any]:
-    """A config can't hold an object's state, so this `args` is one that stops a rerun until it is filled in."""
+    """The config section for a user's class or function.
+
+    A config can't hold an object's state, so each argument is marked UNRECORDED. That stops a rerun until it is given.
+    """
     section = {"kind": "custom", "target": f"{owner.__module__}:{owner.__qualname__}"}
     parameters = inspect.signature(owner).parameters.values()
     named = [p.name for p in parameters if p.kind in (p.POSITIONAL_OR_KEYWORD, p.KEYWORD_ONLY)]
@@ -131,11 +166,15 @@ def _custom(owner: Any) -> dict[str, Any]:
 
 
 def _variable(z: Tensor) -> Tensor:
-    """z, just to the right of zero where it is zero. At a kink there, autograd's slope may be no tangent."""
+    """A copy of z for autograd, with every zero moved just to the right, by so little that U doesn't change.
+
+    Exactly on a kink, autograd's value need not be a supergradient: for relu(z) / 2 - relu(-z) it is 0 at 0.
+    """
     return z.detach().masked_fill(z == 0, torch.finfo(z.dtype).tiny ** 0.5).requires_grad_()
 
 
 def _derivative(values: Tensor, z: Tensor, create_graph: bool = False) -> Tensor:
+    """The gradient of each of `values`, (M,), in its own row of z, (M, N). Rows are independent, so one sum does it."""
     if not values.requires_grad:
         return torch.zeros_like(z)
     return torch.autograd.grad(values.sum(), z, retain_graph=True, create_graph=create_graph, materialize_grads=True)[0]

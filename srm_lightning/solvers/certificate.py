@@ -1,4 +1,4 @@
-"""The lower bound on rho that any stress density proves."""
+"""The lower bound on rho that any stress density proves, by weak duality."""
 
 import math
 from typing import NamedTuple
@@ -10,49 +10,68 @@ from srm_lightning.problem.problem import Problem
 from srm_lightning.problem.sample import Sample
 from srm_lightning.solvers.newton import optimise_rows
 
-# The inner minimum counts as found when its first-order conditions hold to this, relative to the prices.
-RESIDUAL = 1e-8
-# Taken off the bound, relative to the terms summed, for the rounding in a long sum.
-ROUNDING = 1e-12
+# The inner minimum counts as found when the expected allowance for its residual is at most this share of sum(std).
+MAX_RESIDUAL = 1e-8
+# A block whose every allowance is under this share of sum(std) is at its minimum already, and skips Newton's method.
+SOLVED_RESIDUAL = 1e-12
+# Newton's method ignores a change of this size in kappa dU/dz. That is about theta, whose mean is one, so such a
+# change is a few times float64's precision.
+NEGLIGIBLE_CHANGE = 1e-15
+# Taken off the bound, relative to kappa E|deficit|, for the rounding in a long sum.
+SUM_ROUNDING = 1e-12
 
 
 class Certificate(NamedTuple):
-    """A proven `lower` bound, or None; and how far the starting cash is from the first-order conditions."""
+    """A proven `lower` bound, or None; and the relative error in the first-order conditions at the starting cash."""
 
     lower: float | None
     stationarity: float
 
 
 def certify(problem: Problem, sample: Sample, density: Tensor, kappa: float, start: Tensor) -> Certificate:
-    """L = kappa B + E[min over y >= floor of (theta' y - kappa U(X + y))], which is at most rho.
+    """The Lagrangian dual function at theta = `density`, (M, G), and `kappa`:
 
-    It holds for any densities theta >= 0 with mean one, (M, G), and any kappa > 0. The minimum is found
-    by Newton's method from the cash `start`. A value merely near a minimum lies above it and bounds
-    nothing, so the residual is checked, and what it could still be worth is taken off. For a smoothed
-    utility the tangent planes lie under the kinked loss, and the bound is one for the kinked problem.
+        L = kappa B + E[min over y >= floor of (sum_n theta_g(n) y_n - kappa U(X + y))] <= rho.
+
+    That holds for any theta >= 0 with mean one and any kappa > 0. Each scenario's minimum is found by Newton's
+    method from the cash `start`, (M, N). A value merely near a minimum lies above it and bounds nothing. So an
+    allowance for the residual is subtracted, and there is no bound unless that allowance is tiny.
+
+    A kinked utility needs no search. U is replaced by a plane that lies above it everywhere (see `tangent_deficit`)
+    and whose gradient is the smoothed utility's at `start`. The bound is then one for the kinked problem.
     """
-    utility, sharing, spread = problem.utility, problem.sharing, problem.std
-    negligible = 1e-15 * float(problem.units.sum()) / kappa
-    centre = sharing.sum(sample.expect(start))  # priced exactly, so large totals add no rounding
-
-    def worth(pnl: Tensor, cash: Tensor, theta: Tensor, distance: Tensor) -> Tensor:
-        """What the residual could gain over `distance`, by concavity; downwards, only as far as the floor."""
-        excess = kappa * utility.gradient(pnl + cash) - sharing.to_members(theta)
-        if sharing.floor is not None:
-            distance = torch.where(excess > 0, distance, distance.minimum(cash - sharing.floor))
-        return (excess.abs_() * distance).sum(1)
+    utility, sharing, std = problem.utility, problem.sharing, problem.std
+    negligible = NEGLIGIBLE_CHANGE * float(problem.units.sum()) / kappa
+    # E[theta] = 1, so a constant comes out of the expectation unchanged. Large totals then add no rounding to it.
+    mean_totals = sharing.sum(sample.expect(start))
 
     def parts(rows: slice, block: Sample) -> list[Tensor]:
         theta, cash = density[rows], start[rows]
-        before = doubt = worth(block.pnl, cash, theta, spread)
-        if not utility.kinked and not before.max() <= 1e-12 * spread.sum():
+        at_start = allowance = _residual_allowance(problem, block.pnl, cash, theta, kappa, std)
+        if not utility.kinked and not at_start.max() <= SOLVED_RESIDUAL * std.sum():
             cash, _ = optimise_rows(problem, block.pnl, cash, theta / kappa, negligible)
-            doubt = worth(block.pnl, cash, theta, spread + (cash - start[rows]).abs_())
-        loss = utility.tangent_deficit(block.pnl + cash)
-        value = (theta * (sharing.sum(cash) - centre)).sum(1) + kappa * (loss - problem.max_deficit)
-        return [block.expect(each) for each in (value, doubt, before, kappa * loss.abs())]
+            # The minimiser is taken to be within a standard deviation, plus as far again as Newton's method went.
+            allowance = _residual_allowance(problem, block.pnl, cash, theta, kappa, std + (cash - start[rows]).abs_())
+        deficit = utility.tangent_deficit(block.pnl + cash)
+        lagrangian = (theta * (sharing.sum(cash) - mean_totals)).sum(1) + kappa * (deficit - problem.max_deficit)
+        return [block.expect(each) for each in (lagrangian, allowance, at_start, kappa * deficit.abs())]
 
-    value, doubt, before, size = map(float, sample.accumulate(parts))
-    found = math.isfinite(value) and doubt <= RESIDUAL * float(spread.sum())
-    lower = float(centre.sum()) + value - doubt - ROUNDING * size
-    return Certificate(lower if found else None, before / float(spread.sum()))
+    lagrangian, allowance, at_start, magnitude = map(float, sample.accumulate(parts))
+    found = math.isfinite(lagrangian) and allowance <= MAX_RESIDUAL * float(std.sum())
+    lower = float(mean_totals.sum()) + lagrangian - allowance - SUM_ROUNDING * magnitude
+    return Certificate(lower if found else None, at_start / float(std.sum()))
+
+
+def _residual_allowance(
+    problem: Problem, pnl: Tensor, cash: Tensor, theta: Tensor, kappa: float, distance: Tensor
+) -> Tensor:
+    """The most that each scenario's inner objective can fall within `distance` of `cash`, (M,).
+
+    The objective is convex, so that is at most sum_n |r_n| distance_n, with the residual r = kappa dU/dz - theta.
+    Where r_n is negative the objective falls with less cash, which can go only as far as the floor.
+    """
+    sharing = problem.sharing
+    residual = kappa * problem.utility.gradient(pnl + cash) - sharing.to_members(theta)
+    if sharing.floor is not None:
+        distance = torch.where(residual > 0, distance, distance.minimum(cash - sharing.floor))
+    return (residual.abs_() * distance).sum(1)

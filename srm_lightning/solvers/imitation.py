@@ -1,6 +1,6 @@
 """A second start for a network whose linear one is far off: a least-squares fit to a few solved scenarios.
 
-Where one term of U is very steep, the best sharing bends sharply, and gradient steps approach it at a crawl.
+Where one term of U is very steep, the optimal sharing is far from linear, and gradient steps approach it slowly.
 """
 
 import copy
@@ -15,10 +15,11 @@ from srm_lightning.solvers.acceptable_totals import cheapest_totals
 from srm_lightning.solvers.reference import bracket, solve_reference
 from srm_lightning.solvers.response import Projected
 from srm_lightning.solvers.solution import Solution
-from srm_lightning.solvers.start import wishes
+from srm_lightning.solvers.start import moves_below_floor
 
 # A start is far off when its gap on the sketch is more than this share of the scale.
 FAR = 0.05
+# About this many of the sketch's scenarios are solved for the fit. Each costs a Newton solve, so they are few.
 EXAMPLES = 256
 
 
@@ -26,28 +27,30 @@ EXAMPLES = 256
 def improve_start(problem: Problem, network: PositionNetwork) -> PositionNetwork:
     """`network`, or a fitted copy of it if it is far off and the copy needs less cash on the sketch."""
     try:
-        before = _on_sketch(problem, network)
-        if before.error(problem) <= FAR:
+        original = _on_sketch(problem, network)
+        if original.error(problem) <= FAR:
             return network
         fitted = _imitate(problem, copy.deepcopy(network))
-        return fitted if _on_sketch(problem, fitted).rho < before.rho else network
-    except NumericalError:  # on a few rows, which says nothing final about the whole table
+        return fitted if _on_sketch(problem, fitted).rho < original.rho else network
+    except NumericalError:  # a failure on these few rows doesn't mean that the whole table has no solution
         return network
 
 
 def _on_sketch(problem: Problem, network: PositionNetwork) -> Solution:
+    """The bracket on the sketch when the network's proposals share the cheapest acceptable totals."""
     response = Projected(problem.sketch, network(problem.sketch.pnl))
     return bracket(problem, response, cheapest_totals(problem, response, network.totals, gap=0.0))
 
 
 def _imitate(problem: Problem, network: PositionNetwork) -> PositionNetwork:
+    """Fit `network` in place, by least squares, to the reference solver's cash at evenly spaced quantiles of S."""
     sketch, sharing = problem.sketch, problem.sharing
     rows = sketch.pnl.sum(1).argsort(stable=True)[:: max(len(sketch) // EXAMPLES, 1)]
     pnl, weights = sketch.pnl[rows], sketch.weights[rows]
     cash = solve_reference(problem, Sample(pnl, weights / weights.sum())).cash
     assert cash is not None
     network.totals.copy_(sharing.sum(cash[0]))
-    missing = cash + wishes(problem, problem.utility.gradient(pnl + cash)) - network(pnl)
-    missing = sharing.balance(missing, sharing.shares(problem.units))  # the projection sets the sums
-    network.correction.add_fit(network.features(pnl, network.totals), missing / problem.units)
+    residual = cash + moves_below_floor(problem, problem.utility.gradient(pnl + cash)) - network(pnl)
+    residual = sharing.balance(residual, sharing.shares(problem.units))  # the projection sets the sums
+    network.correction.add_fit(network.features(pnl, network.totals), residual / problem.units)
     return network

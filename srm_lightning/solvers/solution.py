@@ -9,14 +9,25 @@ from srm_lightning.networks.cash import CashNetwork
 from srm_lightning.problem.problem import Problem
 from srm_lightning.problem.sample import Sample
 
+# Rounding may put the lower bound above the upper one by this share of it.
+BOUND_ROUNDING = 1e-13
+
 
 @dataclass(frozen=True, eq=False)
 class Solution:
-    """`cash` Y is (M, N) and `density` theta is (M, G); a stage that learns only one leaves the other None.
+    """A solver's answer, in tensors. What a method or a stage doesn't find is None.
 
-    `dual_value` is the dual's estimate of rho where it isn't a bound. `stationarity` is the relative error
-    in the first-order conditions, and `kappa` the multiplier of the utility constraint. The group
-    `totals` (G,) and the `network`, where there is one, make the policy for new scenarios.
+    Attributes:
+        rho: The total cash.
+        cash: Y, (M, N).
+        density: theta_g = dQ_g/dP, (M, G).
+        lower: A proven lower bound on the optimal rho for this sample.
+        upper: A proven upper bound on it.
+        dual_value: The dual's estimate of rho, where that isn't a bound.
+        stationarity: The relative error in the first-order conditions.
+        kappa: The multiplier of the constraint E[U] >= B.
+        totals: The group totals, (G,).
+        network: What proposes the cash. With `totals`, it makes the policy for new scenarios.
     """
 
     rho: float
@@ -33,43 +44,48 @@ class Solution:
     def __post_init__(self) -> None:
         if self.lower is not None and self.upper is not None and self.lower > self.upper:
             # Bounds may cross by rounding. Any further, and the utility is not concave: there is no proof.
-            rounding = self.lower - self.upper <= 1e-13 * abs(self.upper)
-            object.__setattr__(self, "lower", self.upper if rounding else None)
-            object.__setattr__(self, "stationarity", self.stationarity if rounding else None)
+            within_rounding = self.lower - self.upper <= BOUND_ROUNDING * abs(self.upper)
+            object.__setattr__(self, "lower", self.upper if within_rounding else None)
+            object.__setattr__(self, "stationarity", self.stationarity if within_rounding else None)
 
     @property
     def gap(self) -> float:
+        """upper - lower, or infinity if either is missing."""
         return math.inf if self.lower is None or self.upper is None else self.upper - self.lower
 
     def error(self, problem: Problem) -> float:
-        """What `tolerance` is compared with: gap / scale, or with no bracket the stationarity.
+        """What `tolerance` is compared with: gap / scale, or with no bracket an estimate from the stationarity.
 
-        At a kink the cost of a residual is of first order. Only where the totals are the sole unknowns does
-        the average over scenarios round the kinks, so that the cost is its square.
+        U may have kinks, where the error in rho is of first order in the stationarity. But if the totals are the only
+        unknowns, the average over scenarios smooths the kinks, and the error is of second order.
         """
         if math.isfinite(self.gap):
             return self.gap / problem.scale
         if self.stationarity is None or not math.isfinite(self.stationarity):
             return math.inf
-        return min(self.stationarity, 1e100) ** (2 if problem.levelling_is_optimal else 1)
+        capped = min(self.stationarity, 1e100)  # so that its square can't overflow
+        return capped ** (2 if problem.levelling_is_optimal else 1)
 
     def priced_by(self, dual: "Solution") -> "Solution":
         """This primal solution's rho and cash, with the dual's density and value."""
         return replace(dual, rho=self.rho, cash=self.cash, upper=self.upper)
 
     def allocations(self, problem: Problem, sample: Sample) -> Tensor | None:
-        """The fair allocations rho_n = E[theta_g Y_n]."""
+        """The fair allocations rho_n = E[theta_g Y_n], (N,), where g is the group of n."""
         cash, density = self.cash, self.density
         if cash is None or density is None:
             return None
-        spread = problem.sharing.to_members
-        return sample.accumulate(lambda rows, block: [block.expect(spread(density[rows]) * cash[rows])])[0]
+        to_members = problem.sharing.to_members
+        return sample.accumulate(lambda rows, block: [block.expect(to_members(density[rows]) * cash[rows])])[0]
 
     def penalty(self, problem: Problem, sample: Sample) -> float | None:
-        """alpha_B(Q) = E_Q[-X] less the dual's value."""
+        """The paper's penalty alpha_B(Q) = sum_g E[-theta_g S_g] less the dual's value, S_g being a group's P&L.
+
+        That value is `lower`, or failing that `dual_value`, or failing that rho.
+        """
         if (density := self.density) is None:
             return None
         value = next(each for each in (self.lower, self.dual_value, self.rho) if each is not None)
-        sums = problem.sharing.sum
-        (stressed,) = sample.accumulate(lambda rows, block: [block.expect(density[rows] * sums(block.pnl))])
-        return -float(stressed.sum()) - value
+        group_sum = problem.sharing.sum
+        (stressed_pnl,) = sample.accumulate(lambda rows, block: [block.expect(density[rows] * group_sum(block.pnl))])
+        return -float(stressed_pnl.sum()) - value

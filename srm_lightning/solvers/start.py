@@ -7,16 +7,33 @@ from torch import Tensor
 
 from srm_lightning.errors import UnboundedError
 from srm_lightning.problem.problem import Problem
-from srm_lightning.solvers.acceptable_totals import ROUGH_WIDTH, acceptable_at_floor, implied_density, rough_totals
+from srm_lightning.solvers.acceptable_totals import (
+    ROUGH_PRECISION,
+    ROUGH_WIDTH,
+    acceptable_at_floor,
+    implied_density,
+    rough_totals,
+)
 from srm_lightning.solvers.newton import optimise_rows, shift_total
 from srm_lightning.solvers.reference import prices_at
 from srm_lightning.solvers.response import Projected
 from srm_lightning.solvers.totals import solve_totals
 
+# The stressed scenario, its sharing and the totals depend on one another. A start needs only a few rounds of that.
+ROUNDS = 3
+
 
 class Start(NamedTuple):
-    """Near the scenario `row`, good positions are `base` + (group sums - those of `row`) @ `slopes`, once
-    they are levelled to the `totals`. `kappa` is a first estimate of the constraint's multiplier.
+    """A linear rule for the positions: Z = base + (S - S_row) @ slopes, projected onto the totals.
+
+    S is the group sums of a scenario's P&L, (G,), and S_row those of `row`.
+
+    Attributes:
+        row: The typical stressed scenario E[theta X], (N,).
+        base: The positions to propose in that scenario, (N,).
+        slopes: The derivatives of the optimal positions in S, less what the projection adds by itself, (G, N).
+        totals: The group totals, (G,).
+        kappa: A first estimate of the constraint's multiplier.
     """
 
     row: Tensor
@@ -28,25 +45,33 @@ class Start(NamedTuple):
 
 @torch.no_grad()
 def starting_point(problem: Problem) -> Start:
-    """Found by Newton's method on the problem's sketch, so it needs nothing but U."""
+    """A `Start` by fixed-point iteration on the problem's sketch, which needs nothing but U.
+
+    Each round takes the density that the current rule implies, linearises the optimal sharing at the mean scenario
+    under that density, and solves for the totals again. Where levelling is optimal, `base` and `slopes` stay zero.
+    """
     sharing, sketch, totals = problem.sharing, problem.sketch, rough_totals(problem)
     base, slopes = torch.zeros_like(problem.units), torch.zeros_like(sharing.membership.T)
     if acceptable_at_floor(problem, sketch):
         return Start(problem.mean, base, slopes, totals, 0.0)
     smooth = problem.smoothed(ROUGH_WIDTH if problem.utility.kinked else 0.0)
     response = Projected(sketch)
-    for _ in range(1 if problem.levelling_is_optimal else 3):
+    for _ in range(1 if problem.levelling_is_optimal else ROUNDS):
         cash = response.cash(smooth, totals)
         density, kappa = implied_density(smooth, sketch, prices_at(smooth, sketch, cash), totals)
         row = sketch.expect(sharing.to_members(density) * sketch.pnl)
         if not problem.levelling_is_optimal:
             base, slopes = _linearise(problem, row, sharing.project((base - row)[None], totals, problem.units)[0])
             response = Projected(sketch, base + sharing.sum(sketch.pnl - row) @ slopes - sketch.pnl)
-            totals = solve_totals(problem, response, totals, 1e-3).totals
+            totals = solve_totals(problem, response, totals, ROUGH_PRECISION).totals
     return Start(row, base, slopes, totals, kappa)
 
 
 def _linearise(problem: Problem, row: Tensor, cash: Tensor) -> tuple[Tensor, Tensor]:
+    """`Start.base` and `Start.slopes` from the optimal sharing of the scenario `row`, (N,), searched from `cash`.
+
+    The totals are those of `cash`, (1, N). With a floor the optimum depends on more than S, and the slopes are zero.
+    """
     sharing, units = problem.sharing, problem.units
     cash, runaway = optimise_rows(problem, row[None], cash)
     if runaway.any():
@@ -56,10 +81,15 @@ def _linearise(problem: Problem, row: Tensor, cash: Tensor) -> tuple[Tensor, Ten
     if sharing.floor is None:
         moves = [shift_total(local.curvature, sharing, None, group).move for group in range(sharing.count)]
         return positions[0], torch.cat(moves) - sharing.shares(units) * sharing.membership.T
-    return (positions + wishes(problem, local.gradient))[0], torch.zeros_like(sharing.membership.T)
+    return (positions + moves_below_floor(problem, local.gradient))[0], torch.zeros_like(sharing.membership.T)
 
 
-def wishes(problem: Problem, marginal: Tensor) -> Tensor:
-    """How much further those held at the floor would go at an optimum, if their utility were exponential."""
-    price = problem.sharing.to_members(problem.sharing.largest(marginal))
-    return problem.units * (marginal / price).log().nan_to_num(0, 0, 0)
+def moves_below_floor(problem: Problem, gradient: Tensor) -> Tensor:
+    """How far each institution's cash would fall if the floor didn't hold it, (M, N), from dU/dz at an optimum.
+
+    With an exponential utility, the move units_n log(gradient_n / price) brings a marginal utility up to its group's
+    price. It is zero for those who are free and negative for the rest, so the projection takes it back. A proposal
+    that includes it also says how far each institution is from leaving the floor.
+    """
+    price = problem.sharing.to_members(problem.sharing.largest(gradient))
+    return problem.units * (gradient / price).log().nan_to_num(0, 0, 0)

@@ -1,8 +1,17 @@
-"""Monte Carlo standard errors, from each scenario's influence on the first-order conditions.
+"""Monte Carlo standard errors, by the delta method: from each scenario's influence on the optimality conditions.
 
-The totals c and the multiplier kappa solve E[loss] = target and E[kappa price_g] = 1. Linearising those
-gives the change in c that one more scenario causes, and from it the change in each E[theta_g Y_n].
+The totals c and the multiplier kappa solve E[deficit] = max_deficit, and kappa E[price_g] = 1 for each group above its
+floor. Linearising those, with H the Hessian of E[deficit] in c, gives the influence of scenario i
+
+    on rho:                   r_i = kappa (deficit_i - E[deficit])
+    on the totals:            the t_i, (G,), with kappa H t_i - l_i = theta_i - 1 and sum_g t_ig = r_i
+    on rho_n = E[theta Y_n]:  theta_ig (Y_in - rho_n) + sum_h t_ih d rho_n / d c_h, for n in g
+
+The scalar l_i is the influence on log kappa. A variance is sum_i p_i^2 influence_i^2 / count_i, where row i has the
+probability p_i and stands for count_i independent draws. With equal weights that is E[influence^2] / M.
 """
+
+from typing import NamedTuple
 
 import torch
 from torch import Tensor
@@ -12,84 +21,117 @@ from srm_lightning.problem.sample import Sample
 from srm_lightning.solvers.newton import newton_step, shift_total
 from srm_lightning.solvers.solution import Solution
 
+# A total within this many standard deviations of its floor is on it: the difference is rounding.
+FLOOR_ROUNDING = 1e-12
+# A standard error this many times the problem's own size comes from dividing by a curvature of nearly zero.
+MAX_ERROR = 1e3
+# Singular values of the linearised conditions under this share of the largest count as zero.
+RANK_TOLERANCE = 1e-13
+
+
+class _Sensitivities(NamedTuple):
+    """E[deficit]; E[prices], (G,); H, (G, G); and d rho_n / d c_g, (G, N)."""
+
+    mean_deficit: Tensor
+    mean_prices: Tensor
+    hessian: Tensor
+    allocation_jacobian: Tensor
+
 
 @torch.no_grad()
 def standard_errors(
     problem: Problem, sample: Sample, solution: Solution, fair: Tensor, counts: Tensor
 ) -> tuple[float, Tensor]:
-    """Those of rho and of each `fair` allocation, for independent rows that stand for `counts` draws each.
+    """The standard errors of rho and of the allocations, (N,). The latter are NaN if U has no curvature to fix them.
 
-    The allocations' are NaN where U shows no curvature to pin them down.
+    `fair` holds the allocations, (N,). The rows are independent, and stand for `counts`, (M,), draws each.
     """
     sharing, units = problem.sharing, problem.group_units
-    mass = sample.weights / counts
+    draw_weights = sample.weights / counts
     cash, density = solution.cash, solution.density
     assert cash is not None and density is not None
-    moving = sharing.sum(fair) > sharing.lowest_totals + 1e-12 * problem.group_std
-    if not moving.any():
+    free = sharing.sum(fair) > sharing.lowest_totals + FLOOR_ROUNDING * problem.group_std
+    if not free.any():
         return 0.0, torch.zeros_like(fair)
-    # A kink has curvature only on average, so it is rounded as a kernel estimate of a density would be.
-    smooth = problem.smoothed(float(sample.expect(mass)) ** (1 / 3) if problem.utility.kinked else 0.0)
-    mean_loss, prices, bend, reaction = _sensitivities(problem, smooth, sample, cash, density, fair)
-    kappa = float((units * moving).sum() / ((units * moving) @ prices))
-    solver = _total_changes(kappa * bend, units, moving)
-    kappa = solution.kappa or kappa  # the rounded kinks bias the estimate
+    # A kink has curvature only on average, in proportion to the probability density of the positions there. Smoothing
+    # it is a kernel estimate of that density, with the bandwidth M^(-1/3): E[draw_weights] is 1 / M for equal weights.
+    smooth = problem.smoothed(float(sample.expect(draw_weights)) ** (1 / 3) if problem.utility.kinked else 0.0)
+    mean_deficit, mean_prices, hessian, jacobian = _sensitivities(problem, smooth, sample, cash, density, fair)
+    kappa = float((units * free).sum() / ((units * free) @ mean_prices))
+    to_totals = _influence_on_totals(kappa * hessian, units, free)
+    kappa = solution.kappa or kappa  # smoothing biases the estimate above, so the solver's own is better
 
-    def squares(rows: slice, block: Sample) -> list[Tensor]:
-        on_rho = kappa * (problem.deficit(block.pnl + cash[rows]) - mean_loss)
-        on_totals = torch.cat([density[rows] - 1, on_rho[:, None]], 1) @ solver.T
-        on_shares = sharing.to_members(density[rows]) * (cash[rows] - fair) + on_totals @ reaction
-        return [(block.weights * mass[rows]) @ each.square() for each in (on_rho, on_shares)]
+    def variances(rows: slice, block: Sample) -> list[Tensor]:
+        on_rho = kappa * (problem.deficit(block.pnl + cash[rows]) - mean_deficit)
+        on_totals = torch.cat([density[rows] - 1, on_rho[:, None]], 1) @ to_totals.T
+        on_allocations = sharing.to_members(density[rows]) * (cash[rows] - fair) + on_totals @ jacobian
+        return [(block.weights * draw_weights[rows]) @ each.square() for each in (on_rho, on_allocations)]
 
-    rho, allocations = sample.accumulate(squares)
-    errors = allocations.sqrt()
-    flat = errors.max() > 1e3 * (problem.scale + units.sum())
-    return float(rho.sqrt()), torch.full_like(errors, torch.nan) if flat else errors
+    rho_variance, allocation_variances = sample.accumulate(variances)
+    errors = allocation_variances.sqrt()
+    undetermined = errors.max() > MAX_ERROR * (problem.scale + units.sum())
+    return float(rho_variance.sqrt()), torch.full_like(errors, torch.nan) if undetermined else errors
 
 
 def _sensitivities(
-    problem: Problem, smooth: Problem, sample: Sample, cash: Tensor, density: Tensor, fair: Tensor
-) -> tuple[Tensor, Tensor, Tensor, Tensor]:
-    """E[loss]; the mean prices; how they fall with the totals (G, G); how allocations rise with them (G, N)."""
+    problem: Problem, smooth: Problem, sample: Sample, cash: Tensor, density: Tensor, allocations: Tensor
+) -> _Sensitivities:
+    """The coefficients of the linearised conditions at `cash`, with every derivative taken on the `smooth` problem.
+
+    H[h, g] = -E[d price_g / d c_h]. A total moves an allocation through the cash and through the density. For n in g,
+
+        d rho_n / d c_h = E[theta_g dY_n / d c_h] + E[(Y_n - rho_n) d price_g / d c_h] / E[price_g].
+
+    If no one shares, each allocation is simply its group's total.
+    """
     sharing = problem.sharing
 
     def parts(rows: slice, block: Sample) -> list[Tensor]:
         positions, free = block.pnl + cash[rows], None
         local = smooth.expand(positions)
         if sharing.floor is not None and not sharing.deterministic:
-            free = newton_step(smooth, local, cash[rows]).free  # rounding blurs who is on the floor
-        shares = sharing.shares(local.curvature.compliance(free))
-        loss = problem.deficit(positions) if problem.utility.kinked else local.deficit
-        found = [block.expect(loss), block.expect(sharing.sum(shares * local.gradient))]
+            free = newton_step(smooth, local, cash[rows]).free  # cash > floor is no reliable test so near the floor
+        shares = sharing.shares(local.curvature.inverse_diagonal(free))
+        deficit = problem.deficit(positions) if problem.utility.kinked else local.deficit
+        means = [block.expect(deficit), block.expect(sharing.sum(shares * local.gradient))]
         if sharing.deterministic:
-            return [*found, local.curvature.along(shares, sharing, block)]
-        steps = (shift_total(local.curvature, sharing, free, group) for group in range(sharing.count))
-        theta, excess = sharing.to_members(density[rows]), cash[rows] - fair
+            return [*means, local.curvature.along(shares, sharing, block)]
+        derivatives = (shift_total(local.curvature, sharing, free, group) for group in range(sharing.count))
+        theta, centred_cash = sharing.to_members(density[rows]), cash[rows] - allocations
         by_group = [
-            [block.expect(each) for each in (-prices, theta * move, sharing.to_members(prices) * excess)]
-            for move, prices, _ in steps
+            [block.expect(each) for each in (-d_prices, theta * d_cash, sharing.to_members(d_prices) * centred_cash)]
+            for d_cash, d_prices, _ in derivatives
         ]
-        return [*found, *map(torch.stack, zip(*by_group, strict=True))]
+        return [*means, *map(torch.stack, zip(*by_group, strict=True))]
 
-    loss, prices, bend, *effects = sample.accumulate(parts)
+    mean_deficit, mean_prices, hessian, *effects = sample.accumulate(parts)
     if sharing.deterministic:
-        return loss, prices, bend, sharing.membership.T
-    return loss, prices, bend, effects[0] + effects[1] / sharing.to_members(prices.clamp_min(1e-300))
+        return _Sensitivities(mean_deficit, mean_prices, hessian, sharing.membership.T)
+    through_cash, through_prices = effects
+    divisor = sharing.to_members(mean_prices.clamp_min(1e-300))  # a group with no price would give 0 / 0
+    return _Sensitivities(mean_deficit, mean_prices, hessian, through_cash + through_prices / divisor)
 
 
-def _total_changes(bend: Tensor, units: Tensor, moving: Tensor) -> Tensor:
-    """The matrix that takes a row's (theta - 1, influence on rho) to its influence on the totals."""
-    count, size = len(units), units.sum()
-    system = bend.new_zeros(count + 1, count + 1)
-    system[:count, :count], system[:count, count], system[count, :count] = bend * units, -1, units / size
-    kept = torch.cat([moving, moving.new_ones(1)])
-    inverse = torch.linalg.pinv(system * kept * kept[:, None], rtol=1e-13)[:count] * units[:, None]
-    inverse[:, count] /= size
-    changes: Tensor = inverse
-    return changes
+def _influence_on_totals(hessian: Tensor, units: Tensor, free: Tensor) -> Tensor:
+    """The matrix, (G, G + 1), that takes a scenario's (theta_i - 1, r_i) to its influence t_i on the totals.
+
+    `hessian` is kappa H. This is the pseudo-inverse of the bordered system [[kappa H, -1], [1', 0]] in (t_i, l_i),
+    without the row for l_i. Totals that are not `free` stay on their floor. The system is solved in `units`, so that
+    its rank doesn't depend on the currency.
+    """
+    count, total_units = len(units), units.sum()
+    system = hessian.new_zeros(count + 1, count + 1)
+    system[:count, :count], system[:count, count], system[count, :count] = hessian * units, -1, units / total_units
+    kept = torch.cat([free, free.new_ones(1)])
+    inverse: Tensor = torch.linalg.pinv(system * kept * kept[:, None], rtol=RANK_TOLERANCE)[:count] * units[:, None]
+    inverse[:, count] /= total_units
+    return inverse
 
 
 def effective_scenarios(sample: Sample, density: Tensor, counts: Tensor) -> float:
-    """How many equally likely scenarios the most concentrated density amounts to: M / E[theta^2]."""
-    mass = sample.weights.square() / counts
-    return float(1 / sample.accumulate(lambda rows, _: [mass[rows] @ density[rows].square()])[0].max())
+    """Kish's effective sample size under the most concentrated of the densities, (M, G).
+
+    It is 1 / sum_i (p_i theta_i)^2 / count_i, which with equal weights is M / E[theta^2].
+    """
+    squared_weights = sample.weights.square() / counts
+    return float(1 / sample.accumulate(lambda rows, _: [squared_weights[rows] @ density[rows].square()])[0].max())
