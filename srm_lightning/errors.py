@@ -5,7 +5,13 @@ from difflib import get_close_matches
 
 
 class InputError(ValueError):
-    """The config, the data or the problem they describe can't be used."""
+    """The config, the data or the problem they describe can't be used. The message names the cause.
+
+    >>> import srm_lightning as srm
+    >>> srm.solve([[1.0], [2.0]], tolerance=0)
+    Traceback (most recent call last):
+    srm_lightning.errors.InputError: tolerance should be greater than 0; got 0.
+    """
 
 
 class UnboundedError(InputError):
@@ -20,7 +26,15 @@ class UnboundedError(InputError):
 
 
 class NumericalError(ArithmeticError):
-    """The computation lost its footing, so there is no number to report."""
+    """The computation overflowed or diverged, so there is no number to report.
+
+    >>> import srm_lightning as srm
+    >>> try:
+    ...     srm.solve([[1.0], [-2.0]], method="paper", primal={"optimizer": "sgd", "lr": 1e30})
+    ... except srm.NumericalError as error:
+    ...     print(str(error)[:22])
+    The primal loss became
+    """
 
 
 class Interrupted(KeyboardInterrupt):

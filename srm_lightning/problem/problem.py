@@ -144,7 +144,7 @@ class Problem(nn.Module):
         return self.utility.expand(positions, self.units)
 
     def smoothed(self, width: float) -> "Problem":
-        """The same problem with any kinks rounded over `width` units. At zero width it is this problem."""
+        """The same problem with any kinks smoothed over `width` units. At zero width it is this problem."""
         if not width:
             return self
         smooth = copy.deepcopy(self)

@@ -1,7 +1,6 @@
 """The base class of utilities: U alone is enough, and autograd supplies the rest."""
 
 import copy
-import inspect
 import math
 from collections.abc import Callable, Sequence
 from functools import partial
@@ -10,10 +9,10 @@ from typing import Any, NamedTuple, Self
 import torch
 from torch import Tensor, nn
 
+from srm_lightning.config.user_code import name_of, unrecorded_arguments
 from srm_lightning.errors import InputError
 from srm_lightning.problem.curvature import LEAST_CURVATURE, Curvature, Dense
 
-UNRECORDED = "(given in Python, and not recorded)"
 _FORMULAS = ("forward", "deficit", "gradient", "expand", "__call__")
 # A risk tolerance further than this from the fallback comes from a point where U is flat or linear, and is ignored.
 _USABLE_RATIOS = (1e-6, 1e6)
@@ -159,10 +158,8 @@ def _custom(owner: Any) -> dict[str, Any]:
 
     A config can't hold an object's state, so each argument is marked UNRECORDED. That stops a rerun until it is given.
     """
-    section = {"kind": "custom", "target": f"{owner.__module__}:{owner.__qualname__}"}
-    parameters = inspect.signature(owner).parameters.values()
-    named = [p.name for p in parameters if p.kind in (p.POSITIONAL_OR_KEYWORD, p.KEYWORD_ONLY)]
-    return section | {"args": dict.fromkeys(named if isinstance(owner, type) else named[1:], UNRECORDED)}
+    arguments = unrecorded_arguments(owner, skip=0 if isinstance(owner, type) else 1)
+    return {"kind": "custom", "target": name_of(owner), "args": arguments}
 
 
 def _variable(z: Tensor) -> Tensor:

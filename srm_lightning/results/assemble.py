@@ -21,7 +21,7 @@ from srm_lightning.results.result import Result
 from srm_lightning.scenarios.sources import Split
 from srm_lightning.solvers.acceptable_totals import expected_deficit
 from srm_lightning.solvers.benchmark import Benchmark
-from srm_lightning.solvers.ord import deviation, relative
+from srm_lightning.solvers.ord import ord_norms, ord_ratio
 from srm_lightning.solvers.response import Optimised, Projected
 from srm_lightning.solvers.solution import Solution
 from srm_lightning.solvers.uncertainty import effective_scenarios, standard_errors
@@ -46,17 +46,17 @@ def assemble(
     """
     started, scenarios = time.perf_counter(), split.evaluation
     sample, counts = Sample.of(scenarios), torch.from_numpy(scenarios.counts)
-    cash, density, fair = solution.cash, solution.density, solution.allocations(problem, sample)
-    assert cash is not None and density is not None and fair is not None
+    cash, density, allocations = solution.cash, solution.density, solution.allocations(problem, sample)
+    assert cash is not None and density is not None and allocations is not None
     utility = problem.utility.deficit_origin - expected_deficit(problem, sample, cash)
-    if not (math.isfinite(solution.rho + utility) and fair.isfinite().all()):
+    if not (math.isfinite(solution.rho + utility) and allocations.isfinite().all()):
         raise NumericalError(
             "The utility overflows at the cash that was found, on scenarios that training didn't see. "
             "Lower utility.alpha, or use more training scenarios."
         )
     every = max(len(sample) // 512, 1)
     problem.check_utility(sample.pnl[::every] + cash[::every])
-    rho_stderr, stderr = standard_errors(problem, sample, solution, fair, counts)
+    rho_stderr, stderr = standard_errors(problem, sample, solution, allocations, counts)
     policy = _policy(problem, split, solution)
     error, exact = solution.error(problem), solution.upper is not None
     diagnostics = {
@@ -79,9 +79,9 @@ def assemble(
         threshold=problem.threshold,
         scale=problem.scale,
         effective_scenarios=effective_scenarios(sample, density, counts),
-        allocations=pd.Series(fair.numpy(), names, name="allocation"),
+        allocations=pd.Series(allocations.numpy(), names, name="allocation"),
         allocation_stderr=pd.Series(stderr.numpy(), names, name="stderr").replace(np.inf, np.nan),
-        benchmark=None if benchmark is None else _comparison(problem, sample, solution, benchmark, fair),
+        benchmark=None if benchmark is None else _comparison(problem, sample, solution, benchmark, allocations),
         diagnostics={name: _finite(value) for name, value in diagnostics.items()},
         groups=problem.sharing.members,
         read_as=split.settings.model_dump(include={"values", "exposures", "missing"}),
@@ -142,12 +142,12 @@ def _explained(problem: Problem, sample: Sample, density: Tensor) -> float | Non
 
 
 def _comparison(
-    problem: Problem, sample: Sample, found: Solution, benchmark: Benchmark, fair: Tensor
+    problem: Problem, sample: Sample, found: Solution, benchmark: Benchmark, allocations: Tensor
 ) -> dict[str, Any]:
     truth = benchmark.solution
 
     def ord_(estimate: Any, exact: Any, weights: Tensor | None = None) -> float:
-        return float(relative(deviation(estimate, exact.cpu(), weights)))
+        return float(ord_ratio(ord_norms(estimate, exact.cpu(), weights)))
 
     return {
         "source": benchmark.source,
@@ -157,5 +157,5 @@ def _comparison(
         "rho_error": abs(found.rho - truth.rho),
         "density_ord": ord_(found.density, truth.density, sample.weights),
         "cash_ord": ord_(found.cash, truth.cash, sample.weights),
-        "allocation_ord": ord_(fair, benchmark.allocations),
+        "allocation_ord": ord_(allocations, benchmark.allocations),
     }

@@ -38,7 +38,31 @@ def cautions(result: Result, problem: Problem, split: Split) -> Iterator[str]:
         )
     if split.held_out is not None and result.diagnostics["holdout_expected_utility"] is None:
         yield "The utility overflows on the held-out rows: this capital is far from enough for them."
+    yield from _without_effect(result, problem)
     yield from _unconstrained(result) if result.upper is None else _unproven(result)
+
+
+def _without_effect(result: Result, problem: Problem) -> Iterator[str]:
+    """Training settings where nothing is trained. They aren't refused, so that one config can serve every method."""
+    config = result.config
+    keys = [f"{stage}.start" for stage in ("primal", "dual") if config[stage]["start"] != "auto"]
+    keys += [
+        f"{stage}.{key}"
+        for stage in ("primal", "dual")
+        for key in ("network", "optimizer", "lr_scheduler")
+        if isinstance(config[stage][key], dict)
+    ]
+    if config["method"] == "reference":
+        keys += [f"trainer.{key}" for key in ("callbacks", "logger") if config["trainer"][key]]
+        keys += ["scenarios.fresh"] if config["scenarios"].get("fresh") else []
+        reason = "Method reference trains nothing"
+    elif problem.levelling_is_optimal and result.upper is not None:
+        keys += ["method"] if isinstance(config["method"], dict) else []
+        reason = "In this problem only the totals are unknown, and they are solved for directly"
+    else:
+        return
+    if keys:
+        yield f"{reason}, so the answer owes nothing to {', '.join(keys)}."
 
 
 def _often_tied(problem: Problem) -> list[str]:

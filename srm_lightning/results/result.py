@@ -21,7 +21,23 @@ if TYPE_CHECKING:
 
 @dataclass(frozen=True, eq=False, repr=False, kw_only=True)
 class Result:
-    """The fields of `result.json`, the resolved `config`, the training `history`, and the scenario tables."""
+    """rho with its bracket, the fair allocations, the stress density and the policy. `solve` and `load` give one.
+
+    Attributes:
+        rho, lower, upper: The capital that the system needs, and the proven bounds on it.
+        converged: Whether the bounds are within the tolerance; None for a method that proves none.
+        allocations: Each institution's fair share, as a Series.
+        warnings: Reasons to doubt the answer.
+        config: The settings that repeat the run.
+        history: A row for each evaluation during training.
+
+    The other fields are those of `result.json`.
+
+    >>> import srm_lightning as srm
+    >>> result = srm.solve([[1.0, -1.0], [-2.0, 0.0]], method="reference")
+    >>> result.converged, list(result.allocations.index), result.cash.shape
+    (True, ['X1', 'X2'], (2, 2))
+    """
 
     method: str
     converged: bool | None

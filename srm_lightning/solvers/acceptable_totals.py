@@ -108,7 +108,7 @@ def _smoothing_cost(problem: Problem, smooth: Problem, sample: Sample, cash: Ten
     return float(sample.accumulate(parts)[0])
 
 
-def split_prices(problem: Problem, sample: Sample, prices: Tensor, totals: Tensor) -> tuple[Tensor, Tensor]:
+def density_and_kappa(problem: Problem, sample: Sample, prices: Tensor, totals: Tensor) -> tuple[Tensor, Tensor]:
     """Factor marginal `prices`, (M, G), into densities theta, (M, G), and the scalar multiplier kappa.
 
         theta_g = price_g / E[price_g], or 1 if that mean is not positive
@@ -125,8 +125,8 @@ def split_prices(problem: Problem, sample: Sample, prices: Tensor, totals: Tenso
 
 
 def implied_density(problem: Problem, sample: Sample, prices: Tensor, totals: Tensor) -> tuple[Tensor, float]:
-    """`split_prices`, but it raises NumericalError unless kappa is positive and finite."""
-    density, kappa = split_prices(problem, sample, prices, totals)
+    """`density_and_kappa`, but it raises NumericalError unless kappa is positive and finite."""
+    density, kappa = density_and_kappa(problem, sample, prices, totals)
     if not 0 < kappa < math.inf:
         raise NumericalError(
             "The marginal utility is zero or not finite at the solution. The utility may be too steep for "

@@ -35,7 +35,7 @@ def solve_reference(problem: Problem, sample: Sample, tolerance: float = 1e-4) -
     gap, start = SMOOTHING_SHARE * tolerance * problem.scale, rough_totals(problem)
     response = Projected(sample)
     if problem.levelling_is_optimal:
-        return provable(problem, response, cheapest_totals(problem, response, start, gap))[1]
+        return bracket_or_coarsen(problem, response, cheapest_totals(problem, response, start, gap))[1]
     start = cheapest_totals(problem, response, start, gap).totals  # acceptable, so nothing overflows from here on
     optimised = Optimised(sample, response.cash(problem, start))
     acceptable = cheapest_totals(problem, optimised, start, gap)
@@ -46,37 +46,39 @@ def solve_reference(problem: Problem, sample: Sample, tolerance: float = 1e-4) -
     return bracket(problem, response, acceptable)
 
 
-def provable(problem: Problem, response: Projected, settlement: AcceptableTotals) -> tuple[AcceptableTotals, Solution]:
+def bracket_or_coarsen(
+    problem: Problem, response: Projected, acceptable: AcceptableTotals
+) -> tuple[AcceptableTotals, Solution]:
     """Acceptable totals with their `bracket`: the given ones, unless only others yield a lower bound.
 
     Kinks may be smoothed so narrowly that rounding keeps the certificate's residual too large. The totals are then
     solved again at each wider width in turn, and the first that has a lower bound is returned.
     """
-    given = bracket(problem, response, settlement)
-    if given.lower is None and settlement.width:
-        coarser = settlement
-        for width in sorted(each for each in WIDTHS if each > settlement.width):
+    given = bracket(problem, response, acceptable)
+    if given.lower is None and acceptable.width:
+        coarser = acceptable
+        for width in sorted(each for each in WIDTHS if each > acceptable.width):
             coarser = cheapest_totals(problem, response, coarser.anchor, math.inf, width)
             if (solution := bracket(problem, response, coarser)).lower is not None:
                 return coarser, solution
-    return settlement, given
+    return acceptable, given
 
 
-def bracket(problem: Problem, response: Projected, settlement: AcceptableTotals) -> Solution:
+def bracket(problem: Problem, response: Projected, acceptable: AcceptableTotals) -> Solution:
     """Bounds on rho from acceptable totals and the `response` that shares them out.
 
     That cash, (M, N), is feasible, so the sum of the totals is the upper bound. Its marginal prices imply a density,
     (M, G), and a multiplier, which `certify` turns into the lower bound. With kinks, the prices are those of the
     smoothed problem at its own optimum.
     """
-    sample, upper = response.sample, settlement.upper
-    cash = response.cash(problem, settlement.totals)
-    if not settlement.binding:  # nothing is cheaper than the floor, and no scenario is stressed
+    sample, upper = response.sample, acceptable.upper
+    cash = response.cash(problem, acceptable.totals)
+    if not acceptable.binding:  # nothing is cheaper than the floor, and no scenario is stressed
         density = cash.new_ones(len(cash), problem.sharing.count)
         return Solution(upper, cash, density, lower=upper, upper=upper, stationarity=0.0)
-    smooth = problem.smoothed(settlement.width)
-    anchor_cash = response.cash(problem, settlement.anchor) if settlement.width else cash
-    density, kappa = implied_density(smooth, sample, prices_at(smooth, sample, anchor_cash), settlement.anchor)
+    smooth = problem.smoothed(acceptable.width)
+    anchor_cash = response.cash(problem, acceptable.anchor) if acceptable.width else cash
+    density, kappa = implied_density(smooth, sample, prices_at(smooth, sample, anchor_cash), acceptable.anchor)
     lower, stationarity = certify(smooth, sample, density, kappa, anchor_cash)
     return Solution(upper, cash, density, lower=lower, upper=upper, stationarity=stationarity, kappa=kappa)
 

@@ -40,23 +40,23 @@ class _Sensitivities(NamedTuple):
 
 @torch.no_grad()
 def standard_errors(
-    problem: Problem, sample: Sample, solution: Solution, fair: Tensor, counts: Tensor
+    problem: Problem, sample: Sample, solution: Solution, allocations: Tensor, counts: Tensor
 ) -> tuple[float, Tensor]:
     """The standard errors of rho and of the allocations, (N,). The latter are NaN if U has no curvature to fix them.
 
-    `fair` holds the allocations, (N,). The rows are independent, and stand for `counts`, (M,), draws each.
+    The `allocations` are (N,). The rows are independent, and stand for `counts`, (M,), draws each.
     """
     sharing, units = problem.sharing, problem.group_units
     draw_weights = sample.weights / counts
     cash, density = solution.cash, solution.density
     assert cash is not None and density is not None
-    free = sharing.sum(fair) > sharing.lowest_totals + FLOOR_ROUNDING * problem.group_std
+    free = sharing.sum(allocations) > sharing.lowest_totals + FLOOR_ROUNDING * problem.group_std
     if not free.any():
-        return 0.0, torch.zeros_like(fair)
+        return 0.0, torch.zeros_like(allocations)
     # A kink has curvature only on average, in proportion to the probability density of the positions there. Smoothing
     # it is a kernel estimate of that density, with the bandwidth M^(-1/3): E[draw_weights] is 1 / M for equal weights.
     smooth = problem.smoothed(float(sample.expect(draw_weights)) ** (1 / 3) if problem.utility.kinked else 0.0)
-    mean_deficit, mean_prices, hessian, jacobian = _sensitivities(problem, smooth, sample, cash, density, fair)
+    mean_deficit, mean_prices, hessian, jacobian = _sensitivities(problem, smooth, sample, cash, density, allocations)
     kappa = float((units * free).sum() / ((units * free) @ mean_prices))
     to_totals = _influence_on_totals(kappa * hessian, units, free)
     kappa = solution.kappa or kappa  # smoothing biases the estimate above, so the solver's own is better
@@ -64,7 +64,7 @@ def standard_errors(
     def variances(rows: slice, block: Sample) -> list[Tensor]:
         on_rho = kappa * (problem.deficit(block.pnl + cash[rows]) - mean_deficit)
         on_totals = torch.cat([density[rows] - 1, on_rho[:, None]], 1) @ to_totals.T
-        on_allocations = sharing.to_members(density[rows]) * (cash[rows] - fair) + on_totals @ jacobian
+        on_allocations = sharing.to_members(density[rows]) * (cash[rows] - allocations) + on_totals @ jacobian
         return [(block.weights * draw_weights[rows]) @ each.square() for each in (on_rho, on_allocations)]
 
     rho_variance, allocation_variances = sample.accumulate(variances)

@@ -26,7 +26,14 @@ from srm_lightning.training.modules import DualModule, PrimalModule
 from srm_lightning.training.observer import Observer
 from srm_lightning.training.signals import Signals
 from srm_lightning.training.stage import EvaluationCallback, Stage
-from srm_lightning.training.trainer import build_trainer, quiet, sets_validation, users_callbacks, users_loggers
+from srm_lightning.training.trainer import (
+    build_trainer,
+    quiet,
+    raised_by_lightning,
+    sets_validation,
+    users_callbacks,
+    users_loggers,
+)
 
 
 class Training:
@@ -72,7 +79,9 @@ class Training:
             if not signals.received:
                 raise
             guard.stopped_by = signals.received
-        except MisconfigurationException as error:
+        except (MisconfigurationException, RuntimeError, ValueError) as error:
+            if not raised_by_lightning(error):
+                raise
             raise InputError(f"trainer: {' '.join(str(error).split())}") from error
         if guard.stopped_by:
             raise Interrupted(guard.stopped_by)

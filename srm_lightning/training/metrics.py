@@ -6,7 +6,7 @@ from torch import Tensor
 from torchmetrics import Metric
 
 from srm_lightning.solvers.benchmark import Benchmark, find_benchmark
-from srm_lightning.solvers.ord import deviation, relative
+from srm_lightning.solvers.ord import ord_norms, ord_ratio
 from srm_lightning.solvers.solution import Solution
 from srm_lightning.training.evaluator import without_gradients
 from srm_lightning.training.stage import EvaluationCallback, Stage
@@ -27,10 +27,10 @@ class OverallRelativeDifference(Metric):
         self.add_state("sums", torch.zeros(2, dtype=torch.float64), dist_reduce_fx="sum")
 
     def update(self, estimate: Tensor, truth: Tensor, weights: Tensor | None = None) -> None:
-        self.sums += deviation(estimate, truth, weights)
+        self.sums += ord_norms(estimate, truth, weights)
 
     def compute(self) -> Tensor:
-        return relative(self.sums)
+        return ord_ratio(self.sums)
 
 
 class AbsoluteDifference(Metric):
@@ -106,5 +106,5 @@ class BenchmarkErrors(EvaluationCallback):
             and primal.evaluator.sample is not None
         ):
             solution = primal.solution().priced_by(solution)
-        fair = solution.allocations(problem, sample)
-        measure("allocation_ord", OverallRelativeDifference(), fair, self.benchmark.allocations)
+        allocations = solution.allocations(problem, sample)
+        measure("allocation_ord", OverallRelativeDifference(), allocations, self.benchmark.allocations)

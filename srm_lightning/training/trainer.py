@@ -3,6 +3,7 @@
 import inspect
 import logging
 import os
+import traceback
 import warnings
 from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
@@ -86,3 +87,9 @@ def users_loggers(settings: TrainerSettings) -> list[Logger]:
 def sets_validation(settings: TrainerSettings) -> bool:
     """Whether the user has told the Trainer when to validate."""
     return bool({"check_val_every_n_epoch", "val_check_interval"} & settings.model_fields_set)
+
+
+def raised_by_lightning(error: BaseException) -> bool:
+    """Whether Lightning itself refused something, such as a metric to monitor that doesn't exist."""
+    *_, (frame, _) = traceback.walk_tb(error.__traceback__)
+    return str(frame.f_globals.get("__name__")).startswith("pytorch_lightning.")

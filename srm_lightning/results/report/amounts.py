@@ -23,9 +23,13 @@ def money(value: float | None, scale: float, digits: int = 6, rounding: str = RO
     return f"{rounded:,f}" if rounded else f"{0:.{places}f}"
 
 
+def outwards(lower: float | None, upper: float | None, scale: float) -> tuple[str, str]:
+    """Two bounds, rounded outwards so that they remain bounds."""
+    return money(lower, scale, 8, ROUND_FLOOR), money(upper, scale, 8, ROUND_CEILING)
+
+
 def bracket(result: Result) -> tuple[str, str]:
-    """The bounds, rounded outwards so that they remain bounds."""
-    return money(result.lower, result.scale, 8, ROUND_FLOOR), money(result.upper, result.scale, 8, ROUND_CEILING)
+    return outwards(result.lower, result.upper, result.scale)
 
 
 def share(fraction: float) -> str:

@@ -18,7 +18,7 @@ from srm_lightning.results.report.tables import allocation_table, group_sums, is
 if TYPE_CHECKING:
     from srm_lightning.results.result import Result
 
-BLUE, ORANGE, INK, GREY = "#3b76af", "#d9730d", "#1f2933", "#d5dae0"
+BLUE, ORANGE, GREEN, INK, GREY = "#3b76af", "#d9730d", "#3d8b5f", "#1f2933", "#d5dae0"
 WIDTH, MOST_POINTS, MOST_PANELS, MOST_BARS = 8.5, 4000, 4, 100
 
 
@@ -126,15 +126,20 @@ def convergence(result: Result) -> Figure:
     first_dual = max(row["epoch"] for row in result.history if row["stage"] == "primal")
 
     def curve(axes: Axes, key: str, label: str, color: str, stage: str | None = None) -> None:
-        rows = [row for row in result.history if key in row and stage in (None, row["stage"])]
-        epochs = [row["epoch"] + first_dual * (row["stage"] == "dual") for row in rows]
-        if values := [max(row[key], 1e-16) if axes is right else row[key] for row in rows]:
-            axes.plot(epochs, values, "o-", color=color, markersize=3.5, linewidth=1.2, label=label)
+        """A line for each stage, since the dual may begin far from where the primal ended."""
+        for each in [stage] if stage else ["primal", "dual"]:
+            rows = [row for row in result.history if key in row and row["stage"] == each]
+            epochs = [row["epoch"] + first_dual * (each == "dual") for row in rows]
+            if values := [max(row[key], 1e-16) if axes is right else row[key] for row in rows]:
+                axes.plot(epochs, values, "o-", color=color, markersize=3.5, linewidth=1.2, label=label)
+                label = f"_{label}"  # the legend leaves out a label that starts so
 
     if result.upper is not None:
         curve(left, "upper", "Upper bound", BLUE)
         curve(left, "lower", "Lower bound", ORANGE)
         curve(right, "error", "Gap / scale" if result.lower is not None else "First-order error", BLUE)
+        curve(right, "density_ord", "ORD of the density", ORANGE)
+        curve(right, "allocation_ord", "ORD of the allocations", GREEN)
         right.axhline(result.config["tolerance"], color=INK, linewidth=0.8, linestyle="--", label="Tolerance")
         low, high = left.get_ylim()
         least = result.config["tolerance"] * result.scale  # don't magnify a gap that is only rounding

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import sys
 import textwrap
-from collections.abc import Iterator, Mapping
+from collections.abc import Iterator, Mapping, Sequence
 from typing import TYPE_CHECKING, Any, Self
 
 from rich.cells import cell_len
@@ -12,12 +12,15 @@ from rich.console import Console
 from rich.progress import BarColumn, MofNCompleteColumn, Progress, TextColumn, TimeElapsedColumn
 
 from srm_lightning.errors import printable
-from srm_lightning.results.report.amounts import bracket, money, share
+from srm_lightning.results.report.amounts import bracket, money, outwards, share
 
 if TYPE_CHECKING:
     from srm_lightning.results.result import Result
 
 WIDTH = 100
+# The summary shows at most this many evaluations of a stage.
+MOST_EVALUATIONS = 8
+_LIVE = (("rho", ".7g"), ("gap", ".1e"), ("density_ord", ".1e"))
 
 
 class ProgressBar:
@@ -48,7 +51,7 @@ class ProgressBar:
         self._progress.update(self._task, description=stage, completed=epoch, total=epochs)
 
     def show(self, row: Mapping[str, Any]) -> None:
-        parts = (f"{name} {row[name]:{style}}" for name, style in (("rho", ".7g"), ("gap", ".1e")) if name in row)
+        parts = (f"{name} {row[name]:{style}}" for name, style in _LIVE if name in row)
         self._progress.update(self._task, status="  ".join(parts))
 
 
@@ -56,6 +59,7 @@ def summary(result: Result) -> str:
     blocks = [
         _wrapped(" ".join(result.notes)),
         "\n".join(f"{label:<20}{text}" for label, text in _facts(result)),
+        _training(result),
         _allocations(result),
         "\n".join(_wrapped(f"Warning: {warning}") for warning in result.warnings),
     ]
@@ -96,5 +100,28 @@ def _allocations(result: Result) -> str:
         (printable(str(name)), money(value, result.scale), money(error, result.scale))
         for (name, value), error in zip(result.allocations.items(), result.allocation_stderr, strict=True)
     ]
-    first, second, third = (max(map(cell_len, column)) for column in zip(*rows, strict=True))
-    return "\n".join(f"{a}{' ' * (first - cell_len(a))}  {b:>{second}}  {c:>{third}}" for a, b, c in rows)
+    return _aligned(rows)
+
+
+def _training(result: Result) -> str:
+    """How the bracket closed and the errors fell. Nothing, if the start was already within the tolerance."""
+    if not any(row["epoch"] == 0 and row.get("error", 0) > result.config["tolerance"] for row in result.history):
+        return ""
+    ords = [key for key in ("density_ord", "allocation_ord") if any(key in row for row in result.history)]
+    rows = [["Stage", "Epoch", "Lower", "Upper", "Gap / scale", *(f"{key[:-4].title()} ORD" for key in ords)]]
+    for stage in ("primal", "dual"):
+        own = [row for row in result.history if row["stage"] == stage]
+        spaced = {round(n * (len(own) - 1) / (MOST_EVALUATIONS - 1)) for n in range(MOST_EVALUATIONS)}
+        for row in (own[n] for n in sorted(spaced) if own):
+            bounds = outwards(row.get("lower"), row.get("upper"), result.scale)
+            errors = [row.get("error") if "gap" in row else None, *map(row.get, ords)]
+            rows.append([stage, str(row["epoch"]), *bounds, *("n/a" if e is None else f"{e:.1e}" for e in errors)])
+    return _aligned(rows)
+
+
+def _aligned(rows: Sequence[Sequence[str]]) -> str:
+    """The first column to the left, and the others to the right."""
+    first, *widths = (max(map(cell_len, column)) for column in zip(*rows, strict=True))
+    return "\n".join(
+        "  ".join([label + " " * (first - cell_len(label)), *map(str.rjust, cells, widths)]) for label, *cells in rows
+    )

@@ -12,7 +12,7 @@ from srm_lightning.networks.architecture import Architecture
 from srm_lightning.networks.cash import Features, float64_copy
 from srm_lightning.problem.problem import Problem
 from srm_lightning.problem.sample import Sample
-from srm_lightning.solvers.acceptable_totals import implied_density, rough_totals, split_prices
+from srm_lightning.solvers.acceptable_totals import density_and_kappa, implied_density, rough_totals
 from srm_lightning.solvers.certificate import certify
 from srm_lightning.solvers.newton import marginal_prices
 from srm_lightning.solvers.solution import Solution
@@ -91,7 +91,7 @@ class Dual(DualFormulation):
         """
         totals = self.primal.totals
         cash, prices = self._cash_and_prices(problem, batch.pnl, totals)
-        return cash, *split_prices(problem, batch, prices, totals)
+        return cash, *density_and_kappa(problem, batch, prices, totals)
 
     def _cash_and_prices(self, problem: Problem, pnl: Tensor, totals: Tensor) -> tuple[Tensor, Tensor]:
         with torch.no_grad():
@@ -124,7 +124,7 @@ class Dual(DualFormulation):
     def useful_rates(self, problem: Problem, error: float) -> list[float]:
         """The prices that the primal implies err only by the square of its distance from the optimum."""
         distance = distance_to_optimum(problem, error)
-        return [distance / 3, distance**2 / 10] if self.scratch is None else [distance, distance]
+        return [distance / 3, distance**2 / 10] if self.scratch is None else [3 * distance, 3 * distance]
 
     def evaluate(self, problem: Problem, sample: Sample) -> Solution:
         if not self.primal.evaluated:

@@ -15,6 +15,9 @@ from srm_lightning.solvers.newton import newton_step
 
 # A quadratic model of U holds for about this many units of cash, so a longer Newton step is cut to it.
 LONGEST_MOVE = 1.0
+# The gradient in kappa is the one that batches make noisy. It shares Theta's weights with the density, which it
+# would blur, so it counts for only this much.
+KAPPA_WEIGHT = 0.1
 # The secant in log(kappa) is this wide, and moves kappa by at most the second.
 SECANT_WIDTH, LONGEST_SECANT_STEP = 0.01, 0.2
 
@@ -42,7 +45,7 @@ def anticipated_lagrangian(problem: Problem, batch: Sample, cash: Tensor, densit
     """
     with torch.no_grad():
         reply = _reply(problem, batch.pnl, cash, density / kappa)
-    for_theta = lagrangian(problem, batch, reply, density, kappa)
+    for_theta = lagrangian(problem, batch, reply, density, KAPPA_WEIGHT * kappa)
     return lagrangian(problem, batch, cash, density.detach(), kappa.detach()) + (for_theta - for_theta.detach())
 
 

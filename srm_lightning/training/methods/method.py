@@ -46,6 +46,14 @@ class Method:
     #: The built-in method whose defaults apply.
     _built_in = "certified"
 
+    _call: tuple[tuple[Any, ...], dict[str, Any]]
+
+    def __new__(cls, *arguments: Any, **keywords: Any) -> Self:
+        """Notes a subclass's own arguments, so that a saved config or a checkpoint can build it again."""
+        method = super().__new__(cls)
+        method._call = arguments, keywords
+        return method
+
     def __init__(
         self,
         *,
@@ -60,9 +68,11 @@ class Method:
     def _configure(self, given: dict[str, Any]) -> None:
         self._given, self.config = given, validate({"method": self._built_in, **given})
         if type(self) not in (Method, Certified, Paper):
-            part = Part.model_validate(self)
-            own = {name: value for name, value in part.init_args.items() if name not in SETTINGS}
-            self.config = self.config.model_copy(update={"method": part.model_copy(update={"init_args": own})})
+            names = list(inspect.signature(type(self).__init__).parameters)[1:]
+            arguments = dict(zip(names, self._call[0], strict=False)) | self._call[1]
+            own = {name: value for name, value in arguments.items() if name not in SETTINGS}
+            part = Part.model_validate({"class_path": type(self), "init_args": own})
+            self.config = self.config.model_copy(update={"method": part})
 
     def primal(self, problem: Problem) -> PrimalFormulation:
         """A new primal stage."""
@@ -148,6 +158,6 @@ def build_method(config: Config) -> Method:
     if not hasattr(method, "config"):
         raise InputError(f"method: {part.name}.__init__ must call super().__init__(**settings).")
     method = method._with_settings(settings)
-    if part.finished is None and isinstance(method.config.method, Part):  # with the arguments that it was built from
+    if part.finished is None and isinstance(method.config.method, Part):  # as the config spelled it
         method.config = method.config.model_copy(update={"method": part})
     return method

@@ -13,7 +13,7 @@ from srm_lightning.problem.problem import Problem
 from srm_lightning.problem.sample import Sample
 from srm_lightning.solvers.acceptable_totals import AcceptableTotals, cheapest_totals, rough_totals
 from srm_lightning.solvers.imitation import improve_start
-from srm_lightning.solvers.reference import bracket, provable
+from srm_lightning.solvers.reference import bracket, bracket_or_coarsen
 from srm_lightning.solvers.response import Projected
 from srm_lightning.solvers.solution import Solution
 from srm_lightning.solvers.start import starting_point
@@ -135,7 +135,7 @@ class Primal(PrimalFormulation):
         response = self._response(problem, sample)
         start = before.anchor.to(sample.pnl.device)
         found = cheapest_totals(problem, response, start, self._smoothing_gap, before.width)
-        self.acceptable, solution = provable(problem, response, found)
+        self.acceptable, solution = bracket_or_coarsen(problem, response, found)
         self.totals.copy_(self.acceptable.totals)
         self.evaluated = True
         return solution
