@@ -35,10 +35,14 @@ def exact(pnl, utility=None, **settings):
     return srm.solve(pnl, utility, method="reference", **settings)
 
 
-def fit(module, data, epochs=1, **arguments):
+def trainer(epochs=1, **arguments):
     silent = {"logger": False, "enable_checkpointing": False, "enable_progress_bar": False, "accelerator": "cpu"}
+    return pl.Trainer(max_epochs=epochs, enable_model_summary=False, **silent | arguments)
+
+
+def fit(module, data, epochs=1, **arguments):
     with quiet():
-        pl.Trainer(max_epochs=epochs, enable_model_summary=False, **silent | arguments).fit(module, data)
+        trainer(epochs, **arguments).fit(module, data)
     return module
 
 

@@ -122,6 +122,40 @@ def test_overrides_replace_what_they_outdate(train):
     assert (config["threshold"], config["primal"]["hidden"]) == (-1e-3, [8])
 
 
+def printed_config(train, *arguments):
+    code, output, errors = train(*arguments, "--print_config")
+    assert code == 0, errors
+    return yaml.safe_load(output)
+
+
+def test_several_configs_merge_from_left_to_right(train, tmp_path):
+    Path("data").mkdir()
+    Path("data/a.yaml").write_text(
+        "scenarios: {path: pnl.csv, holdout: 0.1}\nutility: {alpha: {A: 1, B: 2}}\nthreshold: -1\n"
+        "primal: {lr: 0.01, epochs: 9, network: {class_path: a.Net, init_args: {width: 3, depth: 2}}}"
+    )
+    Path("b.yaml").write_text(
+        "utility: {alpha: {C: 3}}\nthreshold: -2\nmethod: paper\nscenarios:\n"
+        "primal: {epochs: 5, network: {init_args: {width: 4}}}"
+    )
+    Path("c.yaml").write_text("utility: {kind: paired_exponential}\nprimal: {network: {class_path: a.Other}}")
+    both = ["--config", "data/a.yaml", "--config", "b.yaml"]
+    config = printed_config(train, *both)
+    assert (config["scenarios"]["path"], config["scenarios"]["holdout"]) == (str(tmp_path / "data/pnl.csv"), 0.1)
+    assert (config["threshold"], config["utility"]["alpha"]) == (-2, {"C": 3})
+    assert (config["primal"]["lr"], config["primal"]["epochs"]) == (0.01, 5)
+    assert config["primal"]["network"]["init_args"] == {"width": 4, "depth": 2}
+    config = printed_config(train, "--threshold=1", *both, "--config=c.yaml", "--threshold=2")
+    assert (config["threshold"], config["utility"]["alpha"]) == (2, None)
+    assert config["primal"]["network"] == {"class_path": "a.Other", "init_args": {}}
+
+
+def test_a_saved_configs_defaults_give_way_to_an_own_optimiser(train):
+    Path("saved.yaml").write_text(train("--method=paper", "--dual.epochs=9", "--print_config")[1])
+    dual = printed_config(train, "--config=saved.yaml", "--dual.optimizer=torch.optim.SGD")["dual"]
+    assert (dual["lr"], dual["theta_lr"], dual["halve_every"], dual["epochs"]) == (None, None, None, 9)
+
+
 @pytest.mark.parametrize("name", ["beta", "gaussian", "fixed_sum", "coupled", "paper_a3", "example", "multi_gpu"])
 def test_shipped_configs_run(train, name):
     small = [] if name == "example" else ["--scenarios.n_train", 1000, "--scenarios.n_test", 1000]

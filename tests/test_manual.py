@@ -10,6 +10,7 @@ from helpers import ROOT, numbers
 
 import srm_lightning as srm
 from srm_lightning.config import settings
+from srm_lightning.config.parts import SchedulerPart
 
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
 NUMBER = r"-?\d+\.\d+"
@@ -34,13 +35,14 @@ def test_examples(page, command, tmp_path, monkeypatch):
     shutil.copytree(ROOT / "configs", "configs")
     monkeypatch.syspath_prepend(tmp_path)
     monkeypatch.setenv("WANDB_MODE", "disabled")
-    namespace = {}
+    namespace = {"__name__": "manual"}
     for language, text in blocks(page):
         if name := re.match(r"# (\w+\.\w+)\n", text):
             Path(name[1]).write_text(text)
         elif language == "python":
             exec(text, namespace)
         else:
+            # `make run` is slow, and has its own test. This config has the same problem, and so the same answer.
             first, *lines = text.replace("$ make run", "$ srm-lightning train --config configs/beta.yaml").splitlines()
             code, output, errors = command(*shlex.split(first.removeprefix("$ srm-lightning ")))
             assert code == 0, errors
@@ -65,7 +67,12 @@ def test_every_key_field_and_name_is_documented():
     sections = [
         each for each in vars(settings).values() if isinstance(each, type) and issubclass(each, settings.Section)
     ]
-    keys = {key for section in sections for key in section.model_fields}
+    keys = {key for section in [*sections, SchedulerPart] for key in section.model_fields}
     result = numbers(ROOT / "tests/saved_run_v1")
     assert {*keys, *result, *result["benchmark"], *result["diagnostics"]} <= quoted("docs/reference.md")
-    assert set(srm.__all__) - {"Utility"} <= quoted("docs/python.md")
+    assert set(srm.__all__) <= quoted("docs/python.md") | quoted("docs/extending.md")
+
+
+@pytest.mark.parametrize("name", srm.__all__)
+def test_every_exported_name_has_an_example(name):
+    assert ">>>" in getattr(srm, name).__doc__

@@ -17,6 +17,7 @@ import torch
 from helpers import GROUPS, ROOT, coupled, exact, numbers, table
 
 import srm_lightning as srm
+from srm_lightning.problem.catalogue import build_utility
 from srm_lightning.results.files import atomic
 
 SAVED = ROOT / "tests/saved_run_v1"
@@ -130,6 +131,27 @@ def test_a_version_1_checkpoint_resumes(train):
     shutil.copytree(SAVED, "run", ignore=shutil.ignore_patterns("result.json", "dual.ckpt"))
     assert train("--resume", "run")[0] == 0
     assert numbers("run")["allocations"] == pytest.approx(numbers(SAVED)["allocations"], rel=1e-4)
+
+
+@pytest.mark.parametrize("method", ["certified", "paper"])
+def test_a_run_that_stopped_under_version_1_goes_on_at_its_rates(train, method):
+    """`unbroken.json` holds the last row of the primal's history when that version ran to the end."""
+    shutil.copytree(ROOT / "tests/stopped_runs_v1" / method, "run")
+    assert train("--resume", "run")[0] in (0, 3)
+    last = [row for row in srm.load("run").history if row["stage"] == "primal"][-1]
+    unbroken = json.loads(Path("run/unbroken.json").read_text())
+    assert (last["epoch"], last["rho"]) == (unbroken["epoch"], pytest.approx(unbroken["rho"], rel=1e-4))
+
+
+def test_a_version_1_checkpoint_loads_with_its_problem():
+    run = srm.load(SAVED)
+    with pytest.raises(srm.InputError, match="format version 1"):
+        srm.PrimalModule.load_from_checkpoint(SAVED / "checkpoints/primal.ckpt")
+    utility = build_utility(**{key: value for key, value in run.config["utility"].items() if value is not None})
+    problem = srm.Problem(srm.ScenarioDataModule(run.pnl).evaluation, utility, **run.config["sharing"])
+    method = srm.Certified(primal=run.config["primal"])
+    module = srm.PrimalModule.load_from_checkpoint(SAVED / "checkpoints/primal.ckpt", problem=problem, method=method)
+    assert module(run.pnl).numpy() == pytest.approx(run.cash.to_numpy(), abs=1e-6)
 
 
 def test_a_newer_version_is_refused():
