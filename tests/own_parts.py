@@ -30,6 +30,11 @@ class TooWide(nn.Linear):
         super().__init__(inputs, outputs + 1)
 
 
+class OldWeightNorm(nn.Sequential):
+    def __init__(self, inputs, outputs):
+        super().__init__(nn.utils.weight_norm(nn.Linear(inputs, outputs)))
+
+
 class Noisy(nn.Linear):
     def forward(self, features):
         return super().forward(features + torch.randn_like(features))
@@ -84,6 +89,9 @@ class LeastDeficit(srm.Primal):
         super().__init__(problem, config)
         self.weight = weight
         self.register_buffer("steps", torch.tensor(0))
+
+    def metrics(self):
+        return {"steps": self.steps}
 
     def loss(self, problem, batch):
         self.steps += 1

@@ -220,3 +220,50 @@ def test_seed_everything_is_followed_unless_a_seed_is_given(monkeypatch):
     pl.seed_everything(5)
     assert rho() == rho(seed=5) != rho(seed=0) == unseeded
     assert srm.ScenarioDataModule(table()).seed == srm.Paper().config.seed == 5
+
+
+@pytest.mark.parametrize("kind", KINDS)
+def test_a_subclass_may_override_the_usual_hooks_and_save_its_arguments(kind):
+    def nothing(self, *_, **__):
+        pass
+
+    class Mine(kind):
+        setup = on_train_start = on_train_epoch_start = on_train_batch_end = on_train_epoch_end = on_fit_end = nothing
+
+        def __init__(self, problem, method, width=1):
+            super().__init__(problem, method)
+            self.save_hyperparameters()
+
+    mine = fit(*build(partial(Mine, width=3)), 3, check_val_every_n_epoch=2)
+    assert mine.history == fit(*build(kind), 3, check_val_every_n_epoch=2).history
+    mine.trainer.save_checkpoint("a.ckpt")
+    loaded = Mine.load_from_checkpoint("a.ckpt")
+    assert loaded.hparams.width == 3 and torch.equal(loaded(table()), mine(table()))
+
+
+@pytest.mark.parametrize("steps_schedulers", [False, True])
+def test_a_manual_step_of_ones_own_trains_the_dual_as_the_built_in_does(steps_schedulers):
+    class Mine(srm.DualModule):
+        def training_step(self, batch, batch_idx):
+            self.zero_grad()
+            self.manual_backward(loss := self.loss(batch))
+            for each in [*self.optimizers(), *(self.lr_schedulers() if steps_schedulers else [])]:
+                each.step()
+            return loss
+
+    assert fit(*build(Mine), 2).history == fit(*build(srm.DualModule), 2).history
+
+
+def test_a_subclass_that_would_train_nothing_is_refused():
+    idle = type("Idle", (srm.DualModule,), {"training_step": lambda self, batch, batch_idx: self.loss(batch)})
+    with pytest.raises(srm.InputError, match="took no step"):
+        fit(*build(idle))
+    with pytest.raises(srm.InputError, match=r"super\(\).configure_callbacks"):
+        fit(*build(type("Bare", (srm.PrimalModule,), {"configure_callbacks": lambda self: []})))
+
+
+def test_weight_averaging_gives_a_feasible_answer():
+    stage = {"start": "scratch", "epochs": 3}
+    result = srm.solve(table(), coupled(), primal=stage, trainer={"callbacks": [pl.callbacks.WeightAveraging]})
+    assert result.expected_utility >= 0 and result.lower <= result.benchmark["rho"] <= result.upper
+    assert result.policy(table()).to_numpy() == pytest.approx(result.cash.to_numpy(), abs=1e-12)

@@ -23,6 +23,7 @@ SCRATCH = {"start": "scratch"}
 SHORT = {"epochs": 3, "batches_per_epoch": 2}
 HALVING = {"class_path": "torch.optim.lr_scheduler.ExponentialLR", "init_args": {"gamma": 0.5}}
 RMSPROP = {"class_path": "torch.optim.RMSprop", "init_args": {"lr": 4e-4}}
+ONE_CYCLE = '{"class_path":"torch.optim.lr_scheduler.OneCycleLR","init_args":{"max_lr":0.1,"total_steps":9}}'
 UTILITY = {"kind": "coupled_exponential", "beta": [0.1, 0.3, 0.05, 0.2]}
 
 
@@ -118,6 +119,13 @@ def test_every_part_from_a_config_and_opened_without_its_code(train, command):
         ("--dual.network=parts.Absent", "dual.network", "no attribute 'Absent'"),
         ("--dual.network=parts.TooWide", "dual.network", "(13, 4), but gave the shape (13, 5)"),
         ("--primal.network=parts.Noisy", "primal.network", "random in eval mode"),
+        pytest.param(
+            "--primal.network=parts.OldWeightNorm",
+            "primal.network",
+            "parametrizations",
+            marks=pytest.mark.filterwarnings("ignore::FutureWarning"),
+        ),
+        (f"--dual.theta_lr=1e-4 --dual.lr_scheduler={ONE_CYCLE}", "dual.theta_lr", "sets the rate itself"),
         ("--primal.network=parts.Centred", "primal.network", "other rows"),
         ("--primal.network=parts.Gated --primal.network.init_args.depth=2", "primal.network", "'depth'"),
         ("--primal.network=parts.Gated --primal.hidden=[3]", "primal", "hidden sizes the built-in"),
@@ -230,9 +238,33 @@ def test_a_setting_that_has_nothing_to_act_on_is_reported():
 def test_a_method_object_takes_the_runs_settings_and_refuses_a_clash():
     result = srm.solve(table(), coupled(), method=Alternating(2, seed=3, primal=SCRATCH), primal={"epochs": 15})
     assert result.converged and errors(result, "primal")[0] > 0.01
+    assert [row["steps"] for row in result.history[:3]] == [0, 50, 150]
     assert (result.config["seed"], result.config["primal"]["epochs"]) == (3, 15)
     with pytest.raises(srm.InputError, match="seed is given twice"):
         srm.solve(table(), method=Alternating(seed=3), seed=0)
+
+
+@pytest.mark.parametrize(
+    ("members", "cause"),
+    [
+        ({"loss": lambda self, problem, batch: self.cash(problem, batch.pnl).sum(1)}, "Mine.loss must return"),
+        ({"loss": lambda self, problem, batch: batch.pnl.sum()}, "Mine.loss must return"),
+        ({"loss": lambda self, problem, batch: self.cash(problem, batch.pnl, torch.ones(()))}, "each of the 2 groups"),
+        ({"configure_optimizers": lambda self: None}, "would never run"),
+    ],
+)
+def test_a_faulty_method_is_named(members, cause):
+    class Faulty(srm.Method):
+        def primal(self, problem):
+            return type("Mine", (srm.Primal,), members)(problem, self.config)
+
+    with pytest.raises(srm.InputError, match=cause):
+        srm.solve(table(), groups=GROUPS, method=Faulty)
+
+
+def test_the_warning_names_the_stage_that_fell_short():
+    result = srm.solve(table(), dual=SCRATCH | SHORT)
+    assert not result.converged and "Raise dual.epochs" in result.warnings[-1]
 
 
 def test_arguments_that_a_config_cannot_hold_stop_a_rerun(train):

@@ -10,7 +10,7 @@ from pytorch_lightning.loggers import CSVLogger
 
 import srm_lightning as srm
 from srm_lightning.problem.sample import Sample
-from srm_lightning.training import metrics, stage
+from srm_lightning.training import bookkeeping, metrics
 from srm_lightning.training.data import Batching
 from srm_lightning.training.devices import float64_device
 
@@ -191,7 +191,7 @@ def test_a_device_without_float64_trains_in_float32_and_certifies_on_the_cpu(mon
     with monkeypatch.context() as patch:
         patch.setattr(torch, "zeros", no_float64)
         assert float64_device(torch.device("meta")) == torch.device("cpu")
-    monkeypatch.setattr(stage, "float64_device", lambda device: torch.device("cpu", 0))
+    monkeypatch.setattr(bookkeeping, "float64_device", lambda device: torch.device("cpu", 0))
     data = srm.ScenarioDataModule(table())
     problem = srm.Problem(data.evaluation, coupled(), floor=-0.1)
     primal = fit(srm.PrimalModule(problem), data, 7)

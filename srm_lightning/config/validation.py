@@ -67,5 +67,7 @@ def _message(key: str, fault: Any) -> str:
         return f"{key}.kind: unknown kind {context['tag']!r}. {suggest(context['tag'], kinds)}"
     if fault["type"] in ("model_type", "model_attributes_type"):
         return f"{key} should be a section of keys and values; got {given!r:.80}."
+    if fault["type"] == "literal_error" and key.endswith(("optimizer", "method")):
+        return f"{key} should be {context['expected']}, or a class_path such as module.Name; got {given!r:.80}."
     wanted = fault["msg"].removeprefix("Input ").split(", unable")[0]
     return f"{key} {wanted}; got {given!r:.80}."

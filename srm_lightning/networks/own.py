@@ -55,7 +55,6 @@ class OwnCorrection(nn.Module):
         self.bias.add_(bias[0])
 
 
-@torch.no_grad()
 def _check(network: OwnNetwork, label: str, inputs: int, outputs: int) -> None:
     """The bounds and the policy need a function of each row alone, which a float64 copy can compute."""
 
@@ -73,10 +72,17 @@ def _check(network: OwnNetwork, label: str, inputs: int, outputs: int) -> None:
         return found
 
     rows = torch.randn(TRIAL_ROWS, inputs, dtype=torch.float64)
-    run(network.eval(), rows)  # this also sizes any lazy layer
+    with torch.enable_grad():
+        run(network.eval(), rows)  # this also sizes any lazy layer
     if not any(parameter.requires_grad for parameter in network.parameters()):
         raise InputError(f"{label} has no parameters to train.")
-    wide = copy.deepcopy(network).double()
+    try:
+        wide = copy.deepcopy(network).double().requires_grad_(False)
+    except Exception as error:  # whatever the user's code holds
+        raise InputError(
+            f"{label} can't be copied after a step ({type(error).__name__}). It must keep no computed tensor in an "
+            "attribute; for weight_norm, use the one in torch.nn.utils.parametrizations."
+        ) from error
     whole = run(wide, rows, " in float64 (keep its tensors in parameters or buffers, and name no dtype)")
     if not whole.isfinite().all():
         raise InputError(f"{label} gives numbers that aren't finite.")

@@ -77,10 +77,18 @@ def _unproven(result: Result) -> Iterator[str]:
             "No lower bound could be proven, as happens when a utility has kinks or isn't concave. rho is still "
             "enough capital; convergence was judged on the first-order conditions."
         )
-    if not result.converged:
+    tolerance = result.config["tolerance"]
+    if result.converged:
+        return
+    if any(row["stage"] == "primal" and row.get("error", 1) <= tolerance for row in result.history):
         yield (
-            f"Not converged to the tolerance {result.config['tolerance']:g}. rho is enough capital, but may be "
-            "more than is needed, and the allocations are rough."
+            f"Not converged to the tolerance {tolerance:g}. The primal stage reached it, so rho is accurate, but the "
+            "dual didn't, and its density makes the allocations rough. Raise dual.epochs, or use method reference."
+        )
+    else:
+        yield (
+            f"Not converged to the tolerance {tolerance:g}. rho is enough capital, but may be more than is needed, "
+            "and the allocations are rough."
             + (" Raise primal.epochs, or use method reference." if result.history else "")
         )
 

@@ -6,7 +6,7 @@ from pathlib import Path
 from typing import Any
 
 import torch
-from pytorch_lightning import LightningModule, Trainer
+from pytorch_lightning import Callback, LightningModule, Trainer
 from pytorch_lightning.callbacks import Checkpoint
 from pytorch_lightning.plugins.io import TorchCheckpointIO
 
@@ -33,6 +33,16 @@ class AtomicCheckpointIO(TorchCheckpointIO):
             raise InputError(f"The checkpoint {path} is damaged. Remove it to repeat that stage.") from error
 
 
+class KeepSignals(Callback):
+    """Takes the signal handlers back from Lightning, whose own exit with 0 in the middle of a step. It goes first."""
+
+    def __init__(self, signals: Signals) -> None:
+        self.signals = signals
+
+    def on_train_start(self, trainer: Trainer, pl_module: LightningModule) -> None:
+        self.signals.defer()
+
+
 class Interruptible(Checkpoint):
     """Saves to `path`, if there is one, and stops on a signal. The ranks agree on both at an epoch's end.
 
@@ -45,9 +55,6 @@ class Interruptible(Checkpoint):
 
     def on_fit_start(self, trainer: Trainer, pl_module: LightningModule) -> None:
         trainer.should_stop = self._finished
-
-    def on_train_start(self, trainer: Trainer, pl_module: LightningModule) -> None:
-        self.signals.defer()  # Lightning's own handler exits with 0, in the middle of a step
 
     def on_train_epoch_end(self, trainer: Trainer, pl_module: LightningModule) -> None:
         assert isinstance(pl_module, Stage)

@@ -5,6 +5,7 @@ from functools import partial
 from typing import Any, Self
 
 import torch
+from pytorch_lightning import Callback
 from torch import nn
 from torch.optim import Optimizer
 from torch.optim.lr_scheduler import LRScheduler, ReduceLROnPlateau
@@ -13,10 +14,17 @@ from srm_lightning.config.settings import Config
 from srm_lightning.config.validation import validate
 from srm_lightning.errors import InputError, suggest
 from srm_lightning.problem.problem import Problem
+from srm_lightning.training.bookkeeping import Bookkeeping, StepSchedulers
 from srm_lightning.training.methods.formulation import Formulation
 from srm_lightning.training.methods.method import SETTINGS, Method, build_method
 from srm_lightning.training.optimizers import build_optimizer, build_scheduler, steps_an_epoch
-from srm_lightning.training.saved_state import rebuild_problem, require_known_code
+from srm_lightning.training.saved_state import (
+    describe_problem,
+    hyperparameters,
+    rebuild_problem,
+    require_known_code,
+    upgrade,
+)
 from srm_lightning.training.stage import Stage
 
 
@@ -26,6 +34,20 @@ class ConfiguredStage(Stage):
         # Lightning would step these after a checkpoint is written, and in epochs with no evaluation.
         self._plateau_schedulers: list[ReduceLROnPlateau] = []
         self._plateau_states: list[dict[str, Any]] = []
+
+    def configure_callbacks(self) -> list[Callback]:
+        """A subclass that overrides this must include these.
+
+        It is also the one hook before EarlyStopping's `setup`, which must know how often validation runs.
+        """
+        every, trainer = self.settings.evaluate_every, self.trainer
+        if every is not None and trainer.state.fn == "fit":
+            if trainer.check_val_every_n_epoch not in (1, every) or trainer.val_check_interval != 1.0:
+                raise InputError(
+                    f"{self.stage}.evaluate_every and the Trainer both say when to evaluate. Leave one out."
+                )
+            trainer.check_val_every_n_epoch = every
+        return [Bookkeeping(self), *([] if self.automatic_optimization else [StepSchedulers()])]
 
     def _players(self) -> list[list[nn.Parameter]]:
         """The parameters of each optimiser."""
@@ -39,7 +61,12 @@ class ConfiguredStage(Stage):
         configured, self._plateau_schedulers = [], []
         for index, parameters in enumerate(self._players()):
             optimizer = build_optimizer(self.stage, self.settings, self.formulation, parameters, index)
+            rate = optimizer.param_groups[0].get("lr")
             found = build_scheduler(self.stage, self.settings, optimizer, steps, partial(self._useful_rate, index))
+            if index and self.settings.theta_lr and optimizer.param_groups[0].get("initial_lr", rate) != rate:
+                raise InputError(
+                    "dual.theta_lr has no effect, since dual.lr_scheduler sets the rate itself. Make it null."
+                )
             if isinstance(found["scheduler"], ReduceLROnPlateau):
                 self._plateau_schedulers.append(found["scheduler"])
             configured.append({"optimizer": optimizer} | ({} if self._plateau_schedulers else {"lr_scheduler": found}))
@@ -52,8 +79,8 @@ class ConfiguredStage(Stage):
             return 0.0
         return self.formulation.useful_rates(self.evaluator.problem, self.evaluator.best_error)[index]
 
-    def _evaluate(self, row: dict[str, float]) -> dict[str, float]:
-        super()._evaluate(row)
+    def evaluate(self, row: dict[str, float]) -> dict[str, float]:
+        super().evaluate(row)
         for scheduler in self._plateau_schedulers if row["epoch"] else ():
             assert self.settings.lr_scheduler is not None
             monitor = self.settings.lr_scheduler.monitor or ("error" if self.formulation.bracketed else "rho")
@@ -63,11 +90,19 @@ class ConfiguredStage(Stage):
         return row
 
     def on_save_checkpoint(self, checkpoint: dict[str, Any]) -> None:
-        super().on_save_checkpoint(checkpoint)
+        problem = self.evaluator.problem
+        checkpoint["stage"], checkpoint["settings"] = self.stage, hyperparameters(self.config, problem)
+        checkpoint["problem"] = describe_problem(problem)
+        checkpoint["progress"] = self.evaluator.state_dict() | {"seconds": self.seconds}
+        # A subclass's `save_hyperparameters()` takes in these objects, which could only be saved by pickling them.
+        saved = checkpoint["hyper_parameters"].items()
+        checkpoint["hyper_parameters"] = {k: v for k, v in saved if not isinstance(v, Problem | Method | Stage)}
         checkpoint["plateau_schedulers"] = [scheduler.state_dict() for scheduler in self._plateau_schedulers]
 
     def on_load_checkpoint(self, checkpoint: dict[str, Any]) -> None:
-        super().on_load_checkpoint(checkpoint)
+        upgrade(checkpoint)
+        self.evaluator.load_state_dict(checkpoint["progress"])
+        self.seconds = checkpoint["progress"]["seconds"]
         self._plateau_states = checkpoint.get("plateau_schedulers", [])
 
     @classmethod
@@ -96,15 +131,19 @@ class ConfiguredStage(Stage):
             raise InputError(
                 f"{checkpoint_path} is of format version 1. Pass its Problem and method as problem= and method=."
             )
-        saved = checkpoint.get("hyper_parameters", {})
+        saved = checkpoint.get("settings", {})
         of_method = {key: saved[key] for key in ("method", *SETTINGS) if key in saved and "method" not in arguments}
         if not trust_code:
             needed = of_method | ({} if "problem" in arguments else {"utility": saved["utility"]})
             require_known_code(needed, (nn.Module, Optimizer, LRScheduler, Method))
-        own = set(inspect.signature(cls).parameters) - {"problem", "method", "primal"}  # of a subclass
-        rebuilt = {key: value for key, value in saved.items() if key in own}
-        rebuilt |= {} if "problem" in arguments else {"problem": rebuild_problem(checkpoint)}
-        rebuilt |= {"method": build_method(validate(of_method))} if of_method else {}
+        parameters = inspect.signature(cls).parameters  # a subclass may have other arguments
+        own = set(parameters) - {"problem", "method", "primal"}
+        rebuilt = {key: value for key, value in checkpoint.get("hyper_parameters", {}).items() if key in own}
+        passes_on = any(each.kind in (each.VAR_POSITIONAL, each.VAR_KEYWORD) for each in parameters.values())
+        if "problem" not in arguments and ("problem" in parameters or passes_on):
+            rebuilt["problem"] = rebuild_problem(checkpoint)
+        if of_method and ("method" in parameters or passes_on):
+            rebuilt["method"] = build_method(validate(of_method))
         module = cls(**rebuilt | arguments)
         module.on_load_checkpoint(checkpoint)
         module.load_state_dict(checkpoint["state_dict"], strict=strict is not False)

@@ -68,6 +68,9 @@ class ScenarioDataModule(LightningDataModule):
         """One batch. A bracket needs all the rows at once, and a DistributedSampler would pad them."""
         return _Loader(1, lambda: [self.evaluation_share()])
 
+    def test_dataloader(self) -> Iterable[Sample]:
+        return self.val_dataloader()
+
     def predict_dataloader(self) -> Iterable[Sample]:
         return self.val_dataloader()
 

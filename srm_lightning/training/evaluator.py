@@ -12,6 +12,7 @@ from srm_lightning.errors import InputError
 from srm_lightning.problem.problem import Problem
 from srm_lightning.problem.sample import Sample
 from srm_lightning.solvers.solution import Solution
+from srm_lightning.training.data import ScenarioDataModule
 from srm_lightning.training.methods.formulation import Formulation
 
 
@@ -26,7 +27,7 @@ def metrics_of(solution: Solution, problem: Problem, formulation: Formulation) -
     """An evaluation's numbers, less those that don't apply."""
     found = {"rho": solution.rho, "lower": solution.lower, "upper": solution.upper, "gap": solution.gap}
     found |= {"error": solution.error(problem)}
-    found |= {name: formulation.penalty_weight(name) for name in formulation.initial_penalty_weights}
+    found |= {name: float(value) for name, value in formulation.metrics().items() if name not in found}
     return {name: value for name, value in found.items() if value is not None and math.isfinite(value)}
 
 
@@ -38,11 +39,16 @@ class Evaluator:
 
     def __init__(self, problem: Problem, tolerance: float) -> None:
         self.problem, self.tolerance = copy.deepcopy(problem), tolerance
+        self.data: ScenarioDataModule | None = None
         self.sample: Sample | None = None
         self.history: list[dict[str, float]] = []
         self.best_error = math.inf
         self.best_state: dict[str, Any] | None = None
         self._best_solution: Solution | None = None
+
+    def __getstate__(self) -> dict[str, Any]:
+        """Without the DataModule, through which a copy of the module would take the whole Trainer along."""
+        return vars(self) | {"data": None}
 
     def evaluate(self, formulation: Formulation, row: dict[str, float]) -> Solution:
         """Add the formulation's numbers to `row`, and that to the history. Keep its state if it is the best."""

@@ -17,7 +17,7 @@ from srm_lightning.scenarios.sources import Split
 from srm_lightning.solvers.benchmark import Benchmark
 from srm_lightning.solvers.solution import Solution
 from srm_lightning.training.callbacks import EvaluateAfterCycles
-from srm_lightning.training.checkpoints import Interruptible
+from srm_lightning.training.checkpoints import Interruptible, KeepSignals
 from srm_lightning.training.data import ScenarioDataModule
 from srm_lightning.training.methods.formulation import PrimalFormulation
 from srm_lightning.training.methods.method import Method
@@ -28,6 +28,7 @@ from srm_lightning.training.signals import Signals
 from srm_lightning.training.stage import EvaluationCallback, Stage
 from srm_lightning.training.trainer import (
     build_trainer,
+    for_stage,
     quiet,
     raised_by_lightning,
     sets_validation,
@@ -68,7 +69,8 @@ class Training:
         guard = Interruptible(path, signals)
         schedule, validation = self._when_to_evaluate(module)
         measures = [self.errors] if self.config.benchmark else []
-        callbacks = [*schedule, *measures, *self.method.callbacks(), relay, *self.callbacks[module.stage], guard]
+        own = for_stage(self.method.callbacks(), module.stage)
+        callbacks = [KeepSignals(signals), *schedule, *measures, *own, relay, *self.callbacks[module.stage], guard]
         defaults = {"max_epochs": module.settings.epochs, "logger": self.loggers or False, "default_root_dir": folder}
         trainer = build_trainer(self.config.trainer, callbacks, **defaults, **validation)
         signals.defer()

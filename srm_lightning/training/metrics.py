@@ -85,6 +85,9 @@ class BenchmarkErrors(EvaluationCallback):
     def on_validation_start(self, trainer: Trainer, pl_module: LightningModule) -> None:
         self.on_fit_start(trainer, pl_module)
 
+    def on_test_start(self, trainer: Trainer, pl_module: LightningModule) -> None:
+        self.on_fit_start(trainer, pl_module)
+
     def on_evaluation(self, trainer: Trainer, module: Stage, solution: Solution, row: dict[str, float]) -> None:
         if self.benchmark is None:
             return

@@ -3,7 +3,6 @@
 from typing import Any
 
 from torch import Tensor, nn
-from torch.optim.lr_scheduler import ReduceLROnPlateau
 
 from srm_lightning.errors import InputError
 from srm_lightning.problem.problem import Problem
@@ -45,8 +44,8 @@ class PrimalModule(ConfiguredStage):
 class DualModule(ConfiguredStage):
     """Learns the stress density dQ/dP, as a game: Psi descends on the loss while Theta ascends.
 
-    Calling it gives the density, (M, G). It uses manual optimisation, and reverses Theta's gradient itself, so
-    optimisers of your own need no `maximize`.
+    Calling it gives the density, (M, G). It uses manual optimisation. Theta's optimiser has `maximize`; where one
+    of your own hasn't, `training_step` reverses Theta's gradient instead.
 
     Args:
         problem: The problem, built on the DataModule's `evaluation`.
@@ -92,16 +91,7 @@ class DualModule(ConfiguredStage):
         optimizers = self.optimizers()
         for optimizer in optimizers if isinstance(optimizers, list) else [optimizers]:
             optimizer.step()
-        for config in self.trainer.lr_scheduler_configs:
-            count = batch_idx + 1 if config.interval == "step" else self.current_epoch + 1
-            is_due = config.interval == "step" or batch_idx + 1 == self.trainer.num_training_batches
-            if is_due and count % config.frequency == 0 and not isinstance(config.scheduler, ReduceLROnPlateau):
-                config.scheduler.step()
         return loss.detach()
-
-    def on_fit_start(self) -> None:
-        if any(isinstance(config.scheduler, ReduceLROnPlateau) for config in self.trainer.lr_scheduler_configs):
-            raise InputError("Give the dual its ReduceLROnPlateau as dual.lr_scheduler, which can name a monitor.")
 
     def _reverse_theta(self) -> None:
         """Make Theta's optimiser ascend, unless it is set to maximise anyway."""
@@ -117,4 +107,8 @@ def _checked(formulation: Any, base: type, stage: str) -> Any:
     if not isinstance(formulation, base):
         wanted = f"an object of srm_lightning.{stage.title()} or of a subclass"
         raise InputError(f"method: its {stage}() should return {wanted}; got {formulation!r:.80}.")
+    for hook in ("training_step", "configure_optimizers"):
+        if hasattr(formulation, hook):
+            name = f"{type(formulation).__name__}.{hook}"
+            raise InputError(f"method: {name} would never run. It belongs in a subclass of {stage.title()}Module.")
     return formulation

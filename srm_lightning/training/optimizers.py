@@ -23,7 +23,7 @@ ADAM_EPSILON = 1e-12
 def build_optimizer(
     stage: str, settings: StageSettings, formulation: Formulation, parameters: Sequence[nn.Parameter], index: int
 ) -> Optimizer:
-    """The optimiser of `parameters`. `index` is 1 for Theta's, and else 0."""
+    """The optimiser of `parameters`. `index` is 1 for Theta's, which maximises if it can, and else 0."""
     if isinstance(settings.optimizer, Part):
         rate = (index and settings.theta_lr) or settings.lr
         given: dict[str, Any] = {"lr": rate} if rate else {}
@@ -33,12 +33,15 @@ def build_optimizer(
             raise InputError(
                 f"dual.optimizer: {settings.optimizer.name} searches along a line, which a game can't use."
             )
+        for group in optimizer.param_groups:
+            if index and "maximize" in group:
+                group["maximize"] = True
         return optimizer
     rate = formulation.rate_ceilings(settings)[index]
     if settings.optimizer == "sgd":
-        return torch.optim.SGD(parameters, rate)
+        return torch.optim.SGD(parameters, rate, maximize=bool(index))
     fused = parameters[0].device.type in ("cpu", "cuda")
-    return torch.optim.Adam(parameters, rate, formulation.adam_betas, ADAM_EPSILON, fused=fused)
+    return torch.optim.Adam(parameters, rate, formulation.adam_betas, ADAM_EPSILON, maximize=bool(index), fused=fused)
 
 
 def build_scheduler(

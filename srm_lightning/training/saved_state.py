@@ -50,7 +50,7 @@ def _trial_utilities(problem: Problem) -> Tensor:
 
 def rebuild_problem(checkpoint: Mapping[str, Any]) -> Problem:
     """The problem without its scenarios. Two rows, a standard deviation to each side of the mean, stand in."""
-    settings, saved = checkpoint["hyper_parameters"], checkpoint["problem"]
+    settings, saved = checkpoint["settings"], checkpoint["problem"]
     mean, std = (saved["sizes"]["buffers"][name].numpy() for name in ("mean", "std"))
     stand_in = Scenarios(mean + std * [[-1], [1]], tuple(saved["names"]))
     advice = "Pass load_from_checkpoint the Problem, as problem=."

@@ -74,10 +74,15 @@ def build_trainer(settings: TrainerSettings, callbacks: Sequence[Callback] = (),
 
 
 def users_callbacks(settings: TrainerSettings, stage: str) -> list[Callback]:
-    """New ones for this stage, less those that monitor a metric of the other."""
+    """New ones for this stage."""
+    built = [part.build(f"trainer.callbacks[{n}]", base=Callback) for n, part in enumerate(settings.callbacks, 1)]
+    return for_stage(built, stage)
+
+
+def for_stage(callbacks: Sequence[Callback], stage: str) -> list[Callback]:
+    """Without those that monitor a metric of the other stage."""
     other = "dual/" if stage == "primal" else "primal/"
-    built = (part.build(f"trainer.callbacks[{n}]", base=Callback) for n, part in enumerate(settings.callbacks, 1))
-    return [each for each in built if not str(getattr(each, "monitor", "")).startswith(other)]
+    return [each for each in callbacks if not str(getattr(each, "monitor", "")).startswith(other)]
 
 
 def users_loggers(settings: TrainerSettings) -> list[Logger]:
@@ -90,6 +95,6 @@ def sets_validation(settings: TrainerSettings) -> bool:
 
 
 def raised_by_lightning(error: BaseException) -> bool:
-    """Whether Lightning itself refused something, such as a metric to monitor that doesn't exist."""
+    """Whether Lightning or an optimiser refused a setting, such as a metric to monitor that doesn't exist."""
     *_, (frame, _) = traceback.walk_tb(error.__traceback__)
-    return str(frame.f_globals.get("__name__")).startswith("pytorch_lightning.")
+    return str(frame.f_globals.get("__name__")).startswith(("pytorch_lightning.", "torch.optim."))

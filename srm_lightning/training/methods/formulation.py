@@ -57,6 +57,10 @@ class Formulation(nn.Module, ABC):
         """The same two rates, as large as is of use when the best error so far is `error`."""
         return [torch.inf, torch.inf]
 
+    def metrics(self) -> dict[str, float]:
+        """Numbers of the method's own, to log with each evaluation. They must be the same on every rank."""
+        return {name: self.penalty_weight(name) for name in self.initial_penalty_weights}
+
     def penalty_weight(self, name: str) -> float:
         return self.initial_penalty_weights[name] * self.penalty_factor
 

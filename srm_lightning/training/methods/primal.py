@@ -7,6 +7,7 @@ import torch
 from torch import Tensor
 
 from srm_lightning.config.settings import Config
+from srm_lightning.errors import InputError
 from srm_lightning.networks.architecture import Architecture
 from srm_lightning.networks.cash import PositionNetwork, float64_copy
 from srm_lightning.problem.problem import Problem
@@ -93,7 +94,9 @@ class Primal(PrimalFormulation):
         Gradients reach the network, and the totals too.
         """
         totals = self.totals if totals is None else totals
-        return problem.sharing.project(self.network(pnl), totals.to(pnl.dtype), problem.units)[0]
+        if totals.numel() != len(self.totals):
+            raise InputError(f"cash needs a total for each of the {len(self.totals)} groups; got {totals.numel()}.")
+        return problem.sharing.project(self.network(pnl), totals.reshape(-1).to(pnl.dtype), problem.units)[0]
 
     def loss(self, problem: Problem, batch: Sample) -> Tensor:
         """The total cash at which E[U] = B on this batch, by one Newton step, as a multiple of sum(units).
