@@ -18,9 +18,10 @@ from benchmarks import paper_results
 from benchmarks.tabulation import table
 from srm_lightning import cli
 from srm_lightning.config import yaml_files
+from srm_lightning.config.settings import WandbSettings
 from srm_lightning.results.files import read_json, write_text
 from srm_lightning.results.folder import new_folder
-from srm_lightning.training.tracking import choose_mode
+from srm_lightning.training.wandb_settings import choose_mode, init_arguments
 
 ROOT = Path(__file__).absolute().parents[1]
 PRINTED = yaml_files.read(ROOT / "benchmarks/printed.yaml")
@@ -47,8 +48,10 @@ def train(output: Path, overrides: list[str], experiment: str, method: str, seed
 def publish(output: Path, tables: dict[str, paper_results.Table], figures: list[Path]) -> None:
     """One more W&B run in the group, with the settings that the others had."""
     settings = yaml_files.read(folder_of(output, next(iter(PRINTED)), METHODS[0], 0) / "config.yaml")["wandb"]
-    settings |= {"name": "tables", "mode": choose_mode(settings["mode"])}
-    with wandb.init(**settings, dir=output, settings=wandb.Settings(silent=True, disable_git=True)) as run:
+    ours = WandbSettings(**settings | {"name": "tables"})
+    if (mode := choose_mode(ours.mode)) == "disabled":
+        return
+    with wandb.init(**init_arguments(ours, None), mode=mode, dir=output) as run:
         media: dict[str, Any] = {path.stem: wandb.Image(str(path)) for path in figures}
         for title, (header, *rows) in tables.items():
             media[title.replace("'", "")] = wandb.Table(["row", *header[1:]], [*rows])

@@ -1,5 +1,6 @@
 """Parts that a user might write. Tests import them, or copy this file beside a config."""
 
+import signal
 from pathlib import Path
 
 import numpy as np
@@ -115,3 +116,19 @@ class Alternating(srm.Method):
 
     def dual(self, problem, primal):
         return Plain(problem, self.config, primal)
+
+
+class Count(pl.Callback):
+    def on_train_epoch_end(self, trainer, module):
+        module.log("counted", float(trainer.current_epoch))
+
+
+class Interrupt(pl.Callback):
+    """Presses Ctrl-C as this epoch of this stage starts."""
+
+    def __init__(self, stage, epoch):
+        self.moment = stage, epoch
+
+    def on_train_epoch_start(self, trainer, module):
+        if (module.stage, trainer.current_epoch) == self.moment:
+            signal.raise_signal(signal.SIGINT)

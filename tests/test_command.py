@@ -61,6 +61,8 @@ def test_a_concentrated_density_is_flagged(train):
         ([*FILE, "--treshold", 1], "Did you mean 'threshold'"),
         ([*FILE, "--threshold", "nan"], "threshold should be a finite number"),
         ([*FILE, "--primal.hinge_weight", 1], "belongs to method paper"),
+        ([*FILE, "--trainer.strategy", "ddp_spawn", "--trainer.devices", 2], "Use strategy ddp"),
+        ([*FILE, "--trainer.strategy", "ddp_notebook"], "Use strategy ddp"),
         ([*FILE, "--trainer.device", 1], "Did you mean 'devices'"),
         ([*FILE, "--sharing.groups", "{a: [Bank A], b: [Bank A]}"], "'Bank A' is in 'a' and again in 'b'"),
         ([*FILE, "--sharing.groups", "{a: [Bank A, Bank B, Bank C, Insurer A, Fund A]}"], "leaves out 'Insurer B'"),
@@ -104,6 +106,16 @@ def test_yaml_as_people_write_it(tmp_path):
         (b"seed: 1\nseed: 2\n", "line 2: the key 'seed' is repeated"),
         (b"seed: 1\n# \xe9\n", "line 2 isn't UTF-8"),
         (b"utility:\n\talpha: 1\n", "not tabs"),
+        (b"seed: &a [*a]\n", "over 5,000,000 values"),
+        (
+            b"a0: &a0 [1]\n" + b"".join(b"a%d: &a%d [%s]\n" % (n + 1, n + 1, b"*a%d," % n * 9) for n in range(10)),
+            "aliases",
+        ),
+        (
+            b"a0: &a0 {b: 1}\n"
+            + b"".join(b"a%d: &a%d {<<: [%s]}\n" % (n + 1, n + 1, b"*a%d," % n * 9) for n in range(10)),
+            "aliases",
+        ),
         (b"- 1\n", "should hold keys and values"),
         (b"seed: !!python/name:os.getcwd\n", "could not determine a constructor"),
     ],
@@ -112,6 +124,14 @@ def test_bad_yaml(train, content, message):
     Path("c.yaml").write_bytes(content)
     code, _, errors = train("--config", "c.yaml")
     assert code == 2 and message in errors
+
+
+def test_ordinary_anchors_and_the_largest_covariance_load():
+    row = ", ".join(["1"] * 2000)
+    law = f"scenarios: {{kind: gaussian, cov: [&row [{row}]{', *row' * 1999}]}}"
+    Path("c.yaml").write_text(f"primal: &stage {{epochs: 3}}\ndual: {{<<: *stage, lr: 0.1}}\n{law}")
+    config = load_config([Path("c.yaml")], {})
+    assert (config.dual.epochs, len(config.scenarios.cov), len(config.scenarios.cov[-1])) == (3, 2000, 2000)
 
 
 def test_overrides_replace_what_they_outdate(train):

@@ -4,14 +4,12 @@ import json
 import re
 import runpy
 import shutil
-import signal
 from pathlib import Path
 
 import numpy as np
 import own_parts
 import pandas as pd
 import pytest
-import pytorch_lightning as pl
 import torch
 import yaml
 from helpers import GROUPS, ROOT, TRAIN, coupled, exact, finish, launch, numbers, table
@@ -175,14 +173,6 @@ def test_fresh_draws_change_the_training_rows_and_nothing_else(fresh):
     assert result.pnl.equals(exact(Uniform(), **sizes).pnl)
 
 
-class Interrupt(pl.Callback):
-    moment = None
-
-    def on_train_epoch_start(self, trainer, module):
-        if (module.stage, trainer.current_epoch) == self.moment:
-            signal.raise_signal(signal.SIGINT)
-
-
 @pytest.mark.parametrize("moment", [("primal", 1), ("dual", 2)])
 @pytest.mark.parametrize(
     "scheduler",
@@ -193,16 +183,13 @@ class Interrupt(pl.Callback):
     ],
     ids=["built-in", "halving", "plateau"],
 )
-def test_own_parts_and_fresh_draws_resume_exactly(train, monkeypatch, moment, scheduler):
+def test_own_parts_and_fresh_draws_resume_exactly(train, moment, scheduler):
     stage = SCRATCH | {"network": "parts.Normalised", "lr_scheduler": scheduler, "epochs": 7, "batches_per_epoch": 3}
-    parts = config(
-        primal=stage, dual=stage, method="parts.Alternating", trainer={"callbacks": [f"{__name__}.Interrupt"]}
-    )
-    with monkeypatch.context() as patch:
-        patch.setattr(Interrupt, "moment", moment)
-        assert train(*parts, "--scenarios.fresh=true", "--output_dir=run")[0] == 130
+    job = [*config(primal=stage, dual=stage, method="parts.Alternating"), "--scenarios.fresh=true"]
+    stop = {"class_path": "own_parts.Interrupt", "init_args": dict(zip(("stage", "epoch"), moment, strict=True))}
+    assert train(*job, f"--trainer.callbacks={stop}", "--output_dir=run")[0] == 130
     assert "its scenarios changed" in train("--resume=run", "--scenarios.fresh=false")[2]
-    assert train("--resume=run")[0] == train(*parts, "--scenarios.fresh=true", "--output_dir=whole")[0]
+    assert train("--resume=run", "--trainer.callbacks=[]")[0] == train(*job, "--output_dir=whole")[0]
     assert numbers("run") == numbers("whole") and srm.load("run").history == srm.load("whole").history
 
 

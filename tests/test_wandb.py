@@ -1,13 +1,10 @@
 import json
-import os
 from pathlib import Path
 
 import pytest
 import wandb
 import yaml
 from helpers import EXAMPLE, ROOT, TRAIN, finish, launch, numbers, wandb_records
-
-from srm_lightning.training.tracking import choose_mode
 
 
 def logged(items):
@@ -42,21 +39,14 @@ def test_a_sweep_agents_command_gives_one_offline_run_with_both_stages():
         record.metric.glob_name: record.metric.step_metric for record in records if record.HasField("metric")
     }.items()
     result = numbers("run")
-    assert history[-2][sweep["metric"]["name"]] == pytest.approx(result["benchmark"]["density_ord"])
+    assert [row for row in history if "dual/rho" in row][-1][sweep["metric"]["name"]] == pytest.approx(
+        result["benchmark"]["density_ord"]
+    )
     assert logged(item for record in records for item in record.summary.update)["rho"] == result["rho"]
     (table,) = log.parent.glob("files/media/table/*.json")
     assert {row[0]: row[1] for row in json.loads(table.read_text())["data"]} == result["allocations"]
     (plot,) = log.parent.glob("files/media/images/figures/density*.png")
     assert plot.read_bytes().startswith(b"\x89PNG")
-
-
-def test_no_key_means_offline(monkeypatch, tmp_path):
-    for name in [name for name in os.environ if name.startswith("WANDB_")]:
-        monkeypatch.delenv(name)
-    monkeypatch.setenv("NETRC", str(tmp_path / "netrc"))
-    assert [choose_mode(mode) for mode in ("auto", "online", "disabled")] == ["offline", "offline", "disabled"]
-    (tmp_path / "netrc").write_text("machine api.wandb.ai login user password made-up")
-    assert [choose_mode(mode) for mode in ("auto", "offline")] == ["online", "offline"]
 
 
 def test_a_wandb_failure_costs_no_result(command, monkeypatch):

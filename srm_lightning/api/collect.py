@@ -37,6 +37,7 @@ def collect(primal: PrimalModule, dual: DualModule) -> Result:
     problem, split = copy.deepcopy(primal.evaluator.problem).cpu(), primal.data.split
     config = primal.config.model_copy(update={"dual": dual.config.dual, "seed": primal.data.seed})
     seconds = {"primal": primal.seconds, "dual": dual.seconds, "solve": primal.seconds + dual.seconds}
-    return assemble(
-        resolve(config, problem, split), problem, split, solution, benchmark, history(primal, dual), seconds
-    )
+    config = resolve(config, problem, split)
+    result = assemble(config, problem, split, solution, benchmark, history(primal, dual), seconds)
+    result.notes.extend(primal.notes)
+    return result

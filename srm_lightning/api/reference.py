@@ -24,6 +24,7 @@ class Reference:
         self.is_leader = True
         self.benchmark: Benchmark | None = None
         self.history: list[dict[str, Any]] = []
+        self.notes: list[str] = []
         self.seconds: dict[str, float] = {}
         if config.trainer not in (TrainerSettings(), TrainerSettings(accelerator="cpu")):
             from srm_lightning.training.trainer import build_trainer, quiet

@@ -1,5 +1,6 @@
 """One run, from its config to its result: scenarios, problem, solver, result, files."""
 
+import contextlib
 import time
 from collections.abc import Callable
 from functools import partial
@@ -18,13 +19,13 @@ from srm_lightning.results.store import write_history, write_result
 from srm_lightning.scenarios.sources import load_split
 from srm_lightning.training.observer import Observer
 from srm_lightning.training.signals import Signals
-from srm_lightning.training.tracking import Tracker
 
 
 class Run(Observer):
     """Building it reads the scenarios and checks the problem. Only the leading rank writes or prints."""
 
     def __init__(self, config: Config, folder: Path | None, table: Any = None, utility: Any = None) -> None:
+        super().__init__()
         self.folder = folder
         config, solver = (config, Reference) if config.method == "reference" else _training(config)
         self.split = load_split(config.scenarios, config.seed, table)
@@ -34,33 +35,39 @@ class Run(Observer):
         self.solver = solver(self.config, self.problem, self.split)
         self.is_leader: bool = self.solver.is_leader
         self._spent = time.perf_counter() - started
-        self.tracker, self._bar = Tracker(), ProgressBar(visible=False)
+        self._bar = ProgressBar(visible=False)
+        self._result: Result | None = None
+        self._exit_code = 1
 
     def execute(self, signals: Signals, resume: bool = False, show_progress: bool = False) -> Result:
+        """Solve, and write the folder. Call `close` afterwards, however this ends."""
         folder = self.folder if self.is_leader else None
         run_id = None if folder is None else self._open(folder, resume)
-        exit_code = 1
         try:
             if self.is_leader:
                 self.tracker.start(self.config, folder, run_id)
             started = time.perf_counter()
             with ProgressBar(show_progress and self.is_leader) as self._bar:
                 solution = self.solver.solve(self.folder, resume, signals, self)
-            # After a resume, the stages remember more time than this process has spent.
-            spent = self._spent + max(time.perf_counter() - started, sum(self.solver.seconds.values()))
-            found = (solution, self.solver.benchmark, self.solver.history, self.solver.seconds | {"solve": spent})
-            result = assemble(self.config, self.problem, self.split, *found)
-            signals.defer()
-            if folder is not None:
-                write_result(result, folder)
-            self.tracker.summarise(result)
-            exit_code = 0
         except Interrupted as interruption:
-            exit_code = 128 + interruption.signal_number
+            self._exit_code = 128 + interruption.signal_number
             raise
-        finally:
-            self.tracker.finish(exit_code)
+        # After a resume, the stages remember more time than this process has spent.
+        spent = self._spent + max(time.perf_counter() - started, sum(self.solver.seconds.values()))
+        found = (solution, self.solver.benchmark, self.solver.history, self.solver.seconds | {"solve": spent})
+        result = assemble(self.config, self.problem, self.split, *found)
+        result.notes.extend(self.solver.notes)
+        signals.defer()
+        if folder is not None:
+            write_result(result, folder)
+        self._result, self._exit_code = result, 0
         return result
+
+    def close(self) -> list[str]:
+        """End the W&B run, which may wait for a server, and return what the user should be told of it."""
+        with contextlib.suppress(Interrupted):  # a second Ctrl-C only ends the wait
+            self.tracker.finish(self._result, self._exit_code)
+        return self.tracker.messages
 
     def _open(self, folder: Path, resume: bool) -> str:
         digests = fingerprints(self.config, self.problem, self.split)
@@ -68,7 +75,6 @@ class Run(Observer):
 
     def evaluated(self, history: list[dict[str, Any]]) -> None:
         self._bar.show(history[-1])
-        self.tracker.log(history[-1])
         if self.is_leader and self.folder is not None:
             write_history(history, self.folder)
 

@@ -53,7 +53,8 @@ def solve(scenarios: Any, /, utility: Any = None, *, weights: Any = None, **sett
     folder = None if config.output_dir is None else Path(config.output_dir).expanduser()
     with Signals() as signals, torch.inference_mode(False), torch.enable_grad():
         run = Run(config, folder, table, utility)
-        result = run.execute(signals)
-    for message in run.tracker.messages:
-        print(message, file=sys.stderr)
-    return result
+        try:
+            return run.execute(signals)
+        finally:
+            for message in run.close():
+                print(message, file=sys.stderr)

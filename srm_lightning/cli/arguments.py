@@ -64,7 +64,7 @@ def main(arguments: Sequence[str] | None = None) -> int:
     if isinstance(sys.stdout, io.TextIOWrapper):  # a name that the terminal can't show must not end the run
         sys.stdout.reconfigure(errors="backslashreplace")
     # A rank that left on a signal while the others still start up would take them down without a checkpoint.
-    launched = "LOCAL_RANK" in os.environ
+    launched = "LOCAL_RANK" in os.environ or "SLURM_PROCID" in os.environ
     try:
         with Signals(deferred=launched) as signals:
             from srm_lightning.config.flags import parse_overrides

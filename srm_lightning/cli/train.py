@@ -31,7 +31,7 @@ def train(paths: list[Path], resume: Path | None, overrides: dict[str, Any], pri
     if resume is not None and (resume / "result.json").exists():
         from srm_lightning.api.load import load
 
-        return _report(load(resume), resume, ["This run had already finished."])
+        return _report(load(resume), resume, "This run had already finished.")
     _check_source(config)
     from srm_lightning.api.run import Run
     from srm_lightning.results.folder import new_folder
@@ -42,6 +42,7 @@ def train(paths: list[Path], resume: Path | None, overrides: dict[str, Any], pri
     try:
         show_progress = bool(getattr(config.trainer, "enable_progress_bar", True))
         result = run.execute(signals, resume is not None, show_progress)
+        return _report(result, folder) if run.is_leader else 0
     except (Interrupted, NumericalError, UnboundedError) as error:
         # All ranks end this way together. The leader gives the verdict; a launcher that saw another rank
         # fail would kill it first.
@@ -49,12 +50,11 @@ def train(paths: list[Path], resume: Path | None, overrides: dict[str, Any], pri
             return 0
         if not isinstance(error, Interrupted):
             raise
-        print(
-            f"Interrupted. To continue: srm-lightning train --resume {shlex.quote(str(folder))}",
-            file=sys.stderr,
-        )
+        print(f"Interrupted. To continue: srm-lightning train --resume {shlex.quote(str(folder))}", file=sys.stderr)
         return 128 + error.signal_number
-    return _report(result, folder, run.tracker.messages) if run.is_leader else 0
+    finally:  # after the answer is printed, since W&B may keep it waiting
+        for message in run.close():
+            print(message, flush=True)
 
 
 def _check_source(config: Config) -> None:
@@ -69,6 +69,6 @@ def _name(config: Config, paths: list[Path]) -> str:
     return re.sub(r"[^\w.-]+", "_", Path(source).stem)[:60]
 
 
-def _report(result: "Result", folder: Path, messages: list[str]) -> int:
-    print(result.summary(), "", printable(f"Report: {folder / 'report.html'}"), *messages, sep="\n")
+def _report(result: "Result", folder: Path, *messages: str) -> int:
+    print(result.summary(), "", printable(f"Report: {folder / 'report.html'}"), *messages, sep="\n", flush=True)
     return NOT_CONVERGED if result.converged is False else 0

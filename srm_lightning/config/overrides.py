@@ -31,7 +31,7 @@ def load_config(paths: Sequence[Path], overrides: dict[str, Any]) -> Config:
     """Paths in a file are relative to it, and those among the `overrides` to the working directory."""
     content: dict[str, Any] = {}
     for path in paths:
-        _merge_file(content, _anchor(yaml_files.read(path), path.absolute().parent))
+        _merge_file(content, _anchor(_upgraded(yaml_files.read(path)), path.absolute().parent))
     return validate(_anchor(apply_overrides(content, overrides), Path.cwd()))
 
 
@@ -50,6 +50,19 @@ def _merge_file(content: dict[str, Any], later: dict[str, Any]) -> None:
     for name, _, _ in _changed_kinds(content, changes):
         content[name] = {}
     _apply(content, changes)
+
+
+def _is_saved(stage: Any) -> bool:
+    """Whether a stage's section is from a run's own config, which spells out every default."""
+    return isinstance(stage, dict) and {"variance_weight", "theta_lr", "halve_every"} <= set(stage)
+
+
+def _upgraded(content: dict[str, Any]) -> dict[str, Any]:
+    """A config saved under format version 1, which has no `start`, spelled out the default project as if chosen."""
+    is_version_1 = _is_saved(content.get("primal")) and "start" not in content["primal"]
+    if is_version_1 and _find(content, ("wandb", "project")) == "srm-lightning":
+        content["wandb"]["project"] = None
+    return content
 
 
 def _location(key: str) -> tuple[str, ...]:
@@ -105,9 +118,8 @@ def _drop_outdated(content: dict[str, Any], changes: Changes) -> None:
         if isinstance(part, dict) and isinstance(new, str) and _class_name(new) != _class_name(part.get(key, new)):
             part.pop("init_args" if key == "class_path" else "args", None)
     for stage in _STAGES:
-        section = content.get(stage)
-        is_saved = isinstance(section, dict) and {"variance_weight", "theta_lr", "halve_every"} <= set(section)
-        if is_saved and any(at[0] == "method" or (at[0] == stage and {*at[1:2]} & {*_STAGE_PARTS}) for at in changes):
+        new_part = any(at[:2] == (stage, part) for at in changes for part in _STAGE_PARTS)
+        if _is_saved(content.get(stage)) and (new_part or any(at[0] == "method" for at in changes)):
             # A saved config spells out its method's defaults, which are no choice of the user's.
             method = content.get("method") if isinstance(content.get("method"), str) else "certified"
             defaults = validate({"method": method}).model_dump()[stage]

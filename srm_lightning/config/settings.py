@@ -120,7 +120,7 @@ class SharingSettings(Section):
 
 class WandbSettings(Section):
     mode: Literal["auto", "online", "offline", "disabled"] = "auto"
-    project: Name = "srm-lightning"
+    project: Name | None = None
     entity: Name | None = None
     group: Name | None = None
     name: Name | None = None

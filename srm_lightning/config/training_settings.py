@@ -1,11 +1,11 @@
 """The settings of the two training stages, and of Lightning's Trainer."""
 
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from typing import Annotated, Any, Literal, Self, TypeAlias
 
-from pydantic import BeforeValidator, ConfigDict, Discriminator, Field, Tag, model_validator
+from pydantic import BeforeValidator, ConfigDict, Discriminator, Field, Tag, model_serializer, model_validator
 
-from srm_lightning.config.parts import Part, SchedulerPart
+from srm_lightning.config.parts import Part, SchedulerPart, recorded
 from srm_lightning.config.section import Count, Positive, Section, Whole
 
 HIDDEN = [64, 64]
@@ -91,3 +91,8 @@ class TrainerSettings(Section):
     num_nodes: Count = 1
     callbacks: Parts = []
     logger: Parts = []
+
+    @model_serializer(mode="wrap")
+    def _as_recorded(self, serialize: Callable[[Self], Any]) -> Any:
+        """From Python an argument may be an object, such as a strategy, which a saved config can't hold."""
+        return recorded(serialize(self))

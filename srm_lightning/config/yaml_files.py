@@ -1,6 +1,8 @@
 """YAML in which 1e-5 is a number, ON and NO are names, keys are text, and a repeated key is an error."""
 
+import math
 import re
+from itertools import chain
 from pathlib import Path
 from typing import Any, ClassVar
 
@@ -8,6 +10,8 @@ import yaml
 
 from srm_lightning.errors import InputError
 
+# The largest covariance matrix has 4,000,000 values. A long text counts as several.
+MOST_VALUES, CHARACTERS_A_VALUE = 5_000_000, 64
 _DIGITS = r"(?:0|[1-9][0-9_]*)"
 _SCALARS = {
     "null": r"~|null|Null|",
@@ -18,8 +22,24 @@ _SCALARS = {
 }
 
 
+def _expanded_size(node: yaml.Node, known: dict[int, float]) -> float:
+    """How many values `node` stands for. An alias shares its anchor's node, so each node is counted only once."""
+    if isinstance(node, yaml.ScalarNode):
+        return 1 + len(node.value) // CHARACTERS_A_VALUE
+    if id(node) not in known:
+        known[id(node)] = math.inf  # for a node that contains itself
+        children = node.value if isinstance(node, yaml.SequenceNode) else chain.from_iterable(node.value)
+        known[id(node)] = 1 + sum(_expanded_size(child, known) for child in children)
+    return known[id(node)]
+
+
 class _Loader(yaml.SafeLoader):
     yaml_implicit_resolvers: ClassVar[dict[Any, Any]] = {}  # type: ignore[misc]
+
+    def construct_document(self, node: yaml.Node) -> Any:
+        if _expanded_size(node, {}) > MOST_VALUES:
+            raise yaml.MarkedYAMLError(problem=f"with its aliases written out, it has over {MOST_VALUES:,} values")
+        return super().construct_document(node)
 
     def construct_mapping(self, node: yaml.MappingNode, deep: bool = False) -> dict[Any, Any]:
         seen: set[str] = set()

@@ -9,6 +9,7 @@ from srm_lightning.config.parts import Part
 from srm_lightning.errors import InputError
 from srm_lightning.networks.layers import ridge_regression
 from srm_lightning.networks.randomness import seeded
+from srm_lightning.problem.portable import register_tensors
 
 # Rows to try a network on. A number of rows that is seldom a width shows up an output that is transposed.
 TRIAL_ROWS = 13
@@ -21,6 +22,7 @@ class OwnNetwork(nn.Module):
         super().__init__()
         with seeded(seed):
             self.body: nn.Module = part.build(key, inputs, outputs, base=nn.Module)
+            register_tensors(self.body, persistent=True)
             _check(self, f"{key}: {part.name}", inputs, outputs)
 
     def forward(self, features: Tensor) -> Tensor:

@@ -125,7 +125,7 @@ class Dense(Curvature):
         groups = sharing.membership.expand(len(gradient), -1, -1)
         solved = self._solve_free(torch.cat([gradient[..., None], groups], 2), free)
         sums = sharing.membership.T @ solved
-        prices = torch.linalg.solve_ex(sums[..., 1:], sums[..., :1]).result
+        prices = _solve(sums[..., 1:], sums[..., :1])
         move: Tensor = (solved[..., :1] - solved[..., 1:] @ prices)[..., 0]
         return move
 
@@ -145,8 +145,15 @@ class Dense(Curvature):
         scale = self.inverse_diagonal(free).sqrt()[..., None]
         scaled = self.matrix * scale * scale.mT
         scaled.diagonal(dim1=1, dim2=2).fill_(1)
-        solved: Tensor = torch.linalg.solve_ex(scaled, scale * columns).result
+        solved = _solve(scaled, scale * columns)
         return scale * solved
+
+
+def _solve(matrices: Tensor, columns: Tensor) -> Tensor:
+    """matrices^-1 columns, with no error for a singular one. Torch 2.6 can't solve on Apple's MPS, so the CPU does."""
+    device = torch.device("cpu") if matrices.is_mps else matrices.device
+    solved: Tensor = torch.linalg.solve_ex(matrices.to(device), columns.to(device)).result
+    return solved.to(matrices.device)
 
 
 def _dot(left: Tensor, right: Tensor) -> Tensor:

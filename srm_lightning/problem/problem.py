@@ -11,6 +11,7 @@ from torch import Tensor, nn
 
 from srm_lightning.errors import InputError
 from srm_lightning.problem.exponential import Exponential
+from srm_lightning.problem.portable import register_tensors
 from srm_lightning.problem.probe import check_utility, estimate_supremum, probe_points
 from srm_lightning.problem.sample import Sample
 from srm_lightning.problem.sharing import Groups, Sharing
@@ -67,6 +68,8 @@ class Problem(nn.Module):
         std = self._measure(sample)
         self.sketch, self.has_scenarios = sketch_of(sample), True
         self.utility = _as_utility(utility).bind(self.names, std)
+        if not self.utility.proven:
+            register_tensors(self.utility, persistent=False)
         points = probe_points(self.sketch.pnl, self.std)
         self.check_utility(points)
         if not self.utility.proven and math.isinf(self.utility.supremum):
@@ -108,7 +111,7 @@ class Problem(nn.Module):
         """Take over another copy's `sizes`, to the last bit."""
         self.scale, self.utility.supremum, self._fingerprint = sizes["scale"], sizes["supremum"], sizes["fingerprint"]
         for name, buffer in self.named_buffers():
-            buffer.copy_(sizes["buffers"][name])
+            buffer.copy_(sizes["buffers"].get(name, buffer))
 
     def is_sized_to(self, scenarios: Scenarios) -> bool:
         return scenarios.fingerprint(SKETCH_ROWS) == self._fingerprint

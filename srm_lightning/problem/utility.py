@@ -110,15 +110,19 @@ class Utility(nn.Module):
 
         A little curvature is added, relative to `units`, (N,), so that Newton's step is finite where U is linear.
         """
+        value, gradient, hessian = self._to_second_order(z)
+        # The last term keeps the diagonal, and its square, above zero even where the gradient vanishes.
+        least = LEAST_CURVATURE * (gradient @ units)[:, None] / units.square() + torch.finfo(z.dtype).tiny ** 0.4
+        return Expansion(self.deficit_origin - value, gradient, Dense(hessian.neg_(), least))
+
+    def _to_second_order(self, z: Tensor) -> Sequence[Tensor]:
+        """U (M,), its gradient (M, N) and its Hessian (M, N, N)."""
         with torch.inference_mode(False), torch.enable_grad():
             z = _variable(z)
             value = self.forward(z)
             gradient = _derivative(value, z, create_graph=True)
             hessian = torch.stack([_derivative(column, z) for column in gradient.unbind(1)], 1)
-        gradient = gradient.detach()
-        # The last term keeps the diagonal, and its square, above zero even where the gradient vanishes.
-        least = LEAST_CURVATURE * (gradient @ units)[:, None] / units.square() + torch.finfo(z.dtype).tiny ** 0.4
-        return Expansion(self.deficit_origin - value.detach(), gradient, Dense(hessian.neg_(), least))
+        return value.detach(), gradient.detach(), hessian
 
     def risk_tolerance(self, positions: Tensor, fallback: Tensor) -> Tensor:
         """The solvers' units, (N,): the money over which each marginal utility changes by a factor of e.

@@ -11,7 +11,7 @@ from srm_lightning.errors import InputError
 from srm_lightning.problem.problem import sketch_of
 from srm_lightning.problem.sample import Sample
 from srm_lightning.training.data import ScenarioDataModule
-from srm_lightning.training.devices import agree_on, float64_device
+from srm_lightning.training.devices import agree_on, float64_device, keep_utility_on_cpu
 from srm_lightning.training.stage import Stage
 
 
@@ -27,6 +27,8 @@ class Bookkeeping(Callback):
             self._take_data(trainer)
             agree_on(trainer.strategy, evaluator.problem, module.problem, module.formulation)
             evaluator.sample = module.data.evaluation_share().to(float64_device(device))
+        if note := keep_utility_on_cpu(evaluator.problem, module.problem, device):
+            module.notes.append(note)
         if float64_device(device) != device:
             module.float()
         evaluator.problem.to(float64_device(device))

@@ -101,6 +101,9 @@ class ConfiguredStage(Stage):
 
     def on_load_checkpoint(self, checkpoint: dict[str, Any]) -> None:
         upgrade(checkpoint)
+        # The problem is frozen. Its saved tensors may have been rounded for a device, so this module's own stay.
+        learned = {key: value for key, value in checkpoint["state_dict"].items() if not key.startswith("problem.")}
+        checkpoint["state_dict"] = learned | self.problem.state_dict(prefix="problem.")
         self.evaluator.load_state_dict(checkpoint["progress"])
         self.seconds = checkpoint["progress"]["seconds"]
         self._plateau_states = checkpoint.get("plateau_schedulers", [])

@@ -4,6 +4,7 @@ import torch
 from pytorch_lightning.strategies import Strategy
 
 from srm_lightning.errors import InputError
+from srm_lightning.problem.portable import UtilityOnCpu, runs_on
 from srm_lightning.problem.problem import Problem
 from srm_lightning.problem.sample import ranks
 from srm_lightning.training.methods.formulation import Formulation
@@ -38,3 +39,19 @@ def agree_on(strategy: Strategy, float64_problem: Problem, problem: Problem, for
         each.adopt_sizes(sizes | {"fingerprint": each.sizes()["fingerprint"]})
         each.sketch = sketch
     formulation.load_state_dict(state)
+
+
+def keep_utility_on_cpu(float64_problem: Problem, problem: Problem, device: torch.device) -> str | None:
+    """If a user's utility can't run on `device`, have both problems compute it on the CPU, and return a note."""
+    utility = float64_problem.utility
+    if device.type == "cpu" or utility.proven or isinstance(problem.utility, UtilityOnCpu):
+        return None
+    dtype = torch.float64 if float64_device(device) == device else torch.float32
+    if runs_on(utility, float64_problem.sketch.pnl[:8], device, dtype):
+        return None
+    float64_problem.utility = problem.utility = UtilityOnCpu(utility.cpu())
+    return (
+        f"The utility failed on the {device.type} device, so it was computed on the CPU, which is slower. To make it "
+        "fast, write it as a subclass of Utility that keeps its tensors in attributes or with register_buffer, and "
+        "not in closures, globals or lists."
+    )

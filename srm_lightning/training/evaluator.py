@@ -82,7 +82,10 @@ class Evaluator:
     def best_solution(self, formulation: Formulation) -> Solution:
         """The best evaluation, or with no bracket the latest, on this rank's rows."""
         if self.best_state is None or self.sample is None:
-            raise InputError("The module has not been fitted. One from a checkpoint needs trainer.validate first.")
+            raise InputError(
+                "The module has not been fitted in this process, as happens under ddp_spawn; use strategy ddp. "
+                "A module from a checkpoint needs trainer.validate first."
+            )
         if self._best_solution is None:  # a checkpoint holds the state, and not the rows that follow from it
             with without_gradients():
                 self._best_solution = self.best_copy(formulation).solution(self.problem, self.sample)

@@ -7,6 +7,7 @@ from typing import Any
 
 from lightning_fabric.utilities.exceptions import MisconfigurationException
 from pytorch_lightning import Callback, LightningModule, Trainer
+from pytorch_lightning.loggers.logger import DummyLogger
 from pytorch_lightning.utilities.exceptions import SIGTERMException
 
 from srm_lightning.config.settings import Config
@@ -28,6 +29,7 @@ from srm_lightning.training.signals import Signals
 from srm_lightning.training.stage import EvaluationCallback, Stage
 from srm_lightning.training.trainer import (
     build_trainer,
+    check_strategy,
     for_stage,
     quiet,
     raised_by_lightning,
@@ -35,6 +37,7 @@ from srm_lightning.training.trainer import (
     users_callbacks,
     users_loggers,
 )
+from srm_lightning.training.wandb_logger import TrackerLogger
 
 
 class Training:
@@ -45,7 +48,9 @@ class Training:
         self.data = ScenarioDataModule(split, seed=config.seed)
         self.errors = BenchmarkErrors(None if config.benchmark == "auto" else config.benchmark)
         with quiet():
-            self.is_leader = build_trainer(config.trainer).is_global_zero
+            trainer = build_trainer(config.trainer)
+            check_strategy(trainer)
+            self.is_leader = trainer.is_global_zero
             self.primal = PrimalModule(problem, method)
             for module in (self.primal, DualModule(problem, method, self.primal)):
                 module.configure_optimizers()
@@ -55,6 +60,10 @@ class Training:
     def solve(self, folder: Path | None, resume: bool, signals: Signals, observer: Observer) -> Solution:
         stages: list[Stage] = []
         relay = _Relay(observer, lambda: history(*stages))
+        if observer.tracker.run is not None:
+            self.loggers.append(TrackerLogger(observer.tracker, folder or "."))
+        elif not self.is_leader:  # a callback that needs a logger must find one on every rank
+            self.loggers.append(DummyLogger())
         with quiet():
             stages.append(self.primal)
             self._fit(self.primal, folder, resume, signals, relay)
@@ -62,6 +71,7 @@ class Training:
             self._fit(dual, folder, resume, signals, relay)
         solution, self.benchmark = gather(self.primal, dual, self.errors.benchmark)
         self.history, self.seconds = history(*stages), {each.stage: each.seconds for each in stages}
+        self.notes = self.primal.notes
         return solution
 
     def _fit(self, module: Stage, folder: Path | None, resume: bool, signals: Signals, relay: Callback) -> None:

@@ -1,5 +1,6 @@
-"""Ctrl-C and SIGTERM, turned into an orderly stop."""
+"""Ctrl-C, SIGTERM and SLURM's usual warning signal, turned into an orderly stop."""
 
+import os
 import signal
 import threading
 import time
@@ -22,7 +23,8 @@ class Signals:
 
     def __enter__(self) -> Self:
         if threading.current_thread() is threading.main_thread():
-            self._previous = {number: signal.getsignal(number) for number in (signal.SIGINT, signal.SIGTERM)}
+            numbers = [signal.SIGINT, signal.SIGTERM, *([signal.SIGUSR1] if "SLURM_JOB_ID" in os.environ else [])]
+            self._previous = {number: signal.getsignal(number) for number in numbers}
         self._listen()
         return self
 

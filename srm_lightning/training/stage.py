@@ -44,6 +44,7 @@ class Stage(LightningModule):
         self.problem, self.formulation, self.config = copy.deepcopy(problem), formulation, config
         self.evaluator = Evaluator(problem, config.tolerance)
         self.seconds = 0.0
+        self.notes: list[str] = []
         self.epoch_losses: list[Tensor] = []
         self.evaluated_at_step = 0
         self._save_settings()

@@ -1,109 +1,134 @@
 """One W&B run for both stages. It never prompts, and no failure of its own costs the local results."""
 
-import netrc
-import os
+import secrets
 import shlex
+import sys
 import tempfile
-from collections.abc import Iterator, Mapping
+import threading
+from collections.abc import Iterator
 from contextlib import contextmanager
 from pathlib import Path
 from typing import Any
-from urllib.parse import urlparse
 
 from srm_lightning.config.settings import Config
 from srm_lightning.errors import printable
 from srm_lightning.results.report.tables import allocation_table
 from srm_lightning.results.result import Result
 from srm_lightning.results.store import summary_fields
+from srm_lightning.training.wandb_settings import (
+    Mode,
+    choose_mode,
+    init_arguments,
+    wandbs_own_settings,
+)
 
-
-def has_key() -> bool:
-    if os.environ.get("WANDB_API_KEY") or os.environ.get("WANDB_IDENTITY_TOKEN_FILE"):
-        return True
-    host = urlparse(os.environ.get("WANDB_BASE_URL", "https://api.wandb.ai")).netloc
-    for path in [os.environ["NETRC"]] if "NETRC" in os.environ else ["~/.netrc", "~/_netrc"]:
-        try:
-            if host in netrc.netrc(Path(path).expanduser()).hosts:
-                return True
-        except (OSError, UnicodeError, netrc.NetrcParseError):
-            continue
-    return False
-
-
-def choose_mode(mode: str) -> str:
-    """`auto` follows WANDB_MODE. With no key there is no going online, since wandb would prompt for one."""
-    if mode == "auto":
-        mode = os.environ.get("WANDB_MODE") or "online"
-    if mode == "disabled":
-        return mode
-    return "online" if mode == "online" and has_key() else "offline"
+# W&B won't open an id again in a process where it has just failed, so the offline attempt adds this to it.
+FALLBACK = "_offline"
+# How long the summary may take to hand over. Logging a table asks the server, and retries for ever in an outage.
+SUMMARY_SECONDS = 8
 
 
 class Tracker:
-    """Does nothing until it is started. `messages` are for the user, at the end."""
+    """Does nothing until it is started. `run` is then W&B's, and `messages` are for the user at the end."""
 
     def __init__(self) -> None:
         self.messages: list[str] = []
-        self._run: Any = None
+        self.run: Any = None
+        self._id, self._failed = "", False
 
     @contextmanager
-    def _guard(self) -> Iterator[None]:
+    def guard(self, consequence: str = "which leaves the local results whole") -> Iterator[None]:
+        """A failure inside becomes a message. Only the first is kept, since the others follow from it."""
         try:
             yield
         except Exception as error:
-            if not any(message.startswith("W&B failed") for message in self.messages):
-                self.messages.append(printable(f"W&B failed, which leaves the local results whole: {error}"))
+            if not self._failed:
+                self.messages.append(printable(f"W&B failed, {consequence}: {' '.join(str(error).split())}"))
+            self._failed = True
 
     def start(self, config: Config, folder: Path | None, run_id: str | None) -> None:
-        mode = choose_mode(config.wandb.mode)
-        for attempt in {"online": ["online", "offline"], "offline": ["offline"], "disabled": []}[mode]:
-            if self._run is None:
-                with self._guard():
-                    self._init(attempt, config, folder, run_id)
+        mode: Mode = "disabled"
+        with self.guard():
+            mode = choose_mode(config.wandb.mode)
+        self._id = attempt_id = run_id or secrets.token_hex(4)
+        if mode == "online":
+            with self.guard("so this run was kept offline"):
+                self._open("online", config, folder, attempt_id)
+            attempt_id += FALLBACK
+        if mode != "disabled" and self.run is None:
+            with self.guard():
+                self._open("offline", config, folder, attempt_id)
 
-    def _init(self, mode: Any, config: Config, folder: Path | None, run_id: str | None) -> None:
+    def _open(self, mode: Mode, config: Config, folder: Path | None, run_id: str) -> None:
         import wandb
 
-        self._run = wandb.init(
-            **config.wandb.model_dump(exclude={"mode", "name"}),
-            name=config.wandb.name or (None if folder is None else folder.name),
+        arguments = init_arguments(config.wandb, None if folder is None else folder.name)
+        if mode == "online":
+            own = wandbs_own_settings()
+            project = arguments["project"] or own.project
+            notice = (
+                f"W&B is online: this run, with the institutions' names, goes to {own.base_url}, project {project}."
+            )
+            print(printable(notice), "--wandb.mode offline keeps it here.", file=sys.stderr, flush=True)
+        self.run = wandb.init(
+            **arguments,
             mode=mode,
             id=run_id,
-            resume="allow" if mode == "online" else None,
+            resume="allow",
             reinit="create_new",
             dir=folder,
             config=config.model_dump(),
-            settings=wandb.Settings(silent=True, console="off", disable_git=True, init_timeout=30),
         )
         for stage in ("primal", "dual"):
-            self._run.define_metric(f"{stage}/*", step_metric=f"{stage}/epoch")
-        where = shlex.quote(str(Path(self._run.dir).parent).removeprefix(f"{Path.cwd()}{os.sep}"))
-        self.messages.append(
-            f"W&B: {self._run.url}" if mode == "online" else f"W&B is offline. To upload: wandb sync {where}"
-        )
+            self.run.define_metric(f"{stage}/*", step_metric=f"{stage}/epoch")
 
-    def log(self, row: Mapping[str, Any]) -> None:
-        if self._run is not None:
-            with self._guard():
-                self._run.log({f"{row['stage']}/{key}": value for key, value in row.items() if key != "stage"})
-
-    def summarise(self, result: Result) -> None:
-        if self._run is None:
+    def finish(self, result: Result | None, exit_code: int) -> None:
+        """Add the result, if there is one, and close the run. It waits for a server for under half a minute."""
+        run, self.run = self.run, None
+        if run is None:
             return
-        with self._guard(), tempfile.TemporaryDirectory() as scratch:
-            import wandb
+        folder, url = Path(run.dir).parent, None if run.offline else run.url
+        if result is not None:
+            with self.guard(), tempfile.TemporaryDirectory() as scratch:
+                self._summarise(run, result, Path(scratch))
+        with self.guard():
+            run.finish(exit_code)
+        if url is not None:
+            self.messages.append(f"W&B: {url}")
+        if command := self._sync_command(folder, incomplete=url is not None and self._failed):
+            self.messages.append(f"{'W&B is offline' if url is None else 'W&B lacks a part'}. To upload: {command}")
 
-            from srm_lightning.results.report.figures import figures, image
+    def _summarise(self, run: Any, result: Result, scratch: Path) -> None:
+        import wandb
 
-            self._run.summary.update(summary_fields(result))
-            media: dict[str, Any] = {"allocation_table": wandb.Table(dataframe=allocation_table(result).reset_index())}
-            for name, figure in figures(result).items():
-                (path := Path(scratch) / f"{name}.png").write_bytes(image(figure, "png"))
-                media[f"figures/{name}"] = wandb.Image(str(path))
-            self._run.log(media)
+        from srm_lightning.results.report.figures import figures, image
 
-    def finish(self, exit_code: int) -> None:
-        run, self._run = self._run, None
-        if run is not None:
-            with self._guard():
-                run.finish(exit_code)
+        run.summary.update(summary_fields(result))
+        images = {}
+        for name, figure in figures(result).items():
+            (path := scratch / f"{name}.png").write_bytes(image(figure, "png"))
+            images[f"figures/{name}"] = wandb.Image(str(path))
+        run.log(images)
+        table = wandb.Table(dataframe=allocation_table(result).reset_index())
+
+        def log_table() -> None:
+            with self.guard():
+                run.log({"allocation_table": table})
+
+        (thread := threading.Thread(target=log_table, daemon=True)).start()
+        thread.join(None if run.offline else SUMMARY_SECONDS)
+        if thread.is_alive():
+            raise TimeoutError("The server didn't take the table of allocations in time.")
+
+    def _sync_command(self, latest: Path, incomplete: bool) -> str | None:
+        """Each start or resumption has a folder of its own. This uploads all that the server lacks, as one run."""
+        offline = sorted(
+            path for end in ("", FALLBACK) for path in latest.parent.glob(f"offline-run-*-{self._id}{end}")
+        )
+        parts = dict.fromkeys([*offline, *([latest] if incomplete or latest.name.startswith("offline") else [])])
+        if not parts:
+            return None
+        flags = ["--include-online"] if incomplete else []
+        flags += ["--id", self._id] if any(part.name.endswith(FALLBACK) for part in parts) else []
+        paths = (part.relative_to(Path.cwd()) if part.is_relative_to(Path.cwd()) else part for part in parts)
+        return shlex.join(["wandb", "sync", *flags, *map(str, paths)])

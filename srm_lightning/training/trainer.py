@@ -1,5 +1,6 @@
 """A Lightning Trainer from the `trainer` settings, with none of its chatter."""
 
+import copy
 import inspect
 import logging
 import os
@@ -7,13 +8,18 @@ import traceback
 import warnings
 from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
+from pathlib import Path
 from typing import Any
 
+from lightning_fabric.plugins.environments.slurm import SLURMEnvironment
+from lightning_fabric.plugins.environments.torchelastic import TorchElasticEnvironment
 from pytorch_lightning import Callback, Trainer
 from pytorch_lightning.callbacks import Checkpoint, ProgressBar
 from pytorch_lightning.loggers import Logger
+from pytorch_lightning.strategies import DeepSpeedStrategy, FSDPStrategy, ModelParallelStrategy
 
 from srm_lightning.config.training_settings import TrainerSettings
+from srm_lightning.config.user_code import require_recorded
 from srm_lightning.errors import InputError, suggest
 from srm_lightning.training.checkpoints import AtomicCheckpointIO
 
@@ -43,7 +49,10 @@ def quiet() -> Iterator[None]:
 def build_trainer(settings: TrainerSettings, callbacks: Sequence[Callback] = (), **defaults: Any) -> Trainer:
     """The user's settings beat the `defaults`, which may hold the `logger`. The caller has built the user's parts."""
     given = {key: value for key, value in settings if key not in ("callbacks", "logger")}
+    if "strategy" in given:  # each stage has its own Trainer, and an object can serve only one
+        given["strategy"] = copy.deepcopy(given["strategy"])
     known = list(inspect.signature(Trainer).parameters)
+    require_recorded(given, "trainer")
     for key in given:
         if key not in known:
             raise InputError(f"trainer: unknown key {key!r}. {suggest(key, known)}")
@@ -55,8 +64,12 @@ def build_trainer(settings: TrainerSettings, callbacks: Sequence[Callback] = (),
         "enable_checkpointing": any(isinstance(each, Checkpoint) for each in callbacks),
         "enable_progress_bar": any(isinstance(each, ProgressBar) for each in callbacks),
     }
+    # Under SLURM a Trainer resumes unasked from any hpc_ckpt_* in its root, so that is a folder which has none.
+    own["default_root_dir"] = Path(
+        str(given.get("default_root_dir") or defaults.get("default_root_dir") or ""), "lightning"
+    )
     try:
-        trainer = Trainer(**usual | defaults | given | own, callbacks=list(callbacks), plugins=[AtomicCheckpointIO()])
+        trainer = Trainer(**usual | defaults | given | own, callbacks=list(callbacks), plugins=_plugins())
     except Exception as error:  # Lightning refuses its arguments with errors of many types
         asked = f"accelerator {settings.accelerator!r} and devices {settings.devices!r}"
         raise InputError(f"trainer, with {asked}: {' '.join(str(error).split())}") from None
@@ -71,6 +84,24 @@ def build_trainer(settings: TrainerSettings, callbacks: Sequence[Callback] = (),
             f"{trainer.world_size}. Make them equal."
         )
     return trainer
+
+
+def _plugins() -> list[Any]:
+    """Lightning's own requeuing would write a checkpoint mid-epoch, of one stage alone, for any later job to find."""
+    under_slurm = SLURMEnvironment.detect() and not TorchElasticEnvironment.detect()
+    return [AtomicCheckpointIO(), *([SLURMEnvironment(auto_requeue=False)] if under_slurm else [])]
+
+
+def check_strategy(trainer: Trainer) -> None:
+    """Each rank must run this whole program, and hold whole networks."""
+    strategy = trainer.strategy
+    if isinstance(strategy, FSDPStrategy | DeepSpeedStrategy | ModelParallelStrategy):
+        raise InputError("trainer.strategy: the networks can't be divided among devices. Use strategy ddp.")
+    if "MultiProcessing" in type(strategy.launcher).__name__:
+        raise InputError(
+            "trainer.strategy: ddp_spawn, ddp_fork and ddp_notebook train copies, whose bounds and history don't come "
+            "back. Use strategy ddp, from a script or the command line; in a notebook, use one device."
+        )
 
 
 def users_callbacks(settings: TrainerSettings, stage: str) -> list[Callback]:
