@@ -20,7 +20,7 @@ class Reference:
     """Runs in one process, on the CPU. Lightning is only imported to check unusual `trainer` settings."""
 
     def __init__(self, config: Config, problem: Problem, split: Split) -> None:
-        self.config, self.problem, self.sample = config, problem, Sample.of(split.evaluation)
+        self.config, self.problem, self.sample = config, problem, problem.with_buffers(Sample.of(split.evaluation))
         self.is_leader = True
         self.benchmark: Benchmark | None = None
         self.history: list[dict[str, Any]] = []

@@ -11,16 +11,16 @@ from srm_lightning.problem.problem import Problem
 from srm_lightning.results.parquet import INPUT, weight_name
 from srm_lightning.scenarios.sources import Split
 
-# Stage settings that came after format version 1, with their defaults. At those they are left out of a
+# Settings that came after format version 1, with their defaults. At those they are left out of a
 # fingerprint, so that a run which began under that version still resumes.
-_ADDED = (("start", "auto"), ("network", None), ("lr_scheduler", None))
+_ADDED = (("start", "auto"), ("network", None), ("lr_scheduler", None), ("level", 0), ("buffers", 0))
 
 
 def build_problem(config: Config, split: Split, utility: Any = None) -> Problem:
     """`utility`, an object, takes the place of the config's."""
     utility = build_utility(**config.utility.model_dump(exclude_none=True)) if utility is None else utility
-    sharing = config.sharing
-    return Problem(split.evaluation, utility, threshold=config.threshold, groups=sharing.groups, floor=sharing.floor)
+    of_problem = config.model_dump(include={"threshold", "level", "buffers"})
+    return Problem(split.evaluation, utility, **of_problem, **config.sharing.model_dump())
 
 
 def resolve(config: Config, problem: Problem, split: Split) -> Config:
@@ -33,8 +33,8 @@ def resolve(config: Config, problem: Problem, split: Split) -> Config:
             "holdout": scenarios["holdout"],
         }
     utility = config.utility.model_dump() if config.utility.kind == "custom" else problem.utility.describe()
-    changed = {"output_dir": None, "scenarios": scenarios, "utility": utility, "threshold": problem.threshold}
-    return validate(dict(config) | changed | {"sharing": problem.sharing.describe()})
+    changed = {"output_dir": None, "scenarios": scenarios, "utility": utility}
+    return validate(dict(config) | changed | problem.describe())
 
 
 def fingerprints(config: Config, problem: Problem, split: Split) -> dict[str, str]:
@@ -42,7 +42,7 @@ def fingerprints(config: Config, problem: Problem, split: Split) -> dict[str, st
     sections = config.model_dump(exclude={"output_dir", "scenarios", "trainer", "wandb"})
     for stage in ("primal", "dual"):
         sections[stage] = {key: value for key, value in sections[stage].items() if (key, value) not in _ADDED}
-    parts = {name: yaml_files.dump(value) for name, value in sections.items()}
+    parts = {name: yaml_files.dump(value) for name, value in sections.items() if (name, value) not in _ADDED}
     tables = {id(table): table for table in (split.train, split.evaluation)}.values()
     parts["scenarios"] = "".join(table.fingerprint() for table in tables) + ("fresh" if split.fresh else "")
     if not problem.utility.proven:  # its code may change under the same name, so ask it for some values

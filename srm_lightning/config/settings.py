@@ -104,7 +104,7 @@ class QuadraticSettings(Section):
 
 class PiecewiseLinearSettings(Section):
     kind: Literal["piecewise_linear"]
-    gain_weight: Annotated[Number, Field(gt=0, lt=1)] = 0.5
+    gain_weight: Annotated[Number, Field(ge=0, lt=1)] = 0.5
 
 
 class CustomSettings(Section):
@@ -163,6 +163,8 @@ class Config(Section):
     scenarios: ScenarioSettings
     utility: UtilitySettings
     threshold: Number = 0.0
+    level: Number = 0.0
+    buffers: Each = 0.0
     sharing: SharingSettings
     primal: StageSettings
     dual: StageSettings
@@ -203,6 +205,8 @@ class Config(Section):
 
     @model_validator(mode="after")
     def _settings_take_effect(self) -> Self:
+        if not 0 <= self.level < 1:
+            raise ValueError(f"level must be at least 0 and below 1, such as 0.95 for the worst 5%; got {self.level:g}")
         extra = self.trainer.model_extra or {}
         for stage, settings in (("primal", self.primal), ("dual", self.dual)):
             for key in ("variance_weight", "hinge_weight", "double_every"):

@@ -39,12 +39,14 @@ class CashPolicy:
     units: Tensor
     low: Tensor
     high: Tensor
+    buffers: Tensor | None = None
     unopened: tuple[dict[str, Any], dict[str, Any]] | None = None
 
     @torch.no_grad()
     def cash(self, pnl: Array) -> Array:
         def project(_: slice, block: Sample) -> Tensor:
-            proposals = -block.pnl if self.network is None else self.network(block.pnl)
+            held = block.pnl if self.buffers is None else block.pnl + self.buffers
+            proposals = -held if self.network is None else self.network(held)
             return self.sharing.project(proposals, self.totals, self.units)[0]
 
         self.require_network()
@@ -77,6 +79,7 @@ class CashPolicy:
             "names": list(self.names),
             "groups": self.sharing.members,
             "floor": None if floor is None else floor.tolist(),
+            "buffers": None if self.buffers is None else self.buffers.tolist(),
             "network": None if network is None else {"kind": network.kind, **network.architecture.describe()},
         }
         state = {} if network is None else network.state_dict(prefix="network.")
@@ -90,7 +93,8 @@ class CashPolicy:
         names, described = tuple(description["names"]), description["network"]
         sharing = Sharing(names, description["groups"], description["floor"])
         totals, units, low, high = (torch.from_numpy(arrays[name]) for name in _TENSORS)
-        policy = cls(names, sharing, None, totals, units, low, high)
+        buffers = torch.tensor(description["buffers"], dtype=torch.float64) if description.get("buffers") else None
+        policy = cls(names, sharing, None, totals, units, low, high, buffers)
         if described is None:
             return policy
         architecture = Architecture.from_description(described)

@@ -108,7 +108,8 @@ class PiecewiseLinear(Kinked):
     U and the threshold B are in money.
 
     Args:
-        gain_weight: The weight of a gain relative to that of a loss, strictly between 0 and 1.
+        gain_weight: The weight of a gain relative to that of a loss, at least 0 and below 1. At 0, -U is the sum of
+            the losses that are left uncovered.
 
     Example:
         >>> import srm_lightning as srm
@@ -122,8 +123,8 @@ class PiecewiseLinear(Kinked):
 
     def __init__(self, gain_weight: float = 0.5) -> None:
         super().__init__()
-        if not 0 < gain_weight < 1:
-            raise InputError(f"utility.gain_weight must be strictly between 0 and 1; got {gain_weight}.")
+        if not 0 <= gain_weight < 1:
+            raise InputError(f"utility.gain_weight must be at least 0 and below 1; got {gain_weight}.")
         self.slope = float(gain_weight)
 
     def describe(self) -> dict[str, Any]:

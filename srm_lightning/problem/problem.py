@@ -16,7 +16,7 @@ from srm_lightning.problem.probe import check_utility, estimate_supremum, probe_
 from srm_lightning.problem.sample import Sample
 from srm_lightning.problem.sharing import Groups, Sharing
 from srm_lightning.problem.utility import Expansion, FunctionUtility, Utility
-from srm_lightning.scenarios.table import PerInstitution, Scenarios
+from srm_lightning.scenarios.table import PerInstitution, Scenarios, per_institution
 
 SKETCH_ROWS = 2048
 
@@ -30,12 +30,15 @@ class Problem(nn.Module):
         threshold: B, the least acceptable expected utility.
         groups: Who shares cash: "all", "none", or a mapping from each group's name to its members.
         floor: The least cash that an institution may get: one number, a list or a mapping by name.
+        level: Judge U by its mean over the worst 1 - level of the scenarios. At 0 that is E[U].
+        buffers: e, what each institution holds already, so that U sees X + e + Y. Given as the floor is.
 
     Attributes:
         scale: The sum of the institutions' standard deviations. Tolerances are shares of it.
         std: Those standard deviations, (N,), with a positive stand-in for a constant column.
         group_std: The same for each group's summed P&L, (G,).
         units: Each institution's risk tolerance, (N,), such as 1 / alpha. The solvers count money in these units.
+        held: The buffers, (N,), or None if there are none.
         sketch: A few of the scenarios, the same on every rank, on which the solvers find their start.
 
     >>> import srm_lightning as srm
@@ -49,6 +52,7 @@ class Problem(nn.Module):
     std: Tensor
     group_std: Tensor
     units: Tensor
+    held: Tensor | None
 
     def __init__(
         self,
@@ -58,13 +62,20 @@ class Problem(nn.Module):
         threshold: float = 0.0,
         groups: Groups = "all",
         floor: PerInstitution | None = None,
+        level: float = 0.0,
+        buffers: PerInstitution = 0.0,
     ) -> None:
         super().__init__()
         self.names, self.threshold = scenarios.names, float(threshold)
         self.identity = uuid.uuid4().hex  # copies share it
         self._fingerprint = scenarios.fingerprint(SKETCH_ROWS)
         self.sharing = Sharing(self.names, groups, floor)
-        sample = Sample.of(scenarios)
+        if not 0 <= level < 1:
+            raise InputError(f"level must be at least 0 and below 1, such as 0.95 for the worst 5%; got {level:g}.")
+        self.level, self._given_buffers = float(level), buffers
+        held = torch.from_numpy(per_institution(buffers, self.names, "buffers"))
+        self.register_buffer("held", held if held.any() else None, persistent=False)
+        sample = self.with_buffers(Sample.of(scenarios))
         std = self._measure(sample)
         self.sketch, self.has_scenarios = sketch_of(sample), True
         self.utility = _as_utility(utility).bind(self.names, std)
@@ -100,6 +111,17 @@ class Problem(nn.Module):
         self.register_buffer("std", positive, persistent=False)
         self.register_buffer("group_std", group_std.maximum(1e-3 * self.sharing.sum(positive)), persistent=False)
         return std
+
+    def with_buffers(self, sample: Sample) -> Sample:
+        """The sample as the solvers and the networks see it, with X + e in place of the P&L X."""
+        if self.held is None:
+            return sample
+        return Sample(sample.pnl + self.held.to(sample.pnl.dtype).to(sample.pnl.device), sample.weights, sample.sharded)
+
+    def describe(self) -> dict[str, Any]:
+        """The config's keys that build this problem again, but for the utility."""
+        numbers = {"threshold": self.threshold, "level": self.level}
+        return numbers | {"buffers": self._given_buffers, "sharing": self.sharing.describe()}
 
     def sizes(self) -> dict[str, Any]:
         """All that was measured on the scenarios, as numbers and CPU tensors. It holds none of their rows."""

@@ -45,7 +45,7 @@ def assemble(
     `seconds` has each stage's time, and under `solve` all the numerical work so far.
     """
     started, scenarios = time.perf_counter(), split.evaluation
-    sample, counts = Sample.of(scenarios), torch.from_numpy(scenarios.counts)
+    sample, counts = problem.with_buffers(Sample.of(scenarios)), torch.from_numpy(scenarios.counts)
     cash, density, allocations = solution.cash, solution.density, solution.allocations(problem, sample)
     assert cash is not None and density is not None and allocations is not None
     utility = problem.utility.deficit_origin - expected_deficit(problem, sample, cash)
@@ -77,6 +77,8 @@ def assemble(
         penalty=_finite(solution.penalty(problem, sample)),
         expected_utility=utility,
         threshold=problem.threshold,
+        level=problem.level,
+        buffers=None if problem.held is None else dict(zip(problem.names, problem.held.tolist(), strict=True)),
         scale=problem.scale,
         effective_scenarios=effective_scenarios(sample, density, counts),
         allocations=pd.Series(allocations.numpy(), names, name="allocation"),
@@ -113,14 +115,16 @@ def _policy(problem: Problem, split: Split, solution: Solution) -> CashPolicy | 
         return None
     assert solution.totals is not None
     low, high = training_range(problem.sharing, split.train.pnl)
-    return CashPolicy(problem.names, problem.sharing, solution.network, solution.totals, problem.units, low, high)
+    return CashPolicy(
+        problem.names, problem.sharing, solution.network, solution.totals, problem.units, low, high, problem.held
+    )
 
 
 def _held_out(problem: Problem, split: Split, solution: Solution, policy: CashPolicy | None) -> float | None:
     """E[U] on the rows set aside: under the policy, or with none, under the best sharing of the totals."""
     if split.held_out is None:
         return None
-    sample = Sample.of(split.held_out)
+    sample = problem.with_buffers(Sample.of(split.held_out))
     if policy is not None:
         deficit = expected_deficit(problem, sample, torch.from_numpy(policy.cash(split.held_out.pnl)))
     else:

@@ -53,7 +53,8 @@ def reopen(folder: Path, digests: dict[str, str]) -> str:
     """Check that this is the run which the folder began, and return its W&B id."""
     state = read_json(folder / "run.json")
     check_version(state, folder)
-    if changed := [name for name, digest in state["fingerprints"].items() if digests.get(name) != digest]:
+    began = state["fingerprints"]
+    if changed := [name for name in began | digests if digests.get(name) != began.get(name)]:
         raise InputError(
             f"Can't resume {folder}: its {' and '.join(changed)} changed since it began. Restore "
             "that, or start a new run."

@@ -48,6 +48,8 @@ class Result:
     penalty: float | None
     expected_utility: float
     threshold: float
+    level: float
+    buffers: dict[str, float] | None
     scale: float
     effective_scenarios: float
     allocations: "pd.Series[float]"

@@ -22,7 +22,7 @@ if TYPE_CHECKING:
     from srm_lightning.results.result import Result
 
 # Raise this when a file's meaning changes, and teach `read_result` the older versions.
-# Version 2 added a user's own parts, and the schedulers and the problem to checkpoints.
+# Version 2 added a user's own parts, the level and buffers, and the schedulers and the problem to checkpoints.
 FORMAT_VERSION = 2
 RUN_FILES = (
     *("config.yaml", "allocations.csv", "scenarios.parquet", "metrics.csv", "report.html"),
@@ -33,8 +33,10 @@ _SERIES = {"allocations": "allocation", "allocation_stderr": "stderr"}
 _FIELDS = (
     *("method", "converged", "rho", "lower", "upper", "rho_stderr", "penalty", "expected_utility", "threshold"),
     *("scale", "effective_scenarios", "allocations", "allocation_stderr", "benchmark", "diagnostics", "groups"),
-    *("read_as", "notes", "warnings", "seconds", "versions"),
+    *("read_as", "notes", "warnings", "seconds", "versions", "level", "buffers"),
 )
+# The fields that format version 1 lacks, with the values that its runs had.
+_SINCE_VERSION_2 = {"level": 0.0, "buffers": None}
 
 
 def summary_fields(result: Result) -> dict[str, Any]:
@@ -93,7 +95,7 @@ def read_result(folder: Path, trust_code: bool) -> dict[str, Any]:
     content = read_summary(folder)  # a missing or newer run is named before its config is read
     config = yaml_files.read(folder / "config.yaml")
     with _undamaged(folder):
-        fields = {name: content[name] for name in _FIELDS}
+        fields = {name: (_SINCE_VERSION_2 | content)[name] for name in _FIELDS}
         for key, name in _SERIES.items():
             fields[key] = pd.Series(fields[key], dtype=float, name=name).rename_axis("institution")
         tables = read_scenario_table(

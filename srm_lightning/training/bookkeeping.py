@@ -26,7 +26,7 @@ class Bookkeeping(Callback):
         if stage != "predict":
             self._take_data(trainer)
             agree_on(trainer.strategy, evaluator.problem, module.problem, module.formulation)
-            evaluator.sample = module.data.evaluation_share().to(float64_device(device))
+            evaluator.sample = evaluator.problem.with_buffers(module.data.evaluation_share()).to(float64_device(device))
         if note := keep_utility_on_cpu(evaluator.problem, module.problem, device):
             module.notes.append(note)
         if float64_device(device) != device:
@@ -42,7 +42,7 @@ class Bookkeeping(Callback):
         if trainer.overfit_batches:  # type: ignore[attr-defined]
             raise InputError("overfit_batches can't be obeyed: every epoch has new batches. Use a small table.")
         if not problem.has_scenarios:
-            problem.sketch, problem.has_scenarios = sketch_of(Sample.of(data.evaluation)), True
+            problem.sketch, problem.has_scenarios = sketch_of(problem.with_buffers(Sample.of(data.evaluation))), True
         module.evaluator.data = data
 
     def on_train_start(self, trainer: Trainer, pl_module: LightningModule) -> None:

@@ -14,12 +14,12 @@ from srm_lightning.config.validation import plain
 from srm_lightning.errors import InputError
 from srm_lightning.problem.catalogue import build_utility
 from srm_lightning.problem.problem import Problem
-from srm_lightning.scenarios.table import Scenarios
+from srm_lightning.scenarios.table import Scenarios, per_institution
 
 
 def hyperparameters(config: Config, problem: Problem) -> dict[str, Any]:
     """The problem's and the method's settings, as plain values."""
-    of_problem = {"threshold": problem.threshold, "utility": _utility(problem), "sharing": problem.sharing.describe()}
+    of_problem = problem.describe() | {"utility": _utility(problem)}
     described: dict[str, Any] = plain(of_problem)
     return described | config.model_dump(include={"method", "seed", "tolerance", "primal", "dual"})
 
@@ -52,11 +52,17 @@ def rebuild_problem(checkpoint: Mapping[str, Any]) -> Problem:
     """The problem without its scenarios. Two rows, a standard deviation to each side of the mean, stand in."""
     settings, saved = checkpoint["settings"], checkpoint["problem"]
     mean, std = (saved["sizes"]["buffers"][name].numpy() for name in ("mean", "std"))
-    stand_in = Scenarios(mean + std * [[-1], [1]], tuple(saved["names"]))
+    held = per_institution(settings["buffers"], saved["names"], "buffers")
+    stand_in = Scenarios(mean - held + std * [[-1], [1]], tuple(saved["names"]))
     advice = "Pass load_from_checkpoint the Problem, as problem=."
     try:
         utility = build_utility(**settings["utility"])
-        problem = Problem(stand_in, utility, threshold=settings["threshold"], **settings["sharing"])
+        problem = Problem(
+            stand_in,
+            utility,
+            **{key: settings[key] for key in ("threshold", "level", "buffers")},
+            **settings["sharing"],
+        )
     except InputError as error:
         raise InputError(f"The checkpoint's utility can't be built again. {error} {advice}") from error
     problem.units = saved["sizes"]["buffers"]["units"].clone()

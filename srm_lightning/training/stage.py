@@ -101,17 +101,19 @@ class Stage(LightningModule):
         if pnl.ndim != 2 or pnl.shape[1] != len(self.problem.names):
             raise InputError(f"The P&L must have the shape (rows, {len(self.problem.names)}); got {tuple(pnl.shape)}.")
         if self._trainer is not None and self.trainer.training and torch.is_grad_enabled():
-            return self.formulation.predict(self.problem, pnl.to(self.problem.units))
+            return self.formulation.predict(self.problem, _with_buffers(self.problem, pnl.to(self.problem.units)))
         problem = self.evaluator.problem
         device = problem.units.device
-        answer = float64_copy(self.formulation, device).predict(problem, pnl.to(device).double())
+        answer = float64_copy(self.formulation, device).predict(
+            problem, _with_buffers(problem, pnl.to(device).double())
+        )
         return answer.to(pnl.dtype if pnl.is_floating_point() else torch.float64).to(pnl.device)
 
     def loss(self, batch: Sample) -> Tensor:
         """The method's loss on a batch. Any dropout in it follows from the seed and the step, so resuming is exact."""
         seed = hash((self.config.seed, self.batching.stream, self.global_step, self.global_rank)) % 2**32
         with seeded(seed, self.device):
-            loss = self.formulation.loss(self.problem, batch)
+            loss = self.formulation.loss(self.problem, self.problem.with_buffers(batch))
         if not isinstance(loss, Tensor) or loss.numel() != 1 or (torch.is_grad_enabled() and not loss.requires_grad):
             name = type(self.formulation).__name__
             raise InputError(f"{name}.loss must return a tensor of one number that depends on the networks' outputs.")
@@ -181,3 +183,7 @@ class Stage(LightningModule):
         """As float64 tensors, since Lightning would round a plain number to float32. All ranks have the same."""
         metrics = {f"{self.stage}/{key}": self.sample.pnl.new_tensor(value) for key, value in row.items()}
         self.log_dict(metrics, reduce_fx="max", sync_dist=True, batch_size=1)
+
+
+def _with_buffers(problem: Problem, pnl: Tensor) -> Tensor:
+    return pnl if problem.held is None else pnl + problem.held
