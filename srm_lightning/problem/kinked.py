@@ -63,7 +63,7 @@ class Kinked(Utility):
             shortfall = z.neg().relu_()
             return shortfall, shortfall.sign(), None
         inverse_root = torch.addcmul(self.width.square(), z, z).rsqrt_()
-        rate = torch.addcmul(z.new_tensor(0.5), z, inverse_root, value=-0.5)
+        rate = torch.addcmul(z.new_tensor(0.5), z, inverse_root, value=-0.5).clamp_min_(0)
         return rate / inverse_root, rate, inverse_root
 
     def forward(self, z: Tensor) -> Tensor:
@@ -92,7 +92,7 @@ class Kinked(Utility):
         # In place where it can be: on a large table, fresh memory costs more than the arithmetic.
         shortfall, rate, inverse_root = self._shortfall(z)
         cost_gradient = self._cost_gradient(shortfall)
-        deficit, least = self._cost(shortfall) - self.slope * z.sum(1), LEAST_CURVATURE * self.slope / units
+        deficit, least = self._cost(shortfall) - self.slope * z.sum(1), LEAST_CURVATURE * (self.slope or 1) / units
         diagonal = least.expand_as(z)
         if inverse_root is not None and self.width is not None:
             diagonal = torch.addcmul(
@@ -126,6 +126,8 @@ class PiecewiseLinear(Kinked):
         if not 0 <= gain_weight < 1:
             raise InputError(f"utility.gain_weight must be at least 0 and below 1; got {gain_weight}.")
         self.slope = float(gain_weight)
+        if not gain_weight:
+            self.supremum, self.saturates = 0.0, True
 
     def describe(self) -> dict[str, Any]:
         return {"kind": self.kind, "gain_weight": self.slope}

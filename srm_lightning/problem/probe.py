@@ -24,6 +24,10 @@ TANGENT_STEPS = (1.0, -1.0, 0.05, -0.05)
 OVERFLOW = -1e200
 # U is evaluated at these multiples of the P&L's size, by which a bounded utility should have levelled off.
 FAR_MULTIPLES = (1e9, 1e12, 1e15)
+# Kinks are looked for on about this many segments, whose ends have a utility under HUGE_UTILITY in size.
+SEGMENTS, HUGE_UTILITY = 96, 1e100
+# After these bisections an interval is 1e-12 of its segment. A fall of this share of the derivative there is a jump.
+BISECTIONS, LEAST_JUMP = 40, 1e-6
 
 
 def probe_points(pnl: Tensor, std: Tensor) -> Tensor:
@@ -88,3 +92,33 @@ def _refuse(failing: Tensor, points: Tensor, fault: str) -> None:
     if failing.any():
         point = ", ".join(f"{value:.6g}" for value in points[failing][0].tolist())
         raise InputError(f"{fault} at z = [{point}].")
+
+
+def has_kinks(utility: Utility, points: Tensor) -> bool:
+    """Whether the gradient of U jumps somewhere between one of these `points`, (M, N), and another.
+
+    Along a segment, U's derivative falls. Bisection follows the half in which it falls more. Where U is smooth that
+    fall vanishes with the interval's length, and at a kink it stays.
+    """
+    start = points[utility(points).abs() < HUGE_UTILITY]
+    start = start[:: max(len(start) // SEGMENTS, 1)]
+    along = start.roll(len(start) // 2 + 1, 0) - start
+
+    def derivative(where: Tensor) -> Tensor:
+        return (utility.gradient(torch.addcmul(start, where[:, None], along)) * along).sum(1)
+
+    # Not from 0 to 1: a midpoint would often land exactly on a kink, where autograd's value is arbitrary.
+    left, right = start.new_full((len(start),), math.e / 100), start.new_ones(len(start))
+    at_left, at_right = derivative(left), derivative(right)
+    size = at_left.abs() + at_right.abs()
+    for _ in range(BISECTIONS):
+        at_middle = derivative(middle := (left + right) / 2)
+        first_half = at_left - at_middle >= at_middle - at_right
+        left, at_left = torch.where(first_half, left, middle), torch.where(first_half, at_left, at_middle)
+        right, at_right = torch.where(first_half, middle, right), torch.where(first_half, at_middle, at_right)
+    return bool((at_left - at_right > LEAST_JUMP * size).any())
+
+
+def has_curvature(utility: Utility, points: Tensor) -> bool:
+    """Whether U's Hessian is other than zero at any of a few of these `points`. If not, U is piecewise linear."""
+    return bool(utility._to_second_order(points[:: max(len(points) // SEGMENTS, 1)])[2].any())

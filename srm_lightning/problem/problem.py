@@ -12,9 +12,10 @@ from torch import Tensor, nn
 from srm_lightning.errors import InputError
 from srm_lightning.problem.exponential import Exponential
 from srm_lightning.problem.portable import register_tensors
-from srm_lightning.problem.probe import check_utility, estimate_supremum, probe_points
+from srm_lightning.problem.probe import check_utility, estimate_supremum, has_curvature, has_kinks, probe_points
 from srm_lightning.problem.sample import Sample
 from srm_lightning.problem.sharing import Groups, Sharing
+from srm_lightning.problem.tail import Tail, find_tail
 from srm_lightning.problem.utility import Expansion, FunctionUtility, Utility
 from srm_lightning.scenarios.table import PerInstitution, Scenarios, per_institution
 
@@ -38,6 +39,7 @@ class Problem(nn.Module):
         std: Those standard deviations, (N,), with a positive stand-in for a constant column.
         group_std: The same for each group's summed P&L, (G,).
         units: Each institution's risk tolerance, (N,), such as 1 / alpha. The solvers count money in these units.
+        has_own_kinks: Whether U is a user's and has kinks, which can't be smoothed as the built-in ones are.
         held: The buffers, (N,), or None if there are none.
         sketch: A few of the scenarios, the same on every rank, on which the solvers find their start.
 
@@ -83,15 +85,23 @@ class Problem(nn.Module):
             register_tensors(self.utility, persistent=False)
         points = probe_points(self.sketch.pnl, self.std)
         self.check_utility(points)
+        self.has_own_kinks = not self.utility.proven and has_kinks(self.utility, points)
+        self.is_piecewise_linear = self.has_own_kinks and not has_curvature(self.utility, points)
+        self.tail_width = 0.0
         if not self.utility.proven and math.isinf(self.utility.supremum):
             self.utility.supremum = estimate_supremum(self.utility, self.std + self.mean.abs())
-        if not -math.inf < self.threshold < self.utility.supremum:
-            raise InputError(
-                f"threshold must be finite and below the utility's supremum, {self.utility.supremum:.10g}; "
-                f"got {self.threshold:.10g}. No amount of cash reaches it."
-            )
+        self._check_threshold()
         even = self.sharing.shares(torch.ones_like(std)) * self.sharing.to_members(self.group_std)
-        self.register_buffer("units", self.utility.risk_tolerance(points, even), persistent=False)
+        units = even if self.is_piecewise_linear else self.utility.risk_tolerance(points, even)
+        self.register_buffer("units", units, persistent=False)
+
+    def _check_threshold(self) -> None:
+        supremum, may_equal = self.utility.supremum, self.utility.saturates
+        if not (-math.inf < self.threshold < supremum or (may_equal and self.threshold == supremum)):
+            raise InputError(
+                f"threshold must be finite and {'at most' if may_equal else 'below'} the utility's supremum, "
+                f"{supremum + 0:.10g}; got {self.threshold:.10g}. No amount of cash reaches it."
+            )
 
     def _measure(self, sample: Sample) -> Tensor:
         """Record the sample's sizes, and return its standard deviations."""
@@ -127,11 +137,13 @@ class Problem(nn.Module):
         """All that was measured on the scenarios, as numbers and CPU tensors. It holds none of their rows."""
         buffers = {name: buffer.cpu() for name, buffer in self.named_buffers()}
         numbers = {"scale": self.scale, "supremum": float(self.utility.supremum), "fingerprint": self._fingerprint}
-        return {"buffers": buffers, "identity": self.identity, **numbers}
+        kinks = {"kinks": (self.has_own_kinks, self.is_piecewise_linear)}
+        return {"buffers": buffers, "identity": self.identity, **numbers, **kinks}
 
     def adopt_sizes(self, sizes: dict[str, Any]) -> None:
         """Take over another copy's `sizes`, to the last bit."""
         self.scale, self.utility.supremum, self._fingerprint = sizes["scale"], sizes["supremum"], sizes["fingerprint"]
+        self.has_own_kinks, self.is_piecewise_linear = sizes["kinks"]
         for name, buffer in self.named_buffers():
             buffer.copy_(sizes["buffers"].get(name, buffer))
 
@@ -145,8 +157,13 @@ class Problem(nn.Module):
 
     @property
     def max_deficit(self) -> float:
-        """The largest acceptable expected deficit."""
+        """The largest acceptable expected deficit, or with a level its mean over the tail."""
         return self.utility.deficit_origin - self.threshold
+
+    @property
+    def covers_everything(self) -> bool:
+        """Whether B is the supremum, so that no scenario may have any deficit."""
+        return self.utility.saturates and not self.max_deficit
 
     @property
     def group_units(self) -> Tensor:
@@ -165,15 +182,28 @@ class Problem(nn.Module):
         # A user's class may have a method `deficit` that means something else, so only its U is asked.
         return self.utility.deficit(positions) if self.utility.proven else Utility.deficit(self.utility, positions)
 
+    def deficit_and_gradient(self, positions: Tensor) -> tuple[Tensor, Tensor]:
+        """The deficits, (M,), and dU/dz, (M, N), of a user's utility."""
+        value, gradient = self.utility._to_first_order(positions)
+        return self.utility.deficit_origin - value, gradient
+
+    def tail(self, sample: Sample, deficits: Tensor) -> Tail:
+        """The rows that the level judges, given their deficits. It is smoothed if this problem is."""
+        return find_tail(sample, deficits, self.level, self.tail_width)
+
     def expand(self, positions: Tensor) -> Expansion:
         return self.utility.expand(positions, self.units)
 
-    def smoothed(self, width: float) -> "Problem":
-        """The same problem with any kinks smoothed over `width` units. At zero width it is this problem."""
+    def smoothed(self, width: float, tail_scale: float = 0.0) -> "Problem":
+        """The same problem with the utility's kinks smoothed over `width` units, and the tail's edge over `width`
+        times `tail_scale`, in utility. At zero width it is this problem.
+        """
         if not width:
             return self
-        smooth = copy.deepcopy(self)
-        smooth.utility = self.utility.smoothed(width * self.units)
+        smooth = copy.deepcopy(self) if self.utility.kinked else copy.copy(self)
+        if self.utility.kinked:
+            smooth.utility = self.utility.smoothed(width * self.units)
+        smooth.tail_width = width * tail_scale
         return smooth
 
 

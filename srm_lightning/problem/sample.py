@@ -94,6 +94,28 @@ class Sample:
         dist.all_gather_object(parts, values.cpu().contiguous())
         return torch.cat(parts)
 
+    def from_all_ranks(self, values: Tensor) -> Tensor:
+        """Every rank's rows of `values`, on this rank's device. It is for a few numbers a row."""
+        if not self.sharded:
+            return values
+        rank, world = ranks()
+        counts = torch.zeros(world, dtype=torch.int64, device=values.device)
+        counts[rank] = len(values)
+        sizes = _all_reduce(counts, dist.ReduceOp.SUM).tolist()
+        parts = [
+            values if each == rank else values.new_zeros(size, *values.shape[1:]) for each, size in enumerate(sizes)
+        ]
+        return _all_reduce(torch.cat(parts), dist.ReduceOp.SUM)
+
+    def rows_where(self, chosen: Tensor) -> Tensor:
+        """The indices at which `chosen`, (M,), is true; or the first row if none is, since no rank may be empty."""
+        rows = chosen.nonzero()[:, 0]
+        return rows if len(rows) else rows.new_zeros(1)
+
+    def take(self, rows: Tensor) -> "Sample":
+        """Only these rows, with the weights that they have."""
+        return Sample(self.pnl[rows], self.weights[rows], self.sharded)
+
     def expect(self, values: Tensor) -> Tensor:
         """E[values] = sum_i weights_i values_i, over the rows of all ranks.
 

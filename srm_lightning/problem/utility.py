@@ -60,6 +60,8 @@ class Utility(nn.Module):
     proven = False
     #: Whether U has kinks, so that the solvers work on a smoothed copy.
     kinked = False
+    #: Whether U reaches its supremum, and is flat from there on. B may then equal it.
+    saturates = False
 
     def __init_subclass__(cls) -> None:
         # A built-in's U, derivatives and closed form belong together. With one changed, the bounds are false.
@@ -114,6 +116,13 @@ class Utility(nn.Module):
         # The last term keeps the diagonal, and its square, above zero even where the gradient vanishes.
         least = LEAST_CURVATURE * (gradient @ units)[:, None] / units.square() + torch.finfo(z.dtype).tiny ** 0.4
         return Expansion(self.deficit_origin - value, gradient, Dense(hessian.neg_(), least))
+
+    def _to_first_order(self, z: Tensor) -> Sequence[Tensor]:
+        """U (M,) and its gradient (M, N), from one evaluation."""
+        with torch.inference_mode(False), torch.enable_grad():
+            z = _variable(z)
+            value = self.forward(z)
+            return value.detach(), _derivative(value, z)
 
     def _to_second_order(self, z: Tensor) -> Sequence[Tensor]:
         """U (M,), its gradient (M, N) and its Hessian (M, N, N)."""

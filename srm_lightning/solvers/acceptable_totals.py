@@ -1,14 +1,18 @@
-"""From a way of sharing to acceptable totals, for smooth and kinked utilities, and to the density that they imply."""
+"""From a way of sharing to acceptable totals, whether the problem is smooth or has kinks."""
 
 import math
 from dataclasses import dataclass, replace
+from typing import Any
 
 import torch
 from torch import Tensor
 
-from srm_lightning.errors import NumericalError
 from srm_lightning.problem.problem import Problem
 from srm_lightning.problem.sample import Sample
+from srm_lightning.problem.tail import tail_mean
+from srm_lightning.solvers.candidates import Candidates
+from srm_lightning.solvers.covering import covering_totals
+from srm_lightning.solvers.cutting_planes import cutting_planes
 from srm_lightning.solvers.response import Projected, Response
 from srm_lightning.solvers.root import find_root
 from srm_lightning.solvers.totals import FINE_PRECISION, first_totals, refine_totals, solve_totals
@@ -20,6 +24,8 @@ ROUGH_WIDTH = 1e-1
 WIDTHS = (1e-2, 1e-3, 1e-4, 1e-5, 1e-6, 1e-7)
 # Totals found on the sketch are only a starting point, so they are solved no more finely than this.
 ROUGH_PRECISION = 1e-3
+# The tail's scale is at least what this many standard deviations of cash are worth.
+LEAST_TAIL_SCALE = 1e-3
 
 
 @dataclass(frozen=True, eq=False)
@@ -30,106 +36,138 @@ class AcceptableTotals:
         totals: Those totals, (G,).
         anchor: The optimal totals of the smoothed problem, (G,), at which marginal utilities are read. For a smooth
             utility they are `totals`.
-        width: The width, in units, over which the kinks were smoothed. Zero for a smooth utility.
+        width: The width, in units, over which the kinks were smoothed. Zero for a smooth problem.
         binding: Whether the constraint on E[U] binds. It doesn't if the floor alone is acceptable.
+        tail_scale: The tail's edge was smoothed over `width` times this, in utility.
+        cut_points: After cutting planes, the totals, (K, G), at which the cuts that prove the lower bound were taken.
+        cut_multipliers: Those cuts' multipliers, (K,).
     """
 
     totals: Tensor
     anchor: Tensor
     width: float = 0.0
     binding: bool = True
+    tail_scale: float = 0.0
+    cut_points: Tensor | None = None
+    cut_multipliers: Tensor | None = None
 
     @property
     def upper(self) -> float:
         return float(self.totals.sum())
 
     def to(self, device: torch.device | str) -> "AcceptableTotals":
-        return replace(self, totals=self.totals.to(device), anchor=self.anchor.to(device))
+        moved: dict[str, Any] = {key: value.to(device) for key, value in vars(self).items() if torch.is_tensor(value)}
+        return replace(self, **moved)
+
+    def smoothed(self, problem: Problem) -> Problem:
+        """The problem of which `anchor` is the optimum."""
+        return problem.smoothed(self.width, self.tail_scale)
 
 
 def rough_totals(problem: Problem) -> Tensor:
     """Totals to start from, (G,): the optimum on the sketch when each group levels its members' positions."""
     sketch = problem.sketch.to(problem.units.device)
-    smooth = problem.smoothed(ROUGH_WIDTH if problem.utility.kinked else 0.0)
     if acceptable_at_floor(problem, sketch):
         return problem.sharing.lowest_totals
-    return solve_totals(smooth, Projected(sketch), first_totals(smooth, sketch), ROUGH_PRECISION).totals
+    if problem.covers_everything:
+        return covering_totals(problem, sketch)
+    start = first_totals(problem.smoothed(ROUGH_WIDTH if problem.utility.kinked else 0.0), sketch)
+    return roughly_solved(problem, Projected(sketch), start)
+
+
+def roughly_solved(problem: Problem, response: Response, start: Tensor) -> Tensor:
+    """Totals near the cheapest for this response, which need not be acceptable."""
+    if problem.has_own_kinks:
+        return find_root(problem, response, response.at(problem, start), ROUGH_PRECISION * problem.scale).totals
+    smooth = problem.smoothed(ROUGH_WIDTH if _is_kinked(problem) else 0.0, _tail_scale(problem, response, start))
+    return solve_totals(smooth, response, start, ROUGH_PRECISION).totals
 
 
 def acceptable_at_floor(problem: Problem, sample: Sample) -> bool:
-    """Whether there is a floor, and E[U(X + floor)] >= B."""
+    """Whether there is a floor, and it is acceptable by itself."""
     floor = problem.sharing.floor
     return floor is not None and expected_deficit(problem, sample, floor.expand_as(sample.pnl)) <= problem.max_deficit
 
 
 def expected_deficit(problem: Problem, sample: Sample, cash: Tensor) -> float:
-    """E[deficit(X + Y)] for the `cash` Y, (M, N)."""
-    (deficit,) = sample.accumulate(lambda rows, block: [block.expect(problem.deficit(block.pnl + cash[rows]))])
-    return float(deficit)
+    """E[deficit(X + Y)] for the `cash` Y, (M, N); with a level, its mean over the tail."""
+    deficits = sample.map(lambda rows, block: problem.deficit(block.pnl + cash[rows]))
+    return float(tail_mean(sample, deficits, problem.level))
 
 
 def cheapest_totals(
     problem: Problem, response: Response, start: Tensor, gap: float, width: float = 0.0
 ) -> AcceptableTotals:
-    """The totals c with the least sum such that E[U(X + Y(c))] >= B, where Y(c) is `response`, from `start`, (G,).
+    """The acceptable totals c with the least sum, where the cash Y(c) is `response`, from `start`, (G,).
 
-    A kinked utility is solved by continuation. Its kinks are smoothed over each of WIDTHS in turn, from `width` on if
-    that is given, until smoothing widens the bracket on rho by at most `gap`, in money. A last root, with the kinks
-    restored, makes the totals acceptable for the true utility.
+    `gap` is how much the method may widen the bracket on rho, in money. Smoothing starts from `width`, if one is given.
     """
     if acceptable_at_floor(problem, response.sample):
         lowest = problem.sharing.lowest_totals
         return AcceptableTotals(lowest, lowest, binding=False)
-    if not problem.utility.kinked:
-        totals = solve_totals(problem, response, start).totals
+    if problem.covers_everything:
+        totals = covering_totals(problem, response.sample)
         return AcceptableTotals(totals, totals)
-    assert isinstance(response, Projected)  # levelling is optimal, so no other response meets a kink
-    for current_width in (each for each in WIDTHS if not width or each <= width):
-        smooth = problem.smoothed(current_width)
-        # These totals only start the next solve, so a precision somewhat finer than the width is enough.
-        point = solve_totals(smooth, response, start, precision=max(current_width / 10, FINE_PRECISION))
-        start, cash = point.totals, response.cash(problem, point.totals)
-        # The gradient converts the gap from money to utility.
-        if _smoothing_cost(problem, smooth, response.sample, cash) <= gap * float(point.gradient.min()):
-            break
-    point = refine_totals(smooth, response, point)
-    # The kinked utility's own Hessian misses the kinks, so the root takes its direction from the smoothed one.
-    unsmoothed = response.at(problem, point.totals)._replace(hessian=point.hessian)
-    return AcceptableTotals(find_root(problem, response, unsmoothed).totals, point.totals, current_width)
+    if problem.has_own_kinks and (problem.sharing.count > 1 or problem.sharing.deterministic):
+        totals, points, multipliers = cutting_planes(problem, response, start, gap)
+        return AcceptableTotals(totals, totals, cut_points=points, cut_multipliers=multipliers)
+    if _is_kinked(problem):
+        return _by_continuation(problem, response, start, gap, width)
+    totals = solve_totals(problem, response, start).totals
+    return AcceptableTotals(totals, totals)
 
 
-def _smoothing_cost(problem: Problem, smooth: Problem, sample: Sample, cash: Tensor) -> float:
-    """E[deficit - tangent_deficit] at `cash`: how far the certificate's planes lie under the true deficit."""
-
-    def parts(rows: slice, block: Sample) -> list[Tensor]:
-        positions = block.pnl + cash[rows]
-        return [block.expect(problem.deficit(positions) - smooth.utility.tangent_deficit(positions))]
-
-    return float(sample.accumulate(parts)[0])
+def _is_kinked(problem: Problem) -> bool:
+    return problem.utility.kinked or problem.level > 0
 
 
-def density_and_kappa(problem: Problem, sample: Sample, prices: Tensor, totals: Tensor) -> tuple[Tensor, Tensor]:
-    """Factor marginal `prices`, (M, G), into densities theta, (M, G), and the scalar multiplier kappa.
+def _by_continuation(problem: Problem, response: Response, start: Tensor, gap: float, width: float) -> AcceptableTotals:
+    """The kinks, of the utility and at the tail's edge, are smoothed over each of WIDTHS in turn.
 
-        theta_g = price_g / E[price_g], or 1 if that mean is not positive
-        kappa   = sum_g w_g / sum_g w_g E[price_g]
-
-    At the optimum E[price_g] = 1 / kappa for every group whose total is above its floor, and the weight w_g is such a
-    group's units. One on its floor values cash less, so its weight is zero. If all are there, the highest price counts.
+    That goes on until smoothing costs at most `gap`. A last root, with the kinks restored, makes the totals acceptable.
     """
-    mean_prices = sample.expect(prices)
-    above_floor = totals > problem.sharing.lowest_totals
-    group_weights = problem.group_units * torch.where(above_floor.any(), above_floor, mean_prices == mean_prices.max())
-    density = (prices / mean_prices).masked_fill_(~(mean_prices > 0), 1)
-    return density, group_weights.sum() / (group_weights @ mean_prices)
+    tail_scale, candidates = _tail_scale(problem, response, start), Candidates(response)
+    if problem.sharing.count == 1 and not problem.utility.kinked:  # a root alone, which kinks don't hinder
+        width = WIDTHS[-1]
+    for current_width in (each for each in WIDTHS if not width or each <= width):
+        smooth = problem.smoothed(current_width, tail_scale)
+        # These totals only start the next solve, so a precision somewhat finer than the width is enough.
+        point = candidates.solve(smooth, start, precision=max(current_width / 10, FINE_PRECISION))
+        start = point.totals
+        # The gradient converts the gap from money to utility.
+        price = point.gradient[point.totals > problem.sharing.lowest_totals]
+        if _smoothing_cost(problem, smooth, candidates.response, start) <= gap * float(
+            price.min() if len(price) else 0
+        ):
+            break
+    point = refine_totals(smooth, candidates.response, point)
+    # The true problem's own Hessian misses the kinks, so the root takes its direction from the smoothed one.
+    unsmoothed = response.at(problem, point.totals)._replace(hessian=point.hessian)
+    totals = find_root(problem, response, unsmoothed).totals
+    return AcceptableTotals(totals, point.totals, current_width, tail_scale=tail_scale)
 
 
-def implied_density(problem: Problem, sample: Sample, prices: Tensor, totals: Tensor) -> tuple[Tensor, float]:
-    """`density_and_kappa`, but it raises NumericalError unless kappa is positive and finite."""
-    density, kappa = density_and_kappa(problem, sample, prices, totals)
-    if not 0 < kappa < math.inf:
-        raise NumericalError(
-            "The marginal utility is zero or not finite at the solution. The utility may be too steep for "
-            "P&L in these units: try a smaller alpha."
-        )
-    return density, float(kappa)
+def _tail_scale(problem: Problem, response: Response, totals: Tensor) -> float:
+    """The utility in which the width of the tail's edge is counted: how far the tail's mean lies from the mean."""
+    if not problem.level:
+        return 0.0
+    point, mean = response.at(problem, totals), response.sample.expect(response.deficits(problem, totals))
+    # Where all the rows tie there is no such distance, and a small change in the totals stands in.
+    scale = max(point.deficit - float(mean), LEAST_TAIL_SCALE * float(point.gradient @ problem.group_std))
+    if math.isfinite(problem.utility.supremum) and not 0 < scale < problem.max_deficit:
+        return problem.max_deficit  # at acceptable totals the distance is no more than this
+    return scale if 0 < scale < math.inf else problem.scale
+
+
+def _smoothing_cost(problem: Problem, smooth: Problem, response: Response, totals: Tensor) -> float:
+    """How far the certificate's planes, under the smoothed tail's weights, lie below the true mean deficit."""
+    sample = response.sample
+    if isinstance(response, Projected) and problem.utility.kinked:
+        cash = response.cash(problem, totals)
+        planes = sample.map(lambda rows, block: smooth.utility.tangent_deficit(block.pnl + cash[rows]))
+        deficits = response.deficits(problem, totals)
+        smoothed = response.deficits(smooth, totals) if problem.level else deficits
+    else:
+        planes = deficits = smoothed = response.deficits(problem, totals)
+    weighted = smooth.tail(sample, smoothed).weighted(sample) if problem.level else sample
+    return float(tail_mean(sample, deficits, problem.level) - weighted.expect(planes))

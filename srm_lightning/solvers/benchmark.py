@@ -49,6 +49,8 @@ def find_benchmark(problem: Problem, sample: Sample, reference: bool | None = No
 
 
 def _cheap(problem: Problem, sample: Sample) -> bool:
+    if problem.has_own_kinks:  # the reference solver would repeat training's cuts, or else prove nothing
+        return False
     cells = float(sample.total(sample.pnl.new_tensor(sample.pnl.numel())))
     # A user's utility has a dense Hessian, with N entries for each cell.
     return cells * (1 if problem.utility.proven else len(problem.names)) <= CHEAP_CELLS

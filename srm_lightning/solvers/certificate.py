@@ -45,10 +45,12 @@ def certify(problem: Problem, sample: Sample, density: Tensor, kappa: float, sta
     # E[theta] = 1, so a constant comes out of the expectation unchanged. Large totals then add no rounding to it.
     mean_totals = sharing.sum(sample.expect(start))
 
+    can_search = not (utility.kinked or problem.is_piecewise_linear)  # Newton's method needs curvature
+
     def parts(rows: slice, block: Sample) -> list[Tensor]:
         theta, cash = density[rows], start[rows]
         at_start = allowance = _residual_allowance(problem, block.pnl, cash, theta, kappa, std)
-        if not utility.kinked and not at_start.max() <= SOLVED_RESIDUAL * std.sum():
+        if can_search and not at_start.max() <= SOLVED_RESIDUAL * std.sum():
             cash, _ = optimise_rows(problem, block.pnl, cash, theta / kappa, negligible)
             # The minimiser is taken to be within a standard deviation, plus as far again as Newton's method went.
             allowance = _residual_allowance(problem, block.pnl, cash, theta, kappa, std + (cash - start[rows]).abs_())

@@ -1,11 +1,13 @@
 """The problems that have a formula: the exponential utility, and the paired one of the paper's Theorem 3.6."""
 
 import math
+from dataclasses import replace
 from functools import singledispatch
 
 from srm_lightning.problem.exponential import Exponential, PairedExponential
 from srm_lightning.problem.problem import Problem
 from srm_lightning.problem.sample import Sample
+from srm_lightning.problem.tail import find_tail
 from srm_lightning.problem.utility import Utility
 from srm_lightning.solvers.solution import Solution
 from srm_lightning.solvers.theorem_3_6 import theorem_3_6
@@ -13,8 +15,20 @@ from srm_lightning.solvers.tilt import exponential_tilt
 
 
 def closed_form(problem: Problem, sample: Sample) -> Solution | None:
-    """The optimum on `sample` by formula, or None if there is no formula, as with any floor."""
-    return None if problem.sharing.floor is not None else _formula(problem.utility, problem, sample)
+    """The optimum on `sample` by formula, or None if there is no formula, as with any floor.
+
+    In one pool the deficit falls as the system's P&L S rises. So the tail is the worst 1 - level of S, whatever the
+    cash, and the same formulas hold with means over it.
+    """
+    if problem.sharing.floor is not None or (problem.level and problem.sharing.count > 1):
+        return None
+    if not problem.level:
+        return _formula(problem.utility, problem, sample)
+    tail = find_tail(sample, -sample.pnl.sum(1), problem.level)
+    solution = _formula(problem.utility, problem, tail.weighted(sample))
+    if solution is None or solution.density is None:
+        return None
+    return replace(solution, density=solution.density * tail.factors[:, None])
 
 
 @singledispatch

@@ -19,6 +19,8 @@ from srm_lightning.problem.utility import Expansion
 
 # A row that hasn't converged by now is returned as it stands.
 MAX_STEPS = 200
+# A row that lands on a kink of a user's utility never converges, so a table of them gets fewer steps.
+STEPS_WITH_KINKS = 15
 # After this many rounds of the active-set method institutions may only join the floor, which ends any cycle.
 EXCHANGE_ROUNDS = 12
 # Cash that has moved this many times its natural size is taken to diverge: the problem is unbounded.
@@ -139,7 +141,7 @@ def optimise_rows(
     best, rows = cash.clone(), torch.arange(len(pnl), device=pnl.device)
     limit = RUNAWAY * (1 + ((pnl.abs() + cash.abs() + problem.std) / units).amax(1))
     runaway = torch.zeros_like(rows, dtype=torch.bool)
-    for _ in range(MAX_STEPS):
+    for _ in range(STEPS_WITH_KINKS if problem.has_own_kinks and len(pnl) > 1 else MAX_STEPS):
         positions = pnl + cash
         local = problem.expand(positions)
         move = newton_step(problem, local, cash, prices).move

@@ -1,27 +1,34 @@
 """The reference solver: Newton's method on the sample problem, with no networks."""
 
 import math
+from dataclasses import replace
 
 import torch
 from torch import Tensor
 
+from srm_lightning.errors import UnboundedError
 from srm_lightning.problem.problem import Problem
 from srm_lightning.problem.sample import Sample
 from srm_lightning.solvers.acceptable_totals import (
     WIDTHS,
     AcceptableTotals,
     cheapest_totals,
-    implied_density,
     rough_totals,
 )
 from srm_lightning.solvers.certificate import certify
-from srm_lightning.solvers.newton import marginal_prices
+from srm_lightning.solvers.covering import covering_solution
+from srm_lightning.solvers.cut_certificate import certify_cuts
+from srm_lightning.solvers.density import implied_density, judged_rows, over_all_rows, prices_at
+from srm_lightning.solvers.newton import optimise_rows
 from srm_lightning.solvers.response import Optimised, Projected
 from srm_lightning.solvers.root import find_root
 from srm_lightning.solvers.solution import Solution
+from srm_lightning.solvers.supergradient import ascend_rows
 
 # Smoothing the kinks may widen the bracket by this share of the tolerance: too little to decide the verdict.
 SMOOTHING_SHARE = 1e-3
+# Under a user's utility with kinks, each round of sharing starts with steps of this many units.
+FIRST_STEP_LENGTHS = (2.0, 0.5, 0.1, 0.01)
 
 
 @torch.no_grad()
@@ -36,14 +43,43 @@ def solve_reference(problem: Problem, sample: Sample, tolerance: float = 1e-4) -
     response = Projected(sample)
     if problem.levelling_is_optimal:
         return bracket_or_coarsen(problem, response, cheapest_totals(problem, response, start, gap))[1]
-    start = cheapest_totals(problem, response, start, gap).totals  # acceptable, so nothing overflows from here on
+    if problem.has_own_kinks:
+        return _share_with_kinks(problem, sample, start, tolerance)
+    # These totals are only a start. They are acceptable, so nothing overflows from here on.
+    start = cheapest_totals(problem, response, start, math.inf).totals
     optimised = Optimised(sample, response.cash(problem, start))
     acceptable = cheapest_totals(problem, optimised, start, gap)
     response = Projected(sample, optimised.cash)
     if acceptable.binding:  # the upper bound must hold for the very cash that is reported
         totals = find_root(problem, response, response.at(problem, acceptable.totals)).totals
-        acceptable = AcceptableTotals(totals, totals)
+        acceptable = replace(acceptable, totals=totals, anchor=acceptable.anchor if acceptable.width else totals)
     return bracket(problem, response, acceptable)
+
+
+def _share_with_kinks(problem: Problem, sample: Sample, totals: Tensor, tolerance: float) -> Solution:
+    """For a user's utility with kinks: improve the sharing and the totals in turn, for a few rounds.
+
+    The cash is acceptable after each. A lower bound is proven only where the best sharing avoids the kinks.
+    """
+    gap, response = SMOOTHING_SHARE * tolerance * problem.scale, Projected(sample)
+    typical = problem.mean[None]
+    if optimise_rows(problem, typical, problem.sharing.project(-typical, totals, problem.units)[0])[1].any():
+        raise UnboundedError
+    for length in (*FIRST_STEP_LENGTHS, None):
+        acceptable = cheapest_totals(problem, response, totals, gap)
+        solution, totals = bracket(problem, response, acceptable), acceptable.totals
+        if length is None or solution.gap <= 10 * gap:
+            break
+        response = Projected(sample, _better_shared(problem, sample, response.cash(problem, totals), length))
+    return solution
+
+
+def _better_shared(problem: Problem, sample: Sample, cash: Tensor, length: float) -> Tensor:
+    def improved(rows: slice, block: Sample) -> Tensor:
+        ascended = ascend_rows(problem, block.pnl, cash[rows], length)
+        return ascended if problem.is_piecewise_linear else optimise_rows(problem, block.pnl, ascended)[0]
+
+    return sample.map(improved)
 
 
 def bracket_or_coarsen(
@@ -55,7 +91,7 @@ def bracket_or_coarsen(
     solved again at each wider width in turn, and the first that has a lower bound is returned.
     """
     given = bracket(problem, response, acceptable)
-    if given.lower is None and acceptable.width:
+    if given.lower is None and acceptable.width and problem.utility.kinked:
         coarser = acceptable
         for width in sorted(each for each in WIDTHS if each > acceptable.width):
             coarser = cheapest_totals(problem, response, coarser.anchor, math.inf, width)
@@ -76,13 +112,16 @@ def bracket(problem: Problem, response: Projected, acceptable: AcceptableTotals)
     if not acceptable.binding:  # nothing is cheaper than the floor, and no scenario is stressed
         density = cash.new_ones(len(cash), problem.sharing.count)
         return Solution(upper, cash, density, lower=upper, upper=upper, stationarity=0.0)
-    smooth = problem.smoothed(acceptable.width)
+    if problem.covers_everything:
+        return covering_solution(problem, sample, cash, upper)
+    if acceptable.cut_points is not None and acceptable.cut_multipliers is not None:
+        return certify_cuts(problem, sample, acceptable.totals, acceptable.cut_points, acceptable.cut_multipliers)
+    smooth = acceptable.smoothed(problem)
     anchor_cash = response.cash(problem, acceptable.anchor) if acceptable.width else cash
-    density, kappa = implied_density(smooth, sample, prices_at(smooth, sample, anchor_cash), acceptable.anchor)
-    lower, stationarity = certify(smooth, sample, density, kappa, anchor_cash)
+    # T[U] <= E[w U] for the factors w of any tail, so the plain problem under those weights is a relaxation.
+    judged, rows, factors = judged_rows(smooth, sample, anchor_cash)
+    prices = prices_at(smooth, judged, anchor_cash[rows])
+    density, kappa = implied_density(smooth, judged, prices, acceptable.anchor)
+    lower, stationarity = certify(smooth, judged, density, kappa, anchor_cash[rows])
+    density = over_all_rows(density, rows, factors)
     return Solution(upper, cash, density, lower=lower, upper=upper, stationarity=stationarity, kappa=kappa)
-
-
-def prices_at(problem: Problem, sample: Sample, cash: Tensor) -> Tensor:
-    """`marginal_prices` for a whole sample, (M, G), computed a block at a time."""
-    return sample.map(lambda rows, block: marginal_prices(problem, block.pnl, cash[rows]))

@@ -1,6 +1,7 @@
 """The expected deficit as a function of the group totals, D(c) = E[deficit(X + Y(c))], with two derivatives.
 
 A `Response` is a rule Y(c) for sharing the totals out: `Projected` is cheap, and `Optimised` is the best one.
+With a level, every expectation here is a mean over the tail.
 """
 
 from abc import ABC, abstractmethod
@@ -14,6 +15,9 @@ from srm_lightning.errors import UnboundedError
 from srm_lightning.problem.problem import Problem
 from srm_lightning.problem.sample import Sample
 from srm_lightning.solvers.newton import DEFICIT_ROUNDING, newton_step, optimise_rows
+
+# A row whose part in the tail is within this of one is wholly in it.
+BAND_ROUNDING = 1e-15
 
 
 class Point(NamedTuple):
@@ -42,16 +46,49 @@ class Response(ABC):
 
     @abstractmethod
     def _block(self, problem: Problem, totals: Tensor, rows: slice, block: Sample) -> Sequence[Tensor]:
-        """A block's deficit in each row, and its parts of `Point.gradient` and `Point.hessian`."""
+        """A block's deficits, (M,), their rates of fall in the totals, (M, G), and its part of `Point.hessian`."""
+
+    @abstractmethod
+    def deficits(self, problem: Problem, totals: Tensor) -> Tensor:
+        """Each row's deficit at these totals, (M,)."""
+
+    @abstractmethod
+    def on(self, sample: Sample, rows: Tensor) -> "Response":
+        """The same rule for some `rows` of `sample`, which has this one's scenarios and may weigh them otherwise."""
 
     def at(self, problem: Problem, totals: Tensor) -> Point:
-        """D and its derivatives at `totals`, in one pass over the sample."""
+        """D and its derivatives at `totals`. With a level, one pass finds the tail, and a second takes its means."""
+        if not problem.level:
+            return self._expectations(problem, totals)
+        deficits = self.deficits(problem, totals)
+        tail, width, share = problem.tail(self.sample, deficits), problem.tail_width, 1 - problem.level
+        rows = self.sample.rows_where(tail.factors > 0)
+        in_tail = self.on(tail.weighted(self.sample), rows)
+        if not width:
+            return in_tail._expectations(problem, totals)
+        # With a = w (1 - q), the smoothed mean is E[w d + width a (1 - a) / (2 (1 - q))], and dw/dd is constant
+        # across the edge's band, where 0 < a < 1.
+        weights, part = self.sample.weights[rows], (tail.factors[rows] * share).clamp_max(1)
+        band = weights * ((part > 0) & (part < 1 - BAND_ROUNDING)) / (width * share)
+        point = in_tail._expectations(problem, totals, band)
+        surcharge = self.sample.total(weights @ (part * (1 - part))) * width / (2 * share)
+        return point._replace(deficit=point.deficit + float(surcharge))
+
+    def _expectations(self, problem: Problem, totals: Tensor, band: Tensor | None = None) -> Point:
+        """In one pass. Rows on a smoothed edge add the covariance of their gradients, under the weights `band`."""
 
         def parts(rows: slice, block: Sample) -> list[Tensor]:
-            deficit, gradient, hessian = self._block(problem, totals, rows, block)
-            return [block.expect(deficit), block.expect(deficit.abs()), gradient, hessian]
+            deficit, gradients, hessian = self._block(problem, totals, rows, block)
+            found = [block.expect(deficit), block.expect(deficit.abs()), block.expect(gradients), hessian]
+            if band is None:
+                return found
+            on_edge = band[rows] > 0
+            weights, gradients = band[rows][on_edge], gradients[on_edge]
+            return [*found, weights.sum(), weights @ gradients, gradients.T * weights @ gradients]
 
-        deficit, magnitude, gradient, hessian = self.sample.accumulate(parts)
+        deficit, magnitude, gradient, hessian, *edge = self.sample.accumulate(parts)
+        if edge and edge[0] > 0:
+            hessian = hessian + (edge[2] - torch.outer(edge[1], edge[1]) / edge[0])
         # Rounding in the positions reaches D through the gradient. DEFICIT_ROUNDING / 8 allows them about 1e-15.
         magnitude = magnitude + gradient @ (totals.abs() + problem.group_std) / 8
         return Point(totals, float(deficit), DEFICIT_ROUNDING * float(magnitude), gradient, hessian)
@@ -84,9 +121,19 @@ class Projected(Response):
     def _block(self, problem: Problem, totals: Tensor, rows: slice, block: Sample) -> Sequence[Tensor]:
         sharing = problem.sharing
         cash, shares = self._project(problem, totals, rows)
-        local = problem.expand(block.pnl + cash)
-        gradient = block.expect(local.gradient if sharing.deterministic else local.gradient * shares)
-        return local.deficit, sharing.sum(gradient), local.curvature.along(shares, sharing, block)
+        if problem.has_own_kinks:  # its Hessian would miss the kinks, and cost N backward passes
+            deficit, gradient = problem.deficit_and_gradient(block.pnl + cash)
+            hessian = totals.new_zeros(sharing.count, sharing.count)
+        else:
+            deficit, gradient, curvature = problem.expand(block.pnl + cash)
+            hessian = curvature.along(shares, sharing, block)
+        return deficit, sharing.sum(gradient if sharing.deterministic else gradient * shares), hessian
+
+    def deficits(self, problem: Problem, totals: Tensor) -> Tensor:
+        return self.sample.map(lambda rows, block: problem.deficit(block.pnl + self._project(problem, totals, rows)[0]))
+
+    def on(self, sample: Sample, rows: Tensor) -> "Projected":
+        return Projected(sample.take(rows), None if self.proposals is None else self.proposals[rows])
 
 
 class Optimised(Response):
@@ -118,5 +165,10 @@ class Optimised(Response):
         # Rounding lets the cash's sums drift from the totals. Charge the drift at its price, or extra cash would pass
         # for a better sharing.
         deficit = local.deficit + (step.prices * (sharing.sum(cash) - totals)).sum(1)
-        gradient = block.expect(torch.clamp_min(step.prices, 0))
-        return deficit, gradient, local.curvature.reduced(step.free, sharing, block)
+        return deficit, torch.clamp_min(step.prices, 0), local.curvature.reduced(step.free, sharing, block)
+
+    def deficits(self, problem: Problem, totals: Tensor) -> Tensor:
+        return self.sample.map(lambda rows, block: self._block(problem, totals, rows, block)[0])
+
+    def on(self, sample: Sample, rows: Tensor) -> "Optimised":
+        return Optimised(sample.take(rows), self.cash[rows])

@@ -56,12 +56,13 @@ class Solution:
     def error(self, problem: Problem) -> float:
         """What `tolerance` is compared with: gap / scale, or with no bracket an estimate from the stationarity.
 
-        U may have kinks, where the error in rho is of first order in the stationarity. But if the totals are the only
-        unknowns, the average over scenarios smooths the kinks, and the error is of second order.
+        For a user's utility in which kinks were found there is no estimate. Others may have some too, where the error
+        in rho is of first order in the stationarity. But if the totals are the only unknowns, the average over
+        scenarios smooths the kinks, and the error is of second order.
         """
         if math.isfinite(self.gap):
             return self.gap / problem.scale
-        if self.stationarity is None or not math.isfinite(self.stationarity):
+        if problem.has_own_kinks or self.stationarity is None or not math.isfinite(self.stationarity):
             return math.inf
         capped = min(self.stationarity, 1e100)  # so that its square can't overflow
         return capped ** (2 if problem.levelling_is_optimal else 1)

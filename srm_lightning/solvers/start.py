@@ -8,16 +8,14 @@ from torch import Tensor
 from srm_lightning.errors import UnboundedError
 from srm_lightning.problem.problem import Problem
 from srm_lightning.solvers.acceptable_totals import (
-    ROUGH_PRECISION,
     ROUGH_WIDTH,
     acceptable_at_floor,
-    implied_density,
     rough_totals,
+    roughly_solved,
 )
+from srm_lightning.solvers.density import implied_density, judged_rows, prices_at
 from srm_lightning.solvers.newton import optimise_rows, shift_total
-from srm_lightning.solvers.reference import prices_at
 from srm_lightning.solvers.response import Projected
-from srm_lightning.solvers.totals import solve_totals
 
 # The stressed scenario, its sharing and the totals depend on one another. A start needs only a few rounds of that.
 ROUNDS = 3
@@ -52,18 +50,20 @@ def starting_point(problem: Problem) -> Start:
     """
     sharing, sketch, totals = problem.sharing, problem.sketch, rough_totals(problem)
     base, slopes = torch.zeros_like(problem.units), torch.zeros_like(sharing.membership.T)
-    if acceptable_at_floor(problem, sketch):
+    has_no_prices = problem.covers_everything or (problem.has_own_kinks and sharing.deterministic)
+    if has_no_prices or acceptable_at_floor(problem, sketch):
         return Start(problem.mean, base, slopes, totals, 0.0)
     smooth = problem.smoothed(ROUGH_WIDTH if problem.utility.kinked else 0.0)
     response = Projected(sketch)
-    for _ in range(1 if problem.levelling_is_optimal else ROUNDS):
+    for _round in range(1 if problem.levelling_is_optimal else ROUNDS):
         cash = response.cash(smooth, totals)
-        density, kappa = implied_density(smooth, sketch, prices_at(smooth, sketch, cash), totals)
-        row = sketch.expect(sharing.to_members(density) * sketch.pnl)
+        judged, rows, _ = judged_rows(smooth, sketch, cash)
+        density, kappa = implied_density(smooth, judged, prices_at(smooth, judged, cash[rows]), totals)
+        row = judged.expect(sharing.to_members(density) * judged.pnl)
         if not problem.levelling_is_optimal:
             base, slopes = _linearise(problem, row, sharing.project((base - row)[None], totals, problem.units)[0])
             response = Projected(sketch, base + sharing.sum(sketch.pnl - row) @ slopes - sketch.pnl)
-            totals = solve_totals(problem, response, totals, ROUGH_PRECISION).totals
+            totals = roughly_solved(problem, response, totals)
     return Start(row, base, slopes, totals, kappa)
 
 

@@ -9,8 +9,14 @@ floor. Linearising those, with H the Hessian of E[deficit] in c, gives the influ
 
 The scalar l_i is the influence on log kappa. A variance is sum_i p_i^2 influence_i^2 / count_i, where row i has the
 probability p_i and stands for count_i independent draws. With equal weights that is E[influence^2] / M.
+
+With a level, each condition is a mean over the tail, E[w f], and the tail's edge is estimated too. Let f_edge be
+the mean of f among the rows at that edge. A row's influence on E[w f] is then w_i f_i + (1 - w_i) f_edge - E[w f].
+A total also moves rows across the edge, which adds -Cov(f, price_h) at the edge, times the density of w there,
+to d E[w f] / d c_h.
 """
 
+import math
 from typing import NamedTuple
 
 import torch
@@ -18,6 +24,8 @@ from torch import Tensor
 
 from srm_lightning.problem.problem import Problem
 from srm_lightning.problem.sample import Sample
+from srm_lightning.problem.tail import Tail, find_tail
+from srm_lightning.solvers.density import judged_rows, prices_at
 from srm_lightning.solvers.newton import newton_step, shift_total
 from srm_lightning.solvers.solution import Solution
 
@@ -30,10 +38,20 @@ RANK_TOLERANCE = 1e-13
 
 
 class _Sensitivities(NamedTuple):
-    """E[deficit]; E[prices], (G,); H, (G, G); and d rho_n / d c_g, (G, N)."""
+    """E[prices], (G,); H, (G, G); and d rho_n / d c_g, (G, N)."""
 
-    mean_deficit: Tensor
     mean_prices: Tensor
+    hessian: Tensor
+    allocation_jacobian: Tensor
+
+
+class _Edge(NamedTuple):
+    """At the tail's edge: the mean prices, (G,), and the mean of theta (Y - rho_n), (N,). Then what rows crossing it
+    add to H and to d rho_n / d c_g. All are zero without a level.
+    """
+
+    prices: Tensor
+    allocations: Tensor
     hessian: Tensor
     allocation_jacobian: Tensor
 
@@ -53,24 +71,71 @@ def standard_errors(
     free = sharing.sum(allocations) > sharing.lowest_totals + FLOOR_ROUNDING * problem.group_std
     if not free.any():
         return 0.0, torch.zeros_like(allocations)
+    if solution.kappa is None and solution.upper is not None:  # a maximum over the rows has no delta method
+        return math.nan, torch.full_like(allocations, torch.nan)
+    deficits = sample.map(lambda rows, block: problem.deficit(block.pnl + cash[rows]))
+    tail = problem.tail(sample, deficits) if problem.level else Tail(torch.ones_like(deficits), 0.0)
+    excess = tail.factors * (deficits - tail.edge)
+    excess = excess - sample.expect(excess)
+
+    def variance(influences: Tensor, rows: slice, block: Sample) -> Tensor:
+        return (block.weights * draw_weights[rows]) @ influences.square()
+
+    if problem.has_own_kinks:  # autograd sees no curvature at a kink
+        error = (solution.kappa or math.nan) * float(sample.total(variance(excess, slice(None), sample)).sqrt())
+        return error, torch.full_like(allocations, torch.nan)
+    judged, judged_at, _ = judged_rows(problem, sample, cash)
     # A kink has curvature only on average, in proportion to the probability density of the positions there. Smoothing
-    # it is a kernel estimate of that density, with the bandwidth M^(-1/3): E[draw_weights] is 1 / M for equal weights.
-    smooth = problem.smoothed(float(sample.expect(draw_weights)) ** (1 / 3) if problem.utility.kinked else 0.0)
-    mean_deficit, mean_prices, hessian, jacobian = _sensitivities(problem, smooth, sample, cash, density, allocations)
+    # it is a kernel estimate of that density, with the bandwidth M^(-1/3) for the M rows that are judged.
+    bandwidth = min(float(sample.expect(draw_weights)) / (1 - problem.level), 1) ** (1 / 3)
+    smooth = problem.smoothed(bandwidth if problem.utility.kinked else 0.0)
+    in_tail = density
+    if problem.level:
+        prices = prices_at(smooth, judged, cash[judged_at])
+        in_tail = (prices / judged.expect(prices)).nan_to_num(1, 1, 1)
+    mean_prices, hessian, jacobian = _sensitivities(problem, smooth, judged, cash[judged_at], in_tail, allocations)
     kappa = float((units * free).sum() / ((units * free) @ mean_prices))
-    to_totals = _influence_on_totals(kappa * hessian, units, free)
+    edge = _at_the_edge(smooth, sample, deficits, cash, mean_prices, allocations, bandwidth)
+    to_totals = _influence_on_totals(kappa * (hessian + edge.hessian), units, free)
+    jacobian, edge_density = jacobian + edge.allocation_jacobian, kappa * edge.prices
     kappa = solution.kappa or kappa  # smoothing biases the estimate above, so the solver's own is better
 
     def variances(rows: slice, block: Sample) -> list[Tensor]:
-        on_rho = kappa * (problem.deficit(block.pnl + cash[rows]) - mean_deficit)
-        on_totals = torch.cat([density[rows] - 1, on_rho[:, None]], 1) @ to_totals.T
-        on_allocations = sharing.to_members(density[rows]) * (cash[rows] - allocations) + on_totals @ jacobian
-        return [(block.weights * draw_weights[rows]) @ each.square() for each in (on_rho, on_allocations)]
+        on_rho, outside = kappa * excess[rows], 1 - tail.factors[rows, None]
+        on_totals = torch.cat([density[rows] - 1 + outside * edge_density, on_rho[:, None]], 1) @ to_totals.T
+        on_allocations = sharing.to_members(density[rows]) * (cash[rows] - allocations) + outside * edge.allocations
+        return [variance(each, rows, block) for each in (on_rho, on_allocations + on_totals @ jacobian)]
 
     rho_variance, allocation_variances = sample.accumulate(variances)
     errors = allocation_variances.sqrt()
-    undetermined = errors.max() > MAX_ERROR * (problem.scale + units.sum())
+    undetermined = not errors.max() <= MAX_ERROR * (problem.scale + units.sum())
     return float(rho_variance.sqrt()), torch.full_like(errors, torch.nan) if undetermined else errors
+
+
+def _at_the_edge(
+    problem: Problem,
+    sample: Sample,
+    deficits: Tensor,
+    cash: Tensor,
+    mean_prices: Tensor,
+    allocations: Tensor,
+    bandwidth: float,
+) -> _Edge:
+    """A kernel estimate from the rows whose rank is within `bandwidth` times the tail's size of its edge."""
+    sharing, level = problem.sharing, problem.level
+    if not level:
+        return _Edge(*(mean_prices.new_zeros(()),) * 4)
+    reach = min(bandwidth, 0.5) * min(1 - level, level)
+    inner, outer = (find_tail(sample, deficits, level + sign * reach).edge for sign in (1, -1))
+    rows = sample.rows_where((outer <= deficits) & (deficits <= inner))
+    band = Sample(sample.pnl, sample.weights * ((outer <= deficits) & (deficits <= inner)), sample.sharded).take(rows)
+    mass = band.total(band.weights.sum())
+    prices = prices_at(problem, band, cash[rows])
+    terms = sharing.to_members(prices / mean_prices.clamp_min(1e-300)) * (cash[rows] - allocations)
+    price_means, term_means = band.expect(prices) / mass, band.expect(terms) / mass
+    height = 1 / ((inner - outer) * (1 - level)) if inner > outer else 0.0  # dw/dd across the band
+    hessian = height * band.expect_outer(prices - price_means, prices - price_means)
+    return _Edge(price_means, term_means, hessian, -height * band.expect_outer(prices, terms - term_means))
 
 
 def _sensitivities(
@@ -92,8 +157,7 @@ def _sensitivities(
         if sharing.floor is not None and not sharing.deterministic:
             free = newton_step(smooth, local, cash[rows]).free  # cash > floor is no reliable test so near the floor
         shares = sharing.shares(local.curvature.inverse_diagonal(free))
-        deficit = problem.deficit(positions) if problem.utility.kinked else local.deficit
-        means = [block.expect(deficit), block.expect(sharing.sum(shares * local.gradient))]
+        means = [block.expect(sharing.sum(shares * local.gradient))]
         if sharing.deterministic:
             return [*means, local.curvature.along(shares, sharing, block)]
         derivatives = (shift_total(local.curvature, sharing, free, group) for group in range(sharing.count))
@@ -104,12 +168,12 @@ def _sensitivities(
         ]
         return [*means, *map(torch.stack, zip(*by_group, strict=True))]
 
-    mean_deficit, mean_prices, hessian, *effects = sample.accumulate(parts)
+    mean_prices, hessian, *effects = sample.accumulate(parts)
     if sharing.deterministic:
-        return _Sensitivities(mean_deficit, mean_prices, hessian, sharing.membership.T)
+        return _Sensitivities(mean_prices, hessian, sharing.membership.T)
     through_cash, through_prices = effects
     divisor = sharing.to_members(mean_prices.clamp_min(1e-300))  # a group with no price would give 0 / 0
-    return _Sensitivities(mean_deficit, mean_prices, hessian, through_cash + through_prices / divisor)
+    return _Sensitivities(mean_prices, hessian, through_cash + through_prices / divisor)
 
 
 def _influence_on_totals(hessian: Tensor, units: Tensor, free: Tensor) -> Tensor:

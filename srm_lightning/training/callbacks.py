@@ -12,6 +12,8 @@ from srm_lightning.training.stage import EvaluationCallback, Stage
 GOAL = 0.01
 # An error that is still above this share of its earlier size has stopped falling.
 STALLED = 0.7
+# A user's utility with kinks trains for this long without a lower bound.
+EPOCHS_WITH_KINKS = 31
 # Beyond this many doublings a float overflows.
 MOST_DOUBLINGS = 1000
 
@@ -56,7 +58,12 @@ class StopOnGap(EvaluationCallback):
         def best_by(epoch: float) -> float:
             return min(each.get("error", math.inf) for each in module.history if each["epoch"] <= epoch)
 
-        if trainer.state.fn != "fit" or not row["epoch"] or math.isinf(best := best_by(math.inf)):
+        if trainer.state.fn != "fit" or not row["epoch"]:
+            return
+        if math.isinf(best := best_by(math.inf)):
+            if module.problem.has_own_kinks:  # there may never be a gap to stop on
+                patience = 1 if module.stage == "dual" or module.formulation.nothing_to_learn else EPOCHS_WITH_KINKS
+                trainer.should_stop |= row["epoch"] >= patience
             return
         # A dual that starts from the primal's prices has little to gain, and less patience.
         has_little_to_gain = module.stage == "dual" and module.settings.start == "auto"

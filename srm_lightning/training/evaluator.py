@@ -71,6 +71,8 @@ class Evaluator:
             return True
         proven = math.isfinite(solution.gap) and error <= self.tolerance
         was_proven = any("gap" in row and row["error"] <= self.tolerance for row in self.history)
+        if math.isinf(error) and math.isinf(self.best_error):  # with no measure of either, less cash is better
+            return solution.rho < min(row["rho"] for row in self.history)
         return proven if proven != was_proven else error < self.best_error
 
     def best_copy(self, formulation: Formulation) -> Formulation:

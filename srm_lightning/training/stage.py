@@ -112,8 +112,11 @@ class Stage(LightningModule):
     def loss(self, batch: Sample) -> Tensor:
         """The method's loss on a batch. Any dropout in it follows from the seed and the step, so resuming is exact."""
         seed = hash((self.config.seed, self.batching.stream, self.global_step, self.global_rank)) % 2**32
+        formulation, problem = self.formulation, self.problem
+        if formulation.nothing_to_learn:  # a gradient of zero, which Lightning's loop and DDP still need
+            return 0 * torch.stack([each.sum() for each in self.parameters() if each.requires_grad]).sum()
         with seeded(seed, self.device):
-            loss = self.formulation.loss(self.problem, self.problem.with_buffers(batch))
+            loss = formulation.loss(problem, formulation.judged(problem, problem.with_buffers(batch)))
         if not isinstance(loss, Tensor) or loss.numel() != 1 or (torch.is_grad_enabled() and not loss.requires_grad):
             name = type(self.formulation).__name__
             raise InputError(f"{name}.loss must return a tensor of one number that depends on the networks' outputs.")

@@ -17,7 +17,7 @@ from srm_lightning.problem.problem import Problem
 from srm_lightning.problem.sample import Sample
 from srm_lightning.solvers.solution import Solution
 from srm_lightning.training.methods.formulation import PrimalFormulation
-from srm_lightning.training.methods.penalties import EVALUATE_EVERY, check_sharing, default_hinge_weight, hinge
+from srm_lightning.training.methods.penalties import EVALUATE_EVERY, check_problem, default_hinge_weight, hinge
 
 PRINTED_MU, PRINTED_LAMBDA = 1.0, 0.02
 
@@ -29,7 +29,7 @@ class PaperPrimal(PrimalFormulation):
 
     def __init__(self, problem: Problem, config: Config) -> None:
         super().__init__()
-        check_sharing(problem)
+        check_problem(problem)
         self.network = RawNetwork(problem.sharing, Architecture.of(config, "primal"))
         self.initial_penalty_weights = {
             "variance_weight": config.primal.variance_weight or PRINTED_MU,

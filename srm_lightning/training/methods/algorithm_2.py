@@ -18,7 +18,7 @@ from srm_lightning.problem.problem import Problem
 from srm_lightning.problem.sample import Sample
 from srm_lightning.solvers.solution import Solution
 from srm_lightning.training.methods.formulation import DualFormulation
-from srm_lightning.training.methods.penalties import EVALUATE_EVERY, check_sharing, default_hinge_weight, hinge
+from srm_lightning.training.methods.penalties import EVALUATE_EVERY, check_problem, default_hinge_weight, hinge
 
 PRINTED_LAMBDA_ALPHA = 0.1
 
@@ -28,7 +28,7 @@ class PaperDual(DualFormulation):
 
     def __init__(self, problem: Problem, config: Config) -> None:
         super().__init__()
-        check_sharing(problem)
+        check_problem(problem)
         institutions, architecture = len(problem.names), Architecture.of(config, "dual")
         self.psi = architecture.plain(institutions, institutions, stream=1)
         self.theta = architecture.plain(institutions, 1, stream=2)

@@ -2,18 +2,21 @@
 
 import copy
 from dataclasses import replace
+from typing import Any
 
 import torch
 from torch import Tensor
 
 from srm_lightning.config.settings import Config
 from srm_lightning.config.training_settings import StageSettings
+from srm_lightning.errors import InputError
 from srm_lightning.networks.architecture import Architecture
 from srm_lightning.networks.cash import Features, float64_copy
 from srm_lightning.problem.problem import Problem
 from srm_lightning.problem.sample import Sample
-from srm_lightning.solvers.acceptable_totals import density_and_kappa, implied_density, rough_totals
+from srm_lightning.solvers.acceptable_totals import rough_totals
 from srm_lightning.solvers.certificate import certify
+from srm_lightning.solvers.density import density_and_kappa, implied_density, over_all_rows, unstressed
 from srm_lightning.solvers.newton import marginal_prices
 from srm_lightning.solvers.solution import Solution
 from srm_lightning.training.methods.formulation import DualFormulation
@@ -77,7 +80,7 @@ class Dual(DualFormulation):
     def __init__(self, problem: Problem, config: Config, primal: Primal) -> None:
         super().__init__()
         self.primal = copy.deepcopy(primal).requires_grad_(False)
-        self.nothing_to_learn = problem.levelling_is_optimal
+        self.nothing_to_learn, self.tail_edge = problem.levelling_is_optimal, 0.0
         scratch = config.dual.start == "scratch" and not self.nothing_to_learn
         self.scratch = _StartFromScratch(problem) if scratch else None
         inputs, architecture = primal.network.features.count, replace(Architecture.of(config, "dual"), scratch=scratch)
@@ -104,11 +107,21 @@ class Dual(DualFormulation):
 
     def _primal_start(self, problem: Problem, pnl: Tensor, totals: Tensor) -> tuple[Tensor, Tensor, Tensor]:
         """The features, the primal's cash, and the marginal prices at that cash."""
+        cash = self._primal_cash(problem, pnl, totals)
+        return self.primal.network.features(pnl, totals), cash, marginal_prices(problem, pnl, cash)
+
+    def _primal_cash(self, problem: Problem, pnl: Tensor, totals: Tensor) -> Tensor:
         network = self.primal.network
         if network.training:  # it is frozen, so it must not drop units or follow the batch's statistics
             network.eval()
-        cash = problem.sharing.project(-pnl if self.nothing_to_learn else network(pnl), totals, problem.units)[0]
-        return network.features(pnl, totals), cash, marginal_prices(problem, pnl, cash)
+        return problem.sharing.project(-pnl if self.nothing_to_learn else network(pnl), totals, problem.units)[0]
+
+    def judged(self, problem: Problem, batch: Sample) -> Sample:
+        if not problem.level:
+            return batch
+        smooth = self.primal.acceptable.smoothed(problem)
+        with torch.no_grad():
+            return smooth.tail(batch, self._primal_deficits(smooth, batch.pnl, self.primal.totals)).weighted(batch)
 
     def loss(self, problem: Problem, batch: Sample) -> Tensor:
         """The Lagrangian as a multiple of sum(units), with a term that keeps the game from circling."""
@@ -131,23 +144,56 @@ class Dual(DualFormulation):
             self.primal.evaluate(problem, sample)
         return self.solution(problem, sample)
 
+    def _has_prices(self, problem: Problem) -> bool:
+        """Whether the density comes from marginal prices, and so from Theta."""
+        by_cuts = problem.has_own_kinks and problem.sharing.deterministic
+        return self.primal.acceptable.binding and not (problem.covers_everything or by_cuts)
+
+    def _primal_deficits(self, problem: Problem, pnl: Tensor, totals: Tensor) -> Tensor:
+        """With a level, these decide which rows are in the tail. The game is played on those."""
+        return problem.deficit(pnl + self._primal_cash(problem, pnl, totals))
+
     def solution(self, problem: Problem, sample: Sample) -> Solution:
-        acceptable = self.primal.acceptable.to(sample.pnl.device)
-        if not acceptable.binding:
+        if not self._has_prices(problem):
             return replace(self.primal.solution(problem, sample), cash=None)
-        networks, smooth = float64_copy(self, sample.pnl.device), problem.smoothed(acceptable.width)
-        both = sample.map(lambda _, rows: torch.cat(networks._cash_and_prices(smooth, rows.pnl, acceptable.anchor), 1))
+        acceptable = self.primal.acceptable.to(sample.pnl.device)
+        networks, smooth, anchor = (
+            float64_copy(self, sample.pnl.device),
+            acceptable.smoothed(problem),
+            acceptable.anchor,
+        )
+        rows: Tensor | slice = slice(None)
+        judged, factors = sample, None
+        if problem.level:
+            tail = smooth.tail(sample, sample.map(lambda _, each: networks._primal_deficits(smooth, each.pnl, anchor)))
+            rows, factors, self.tail_edge = sample.rows_where(tail.factors > 0), tail.factors, tail.edge
+            judged = tail.weighted(sample).take(rows)
+        both = judged.map(lambda _, each: torch.cat(networks._cash_and_prices(smooth, each.pnl, anchor), 1))
         cash, prices = both.tensor_split([len(problem.names)], 1)
-        self.mean_output = sample.expect(prices).tolist()
-        density, kappa = implied_density(smooth, sample, prices, acceptable.anchor)
+        density, kappa = implied_density(smooth, judged, prices, anchor)
+        self.mean_output = torch.where(unstressed(problem, judged, prices, kappa), 0, judged.expect(prices)).tolist()
         if self.scratch is not None:  # otherwise kappa follows the primal's totals, which were solved on this sample
-            kappa = refit_kappa(smooth, sample, cash, density, kappa)
-        lower, stationarity = certify(smooth, sample, density, kappa, cash)
+            kappa = refit_kappa(smooth, judged, cash, density, kappa)
+        lower, stationarity = certify(smooth, judged, density, kappa, cash)
+        density = over_all_rows(density, rows, factors)
         return Solution(acceptable.upper, None, density, lower, acceptable.upper, None, stationarity, kappa)
 
     def predict(self, problem: Problem, pnl: Tensor) -> Tensor:
         acceptable = self.primal.acceptable
         if not acceptable.binding:
             return pnl.new_ones(len(pnl), problem.sharing.count)
-        prices = self._cash_and_prices(problem.smoothed(acceptable.width), pnl, acceptable.anchor.to(pnl))[1]
-        return self.as_density(prices).nan_to_num(nan=1.0)  # a group that no scenario stresses has no prices
+        if not self._has_prices(problem):
+            raise InputError("This problem's density exists only on the evaluation rows. Take it from the result.")
+        smooth, anchor = acceptable.smoothed(problem), acceptable.anchor.to(pnl)
+        density = self.as_density(self._cash_and_prices(smooth, pnl, anchor)[1])
+        if not problem.level:
+            return density
+        part = ((self._primal_deficits(smooth, pnl, anchor) - self.tail_edge) / smooth.tail_width + 0.5).clamp(0, 1)
+        return density * part[:, None] / (1 - problem.level)
+
+    def get_extra_state(self) -> dict[str, Any]:
+        return super().get_extra_state() | {"tail_edge": self.tail_edge}
+
+    def set_extra_state(self, state: dict[str, Any]) -> None:
+        super().set_extra_state(state)
+        self.tail_edge = state.get("tail_edge", 0.0)  # format version 1 has none

@@ -32,6 +32,10 @@ class Formulation(nn.Module, ABC):
         self.initial_penalty_weights: dict[str, float] = {}
         self.penalty_factor = 1.0
 
+    def judged(self, problem: Problem, batch: Sample) -> Sample:
+        """The batch as `loss` gets it. With a level, it is weighted so that an expectation is a mean over its tail."""
+        return batch
+
     @abstractmethod
     def loss(self, problem: Problem, batch: Sample) -> Tensor:
         """The objective on a batch: the same number on every rank."""
@@ -95,7 +99,8 @@ class DualFormulation(Formulation):
     def as_density(self, output: Tensor) -> Tensor:
         if self.mean_output is None:
             raise InputError("The density is scaled to its mean on the evaluation sample, so fit the module first.")
-        return output / output.new_tensor(self.mean_output)
+        mean = output.new_tensor(self.mean_output)
+        return torch.where(mean > 0, output / mean, 1)  # a group that no scenario stresses has no prices
 
     def get_extra_state(self) -> dict[str, Any]:
         return super().get_extra_state() | {"mean_output": self.mean_output}

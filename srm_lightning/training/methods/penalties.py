@@ -13,7 +13,10 @@ SUITED_KAPPA = 0.06
 EVALUATE_EVERY = 50
 
 
-def check_sharing(problem: Problem) -> None:
+def check_problem(problem: Problem) -> None:
+    if problem.level or problem.covers_everything:
+        what = "level" if problem.level else "threshold 0 with gain_weight 0"
+        raise InputError(f"Method paper penalises E[U] over all scenarios. For a {what}, use certified or reference.")
     if problem.sharing.count > 1 or problem.sharing.floor is not None:
         raise InputError(
             "Method paper handles one group with no floor. For sharing.groups or sharing.floor, use method "

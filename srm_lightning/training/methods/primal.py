@@ -12,6 +12,7 @@ from srm_lightning.networks.architecture import Architecture
 from srm_lightning.networks.cash import PositionNetwork, float64_copy
 from srm_lightning.problem.problem import Problem
 from srm_lightning.problem.sample import Sample
+from srm_lightning.problem.tail import Tail
 from srm_lightning.solvers.acceptable_totals import AcceptableTotals, cheapest_totals, rough_totals
 from srm_lightning.solvers.imitation import improve_start
 from srm_lightning.solvers.reference import bracket, bracket_or_coarsen
@@ -26,6 +27,16 @@ DAMPING = 0.1
 ADAM_BETAS = (0.9, 0.9)
 # Smoothing a kink may cost the bracket this share of the tolerance.
 SMOOTHING_SHARE = 1e-3
+# With a level, the mean over all rows counts this much beside the tail's in training the network.
+OUTSIDE_THE_TAIL = 0.5
+
+
+class TailBatch(Sample):
+    """A batch under the weights of its tail. `whole` is the batch as it was."""
+
+    def __init__(self, whole: Sample, tail: Tail) -> None:
+        super().__init__(whole.pnl, whole.weights * tail.factors, whole.sharded)
+        self.whole = whole
 
 
 def distance_to_optimum(problem: Problem, error: float) -> float:
@@ -49,7 +60,14 @@ class Primal(PrimalFormulation):
 
     >>> import srm_lightning as srm
     >>> class LeastDeficit(srm.Primal):
-    ...     def loss(self, problem, batch):
+    ...     def judged(self, problem: Problem, batch: Sample) -> Sample:
+        if not problem.level:
+            return batch
+        with torch.no_grad():
+            tail = problem.tail(batch, problem.deficit(batch.pnl + self.cash(problem, batch.pnl)))
+        return TailBatch(batch, tail)
+
+    def loss(self, problem, batch):
     ...         return batch.expect(problem.deficit(batch.pnl + self.cash(problem, batch.pnl)))
     >>> problem = srm.Problem(srm.ScenarioDataModule([[1.0, -1.0], [-2.0, 0.0]]).evaluation)
     >>> LeastDeficit(problem, srm.Method().config).totals.shape
@@ -98,6 +116,13 @@ class Primal(PrimalFormulation):
             raise InputError(f"cash needs a total for each of the {len(self.totals)} groups; got {totals.numel()}.")
         return problem.sharing.project(self.network(pnl), totals.reshape(-1).to(pnl.dtype), problem.units)[0]
 
+    def judged(self, problem: Problem, batch: Sample) -> Sample:
+        if not problem.level:
+            return batch
+        with torch.no_grad():
+            tail = problem.tail(batch, problem.deficit(batch.pnl + self.cash(problem, batch.pnl)))
+        return TailBatch(batch, tail)
+
     def loss(self, problem: Problem, batch: Sample) -> Tensor:
         """The total cash at which E[U] = B on this batch, by one Newton step, as a multiple of sum(units).
 
@@ -113,17 +138,21 @@ class Primal(PrimalFormulation):
             marginal, direction = utility.gradient(positions), problem.group_units / units.sum()
             prices = sharing.sum(marginal * shares)
             price = batch.expect(prices) @ direction
+            price = torch.where(price > 0, price, torch.inf)  # a batch with no use for cash says nothing of it
         if sharing.floor is not None:
             # The projection passes no gradient to a member on the floor, who could then never leave it.
             # This term is zero, and its gradient lifts those who value cash more than their group does.
             pull = sharing.balance((marginal - sharing.to_members(prices)).clamp_min_(0) * (shares == 0), shares)
             deficits = deficits - (pull * (proposals - proposals.detach())).sum(1)
         deficit = batch.expect(deficits)
-        if math.isfinite(utility.supremum):
+        if math.isfinite(utility.supremum) and not problem.has_own_kinks:  # which may leave a batch no deficit
             needed = (deficit / problem.max_deficit).log() * (deficit.detach() / price)
         else:
             needed = (deficit - problem.max_deficit) / price
         total = self.totals.sum() + needed
+        if isinstance(batch, TailBatch):  # this adds zero, and has the other rows learn their best sharing too
+            others = batch.whole.expect(deficits) / price
+            total = total + OUTSIDE_THE_TAIL * (others - others.detach())
         self.totals = (self.totals + DAMPING * needed.detach() * direction).maximum(sharing.lowest_totals)
         return total / units.sum()
 
