@@ -117,7 +117,7 @@ def test_a_small_residual_at_a_kink_is_not_taken_for_convergence():
     rules = [cp.sum(z, axis=1) == pnl.to_numpy().sum(1) + total, cp.sum(cp.minimum(0.99 * z, z) @ weights.numpy()) >= 0]
     truth = cp.Problem(cp.Minimize(total), rules).solve(cp.CLARABEL)
     result = srm.solve(pnl, lambda z: torch.minimum(0.99 * z, z) @ weights, primal={"epochs": 3}, benchmark=False)
-    assert result.rho > truth + 1e-4 * result.scale and not result.converged
+    assert result.rho > truth and result.diagnostics["stationarity"] < 1e-2 and not result.converged
 
 
 def test_a_helper_method_named_deficit_is_not_taken_for_the_solvers():

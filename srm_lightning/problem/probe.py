@@ -28,6 +28,8 @@ FAR_MULTIPLES = (1e9, 1e12, 1e15)
 SEGMENTS, HUGE_UTILITY = 96, 1e100
 # After these bisections an interval is 1e-12 of its segment. A fall of this share of the derivative there is a jump.
 BISECTIONS, LEAST_JUMP = 40, 1e-6
+# A number of rows that is seldom the size of another axis.
+TRIAL_ROWS = 13
 
 
 def probe_points(pnl: Tensor, std: Tensor) -> Tensor:
@@ -122,3 +124,17 @@ def has_kinks(utility: Utility, points: Tensor) -> bool:
 def has_curvature(utility: Utility, points: Tensor) -> bool:
     """Whether U's Hessian is other than zero at any of a few of these `points`. If not, U is piecewise linear."""
     return bool(utility._to_second_order(points[:: max(len(points) // SEGMENTS, 1)])[2].any())
+
+
+def cells_a_row(utility: Utility, points: Tensor) -> int:
+    """How many numbers a row has in U's largest intermediate result, judged by what autograd keeps of it."""
+    rows, widths = points[:TRIAL_ROWS], [points.shape[1]]
+
+    def note(kept: Tensor) -> Tensor:
+        if TRIAL_ROWS in kept.shape:
+            widths.append(kept.numel() // TRIAL_ROWS)
+        return kept
+
+    with torch.autograd.graph.saved_tensors_hooks(note, lambda kept: kept):
+        utility.gradient(rows)
+    return max(widths)

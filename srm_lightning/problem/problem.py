@@ -3,7 +3,7 @@
 import copy
 import math
 import uuid
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from typing import Any
 
 import torch
@@ -12,8 +12,15 @@ from torch import Tensor, nn
 from srm_lightning.errors import InputError
 from srm_lightning.problem.exponential import Exponential
 from srm_lightning.problem.portable import register_tensors
-from srm_lightning.problem.probe import check_utility, estimate_supremum, has_curvature, has_kinks, probe_points
-from srm_lightning.problem.sample import Sample
+from srm_lightning.problem.probe import (
+    cells_a_row,
+    check_utility,
+    estimate_supremum,
+    has_curvature,
+    has_kinks,
+    probe_points,
+)
+from srm_lightning.problem.sample import BLOCK_CELLS, Sample
 from srm_lightning.problem.sharing import Groups, Sharing
 from srm_lightning.problem.tail import Tail, find_tail
 from srm_lightning.problem.utility import Expansion, FunctionUtility, Utility
@@ -88,6 +95,8 @@ class Problem(nn.Module):
         self.has_own_kinks = not self.utility.proven and has_kinks(self.utility, points)
         self.is_piecewise_linear = self.has_own_kinks and not has_curvature(self.utility, points)
         self.tail_width = 0.0
+        # A utility that sums over all pairs, say, is several times faster on blocks that stay in the cache.
+        self._rows_at_once = max(2 * BLOCK_CELLS // cells_a_row(self.utility, points), 1) if self.has_own_kinks else 0
         if not self.utility.proven and math.isinf(self.utility.supremum):
             self.utility.supremum = estimate_supremum(self.utility, self.std + self.mean.abs())
         self._check_threshold()
@@ -180,11 +189,17 @@ class Problem(nn.Module):
         The system is acceptable when the expected deficit is at most `max_deficit`.
         """
         # A user's class may have a method `deficit` that means something else, so only its U is asked.
-        return self.utility.deficit(positions) if self.utility.proven else Utility.deficit(self.utility, positions)
+        if self.utility.proven:
+            return self.utility.deficit(positions)
+        return torch.cat([Utility.deficit(self.utility, block) for block in self._blocks(positions)])
+
+    def _blocks(self, positions: Tensor) -> Sequence[Tensor]:
+        return positions.split(self._rows_at_once) if self._rows_at_once else [positions]
 
     def deficit_and_gradient(self, positions: Tensor) -> tuple[Tensor, Tensor]:
         """The deficits, (M,), and dU/dz, (M, N), of a user's utility."""
-        value, gradient = self.utility._to_first_order(positions)
+        blocks = (self.utility._to_first_order(block) for block in self._blocks(positions))
+        value, gradient = map(torch.cat, zip(*blocks, strict=True))
         return self.utility.deficit_origin - value, gradient
 
     def tail(self, sample: Sample, deficits: Tensor) -> Tail:

@@ -92,6 +92,8 @@ class Sharing(nn.Module):
         """Maxima over each group: (M, N) to (M, G)."""
         if self._identity:
             return values
+        if self.count == 1:
+            return values.amax(-1, keepdim=True)
         lowest = values.new_full((len(values), self.count), -torch.inf)
         return lowest.scatter_reduce_(1, self.group_of.expand_as(values), values, "amax")
 
@@ -105,7 +107,9 @@ class Sharing(nn.Module):
             A tensor that broadcasts to (..., N): with one group it stays (..., 1). It may be `values` itself, so don't
             change it in place.
         """
-        return values if self._identity or self.count == 1 else values[..., self.group_of]
+        if self._identity or self.count == 1:
+            return values
+        return values.gather(-1, self.group_of.expand(*values.shape[:-1], -1))
 
     def shares(self, weights: Tensor) -> Tensor:
         """`weights`, (..., N), scaled to sum to one within each group."""
@@ -158,11 +162,14 @@ class Sharing(nn.Module):
         under the floor are fixed there. The free set only shrinks, so there are at most N rounds.
         """
         height, spare = (cash - floor) / units, totals - self.sum(floor)
+        # Just under each group's highest member. That one stays free, even if its group has nothing to spare.
+        ceiling = self.largest(height)
+        ceiling = ceiling - (ceiling.abs() * torch.finfo(cash.dtype).eps + torch.finfo(cash.dtype).tiny)
         free = torch.ones_like(cash, dtype=torch.bool)
         while True:
             weights = units * free
             level = (self.sum(weights * height) - spare) / self.sum(weights)
-            kept = self.keep_one_free(free & (height > self.to_members(level)), free)
+            kept = free & ~(height <= self.to_members(level.minimum(ceiling)))
             if torch.equal(kept, free):
                 return free
             free = kept

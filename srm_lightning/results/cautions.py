@@ -9,6 +9,8 @@ from srm_lightning.results.result import Result
 from srm_lightning.scenarios.sources import Split
 
 HANDFUL = 10
+# With fewer rows of the tail than this for each group, the totals are fitted to those rows.
+ROWS_A_GROUP = 5
 # Under method paper, a miss of this share of the scale is more than the paper's own.
 LOOSE = 0.05
 
@@ -16,7 +18,20 @@ LOOSE = 0.05
 def cautions(result: Result, problem: Problem, split: Split) -> Iterator[str]:
     scenarios = split.evaluation
     unstressed = 1 / float((scenarios.probabilities**2 / scenarios.counts).sum())
-    if result.effective_scenarios < min(HANDFUL, unstressed / 2):
+    yield from _about_buffers(problem)
+    if problem.covers_everything:
+        yield (
+            "With gain_weight 0, the threshold 0 asks that every scenario be covered. rho then rests on each group's "
+            "one worst row, whatever the level, and has no standard error. A negative threshold tolerates some loss."
+        )
+    elif problem.level and (thin := _thin_tail(problem, unstressed)):
+        yield thin
+    elif result.effective_scenarios < min(HANDFUL, unstressed / 2) and problem.utility.saturates:
+        yield (
+            f"Some group's total rests on about {result.effective_scenarios:.1f} of {len(scenarios):,} scenarios, the "
+            "few in which it falls short. Its allocations and their standard errors are rough. Use more scenarios."
+        )
+    elif result.effective_scenarios < min(HANDFUL, unstressed / 2):
         yield (
             f"The stress density is concentrated on about {result.effective_scenarios:.1f} of {len(scenarios):,} "
             "scenarios, so rho rests on those few rows and the standard errors are unreliable. Use more "
@@ -24,9 +39,9 @@ def cautions(result: Result, problem: Problem, split: Split) -> Iterator[str]:
         )
     elif unstressed < HANDFUL:
         yield f"There are only {len(scenarios)} scenarios in effect, too few for reliable standard errors."
-    if result.allocation_stderr.isna().any():
+    if result.allocation_stderr.isna().any() and not problem.covers_everything:
         yield "The allocations have no standard errors, since the utility has no curvature where they lie."
-    elif problem.utility.kinked and (tied := _often_tied(problem)):
+    elif problem.utility.kinked and not problem.covers_everything and (tied := _often_tied(problem)):
         yield (
             f"Many scenarios have the very same P&L for {listed(tied)}. Under a utility with kinks the allocations "
             "can then jump from one sample to the next, by far more than their standard errors."
@@ -39,7 +54,33 @@ def cautions(result: Result, problem: Problem, split: Split) -> Iterator[str]:
     if split.held_out is not None and result.diagnostics["holdout_expected_utility"] is None:
         yield "The utility overflows on the held-out rows: this capital is far from enough for them."
     yield from _without_effect(result, problem)
-    yield from _unconstrained(result) if result.upper is None else _unproven(result)
+    yield from _unconstrained(result) if result.upper is None else _unproven(result, problem)
+
+
+def _about_buffers(problem: Problem) -> Iterator[str]:
+    if problem.held is not None and problem.sharing.floor is None and not problem.sharing.deterministic:
+        yield (
+            "Cash is pooled with no floor, so one institution's buffer is spent on another's loss, and rho may be far "
+            "too low for a fund. Set sharing.floor to 0 to leave each its own buffer."
+        )
+
+
+def _thin_tail(problem: Problem, rows: float) -> str | None:
+    """`rows` is the number of equally likely scenarios that the table amounts to."""
+    in_tail, groups = rows * (1 - problem.level), problem.sharing.count
+    if in_tail < 1 - 1e-9:
+        return (
+            f"At level {problem.level:g} the tail holds {in_tail:.2g} of one scenario, so the answer is that of the "
+            "single worst, and its standard errors mean nothing. Use more scenarios, or a lower level."
+        )
+    if in_tail < max(HANDFUL, ROWS_A_GROUP * groups) - 1e-9:
+        fitted = f" for {groups} totals" if groups > 1 else ""
+        return (
+            f"At level {problem.level:g} the tail holds only {in_tail:.3g} scenarios{fitted}. The answer fits those "
+            "very rows, so it may fall short on others, and its standard errors are rough. scenarios.holdout shows by "
+            "how much. Use more scenarios, or a lower level."
+        )
+    return None
 
 
 def _without_effect(result: Result, problem: Problem) -> Iterator[str]:
@@ -71,7 +112,17 @@ def _often_tied(problem: Problem) -> list[str]:
     return [name for name, count in zip(problem.names, ties, strict=True) if max(len(pnl) / 5, 1) < count < len(pnl)]
 
 
-def _unproven(result: Result) -> Iterator[str]:
+def _unproven(result: Result, problem: Problem) -> Iterator[str]:
+    if problem.has_own_kinks and not result.converged:
+        cause = (
+            "The cuts didn't close the gap, or showed that the utility isn't concave. Check that it is, or raise the "
+            "tolerance."
+            if problem.sharing.deterministic
+            else "Your utility has kinks, and with pooled cash no bound is proven for those. Set sharing.groups to "
+            "none, use a built-in utility, or smooth the kinks, say with softplus in place of relu."
+        )
+        yield f"Not converged: rho is enough capital, but may be more than is needed. {cause}"
+        return
     if result.lower is None:
         yield (
             "No lower bound could be proven, as happens when a utility has kinks or isn't concave. rho is still "

@@ -126,7 +126,7 @@ def _by_continuation(problem: Problem, response: Response, start: Tensor, gap: f
 
     That goes on until smoothing costs at most `gap`. A last root, with the kinks restored, makes the totals acceptable.
     """
-    tail_scale, candidates = _tail_scale(problem, response, start), Candidates(response)
+    tail_scale, candidates = _tail_scale(problem, response, start), Candidates(problem, response)
     if problem.sharing.count == 1 and not problem.utility.kinked:  # a root alone, which kinks don't hinder
         width = WIDTHS[-1]
     for current_width in (each for each in WIDTHS if not width or each <= width):
@@ -151,6 +151,8 @@ def _tail_scale(problem: Problem, response: Response, totals: Tensor) -> float:
     """The utility in which the width of the tail's edge is counted: how far the tail's mean lies from the mean."""
     if not problem.level:
         return 0.0
+    if problem.utility.saturates:  # most rows have no deficit, so at acceptable totals that distance is about this
+        return problem.max_deficit
     point, mean = response.at(problem, totals), response.sample.expect(response.deficits(problem, totals))
     # Where all the rows tie there is no such distance, and a small change in the totals stands in.
     scale = max(point.deficit - float(mean), LEAST_TAIL_SCALE * float(point.gradient @ problem.group_std))
@@ -165,8 +167,7 @@ def _smoothing_cost(problem: Problem, smooth: Problem, response: Response, total
     if isinstance(response, Projected) and problem.utility.kinked:
         cash = response.cash(problem, totals)
         planes = sample.map(lambda rows, block: smooth.utility.tangent_deficit(block.pnl + cash[rows]))
-        deficits = response.deficits(problem, totals)
-        smoothed = response.deficits(smooth, totals) if problem.level else deficits
+        smoothed, deficits = response.both_deficits(smooth, problem, totals)
     else:
         planes = deficits = smoothed = response.deficits(problem, totals)
     weighted = smooth.tail(sample, smoothed).weighted(sample) if problem.level else sample

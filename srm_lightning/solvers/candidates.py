@@ -1,43 +1,71 @@
-"""Only the tail decides the totals, so they are solved for on a generous set of the worst rows."""
+"""Only some rows decide the totals, so they are solved for on a generous set of the worst."""
 
 import torch
 from torch import Tensor
 
 from srm_lightning.problem.problem import Problem
+from srm_lightning.problem.sample import Sample
 from srm_lightning.problem.tail import find_tail
 from srm_lightning.solvers.response import Point, Response
 from srm_lightning.solvers.totals import solve_totals
 
-# The candidates are the worst rows with this many times the tail's probability.
-GENEROSITY = 2.5
+# The candidates are the worst rows, with this many times the probability of those that matter.
+GENEROSITY = 2.0
 # Leaving out rows is worth its checks only if at least this many can go.
 LEAST_SAVING = 500
 
 
+def rows_that_matter(problem: Problem, sample: Sample, deficits: Tensor, true_deficits: Tensor) -> Tensor:
+    """Which rows, (M,), are in the tail of `deficits`. If U saturates, a row that is covered doesn't count."""
+    matter = (
+        problem.tail(sample, deficits).factors > 0 if problem.level else torch.ones_like(deficits, dtype=torch.bool)
+    )
+    return matter & (true_deficits > 0) if problem.utility.saturates else matter
+
+
+def generous(sample: Sample, deficits: Tensor, matter: Tensor) -> Tensor:
+    """Those rows, and the next worst."""
+    share = GENEROSITY * float(sample.expect(matter.to(deficits.dtype)))
+    return matter | (find_tail(sample, deficits, 1 - min(share, 1)).factors > 0) if share else matter
+
+
+def lumped(sample: Sample, deficits: Tensor, chosen: Tensor) -> tuple[Sample, Tensor]:
+    """Weights under which this rank's best row stands for all that aren't `chosen`, and the rows that remain.
+
+    That changes no mean over the tail, so long as the rows left out are before its edge, or have no deficit.
+    """
+    best, kept = deficits.argmin(), chosen.clone()
+    kept[best] = True
+    weights = sample.weights * kept
+    weights[best] += sample.weights[~kept].sum()
+    return Sample(sample.pnl, weights, sample.sharded), sample.rows_where(kept)
+
+
 class Candidates:
-    """Row generation: solve on the candidates, check the other rows, and widen the set if one of them belongs.
+    """Row generation: solve on the candidates, check the other rows, and widen the set if one of them matters.
 
     `response` is the one that was given, on the candidates of the last solve.
     """
 
-    def __init__(self, whole: Response) -> None:
-        self.response = self._whole = whole
+    def __init__(self, problem: Problem, whole: Response) -> None:
+        self.problem, self.response, self._whole = problem, whole, whole
         self._chosen = torch.zeros_like(whole.sample.weights, dtype=torch.bool)
+        self._count = float(whole.sample.total(self._chosen.new_full((), len(whole.sample), dtype=torch.float64)))
 
-    def solve(self, problem: Problem, start: Tensor, precision: float) -> Point:
-        """`solve_totals` for the whole sample."""
+    def solve(self, smooth: Problem, start: Tensor, precision: float) -> Point:
+        """`solve_totals` for the whole sample, on a `smooth` copy of the problem."""
         whole, sample = self._whole, self._whole.sample
-        wider_level = 1 - GENEROSITY * (1 - problem.level)
-        if wider_level * float(sample.total(sample.weights.new_tensor(len(sample)))) < LEAST_SAVING:
-            return solve_totals(problem, whole, start, precision)
-        point = None if self.response is whole else solve_totals(problem, self.response, start, precision)
+        if self._count * (1 if smooth.utility.saturates else 1 - GENEROSITY * (1 - smooth.level)) < LEAST_SAVING:
+            return solve_totals(smooth, whole, start, precision)
+        point = None if self.response is whole else solve_totals(smooth, self.response, start, precision)
         while True:
             start = start if point is None else point.totals
-            deficits = whole.deficits(problem, start)
-            missing = (problem.tail(sample, deficits).factors > 0) & ~self._chosen
-            if point is not None and not sample.total(missing.sum().to(deficits.dtype)):
+            deficits, true_deficits = whole.both_deficits(smooth, self.problem, start)
+            matter = rows_that_matter(smooth, sample, deficits, true_deficits)
+            if point is not None and not sample.expect((matter & ~self._chosen).to(deficits.dtype)):
                 return point
-            self._chosen |= missing | (find_tail(sample, deficits, wider_level).factors > 0)
-            self._chosen[0] = True  # no rank may be empty
-            self.response = whole.on(sample, sample.rows_where(self._chosen))
-            point = solve_totals(problem, self.response, start, precision)
+            self._chosen |= generous(sample, deficits, matter)
+            if not sample.expect(self._chosen.to(deficits.dtype)):  # every row is covered, so the start is too high
+                self._chosen |= find_tail(sample, deficits, 1 - LEAST_SAVING / self._count).factors > 0
+            self.response = whole.on(*lumped(sample, deficits, self._chosen))
+            point = solve_totals(smooth, self.response, start, precision)

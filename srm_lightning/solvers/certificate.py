@@ -60,8 +60,33 @@ def certify(problem: Problem, sample: Sample, density: Tensor, kappa: float, sta
 
     lagrangian, allowance, at_start, magnitude = map(float, sample.accumulate(parts))
     found = math.isfinite(lagrangian) and allowance <= MAX_RESIDUAL * float(std.sum())
+    if not found and utility.kinked and sharing.floor is not None:
+        return Certificate(_bound_from_the_floor(problem, sample, density, start), at_start / float(std.sum()))
     lower = float(mean_totals.sum()) + lagrangian - allowance - SUM_ROUNDING * magnitude
     return Certificate(lower if found else None, at_start / float(std.sum()))
+
+
+def _bound_from_the_floor(problem: Problem, sample: Sample, density: Tensor, start: Tensor) -> float | None:
+    """L for a kinked utility with a floor, with the largest kappa at which no residual kappa dU/dz - theta is positive.
+
+    The Lagrangian of the tangent planes is linear in the cash, and then least on the floor, however large the residual.
+    """
+    sharing, utility, floor = problem.sharing, problem.utility, problem.sharing.floor
+    assert floor is not None
+
+    def steepest(rows: slice, block: Sample) -> Tensor:
+        ratios = sharing.largest(utility.gradient(block.pnl + start[rows])) / density[rows]
+        return ratios.nan_to_num(0, torch.inf).amax(1)
+
+    def parts(rows: slice, block: Sample) -> list[Tensor]:
+        positions = block.pnl + start[rows]
+        on_floor = utility.tangent_deficit(positions) + (utility.gradient(positions) * (start[rows] - floor)).sum(1)
+        return [block.expect(on_floor), block.expect(on_floor.abs())]
+
+    deficit, magnitude = map(float, sample.accumulate(parts))
+    if not 0 < (steepness := float(sample.maximum(sample.map(steepest)))) < math.inf:
+        return None
+    return float(floor.sum()) + (deficit - problem.max_deficit - SUM_ROUNDING * magnitude) / steepness
 
 
 def _residual_allowance(

@@ -1,109 +1,32 @@
 """The cheapest totals for a user's utility with kinks, by cutting planes.
 
-The mean deficit D(c) is convex in the totals c, (G,). So at any point c_k, with the supergradient s_k of the mean
-utility there, every acceptable c obeys the cut
-
-    s_k' (c - c_k) >= D(c_k) - max_deficit.
-
-The linear programme over the cuts is a lower bound on rho, and any c, shifted until it is acceptable, an upper bound.
-Plain cutting planes zigzag. The first points therefore come from a quasi-Newton method, SLSQP, and the rest from the
-programme within a box around the best point (Marsten's boxstep method).
+The linear programme over the cuts is a lower bound on rho, and any totals, shifted until they are acceptable, are an
+upper bound. Plain cutting planes zigzag. The first points therefore come from a quasi-Newton method, SLSQP, and the
+rest from the level method: each is the nearest to the best so far at which the cuts still allow a given saving.
 """
 
-import math
-from typing import Any, NamedTuple
+from typing import Any
 
 import numpy as np
 import torch
 from torch import Tensor
 
-from srm_lightning.errors import UnboundedError
 from srm_lightning.problem.problem import Problem
 from srm_lightning.scenarios.table import Array
-from srm_lightning.solvers.newton import RUNAWAY
+from srm_lightning.solvers.cuts import Cuts, as_array
 from srm_lightning.solvers.response import Point, Response
 from srm_lightning.solvers.root import find_root
 
-# Each cut is taken up to this many standard deviations above its point, at random. Exactly on a kink, where a zero
-# P&L on a floor of zero lands, autograd's value need not be a supergradient.
-JITTER = 1e-9
-# Cuts converge slowly, so they aim at this multiple of the gap that smoothing may cost: a tenth of the tolerance.
-GAP_FACTOR = 100
-# Under this share of the scale, a gap is lost in the jitter.
+# Cuts converge slowly, so they aim at this multiple of the gap that smoothing may cost: a fifth of the tolerance.
+GAP_FACTOR = 200
+# Under this share of the scale, a gap is lost in the cuts' jitter.
 LEAST_GAP = 1e-8
-# HiGHS has absolute tolerances of 1e-7, so the programme counts the scale as this many units of money.
-MONEY_STEPS = 1e3
-# SLSQP gets this many iterations, and the box method a number that grows with the groups.
-QUASI_NEWTON_STEPS, BOX_STEPS, BOX_STEPS_A_GROUP = 100, 100, 12
-# The first box reaches this far, in the scaled variables. It grows after a success, and shrinks after a failure.
-FIRST_RADIUS, GROWTH, SHRINKAGE = 1e-3, 2.0, 0.9
-# A cut that lies above D at another point by this share of the terms in it shows that U is not concave.
-CUT_ROUNDING = 1e-9
-
-
-class _Programme(NamedTuple):
-    """The cuts' `multipliers`, (K,); the best `step` from the centre, (G,); and its sum, which is at most zero."""
-
-    multipliers: Array
-    step: Array
-    value: float
-
-
-class _Cuts:
-    """Evaluates points, and keeps their cuts."""
-
-    def __init__(self, problem: Problem, response: Response) -> None:
-        self.problem, self.response = problem, response
-        self.std, self.lowest = _numpy(problem.group_std), _numpy(problem.sharing.lowest_totals)
-        self.points: list[Point] = []
-        self._rng = np.random.default_rng(0)
-
-    def add(self, totals: Array) -> Point:
-        if np.abs(totals).sum() > RUNAWAY * (self.problem.scale + float(self.problem.mean.abs().sum())):
-            raise UnboundedError
-        jittered = np.maximum(totals, self.lowest) + JITTER * self.std * self._rng.random(len(totals))
-        point = self.response.at(self.problem, self.problem.group_std.new_tensor(jittered))
-        if math.isfinite(point.deficit) and point.gradient.isfinite().all():
-            self.points.append(point)
-        return point
-
-    def arrays(self) -> tuple[Array, Array, Array]:
-        """The points c_k and supergradients s_k, (K, G), and the excesses D(c_k) - max_deficit, (K,)."""
-        totals, gradients = (
-            _numpy(torch.stack([getattr(p, key) for p in self.points])) for key in ("totals", "gradient")
-        )
-        return totals, gradients, np.array([point.deficit for point in self.points]) - self.problem.max_deficit
-
-    def programme(self, centre: Array, radius: Array | None = None) -> _Programme | None:
-        """The least sum of a step from `centre` that obeys every cut, within `radius`; or None if there is no least.
-
-        HiGHS solves its dual: maximise sum_k m_k b_k - above' u - below' v over m, u, v >= 0 with sum_k m_k s_k - u + v
-        = 1, where b_k is what cut k asks of the step. Those equations are free of the institutions' sizes.
-        """
-        from scipy.optimize import linprog  # slow to import
-
-        totals, gradients, excesses = self.arrays()
-        sizes, identity = np.maximum(gradients.max(1), 1e-300), np.eye(len(centre))
-        asked = (excesses + ((totals - centre) * gradients).sum(1)) / sizes
-        above = np.full(len(centre), np.inf) if radius is None else radius
-        reach = np.r_[above, np.minimum(above, centre - self.lowest)]
-        bounded, useful = np.isfinite(reach), gradients.any(1)
-        costs = np.r_[-asked[useful], reach[bounded]] * (MONEY_STEPS / self.problem.scale)
-        columns = np.hstack([(gradients / sizes[:, None])[useful].T, np.hstack([-identity, identity])[:, bounded]])
-        found = linprog(costs, A_eq=columns, b_eq=np.ones(len(centre)), method="highs-ds", options={"presolve": False})
-        if found.status:
-            return None
-        multipliers, in_money = np.zeros(len(sizes)), -self.problem.scale / MONEY_STEPS
-        multipliers[useful] = np.maximum(found.x[: useful.sum()], 0) / sizes[useful]
-        return _Programme(multipliers, found.eqlin.marginals * in_money, found.fun * in_money)
-
-    def are_consistent(self) -> bool:
-        """Whether every cut lies under D at every point that was evaluated, as it must if U is concave."""
-        totals, gradients, excesses = self.arrays()
-        totals = totals - totals[-1]
-        planes = (excesses + (totals * gradients).sum(1))[:, None] - gradients @ totals.T
-        terms = (np.abs(excesses) + gradients @ self.std)[:, None] + gradients @ np.abs(totals).T + np.abs(excesses)
-        return bool((planes - excesses <= CUT_ROUNDING * (terms + abs(self.problem.max_deficit))).all())
+# SLSQP gets this many iterations, and the level method a number that grows with the groups.
+QUASI_NEWTON_STEPS, LEVEL_STEPS, LEVEL_STEPS_A_GROUP = 100, 200, 10
+# The saving that is sought doubles after a point that achieves this share of it, and otherwise falls by SHRINKAGE.
+SUCCESS, SHRINKAGE = 0.3, 0.8
+# It stays above this share of the goal. Seeking less than the goal keeps the cuts close to the best point.
+LEAST_SAVING = 0.03
 
 
 def cutting_planes(
@@ -113,36 +36,42 @@ def cutting_planes(
 
     There are no cuts if none bound it, or if the groups share cash: D is then that of `response`, and not the least.
     """
-    cuts, goal = _Cuts(problem, response), max(GAP_FACTOR * gap, LEAST_GAP * problem.scale)
+    cuts, goal = Cuts(problem, response), max(GAP_FACTOR * gap, LEAST_GAP * problem.scale)
     # D's curvature in a total goes as 1 / std, so in these units it is alike for large and small groups.
     unit = np.sqrt(cuts.std * cuts.std.sum())
-    best = find_root(problem, response, cuts.add(_numpy(start)))
-    other = find_root(problem, response, cuts.add(_quasi_newton(cuts, _numpy(best.totals), unit, goal)))
-    best, radius = min(best, other, key=lambda point: float(point.totals.sum())), FIRST_RADIUS
+    best = _acceptable(cuts, as_array(start))
+    best = min(best, _acceptable(cuts, _quasi_newton(cuts, best, unit, goal)), key=np.sum)
     if not problem.sharing.deterministic:
-        return best.totals, None, None
-    cuts.add(_numpy(best.totals))
-    for _ in range(BOX_STEPS + BOX_STEPS_A_GROUP * len(unit)):
-        centre = _numpy(best.totals)
-        boxed = cuts.programme(centre, radius * unit)
-        if boxed is None:
+        return start.new_tensor(best), None, None
+    best = _level_method(cuts, best, unit, goal)
+    if (bound := cuts.bound(best)) is None or not cuts.are_consistent():
+        return start.new_tensor(best), None, None
+    used = np.flatnonzero(bound.multipliers)
+    points = torch.stack([cuts.points[k].totals for k in used] or [cuts.points[-1].totals])
+    return start.new_tensor(best), points, start.new_tensor(bound.multipliers[used if len(used) else [-1]])
+
+
+def _acceptable(cuts: Cuts, totals: Array) -> Array:
+    return as_array(find_root(cuts.problem, cuts.response, cuts.add(totals)).totals)
+
+
+def _level_method(cuts: Cuts, best: Array, unit: Array, goal: float) -> Array:
+    """The best acceptable totals, once the cuts rule out a saving of `goal` on them, or the steps run out."""
+    saving = least = LEAST_SAVING * goal
+    for _ in range(LEVEL_STEPS + LEVEL_STEPS_A_GROUP * len(unit)):
+        if saving <= goal and (bound := cuts.bound(best)) is not None and bound.gap <= goal:
             break
-        if -boxed.value <= goal:  # nothing is left to gain nearby, so perhaps nowhere
-            if (proof := cuts.programme(centre)) is not None and -proof.value <= goal:
-                break
-            radius *= GROWTH
-        trial = cuts.add(centre + boxed.step)
-        if _sum_at_root(problem, trial) < centre.sum() + min(boxed.value, -goal) / 10:
-            shifted = find_root(problem, response, trial)
-            if shifted.totals.sum() < best.totals.sum():
-                best, radius = shifted, radius * GROWTH
+        if (point := cuts.project(best, saving, unit)) is None:
+            saving /= 2
+            continue
+        trial = cuts.add(point)
+        if _sum_at_root(cuts.problem, trial) < best.sum() - SUCCESS * saving:
+            shifted = as_array(find_root(cuts.problem, cuts.response, trial).totals)
+            if shifted.sum() < best.sum():
+                best, saving = shifted, 2 * saving
                 continue
-        radius *= SHRINKAGE
-    proof = cuts.programme(_numpy(best.totals))
-    if proof is None or not cuts.are_consistent():
-        return best.totals, None, None
-    used = np.flatnonzero(proof.multipliers)
-    return best.totals, torch.stack([cuts.points[k].totals for k in used]), start.new_tensor(proof.multipliers[used])
+        saving = max(SHRINKAGE * saving, least)
+    return best
 
 
 def _sum_at_root(problem: Problem, point: Point) -> float:
@@ -151,7 +80,7 @@ def _sum_at_root(problem: Problem, point: Point) -> float:
     return float(point.totals.sum()) + ((point.deficit - problem.max_deficit) / price if price > 0 else 0.0)
 
 
-def _quasi_newton(cuts: _Cuts, start: Array, unit: Array, goal: float) -> Array:
+def _quasi_newton(cuts: Cuts, start: Array, unit: Array, goal: float) -> Array:
     """Where SLSQP gets to from the acceptable totals `start`. Each point that it asks about leaves a cut."""
     from scipy.optimize import minimize  # slow to import
 
@@ -167,7 +96,7 @@ def _quasi_newton(cuts: _Cuts, start: Array, unit: Array, goal: float) -> Array:
     acceptable: dict[str, Any] = {
         "type": "ineq",
         "fun": lambda x: np.nan_to_num((problem.max_deficit - at(x).deficit) / utility_scale, nan=-1e9, neginf=-1e9),
-        "jac": lambda x: np.nan_to_num(_numpy(at(x).gradient) * unit / utility_scale),
+        "jac": lambda x: np.nan_to_num(as_array(at(x).gradient) * unit / utility_scale),
     }
     found = minimize(
         lambda x: x @ unit / scale,
@@ -180,8 +109,3 @@ def _quasi_newton(cuts: _Cuts, start: Array, unit: Array, goal: float) -> Array:
     )
     reached: Array = start + np.nan_to_num(found.x) * unit
     return reached
-
-
-def _numpy(values: Tensor) -> Array:
-    array: Array = values.cpu().numpy()
-    return array

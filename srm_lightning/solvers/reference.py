@@ -15,7 +15,7 @@ from srm_lightning.solvers.acceptable_totals import (
     cheapest_totals,
     rough_totals,
 )
-from srm_lightning.solvers.certificate import certify
+from srm_lightning.solvers.certificate import MAX_RESIDUAL, certify
 from srm_lightning.solvers.covering import covering_solution
 from srm_lightning.solvers.cut_certificate import certify_cuts
 from srm_lightning.solvers.density import implied_density, judged_rows, over_all_rows, prices_at
@@ -27,6 +27,8 @@ from srm_lightning.solvers.supergradient import ascend_rows
 
 # Smoothing the kinks may widen the bracket by this share of the tolerance: too little to decide the verdict.
 SMOOTHING_SHARE = 1e-3
+# No coarser smoothing would beat a gap of this share of the scale by enough to matter.
+NARROW_ENOUGH = 1e-7
 # Under a user's utility with kinks, each round of sharing starts with steps of this many units.
 FIRST_STEP_LENGTHS = (2.0, 0.5, 0.1, 0.01)
 
@@ -85,19 +87,22 @@ def _better_shared(problem: Problem, sample: Sample, cash: Tensor, length: float
 def bracket_or_coarsen(
     problem: Problem, response: Projected, acceptable: AcceptableTotals
 ) -> tuple[AcceptableTotals, Solution]:
-    """Acceptable totals with their `bracket`: the given ones, unless only others yield a lower bound.
+    """Acceptable totals with their `bracket`: the given ones, unless others yield a narrower one.
 
-    Kinks may be smoothed so narrowly that rounding keeps the certificate's residual too large. The totals are then
-    solved again at each wider width in turn, and the first that has a lower bound is returned.
+    Kinks may be smoothed so narrowly that rounding keeps the certificate's residual large. The totals are then solved
+    again at each wider width in turn, until the residual is small.
     """
-    given = bracket(problem, response, acceptable)
-    if given.lower is None and acceptable.width and problem.utility.kinked:
-        coarser = acceptable
-        for width in sorted(each for each in WIDTHS if each > acceptable.width):
-            coarser = cheapest_totals(problem, response, coarser.anchor, math.inf, width)
-            if (solution := bracket(problem, response, coarser)).lower is not None:
-                return coarser, solution
-    return acceptable, given
+    tried = [(acceptable, bracket(problem, response, acceptable))]
+    wider = sorted(each for each in WIDTHS if each > acceptable.width > 0 and problem.utility.kinked)
+    for width in wider:
+        coarser, solution = tried[-1]
+        if solution.lower is not None and (solution.stationarity or 0) <= MAX_RESIDUAL:
+            break
+        if solution.gap <= NARROW_ENOUGH * problem.scale:
+            break
+        coarser = cheapest_totals(problem, response, coarser.anchor, math.inf, width)
+        tried.append((coarser, bracket(problem, response, coarser)))
+    return min(tried, key=lambda each: each[1].gap)
 
 
 def bracket(problem: Problem, response: Projected, acceptable: AcceptableTotals) -> Solution:

@@ -52,6 +52,10 @@ class Response(ABC):
     def deficits(self, problem: Problem, totals: Tensor) -> Tensor:
         """Each row's deficit at these totals, (M,)."""
 
+    def both_deficits(self, smooth: Problem, problem: Problem, totals: Tensor) -> Sequence[Tensor]:
+        """`deficits` under the smoothed utility, and under the true one."""
+        return [self.deficits(problem, totals)] * 2
+
     @abstractmethod
     def on(self, sample: Sample, rows: Tensor) -> "Response":
         """The same rule for some `rows` of `sample`, which has this one's scenarios and may weigh them otherwise."""
@@ -62,7 +66,8 @@ class Response(ABC):
             return self._expectations(problem, totals)
         deficits = self.deficits(problem, totals)
         tail, width, share = problem.tail(self.sample, deficits), problem.tail_width, 1 - problem.level
-        rows = self.sample.rows_where(tail.factors > 0)
+        # If U saturates, many covered rows may tie on the edge. With no deficit they add nothing.
+        rows = self.sample.rows_where((tail.factors > 0) & ((deficits > 0) | (not problem.utility.saturates)))
         in_tail = self.on(tail.weighted(self.sample), rows)
         if not width:
             return in_tail._expectations(problem, totals)
@@ -131,6 +136,13 @@ class Projected(Response):
 
     def deficits(self, problem: Problem, totals: Tensor) -> Tensor:
         return self.sample.map(lambda rows, block: problem.deficit(block.pnl + self._project(problem, totals, rows)[0]))
+
+    def both_deficits(self, smooth: Problem, problem: Problem, totals: Tensor) -> Sequence[Tensor]:
+        def both(rows: slice, block: Sample) -> Tensor:
+            positions = block.pnl + self._project(problem, totals, rows)[0]
+            return torch.stack([smooth.deficit(positions), problem.deficit(positions)], 1)
+
+        return self.sample.map(both).unbind(1)
 
     def on(self, sample: Sample, rows: Tensor) -> "Projected":
         return Projected(sample.take(rows), None if self.proposals is None else self.proposals[rows])

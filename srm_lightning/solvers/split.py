@@ -73,7 +73,7 @@ def balanced_direction(problem: Problem, point: Point) -> Tensor:
     rate. If that can't be solved, or all the groups are on their floor, they are proportional to u.
     """
     units, free = problem.group_units, point.totals > problem.sharing.lowest_totals
-    if not free.any():
+    if problem.has_own_kinks or not free.any():  # with kinks, a group on its floor may be the only one that helps
         return units / units.sum()
     jacobian = _log_jacobian(problem, point, DIRECTION_DAMPING)[free][:, free]
     rates = torch.linalg.solve_ex(jacobian, torch.ones_like(jacobian[0])).result

@@ -25,6 +25,7 @@ from torch import Tensor
 from srm_lightning.problem.problem import Problem
 from srm_lightning.problem.sample import Sample
 from srm_lightning.problem.tail import Tail, find_tail
+from srm_lightning.solvers.candidates import generous, lumped
 from srm_lightning.solvers.density import judged_rows, prices_at
 from srm_lightning.solvers.newton import newton_step, shift_total
 from srm_lightning.solvers.solution import Solution
@@ -89,11 +90,16 @@ def standard_errors(
     # it is a kernel estimate of that density, with the bandwidth M^(-1/3) for the M rows that are judged.
     bandwidth = min(float(sample.expect(draw_weights)) / (1 - problem.level), 1) ** (1 / 3)
     smooth = problem.smoothed(bandwidth if problem.utility.kinked else 0.0)
-    in_tail = density
-    if problem.level:
-        prices = prices_at(smooth, judged, cash[judged_at])
+    in_tail, judged_cash = density, cash[judged_at]
+    if problem.utility.saturates:  # rows that are covered with room to spare have no bearing
+        smoothed = judged.map(lambda rows, block: smooth.deficit(block.pnl + judged_cash[rows]))
+        as_likely = Sample(judged.pnl, sample.weights[judged_at], sample.sharded)
+        weighted, kept = lumped(judged, smoothed, generous(as_likely, smoothed, deficits[judged_at] > 0))
+        judged, judged_cash = weighted.take(kept), judged_cash[kept]
+    if problem.level or problem.utility.saturates:
+        prices = prices_at(smooth, judged, judged_cash)
         in_tail = (prices / judged.expect(prices)).nan_to_num(1, 1, 1)
-    mean_prices, hessian, jacobian = _sensitivities(problem, smooth, judged, cash[judged_at], in_tail, allocations)
+    mean_prices, hessian, jacobian = _sensitivities(problem, smooth, judged, judged_cash, in_tail, allocations)
     kappa = float((units * free).sum() / ((units * free) @ mean_prices))
     edge = _at_the_edge(smooth, sample, deficits, cash, mean_prices, allocations, bandwidth)
     to_totals = _influence_on_totals(kappa * (hessian + edge.hessian), units, free)
