@@ -10,6 +10,7 @@ from srm_lightning.version import VERSION
 
 if TYPE_CHECKING:
     from srm_lightning.api.collect import collect as collect
+    from srm_lightning.api.compare import compare as compare
     from srm_lightning.api.load import load as load
     from srm_lightning.api.solve import solve as solve
     from srm_lightning.errors import InputError as InputError
@@ -39,6 +40,7 @@ __version__ = VERSION
 
 _HOMES = {
     "api.solve": ["solve"],
+    "api.compare": ["compare"],
     "results.result": ["Result"],
     "api.load": ["load"],
     "api.collect": ["collect"],

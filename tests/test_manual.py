@@ -11,6 +11,7 @@ from helpers import ROOT, numbers
 import srm_lightning as srm
 from srm_lightning.config import settings
 from srm_lightning.config.parts import SchedulerPart
+from srm_lightning.results.store import _FIELDS
 
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
 NUMBER = r"-?\d+\.\d+"
@@ -70,6 +71,7 @@ def test_every_key_field_and_name_is_documented():
     keys = {key for section in [*sections, SchedulerPart] for key in section.model_fields}
     result = numbers(ROOT / "tests/saved_run_v1")
     assert {*keys, *result, *result["benchmark"], *result["diagnostics"]} <= quoted("docs/reference.md")
+    assert {*_FIELDS, *srm.load(ROOT / "tests/saved_run_v1").yardsticks} <= quoted("docs/reference.md")
     assert set(srm.__all__) <= quoted("docs/python.md") | quoted("docs/extending.md")
 
 

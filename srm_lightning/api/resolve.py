@@ -1,6 +1,7 @@
 """The problem that a config describes, and the config that repeats it."""
 
 import hashlib
+from collections.abc import Collection
 from typing import Any
 
 from srm_lightning.config import yaml_files
@@ -37,14 +38,19 @@ def resolve(config: Config, problem: Problem, split: Split) -> Config:
     return validate(dict(config) | changed | problem.describe())
 
 
-def fingerprints(config: Config, problem: Problem, split: Split) -> dict[str, str]:
-    """Digests of everything that must be unchanged for a run to be resumed."""
-    sections = config.model_dump(exclude={"output_dir", "scenarios", "trainer", "wandb"})
+def fingerprints(config: Config, problem: Problem, split: Split, columns: Collection[str] = ()) -> dict[str, str]:
+    """Digests of everything that must be unchanged for a run to be resumed.
+
+    `columns` are the keys whose values a resumed run takes from the institution table again.
+    """
+    sections = config.model_dump(exclude={"output_dir", "scenarios", "institution_table", "trainer", "wandb"})
     for stage in ("primal", "dual"):
         sections[stage] = {key: value for key, value in sections[stage].items() if (key, value) not in _ADDED}
     parts = {name: yaml_files.dump(value) for name, value in sections.items() if (name, value) not in _ADDED}
     tables = {id(table): table for table in (split.train, split.evaluation)}.values()
     parts["scenarios"] = "".join(table.fingerprint() for table in tables) + ("fresh" if split.fresh else "")
+    if columns:
+        parts["institution_table"] = yaml_files.dump({key: config.at(key) for key in columns})
     if not problem.utility.proven:  # its code may change under the same name, so ask it for some values
         values = problem.utility(problem.sketch.pnl[:64])
         parts["utility"] += " ".join(f"{value:.7g}" for value in values.tolist())

@@ -7,6 +7,7 @@ from functools import partial
 from pathlib import Path
 from typing import Any
 
+from srm_lightning.api.inputs import InMemory, read_inputs, with_columns
 from srm_lightning.api.reference import Reference
 from srm_lightning.api.resolve import build_problem, fingerprints, resolve
 from srm_lightning.config.settings import Config
@@ -16,7 +17,6 @@ from srm_lightning.results.folder import begin, reopen
 from srm_lightning.results.report.terminal import ProgressBar
 from srm_lightning.results.result import Result
 from srm_lightning.results.store import write_history, write_result
-from srm_lightning.scenarios.sources import load_split
 from srm_lightning.training.observer import Observer
 from srm_lightning.training.signals import Signals
 
@@ -24,15 +24,16 @@ from srm_lightning.training.signals import Signals
 class Run(Observer):
     """Building it reads the scenarios and checks the problem. Only the leading rank writes or prints."""
 
-    def __init__(self, config: Config, folder: Path | None, table: Any = None, utility: Any = None) -> None:
+    def __init__(self, config: Config, folder: Path | None, memory: InMemory) -> None:
         super().__init__()
         self.folder = folder
         config, solver = (config, Reference) if config.method == "reference" else _training(config)
-        self.split = load_split(config.scenarios, config.seed, table)
+        filled, self.split = read_inputs(config, memory)
         started = time.perf_counter()
-        self.problem = build_problem(config, self.split, utility)
-        self.config = resolve(config, self.problem, self.split)
-        self.solver = solver(self.config, self.problem, self.split)
+        self.problem = build_problem(filled, self.split, memory.utility)
+        self._filled = resolve(filled, self.problem, self.split)
+        self.config = with_columns(self._filled, config, memory)
+        self.solver = solver(self._filled, self.problem, self.split)
         self.is_leader: bool = self.solver.is_leader
         self._spent = time.perf_counter() - started
         self._bar = ProgressBar(visible=False)
@@ -70,7 +71,7 @@ class Run(Observer):
         return self.tracker.messages
 
     def _open(self, folder: Path, resume: bool) -> str:
-        digests = fingerprints(self.config, self.problem, self.split)
+        digests = fingerprints(self._filled, self.problem, self.split, self.config.columns)
         return reopen(folder, digests) if resume else begin(folder, self.config.model_dump(), self.split.table, digests)
 
     def evaluated(self, history: list[dict[str, Any]]) -> None:

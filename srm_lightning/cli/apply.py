@@ -25,8 +25,10 @@ def apply(folder: Path, file: Path, output: Path, overrides: dict[str, Any], tru
     if (policy := read_policy(folder, trust_code)) is None:
         raise InputError(NO_POLICY)
     policy.require_network()
-    saved = yaml_files.read(folder / "config.yaml").get("scenarios", {})
-    inputs = [file, Path(saved.get("path") or file), *(folder / name for name in RUN_FILES)]
+    saved = yaml_files.read(folder / "config.yaml")
+    tables = (saved.get("scenarios"), saved.get("institution_table"))
+    sources = (table.get("path") if isinstance(table, dict) else table for table in tables)
+    inputs = [file, *(Path(path) for path in sources if path), *(folder / name for name in RUN_FILES)]
     if output.resolve() in [path.resolve() for path in inputs]:
         raise InputError(f"--output {output} would overwrite the scenarios or a part of the run.")
     if overrides.get("scenarios.values") in ("pnl", "losses"):

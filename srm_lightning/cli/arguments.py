@@ -35,17 +35,25 @@ def _parser() -> argparse.ArgumentParser:
         formatter_class=argparse.RawDescriptionHelpFormatter,
         allow_abbrev=False,
     )
-    source = train.add_mutually_exclusive_group()
-    source.add_argument(
-        "--config",
-        type=Path,
-        action="append",
-        default=[],
-        metavar="FILE",
-        help="a YAML config; a later one overrides it",
+    compare = commands.add_parser(
+        "compare",
+        help="the capital with no sharing, with the config's groups and with one pool",
+        epilog="It takes the config and the flags of train, and solves by method reference.",
+        allow_abbrev=False,
     )
+    source = train.add_mutually_exclusive_group()
+    for command in (source, compare):
+        command.add_argument(
+            "--config",
+            type=Path,
+            action="append",
+            default=[],
+            metavar="FILE",
+            help="a YAML config; a later one overrides it",
+        )
     source.add_argument("--resume", type=Path, metavar="RUN", help="continue the run in this folder")
-    train.add_argument("--print_config", action="store_true", help="print the config with its defaults, and stop")
+    for command in (train, compare):
+        command.add_argument("--print_config", action="store_true", help="print the config with its defaults, and stop")
     apply = commands.add_parser(
         "apply",
         help="cash for new scenarios, from a saved run",
@@ -74,6 +82,10 @@ def main(arguments: Sequence[str] | None = None) -> int:
                 from srm_lightning.cli.apply import apply
 
                 return apply(options.run, options.file, options.output, overrides, options.trust_code)
+            if options.command == "compare":
+                from srm_lightning.cli.compare import compare
+
+                return compare(options.config, overrides, options.print_config, signals)
             from srm_lightning.cli.train import train
 
             return train(options.config, options.resume, overrides, options.print_config, signals)

@@ -32,13 +32,14 @@ def train(paths: list[Path], resume: Path | None, overrides: dict[str, Any], pri
         from srm_lightning.api.load import load
 
         return _report(load(resume), resume, "This run had already finished.")
-    _check_source(config)
+    check_sources(config)
+    from srm_lightning.api.inputs import InMemory
     from srm_lightning.api.run import Run
     from srm_lightning.results.folder import new_folder
 
     given = None if config.output_dir is None else Path(config.output_dir).expanduser()
-    folder = resume or given or new_folder(_name(config, paths))
-    run = Run(config, folder)
+    folder = resume or given or new_folder(run_name(config, paths))
+    run = Run(config, folder, InMemory())
     try:
         show_progress = bool(getattr(config.trainer, "enable_progress_bar", True))
         result = run.execute(signals, resume is not None, show_progress)
@@ -57,14 +58,17 @@ def train(paths: list[Path], resume: Path | None, overrides: dict[str, Any], pri
             print(message, flush=True)
 
 
-def _check_source(config: Config) -> None:
+def check_sources(config: Config) -> None:
     """A mistyped path is the commonest error, and needn't wait for torch to load."""
     path = config.scenarios.path if isinstance(config.scenarios, TableSettings) else None
     if path is not None and not os.path.exists(path):  # noqa: PTH110  (Path.exists can raise)
         raise InputError(f"scenarios.path: there is no file {path}.")
+    members = getattr(config.institution_table, "path", config.institution_table)
+    if isinstance(members, str) and not os.path.exists(members):  # noqa: PTH110
+        raise InputError(f"institution_table: there is no file {members}.")
 
 
-def _name(config: Config, paths: list[Path]) -> str:
+def run_name(config: Config, paths: list[Path]) -> str:
     source = paths[0] if paths else getattr(config.scenarios, "path", None) or config.scenarios.kind
     return re.sub(r"[^\w.-]+", "_", Path(source).stem)[:60]
 

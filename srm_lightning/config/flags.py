@@ -6,7 +6,10 @@ from typing import Any
 from srm_lightning.config import yaml_files
 from srm_lightning.errors import InputError
 
-_TEXT_KEYS = {"output_dir", "scenarios.path", "scenarios.sheet", "scenarios.weight_column", "wandb.name"}
+_TEXT_KEYS = {
+    *("output_dir", "scenarios.path", "scenarios.sheet", "scenarios.weight_column", "wandb.name"),
+    *("institution_table.path", "institution_table.sheet"),
+}
 
 
 def parse_overrides(arguments: Sequence[str]) -> dict[str, Any]:

@@ -102,6 +102,8 @@ def _apply(content: dict[str, Any], changes: Changes) -> dict[str, Any]:
                     tuple(parents[:depth]) in _PARTS and isinstance(found, str) and spelling(found) == "part"
                 )
                 section[parent] = {"class_path": found} if is_class_path else {}
+                if parents == ["institution_table"] and isinstance(found, str):
+                    section[parent] = {"path": found}
             section = section[parent]
         section[last] = value
     return content
@@ -137,10 +139,10 @@ def _find(content: Any, at: tuple[str, ...]) -> Any:
 
 
 def _anchor(content: dict[str, Any], folder: Path) -> dict[str, Any]:
-    """Make the scenarios' path whole, and that of any module which is in `folder`."""
-    scenarios = content.get("scenarios")
-    if isinstance(scenarios, dict) and isinstance(scenarios.get("path"), str):
-        scenarios["path"] = str(folder / Path(scenarios["path"]).expanduser())
+    """Make the tables' paths whole, and that of any module which is in `folder`."""
+    for at in (("scenarios", "path"), ("institution_table",), ("institution_table", "path")):
+        if isinstance(path := _find(content, at), str):
+            _find(content, at[:-1])[at[-1]] = str(folder / Path(path).expanduser())
     for *parents, last in (*_PARTS, *((name, "target") for name in _DEFAULT_KINDS)):
         if isinstance(section := _find(content, tuple(parents)), dict) and last in section:
             section[last] = _anchor_part(section[last], folder)

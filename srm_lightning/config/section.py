@@ -3,7 +3,7 @@
 from collections.abc import Mapping
 from typing import Annotated, Any, TypeAlias
 
-from pydantic import BaseModel, BeforeValidator, ConfigDict, Field, model_validator
+from pydantic import AfterValidator, BaseModel, BeforeValidator, ConfigDict, Field, model_validator
 
 from srm_lightning.errors import suggest
 
@@ -18,6 +18,14 @@ def _as_name(value: Any) -> Any:
     return str(value) if isinstance(value, int | float) and not isinstance(value, bool) else value
 
 
+def _not_number(text: str) -> str:
+    try:
+        float(text)
+    except ValueError:
+        return text
+    raise ValueError("expected a finite number or the name of a column")
+
+
 def _as_list(value: Any) -> Any:
     return [] if value is None else [value] if isinstance(value, str | int) else value
 
@@ -28,7 +36,8 @@ Whole: TypeAlias = Annotated[int, BeforeValidator(_not_boolean)]
 Count: TypeAlias = Annotated[Whole, Field(gt=0)]
 Name: TypeAlias = Annotated[str, BeforeValidator(_as_name)]
 Names: TypeAlias = Annotated[list[Name], BeforeValidator(_as_list)]
-Each: TypeAlias = Number | list[Number] | dict[Name, Number]
+ColumnName: TypeAlias = Annotated[str, AfterValidator(_not_number)]  # of the institution table
+Each: TypeAlias = Number | list[Number] | dict[Name, Number] | ColumnName
 
 
 class Section(BaseModel):

@@ -7,10 +7,15 @@ from typing import Annotated, Any, Literal, Self, TypeAlias, get_args
 from pydantic import Discriminator, Field, Tag, field_serializer, model_validator
 
 from srm_lightning.config.parts import Part, recorded
-from srm_lightning.config.section import Count, Each, Name, Names, Number, Positive, Section, Whole
+from srm_lightning.config.section import ColumnName, Count, Each, Name, Names, Number, Positive, Section, Whole
 from srm_lightning.config.training_settings import StageSettings, TrainerSettings, spelling, stage_defaults
 
 ALPHA_PER_STD = 0.5
+# The settings that may name a column of the institution table.
+COLUMN_KEYS = (
+    *("scenarios.exposures", "scenarios.mean", "scenarios.std", "utility.alpha", "utility.beta"),
+    *("buffers", "sharing.floor", "sharing.groups"),
+)
 
 
 class TableSettings(Section):
@@ -27,6 +32,20 @@ class TableSettings(Section):
     decimal: Literal[".", ","] | None = None
     day_first: bool | None = None
     encoding: str | None = None
+
+
+class InstitutionTableSettings(Section):
+    path: Name
+    sheet: Name | None = None
+    decimal: Literal[".", ","] | None = None
+    encoding: str | None = None
+
+    @model_validator(mode="before")
+    @classmethod
+    def _has_path(cls, given: Any) -> Any:
+        if isinstance(given, Mapping) and given.get("path") is None and set(given) <= set(cls.model_fields):
+            raise ValueError("give the file's path too")
+        return given
 
 
 class LawSettings(Section):
@@ -72,7 +91,7 @@ class StudentTSettings(_Elliptical):
 
 class RiskAversionSettings(Section):
     kind: str
-    alpha: Positive | list[Positive] | dict[Name, Positive] | None = None
+    alpha: Positive | list[Positive] | dict[Name, Positive] | ColumnName | None = None
     alpha_per_std: Positive | None = None
 
     @model_validator(mode="before")
@@ -114,7 +133,7 @@ class CustomSettings(Section):
 
 
 class SharingSettings(Section):
-    groups: Literal["all", "none"] | dict[Name, Names] = "all"
+    groups: Name | dict[Name, Names] = "all"  # all, none or a column
     floor: Each | None = None
 
 
@@ -127,6 +146,7 @@ class WandbSettings(Section):
     tags: Names = []
 
 
+FileSettings: TypeAlias = TableSettings | InstitutionTableSettings
 ScenarioSettings: TypeAlias = Annotated[
     TableSettings | BetaSettings | GaussianSettings | StudentTSettings | CustomLawSettings, Field(discriminator="kind")
 ]
@@ -161,6 +181,7 @@ class Config(Section):
     tolerance: Annotated[Positive, Field(lt=1)] = 1e-4
     benchmark: Literal["auto"] | bool = "auto"
     scenarios: ScenarioSettings
+    institution_table: Name | InstitutionTableSettings | None = None
     utility: UtilitySettings
     threshold: Number = 0.0
     level: Number = 0.0
@@ -174,6 +195,25 @@ class Config(Section):
     @property
     def method_name(self) -> str:
         return self.method if isinstance(self.method, str) else self.method.name
+
+    def at(self, key: str) -> Any:
+        """The setting with this dotted key, or None if its section's kind has none."""
+        section, _, name = key.rpartition(".")
+        return getattr(getattr(self, section) if section else self, name, None)
+
+    def changed(self, settings: Mapping[str, Any]) -> Self:
+        """A copy with these settings, by dotted key. They are not validated."""
+        update: dict[str, Any] = {}
+        for key, value in settings.items():
+            first, _, name = key.partition(".")
+            update[first] = update.get(first, getattr(self, first)).model_copy(update={name: value}) if name else value
+        return self.model_copy(update=update)
+
+    @property
+    def columns(self) -> dict[str, str]:
+        """The settings that name a column of the institution table, each with that name."""
+        named = {key: value for key in COLUMN_KEYS if isinstance(value := self.at(key), str)}
+        return {key: name for key, name in named.items() if key != "sharing.groups" or name not in ("all", "none")}
 
     @classmethod
     def _nearest(cls, key: str) -> str:
@@ -219,6 +259,19 @@ class Config(Section):
             raise ValueError("dual.variance_weight: only the primal has a variance penalty")
         if self.primal.theta_lr is not None:
             raise ValueError("primal.theta_lr: only the dual has a network Theta")
+        return self
+
+    @model_validator(mode="after")
+    def _columns_go_with_a_table(self) -> Self:
+        if self.institution_table is None and self.columns:
+            key, name = next(iter(self.columns.items()))
+            forms = "'all', 'none', a mapping" if key == "sharing.groups" else "a number, a list, a mapping by name"
+            raise ValueError(f"{key} should be {forms} or a column of institution_table, which isn't set; got {name!r}")
+        if self.institution_table is not None and not self.columns:
+            raise ValueError(
+                f"institution_table: no setting uses {getattr(self.institution_table, 'path', self.institution_table)}."
+                " Name one of its columns, as in buffers: equity, or set institution_table to null"
+            )
         return self
 
 

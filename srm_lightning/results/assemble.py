@@ -18,6 +18,7 @@ from srm_lightning.problem.problem import Problem
 from srm_lightning.problem.sample import Sample
 from srm_lightning.results.cautions import cautions
 from srm_lightning.results.result import Result
+from srm_lightning.results.yardsticks import yardsticks
 from srm_lightning.scenarios.sources import Split
 from srm_lightning.solvers.acceptable_totals import expected_deficit
 from srm_lightning.solvers.benchmark import Benchmark
@@ -67,6 +68,7 @@ def assemble(
         "holdout_expected_utility": _held_out(problem, split, solution, policy),
     }
     names = pd.Index(problem.names, name="institution")
+    buffers = None if problem.held is None else dict(zip(problem.names, problem.held.tolist(), strict=True))
     result = Result(
         method=config.method_name,
         converged=error <= config.tolerance if exact else None,
@@ -78,7 +80,8 @@ def assemble(
         expected_utility=utility,
         threshold=problem.threshold,
         level=problem.level,
-        buffers=None if problem.held is None else dict(zip(problem.names, problem.held.tolist(), strict=True)),
+        buffers=buffers,
+        yardsticks=yardsticks(scenarios, buffers, solution.rho, problem.level, problem.scale),
         scale=problem.scale,
         effective_scenarios=effective_scenarios(sample, density, counts),
         allocations=pd.Series(allocations.numpy(), names, name="allocation"),

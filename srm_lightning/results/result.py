@@ -27,6 +27,7 @@ class Result:
         rho, lower, upper: The capital that the system needs, and the proven bounds on it.
         converged: Whether the bounds are within the tolerance; None for a method that proves none.
         allocations: Each institution's fair share, as a Series.
+        yardsticks: `covered`, `expected_shortfall`, `value_at_risk` and `cover_two`, to set beside rho.
         warnings: Reasons to doubt the answer.
         config: The settings that repeat the run.
         history: A row for each evaluation during training.
@@ -50,6 +51,7 @@ class Result:
     threshold: float
     level: float
     buffers: dict[str, float] | None
+    yardsticks: dict[str, float]
     scale: float
     effective_scenarios: float
     allocations: "pd.Series[float]"

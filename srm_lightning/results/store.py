@@ -17,12 +17,14 @@ from srm_lightning.networks.policy import CashPolicy
 from srm_lightning.results.files import atomic, read_json, write_csv, write_json, write_text
 from srm_lightning.results.parquet import INPUT, read_input, read_scenario_table, write_scenario_table
 from srm_lightning.results.report.tables import allocation_table
+from srm_lightning.results.yardsticks import yardsticks
 
 if TYPE_CHECKING:
     from srm_lightning.results.result import Result
 
 # Raise this when a file's meaning changes, and teach `read_result` the older versions.
-# Version 2 added a user's own parts, the level and buffers, and the schedulers and the problem to checkpoints.
+# Version 2 added a user's own parts, the level, buffers and yardsticks, and the schedulers and the problem to
+# checkpoints.
 FORMAT_VERSION = 2
 RUN_FILES = (
     *("config.yaml", "allocations.csv", "scenarios.parquet", "metrics.csv", "report.html"),
@@ -33,10 +35,10 @@ _SERIES = {"allocations": "allocation", "allocation_stderr": "stderr"}
 _FIELDS = (
     *("method", "converged", "rho", "lower", "upper", "rho_stderr", "penalty", "expected_utility", "threshold"),
     *("scale", "effective_scenarios", "allocations", "allocation_stderr", "benchmark", "diagnostics", "groups"),
-    *("read_as", "notes", "warnings", "seconds", "versions", "level", "buffers"),
+    *("read_as", "notes", "warnings", "seconds", "versions", "level", "buffers", "yardsticks"),
 )
-# The fields that format version 1 lacks, with the values that its runs had.
-_SINCE_VERSION_2 = {"level": 0.0, "buffers": None}
+# The fields that format version 1 lacks, with the values that its runs had. Yardsticks are worked out on loading.
+_SINCE_VERSION_2 = {"level": 0.0, "buffers": None, "yardsticks": None}
 
 
 def summary_fields(result: Result) -> dict[str, Any]:
@@ -95,12 +97,15 @@ def read_result(folder: Path, trust_code: bool) -> dict[str, Any]:
     content = read_summary(folder)  # a missing or newer run is named before its config is read
     config = yaml_files.read(folder / "config.yaml")
     with _undamaged(folder):
-        fields = {name: (_SINCE_VERSION_2 | content)[name] for name in _FIELDS}
+        fields: dict[str, Any] = {name: (_SINCE_VERSION_2 | content)[name] for name in _FIELDS}
         for key, name in _SERIES.items():
             fields[key] = pd.Series(fields[key], dtype=float, name=name).rename_axis("institution")
         tables = read_scenario_table(
             folder / "scenarios.parquet", list(content["allocations"]), list(content["groups"])
         )
+        if fields["yardsticks"] is None:
+            given = {name: fields[name] for name in ("buffers", "rho", "level", "scale")}
+            fields["yardsticks"] = yardsticks(tables["_scenarios"], **given)
         table = read_input(folder, config)
         return dict(
             **fields,

@@ -13,6 +13,7 @@ from srm_lightning.config.user_code import name_of, unrecorded_arguments
 from srm_lightning.errors import InputError
 from srm_lightning.scenarios.laws import Law
 from srm_lightning.scenarios.reading.formats import as_frame
+from srm_lightning.scenarios.reading.institutions import InstitutionTable
 from srm_lightning.scenarios.reading.scenarios import read_scenarios
 from srm_lightning.scenarios.sampling import build_law, train_and_test
 from srm_lightning.scenarios.table import Scenarios, default_names
@@ -37,7 +38,9 @@ class Split:
         return isinstance(self.settings, LawSettings) and self.settings.fresh
 
 
-def load_split(settings: TableSettings | LawSettings, seed: int, table: Any = None) -> Split:
+def load_split(
+    settings: TableSettings | LawSettings, seed: int, table: Any = None, members: InstitutionTable | None = None
+) -> Split:
     """Sample the law, or read the file, or take `table`: a DataFrame, an array, a tensor or a `Law`."""
     if isinstance(settings, LawSettings):
         law = table if isinstance(table, Law) else build_law(settings)
@@ -49,7 +52,7 @@ def load_split(settings: TableSettings | LawSettings, seed: int, table: Any = No
         raise InputError("There are no scenarios. Set scenarios.path to a file, or scenarios.kind to a law.")
     if table is None and settings.path is not None:
         settings = settings.model_copy(update={"path": str(Path(settings.path).expanduser().absolute())})
-    whole = read_scenarios(settings, table)
+    whole = read_scenarios(settings, table, members=members)
     kept, aside = whole.hold_out(settings.holdout, seed) if settings.holdout else (whole, None)
     if aside is not None:
         kept = replace(kept, notes=(*kept.notes, f"Held out {len(aside):,} rows, chosen at random."))

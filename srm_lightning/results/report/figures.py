@@ -12,8 +12,8 @@ from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 from matplotlib.ticker import FuncFormatter, MaxNLocator
 
-from srm_lightning.errors import printable
 from srm_lightning.results.report.tables import allocation_table, group_sums, is_constant, yardstick_name
+from srm_lightning.results.report.terminal import shortened
 
 if TYPE_CHECKING:
     from srm_lightning.results.result import Result
@@ -36,7 +36,7 @@ def image(figure: Figure, kind: str) -> bytes:
     return content.getvalue()
 
 
-def _panels(height: float, rows: int = 1, columns: int = 1, **layout: Any) -> tuple[Figure, list[Axes]]:
+def new_panels(height: float, rows: int = 1, columns: int = 1, **layout: Any) -> tuple[Figure, list[Axes]]:
     figure = Figure((WIDTH, height), layout="constrained")
     panels = list(figure.subplots(rows, columns, squeeze=False, **layout).flat)
     for axes in panels:
@@ -46,12 +46,12 @@ def _panels(height: float, rows: int = 1, columns: int = 1, **layout: Any) -> tu
     return figure, panels
 
 
-def _short(name: str) -> str:
-    text = printable(name)
-    return text if len(text) <= 32 else f"{text[:19]}…{text[-12:]}"
+def name_rows(axes: Axes, names: list[str]) -> None:
+    size = 7.5 if len(names) > 30 else 9
+    axes.set_yticks(range(len(names)), shortened(names, 36), parse_math=False, usetex=False, fontsize=size)
 
 
-def _amount(value: float, _: Any) -> str:
+def amount(value: float, _: Any) -> str:
     size, suffix = next(
         ((s, x) for s, x in ((1e12, "tn"), (1e9, "bn"), (1e6, "m"), (1e3, "k")) if abs(value) >= s), (1, "")
     )
@@ -63,7 +63,7 @@ def allocations(result: Result) -> Figure:
     table = allocation_table(result)
     table = table.loc[table["allocation"].abs().nlargest(MOST_BARS).index].sort_values("allocation", ascending=False)
     many, rows = len(table) > 30, np.arange(len(table))
-    figure, (left, right) = _panels(1.4 + len(table) * (0.17 if many else 0.26), columns=2, width_ratios=[3, 2])
+    figure, (left, right) = new_panels(1.4 + len(table) * (0.17 if many else 0.26), columns=2, width_ratios=[3, 2])
     interval, style = 1.96 * table["stderr"].fillna(0), {"ecolor": INK, "elinewidth": 0.9, "capsize": 2}
     label = "Fair allocation, with 95% interval"
     left.barh(rows, table["allocation"], 0.66, xerr=interval, color="#8fb8de", error_kw=style, label=label)
@@ -72,7 +72,7 @@ def allocations(result: Result) -> Figure:
     right.barh(rows, table.iloc[:, -1], 0.66, color="#efb880", label=yardstick_name(table))
     drawn = table.iloc[:, [0, -1]].to_numpy()
     wide_range = drawn.min() > 0 and drawn[:, 0].max() > 1000 * drawn[:, 0].min()
-    for axes, what in ((left, "Capital"), (right, "Loss")):
+    for axes, what in ((left, "Capital"), (right, "Loss beyond buffer" if result.buffers else "Loss")):
         axes.use_sticky_edges = False
         if wide_range:
             axes.set_xscale("log")
@@ -80,11 +80,10 @@ def allocations(result: Result) -> Figure:
             axes.axvline(0, color=INK, linewidth=0.8)
             axes.xaxis.set_major_locator(MaxNLocator(5))
         axes.set(ylim=(len(table) - 0.4, -0.6), xlabel=f"{what}{', on a log scale' if wide_range else ''}")
-        axes.xaxis.set_major_formatter(FuncFormatter(_amount))
+        axes.xaxis.set_major_formatter(FuncFormatter(amount))
         axes.tick_params(labeltop=many, labelsize=9)
         axes.grid(False, axis="y")
-    names = [_short(name) for name in table.index]
-    left.set_yticks(rows, names, parse_math=False, usetex=False, fontsize=7.5 if many else 9)
+    name_rows(left, list(table.index))
     right.set_yticks([])
     figure.legend(loc="outside upper center", ncols=3, frameon=False, fontsize=9)
     return figure
@@ -95,7 +94,7 @@ def density(result: Result) -> Figure:
     groups = list(result.groups)
     shown = sorted(groups, key=lambda group: -abs(result.allocations[result.groups[group]].sum()))[:MOST_PANELS]
     rows, columns = (len(shown) + 1) // 2, min(len(shown), 2)
-    figure, panels = _panels(1.4 + 2.4 * rows, rows, columns)
+    figure, panels = new_panels(1.4 + 2.4 * rows, rows, columns)
     for axes in panels[len(shown) :]:
         axes.remove()
     for axes, group in zip(panels, shown, strict=False):
@@ -111,18 +110,18 @@ def density(result: Result) -> Figure:
         if is_constant(sums, result.scale):
             axes.set_xlim(sums[0] - result.scale, sums[0] + result.scale)
         axes.axhline(1, color=INK, linewidth=0.7, linestyle=":")
-        whose = "the system (S)" if len(groups) == 1 else _short(group)
+        whose = "the system (S)" if len(groups) == 1 else shortened([group], 32)[0]
         axes.set_xlabel(f"P&L of {whose}", parse_math=False, usetex=False)
         axes.set(ylabel="Stress density dQ/dP", ylim=(-0.04 * values.max(), max(1.08 * values.max(), 2)))
         axes.xaxis.set_major_locator(MaxNLocator(8 // columns + 1))
-        axes.xaxis.set_major_formatter(FuncFormatter(_amount))
+        axes.xaxis.set_major_formatter(FuncFormatter(amount))
     panels[0].legend(frameon=False, loc="upper right", markerscale=2)
     return figure
 
 
 def convergence(result: Result) -> Figure:
     """The bounds, or the estimates, at each evaluation; and how far they are from each other or the truth."""
-    figure, (left, right) = _panels(3.3, columns=2)
+    figure, (left, right) = new_panels(3.3, columns=2)
     first_dual = max(row["epoch"] for row in result.history if row["stage"] == "primal")
 
     def curve(axes: Axes, key: str, label: str, color: str, stage: str | None = None) -> None:
@@ -151,7 +150,7 @@ def convergence(result: Result) -> Figure:
         curve(right, "density_ord", "ORD of the density", ORANGE)
     left.set_ylabel("Capital")
     right.set_yscale("log")
-    left.yaxis.set_major_formatter(FuncFormatter(_amount))
+    left.yaxis.set_major_formatter(FuncFormatter(amount))
     for axes in (left, right):
         if not axes.lines:
             axes.remove()

@@ -7,25 +7,11 @@ from typing import TYPE_CHECKING
 import numpy as np
 import pandas as pd
 
+from srm_lightning.results.yardsticks import buffer_array, losses_beyond, tail_weights, yardstick_level
 from srm_lightning.scenarios.table import Array
 
 if TYPE_CHECKING:
     from srm_lightning.results.result import Result
-
-LEVEL = 0.975
-
-
-def tail_weights(pnl: Array, probabilities: Array) -> Array:
-    """Probabilities given that `pnl` is in its worst 2.5%. Ties at the edge share what is left of that.
-
-    >>> tail_weights(np.array([-2.0, -1, -1, 5]), np.array([0.005, 0.1, 0.1, 0.795])).round(9).tolist()
-    [0.2, 0.4, 0.4, 0.0]
-    """
-    order = pnl.argsort()
-    edge = pnl[order[probabilities[order].cumsum().searchsorted(1 - LEVEL)]]
-    beyond, tied = probabilities * (pnl < edge), probabilities * (pnl == edge)
-    weights: Array = (beyond + tied * (1 - LEVEL - beyond.sum()) / tied.sum()) / (1 - LEVEL)
-    return weights
 
 
 def is_constant(values: Array, scale: float) -> bool:
@@ -34,7 +20,7 @@ def is_constant(values: Array, scale: float) -> bool:
 
 def allocation_table(result: Result) -> pd.DataFrame:
     """A row an institution. Where the system's total never varies it has no tail to contribute to, and each
-    institution's own expected shortfall is the yardstick.
+    institution's own expected shortfall is the yardstick. With buffers, both are of the losses beyond them.
     """
     pnl, probabilities = result._scenarios.pnl, result._scenarios.probabilities
     group = {name: group for group, members in result.groups.items() for name in members}
@@ -42,10 +28,13 @@ def allocation_table(result: Result) -> pd.DataFrame:
     table["group"] = [group[name] for name in table.index]
     if result.benchmark is not None:
         table["benchmark"] = list(result.benchmark["allocations"].values())
-    if is_constant(total := pnl.sum(1), result.scale):
-        table["es_standalone"] = [-tail_weights(own, probabilities) @ own for own in map(np.ascontiguousarray, pnl.T)]
+    level, sign = yardstick_level(result.level), -1.0  # a sign, so that a large table isn't copied
+    if (held := buffer_array(result._scenarios, result.buffers)) is not None:
+        table["buffer"], pnl, sign = held, losses_beyond(pnl, held), 1.0
+    if is_constant(total := sign * pnl.sum(1), result.scale):
+        table["es_standalone"] = [tail_weights(own, probabilities, level) @ own for own in (sign * x for x in pnl.T)]
     else:
-        table["es_contribution"] = -tail_weights(total, probabilities) @ pnl
+        table["es_contribution"] = sign * tail_weights(total, probabilities, level) @ pnl
     return table
 
 
@@ -65,14 +54,18 @@ def heaviest_scenarios(result: Result, count: int = 10) -> pd.DataFrame:
     sample = scenarios.pnl[:: max(len(scenarios) // 10_000, 1)]
     sizes = np.array([sample[:, np.isin(scenarios.names, members)].std(0).sum() for members in result.groups.values()])
     density = result._density @ (sizes / sizes.sum() if sizes.any() else np.full(len(sizes), 1 / len(sizes)))
-    rows = np.lexsort((scenarios.pnl.min(1), -density.round(6) * scenarios.probabilities))[:count]
+    held = buffer_array(scenarios, result.buffers)
+    severity = -scenarios.pnl.min(1) if held is None else losses_beyond(scenarios.pnl, held).sum(1)
+    rows = np.lexsort((-severity, -density.round(6) * scenarios.probabilities))[:count]
     pnl = scenarios.pnl[rows]
+    worst = (pnl if held is None else pnl + held).argmin(1)
     return pd.DataFrame(
         {
             "label": [f"Scenario {row + 1:,}" for row in rows] if scenarios.labels is None else scenarios.labels[rows],
             "total": pnl.sum(1),
-            "worst": [scenarios.names[n] for n in pnl.argmin(1)],
-            "worst_pnl": pnl.min(1),
+            "worst": [scenarios.names[n] for n in worst],
+            "worst_pnl": pnl[np.arange(len(rows)), worst],
+            "beyond": np.nan if held is None else severity[rows],
             "weight": (density * scenarios.probabilities)[rows],
             "density": density[rows],
         }

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import sys
 import textwrap
+from collections import Counter
 from collections.abc import Iterator, Mapping, Sequence
 from typing import TYPE_CHECKING, Any, Self
 
@@ -13,11 +14,12 @@ from rich.progress import BarColumn, MofNCompleteColumn, Progress, TextColumn, T
 
 from srm_lightning.errors import printable
 from srm_lightning.results.report.amounts import bracket, money, outwards, share
+from srm_lightning.results.report.words import described_yardsticks, held_out, low_cover, question
 
 if TYPE_CHECKING:
     from srm_lightning.results.result import Result
 
-WIDTH = 100
+WIDTH, NAME_WIDTH = 100, 56
 # The summary shows at most this many evaluations of a stage.
 MOST_EVALUATIONS = 8
 _LIVE = (("rho", ".7g"), ("gap", ".1e"), ("density_ord", ".1e"))
@@ -57,16 +59,19 @@ class ProgressBar:
 
 def summary(result: Result) -> str:
     blocks = [
-        _wrapped(" ".join(result.notes)),
+        wrapped(" ".join(result.notes)),
+        wrapped(question(result)),
         "\n".join(f"{label:<20}{text}" for label, text in _facts(result)),
+        yardstick_lines(result),
+        wrapped(low_cover(result)),
         _training(result),
         _allocations(result),
-        "\n".join(_wrapped(f"Warning: {warning}") for warning in result.warnings),
+        "\n".join(wrapped(f"Warning: {warning}") for warning in result.warnings),
     ]
     return "\n\n".join(block for block in blocks if block)
 
 
-def _wrapped(text: str) -> str:
+def wrapped(text: str) -> str:
     return textwrap.fill(printable(text), WIDTH, subsequent_indent="  ", break_long_words=False, break_on_hyphens=False)
 
 
@@ -85,7 +90,8 @@ def _facts(result: Result) -> Iterator[tuple[str, str]]:
     if found["density_explained_by_sum"] is not None:
         yield "S explains", f"{share(found['density_explained_by_sum'])} of the density's variance"
     if found["holdout_expected_utility"] is not None:
-        yield "Held-out E[U]", f"{found['holdout_expected_utility']:.6g}  (threshold {result.threshold:.6g})"
+        label, value, limit = held_out(result)
+        yield label, f"{value}  ({limit})"
     if (benchmark := result.benchmark) is not None:
         ords = ", ".join(f"{part} {benchmark[f'{part}_ord']:.1e}" for part in ("density", "allocation"))
         yield (
@@ -96,11 +102,32 @@ def _facts(result: Result) -> Iterator[tuple[str, str]]:
 
 
 def _allocations(result: Result) -> str:
-    rows = [("Institution", "Allocation", "Std. error")] + [
-        (printable(str(name)), money(value, result.scale), money(error, result.scale))
-        for (name, value), error in zip(result.allocations.items(), result.allocation_stderr, strict=True)
+    columns: dict[str, Any] = {"Buffer": result.buffers.values()} if result.buffers else {}
+    columns |= {"Allocation": result.allocations, "Std. error": result.allocation_stderr}
+    names = shortened(list(result.allocations.index))
+    rows = [
+        [name, *(money(value, result.scale) for value in values)]
+        for name, *values in zip(names, *columns.values(), strict=True)
     ]
-    return _aligned(rows)
+    return aligned([["Institution", *columns], *rows])
+
+
+def yardstick_lines(result: Result, start: int = 0) -> str:
+    return "\n".join(
+        f"{label:<20}{value}  ({meaning})" for label, value, meaning in described_yardsticks(result)[start:]
+    )
+
+
+def shortened(names: Sequence[str], width: int = NAME_WIDTH) -> list[str]:
+    """Long names without their middles, unless two would then look alike.
+
+    >>> shortened(["The First National Bank", "AIG"], 12)
+    ['The Fir…Bank', 'AIG']
+    """
+    texts, tail = [printable(name) for name in names], width // 3
+    short = [text if len(text) <= width else f"{text[: width - tail - 1]}…{text[-tail:]}" for text in texts]
+    counts = Counter(short)
+    return [each if counts[each] == 1 else text for each, text in zip(short, texts, strict=True)]
 
 
 def _training(result: Result) -> str:
@@ -116,12 +143,13 @@ def _training(result: Result) -> str:
             bounds = outwards(row.get("lower"), row.get("upper"), result.scale)
             errors = [row.get("error") if "gap" in row else None, *map(row.get, ords)]
             rows.append([stage, str(row["epoch"]), *bounds, *("n/a" if e is None else f"{e:.1e}" for e in errors)])
-    return _aligned(rows)
+    return aligned(rows)
 
 
-def _aligned(rows: Sequence[Sequence[str]]) -> str:
+def aligned(rows: Sequence[Sequence[str]]) -> str:
     """The first column to the left, and the others to the right."""
     first, *widths = (max(map(cell_len, column)) for column in zip(*rows, strict=True))
     return "\n".join(
-        "  ".join([label + " " * (first - cell_len(label)), *map(str.rjust, cells, widths)]) for label, *cells in rows
+        "  ".join([label + " " * (first - cell_len(label)), *map(str.rjust, cells, widths)]).rstrip()
+        for label, *cells in rows
     )

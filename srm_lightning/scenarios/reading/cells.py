@@ -3,7 +3,7 @@
 import datetime
 import unicodedata
 from collections.abc import Sequence
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from decimal import Decimal
 from numbers import Real
 from typing import Any
@@ -39,6 +39,9 @@ class Column:
             return np.asarray(self.text.to_pylist(), dtype=object)
         return np.array([self.shown(row) for row in range(len(self.numbers))], dtype=object)
 
+    def take(self, rows: NDArray[np.intp]) -> "Column":
+        return replace(self, numbers=self.numbers[rows], text=None if self.text is None else self.text.take(rows))
+
     def matches(self, pattern: str) -> Mask:
         """Which cells are text that is wholly this RE2 pattern, in any case. Empty cells count as text."""
         if self.text is None:
@@ -48,13 +51,17 @@ class Column:
 
 @dataclass(eq=False)
 class RawTable:
-    """`lines` are the rows' numbers as the user sees them. `typed` sources have a schema of their own."""
+    """`lines` are the rows' numbers as the user sees them. `typed` sources have a schema of their own.
+
+    `section` is the part of the config that says how to read the table, to which messages point.
+    """
 
     source: str
     columns: list[Column]
     lines: NDArray[np.int64]
     typed: bool = False
     delimiter: str | None = None
+    section: str = "scenarios"
     notes: list[str] = field(default_factory=list)
     warnings: list[str] = field(default_factory=list)
 

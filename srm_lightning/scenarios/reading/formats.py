@@ -8,26 +8,27 @@ import numpy as np
 import pandas as pd
 import pyarrow.parquet as pq
 
-from srm_lightning.config.settings import TableSettings
+from srm_lightning.config.settings import FileSettings
 from srm_lightning.errors import InputError
 from srm_lightning.scenarios.reading.cells import Column, RawTable, split_cells, tidy
+from srm_lightning.scenarios.reading.layout import Layout
 from srm_lightning.scenarios.reading.text import read_text
 from srm_lightning.scenarios.reading.workbook import read_workbook
 from srm_lightning.scenarios.table import check_size
 
 
-def _read_parquet(path: Path, settings: TableSettings) -> RawTable:
+def _read_parquet(path: Path, settings: FileSettings, layout: Layout) -> RawTable:
     with pq.ParquetFile(path) as file:
         check_size(file.metadata.num_rows, file.metadata.num_columns, what=str(path))
         return from_memory(file.read().to_pandas(), str(path))
 
 
-def _read_npy(path: Path, settings: TableSettings) -> RawTable:
+def _read_npy(path: Path, settings: FileSettings, layout: Layout) -> RawTable:
     return from_memory(np.load(path, mmap_mode="r", allow_pickle=False), str(path))
 
 
 # A file is known by its first bytes, so a wrong extension does no harm.
-_FORMATS: dict[bytes, tuple[str, Callable[[Path, TableSettings], RawTable]]] = {
+_FORMATS: dict[bytes, tuple[str, Callable[[Path, FileSettings, Layout], RawTable]]] = {
     b"PAR1": ("Parquet", _read_parquet),
     b"\x93NUM": ("a NumPy array", _read_npy),
     b"PK\x03\x04": ("a workbook", read_workbook),
@@ -35,16 +36,16 @@ _FORMATS: dict[bytes, tuple[str, Callable[[Path, TableSettings], RawTable]]] = {
 }
 
 
-def from_file(path: Path, settings: TableSettings) -> RawTable:
+def from_file(path: Path, settings: FileSettings, layout: Layout) -> RawTable:
     try:
         with path.open("rb") as file:
             kind, read = _FORMATS.get(file.read(4), ("text", read_text))
     except (OSError, ValueError) as error:
-        raise InputError(f"scenarios.path: can't read {path}: {getattr(error, 'strerror', error)}.") from None
+        raise InputError(f"{layout.section}.path: can't read {path}: {getattr(error, 'strerror', error)}.") from None
     if settings.sheet is not None and read is not read_workbook:
-        raise InputError(f"scenarios.sheet is set, but {path} is not a workbook.")
+        raise InputError(f"{layout.section}.sheet is set, but {path} is not a workbook.")
     try:
-        return read(path, settings)
+        return read(path, settings, layout)
     except InputError:
         raise
     except Exception as error:  # each library has its own errors for a damaged file

@@ -2,8 +2,9 @@
 
 import re
 from collections.abc import Iterable, Iterator, Sequence
+from dataclasses import dataclass
 from itertools import chain, islice, zip_longest
-from typing import Any
+from typing import Any, ClassVar, Protocol
 
 import numpy as np
 import pyarrow as pa
@@ -16,7 +17,35 @@ from srm_lightning.scenarios.table import check_size
 
 Row = tuple[int, Sequence[Any]]
 HEAD_ROWS, CHUNK_CELLS, FOOT_ROWS = 200, 500_000, 20
-_SUMMARY = re.compile(r"(?i)(grand )?(totals?|sum(me)?|gesamt|mean|average|avg|std\.? ?(dev)?|min|max)\W*")
+SUMMARY = re.compile(r"(?i)(grand )?(totals?|sum(me)?|gesamt|mean|average|avg|std\.? ?(dev)?|min|max)\W*")
+
+
+class Layout(Protocol):
+    """How one kind of table lies in a sheet. `section` is the part of the config that describes it."""
+
+    section: ClassVar[str]
+
+    def is_in(self, rows: Iterable[Row]) -> bool:
+        """Whether a sheet with these rows seems to hold such a table."""
+
+    def fill(self, table: RawTable, rows: Iterable[Row]) -> RawTable:
+        """Fill the empty `table` from numbered rows of cells."""
+
+
+@dataclass(frozen=True)
+class ScenarioLayout:
+    """Rows of numbers, under a header or not."""
+
+    section: ClassVar[str] = "scenarios"
+    header: bool | None
+
+    def is_in(self, rows: Iterable[Row]) -> bool:
+        """Whether several rows hold numbers, as those of a cover page or of notes don't."""
+        head = (cells for _, cells in islice(filled_rows(rows), HEAD_ROWS))
+        return sum(bool(holds_number(Column("", *split_cells(cells))).any()) for cells in head) > 1
+
+    def fill(self, table: RawTable, rows: Iterable[Row]) -> RawTable:
+        return lay_out(table, rows, self.header)
 
 
 def lay_out(table: RawTable, rows: Iterable[Row], header: bool | None) -> RawTable:
@@ -25,19 +54,19 @@ def lay_out(table: RawTable, rows: Iterable[Row], header: bool | None) -> RawTab
     head = list(islice(filled, HEAD_ROWS))
     if not head:
         raise InputError(f"{table.source} is empty.")
-    check_size(1, max(_extent(cells) for _, cells in head), what=table.source)
+    check_size(1, max(extent(cells) for _, cells in head), what=table.source)
     start, named = _find_start(table.source, head, header)
     if start:
         table.notes.append(f"Left out {_rows([line for line, _ in head[:start]])} above the table.")
     names = [tidy(cell) for cell in head[start][1]] if named else []
-    width = _extent(names) if named else max(_extent(cells) for _, cells in head[start : start + 1])
+    width = extent(names) if named else max(extent(cells) for _, cells in head[start : start + 1])
     body = _without_foot(table, chain(head[start + named :], filled), width)
     parts: list[list[tuple[Any, Any]]] = []
     lines: list[int] = []
     while chunk := list(islice(body, max(CHUNK_CELLS // width, 1))):
         check_size(len(lines) + len(chunk), width, what=f"{table.source}, so far,")
         if table.delimiter is not None:
-            _refuse_ragged(table.source, chunk, width, len(head[start][1]) if not named else width)
+            refuse_ragged(table.source, chunk, width, len(head[start][1]) if not named else width)
         found = [split_cells(cells) for cells in zip_longest(*(cells for _, cells in chunk), fillvalue="")]
         parts += [[split_cells([""] * len(lines))] for _ in range(max(len(found), width) - len(parts))]
         for part, cells in zip_longest(parts, found):
@@ -60,7 +89,7 @@ def _blank(cell: Any) -> bool:
     return cell is None or (isinstance(cell, str) and not cell.strip())
 
 
-def _extent(cells: Sequence[Any]) -> int:
+def extent(cells: Sequence[Any]) -> int:
     """How many cells there are up to the last that holds anything."""
     return next((len(cells) - back for back, cell in enumerate(reversed(cells)) if not _blank(cell)), 0)
 
@@ -68,8 +97,8 @@ def _extent(cells: Sequence[Any]) -> int:
 def filled_rows(rows: Iterable[Row]) -> Iterator[Row]:
     """The rows that hold anything, without long runs of empty cells at their ends."""
     for line, cells in rows:
-        if extent := _extent(cells):
-            yield line, cells if len(cells) - extent < 2000 else cells[: extent + 2000]
+        if used := extent(cells):
+            yield line, cells if len(cells) - used < 2000 else cells[: used + 2000]
 
 
 def _rows(lines: Sequence[int]) -> str:
@@ -78,7 +107,7 @@ def _rows(lines: Sequence[int]) -> str:
 
 def _find_start(source: str, head: list[Row], header: bool | None) -> tuple[int, bool]:
     """Which row starts the table, and whether it is a header."""
-    width = max(_extent(cells) for _, cells in head)
+    width = max(extent(cells) for _, cells in head)
     flat = Column("", *split_cells([c for _, cells in head for c in [*cells[:width], *[""] * (width - len(cells))]]))
     number, date, empty, missing, whole = (
         mask.reshape(-1, width)
@@ -144,7 +173,7 @@ def _without_foot(table: RawTable, rows: Iterator[Row], width: int) -> Iterator[
         first, *others = (cell for cell in cells if not _blank(cell))
         column = Column("", *split_cells([first]))
         is_word = not (holds_number(column) | written_dates(column) | column.matches(MISSING)).any()
-        if is_word and others and _SUMMARY.fullmatch(tidy(first)):
+        if is_word and others and SUMMARY.fullmatch(tidy(first)):
             table.warnings.append(f"Row {line} is called {tidy(first)!r}, so it was left out as no scenario.")
         elif is_word and not others and width > 1 and re.search(r"[ :]", tidy(first)):
             foot.insert(0, line)
@@ -156,9 +185,9 @@ def _without_foot(table: RawTable, rows: Iterator[Row], width: int) -> Iterator[
     yield from last
 
 
-def _refuse_ragged(source: str, rows: list[Row], least: int, most: int) -> None:
+def refuse_ragged(source: str, rows: list[Row], least: int, most: int) -> None:
     for line, cells in rows:
-        if len(cells) < least or (len(cells) > most and _extent(cells) > most):
+        if len(cells) < least or (len(cells) > most and extent(cells) > most):
             raise InputError(
                 f"{source}, row {line} has {len(cells)} cells where the table has {most} columns. Give every "
                 "row a cell for each column, and quote any cell that holds the separator."

@@ -75,7 +75,7 @@ def decimal_mark(table: RawTable, columns: Sequence[Column]) -> str:
             column,
             f"{column.shown(row)!r} has another decimal mark than {other.shown(other_row)!r} in row "
             f"{table.lines[other_row]}, column {other.name!r}. Use one throughout, and name it in "
-            "scenarios.decimal.",
+            f"{table.section}.decimal.",
         )
     if "." in first or "," in first:
         return "." if "." in first else ","
@@ -84,7 +84,7 @@ def decimal_mark(table: RawTable, columns: Sequence[Column]) -> str:
         raise table.fault(
             *at,
             f"{at[1].shown(at[0])!r} could have a decimal mark or a thousands separator, and no other cell "
-            "says which. Set scenarios.decimal to '.' or ','.",
+            f"says which. Set {table.section}.decimal to '.' or ','.",
         )
     return "."
 
@@ -108,11 +108,11 @@ def _parse_text(table: RawTable, column: Column, mark: str) -> Array:
     valid = matching(text, _SPELLINGS[mark])
     if (wrong := ~(valid | matching(text, MISSING) | column.matches(MISSING))).any():
         row = int(wrong.argmax())
+        other = ", or leave the column out with scenarios.exclude" if table.section == "scenarios" else ""
         raise table.fault(
             row,
             column,
-            f"{column.shown(row)!r} is not a number (with the decimal mark {mark!r}). Correct the cell, or "
-            "leave the column out with scenarios.exclude.",
+            f"{column.shown(row)!r} is not a number (with the decimal mark {mark!r}). Correct the cell{other}.",
         )
     digits = pc.replace_substring_regex(text, "[_%+,]" if mark == "." else "[_%+.]", "")
     digits = pc.if_else(pa.array(valid), pc.replace_substring(digits, ",", "."), "nan")

@@ -13,6 +13,8 @@ from srm_lightning.errors import InputError, listed
 from srm_lightning.scenarios.reading.cells import Column, RawTable, as_text
 from srm_lightning.scenarios.reading.dates import readings
 from srm_lightning.scenarios.reading.formats import from_file, from_memory
+from srm_lightning.scenarios.reading.institutions import InstitutionTable
+from srm_lightning.scenarios.reading.layout import ScenarioLayout
 from srm_lightning.scenarios.reading.numbers import currencies, decimal_mark, parse_numbers
 from srm_lightning.scenarios.reading.plausibility import doubts, label_doubts, weight_doubts
 from srm_lightning.scenarios.reading.prices import oldest_first, to_returns
@@ -23,13 +25,21 @@ _WORDS = {"pnl": "P&L", "losses": "losses", "returns": "returns", "prices": "pri
 _OFFSET = r"[-+]\d\d:\d\d"
 
 
-def read_scenarios(settings: TableSettings, data: Any = None, wanted: Sequence[str] | None = None) -> Scenarios:
+def read_scenarios(
+    settings: TableSettings,
+    data: Any = None,
+    wanted: Sequence[str] | None = None,
+    members: InstitutionTable | None = None,
+) -> Scenarios:
     """`data` if given, or else the file at `settings.path`. `wanted` names the institutions to pick.
+
+    `members` holds the exposures, if the settings give a column's name for them.
 
     >>> read_scenarios(TableSettings(values="prices", exposures=10), {"A": [4, 5, 2.5]}).pnl.tolist()
     [[2.5], [-5.0]]
     """
-    table = from_file(Path(settings.path or ""), settings) if data is None else from_memory(data)
+    layout = ScenarioLayout(settings.header)
+    table = from_file(Path(settings.path or ""), settings, layout) if data is None else from_memory(data)
     institutions, label_columns, weight = assign_roles(table, settings, wanted)
     names = tuple(column.name for column in institutions)
     columns = institutions + ([] if weight is None else [weight])
@@ -63,7 +73,7 @@ def read_scenarios(settings: TableSettings, data: Any = None, wanted: Sequence[s
     table.warnings += label_doubts(table, label_columns, len(names), rows)
     if weights is not None:
         weight_doubts(table, float(draws_of(weights).sum()), len(weights))
-    pnl *= _money(table, settings, names)
+    pnl *= _money(table, settings, names, members)
     labels = _labels(date_column or next(iter(label_columns), None), dates)
     whose = f"{len(names):,} institutions" if len(names) > 1 else "1 institution"
     read = f"Read {len(pnl):,} scenarios of {whose}, given as {_WORDS[settings.values]}."
@@ -123,7 +133,9 @@ def _fill_blanks(table: RawTable, values: Array, columns: list[Column], missing:
     return kept
 
 
-def _money(table: RawTable, settings: TableSettings, names: Sequence[str]) -> Array | float:
+def _money(
+    table: RawTable, settings: TableSettings, names: Sequence[str], members: InstitutionTable | None
+) -> Array | float:
     """What turns the table's values into P&L."""
     if settings.values in ("pnl", "losses"):
         if settings.exposures is not None:
@@ -132,4 +144,7 @@ def _money(table: RawTable, settings: TableSettings, names: Sequence[str]) -> Ar
     if settings.exposures is None:
         table.notes.append("With no scenarios.exposures, each institution holds 1 unit of money.")
         return 1.0
+    if isinstance(settings.exposures, str):
+        assert members is not None
+        return np.array(list(members.numbers("scenarios.exposures", names).values()))
     return per_institution(settings.exposures, names, "scenarios.exposures")

@@ -10,10 +10,10 @@ from pathlib import Path
 
 import numpy as np
 
-from srm_lightning.config.settings import TableSettings
+from srm_lightning.config.settings import FileSettings
 from srm_lightning.errors import InputError
 from srm_lightning.scenarios.reading.cells import RawTable
-from srm_lightning.scenarios.reading.layout import Row, lay_out
+from srm_lightning.scenarios.reading.layout import Layout, Row
 
 MAX_BYTES = 2 * 2**30
 _MARKS = (
@@ -24,10 +24,10 @@ _MARKS = (
 )
 
 
-def read_text(path: Path, settings: TableSettings) -> RawTable:
+def read_text(path: Path, settings: FileSettings, layout: Layout) -> RawTable:
     if path.stat().st_size > MAX_BYTES:
         raise InputError(f"{path} is over the limit of {MAX_BYTES >> 30} GB for text. Save it as Parquet.")
-    table = RawTable(str(path), [], np.empty(0, np.int64))
+    table = RawTable(str(path), [], np.empty(0, np.int64), section=layout.section)
     encoding = settings.encoding or _encoding(path, table)
     try:
         with path.open(encoding=encoding, newline="") as file:
@@ -37,11 +37,11 @@ def read_text(path: Path, settings: TableSettings) -> RawTable:
                 raise InputError(f"{path} is not text. The formats read are CSV, TSV, Parquet, xlsx and npy.")
             table.delimiter = _delimiter(head, settings.decimal)
             rows = _records(str(path), (line for part in (head, lines) for line in part), table.delimiter)
-            return lay_out(table, rows, settings.header)
+            return layout.fill(table, rows)
     except (UnicodeError, LookupError) as error:
         if not isinstance(error, UnicodeError) and type(error) is not LookupError:
             raise
-        raise InputError(f"Can't read {path} as {encoding}: {error}. Set scenarios.encoding.") from None
+        raise InputError(f"Can't read {path} as {encoding}: {error}. Set {layout.section}.encoding.") from None
 
 
 def _encoding(path: Path, table: RawTable) -> str:
@@ -59,7 +59,8 @@ def _encoding(path: Path, table: RawTable) -> str:
                 pass
         except UnicodeDecodeError:
             table.warnings.append(
-                "The file isn't UTF-8, and was read as Windows-1252. If names look wrong, set scenarios.encoding."
+                "The file isn't UTF-8, and was read as Windows-1252. "
+                f"If names look wrong, set {table.section}.encoding."
             )
             return "cp1252"
     return "utf-8"

@@ -3,17 +3,15 @@
 import re
 import zipfile
 from collections.abc import Iterator
-from itertools import islice
 from pathlib import Path
 
 import numpy as np
 from python_calamine import CalamineWorkbook, SheetVisibleEnum
 
-from srm_lightning.config.settings import TableSettings
+from srm_lightning.config.settings import FileSettings
 from srm_lightning.errors import InputError, listed, suggest
-from srm_lightning.scenarios.reading.cells import Column, RawTable, split_cells, tidy
-from srm_lightning.scenarios.reading.layout import HEAD_ROWS, Row, filled_rows, lay_out
-from srm_lightning.scenarios.reading.numbers import holds_number
+from srm_lightning.scenarios.reading.cells import RawTable, tidy
+from srm_lightning.scenarios.reading.layout import Layout, Row
 
 MAX_UNPACKED_BYTES = 2 * 2**30
 # Calamine holds the whole rectangle around a sheet's cells. One stray cell in a far corner would exhaust
@@ -21,7 +19,7 @@ MAX_UNPACKED_BYTES = 2 * 2**30
 MAX_RECTANGLE = 30_000_000
 
 
-def read_workbook(path: Path, settings: TableSettings) -> RawTable:
+def read_workbook(path: Path, settings: FileSettings, layout: Layout) -> RawTable:
     sprawling = _sprawls(path)
     with path.open("rb") as file, CalamineWorkbook.from_filelike(file) as book:
         visible = [sheet.name for sheet in book.sheets_metadata if sheet.visible == SheetVisibleEnum.Visible]
@@ -32,25 +30,20 @@ def read_workbook(path: Path, settings: TableSettings) -> RawTable:
             return enumerate(book.get_sheet_by_name(name).to_python(skip_empty_area=False), 1)
 
         if settings.sheet is None:
-            used = visible if len(visible) == 1 else [name for name in visible if _has_table(rows(name))]
+            used = visible if len(visible) == 1 else [name for name in visible if layout.is_in(rows(name))]
             if len(used) > 1:
-                raise InputError(f"{path} has the sheets {listed(used)}. Choose one with scenarios.sheet.")
+                raise InputError(f"{path} has the sheets {listed(used)}. Choose one with {layout.section}.sheet.")
             name = (used or book.sheet_names)[0]
         elif matches := [name for name in book.sheet_names if tidy(name) == tidy(settings.sheet)]:
             name = matches[0]
         else:
             raise InputError(
-                f"scenarios.sheet: {path} has no sheet {settings.sheet!r}. {suggest(settings.sheet, book.sheet_names)}"
+                f"{layout.section}.sheet: {path} has no sheet {settings.sheet!r}. "
+                f"{suggest(settings.sheet, book.sheet_names)}"
             )
         notes = [f"Read the sheet {name!r}."] if len(visible) > 1 else []
-        table = RawTable(f"{path}, sheet {name!r}", [], np.empty(0, np.int64), notes=notes)
-        return lay_out(table, rows(name), settings.header)
-
-
-def _has_table(rows: Iterator[Row]) -> bool:
-    """Whether several rows hold numbers, as those of a cover page or of notes don't."""
-    head = (cells for _, cells in islice(filled_rows(rows), HEAD_ROWS))
-    return sum(bool(holds_number(Column("", *split_cells(cells))).any()) for cells in head) > 1
+        table = RawTable(f"{path}, sheet {name!r}", [], np.empty(0, np.int64), section=layout.section, notes=notes)
+        return layout.fill(table, rows(name))
 
 
 def _sprawls(path: Path) -> bool:

@@ -1,0 +1,64 @@
+"""From the arguments of `solve` and `compare` to a config, and the objects that a config can't hold."""
+
+from collections.abc import Mapping
+from os import PathLike
+from typing import Any
+
+import pandas as pd
+
+from srm_lightning.api.inputs import InMemory
+from srm_lightning.config.section import Section
+from srm_lightning.config.settings import Config, LawSettings, SharingSettings, TableSettings
+from srm_lightning.config.validation import validate
+from srm_lightning.errors import InputError, listed, suggest
+from srm_lightning.problem.catalogue import BUILT_IN
+from srm_lightning.scenarios.reading.cells import tidy
+from srm_lightning.scenarios.sources import as_settings, with_weights
+
+
+def from_arguments(scenarios: Any, utility: Any, weights: Any, settings: dict[str, Any]) -> tuple[Config, InMemory]:
+    sections = (Config, TableSettings, LawSettings, SharingSettings)
+    known = {key for section in sections for key in section.model_fields} - {"scenarios"}
+    for key in settings:
+        if key not in known:
+            raise InputError(f"Unknown setting {key!r}. {suggest(key, sorted(known))}")
+
+    def take(model: type[Section]) -> dict[str, Any]:
+        return {key: settings.pop(key) for key in model.model_fields if key in settings}
+
+    section, table = as_settings(scenarios, take(TableSettings) | take(LawSettings))
+    if weights is not None:
+        section, table = with_weights(section, table, weights)
+    sharing = {**(settings.pop("sharing", None) or {}), **take(SharingSettings)}
+    if isinstance(sharing.get("groups"), pd.Series):
+        sharing["groups"] = _groups(sharing["groups"])
+    if isinstance(utility := _as_section(utility), Mapping):
+        settings["utility"], utility = utility, None
+    members = settings.get("institution_table")
+    if isinstance(members, pd.DataFrame):
+        settings["institution_table"] = "the DataFrame"
+    elif not isinstance(members, str | PathLike | Mapping | None):
+        raise InputError(f"institution_table should be a path or a DataFrame; got {type(members).__name__}.")
+    config = validate({"wandb": {"mode": "disabled"}, **settings, "scenarios": section, "sharing": sharing})
+    return config, InMemory(table, utility, members if isinstance(members, pd.DataFrame) else None)
+
+
+def _groups(labels: "pd.Series[Any]") -> Any:
+    """Each group's members, from each institution's group. A Series of lists of members is that already."""
+    if any(pd.api.types.is_list_like(label) for label in labels):
+        return labels
+    if blank := [str(name) for name, label in labels.items() if pd.isna(label) or not tidy(label)]:
+        raise InputError(f"sharing.groups has no group for {listed(blank)}.")
+    groups: dict[str, list[str]] = {}
+    for name, label in labels.items():
+        groups.setdefault(tidy(label), []).append(tidy(name))
+    return groups
+
+
+def _as_section(utility: Any) -> Any:
+    """A built-in utility that names a column, as its config section. Any other stays as it is."""
+    if type(utility) not in BUILT_IN.values():
+        return utility
+    held = {"alpha": "_given_alpha", "alpha_per_std": "_alpha_per_std", "beta": "_given_beta", "p": "p"}
+    given = {key: getattr(utility, name) for key, name in held.items() if hasattr(utility, name)}
+    return {"kind": utility.kind, **given} if any(isinstance(value, str) for value in given.values()) else utility

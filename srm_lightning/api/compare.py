@@ -1,0 +1,106 @@
+"""One problem under no sharing, the config's groups and one pool."""
+
+import time
+from pathlib import Path
+from typing import Any
+
+import torch
+
+from srm_lightning.api.arguments import from_arguments
+from srm_lightning.api.inputs import InMemory, read_inputs, with_columns
+from srm_lightning.api.reference import Reference
+from srm_lightning.api.resolve import build_problem, resolve
+from srm_lightning.config.settings import Config
+from srm_lightning.config.validation import validate
+from srm_lightning.errors import InputError, NumericalError
+from srm_lightning.problem.problem import Problem
+from srm_lightning.results.assemble import assemble
+from srm_lightning.results.comparison import Comparison, claim
+from srm_lightning.results.report.terminal import ProgressBar
+from srm_lightning.results.result import Result
+from srm_lightning.scenarios.sources import Split
+from srm_lightning.training.observer import Observer
+from srm_lightning.training.signals import Signals
+
+_TRAINING_SECTIONS = ("primal", "dual", "trainer", "wandb")
+# These settings ask for what a comparison does anyway.
+_OBEYED = (("trainer.accelerator", "cpu"), ("trainer.enable_progress_bar", False), ("wandb.mode", "disabled"))
+
+
+def compare(scenarios: Any, /, utility: Any = None, *, weights: Any = None, **settings: Any) -> Comparison:
+    """The capital and each member's share with no sharing, within the given `groups`, and with one pool.
+
+    Each is solved by method reference. The answer has `table`, `allocations`, `results`, `converged`, `warnings`,
+    `summary()`, `figures()` and `save(folder)`. A rule that has no answer is marked in the table; if none has, the
+    first one's error is raised. Nothing is written unless `output_dir` is given.
+
+    Args:
+        scenarios: As for `solve`. They are read or drawn once.
+        utility: As for `solve`.
+        weights: The rows' probabilities, for a table in memory.
+        settings: The config's keys, as for `solve`. Those that only concern training are named in a warning.
+
+    >>> import srm_lightning as srm
+    >>> pnl = {"A": [-4.0, 0.0], "B": [0.0, -4.0]}
+    >>> comparison = srm.compare(pnl, srm.PiecewiseLinear(gain_weight=0.5), floor=0)
+    >>> comparison.table["rho"].round(2).to_dict()
+    {'none': 5.33, 'all': 4.0}
+    """
+    config, memory = from_arguments(scenarios, utility, weights, settings)
+    folder = None if config.output_dir is None else Path(config.output_dir).expanduser()
+    with Signals() as signals, torch.inference_mode(False), torch.enable_grad():
+        return run_comparison(config, folder, memory, signals)
+
+
+def run_comparison(
+    config: Config, folder: Path | None, memory: InMemory, signals: Signals, show_progress: bool = False
+) -> Comparison:
+    """Faults of the config, the tables or the folder are raised before anything is solved."""
+    given, ignored = _by_reference(config)
+    filled, split = read_inputs(given, memory)
+    own = filled.sharing.groups if isinstance(filled.sharing.groups, str) else "groups"
+    rules = tuple(dict.fromkeys(["none", *([own] if own == "groups" else []), "all"]))
+    posed = {}
+    for rule in rules:
+        groups = {} if rule == "groups" else {"sharing.groups": rule}
+        problem = build_problem(filled.changed(groups), split, memory.utility)
+        posed[rule] = with_columns(resolve(filled, problem, split), given.changed(groups), memory), problem
+    if folder is not None:
+        claim(folder)
+    results, errors = {}, {}
+    with ProgressBar(show_progress) as bar:
+        for done, rule in enumerate(rules):
+            bar.advance("sharing rules", done, len(rules))
+            try:
+                results[rule] = _solve(*posed[rule], split, signals)
+            except (InputError, NumericalError) as error:
+                errors[rule] = error
+    if not results:
+        raise errors[rules[0]]
+    failures = {rule: str(error) for rule, error in errors.items()}
+    saved = posed[own][0].model_dump()
+    comparison = Comparison(rules=rules, results=results, failures=failures, ignored=ignored, config=saved)
+    if folder is not None:
+        signals.defer()
+        comparison.save(folder)
+    return comparison
+
+
+def _solve(config: Config, problem: Problem, split: Split, signals: Signals) -> Result:
+    started = time.perf_counter()
+    solution = Reference(config, problem, split).solve(None, False, signals, Observer())
+    return assemble(config, problem, split, solution, None, [], {"solve": time.perf_counter() - started})
+
+
+def _by_reference(config: Config) -> tuple[Config, tuple[str, ...]]:
+    """The config with no training, benchmark or tracking in it, and the keys that asked for any."""
+    plain = validate({"method": "reference", "benchmark": False, "wandb": {"mode": "disabled"}})
+    defaults = validate({"method": config.method if isinstance(config.method, str) else "certified"})
+    ignored = ["method"] if "method" in config.model_fields_set and config.method != "reference" else []
+    ignored += ["benchmark"] if config.benchmark is True else []
+    for section in _TRAINING_SECTIONS:
+        usual = dict(getattr(defaults, section))
+        changed = [(f"{section}.{key}", value) for key, value in getattr(config, section) if value != usual.get(key)]
+        ignored += [key for key, value in changed if (key, value) not in _OBEYED]
+    update = {key: getattr(plain, key) for key in ("method", "benchmark", *_TRAINING_SECTIONS)}
+    return config.changed(update), tuple(ignored)

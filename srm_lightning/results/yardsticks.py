@@ -1,0 +1,82 @@
+"""Familiar figures to set beside rho. None of them enters a solver.
+
+The system's loss is minus the summed P&L. Where there are buffers it is the sum of the losses beyond them, since one
+institution's buffer doesn't pay for another.
+"""
+
+from collections.abc import Mapping
+
+import numpy as np
+
+from srm_lightning.scenarios.table import Array, Scenarios
+
+DEFAULT_LEVEL = 0.975
+# A loss counts as covered if it exceeds rho by no more than this share of the scale, which is rounding.
+MONEY_ROUNDING = 1e-9
+# A running sum of probabilities may miss the level that it should equal by this much.
+PROBABILITY_ROUNDING = 1e-11
+BLOCK_CELLS = 2**22
+
+
+def yardstick_level(level: float) -> float:
+    return level or DEFAULT_LEVEL
+
+
+def buffer_array(scenarios: Scenarios, buffers: Mapping[str, float] | None) -> Array | None:
+    return None if buffers is None else np.array([buffers[name] for name in scenarios.names])
+
+
+def losses_beyond(pnl: Array, buffers: Array | float) -> Array:
+    """max(-(X + e), 0), (M, N)."""
+    losses: Array = -buffers - pnl
+    return losses.clip(0, out=losses)
+
+
+def value_at_risk(losses: Array, probabilities: Array, level: float) -> float:
+    """The least x with P(loss <= x) >= level.
+
+    >>> value_at_risk(np.arange(1.0, 11), np.full(10, 0.1), 0.8)
+    8.0
+    """
+    order = (-losses).argsort()
+    above = probabilities[order].cumsum().searchsorted(1 - level + PROBABILITY_ROUNDING, side="right")
+    return float(losses[order[min(int(above), len(order) - 1)]])
+
+
+def tail_weights(losses: Array, probabilities: Array, level: float) -> Array:
+    """Probabilities given that the loss is in its worst 1 - level. Ties at the edge share what is left of that.
+
+    >>> tail_weights(np.array([2.0, 1, 1, -5]), np.array([0.005, 0.1, 0.1, 0.795]), 0.975).round(9).tolist()
+    [0.2, 0.4, 0.4, 0.0]
+    """
+    edge = value_at_risk(losses, probabilities, level)
+    beyond, tied = probabilities * (losses > edge), probabilities * (losses == edge)
+    weights: Array = beyond + tied * max(1 - level - beyond.sum(), 0) / tied.sum()
+    return weights / float(weights.sum())
+
+
+def yardsticks(
+    scenarios: Scenarios, buffers: Mapping[str, float] | None, rho: float, level: float, scale: float
+) -> dict[str, float]:
+    """How often rho covers the system's loss, that loss's expected shortfall and value at risk, and Cover 2.
+
+    >>> scenarios = Scenarios(np.array([[-5.0, -3, -2], [4, -6, 0]]), ("A", "B", "C"))
+    >>> yardsticks(scenarios, {"A": 1, "B": 1, "C": 1}, rho=5, level=0.5, scale=1)
+    {'covered': 0.5, 'expected_shortfall': 7.0, 'value_at_risk': 5.0, 'cover_two': 6.0}
+    """
+    held, probabilities, level = buffer_array(scenarios, buffers), scenarios.probabilities, yardstick_level(level)
+    parts, cover_two, step = [], 0.0, max(BLOCK_CELLS // len(scenarios.names), 1)
+    for start in range(0, len(scenarios), step):
+        pnl = scenarios.pnl[start : start + step]
+        beyond = losses_beyond(pnl, 0.0 if held is None else held)
+        parts.append(-pnl.sum(1) if held is None else beyond.sum(1))
+        cover_two = max(cover_two, float(np.sort(beyond, axis=1)[:, -2:].sum(1).max()))
+    losses = np.concatenate(parts)
+    covered = losses <= rho + MONEY_ROUNDING * scale + 8 * np.spacing(abs(rho))
+    weights = np.ones(len(losses)) if scenarios.weights is None else scenarios.weights
+    return {
+        "covered": float(weights[covered].sum() / weights.sum()),
+        "expected_shortfall": float(tail_weights(losses, probabilities, level) @ losses),
+        "value_at_risk": value_at_risk(losses, probabilities, level) + 0.0,
+        "cover_two": cover_two,
+    }

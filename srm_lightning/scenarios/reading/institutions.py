@@ -1,0 +1,197 @@
+"""The institution table: a row an institution, with columns that settings refer to by name."""
+
+import re
+from collections.abc import Mapping, Sequence
+from dataclasses import replace
+from difflib import get_close_matches
+from pathlib import Path
+
+import numpy as np
+import pandas as pd
+
+from srm_lightning.config.settings import InstitutionTableSettings
+from srm_lightning.errors import InputError, listed, suggest
+from srm_lightning.scenarios.reading.cells import Column, RawTable, tidy
+from srm_lightning.scenarios.reading.formats import from_file, from_memory
+from srm_lightning.scenarios.reading.headings import HeadedLayout
+from srm_lightning.scenarios.reading.layout import SUMMARY, refuse_ragged
+from srm_lightning.scenarios.reading.numbers import MISSING, currencies, decimal_mark, holds_number, parse_numbers
+
+KEY = HeadedLayout.section
+_POSITIVE, _NOT_NEGATIVE = {"utility.alpha"}, {"utility.beta", "scenarios.std"}
+
+
+class InstitutionTable:
+    """Rows are matched by name, and only the cells that are needed are checked.
+
+    Args:
+        source: A file, or a DataFrame with the names in its index or its first column.
+        columns: For each setting's key, the name of the column that it takes.
+
+    >>> frame = pd.DataFrame({"bank": ["B", "A"], "equity": ["1.200,5", "7"], "country": ["NA", "NO"]})
+    >>> table = InstitutionTable(frame, {"buffers": "equity", "sharing.groups": "country"})
+    >>> table.numbers("buffers", ["A", "B"]), table.groups("sharing.groups", ["A", "B"])
+    ({'A': 7.0, 'B': 1200.5}, {'NO': ['A'], 'NA': ['B']})
+    """
+
+    def __init__(self, source: InstitutionTableSettings | pd.DataFrame, columns: Mapping[str, str]) -> None:
+        self._layout = HeadedLayout({tidy(name) for name in columns.values()})
+        self._decimal = None if isinstance(source, pd.DataFrame) else source.decimal
+        try:
+            if isinstance(source, pd.DataFrame):
+                table = from_memory(self._with_index(source), "the DataFrame")
+            else:
+                table = from_file(Path(source.path), source, self._layout)
+        except InputError as error:
+            raise InputError(str(error) if str(error).startswith(KEY) else f"{KEY}: {error}") from None
+        self._table, self.source = replace(table, section=KEY), table.source
+        self.headings = [column.name for column in table.columns if column.named or column.is_index]
+        self._columns = {key: self._find(key, name) for key, name in columns.items()}
+        self._matched: dict[tuple[str, ...], RawTable] = {}
+        taken = ", ".join(f"{key} from {column.name!r}" for key, column in self._columns.items())
+        self.notes = [f"From the institution table, took {taken}.", *table.notes]
+        self.warnings = [f"{KEY}: {warning}" for warning in table.warnings]
+
+    def names(self) -> list[str]:
+        """Every institution, in the table's order, for a law that has no names of its own."""
+        candidates = self._name_columns()
+        # An index with no name and only numbers is more likely to count the rows.
+        likely = (
+            each for each in candidates if (each.is_index and each.name != "index") or not holds_number(each).all()
+        )
+        column = next(likely, candidates[0])
+        names = _texts(column)
+        others = [each.matches("") for each in self._table.columns if each is not column]
+        alone = np.all(others, axis=0) if others else np.zeros(len(names), dtype=bool)
+        while len(names) > 1 and (SUMMARY.fullmatch(names[-1]) or (alone[len(names) - 1] and ":" in names[-1])):
+            self.warnings.append(f"{KEY}: the closing row {names.pop()!r} was left out as no institution.")
+        if "" in names:
+            raise self._about(KEY, self._table).fault(names.index(""), column, "the name is missing.")
+        return names
+
+    def numbers(self, key: str, names: Sequence[str]) -> dict[str, float]:
+        """The setting's value for each of these institutions."""
+        table, column = self._cells(key, names)
+        values = parse_numbers(table, column, self._decimal or self._decimal_mark(table, column))
+        if np.isnan(values).any():
+            row = int(np.isnan(values).argmax())
+            shown = f" ({column.shown(row)!r})" if column.shown(row) else ""
+            raise table.fault(row, column, f"the value for {names[row]!r} is missing{shown}. Fill it in.")
+        if (wrong := (values <= 0) if key in _POSITIVE else (values < 0) & (key in _NOT_NEGATIVE)).any():
+            row, need = int(wrong.argmax()), "must be positive" if key in _POSITIVE else "can't be negative"
+            raise table.fault(row, column, f"the value for {names[row]!r} {need}; got {column.shown(row)}.")
+        if len(signs := currencies([column])) > 1:
+            self._warn(f"column {column.name!r} mixes the currencies {listed(signs)}. No amount was converted.")
+        return dict(zip(names, values.tolist(), strict=True))
+
+    def groups(self, key: str, names: Sequence[str]) -> dict[str, list[str]]:
+        """The members of each group. Both are in the order of `names`, so that the order of the rows is immaterial."""
+        table, column = self._cells(key, names)
+        groups: dict[str, list[str]] = {}
+        for row, label in enumerate(_texts(column)):
+            if not label or re.fullmatch(r"#(N/A|NV|[A-Z/0]+[!?])", label):  # a spreadsheet's failed formula
+                hint = " If it was NA, pandas needs keep_default_na=False to read it." if table.typed else ""
+                raise table.fault(row, column, f"the group of {names[row]!r} is missing. Fill it in.{hint}")
+            groups.setdefault(label, []).append(names[row])
+        for label in sorted({*np.array(_texts(column))[column.matches(MISSING)].tolist()} - {"NA"}):
+            self._warn(f"{label!r} in column {column.name!r} was taken for a group's name, so its members share.")
+        folded = [label.casefold() for label in groups]
+        if alike := [label for label in groups if folded.count(label.casefold()) > 1]:
+            self._warn(f"{listed(alike)} in column {column.name!r} differ only in case, and are separate groups.")
+        return groups
+
+    def _warn(self, text: str) -> None:
+        if (warning := f"{KEY}: {text}") not in self.warnings:
+            self.warnings.append(warning)
+
+    def _with_index(self, frame: pd.DataFrame) -> pd.DataFrame:
+        """A range of numbers may be names too, unless it is the default index beside a column of names."""
+        if not isinstance(frame.index, pd.RangeIndex) or frame.empty:
+            return frame
+        is_default = frame.index.name is None and frame.index.equals(pd.RangeIndex(len(frame)))
+        if is_default and tidy(frame.columns[0]) not in self._layout.wanted:
+            return frame
+        return frame.set_axis(frame.index.astype(object))
+
+    def _find(self, key: str, name: str) -> Column:
+        found = [column for column in self._table.columns if column.name == tidy(name)]
+        found = [column for column in found if not column.is_index] or found
+        if not found:
+            raise InputError(f"{key}: {self.source} has no column {name!r}. {suggest(name, self.headings)}")
+        if len(found) > 1:
+            raise InputError(f"{key}: {self.source} has more than one column called {name!r}. Rename them.")
+        return found[0]
+
+    def _about(self, key: str, table: RawTable) -> RawTable:
+        """The table, with messages that start with this key."""
+        return replace(table, source=f"{key}: {self.source}")
+
+    def _cells(self, key: str, names: Sequence[str]) -> tuple[RawTable, Column]:
+        """The rows of these institutions, in their order, and the setting's column of them."""
+        if tuple(names) not in self._matched:
+            rows = np.array(self._rows([tidy(name) for name in names]))
+            columns = [column.take(rows) for column in self._table.columns]
+            self._matched[tuple(names)] = replace(self._table, columns=columns, lines=self._table.lines[rows])
+        table = self._matched[tuple(names)]
+        return self._about(key, table), table.columns[self._table.columns.index(self._columns[key])]
+
+    def _name_columns(self) -> list[Column]:
+        """Where the names may be: the first column, or one before it with no heading, as a saved index has."""
+        columns = self._table.columns
+        first = next((at for at, column in enumerate(columns) if column.named), 0)
+        leading = columns[: first + 1]
+        return [column for column in leading if column not in self._columns.values()] or leading
+
+    def _name_column(self, names: list[str]) -> Column:
+        def found(column: Column) -> int:
+            return len(set(names) & set(_texts(column)))
+
+        candidates = self._name_columns()
+        best = max(candidates, key=found)
+        whole = [column for column in candidates if found(column) == len(names)]
+        if len({tuple(map(_texts(column).index, names)) for column in whole}) > 1:
+            raise InputError(
+                f"{KEY}: in {self.source}, each of {listed(column.name for column in whole)} could hold the "
+                "institutions' names, and they disagree. Keep one of them."
+            )
+        if not found(best):  # text can't match by chance, as a column of numbers might
+            elsewhere = (each for each in self._table.columns if not holds_number(each).any())
+            if column := next((each for each in elsewhere if found(each) == len(names)), None):
+                self.notes.append(f"Its column {column.name!r} has the names.")
+                return column
+            return candidates[-1]
+        return best
+
+    def _rows(self, names: list[str]) -> list[int]:
+        table, column = self._about(KEY, self._table), self._name_column(names)
+        row_of: dict[str, int] = {}
+        for row, name in enumerate(_texts(column)):
+            if name in row_of and name not in ("", column.name):
+                raise table.fault(row, column, f"{name!r} is in row {table.lines[row_of[name]]} too. Keep one row.")
+            row_of[name] = row
+        wanted = set(names)
+        spare = [name for name in row_of if name and name not in wanted]
+        if missing := [name for name in names if name not in row_of]:
+            by_lower = {name.lower(): name for name in spare}
+            near = [by_lower[name] for name in get_close_matches(missing[0].lower(), by_lower, n=1)]
+            hint = f" Is {near[0]!r}, in row {table.lines[row_of[near[0]]]}, meant for {missing[0]!r}?" if near else ""
+            raise InputError(f"{table.source} has no row for {listed(missing)} in its column {column.name!r}.{hint}")
+        lines = table.lines[[row_of[name] for name in names]].tolist()
+        ragged = [(line, self._layout.ragged[line]) for line in lines if line in self._layout.ragged]
+        refuse_ragged(table.source, ragged, self._layout.width, self._layout.width)
+        if count := len(table.lines) - len(names):
+            which = f": {listed(spare, most=5)}" if spare else ""
+            self.notes.append(f"Left out {count:,} spare row{'s' * (count > 1)} of that table{which}.")
+        return [row_of[name] for name in names]
+
+    def _decimal_mark(self, table: RawTable, column: Column) -> str:
+        """Other columns of numbers may prove the mark, but their own faults don't count."""
+        numeric = [each for each in table.columns if each is column or holds_number(each).all()]
+        try:
+            return decimal_mark(table, numeric)
+        except InputError:
+            return decimal_mark(table, [column])
+
+
+def _texts(column: Column) -> list[str]:
+    return [tidy(text) for text in column.strings()]
