@@ -113,6 +113,8 @@ def test_numbers_as_names_and_labels_and_text_alone():
         ("NA,2,", "NA,2,5,", ["row 3 has 5 cells"]),
         ("B,NA", "B,", ["sharing.groups", "row 3, column 'country'"]),
         ("B,NA", "B,#N/A", ["sharing.groups", "row 3, column 'country'"]),
+        ("C,NA", "C,na.", ["sharing.groups", "row 5, column 'country'", "nearly 'NA', in row 3"]),
+        (MEMBERS, "id,country,equity,aversion\nx,NO,1,1\nx,NO,1,1\n", ["no row for 'A'", "first column"]),
         ("2,0.2", "2,0", ["utility.alpha", "row 3, column 'aversion'", "positive"]),
         ("equity", "Equity", ["buffers", "Did you mean 'Equity'?"]),
         ("aversion", "equity", ["no column 'aversion'"]),
@@ -144,8 +146,7 @@ def test_columns_and_the_table_go_together(train, flags, words):
 def test_doubtful_columns():
     with pytest.raises(srm.InputError, match="could be a number or the column '2024'"):
         exact(table(), institution_table=frame().rename(columns={"equity": 2024}), buffers=2024, groups="country")
-    warnings = " ".join(read(frame().assign(country=["de", "DE", "-", "-"])).warnings)
-    assert "differ only in case" in warnings and "'-' in column 'country'" in warnings
+    assert "'-' in column 'country'" in " ".join(read(frame().assign(country=["DE", "DE", "-", "-"])).warnings)
     with pytest.raises(srm.InputError, match="keep_default_na"):
         read(pd.read_csv("members.csv"))
 

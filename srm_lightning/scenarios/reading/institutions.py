@@ -1,6 +1,7 @@
 """The institution table: a row an institution, with columns that settings refer to by name."""
 
 import re
+import unicodedata
 from collections.abc import Mapping, Sequence
 from dataclasses import replace
 from difflib import get_close_matches
@@ -88,16 +89,21 @@ class InstitutionTable:
         """The members of each group. Both are in the order of `names`, so that the order of the rows is immaterial."""
         table, column = self._cells(key, names)
         groups: dict[str, list[str]] = {}
+        spellings: dict[str, str] = {}
         for row, label in enumerate(_texts(column)):
             if not label or re.fullmatch(r"#(N/A|NV|[A-Z/0]+[!?])", label):  # a spreadsheet's failed formula
                 hint = " If it was NA, pandas needs keep_default_na=False to read it." if table.typed else ""
                 raise table.fault(row, column, f"the group of {names[row]!r} is missing. Fill it in.{hint}")
+            if (other := spellings.setdefault(_folded(label), label)) != label:
+                raise table.fault(
+                    row,
+                    column,
+                    f"{label!r} is nearly {other!r}, in row {table.lines[names.index(groups[other][0])]}. Spell them "
+                    "alike if they are one group, or further apart if they are two.",
+                )
             groups.setdefault(label, []).append(names[row])
         for label in sorted({*np.array(_texts(column))[column.matches(MISSING)].tolist()} - {"NA"}):
             self._warn(f"{label!r} in column {column.name!r} was taken for a group's name, so its members share.")
-        folded = [label.casefold() for label in groups]
-        if alike := [label for label in groups if folded.count(label.casefold()) > 1]:
-            self._warn(f"{listed(alike)} in column {column.name!r} differ only in case, and are separate groups.")
         return groups
 
     def _warn(self, text: str) -> None:
@@ -159,7 +165,10 @@ class InstitutionTable:
             if column := next((each for each in elsewhere if found(each) == len(names)), None):
                 self.notes.append(f"Its column {column.name!r} has the names.")
                 return column
-            return candidates[-1]
+            raise InputError(
+                f"{KEY}: {self.source} has no row for {listed(names, most=3)}. Its first column should hold the "
+                f"names, but {candidates[-1].name!r} has {listed(_texts(candidates[-1]), most=3)}."
+            )
         return best
 
     def _rows(self, names: list[str]) -> list[int]:
@@ -191,6 +200,11 @@ class InstitutionTable:
             return decimal_mark(table, numeric)
         except InputError:
             return decimal_mark(table, [column])
+
+
+def _folded(label: str) -> str:
+    """Without the differences that typing makes: case, the width of letters, spaces and a full stop."""
+    return "".join(unicodedata.normalize("NFKC", label).casefold().split()).rstrip(".")
 
 
 def _texts(column: Column) -> list[str]:
