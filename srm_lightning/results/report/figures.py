@@ -14,12 +14,14 @@ from matplotlib.ticker import FuncFormatter, MaxNLocator
 
 from srm_lightning.results.report.tables import allocation_table, group_sums, is_constant, yardstick_name
 from srm_lightning.results.report.terminal import shortened
+from srm_lightning.results.report.words import is_fund
 
 if TYPE_CHECKING:
     from srm_lightning.results.result import Result
 
 BLUE, ORANGE, GREEN, INK, GREY = "#3b76af", "#d9730d", "#3d8b5f", "#1f2933", "#d5dae0"
 WIDTH, MOST_POINTS, MOST_PANELS, MOST_BARS = 8.5, 4000, 4, 100
+_LEGEND_ABOVE: dict[str, Any] = {"loc": "outside upper center", "ncols": 3, "frameon": False, "fontsize": 9}
 
 
 def figures(result: Result) -> dict[str, Figure]:
@@ -71,7 +73,8 @@ def allocations(result: Result) -> Figure:
         left.plot(table["benchmark"], rows, "o", color=INK, markersize=3, label="Benchmark")
     right.barh(rows, table.iloc[:, -1], 0.66, color="#efb880", label=yardstick_name(table))
     drawn = table.iloc[:, [0, -1]].to_numpy()
-    wide_range = drawn.min() > 0 and drawn[:, 0].max() > 1000 * drawn[:, 0].min()
+    # A fund's smallest shares are zero but for rounding, which a log scale would magnify.
+    wide_range = not is_fund(result) and drawn.min() > 0 and drawn[:, 0].max() > 1000 * drawn[:, 0].min()
     for axes, what in ((left, "Capital"), (right, "Loss beyond buffer" if result.buffers else "Loss")):
         axes.use_sticky_edges = False
         if wide_range:
@@ -85,7 +88,7 @@ def allocations(result: Result) -> Figure:
         axes.grid(False, axis="y")
     name_rows(left, list(table.index))
     right.set_yticks([])
-    figure.legend(loc="outside upper center", ncols=3, frameon=False, fontsize=9)
+    figure.legend(**_LEGEND_ABOVE)
     return figure
 
 
@@ -115,7 +118,7 @@ def density(result: Result) -> Figure:
         axes.set(ylabel="Stress density dQ/dP", ylim=(-0.04 * values.max(), max(1.08 * values.max(), 2)))
         axes.xaxis.set_major_locator(MaxNLocator(8 // columns + 1))
         axes.xaxis.set_major_formatter(FuncFormatter(amount))
-    panels[0].legend(frameon=False, loc="upper right", markerscale=2)
+    figure.legend(handles=panels[0].get_legend_handles_labels()[0], **_LEGEND_ABOVE, markerscale=2)
     return figure
 
 
