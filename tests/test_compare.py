@@ -44,6 +44,14 @@ def test_each_rule_has_the_answer_of_solve(monkeypatch):
     assert [list(srm.compare(table(), groups=own).table.index) for own in ("all", "none")] == [["none", "all"]] * 2
 
 
+def test_the_example_has_the_optima_of_its_linear_programmes(command):
+    assert command("compare", "--config", ROOT / "configs/default_fund.yaml", "--output_dir", "out")[0] == 0
+    optima = {"none": 373.676923077, "groups": 274.548717949, "all": 154.386956522}  # by CVXPY with HiGHS
+    for rule, found in content()["rules"].items():
+        assert found["lower"] - 1e-8 <= optima[rule] <= found["upper"] + 1e-8
+        assert sum(found["allocations"].values()) == pytest.approx(found["rho"])
+
+
 def test_the_folder_repeats_and_is_never_overwritten(command, train):
     members = pd.DataFrame({"kind": list("xyxy")}, list("ABCD"))
     comparison = srm.compare(table(), institution_table=members, groups="kind", output_dir="first")

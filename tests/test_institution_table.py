@@ -133,6 +133,7 @@ def test_a_fault_is_named(train, old, new, words):
     [
         (["--buffers", "equity"], "buffers should be a number, a list, a mapping by name or a column"),
         (["--sharing.groups", "country"], "institution_table, which isn't set; got 'country'"),
+        (["--sharing.groups", "[A, B]"], "sharing.groups should be 'all', 'none', a mapping"),
         (["--institution_table", "members.csv"], "no setting uses"),
         ([*USING, "--institution_table", "nowhere.csv"], "institution_table: there is no file"),
         (["--institution_table.sheet", "one"], "institution_table: give the file's path"),

@@ -69,5 +69,7 @@ def _message(key: str, fault: Any) -> str:
         return f"{key} should be a section of keys and values; got {given!r:.80}."
     if fault["type"] == "literal_error" and key.endswith(("optimizer", "method")):
         return f"{key} should be {context['expected']}, or a class_path such as module.Name; got {given!r:.80}."
+    if fault["type"] == "string_type" and key == "sharing.groups":
+        return f"{key} should be 'all', 'none', a mapping or a column of institution_table; got {given!r:.80}."
     wanted = fault["msg"].removeprefix("Input ").split(", unable")[0]
     return f"{key} {wanted}; got {given!r:.80}."
