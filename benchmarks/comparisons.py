@@ -55,11 +55,10 @@ def compare(reports: Mapping[str, Report], truth: Report | None = None) -> str:
         seconds, first = report.get("seconds"), next(iter(reports.values())).get("seconds")
         errors = report.get("benchmark") or {}
         if truth is not None and "rho" in truth and "rho" in report:
-            found, exact = np.array(report["allocations"]), np.array(truth["allocations"])
-            errors = {
-                "rho_error": abs(report["rho"] - truth["rho"]),
-                "allocation_ord": np.abs(found - exact).sum() / np.abs(exact).sum(),
-            }
+            errors = {"rho_error": abs(report["rho"] - truth["rho"])}
+            if "allocations" in report:
+                found, exact = np.array(report["allocations"]), np.array(truth["allocations"])
+                errors["allocation_ord"] = np.abs(found - exact).sum() / np.abs(exact).sum()
         return {
             "Solver": name + (f" (failed: {report['failure']})" if report.get("failure") else ""),
             "Seconds": shown(seconds, ".2f"),
@@ -100,13 +99,48 @@ def paper(size: float, scratch: Path) -> str:
     return compare({"`certified`": run("ours", **BETA | law), "`paper`, A.3": run("ours", **PRINTED | stages | law)})
 
 
-def deterministic(size: float, scratch: Path) -> str:
+def members(rows: float, scratch: Path) -> str:
+    """The path of a table of 74 clearing members, whose sizes differ widely."""
     law = StudentT(df=6, mean=0, std=np.geomspace(1e3, 1e8, 74).tolist(), correlation=0.3)
-    np.save(path := scratch / "members.npy", law.draw(round(100_000 * size), np.random.default_rng(0)))
-    shared = {"scenarios": str(path), "utility": {"kind": "piecewise_linear", "gain_weight": 0.5}}
+    np.save(path := scratch / "members.npy", law.draw(round(rows), np.random.default_rng(0)))
+    return str(path)
+
+
+def deterministic(size: float, scratch: Path, level: float = 0.0) -> str:
+    utility = {"kind": "piecewise_linear", "gain_weight": 0.5}
+    shared = {"scenarios": members(100_000 * size, scratch), "utility": utility, "level": level}
     reference = run("ours", method="reference", groups="none", **shared)
     truth = run_once("ours", shared | {"method": "reference", "groups": "none", "tolerance": 1e-8})
     return compare({"`reference`": reference, "SciPy's SLSQP": run("slsqp", **shared)}, truth)
+
+
+def tail(size: float, scratch: Path) -> str:
+    return deterministic(size, scratch, level=0.99)
+
+
+def fund(size: float, scratch: Path) -> str:
+    """51 made-up banks in 15 countries, with lognormal losses that share a factor."""
+    rng, reports = np.random.default_rng(0), {}
+    equity, home = np.geomspace(2e3, 1e5, 51), rng.permutation(np.arange(51) % 15)
+    mean_losses = equity * rng.uniform(0.1, 0.6, 51)
+    groups = {str(g): [f"X{n + 1}" for n in np.flatnonzero(home == g)] for g in range(15)}
+    for rows in (round(40_000 * size), round(400_000 * size)):
+        shocks = 0.6**0.5 * rng.normal(size=(rows, 1)) + 0.4**0.5 * rng.normal(size=(rows, 51))
+        np.save(path := scratch / "banks.npy", -mean_losses * np.exp(0.8 * shocks - 0.32))
+        shared = {"scenarios": str(path), "buffers": equity.tolist(), "level": 0.95, "threshold": -50_000}
+        own = {"utility": {"kind": "piecewise_linear", "gain_weight": 0}, "groups": groups, "floor": 0}
+        reports[f"`reference`, {rows:,} rows"] = run("ours", method="reference", **shared, **own)
+        if len(reports) == 1:
+            peer = run("highs", groups=home.tolist(), **shared)
+            first = compare(reports | {"CVXPY with HiGHS": peer}, *reports.values())
+    return f"{first}\n\n{compare(reports)}"
+
+
+def kinks(size: float, scratch: Path) -> str:
+    utility = {"kind": "custom", "target": f"{ROOT / 'benchmarks/contenders.py'}:pairwise_utility"}
+    settings = {"utility": utility, "groups": "none", "floor": 0, "method": "reference"}
+    rows = [round(each * size) for each in (2000, 20_000)]
+    return compare({f"{n:,} x 74": run("ours", scenarios=members(n, scratch), **settings) for n in rows})
 
 
 def scaling(size: float, scratch: Path) -> str:
@@ -138,7 +172,7 @@ def start(size: float, scratch: Path) -> str:
 
 
 PARTS: dict[str, Callable[[float, Path], str]] = {
-    part.__name__: part for part in (conic, paper, deterministic, scaling, start)
+    part.__name__: part for part in (conic, paper, deterministic, tail, fund, kinks, scaling, start)
 }
 
 

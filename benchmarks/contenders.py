@@ -4,6 +4,7 @@ import json
 import resource
 import sys
 import time
+from functools import lru_cache
 from typing import Any
 
 import numpy as np
@@ -51,7 +52,41 @@ def clarabel(scenarios: str, utility: dict[str, Any], threshold: float) -> Repor
     }
 
 
-def slsqp(scenarios: str, utility: dict[str, Any]) -> Report:
+def highs(scenarios: str, buffers: list[float], groups: list[int], level: float, threshold: float) -> Report:
+    """A fund by groups as one linear programme, in the form of Rockafellar and Uryasev.
+
+    With a floor of zero only each group's loss beyond its buffers matters, and only in the rows where there is one.
+    """
+    import cvxpy as cp
+    from scipy import sparse
+
+    pnl, started = np.load(scenarios), time.perf_counter()
+    needs = np.maximum(-pnl - buffers, 0) @ np.eye(max(groups) + 1)[groups]
+    row, group = needs.nonzero()
+    rows, row = np.unique(row, return_inverse=True)
+    by_row = sparse.csr_array((np.ones(len(row)), (row, np.arange(len(row)))))
+    totals, uncovered = cp.Variable(needs.shape[1], nonneg=True), cp.Variable(len(row), nonneg=True)
+    edge, excess = cp.Variable(nonneg=True), cp.Variable(len(rows), nonneg=True)
+    rules = [
+        uncovered >= needs[rows[row], group] - totals[group],
+        excess >= by_row @ uncovered - edge,
+        edge + cp.sum(excess) / (len(pnl) * (1 - level)) <= -threshold,
+    ]
+    problem = cp.Problem(cp.Minimize(cp.sum(totals)), rules)
+    problem.solve(solver=cp.HIGHS)
+    failure = None if problem.status == cp.OPTIMAL else problem.status
+    return {"seconds": time.perf_counter() - started, "rho": float(problem.value), "failure": failure}
+
+
+def pairwise_utility(z: Any) -> Any:
+    """The pairwise loss of Armenti, Crepey, Drapeau and Papapantoleon (2018): gains count half, alone and in pairs."""
+    import torch
+
+    one, other = torch.triu_indices(z.shape[1], z.shape[1], 1)
+    return sum(each.sum(1) - each.relu().sum(1) / 2 for each in (z, z[:, one] + z[:, other]))
+
+
+def slsqp(scenarios: str, utility: dict[str, Any], level: float = 0.0) -> Report:
     """Deterministic cash under the piecewise linear utility, counted in each column's standard deviations."""
     from scipy.optimize import minimize
 
@@ -66,13 +101,22 @@ def slsqp(scenarios: str, utility: dict[str, Any]) -> Report:
     def gradient(cash: Any) -> Any:
         return sizes * (gain + (1 - gain) * (standard < -cash).mean(0))
 
+    @lru_cache(maxsize=1)  # SLSQP asks for the value and the gradient at the same point
+    def tail(cash: tuple[float, ...]) -> tuple[Any, Any]:
+        positions = standard + cash
+        utilities = np.minimum(positions, 0) @ sizes * (1 - gain) + positions @ sizes * gain
+        worst = np.argpartition(utilities, count := max(round(len(pnl) * (1 - level)), 1))[:count]
+        return utilities[worst].mean(), sizes * (gain + (1 - gain) * (positions[worst] < 0).mean(0))
+
+    on_the_tail = {"fun": lambda cash: tail(tuple(cash))[0], "jac": lambda cash: tail(tuple(cash))[1]}
     found = minimize(
         lambda cash: sizes @ cash,
         np.ones_like(std),
         jac=lambda _: sizes,
         method="SLSQP",
-        constraints={"type": "ineq", "fun": expected_utility, "jac": gradient},
-        options={"ftol": 1e-10, "maxiter": 1000},
+        constraints={"type": "ineq"} | (on_the_tail if level else {"fun": expected_utility, "jac": gradient}),
+        # A tail's kinks keep it from a tighter tolerance, even in a thousand iterations.
+        options={"ftol": 1e-6 if level else 1e-10, "maxiter": 1000},
     )
     return {
         "seconds": time.perf_counter() - started,

@@ -28,7 +28,7 @@ class UnpaidDebt(srm.Utility):
 
     def forward(self, z: Tensor) -> Tensor:
         # Each round passes the unpaid debt on to the creditors, and here at least halves what is still to come.
-        # No bank is taken to lose more than all of its debt, which keeps the utility concave.
+        # A bank's debt is taken to exceed any shortfall of its own. A cap there would make the utility not concave.
         unpaid = torch.zeros_like(z)
         for _ in range(self.rounds):
             unpaid = torch.relu(unpaid @ self.owed - z)

@@ -20,6 +20,10 @@ def test_the_benchmarks_peers_solve_the_same_problems(monkeypatch, tmp_path):
     allocation_errors = {row[0].split(" (failed")[0]: row[-1] for row in rows(output)}
     assert float(allocation_errors["CVXPY with Clarabel"]) < 1e-4
     assert float(allocation_errors["SciPy's SLSQP"]) < 0.05
+    for part, peer in ((benchmark.fund, "CVXPY with HiGHS"), (benchmark.tail, "SciPy's SLSQP")):
+        header, *found = rows(part(0.01, tmp_path))
+        (error,) = [row[header.index("Error in rho")] for row in found if row[0].startswith(peer)]
+        assert float(error) < (1 if part is benchmark.fund else 1e6)  # of about 4e5 and 7e8
 
 
 def test_the_reproduction_reports_its_runs():
