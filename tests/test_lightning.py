@@ -267,3 +267,17 @@ def test_weight_averaging_gives_a_feasible_answer():
     result = srm.solve(table(), coupled(), primal=stage, trainer={"callbacks": [pl.callbacks.WeightAveraging]})
     assert result.expected_utility >= 0 and result.lower <= result.benchmark["rho"] <= result.upper
     assert result.policy(table()).to_numpy() == pytest.approx(result.cash.to_numpy(), abs=1e-12)
+
+
+@pytest.mark.parametrize(
+    "change", [{"threshold": 1.0}, {"level": 0.9}, {"floor": 0}, {"utility": coupled(p=3)}], ids=str
+)
+def test_a_checkpoint_of_another_problem_lends_its_weights_and_not_its_bounds(change):
+    module, data = build(floor=-9)
+    fit(module, data, 3).trainer.save_checkpoint("a.ckpt")
+    other = srm.Problem(data.evaluation, **{"utility": coupled(), "threshold": -0.5, "floor": -9} | change)
+    primal = srm.PrimalModule(other, srm.Certified(primal=SHORT))
+    trainer(4).fit(primal, data, ckpt_path="a.ckpt")
+    result = srm.collect(primal, fit(srm.DualModule(other, primal=primal), data))
+    assert epochs(primal) == [0, 4] and result.expected_utility >= other.threshold
+    assert result.lower <= result.benchmark["rho"] <= result.upper

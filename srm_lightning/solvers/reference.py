@@ -30,7 +30,7 @@ SMOOTHING_SHARE = 1e-3
 # No coarser smoothing would beat a gap of this share of the scale by enough to matter.
 NARROW_ENOUGH = 1e-7
 # Under a user's utility with kinks, each round of sharing starts with steps of this many units.
-FIRST_STEP_LENGTHS = (2.0, 0.5, 0.1, 0.01)
+FIRST_STEP_LENGTHS = (8.0, 8.0, 1.0, 0.1, 0.01)
 
 
 @torch.no_grad()

@@ -5,7 +5,7 @@ from torch import Tensor
 
 from srm_lightning.problem.problem import Problem
 
-STEPS = 120
+STEPS = 300
 # Over those steps their length falls geometrically, to this share of the first.
 LAST_LENGTH = 1e-2
 

@@ -20,7 +20,9 @@ from srm_lightning.training.methods.method import SETTINGS, Method, build_method
 from srm_lightning.training.optimizers import build_optimizer, build_scheduler, steps_an_epoch
 from srm_lightning.training.saved_state import (
     describe_problem,
+    forget_evaluations,
     hyperparameters,
+    is_of,
     rebuild_problem,
     require_known_code,
     upgrade,
@@ -29,6 +31,8 @@ from srm_lightning.training.stage import Stage
 
 
 class ConfiguredStage(Stage):
+    """What the two modules take from their method's settings, and keep in a checkpoint."""
+
     def __init__(self, problem: Problem, formulation: Formulation, config: Config) -> None:
         super().__init__(problem, formulation, config)
         # Lightning would step these after a checkpoint is written, and in epochs with no evaluation.
@@ -101,6 +105,8 @@ class ConfiguredStage(Stage):
 
     def on_load_checkpoint(self, checkpoint: dict[str, Any]) -> None:
         upgrade(checkpoint)
+        if not is_of(checkpoint, self.evaluator.problem):
+            forget_evaluations(checkpoint)
         # The problem is frozen. Its saved tensors may have been rounded for a device, so this module's own stay.
         learned = {key: value for key, value in checkpoint["state_dict"].items() if not key.startswith("problem.")}
         checkpoint["state_dict"] = learned | self.problem.state_dict(prefix="problem.")

@@ -1,5 +1,6 @@
 """What a checkpoint holds besides the weights, so that a module can be built again from it alone."""
 
+import math
 from collections.abc import Iterator, Mapping
 from functools import partial
 from typing import Any
@@ -15,6 +16,11 @@ from srm_lightning.errors import InputError
 from srm_lightning.problem.catalogue import build_utility
 from srm_lightning.problem.problem import Problem
 from srm_lightning.scenarios.table import Scenarios, per_institution
+
+# A problem's tensors may differ by this share between two builds of it, as sums round differently.
+SAME = 1e-7
+# Its buffers that may be absent.
+_OPTIONAL = ("held", "sharing.floor")
 
 
 def hyperparameters(config: Config, problem: Problem) -> dict[str, Any]:
@@ -71,6 +77,32 @@ def rebuild_problem(checkpoint: Mapping[str, Any]) -> Problem:
     problem.adopt_sizes(saved["sizes"])
     problem.identity, problem.has_scenarios = saved["sizes"]["identity"], False
     return problem
+
+
+def is_of(checkpoint: Mapping[str, Any], problem: Problem) -> bool:
+    """Whether the checkpoint is of this problem, but for rounding. One of format version 1 can't tell, and passes."""
+    if "problem" not in checkpoint:
+        return True
+    saved, own = checkpoint["problem"], describe_problem(problem)
+    # The mean follows from the scenarios, and may be zero but for rounding.
+    buffers = [(saved["sizes"]["buffers"].get(k), each) for k, each in own["sizes"]["buffers"].items() if k != "mean"]
+    return (
+        all(checkpoint["settings"][key] == getattr(problem, key) for key in ("threshold", "level"))
+        and saved["sizes"]["fingerprint"] == own["sizes"]["fingerprint"]
+        and all((key in saved["sizes"]["buffers"]) == (key in own["sizes"]["buffers"]) for key in _OPTIONAL)
+        and all(
+            one is None or (one.shape == other.shape and torch.allclose(one.double(), other.double(), SAME, 0, True))
+            for one, other in [*buffers, (saved["trial_utilities"], own["trial_utilities"])]
+        )
+    )
+
+
+def forget_evaluations(checkpoint: dict[str, Any]) -> None:
+    """Keep the weights, as a start for another problem. What was proven with them doesn't hold for it."""
+    checkpoint["progress"] |= {"history": [], "best_error": math.inf, "best_state": None}
+    for state in checkpoint["state_dict"].values():
+        if isinstance(state, dict) and "evaluated" in state:
+            state["evaluated"] = False
 
 
 def require_known_code(settings: Any, bases: tuple[type, ...]) -> None:
