@@ -11,6 +11,9 @@ import numpy as np
 
 Report = dict[str, Any]
 
+# On a large table, a tail's kinks keep SLSQP from a tighter tolerance, even in a thousand iterations.
+TAIL_TOLERANCE = 1e-6
+
 
 def ours(scenarios: Any, **settings: Any) -> Report:
     """`scenarios` is a law, or the path of an npy file."""
@@ -115,8 +118,7 @@ def slsqp(scenarios: str, utility: dict[str, Any], level: float = 0.0) -> Report
         jac=lambda _: sizes,
         method="SLSQP",
         constraints={"type": "ineq"} | (on_the_tail if level else {"fun": expected_utility, "jac": gradient}),
-        # A tail's kinks keep it from a tighter tolerance, even in a thousand iterations.
-        options={"ftol": 1e-6 if level else 1e-10, "maxiter": 1000},
+        options={"ftol": TAIL_TOLERANCE if level else 1e-10, "maxiter": 1000},
     )
     return {
         "seconds": time.perf_counter() - started,

@@ -16,6 +16,7 @@ def test_the_benchmarks_peers_solve_the_same_problems(monkeypatch, tmp_path):
     monkeypatch.syspath_prepend(ROOT)
     benchmark, contenders = map(importlib.import_module, ("benchmarks.comparisons", "benchmarks.contenders"))
     monkeypatch.setattr(benchmark, "run", lambda name, **given: getattr(contenders, name)(**given) | {"process": None})
+    monkeypatch.setattr(contenders, "TAIL_TOLERANCE", 1e-10)
     output = "\n".join(part(0.005, tmp_path) for part in (benchmark.conic, benchmark.deterministic))
     allocation_errors = {row[0].split(" (failed")[0]: row[-1] for row in rows(output)}
     assert float(allocation_errors["CVXPY with Clarabel"]) < 1e-4

@@ -204,3 +204,18 @@ def test_the_standard_errors_of_a_tail_match_the_spread_over_samples(utility, se
     found = np.array([[each.rho, *each.allocations] for each in results]).std(0, ddof=1)
     claimed = np.array([[each.rho_stderr, *each.allocation_stderr] for each in results]).mean(0)
     assert claimed == pytest.approx(found, rel=0.3)
+
+
+def whole_amounts(scale=1.0):
+    """Twenty firms with heavy tails, rounded so that many rows tie."""
+    rng = np.random.default_rng(3)
+    shocks = rng.standard_t(3, (3000, 1)) + rng.standard_t(3, (3000, 20))
+    return pd.DataFrame((shocks * np.geomspace(0.2, 2, 20)).round() * scale)
+
+
+@pytest.mark.parametrize("scale", [1, 1e9])
+def test_a_tail_with_fewer_rows_than_totals_is_proven_and_claims_no_precision(scale):
+    settings = {"threshold": -0.3 * scale, "groups": "none", "floor": 0, "level": 0.999}
+    result = srm.solve(whole_amounts(scale), UNCOVERED, method="reference", **settings)
+    assert result.converged and result.lower <= result.rho
+    assert result.rho_stderr is None and any("equally bad" in warning for warning in result.warnings)

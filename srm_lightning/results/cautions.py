@@ -39,7 +39,9 @@ def cautions(result: Result, problem: Problem, split: Split) -> Iterator[str]:
         )
     elif unstressed < HANDFUL:
         yield f"There are only {len(scenarios)} scenarios in effect, too few for reliable standard errors."
-    if result.allocation_stderr.isna().any() and not problem.covers_everything:
+    if result.rho_stderr is None and problem.level and not problem.covers_everything:
+        yield "There are no standard errors: the totals make every row of the tail equally bad, so it shows no spread."
+    elif result.allocation_stderr.isna().any() and not problem.covers_everything:
         yield "The allocations have no standard errors, since the utility has no curvature where they lie."
     elif problem.utility.kinked and not problem.covers_everything and (tied := _often_tied(problem)):
         yield (

@@ -15,7 +15,7 @@ from srm_lightning.solvers.covering import covering_totals
 from srm_lightning.solvers.cutting_planes import cutting_planes
 from srm_lightning.solvers.response import Projected, Response
 from srm_lightning.solvers.root import find_root
-from srm_lightning.solvers.totals import FINE_PRECISION, first_totals, refine_totals, solve_totals
+from srm_lightning.solvers.totals import FINE_PRECISION, first_totals, has_stalled, refine_totals, solve_totals
 
 # Newton's method needs curvature, so kinks are smoothed over a width, counted in units: over ROUGH_WIDTH on the sketch,
 # and then over each of WIDTHS in turn on the whole sample. A marginal utility makes its whole jump within one width, so
@@ -109,12 +109,17 @@ def cheapest_totals(
         totals = covering_totals(problem, response.sample)
         return AcceptableTotals(totals, totals)
     if problem.has_own_kinks and (problem.sharing.count > 1 or problem.sharing.deterministic):
-        totals, points, multipliers = cutting_planes(problem, response, start, gap)
-        return AcceptableTotals(totals, totals, cut_points=points, cut_multipliers=multipliers)
+        return totals_by_cuts(problem, response, start, gap)
     if _is_kinked(problem):
         return _by_continuation(problem, response, start, gap, width)
     totals = solve_totals(problem, response, start).totals
     return AcceptableTotals(totals, totals)
+
+
+def totals_by_cuts(problem: Problem, response: Response, start: Tensor, gap: float) -> AcceptableTotals:
+    """`cheapest_totals` by cutting planes, which need no curvature."""
+    totals, points, multipliers = cutting_planes(problem, response, start, gap)
+    return AcceptableTotals(totals, totals, cut_points=points, cut_multipliers=multipliers)
 
 
 def _is_kinked(problem: Problem) -> bool:
@@ -125,6 +130,7 @@ def _by_continuation(problem: Problem, response: Response, start: Tensor, gap: f
     """The kinks, of the utility and at the tail's edge, are smoothed over each of WIDTHS in turn.
 
     That goes on until smoothing costs at most `gap`. A last root, with the kinks restored, makes the totals acceptable.
+    If Newton's method stalls and no one shares, cutting planes take over.
     """
     tail_scale, candidates = _tail_scale(problem, response, start), Candidates(problem, response)
     if problem.sharing.count == 1 and not problem.utility.kinked:  # a root alone, which kinks don't hinder
@@ -133,6 +139,8 @@ def _by_continuation(problem: Problem, response: Response, start: Tensor, gap: f
         smooth = problem.smoothed(current_width, tail_scale)
         # These totals only start the next solve, so a precision somewhat finer than the width is enough.
         point = candidates.solve(smooth, start, precision=max(current_width / 10, FINE_PRECISION))
+        if problem.sharing.deterministic and has_stalled(smooth, point):
+            return totals_by_cuts(problem, response, start, gap)
         start = point.totals
         # The gradient converts the gap from money to utility.
         price = point.gradient[point.totals > problem.sharing.lowest_totals]

@@ -13,10 +13,9 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from srm_lightning.errors import UnboundedError
 from srm_lightning.problem.problem import Problem
 from srm_lightning.scenarios.table import Array
-from srm_lightning.solvers.newton import RUNAWAY
+from srm_lightning.solvers.newton import RUNAWAY, runaway_error
 from srm_lightning.solvers.response import Point, Response
 
 # Each cut is taken up to this many standard deviations above its point, at random. Exactly on a kink, where a zero
@@ -53,7 +52,7 @@ class Cuts:
 
     def add(self, totals: Array) -> Point:
         if np.abs(totals).sum() > RUNAWAY * (self.problem.scale + float(self.problem.mean.abs().sum())):
-            raise UnboundedError
+            raise runaway_error(self.problem)
         jittered = np.maximum(totals, self.lowest) + JITTER * self.std * self._rng.random(len(totals))
         point = self.response.at(self.problem, self.problem.group_std.new_tensor(jittered))
         if math.isfinite(point.deficit) and point.gradient.isfinite().all():

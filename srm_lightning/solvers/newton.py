@@ -12,6 +12,7 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
+from srm_lightning.errors import NumericalError, UnboundedError
 from srm_lightning.problem.curvature import Curvature
 from srm_lightning.problem.problem import Problem
 from srm_lightning.problem.sharing import Sharing
@@ -206,3 +207,13 @@ def marginal_prices(problem: Problem, pnl: Tensor, cash: Tensor) -> Tensor:
     local = problem.expand(pnl + cash)
     mean_gradient = sharing.sum(sharing.shares(problem.units) * local.gradient)
     return newton_step(problem, local, cash).prices.fmax(LEAST_PRICE * mean_gradient)
+
+
+def runaway_error(problem: Problem) -> Exception:
+    """What it means that the totals grew beyond `RUNAWAY`. No built-in utility makes a problem unbounded."""
+    if not problem.utility.proven:
+        return UnboundedError()
+    return NumericalError(
+        "The search for the totals didn't settle: the utility is far too steep for P&L in these units. Restate the "
+        "P&L in larger units, such as millions."
+    )

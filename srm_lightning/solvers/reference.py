@@ -14,6 +14,7 @@ from srm_lightning.solvers.acceptable_totals import (
     AcceptableTotals,
     cheapest_totals,
     rough_totals,
+    totals_by_cuts,
 )
 from srm_lightning.solvers.certificate import MAX_RESIDUAL, certify
 from srm_lightning.solvers.covering import covering_solution
@@ -44,7 +45,7 @@ def solve_reference(problem: Problem, sample: Sample, tolerance: float = 1e-4) -
     gap, start = SMOOTHING_SHARE * tolerance * problem.scale, rough_totals(problem)
     response = Projected(sample)
     if problem.levelling_is_optimal:
-        return bracket_or_coarsen(problem, response, cheapest_totals(problem, response, start, gap))[1]
+        return narrowest_bracket(problem, response, cheapest_totals(problem, response, start, gap), gap)[1]
     if problem.has_own_kinks:
         return _share_with_kinks(problem, sample, start, tolerance)
     # These totals are only a start. They are acceptable, so nothing overflows from here on.
@@ -84,13 +85,16 @@ def _better_shared(problem: Problem, sample: Sample, cash: Tensor, length: float
     return sample.map(improved)
 
 
-def bracket_or_coarsen(
-    problem: Problem, response: Projected, acceptable: AcceptableTotals
+def narrowest_bracket(
+    problem: Problem, response: Projected, acceptable: AcceptableTotals, gap: float
 ) -> tuple[AcceptableTotals, Solution]:
     """Acceptable totals with their `bracket`: the given ones, unless others yield a narrower one.
 
     Kinks may be smoothed so narrowly that rounding keeps the certificate's residual large. The totals are then solved
     again at each wider width in turn, until the residual is small.
+
+    If that leaves it wider than the tolerance and no one shares, cutting planes are tried. `gap` is as in
+    `cheapest_totals`.
     """
     tried = [(acceptable, bracket(problem, response, acceptable))]
     wider = sorted(each for each in WIDTHS if each > acceptable.width > 0 and problem.utility.kinked)
@@ -102,6 +106,10 @@ def bracket_or_coarsen(
             break
         coarser = cheapest_totals(problem, response, coarser.anchor, math.inf, width)
         tried.append((coarser, bracket(problem, response, coarser)))
+    best, solution = min(tried, key=lambda each: each[1].gap)
+    if problem.sharing.deterministic and best.width and solution.gap > gap / SMOOTHING_SHARE:
+        by_cuts = totals_by_cuts(problem, response, best.totals, gap)
+        tried.append((by_cuts, bracket(problem, response, by_cuts)))
     return min(tried, key=lambda each: each[1].gap)
 
 

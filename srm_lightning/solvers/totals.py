@@ -7,10 +7,9 @@ The search alternates between a root in the sum of the totals (`root`) and a New
 import torch
 from torch import Tensor
 
-from srm_lightning.errors import UnboundedError
 from srm_lightning.problem.problem import Problem
 from srm_lightning.problem.sample import Sample
-from srm_lightning.solvers.newton import RUNAWAY
+from srm_lightning.solvers.newton import RUNAWAY, runaway_error
 from srm_lightning.solvers.response import Point, Projected, Response
 from srm_lightning.solvers.root import find_root
 from srm_lightning.solvers.split import Split, is_unbalanced, positive_gradient, split_step
@@ -43,6 +42,8 @@ FLOOR_ROUNDING = 1e-14
 # the totals again, or a step at less than this imbalance whose effect on the deficit is lost in rounding.
 MAX_STALLS = 8
 STALL_IMBALANCE = 1e-7
+# A search that ends with log marginal utilities this far apart has failed, and not merely met rounding.
+FAR_IMBALANCE = 1.0
 
 
 def first_totals(problem: Problem, sample: Sample) -> Tensor:
@@ -78,7 +79,7 @@ def refine_totals(problem: Problem, response: Response, point: Point, precision:
     for _ in range(MAX_STEPS):
         travelled = (point.totals - origin).abs()
         if travelled.sum() > limit:
-            raise UnboundedError
+            raise runaway_error(problem)
         split, damping = _usable_split(problem, point, damping, TRUST_RADIUS * units + 2 * travelled)
         stalled = stalls > MAX_STALLS
         if split.imbalance <= precision or split.negligible or stalled:
@@ -107,6 +108,11 @@ def refine_totals(problem: Problem, response: Response, point: Point, precision:
     return find_root(problem, response, point)
 
 
+def has_stalled(problem: Problem, point: Point) -> bool:
+    """Whether a search ended far from the optimum, as it can where most groups have no marginal utility at all."""
+    return split_step(problem, point, LEAST_DAMPING).imbalance > FAR_IMBALANCE
+
+
 def _usable_split(problem: Problem, point: Point, damping: float, radius: Tensor) -> tuple[Split, float]:
     """A step of the split and its damping, raised until the step is within `radius`, (G,), and is not blocked.
 
@@ -128,4 +134,4 @@ def _curvature_along(problem: Problem, point: Point, step: Tensor) -> float:
     however small the damping was before.
     """
     quotient = step @ point.hessian @ step / (step.square() @ (positive_gradient(point) / problem.group_units))
-    return float(quotient.nan_to_num(posinf=0))
+    return max(float(quotient.nan_to_num(posinf=0)), 0.0)  # rounding can make a flat H negative

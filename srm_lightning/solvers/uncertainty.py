@@ -36,6 +36,9 @@ FLOOR_ROUNDING = 1e-12
 MAX_ERROR = 1e3
 # Singular values of the linearised conditions under this share of the largest count as zero.
 RANK_TOLERANCE = 1e-13
+# Several totals can make all the rows of a thin tail equally bad. They are so if none has more influence than this
+# share of the scale.
+LEVELLED = 1e-2
 
 
 class _Sensitivities(NamedTuple):
@@ -78,6 +81,9 @@ def standard_errors(
     tail = problem.tail(sample, deficits) if problem.level else Tail(torch.ones_like(deficits), 0.0)
     excess = tail.factors * (deficits - tail.edge)
     excess = excess - sample.expect(excess)
+    spread = (solution.kappa or 1.0) * float(sample.maximum(excess.abs()))
+    if problem.level and sharing.count > 1 and spread <= LEVELLED * problem.scale:  # again a maximum, in effect
+        return math.nan, torch.full_like(allocations, torch.nan)
 
     def variance(influences: Tensor, rows: slice, block: Sample) -> Tensor:
         return (block.weights * draw_weights[rows]) @ influences.square()

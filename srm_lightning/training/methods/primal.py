@@ -15,7 +15,7 @@ from srm_lightning.problem.sample import Sample
 from srm_lightning.problem.tail import Tail
 from srm_lightning.solvers.acceptable_totals import AcceptableTotals, cheapest_totals, rough_totals
 from srm_lightning.solvers.imitation import improve_start
-from srm_lightning.solvers.reference import bracket, bracket_or_coarsen
+from srm_lightning.solvers.reference import bracket, narrowest_bracket
 from srm_lightning.solvers.response import Projected
 from srm_lightning.solvers.solution import Solution
 from srm_lightning.solvers.start import starting_point
@@ -60,14 +60,7 @@ class Primal(PrimalFormulation):
 
     >>> import srm_lightning as srm
     >>> class LeastDeficit(srm.Primal):
-    ...     def judged(self, problem: Problem, batch: Sample) -> Sample:
-        if not problem.level:
-            return batch
-        with torch.no_grad():
-            tail = problem.tail(batch, problem.deficit(batch.pnl + self.cash(problem, batch.pnl)))
-        return TailBatch(batch, tail)
-
-    def loss(self, problem, batch):
+    ...     def loss(self, problem, batch):
     ...         return batch.expect(problem.deficit(batch.pnl + self.cash(problem, batch.pnl)))
     >>> problem = srm.Problem(srm.ScenarioDataModule([[1.0, -1.0], [-2.0, 0.0]]).evaluation)
     >>> LeastDeficit(problem, srm.Method().config).totals.shape
@@ -167,7 +160,7 @@ class Primal(PrimalFormulation):
         response = self._response(problem, sample)
         start = before.anchor.to(sample.pnl.device)
         found = cheapest_totals(problem, response, start, self._smoothing_gap, before.width)
-        self.acceptable, solution = bracket_or_coarsen(problem, response, found)
+        self.acceptable, solution = narrowest_bracket(problem, response, found, self._smoothing_gap)
         self.totals.copy_(self.acceptable.totals)
         self.evaluated = True
         return solution
