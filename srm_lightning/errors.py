@@ -1,7 +1,11 @@
 """The failures that reach a user as one message, without a traceback."""
 
-from collections.abc import Iterable
+import json
+import shlex
+from collections.abc import Iterable, Mapping
 from difflib import get_close_matches
+
+MOST_ADVICE = 4
 
 
 class InputError(ValueError):
@@ -12,6 +16,11 @@ class InputError(ValueError):
     Traceback (most recent call last):
     srm_lightning.errors.InputError: tolerance should be greater than 0; got 0.
     """
+
+    def __init__(self, cause: str, *advice: Mapping[str, object]) -> None:
+        """Each piece of `advice` holds keys of `scenarios` that would settle the matter, the likeliest first."""
+        self.cause, self.advice = cause, [f"Try: {_as_flags(settings)}" for settings in advice[:MOST_ADVICE]]
+        super().__init__("\n".join([cause, *self.advice]))
 
 
 class UnboundedError(InputError):
@@ -65,6 +74,26 @@ def listed(names: Iterable[str], most: int = 12) -> str:
     quoted = [repr(name) for name in names]
     rest = f" and {len(quoted) - most} more" if len(quoted) > most else ""
     return ", ".join(quoted[:most]) + rest
+
+
+def typeable(name: str) -> str:
+    """A name as advice spells it: on one line, and with nothing that would steer a terminal."""
+    return printable(" ".join(name.split()))
+
+
+def _as_flags(settings: Mapping[str, object]) -> str:
+    """Flags that a shell passes on unchanged.
+
+    >>> print(_as_flags({"field": "Adj Close", "exclude": ["$x"], "header": True}))
+    --scenarios.field 'Adj Close' --scenarios.exclude '["$x"]' --scenarios.header true
+    """
+    flags = []
+    for key, value in settings.items():
+        if isinstance(value, list):
+            value = [typeable(item) if isinstance(item, str) else item for item in value]
+        text = typeable(value) if isinstance(value, str) else json.dumps(value, ensure_ascii=False)
+        flags.append(f"--scenarios.{key}{'=' if text.startswith('--') else ' '}{shlex.quote(text)}")
+    return " ".join(flags)
 
 
 def printable(text: str) -> str:

@@ -173,7 +173,7 @@ def test_the_path_is_relative_to_its_config():
 @pytest.mark.parametrize("members_in_memory", [False, True])
 def test_a_run_repeats_and_applies(train, command, scenarios_in_memory, members_in_memory):
     pnl, members = table() if scenarios_in_memory else "pnl.csv", frame() if members_in_memory else "members.csv"
-    settings = {"values": "returns", "exposures": "aversion", "groups": "none"}
+    settings = {"values": "returns", "exposures": "aversion", "groups": "none", "check_values": False}
     result = exact(pnl, institution_table=members, output_dir="run", **settings)
     assert result.pnl.to_numpy() == pytest.approx((table() * pd.Series(ALPHA)).to_numpy())
     assert train("--config", "run/config.yaml", "--output_dir", "again")[0] == 0

@@ -262,7 +262,7 @@ def test_size_limits_come_before_the_memory_is_used(monkeypatch):
             read(source)
 
 
-@pytest.mark.parametrize("label", ["Notional", "VaR 99%", ""])
+@pytest.mark.parametrize("label", ["VaR 99%", ""])
 @pytest.mark.parametrize("at", [1, 6])
 def test_a_row_that_is_not_dated_like_the_others(label, at):
     (warning,) = read("\n".join([*LINES[:at], f"{label},7.5,8.5,9.5", *LINES[at:]])).warnings
@@ -270,7 +270,8 @@ def test_a_row_that_is_not_dated_like_the_others(label, at):
 
 
 def test_a_table_in_long_form():
-    assert "pivot the table" in read(FRAME.stack().rename("PnL").rename_axis(["Date", "Member"]).to_csv()).warnings[0]
+    found = read(FRAME.stack().rename("PnL").rename_axis(["Date", "Member"]).to_csv())
+    assert found.names == NAMES and np.array_equal(found.pnl, VALUES)
 
 
 @pytest.mark.parametrize(("name", "first"), [("Month", 202401), ("Year", 2019)])

@@ -32,6 +32,10 @@ def resolve(config: Config, problem: Problem, split: Split) -> Config:
             "path": INPUT,
             "weight_column": weight_name(split.table),
             "holdout": scenarios["holdout"],
+            # The saved table is the one that was read, so no doubt about it is open.
+            "layout": "wide",
+            "include": list(split.table.names),
+            "check_values": False,
         }
     utility = config.utility.model_dump() if config.utility.kind == "custom" else problem.utility.describe()
     changed = {"output_dir": None, "scenarios": scenarios, "utility": utility}

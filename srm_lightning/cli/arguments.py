@@ -64,6 +64,13 @@ def _parser() -> argparse.ArgumentParser:
     apply.add_argument("file", type=Path, help="the new scenarios")
     apply.add_argument("--output", type=Path, default=Path("cash.csv"), help="a .csv or .parquet file (cash.csv)")
     apply.add_argument("--trust_code", action="store_true", help="import the network of your own that the run names")
+    inspect = commands.add_parser(
+        "inspect",
+        help="what would be read from a file, without solving",
+        epilog="It takes the --scenarios.KEY flags of train.",
+        allow_abbrev=False,
+    )
+    inspect.add_argument("file", type=Path, help="the scenarios")
     return parser
 
 
@@ -78,6 +85,10 @@ def main(arguments: Sequence[str] | None = None) -> int:
             from srm_lightning.config.flags import parse_overrides
 
             overrides = parse_overrides(rest)
+            if options.command == "inspect":
+                from srm_lightning.cli.inspect import inspect
+
+                return inspect(options.file, overrides)
             if options.command == "apply":
                 from srm_lightning.cli.apply import apply
 
@@ -90,7 +101,8 @@ def main(arguments: Sequence[str] | None = None) -> int:
 
             return train(options.config, options.resume, overrides, options.print_config, signals)
     except (InputError, NumericalError) as error:
-        print(f"Error: {printable(str(error))}", file=sys.stderr)
+        cause, advice = (error.cause, error.advice) if isinstance(error, InputError) else (str(error), [])
+        print(f"Error: {printable(cause)}", *advice, sep="\n", file=sys.stderr)
         return 2
     except Interrupted as interruption:
         print("Interrupted before any work was done.", file=sys.stderr)

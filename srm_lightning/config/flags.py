@@ -8,6 +8,7 @@ from srm_lightning.errors import InputError
 
 _TEXT_KEYS = {
     *("output_dir", "scenarios.path", "scenarios.sheet", "scenarios.weight_column", "wandb.name"),
+    *(f"scenarios.{key}" for key in ("member", "field", "date_column", "name_column", "value_column", "period_column")),
     *("institution_table.path", "institution_table.sheet"),
 }
 

@@ -23,7 +23,8 @@ class Scenarios:
     """P&L with gains positive (the paper's X): a row a scenario, a column an institution.
 
     `weights` are positive and need not sum to one. `labels` name the rows, usually by date. `notes` say
-    what was read and what was left out; `warnings` say what looks wrong.
+    what was read and what was left out; `warnings` say what looks wrong. `dates` are there if every row has one.
+    With `keeps_gaps` the P&L is NaN where it is unknown, and such a table can't be solved as it is.
     """
 
     pnl: Array
@@ -32,6 +33,8 @@ class Scenarios:
     labels: NDArray[Any] | None = None
     notes: tuple[str, ...] = ()
     warnings: tuple[str, ...] = ()
+    dates: NDArray[np.datetime64] | None = None
+    keeps_gaps: bool = False
 
     def __post_init__(self) -> None:
         if self.pnl.ndim != 2 or 0 in self.pnl.shape or self.pnl.shape[1] != len(self.names):
@@ -42,8 +45,8 @@ class Scenarios:
         check_size(len(self), len(self.names), what="The table")
         if repeated := [name for name, count in Counter(self.names).items() if count > 1]:
             raise InputError(f"Institutions need distinct names, but {listed(repeated)} is repeated.")
-        if not np.isfinite(self.pnl).all():
-            row, column = np.argwhere(~np.isfinite(self.pnl))[0]
+        if (wrong := np.isinf(self.pnl) if self.keeps_gaps else ~np.isfinite(self.pnl)).any():
+            row, column = np.argwhere(wrong)[0]
             raise InputError(f"Row {row + 1}, column {self.names[column]!r} is {self.pnl[row, column]}.")
         if self.weights is not None and not (
             self.weights.shape == (len(self),) and (np.isfinite(self.weights) & (self.weights > 0)).all()
@@ -69,6 +72,7 @@ class Scenarios:
             pnl=self.pnl[rows],
             weights=None if self.weights is None else self.weights[rows],
             labels=None if self.labels is None else self.labels[rows],
+            dates=None if self.dates is None else self.dates[rows],
         )
 
     def hold_out(self, share: float, seed: int) -> tuple["Scenarios", "Scenarios"]:

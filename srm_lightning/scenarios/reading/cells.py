@@ -2,7 +2,7 @@
 
 import datetime
 import unicodedata
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field, replace
 from decimal import Decimal
 from numbers import Real
@@ -13,7 +13,7 @@ import pyarrow as pa
 import pyarrow.compute as pc
 from numpy.typing import NDArray
 
-from srm_lightning.errors import InputError
+from srm_lightning.errors import InputError, suggest, typeable
 from srm_lightning.scenarios.table import Array
 
 Mask = NDArray[np.bool_]
@@ -21,13 +21,20 @@ Mask = NDArray[np.bool_]
 
 @dataclass(frozen=True, eq=False)
 class Column:
-    """`numbers` holds the cells that are stored as numbers, and NaN elsewhere; `text` holds the others."""
+    """`numbers` holds the cells that are stored as numbers, and NaN elsewhere; `text` holds the others.
+
+    `heads` are its cells in each row of a header of several rows. `label` says why it is known to be no institution.
+    `lines` are its own cells' rows, with 0 for none, once the table has been rearranged.
+    """
 
     name: str
     numbers: Array
     text: Any = None  # an Arrow array of trimmed strings, or None if there is no text
     named: bool = True
     is_index: bool = False
+    heads: tuple[str, ...] = ()
+    label: str | None = None
+    lines: NDArray[np.int64] | None = None
 
     def shown(self, row: int) -> str:
         if np.isnan(self.numbers[row]):
@@ -42,6 +49,16 @@ class Column:
     def take(self, rows: NDArray[np.intp]) -> "Column":
         return replace(self, numbers=self.numbers[rows], text=None if self.text is None else self.text.take(rows))
 
+    def head(self, rows: int = 500) -> "Column":
+        """Enough of the column to tell what it holds."""
+        return replace(self, numbers=self.numbers[:rows], text=None if self.text is None else self.text[:rows])
+
+    def gather(self, rows: NDArray[np.intp], lines: NDArray[np.int64], absent: float = np.nan) -> "Column":
+        """The cells in these rows, which are at `lines` in the file, and `absent` where the row is -1."""
+        text = None if self.text is None else self.text.take(pa.array(rows, mask=rows < 0)).fill_null("")
+        numbers = np.where(rows < 0, absent, self.numbers[rows])
+        return replace(self, numbers=numbers, text=text, lines=np.where(rows < 0, 0, lines[rows]))
+
     def matches(self, pattern: str) -> Mask:
         """Which cells are text that is wholly this RE2 pattern, in any case. Empty cells count as text."""
         if self.text is None:
@@ -53,7 +70,8 @@ class Column:
 class RawTable:
     """`lines` are the rows' numbers as the user sees them. `typed` sources have a schema of their own.
 
-    `section` is the part of the config that says how to read the table, to which messages point.
+    `section` is the part of the config that says how to read the table, to which messages point. `contents` lists
+    the files, sheets and tables that were found, and `left_out` the columns that a stage has used up, with the reason.
     """
 
     source: str
@@ -64,9 +82,27 @@ class RawTable:
     section: str = "scenarios"
     notes: list[str] = field(default_factory=list)
     warnings: list[str] = field(default_factory=list)
+    contents: list[str] = field(default_factory=list)
+    left_out: dict[str, str] = field(default_factory=dict)
 
-    def fault(self, row: int, column: Column, problem: str) -> InputError:
-        return InputError(f"{self.source}, row {self.lines[row]}, column {column.name!r}: {problem}")
+    def fault(self, row: int, column: Column, problem: str, *advice: Mapping[str, object]) -> InputError:
+        """An error about one cell. Advice is in keys of `scenarios`, so other sections get none."""
+        line = (self.lines if column.lines is None else column.lines)[row]
+        where = f"row {line}" if line else f"at {self.columns[0].shown(row)!r}"
+        offered = advice if self.section == "scenarios" else ()
+        return InputError(f"{self.source}, {where}, column {column.name!r}: {problem}", *offered)
+
+    def find(self, name: str, key: str) -> Column:
+        """The column that the setting `key` names."""
+        columns = sorted(self.columns, key=lambda column: column.is_index)
+        for column in (*(c for c in columns if c.name == tidy(name)), *(c for c in columns if among(c.name, [name]))):
+            return column
+        raise InputError(f"{key}: {self.source} has no column {name!r}. {suggest(name, (c.name for c in columns))}")
+
+
+def among(name: str, given: Sequence[str | None]) -> bool:
+    """Whether settings give this name, as it stands or as advice spells it."""
+    return any(each is not None and tidy(each) in (name, typeable(name)) for each in given)
 
 
 def matching(text: Any, pattern: str) -> Mask:

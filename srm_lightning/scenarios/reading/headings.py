@@ -7,10 +7,11 @@ from statistics import median_low
 from typing import Any, ClassVar
 
 import numpy as np
+import pandas as pd
 
 from srm_lightning.errors import InputError
 from srm_lightning.scenarios.reading.cells import Column, RawTable, split_cells, tidy
-from srm_lightning.scenarios.reading.layout import HEAD_ROWS, Row, extent, filled_rows
+from srm_lightning.scenarios.reading.rows import HEAD_ROWS, Row, extent, filled_rows
 from srm_lightning.scenarios.table import check_size
 
 MOST_ROWS = 100_000
@@ -31,6 +32,9 @@ class HeadedLayout:
 
     def is_in(self, rows: Iterable[Row]) -> bool:
         return any(self._matches(cells) for _, cells in islice(filled_rows(rows), HEAD_ROWS))
+
+    def upright(self, frame: pd.DataFrame, table: RawTable) -> pd.DataFrame:
+        return frame
 
     def fill(self, table: RawTable, rows: Iterable[Row]) -> RawTable:
         filled = list(islice(filled_rows(rows), MOST_ROWS + 1))

@@ -15,8 +15,8 @@ from srm_lightning.errors import InputError, listed, suggest
 from srm_lightning.scenarios.reading.cells import Column, RawTable, tidy
 from srm_lightning.scenarios.reading.formats import from_file, from_memory
 from srm_lightning.scenarios.reading.headings import HeadedLayout
-from srm_lightning.scenarios.reading.layout import SUMMARY, refuse_ragged
 from srm_lightning.scenarios.reading.numbers import MISSING, currencies, decimal_mark, holds_number, parse_numbers
+from srm_lightning.scenarios.reading.rows import SUMMARY, refuse_ragged
 
 KEY = HeadedLayout.section
 _POSITIVE, _NOT_NEGATIVE = {"utility.alpha"}, {"utility.beta", "scenarios.std"}

@@ -1,23 +1,26 @@
 """Finding the table in a sheet or a text file: under any title, above any footnote, header or not."""
 
-import re
-from collections.abc import Iterable, Iterator, Sequence
+from collections.abc import Iterable, Iterator
 from dataclasses import dataclass
 from itertools import chain, islice, zip_longest
 from typing import Any, ClassVar, Protocol
 
 import numpy as np
+import pandas as pd
 import pyarrow as pa
 
+from srm_lightning.config.settings import TableSettings
 from srm_lightning.errors import InputError
 from srm_lightning.scenarios.reading.cells import Column, RawTable, split_cells, tidy
 from srm_lightning.scenarios.reading.dates import written_dates
+from srm_lightning.scenarios.reading.header_rows import read_header
 from srm_lightning.scenarios.reading.numbers import MISSING, holds_number
+from srm_lightning.scenarios.reading.rows import HEAD_ROWS, Row, extent, filled_rows, refuse_ragged, span, without_foot
+from srm_lightning.scenarios.reading.stacked import one_table
+from srm_lightning.scenarios.reading.transposed import upright_frame, upright_rows
 from srm_lightning.scenarios.table import check_size
 
-Row = tuple[int, Sequence[Any]]
-HEAD_ROWS, CHUNK_CELLS, FOOT_ROWS = 200, 500_000, 20
-SUMMARY = re.compile(r"(?i)(grand )?(totals?|sum(me)?|gesamt|mean|average|avg|std\.? ?(dev)?|min|max)\W*")
+CHUNK_CELLS = 500_000
 
 
 class Layout(Protocol):
@@ -31,13 +34,16 @@ class Layout(Protocol):
     def fill(self, table: RawTable, rows: Iterable[Row]) -> RawTable:
         """Fill the empty `table` from numbered rows of cells."""
 
+    def upright(self, frame: pd.DataFrame, table: RawTable) -> pd.DataFrame:
+        """A typed source, turned if it lies on its side. The empty `table` takes the notes."""
+
 
 @dataclass(frozen=True)
 class ScenarioLayout:
     """Rows of numbers, under a header or not."""
 
     section: ClassVar[str] = "scenarios"
-    header: bool | None
+    settings: TableSettings
 
     def is_in(self, rows: Iterable[Row]) -> bool:
         """Whether several rows hold numbers, as those of a cover page or of notes don't."""
@@ -45,22 +51,29 @@ class ScenarioLayout:
         return sum(bool(holds_number(Column("", *split_cells(cells))).any()) for cells in head) > 1
 
     def fill(self, table: RawTable, rows: Iterable[Row]) -> RawTable:
-        return lay_out(table, rows, self.header)
+        return lay_out(table, rows, self.settings)
+
+    def upright(self, frame: pd.DataFrame, table: RawTable) -> pd.DataFrame:
+        for key in ("table", "skip_rows"):
+            if getattr(self.settings, key):
+                raise InputError(f"scenarios.{key} is set, but {table.source} is neither text nor a workbook.")
+        return upright_frame(table, frame, self.settings)
 
 
-def lay_out(table: RawTable, rows: Iterable[Row], header: bool | None) -> RawTable:
+def lay_out(table: RawTable, rows: Iterable[Row], settings: TableSettings) -> RawTable:
     """Fill the empty `table` from numbered rows of cells."""
-    filled = filled_rows(rows)
+    filled = one_table(table, _without(table, filled_rows(rows), settings.skip_rows or []), settings.table)
+    filled = upright_rows(table, filled, settings)
     head = list(islice(filled, HEAD_ROWS))
     if not head:
         raise InputError(f"{table.source} is empty.")
     check_size(1, max(extent(cells) for _, cells in head), what=table.source)
-    start, named = _find_start(table.source, head, header)
-    if start:
-        table.notes.append(f"Left out {_rows([line for line, _ in head[:start]])} above the table.")
-    names = [tidy(cell) for cell in head[start][1]] if named else []
-    width = extent(names) if named else max(extent(cells) for _, cells in head[start : start + 1])
-    body = _without_foot(table, chain(head[start + named :], filled), width)
+    start, named = _find_start(table.source, head, settings.header)
+    names, heads, first, end = read_header(table, head, start, settings) if named else ([], [], start, start)
+    if first:
+        table.notes.append(f"Left out {span([line for line, _ in head[:first]])} above the table.")
+    width = len(names) if named else extent(head[start][1])
+    body = without_foot(table, chain(head[end:], filled), width)
     parts: list[list[tuple[Any, Any]]] = []
     lines: list[int] = []
     while chunk := list(islice(body, max(CHUNK_CELLS // width, 1))):
@@ -77,32 +90,25 @@ def lay_out(table: RawTable, rows: Iterable[Row], header: bool | None) -> RawTab
     table.lines = np.array(lines)
     for position, (name, part) in enumerate(zip_longest(names[:width], parts, fillvalue="")):
         numbers, text = np.concatenate([p[0] for p in part]), pa.chunked_array([p[1] for p in part])
-        column = Column(
-            name or f"column {position + 1}", numbers, text if np.isnan(numbers).any() else None, bool(name)
-        )
+        own = heads[position] if position < len(heads) else ()
+        text = text if np.isnan(numbers).any() else None
+        column = Column(name or f"column {position + 1}", numbers, text, bool(name), heads=own)
         if name or not column.matches("").all():
             table.columns.append(column)
     return table
 
 
-def _blank(cell: Any) -> bool:
-    return cell is None or (isinstance(cell, str) and not cell.strip())
-
-
-def extent(cells: Sequence[Any]) -> int:
-    """How many cells there are up to the last that holds anything."""
-    return next((len(cells) - back for back, cell in enumerate(reversed(cells)) if not _blank(cell)), 0)
-
-
-def filled_rows(rows: Iterable[Row]) -> Iterator[Row]:
-    """The rows that hold anything, without long runs of empty cells at their ends."""
-    for line, cells in rows:
-        if used := extent(cells):
-            yield line, cells if len(cells) - used < 2000 else cells[: used + 2000]
-
-
-def _rows(lines: Sequence[int]) -> str:
-    return f"row {lines[0]}" if len(lines) == 1 else f"rows {lines[0]} to {lines[-1]}"
+def _without(table: RawTable, rows: Iterable[Row], lines: list[int]) -> Iterator[Row]:
+    """The rows but for those at `lines`, each of which must exist."""
+    waiting = set(lines)
+    for row in rows:
+        if row[0] in waiting:
+            waiting.remove(row[0])
+            table.notes.append(f"Skipped row {row[0]}.")
+        else:
+            yield row
+    if waiting:
+        raise InputError(f"scenarios.skip_rows: {table.source} has nothing in row {min(waiting)}.")
 
 
 def _find_start(source: str, head: list[Row], header: bool | None) -> tuple[int, bool]:
@@ -152,43 +158,10 @@ def _find_start(source: str, head: list[Row], header: bool | None) -> tuple[int,
         return at, True
     raise InputError(
         f"{source}, row {head[at][0]} holds only whole numbers, unlike the rows under it, so it could be the "
-        "institutions' names or a scenario. Set scenarios.header to true or false."
+        "institutions' names or a scenario. Set scenarios.header to true or false.",
+        *({"header": header} for header in (True, False)),
     )
 
 
 def _whole(column: Column) -> Any:
     return column.matches(r"\d+") | ((column.numbers >= 0) & (column.numbers == column.numbers.round()))
-
-
-def _without_foot(table: RawTable, rows: Iterator[Row], width: int) -> Iterator[Row]:
-    """The rows, less any closing ones that are a remark or a total."""
-    last: list[Row] = []
-    for row in rows:
-        last.append(row)
-        if len(last) > FOOT_ROWS:
-            yield last.pop(0)
-    foot: list[int] = []
-    while len(last) > 1:
-        line, cells = last[-1]
-        first, *others = (cell for cell in cells if not _blank(cell))
-        column = Column("", *split_cells([first]))
-        is_word = not (holds_number(column) | written_dates(column) | column.matches(MISSING)).any()
-        if is_word and others and SUMMARY.fullmatch(tidy(first)):
-            table.warnings.append(f"Row {line} is called {tidy(first)!r}, so it was left out as no scenario.")
-        elif is_word and not others and width > 1 and re.search(r"[ :]", tidy(first)):
-            foot.insert(0, line)
-        else:
-            break
-        last.pop()
-    if foot:
-        table.notes.append(f"Left out the remarks in {_rows(foot)}.")
-    yield from last
-
-
-def refuse_ragged(source: str, rows: list[Row], least: int, most: int) -> None:
-    for line, cells in rows:
-        if len(cells) < least or (len(cells) > most and extent(cells) > most):
-            raise InputError(
-                f"{source}, row {line} has {len(cells)} cells where the table has {most} columns. Give every "
-                "row a cell for each column, and quote any cell that holds the separator."
-            )

@@ -11,8 +11,8 @@ from srm_lightning.scenarios.reading.cells import Column, Mask, RawTable, matchi
 from srm_lightning.scenarios.table import Array
 
 MISSING = r"|-+|[\x{2013}\x{2014}\x{2212}?.]|n\.?/?a\.?|nan|nat|null|none|<na>|n/m|missing|#n/a.*|#nv|#[a-z/0]+[!?]"
-_CODES = "USD|EUR|GBP|CHF|JPY|CNY|CAD|AUD|NZD|HKD|SGD|SEK|NOK|DKK|PLN|CZK|HUF|INR|BRL|MXN|ZAR|KRW"
-_CURRENCY = rf"(?:US|HK|NZ|[ACRS])?\p{{Sc}}|{_CODES}|kr\.?|zł|Kč|Fr\."
+CURRENCY_CODES = "USD|EUR|GBP|CHF|JPY|CNY|CAD|AUD|NZD|HKD|SGD|SEK|NOK|DKK|PLN|CZK|HUF|INR|BRL|MXN|ZAR|KRW"
+CURRENCY = rf"(?:US|HK|NZ|[ACRS])?\p{{Sc}}|{CURRENCY_CODES}|kr\.?|zł|Kč|Fr\."
 _EXPONENT = r"(?:e[-+]?\d+)?"
 
 
@@ -24,7 +24,7 @@ def _spelling(point: str, thousands: str) -> str:
 _SPELLINGS = {".": _spelling(".", ","), ",": _spelling(",", ".")}
 _REWRITES = (
     (r"[\x{2212}\x{2013}\x{2012}\x{fe63}\x{ff0d}]", "-"),
-    (rf"[\s\p{{Z}}]*(?:{_CURRENCY})[\s\p{{Z}}]*", ""),
+    (rf"[\s\p{{Z}}]*(?:{CURRENCY})[\s\p{{Z}}]*", ""),
     (r"(\d)[\p{Z}'\x{2019}](\d)", r"\1_\2"),
     (r"[\s\p{Z}\x{200b}\x{200e}\x{200f}]+|^'", ""),
     (r"^\(([^-+()]+)\)(%?)$", r"-\1\2"),
@@ -52,6 +52,19 @@ def written_numbers(text: Any) -> Mask:
 def holds_number(column: Column) -> Mask:
     stored: Mask = ~np.isnan(column.numbers)
     return stored if column.text is None else stored | written_numbers(column.text)
+
+
+def rough_values(column: Column) -> Array:
+    """The values under the decimal mark that fits most cells, and NaN for other text: enough to tell a role by."""
+    if column.text is None:
+        return column.numbers
+    try:
+        return np.asarray(pc.cast(column.text, pa.float64()))
+    except pa.ArrowInvalid:
+        text = _bare(column.text)
+    valid = {mark: matching(text, spelling) for mark, spelling in _SPELLINGS.items()}
+    mark = max(valid, key=lambda mark: valid[mark].sum())
+    return _convert(column, text, valid[mark], mark)
 
 
 def decimal_mark(table: RawTable, columns: Sequence[Column]) -> str:
@@ -85,6 +98,7 @@ def decimal_mark(table: RawTable, columns: Sequence[Column]) -> str:
             *at,
             f"{at[1].shown(at[0])!r} could have a decimal mark or a thousands separator, and no other cell "
             f"says which. Set {table.section}.decimal to '.' or ','.",
+            *({"decimal": mark} for mark in (",." if table.delimiter == ";" else ".,")),
         )
     return "."
 
@@ -114,6 +128,10 @@ def _parse_text(table: RawTable, column: Column, mark: str) -> Array:
             column,
             f"{column.shown(row)!r} is not a number (with the decimal mark {mark!r}). Correct the cell{other}.",
         )
+    return _convert(column, text, valid, mark)
+
+
+def _convert(column: Column, text: Any, valid: Mask, mark: str) -> Array:
     digits = pc.replace_substring_regex(text, "[_%+,]" if mark == "." else "[_%+.]", "")
     digits = pc.if_else(pa.array(valid), pc.replace_substring(digits, ",", "."), "nan")
     written = np.asarray(pc.cast(digits, pa.float64())) / np.where(matching(text, ".*%"), 100, 1)
@@ -123,5 +141,5 @@ def _parse_text(table: RawTable, column: Column, mark: str) -> Array:
 def currencies(columns: Sequence[Column]) -> list[str]:
     """The currency signs that the columns start with."""
     heads = [column.text[:100] for column in columns if column.text is not None]
-    found = (pc.extract_regex(head, f"(?P<sign>{_CURRENCY})").drop_null().to_pylist() for head in heads)
+    found = (pc.extract_regex(head, f"(?P<sign>{CURRENCY})").drop_null().to_pylist() for head in heads)
     return sorted({cell["sign"] for cells in found for cell in cells})

@@ -1,6 +1,5 @@
 """Warnings for a table that can be read, but may not be what the user thinks it is."""
 
-import re
 from collections.abc import Iterator, Sequence
 from typing import Any
 
@@ -35,9 +34,6 @@ def doubts(values: Array, names: Sequence[str], kind: str) -> Iterator[str]:
             yield f"Column {named(total)} is the total of the others. Leave it out with scenarios.exclude."
     if 3 < len(values) <= ROWS and head[-1].any() and np.allclose(head[:-1].sum(0), head[-1], rtol=1e-3, atol=0):
         yield "The last row is the total of the others. If it is no scenario, remove it."
-    weights = np.array([bool(re.fullmatch(r"(?i)weights?|prob(abilit(y|ies))?", name)) for name in names])
-    if weights.any():
-        yield f"Column {named(weights)} was taken for an institution. If it isn't, set scenarios.weight_column."
 
 
 def label_doubts(table: RawTable, labels: Sequence[Column], institutions: int, rows: Any) -> Iterator[str]:
@@ -55,8 +51,8 @@ def label_doubts(table: RawTable, labels: Sequence[Column], institutions: int, r
     repeating = [column.name for column in labels if 1 < len(set(column.strings())) <= len(table.lines) / 2]
     if repeating and (institutions == 1 or len(repeating) > 1):
         yield (
-            f"The labels under {listed(repeating)} repeat. If a row holds one institution's P&L, pivot the table: "
-            "each institution needs a column."
+            f"The labels under {listed(repeating)} repeat. If a row holds one institution's P&L, set "
+            "scenarios.layout: long."
         )
 
 

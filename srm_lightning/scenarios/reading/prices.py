@@ -5,6 +5,7 @@ import pandas as pd
 from numpy.typing import NDArray
 
 from srm_lightning.scenarios.reading.cells import Column, RawTable
+from srm_lightning.scenarios.reading.gaps import KEEP
 from srm_lightning.scenarios.table import Array
 
 
@@ -37,6 +38,7 @@ def oldest_first(
             column,
             f"{column.shown(row)!r} could have the day or the month first, and the order of the prices "
             "depends on it. Set scenarios.day_first to true or false.",
+            *({"day_first": first} for first in (True, False)),
         )
     if (np.diff(order) < 0).any():
         table.notes.append("Sorted the prices from oldest to newest.")
@@ -56,6 +58,7 @@ def to_returns(table: RawTable, column: Column, prices: Array, order: NDArray[np
             int(order[gaps.argmax()]),
             column,
             "the price is 0, but later ones aren't. If 0 means no quote, set scenarios.missing to drop or zero.",
+            *({"missing": way} for way in ("drop", "zero")),
         )
     prices = np.where(gaps, np.nan, prices)
     if (prices == 0).any():
@@ -66,4 +69,6 @@ def to_returns(table: RawTable, column: Column, prices: Array, order: NDArray[np
     # Under `zero` the last quote stands, so the move across a gap arrives with the next one.
     before = (pd.Series(prices).ffill().to_numpy() if missing == "zero" else prices)[:-1]
     returns: Array = np.divide(prices[1:], before, out=np.ones_like(before), where=before != 0) - 1
+    if missing == KEEP:
+        returns[np.isnan(prices[1:])] = np.nan
     return returns

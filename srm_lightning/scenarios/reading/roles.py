@@ -7,62 +7,101 @@ from dataclasses import replace
 from typing import NamedTuple
 
 import numpy as np
-import pandas as pd
 
 from srm_lightning.config.settings import TableSettings
-from srm_lightning.errors import InputError, listed, suggest
-from srm_lightning.scenarios.reading.cells import Column, RawTable, tidy
-from srm_lightning.scenarios.reading.dates import readings, written_dates
-from srm_lightning.scenarios.reading.numbers import MISSING, holds_number
+from srm_lightning.errors import InputError, listed
+from srm_lightning.scenarios.reading.cells import Column, RawTable, among
+from srm_lightning.scenarios.reading.labels import COUNTER, may_be_ids, why_label
+from srm_lightning.scenarios.reading.numbers import rough_values
 from srm_lightning.scenarios.table import default_names
 
-DATE_NAME = re.compile(r"(?i)(.*[ _])?(dates?|datum|datetime|timestamp|fecha)([ _].*)?")
-_LABEL_NAME = re.compile(
-    r"(?i)(scenario|simulation|row|year|month|quarter|period|unnamed: \d+)s?[ _]?(id|no\.?|number|#)?"
+WEIGHT_NAME = re.compile(
+    r"(?i)((scenario|period|event|sample|state|annual)[ _.]?)?"
+    r"(weights?|wgt|prob\.?|probabilit(y|ies)|likelihood)( ?\(?%\)?)?"
+    r"|(event|annual)[ _.]?(rate|frequency)"
 )
-_COUNTER_NAME = re.compile(r"(?i)id|index|idx|no\.?|nr\.?|#|n|t|i|obs|sim|path|trial|day|week|time|step")
+_WEIGHT_HINT = re.compile(r"(?i)weight|prob|likel|gewicht|wahrsch|freq|rate|^(p|w|wt|pr|q)$")
+_TOTAL_NAME = re.compile(r"(?i)(grand )?(total|sum|summe|gesamt)\b.*")
 
 
 class Roles(NamedTuple):
+    """`reasons` say why each label is one."""
+
     institutions: list[Column]
     labels: list[Column]
     weight: Column | None
+    reasons: dict[Column, str]
+
+
+def mark_labels(table: RawTable, settings: TableSettings) -> None:
+    """Give each column that labels the rows its reason, before any stage rearranges them."""
+
+    def reason(column: Column) -> str | None:
+        if (
+            among(column.name, [*settings.include, settings.weight_column, settings.value_column])
+            and not column.is_index
+        ):
+            return None
+        for key in ("date_column", "name_column", "period_column"):
+            if among(column.name, [getattr(settings, key)]):
+                return f"scenarios.{key}"
+        return why_label(table, column)
+
+    table.columns = [replace(column, label=reason(column)) for column in table.columns]
+
+
+def amounts(table: RawTable, settings: TableSettings) -> list[Column]:
+    """The columns that are neither labels nor weights, nor excluded."""
+    aside = [*settings.exclude, settings.weight_column]
+    return [column for column in table.columns if not column.label and not among(column.name, aside)]
 
 
 def assign_roles(table: RawTable, settings: TableSettings, wanted: Sequence[str] | None) -> Roles:
     """With `wanted`, those are the institutions, and any other column of numbers is left out."""
     has_header = any(column.named for column in table.columns)
-    columns = table.columns if has_header else _name_by_position(table, wanted)
-    counts = Counter(column.name for column in columns if not column.is_index)
-    by_name = {column.name: column for column in sorted(columns, key=lambda column: not column.is_index)}
-
-    def find(name: str, key: str) -> Column:
-        if tidy(name) not in by_name:
-            raise InputError(f"{key}: {table.source} has no column {name!r}. {suggest(name, by_name)}")
-        return by_name[tidy(name)]
-
-    excluded = {find(name, "scenarios.exclude").name for name in settings.exclude}
-    weight = None if settings.weight_column is None else find(settings.weight_column, "scenarios.weight_column")
-    chosen = [find(name, "The run has an institution that is missing here") for name in wanted or ()]
+    if not has_header:
+        _name_by_position(table, wanted)
+    excluded = {
+        table.find(name, "scenarios.exclude").name
+        for name in settings.exclude
+        if not any(among(gone, [name]) for gone in table.left_out)
+    }
+    by_name = {column.name: column for column in table.columns if not column.is_index}
+    included = {by_name.get(name) or table.find(name, "scenarios.include") for name in settings.include}
+    weight = None if settings.weight_column is None else table.find(settings.weight_column, "scenarios.weight_column")
+    missing = "The run has an institution that is missing here"
+    chosen = [by_name.get(name) or table.find(name, missing) for name in wanted or ()]
+    counts = Counter(column.name for column in table.columns if not column.is_index and not column.label)
     if repeated := [name for name, count in counts.items() if count > 1 and name not in excluded]:
         raise InputError(f"{table.source} has more than one column called {listed(repeated)}. Rename them.")
-    roles = Roles(chosen, [], weight)
-    for column in columns:
-        if column.name in excluded or column is weight or column in chosen:
+    roles = Roles(chosen, [], weight, {})
+    for column in table.columns:
+        if column.name in excluded:
+            table.left_out[column.name] = "scenarios.exclude"
+        elif column is weight or column in chosen:
             continue
-        if _is_label(table, column, column is columns[0]):
+        elif column.label and column not in included:
             roles.labels.append(column)
+            roles.reasons[column] = column.label
+            if column.label == COUNTER and column.named:
+                table.warnings.append(
+                    f"Column {column.name!r} only counts up or down, so it was taken for row numbers. If it is an "
+                    "institution, name it in scenarios.include."
+                )
         elif wanted is not None:
             excluded.add(column.name)
-        elif has_header and not column.named:
+        elif has_header and not column.named and column not in included:
             raise InputError(
                 f"{table.source}: {column.name} holds numbers but has no name. Name it, or leave it out with "
-                f"scenarios.exclude: [{column.name}]."
+                f"scenarios.exclude: [{column.name}].",
+                *_either_way(column, settings),
             )
         else:
             roles.institutions.append(column)
     if not roles.institutions:
         raise InputError(f"{table.source} has no column of numbers left to take for an institution.")
+    if wanted is None and len(roles.institutions) > 1:
+        _refuse_doubtful(table, roles.institutions, included, settings)
     if labels := [column.name for column in roles.labels if not column.is_index]:
         table.notes.append(f"Took {listed(labels)} for dates or labels.")
     if excluded:
@@ -70,62 +109,60 @@ def assign_roles(table: RawTable, settings: TableSettings, wanted: Sequence[str]
     return roles
 
 
-def _name_by_position(table: RawTable, wanted: Sequence[str] | None) -> list[Column]:
-    values = [
-        column
-        for column in table.columns
-        if not _is_label(replace(table, warnings=[]), column, column is table.columns[0])
-    ]
+def _name_by_position(table: RawTable, wanted: Sequence[str] | None) -> None:
+    values = [column for column in table.columns if not column.label]
     names = default_names(len(values)) if wanted is None else wanted
     if len(names) != len(values):
         raise InputError(f"{table.source} has {len(values)} unnamed columns for {len(names)} institutions.")
     table.notes.append(f"There is no header, so the columns are {listed(names, most=3)}, in order.")
     renamed = {column: replace(column, name=name, named=True) for column, name in zip(values, names, strict=True)}
-    return [renamed.get(column, column) for column in table.columns]
+    table.columns = [renamed.get(column, column) for column in table.columns]
 
 
-def _is_label(table: RawTable, column: Column, first: bool) -> bool:
-    if column.is_index or DATE_NAME.fullmatch(column.name):
-        return True
-    number, filled = holds_number(column), ~column.matches(MISSING)
-    if not filled.any():
-        return not column.named
-    if number.sum() == filled.sum():
-        return _counts_rows(table, column, first)
-    if 2 * written_dates(column).sum() > filled.sum() or _LABEL_NAME.fullmatch(column.name):
-        return True
-    # Anything with a claim to be numbers is kept, so that its bad cell is named and nothing vanishes.
-    if first and not column.matches(r"\W*\d+[.,]\d+\s*\pL*\W*").any():
-        return bool(2 * number.sum() < filled.sum())
-    return not (number | column.matches(r"\W*\d[\d.,' ]*\s*\pL{0,3}\W*|[-+]?inf(?:inity)?")).any()
+def _either_way(column: Column, settings: TableSettings) -> list[dict[str, object]]:
+    return [{key: [*getattr(settings, key), column.name]} for key in ("exclude", "include")]
 
 
-def _counts_rows(table: RawTable, column: Column, first: bool) -> bool:
-    """Whether a column of numbers is row numbers, or dates written as numbers."""
-    values = column.numbers
-    if column.text is not None:
-        if not (column.matches(r"\d+(?:\.0*)?") | ~np.isnan(values)).all():
-            return False
-        values = pd.to_numeric(pd.Series(column.strings())).to_numpy(np.float64)
-    if not ((values >= 0) & (values == values.round())).all():
+def _refuse_doubtful(table: RawTable, columns: list[Column], included: set[Column], settings: TableSettings) -> None:
+    """Ask about numbers that may be probabilities, ids or a total."""
+    heads = np.column_stack([rough_values(column.head()) for column in columns])
+    for at, column in enumerate(columns):
+        if column in included:
+            continue
+        advice = _either_way(column, settings)
+        if _may_be_weights(column, heads, at):
+            what = "the scenarios' probabilities"
+            if settings.weight_column is None and settings.period_column is None:
+                advice.insert(0, {"weight_column": column.name})
+        elif may_be_ids(table, column):
+            what = "ids or codes"
+        elif _TOTAL_NAME.fullmatch(column.name) and len(columns) > 2 and _is_total(heads, at):
+            what = "the total of the others"
+        else:
+            continue
+        raise InputError(
+            f"{table.source}: column {column.name!r} looks like {what}, and not like an institution. Say which it "
+            "is: scenarios.exclude leaves it out, and scenarios.include keeps it as an institution.",
+            *advice,
+        )
+
+
+def _is_total(heads: np.ndarray, at: int) -> bool:
+    misfit = np.nansum(np.abs(2 * heads[:, at] - np.nansum(heads, axis=1)))
+    return bool(misfit < 0.01 * np.nansum(np.abs(heads[:, at])))
+
+
+def _may_be_weights(column: Column, heads: np.ndarray, at: int) -> bool:
+    """None is negative, and the name says so, or they sum to one more closely than chance would have it."""
+    if (heads[:, at] < 0).any():
         return False
-    steps = np.diff(values)
-    ordered, consecutive = (steps > 0).all() or (steps < 0).all(), (np.abs(steps) == 1).all()
-    blank_corner = first and not column.named and any(other.named for other in table.columns)
-    if (
-        blank_corner
-        or _LABEL_NAME.fullmatch(column.name)
-        or (_COUNTER_NAME.fullmatch(column.name) and (ordered or first))
-    ):
+    if WEIGHT_NAME.fullmatch(column.name):
         return True
-    if len(values) > 2 and values.min() > 19e6 and len(set(values)) > 1 and readings(column, None):
-        return True
-    others_fractional = not table.typed and any(
-        c.matches(r".*\d[.,]\d.*").any() or (c.numbers % 1 > 0).any() for c in table.columns
-    )
-    least = 3 if first and consecutive and others_fractional else 10 if consecutive else 15 if first else np.inf
-    if not ordered or len(values) < least:
+    hinted = bool(_WEIGHT_HINT.search(column.name))
+    if not hinted and not (heads[:, at] < 1).all():
         return False
-    if column.named:
-        table.warnings.append(f"Column {column.name!r} only counts up or down, so it was taken for row numbers.")
-    return True
+    values, others = rough_values(column), np.abs(np.delete(heads, at, axis=1))
+    total, apart = float(np.nansum(values)), bool((np.nanmax(others, axis=0, initial=0) > 1).all())
+    if hinted:
+        return abs(total - 1) < 0.02 or abs(total - 100) < 0.1 or (apart and bool((values < 1).all()))
+    return len(values) > 3 and bool((values > 0).all()) and abs(total - 1) < (2e-3 if apart else 1e-9)

@@ -3,26 +3,43 @@
 import re
 from collections.abc import Sequence
 from pathlib import Path
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
 
 from srm_lightning.config.settings import TableSettings
 from srm_lightning.errors import InputError, listed
-from srm_lightning.scenarios.reading.cells import Column, RawTable, as_text
-from srm_lightning.scenarios.reading.dates import readings
+from srm_lightning.scenarios.reading.aligning import align_dates
+from srm_lightning.scenarios.reading.cells import Column, RawTable, as_text, split_cells
+from srm_lightning.scenarios.reading.date_parts import PART, join_date_parts
+from srm_lightning.scenarios.reading.dates import DATE_NAME, readings
+from srm_lightning.scenarios.reading.events import PERIOD_NAME, add_up_periods, refuse_uncounted
+from srm_lightning.scenarios.reading.fields import choose_field
 from srm_lightning.scenarios.reading.formats import from_file, from_memory
+from srm_lightning.scenarios.reading.gaps import KEEP, advice_on_gaps, blank_numbers, without_words
 from srm_lightning.scenarios.reading.institutions import InstitutionTable
 from srm_lightning.scenarios.reading.layout import ScenarioLayout
+from srm_lightning.scenarios.reading.long_form import pivot_long
 from srm_lightning.scenarios.reading.numbers import currencies, decimal_mark, parse_numbers
 from srm_lightning.scenarios.reading.plausibility import doubts, label_doubts, weight_doubts
 from srm_lightning.scenarios.reading.prices import oldest_first, to_returns
-from srm_lightning.scenarios.reading.roles import DATE_NAME, assign_roles
+from srm_lightning.scenarios.reading.returns import as_fractions
+from srm_lightning.scenarios.reading.roles import Roles, amounts, assign_roles, mark_labels
+from srm_lightning.scenarios.reading.units import strip_units
 from srm_lightning.scenarios.table import Array, Scenarios, draws_of, per_institution
 
-_WORDS = {"pnl": "P&L", "losses": "losses", "returns": "returns", "prices": "prices"}
 _OFFSET = r"[-+]\d\d:\d\d"
+
+
+class Reading(NamedTuple):
+    """The scenarios, and how they were found: each institution's count of `gaps`, and the first and last `dates`."""
+
+    scenarios: Scenarios
+    table: RawTable
+    roles: Roles
+    gaps: dict[str, int]
+    dates: tuple[str, str] | None
 
 
 def read_scenarios(
@@ -30,32 +47,112 @@ def read_scenarios(
     data: Any = None,
     wanted: Sequence[str] | None = None,
     members: InstitutionTable | None = None,
+    *,
+    keep_gaps: bool = False,
 ) -> Scenarios:
     """`data` if given, or else the file at `settings.path`. `wanted` names the institutions to pick.
 
-    `members` holds the exposures, if the settings give a column's name for them.
+    `members` holds the exposures, if the settings give a column's name for them. With `keep_gaps`, a gap that
+    `missing: error` would refuse comes back as NaN.
 
     >>> read_scenarios(TableSettings(values="prices", exposures=10), {"A": [4, 5, 2.5]}).pnl.tolist()
     [[2.5], [-5.0]]
     """
-    layout = ScenarioLayout(settings.header)
-    table = from_file(Path(settings.path or ""), settings, layout) if data is None else from_memory(data)
-    institutions, label_columns, weight = assign_roles(table, settings, wanted)
-    names = tuple(column.name for column in institutions)
-    columns = institutions + ([] if weight is None else [weight])
-    mark = settings.decimal or decimal_mark(table, columns)
-    if len(signs := currencies(institutions)) > 1:
-        table.warnings.append(f"The table mixes the currencies {listed(signs)}. No amount was converted.")
-    date_column, dates = _dates(label_columns, settings.day_first)
+    if data is not None and wanted is not None:  # P&L for a policy, which answers row by row whatever it is given
+        settings = settings.model_copy(update={"layout": "wide", "check_values": False})
+    if keep_gaps and settings.missing == "error":
+        settings = settings.model_copy(update={"missing": KEEP})
+    return read_table(settings, data, wanted, members).scenarios
+
+
+def read_table(
+    settings: TableSettings,
+    data: Any = None,
+    wanted: Sequence[str] | None = None,
+    members: InstitutionTable | None = None,
+) -> Reading:
+    """As `read_scenarios`, with what was learnt on the way."""
+    table = _wide_table(settings, data)
+    roles = assign_roles(table, settings, wanted)
+    names = tuple(column.name for column in roles.institutions)
+    given = None if settings.date_column is None else table.find(settings.date_column, "scenarios.date_column")
+    date_column, dates = _dates(roles.labels if given is None else [given], settings.day_first)
+    cells = _numbers(table, roles, dates, settings, trusted=data is not None or wanted is not None)
+    gaps = dict(zip(names, np.isnan(cells).sum(0).tolist(), strict=False))
     prices = settings.values == "prices"
-    order = oldest_first(table, date_column, dates, label_columns) if prices else np.arange(len(table.lines))
-    rows = order[1:] if prices else order
-    values = np.empty((len(rows), len(columns)))
+    order = oldest_first(table, date_column, dates, roles.labels) if prices else np.arange(len(table.lines))
+    pnl, weights, rows = _scenario_rows(table, roles, cells, order, settings)
+    labels = _labels(date_column or given or next(iter(roles.labels), None), dates)
+    labels, days = None if labels is None else labels[rows], _days(table, date_column, dates, rows)
+    if settings.period_column is not None:
+        pnl, labels = add_up_periods(table, pnl, rows, settings)
+        periods = Column(settings.period_column, *split_cells(labels.tolist()))
+        days = _days(table, periods, readings(periods, settings.day_first), np.arange(len(pnl)))
+    else:
+        if wanted is None:
+            refuse_uncounted(table, roles.labels, pnl, settings)
+        table.warnings += label_doubts(table, [c for c in roles.labels if c.label != PART], len(names), rows)
+    table.warnings += doubts(np.nan_to_num(pnl) if settings.missing == KEEP else pnl, names, settings.values)
+    if weights is not None:
+        weight_doubts(table, float(draws_of(weights).sum()), len(weights))
+    pnl *= _money(table, settings, names, members)
+    whose = f"{len(names):,} institutions" if len(names) > 1 else "1 institution"
+    form = "P&L" if settings.values == "pnl" else settings.values.replace("_", " ")
+    notes = (f"Read {len(pnl):,} scenarios of {whose}, given as {form}.", *table.notes)
+    span = (as_text(dates[0].min()), as_text(dates[0].max())) if len(dates) == 1 else None
+    if date_column is not None and len(dates) > 1:  # day and month can't be told apart, so they are shown as written
+        span = (date_column.shown(0), date_column.shown(len(table.lines) - 1))
+    scenarios = Scenarios(pnl, names, weights, labels, notes, tuple(table.warnings), days, settings.missing == KEEP)
+    return Reading(scenarios, table, roles, gaps, span)
+
+
+def _wide_table(settings: TableSettings, data: Any) -> RawTable:
+    """The cells, with a row for each scenario and one column for each institution."""
+    layout = ScenarioLayout(settings)
+    if data is not None and settings.member is not None:
+        raise InputError("scenarios.member is set, but the table is in memory.")
+    table = from_file(Path(settings.path or ""), settings, layout) if data is None else from_memory(data, layout=layout)
+    join_date_parts(table, settings)
+    mark_labels(table, settings)
+    if not pivot_long(table, settings):
+        align_dates(table, settings)
+        choose_field(table, amounts(table, settings), settings)
+    return table
+
+
+def _numbers(
+    table: RawTable, roles: Roles, dates: list[pd.DatetimeIndex], settings: TableSettings, trusted: bool
+) -> Array:
+    """The institutions' cells and then any weights, with NaN for a gap. Returns are simple fractions."""
+    if len(signs := currencies(roles.institutions)) > 1:
+        table.warnings.append(f"The table mixes the currencies {listed(signs)}. No amount was converted.")
+    institutions, factors = strip_units(table, without_words(table, roles.institutions, settings), settings)
+    columns = institutions + ([] if roles.weight is None else [roles.weight])
+    mark = settings.decimal or decimal_mark(table, columns)
+    cells = np.empty((len(table.lines), len(columns)))
     for position, column in enumerate(columns):
-        cells = parse_numbers(table, column, mark)
-        _check_cells(table, column, cells, rows if column is weight else order, settings.missing, column is weight)
-        is_price = prices and column is not weight
-        values[:, position] = to_returns(table, column, cells, order, settings.missing) if is_price else cells[rows]
+        cells[:, position] = parse_numbers(table, column, mark)
+    own = cells[:, : len(institutions)]
+    blank_numbers(table, institutions, own, settings)
+    for position, factor in enumerate(factors):
+        own[:, position] *= factor
+    if settings.values.endswith("returns"):
+        as_fractions(table, institutions, own, dates, settings, trusted)
+    return cells
+
+
+def _scenario_rows(
+    table: RawTable, roles: Roles, cells: Array, order: Any, settings: TableSettings
+) -> tuple[Array, Array | None, Any]:
+    """The values and the weights with no blank left, and the rows of the table that they come from."""
+    weight, prices = roles.weight, settings.values == "prices"
+    columns = roles.institutions + ([] if weight is None else [weight])
+    rows = order[1:] if prices else order
+    values = cells[rows] if prices else cells
+    for position, column in enumerate(columns):
+        _check_cells(table, column, cells[:, position], rows if column is weight else order, settings, column is weight)
+        if prices and column is not weight:
+            values[:, position] = to_returns(table, column, cells[:, position], order, settings.missing)
     kept = _fill_blanks(table, values, columns, settings.missing)
     if weight is not None:
         if unlikely := int((kept & (values[:, -1] == 0)).sum()):
@@ -65,34 +162,28 @@ def read_scenarios(
         raise InputError(f"{table.source} has no scenario left. {' '.join(table.notes)}".strip())
     if not kept.all():
         values, rows = values[kept], rows[kept]
-    pnl, weights = (
-        np.ascontiguousarray(values[:, : len(names)]),
-        None if weight is None else values[:, -1].copy(),
-    )
-    table.warnings += doubts(pnl, names, settings.values)
-    table.warnings += label_doubts(table, label_columns, len(names), rows)
-    if weights is not None:
-        weight_doubts(table, float(draws_of(weights).sum()), len(weights))
-    pnl *= _money(table, settings, names, members)
-    labels = _labels(date_column or next(iter(label_columns), None), dates)
-    whose = f"{len(names):,} institutions" if len(names) > 1 else "1 institution"
-    read = f"Read {len(pnl):,} scenarios of {whose}, given as {_WORDS[settings.values]}."
-    return Scenarios(
-        pnl,
-        names,
-        weights,
-        None if labels is None else labels[rows],
-        (read, *table.notes),
-        tuple(table.warnings),
-    )
+    pnl = np.ascontiguousarray(values[:, : len(roles.institutions)])
+    return pnl, None if weight is None else values[:, -1].copy(), rows
 
 
 def _dates(labels: list[Column], day_first: bool | None) -> tuple[Column | None, list[pd.DatetimeIndex]]:
     """The column that dates the rows, with its readings. One that is called a date counts even with none."""
-    for column in labels:
+    for column in sorted(labels, key=lambda column: bool(PERIOD_NAME.fullmatch(column.name))):  # a year says least
         if (found := readings(column, day_first)) and 2 * np.count_nonzero(found[0].isna()) <= len(found[0]):
             return column, found
     return next((column for column in labels if DATE_NAME.fullmatch(column.name)), None), []
+
+
+def _days(table: RawTable, column: Column | None, dates: list[pd.DatetimeIndex], rows: Any) -> Any:
+    """The dates of these rows, in local time, or None unless each has exactly one."""
+    if column is None or not dates or dates[0][rows].hasnans:
+        return None
+    if len(dates) > 1 and not dates[0].equals(dates[1]):
+        table.notes.append(f"{column.name!r} could have the day or the month first; scenarios.day_first says which.")
+        return None
+    if column.matches(rf"\d{{4}}-.*:\d\d{_OFFSET}").all():
+        return pd.to_datetime(_labels(column, dates)[rows], format="mixed").to_numpy()
+    return dates[0].to_numpy()[rows]
 
 
 def _labels(column: Column | None, dates: list[pd.DatetimeIndex]) -> Any:
@@ -103,18 +194,24 @@ def _labels(column: Column | None, dates: list[pd.DatetimeIndex]) -> Any:
     return None if column is None else column.strings()
 
 
-def _check_cells(table: RawTable, column: Column, cells: Array, rows: Any, missing: str, is_weight: bool) -> None:
+def _check_cells(
+    table: RawTable, column: Column, cells: Array, rows: Any, settings: TableSettings, is_weight: bool
+) -> None:
     blank = np.isnan(cells[rows])
     if blank.all() and len(rows):
         raise InputError(
             f"{table.source}: column {column.name!r} holds no numbers. If it has formulas, recalculate and save "
-            "the workbook; if it is no institution, leave it out with scenarios.exclude."
+            "the workbook; if it is no institution, leave it out with scenarios.exclude.",
+            *([] if is_weight else [{"exclude": [*settings.exclude, column.name]}]),
         )
-    if missing == "error" and blank.any():
+    if blank.any() and (settings.missing == "error" or (is_weight and settings.missing == KEEP)):
         row = int(rows[blank.argmax()])
         shown = f" ({column.shown(row)!r})" if column.shown(row) else ""
         raise table.fault(
-            row, column, f"the value is missing{shown}. Fill it in, or set scenarios.missing to drop or zero."
+            row,
+            column,
+            f"the value is missing{shown}. Fill it in, or set scenarios.missing to drop or zero.",
+            *advice_on_gaps(settings),
         )
     if is_weight and (cells < 0).any():
         row = int((cells < 0).argmax())
@@ -125,7 +222,7 @@ def _fill_blanks(table: RawTable, values: Array, columns: list[Column], missing:
     """Set the blanks to zero, and return which rows to keep."""
     blank = np.isnan(values)
     kept = ~blank.any(1) if missing == "drop" else np.ones(len(values), dtype=bool)
-    if blank.any():
+    if blank.any() and missing != KEEP:
         where = listed(columns[n].name for n in np.flatnonzero(blank.any(0)))
         done = f"Dropped {(~kept).sum():,} rows for" if missing == "drop" else f"Took 0 for {blank.sum():,}"
         table.notes.append(f"{done} missing values in {where}.")

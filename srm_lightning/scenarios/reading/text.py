@@ -13,7 +13,8 @@ import numpy as np
 from srm_lightning.config.settings import FileSettings
 from srm_lightning.errors import InputError
 from srm_lightning.scenarios.reading.cells import RawTable
-from srm_lightning.scenarios.reading.layout import Layout, Row
+from srm_lightning.scenarios.reading.layout import Layout
+from srm_lightning.scenarios.reading.rows import Row
 
 MAX_BYTES = 2 * 2**30
 _MARKS = (
@@ -24,24 +25,26 @@ _MARKS = (
 )
 
 
-def read_text(path: Path, settings: FileSettings, layout: Layout) -> RawTable:
+def read_text(path: Path, source: str, settings: FileSettings, layout: Layout) -> RawTable:
     if path.stat().st_size > MAX_BYTES:
-        raise InputError(f"{path} is over the limit of {MAX_BYTES >> 30} GB for text. Save it as Parquet.")
-    table = RawTable(str(path), [], np.empty(0, np.int64), section=layout.section)
+        raise InputError(f"{source} is over the limit of {MAX_BYTES >> 30} GB for text. Save it as Parquet.")
+    table = RawTable(source, [], np.empty(0, np.int64), section=layout.section)
     encoding = settings.encoding or _encoding(path, table)
     try:
         with path.open(encoding=encoding, newline="") as file:
             lines = (line.replace("\ufeff", "").rstrip("\x1a") for line in file)
             head = list(islice(lines, 200))
             if any("\0" in line for line in head):
-                raise InputError(f"{path} is not text. The formats read are CSV, TSV, Parquet, xlsx and npy.")
+                raise InputError(
+                    f"{source} is not text. The formats read are CSV, TSV, Parquet, Feather, xlsx and npy."
+                )
             table.delimiter = _delimiter(head, settings.decimal)
-            rows = _records(str(path), (line for part in (head, lines) for line in part), table.delimiter)
+            rows = _records(source, (line for part in (head, lines) for line in part), table.delimiter)
             return layout.fill(table, rows)
     except (UnicodeError, LookupError) as error:
         if not isinstance(error, UnicodeError) and type(error) is not LookupError:
             raise
-        raise InputError(f"Can't read {path} as {encoding}: {error}. Set {layout.section}.encoding.") from None
+        raise InputError(f"Can't read {source} as {encoding}: {error}. Set {layout.section}.encoding.") from None
 
 
 def _encoding(path: Path, table: RawTable) -> str:
@@ -72,6 +75,8 @@ def _delimiter(head: list[str], decimal: str | None) -> str:
         return declared[1]
     lines = [line for line in head if line.strip()]
     lines = lines[len(lines) // 3 :]  # past any title
+    if lines and all(re.match(r'"[^"]*" +[^\s,;|]', line) for line in lines):  # quoted row names, as R writes them
+        return " "
     # Commas come last, since they also occur inside numbers.
     unquoted = [re.sub(r'"[^"]*"|(?<=[,;])\t|\t(?=[,;])', "", line) for line in lines]
     for candidate in "\t;|,":
@@ -79,7 +84,11 @@ def _delimiter(head: list[str], decimal: str | None) -> str:
             one_column = candidate == decimal and not any('"' in line for line in lines)
             return ";" if one_column else candidate
     counts = Counter(len(re.findall(r"(?<!\S)[-+]?\d*\.\d\S*", line)) for line in lines)
-    return " " if counts and counts.most_common(1)[0][0] > 1 else ","
+    if counts and counts.most_common(1)[0][0] > 1:
+        return " "
+    # Whole numbers side by side, unless each line could be one number with its thousands set apart.
+    several = lines and all(re.fullmatch(r"\S+( +([-+]?\d[\d.]*|NA)){2,}", line.strip()) for line in lines)
+    return " " if several and not all(re.fullmatch(r"\D*\d{1,3}( \d{3})+[.\d]*\s*", line) for line in lines) else ","
 
 
 def _records(source: str, lines: Iterable[str], delimiter: str) -> Iterator[Row]:

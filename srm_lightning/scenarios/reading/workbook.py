@@ -10,8 +10,9 @@ from python_calamine import CalamineWorkbook, SheetVisibleEnum
 
 from srm_lightning.config.settings import FileSettings
 from srm_lightning.errors import InputError, listed, suggest
-from srm_lightning.scenarios.reading.cells import RawTable, tidy
-from srm_lightning.scenarios.reading.layout import Layout, Row
+from srm_lightning.scenarios.reading.cells import RawTable, among, tidy
+from srm_lightning.scenarios.reading.layout import Layout
+from srm_lightning.scenarios.reading.rows import Row
 
 MAX_UNPACKED_BYTES = 2 * 2**30
 # Calamine holds the whole rectangle around a sheet's cells. One stray cell in a far corner would exhaust
@@ -19,8 +20,8 @@ MAX_UNPACKED_BYTES = 2 * 2**30
 MAX_RECTANGLE = 30_000_000
 
 
-def read_workbook(path: Path, settings: FileSettings, layout: Layout) -> RawTable:
-    sprawling = _sprawls(path)
+def read_workbook(path: Path, source: str, settings: FileSettings, layout: Layout) -> RawTable:
+    sprawling = _sprawls(path, source)
     with path.open("rb") as file, CalamineWorkbook.from_filelike(file) as book:
         visible = [sheet.name for sheet in book.sheets_metadata if sheet.visible == SheetVisibleEnum.Visible]
 
@@ -32,26 +33,30 @@ def read_workbook(path: Path, settings: FileSettings, layout: Layout) -> RawTabl
         if settings.sheet is None:
             used = visible if len(visible) == 1 else [name for name in visible if layout.is_in(rows(name))]
             if len(used) > 1:
-                raise InputError(f"{path} has the sheets {listed(used)}. Choose one with {layout.section}.sheet.")
+                advice = [{"sheet": name} for name in used if layout.section == "scenarios"]
+                raise InputError(
+                    f"{source} has the sheets {listed(used)}. Choose one with {layout.section}.sheet.", *advice
+                )
             name = (used or book.sheet_names)[0]
-        elif matches := [name for name in book.sheet_names if tidy(name) == tidy(settings.sheet)]:
+        elif matches := [name for name in book.sheet_names if among(tidy(name), [settings.sheet])]:
             name = matches[0]
         else:
             raise InputError(
-                f"{layout.section}.sheet: {path} has no sheet {settings.sheet!r}. "
+                f"{layout.section}.sheet: {source} has no sheet {settings.sheet!r}. "
                 f"{suggest(settings.sheet, book.sheet_names)}"
             )
         notes = [f"Read the sheet {name!r}."] if len(visible) > 1 else []
-        table = RawTable(f"{path}, sheet {name!r}", [], np.empty(0, np.int64), section=layout.section, notes=notes)
+        table = RawTable(f"{source}, sheet {name!r}", [], np.empty(0, np.int64), section=layout.section, notes=notes)
+        table.contents.append(f"Sheets: {listed(visible, most=100)}")
         return layout.fill(table, rows(name))
 
 
-def _sprawls(path: Path) -> bool:
+def _sprawls(path: Path, source: str) -> bool:
     if not zipfile.is_zipfile(path):
         return False
     with zipfile.ZipFile(path) as archive:
         if sum(member.file_size for member in archive.infolist()) > MAX_UNPACKED_BYTES:
-            raise InputError(f"{path} unpacks to over {MAX_UNPACKED_BYTES >> 30} GB. Save the table as Parquet.")
+            raise InputError(f"{source} unpacks to over {MAX_UNPACKED_BYTES >> 30} GB. Save the table as Parquet.")
         for name in archive.namelist():
             if re.search(r"worksheets/[^/]+\.xml$", name):
                 content = archive.read(name)

@@ -1,0 +1,120 @@
+"""Codes that stand for a missing value: letters, inf, and numbers such as -99.99."""
+
+import re
+from collections.abc import Sequence
+from dataclasses import replace
+
+import numpy as np
+import pyarrow as pa
+import pyarrow.compute as pc
+
+from srm_lightning.config.settings import TableSettings
+from srm_lightning.errors import listed
+from srm_lightning.scenarios.reading.cells import Column, RawTable
+from srm_lightning.scenarios.reading.numbers import MISSING
+from srm_lightning.scenarios.table import Array
+
+_NINES = [float(f"{'9' * digits}.{'9' * decimals}") for digits in range(2, 11) for decimals in range(5)]
+_NEGATIVE = [-code for code in (*_NINES, 9.99, 9.999, 55, 66, 77, 88, 888, 998, 7777, 8888, 9998, 32767, 32768)]
+_CODES = np.array([*_NEGATIVE, *(code for code in _NINES if code >= 99.99)])
+_LEAST = {"prices": 0, "gross_returns": 0, "returns": -1, "log_returns": -9, "percent_returns": -100}
+_MOST_WORDS = 8
+KEEP = "keep"  # in place of `missing: error`, for a caller that deals with the gaps itself
+
+
+def advice_on_gaps(settings: TableSettings, codes: Sequence[str] = ()) -> list[dict[str, object]]:
+    """Naming the codes leaves blanks, so the same advice says what to do with those."""
+    named: dict[str, object] = {"gap_codes": [*settings.gap_codes, *codes]} if codes else {}
+    return [named | {"missing": way} for way in ("drop", "zero")] if settings.missing == "error" else [named]
+
+
+def without_words(table: RawTable, columns: list[Column], settings: TableSettings) -> list[Column]:
+    """The columns with the named codes blank. Other words and infinities are refused, all in one message."""
+    columns = [_blanked(table, column, settings.gap_codes) for column in columns] if settings.gap_codes else columns
+    found: dict[str, tuple[int, Column]] = {}
+    for column in columns:
+        odd = np.isinf(column.numbers)
+        if column.text is not None and (words := column.matches(r"\D+")).any():
+            odd |= words & ~column.matches(rf"{MISSING}|\W*\p{{Sc}}\W*")
+        for row in np.flatnonzero(odd)[:10_000].tolist():
+            found.setdefault(column.shown(row), (row, column))
+    if found:
+        word, (row, column) = next(iter(found.items()))
+        kind = "finite number" if re.fullmatch(r"(?i)[-+]?inf(inity)?", word) else "number"
+        raise table.fault(
+            row,
+            column,
+            f"{word!r} is not a {kind}. If {listed(found, most=_MOST_WORDS)} stands for a gap, name it in "
+            "scenarios.gap_codes. Or correct the cell, or leave the column out with scenarios.exclude.",
+            *(advice_on_gaps(settings, list(found)) if len(found) <= _MOST_WORDS else []),
+            {"exclude": [*settings.exclude, column.name]},
+        )
+    return columns
+
+
+def _numeric(codes: Sequence[str]) -> list[float]:
+    return [
+        float(code) for code in codes if re.fullmatch(r"(?i)[-+]?((\d+\.?\d*|\.\d+)(e[-+]?\d+)?|inf(inity)?)", code)
+    ]
+
+
+def _blanked(table: RawTable, column: Column, codes: Sequence[str]) -> Column:
+    coded, text = np.isin(column.numbers, _numeric(codes)), column.text
+    if text is not None:
+        written = np.asarray(pc.is_in(text, pa.array(codes, pa.string())), dtype=bool)
+        coded, text = coded | written, pc.if_else(pa.array(written), "", text)
+    return replace(column, numbers=np.where(coded, np.nan, column.numbers), text=text) if coded.any() else column
+
+
+def blank_numbers(table: RawTable, columns: list[Column], values: Array, settings: TableSettings) -> None:
+    """Blank the named codes in `values`, and those that can't be values. Refuse those that only look like codes."""
+    if named := _numeric(settings.gap_codes):
+        values[_equal(values, np.array(named))] = np.nan
+    if settings.gap_codes:
+        table.notes.append(f"Took {listed(settings.gap_codes)} for gaps.")
+    if not settings.check_values:
+        return
+    found: dict[float, tuple[int, Column]] = {}
+    for at, column in enumerate(columns):
+        coded = _equal(values[:, at], _CODES)
+        for code in np.unique(values[coded, at]).tolist():
+            if _stands_out(code, values[:, at], coded):
+                found.setdefault(code, (int((values[:, at] == code).argmax()), column))
+    least = _LEAST.get(settings.values, -np.inf)
+    # Among returns in per cent with no sign, a value under -1 proves nothing.
+    if not (values[~_equal(values, _CODES)] < least).any() if found else False:
+        for code in [code for code in found if code < least]:
+            values[values == code] = np.nan
+            table.notes.append(f"Took {code:.7g} for a gap, since {settings.values.replace('_', ' ')} can't be that.")
+            del found[code]
+    if found:
+        row, column = next(iter(found.values()))
+        codes = [f"{_CODES[np.abs(_CODES - code).argmin()]:.15g}" for code in found]
+        raise table.fault(
+            row,
+            column,
+            f"{', '.join(codes)} stands apart from the other values, and looks like a code for a gap. Name it in "
+            "scenarios.gap_codes, or set scenarios.check_values to false if it is a real amount.",
+            *advice_on_gaps(settings, codes),
+            {"check_values": False},
+        )
+
+
+def _equal(values: Array, codes: Array) -> np.ndarray:
+    """A code that was stored in single precision counts too."""
+    return np.isin(values, np.concatenate([codes, codes.astype(np.float32)]))
+
+
+def _stands_out(code: float, values: Array, coded: np.ndarray) -> bool:
+    """Whether a value is too far from the column's others, or too frequent among them, to be one of them."""
+    others, count = values[~coded & ~np.isnan(values)], int((values == code).sum())
+    if len(others) < 4:
+        return code < 0 and count >= 3
+    largest = float(np.abs(others).max())
+    if code > 0 or abs(code) in (9.99, 55, 66, 77, 88):  # these are common as real amounts and as limits
+        return abs(code) > 5 * largest > 0 or (code < 0 and count > 2 and code < 2 * others.min() < 0)
+    if code < others.min():
+        bulk = float(np.quantile(np.abs(others), 0.99))
+        return bool(count > 1 or -code > 2.5 * bulk or others.min() >= 0)
+    repeats = np.unique(others[others != 0], return_counts=True)[1]
+    return count >= 3 and count > 3 * repeats.max(initial=1) - 1

@@ -1,0 +1,128 @@
+"""A unit after each number, as in "5.9 mln EUR", or in a row under the names."""
+
+import re
+from dataclasses import replace
+
+import numpy as np
+import pandas as pd
+import pyarrow as pa
+import pyarrow.compute as pc
+
+from srm_lightning.config.settings import TableSettings
+from srm_lightning.errors import InputError, listed
+from srm_lightning.scenarios.reading.cells import Column, RawTable
+from srm_lightning.scenarios.reading.numbers import CURRENCY, MISSING, holds_number, written_numbers
+from srm_lightning.scenarios.table import Array
+
+_SCALES = {
+    r"k|tsd|thousands?|ths|000s?": 1e3,
+    r"m|mm|mn|mln|mil|mio|millions?": 1e6,
+    r"b|bn|bln|mrd|billions?": 1e9,
+    r"tn|trn|trillions?": 1e12,
+    r"pct|per ?cent": 1e-2,
+    r"bps?|basis points?": 1e-4,
+}
+_WITH_UNIT = r"^(?P<number>.*?\d)\s*(?P<unit>\pL[\pL\p{Sc} ./]{0,24}?)\s*(?P<bracket>\)?)$"
+
+
+def has_units(column: Column) -> bool:
+    """Whether most cells are amounts with a unit. Labels such as "3 days" or "100bp" are not."""
+    head = column.head()
+    amount = head.matches(r"\W*(\pL{3} ?)?\W*\d[\d.,' ]*\s*\pL[\pL\p{Sc} ./]{0,24}\)?")
+    if 2 * amount.sum() <= (~head.matches(MISSING)).sum():
+        return False
+    units = set(_split(head)[1][amount])
+    money = all((_scale(unit) or 0) > 1 and len(unit) > 1 for unit in units)
+    return (
+        money
+        or (
+            len(units) <= 3
+            and bool(head.matches(r".*\d[.,]\d.*|-.*").any())
+            and not head.matches(r".*\d ?bps?\b.*").all()
+        )
+        or (len(units) == 1 and bool(head.matches(r".*\d[.,]\d.*").any()))
+    )
+
+
+def _scale(unit: str) -> float | None:
+    """The factor that a unit stands for, whatever its currency."""
+    bare = pc.replace_substring_regex(pa.array([unit]), rf"{CURRENCY}|\bin\b|[.'()]", "")[0].as_py().strip()
+    return next((scale for pattern, scale in _SCALES.items() if re.fullmatch(pattern, bare, re.IGNORECASE)), None)
+
+
+def _split(column: Column) -> tuple[Column, np.ndarray]:
+    """The column without units, and each cell's unit."""
+    units = np.full(len(column.numbers), "", dtype=object)
+    if (
+        column.text is None
+        or not (odd := column.matches(r".*\d.*\pL.*")).any()
+        or not (odd := odd & ~holds_number(column)).any()
+    ):
+        return column, units
+    parts = pc.extract_regex(column.text, _WITH_UNIT)
+    number, unit, bracket = (pc.struct_field(parts, name).fill_null("") for name in ("number", "unit", "bracket"))
+    number = pc.binary_join_element_wise(number, bracket, "")
+    odd &= written_numbers(number)
+    units[odd] = np.asarray(unit.to_pylist(), dtype=object)[odd]
+    return replace(column, text=pc.if_else(pa.array(odd), number, column.text)), units
+
+
+def strip_units(
+    table: RawTable, columns: list[Column], settings: TableSettings
+) -> tuple[list[Column], list[Array | float]]:
+    """The columns as bare numbers, and what to multiply each by. One unit throughout is the table's own money."""
+    bare, units = [], {}
+    for at, column in enumerate(columns):
+        stripped, own = _split(column)
+        # "M" or "B" alone in a header is as likely a ticker or a code.
+        over = next((head for head in column.heads if len(head) > 1 and head != column.name and _scale(head)), "")
+        if over or stripped is not column:
+            units[at] = np.where(own == "", over, own)
+        bare.append(stripped)
+    factors: list[Array | float] = [1.0] * len(columns)
+    if not any(own.any() for own in units.values()):
+        return bare, factors
+    used = {
+        unit
+        for at, column in enumerate(bare)
+        for unit in (pd.unique(units[at][holds_number(column)]) if at in units else [""])
+    }
+    scales = {unit: _scale(unit) for unit in used}
+    fractions = all(scale is not None and scale < 1 for scale in scales.values()) and settings.values.endswith(
+        "returns"
+    )
+    if settings.units is None and not fractions and len({scales[unit] or unit for unit in used}) > 1:
+        at = next(at for at, own in units.items() if own.any())
+        row = int((units[at] != "").argmax())
+        ways = (
+            ["ignore", "scale"]
+            if len(used - {""}) == 1 and all(len(set(own)) == 1 for own in units.values())
+            else ["scale", "ignore"]
+        )
+        what = (
+            f"{columns[at].shown(row)!r} is not a number but an amount with a unit"
+            if bare[at] is not columns[at]
+            else "the header gives a unit"
+        )
+        raise table.fault(
+            row,
+            columns[at],
+            f"{what}, and the units differ: {listed(sorted(unit or 'none' for unit in used))}. Set scenarios.units to "
+            "ignore if all are in the same money, or to scale to multiply out thousands, millions and billions.",
+            *({"units": way} for way in ways if way == "ignore" or all(scales[unit] for unit in used - {""})),
+        )
+    if settings.units == "scale" or (fractions and settings.units is None):
+        if unknown := sorted(unit for unit in used if unit and scales[unit] is None):
+            raise InputError(f"scenarios.units is scale, but {table.source} has the unknown units {listed(unknown)}.")
+        percent = 100 if fractions and settings.values == "percent_returns" else 1
+        for at, own in units.items():
+            factors[at] = percent * np.array([scales.get(unit) or 1.0 for unit in own])
+        table.notes.append(f"Multiplied out the units {listed(sorted(used - {''}))}.")
+    else:
+        table.notes.append(f"Read the numbers without their unit, {listed(sorted(used - {''}))}.")
+    if (
+        len(signs := {code for unit in used for code in re.findall(r"\b[A-Z]{3}\b|[$€£¥]", unit) if not _scale(code)})
+        > 1
+    ):
+        table.warnings.append(f"The table mixes the currencies {listed(sorted(signs))}. No amount was converted.")
+    return bare, factors
