@@ -12,6 +12,7 @@ if TYPE_CHECKING:
     from srm_lightning.api.collect import collect as collect
     from srm_lightning.api.compare import compare as compare
     from srm_lightning.api.load import load as load
+    from srm_lightning.api.rolling import rolling as rolling
     from srm_lightning.api.solve import solve as solve
     from srm_lightning.errors import InputError as InputError
     from srm_lightning.errors import NumericalError as NumericalError
@@ -41,6 +42,7 @@ __version__ = VERSION
 _HOMES = {
     "api.solve": ["solve"],
     "api.compare": ["compare"],
+    "api.rolling": ["rolling"],
     "results.result": ["Result"],
     "api.load": ["load"],
     "api.collect": ["collect"],

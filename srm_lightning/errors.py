@@ -4,6 +4,7 @@ import json
 import shlex
 from collections.abc import Iterable, Mapping
 from difflib import get_close_matches
+from typing import Any
 
 MOST_ADVICE = 4
 
@@ -47,7 +48,9 @@ class NumericalError(ArithmeticError):
 
 
 class Interrupted(KeyboardInterrupt):
-    """A signal ended the run."""
+    """A signal ended the run. Under `rolling`, `finished` is the answer for the windows that were done."""
+
+    finished: Any = None
 
     def __init__(self, signal_number: int) -> None:
         super().__init__(f"stopped by signal {signal_number}")

@@ -1,4 +1,4 @@
-"""From the arguments of `solve` and `compare` to a config, and the objects that a config can't hold."""
+"""From the arguments of `solve`, `compare` and `rolling` to a config, and the objects that a config can't hold."""
 
 from collections.abc import Mapping
 from os import PathLike
@@ -12,12 +12,15 @@ from srm_lightning.config.settings import Config, LawSettings, SharingSettings, 
 from srm_lightning.config.validation import validate
 from srm_lightning.errors import InputError, listed, suggest
 from srm_lightning.problem.catalogue import BUILT_IN
+from srm_lightning.problem.exponential import RiskAverse
 from srm_lightning.scenarios.reading.cells import tidy
 from srm_lightning.scenarios.sources import as_settings, with_weights
 
 
-def from_arguments(scenarios: Any, utility: Any, weights: Any, settings: dict[str, Any]) -> tuple[Config, InMemory]:
-    sections = (Config, TableSettings, LawSettings, SharingSettings)
+def from_arguments(
+    scenarios: Any, utility: Any, weights: Any, settings: dict[str, Any], model: type[Config] = Config
+) -> tuple[Config, InMemory]:
+    sections = (model, TableSettings, LawSettings, SharingSettings)
     known = {key for section in sections for key in section.model_fields} - {"scenarios"}
     for key in settings:
         if key not in known:
@@ -32,14 +35,14 @@ def from_arguments(scenarios: Any, utility: Any, weights: Any, settings: dict[st
     sharing = {**(settings.pop("sharing", None) or {}), **take(SharingSettings)}
     if isinstance(sharing.get("groups"), pd.Series):
         sharing["groups"] = _groups(sharing["groups"])
-    if isinstance(utility := _as_section(utility), Mapping):
+    if isinstance(utility := _as_section(utility, always=model is not Config), Mapping):
         settings["utility"], utility = utility, None
     members = settings.get("institution_table")
     if isinstance(members, pd.DataFrame):
         settings["institution_table"] = "the DataFrame"
     elif not isinstance(members, str | PathLike | Mapping | None):
         raise InputError(f"institution_table should be a path or a DataFrame; got {type(members).__name__}.")
-    config = validate({"wandb": {"mode": "disabled"}, **settings, "scenarios": section, "sharing": sharing})
+    config = validate({"wandb": {"mode": "disabled"}, **settings, "scenarios": section, "sharing": sharing}, model)
     return config, InMemory(table, utility, members if isinstance(members, pd.DataFrame) else None)
 
 
@@ -55,10 +58,13 @@ def _groups(labels: "pd.Series[Any]") -> Any:
     return groups
 
 
-def _as_section(utility: Any) -> Any:
-    """A built-in utility that names a column, as its config section. Any other stays as it is."""
+def _as_section(utility: Any, always: bool) -> Any:
+    """A built-in utility as its config section, `always` or if it names a column. Any other stays as it is."""
     if type(utility) not in BUILT_IN.values():
         return utility
+    if not isinstance(utility, RiskAverse):
+        return utility.describe() if always else utility
     held = {"alpha": "_given_alpha", "alpha_per_std": "_alpha_per_std", "beta": "_given_beta", "p": "p"}
     given = {key: getattr(utility, name) for key, name in held.items() if hasattr(utility, name)}
-    return {"kind": utility.kind, **given} if any(isinstance(value, str) for value in given.values()) else utility
+    names_a_column = any(isinstance(value, str) for value in given.values())
+    return {"kind": utility.kind, **given} if always or names_a_column else utility

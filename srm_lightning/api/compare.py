@@ -8,23 +8,19 @@ import torch
 
 from srm_lightning.api.arguments import from_arguments
 from srm_lightning.api.inputs import InMemory, read_inputs, with_columns
-from srm_lightning.api.reference import Reference
+from srm_lightning.api.reference import Reference, by_reference
 from srm_lightning.api.resolve import build_problem, resolve
 from srm_lightning.config.settings import Config
-from srm_lightning.config.validation import validate
 from srm_lightning.errors import InputError, NumericalError
 from srm_lightning.problem.problem import Problem
 from srm_lightning.results.assemble import assemble
-from srm_lightning.results.comparison import Comparison, claim
+from srm_lightning.results.comparison import FILES, Comparison
+from srm_lightning.results.folder import claim_for
 from srm_lightning.results.report.terminal import ProgressBar
 from srm_lightning.results.result import Result
 from srm_lightning.scenarios.sources import Split
 from srm_lightning.training.observer import Observer
 from srm_lightning.training.signals import Signals
-
-_TRAINING_SECTIONS = ("primal", "dual", "trainer", "wandb")
-# These settings ask for what a comparison does anyway.
-_OBEYED = (("trainer.accelerator", "cpu"), ("trainer.enable_progress_bar", False), ("wandb.mode", "disabled"))
 
 
 def compare(scenarios: Any, /, utility: Any = None, *, weights: Any = None, **settings: Any) -> Comparison:
@@ -56,7 +52,7 @@ def run_comparison(
     config: Config, folder: Path | None, memory: InMemory, signals: Signals, show_progress: bool = False
 ) -> Comparison:
     """Faults of the config, the tables or the folder are raised before anything is solved."""
-    given, ignored = _by_reference(config)
+    given, ignored = by_reference(config, tracked=False)
     filled, split = read_inputs(given, memory)
     own = filled.sharing.groups if isinstance(filled.sharing.groups, str) else "groups"
     rules = tuple(dict.fromkeys(["none", *([own] if own == "groups" else []), "all"]))
@@ -66,7 +62,7 @@ def run_comparison(
         problem = build_problem(filled.changed(groups), split, memory.utility)
         posed[rule] = with_columns(resolve(filled, problem, split), given.changed(groups), memory), problem
     if folder is not None:
-        claim(folder)
+        claim_for(folder, FILES)
     results, errors = {}, {}
     with ProgressBar(show_progress) as bar:
         for done, rule in enumerate(rules):
@@ -90,17 +86,3 @@ def _solve(config: Config, problem: Problem, split: Split, signals: Signals) -> 
     started = time.perf_counter()
     solution = Reference(config, problem, split).solve(None, False, signals, Observer())
     return assemble(config, problem, split, solution, None, [], {"solve": time.perf_counter() - started})
-
-
-def _by_reference(config: Config) -> tuple[Config, tuple[str, ...]]:
-    """The config with no training, benchmark or tracking in it, and the keys that asked for any."""
-    plain = validate({"method": "reference", "benchmark": False, "wandb": {"mode": "disabled"}})
-    defaults = validate({"method": config.method if isinstance(config.method, str) else "certified"})
-    ignored = ["method"] if "method" in config.model_fields_set and config.method != "reference" else []
-    ignored += ["benchmark"] if config.benchmark is True else []
-    for section in _TRAINING_SECTIONS:
-        usual = dict(getattr(defaults, section))
-        changed = [(f"{section}.{key}", value) for key, value in getattr(config, section) if value != usual.get(key)]
-        ignored += [key for key, value in changed if (key, value) not in _OBEYED]
-    update = {key: getattr(plain, key) for key in ("method", "benchmark", *_TRAINING_SECTIONS)}
-    return config.changed(update), tuple(ignored)

@@ -24,10 +24,10 @@ class InMemory:
     institution_table: pd.DataFrame | None = None
 
 
-def read_inputs(config: Config, memory: InMemory) -> tuple[Config, Split]:
+def read_inputs(config: Config, memory: InMemory, as_history: bool = False) -> tuple[Config, Split]:
     """The config with each column's values in place of its name, and so with no table; and the scenarios."""
     if (source := _source(config)) is None:
-        return config, load_split(config.scenarios, config.seed, memory.scenarios)
+        return config, load_split(config.scenarios, config.seed, memory.scenarios, None, as_history)
     columns = config.columns
     members = InstitutionTable(source if memory.institution_table is None else memory.institution_table, columns)
     _refuse_numbers_like_columns(config, members)
@@ -35,7 +35,7 @@ def read_inputs(config: Config, memory: InMemory) -> tuple[Config, Split]:
         mappings = (list(value) for key in _OF_LAW if isinstance(value := config.at(key), Mapping))
         names = next(mappings, None) or members.names()
         config = config.changed({key: members.numbers(key, names) for key in of_law})
-    split = load_split(config.scenarios, config.seed, memory.scenarios, members)
+    split = load_split(config.scenarios, config.seed, memory.scenarios, members, as_history)
     read = split.evaluation
     values = {
         key: members.groups(key, read.names) if key == "sharing.groups" else members.numbers(key, read.names)

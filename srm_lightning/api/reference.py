@@ -6,6 +6,7 @@ from typing import Any
 
 from srm_lightning.config.settings import Config
 from srm_lightning.config.training_settings import TrainerSettings
+from srm_lightning.config.validation import validate
 from srm_lightning.problem.problem import Problem
 from srm_lightning.problem.sample import Sample
 from srm_lightning.scenarios.sources import Split
@@ -14,6 +15,9 @@ from srm_lightning.solvers.reference import solve_reference
 from srm_lightning.solvers.solution import Solution
 from srm_lightning.training.observer import Observer
 from srm_lightning.training.signals import Signals
+
+# These settings ask for what method reference does anyway, when no W&B run is kept.
+_OBEYED = (("trainer.accelerator", "cpu"), ("trainer.enable_progress_bar", False), ("wandb.mode", "disabled"))
 
 
 class Reference:
@@ -39,3 +43,18 @@ class Reference:
         if self.config.benchmark:
             self.benchmark = find_benchmark(self.problem, self.sample, reference=False)
         return replace(solution, totals=self.problem.sharing.sum(solution.cash[0]))
+
+
+def by_reference(config: Config, tracked: bool) -> tuple[Config, tuple[str, ...]]:
+    """The config with no training or benchmark in it, nor W&B unless `tracked`; and the keys that asked for any."""
+    sections = ("primal", "dual", "trainer", *(() if tracked else ("wandb",)))
+    plain = validate({"method": "reference", "benchmark": False, "wandb": {"mode": "disabled"}})
+    defaults = validate({"method": config.method if isinstance(config.method, str) else "certified"})
+    ignored = ["method"] if "method" in config.model_fields_set and config.method != "reference" else []
+    ignored += ["benchmark"] if config.benchmark is True else []
+    for section in sections:
+        usual = dict(getattr(defaults, section))
+        changed = [(f"{section}.{key}", value) for key, value in getattr(config, section) if value != usual.get(key)]
+        ignored += [key for key, value in changed if (key, value) not in _OBEYED]
+    update = {key: getattr(plain, key) for key in ("method", "benchmark", *sections)}
+    return config.changed(update), tuple(ignored)

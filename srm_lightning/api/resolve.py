@@ -11,6 +11,7 @@ from srm_lightning.problem.catalogue import build_utility
 from srm_lightning.problem.problem import Problem
 from srm_lightning.results.parquet import INPUT, weight_name
 from srm_lightning.scenarios.sources import Split
+from srm_lightning.solvers.dependence import Dependence
 
 # Settings that came after format version 1, with their defaults. At those they are left out of a
 # fingerprint, so that a run which began under that version still resumes.
@@ -19,6 +20,7 @@ _ADDED = (("start", "auto"), ("network", None), ("lr_scheduler", None), ("level"
 
 def build_problem(config: Config, split: Split, utility: Any = None) -> Problem:
     """`utility`, an object, takes the place of the config's."""
+    Dependence.of(split.evaluation, config.error_lag)  # a lag that is too long is refused before anything is solved
     utility = build_utility(**config.utility.model_dump(exclude_none=True)) if utility is None else utility
     of_problem = config.model_dump(include={"threshold", "level", "buffers"})
     return Problem(split.evaluation, utility, **of_problem, **config.sharing.model_dump())
@@ -26,20 +28,18 @@ def build_problem(config: Config, split: Split, utility: Any = None) -> Problem:
 
 def resolve(config: Config, problem: Problem, split: Split) -> Config:
     """With alpha spelled out, the file's whole path, and no output folder, so that it can run again."""
-    scenarios = split.settings.model_dump()
-    if split.table is not None:
-        scenarios = {
-            "path": INPUT,
-            "weight_column": weight_name(split.table),
-            "holdout": scenarios["holdout"],
-            # The saved table is the one that was read, so no doubt about it is open.
-            "layout": "wide",
-            "include": list(split.table.names),
-            "check_values": False,
-        }
     utility = config.utility.model_dump() if config.utility.kind == "custom" else problem.utility.describe()
-    changed = {"output_dir": None, "scenarios": scenarios, "utility": utility}
+    changed = {"output_dir": None, "scenarios": scenario_section(split), "utility": utility}
     return validate(dict(config) | changed | problem.describe())
+
+
+def scenario_section(split: Split) -> dict[str, Any]:
+    """The settings that give these scenarios again. A table from memory is saved beside the config."""
+    section = split.settings.model_dump()
+    if split.table is None:
+        return section
+    kept = {key: section[key] for key in ("holdout", "volatility_decay")}
+    return {"path": INPUT, "weight_column": weight_name(split.table), **kept}
 
 
 def fingerprints(config: Config, problem: Problem, split: Split, columns: Collection[str] = ()) -> dict[str, str]:
@@ -47,7 +47,8 @@ def fingerprints(config: Config, problem: Problem, split: Split, columns: Collec
 
     `columns` are the keys whose values a resumed run takes from the institution table again.
     """
-    sections = config.model_dump(exclude={"output_dir", "scenarios", "institution_table", "trainer", "wandb"})
+    free = {"output_dir", "scenarios", "institution_table", "error_lag", "trainer", "wandb"}
+    sections = config.model_dump(exclude=free)
     for stage in ("primal", "dual"):
         sections[stage] = {key: value for key, value in sections[stage].items() if (key, value) not in _ADDED}
     parts = {name: yaml_files.dump(value) for name, value in sections.items() if (name, value) not in _ADDED}

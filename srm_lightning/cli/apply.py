@@ -36,6 +36,8 @@ def apply(folder: Path, file: Path, output: Path, overrides: dict[str, Any], tru
     settings = validate(apply_overrides({"scenarios": inherited | {"path": file}}, overrides)).scenarios
     if not isinstance(settings, TableSettings):
         raise InputError("apply reads a file, so scenarios.kind can't name a law.")
+    if settings.volatility_decay is not None or settings.holdout:
+        raise InputError("apply gives the cash for every row as it is, so it takes no volatility_decay or holdout.")
     scenarios = read_scenarios(settings, wanted=policy.names)
     far, labels = policy.far(scenarios.pnl), scenarios.labels
     columns: dict[str, Any] = dict(zip(policy.names, policy.cash(scenarios.pnl).T, strict=True))

@@ -41,8 +41,15 @@ def _parser() -> argparse.ArgumentParser:
         epilog="It takes the config and the flags of train, and solves by method reference.",
         allow_abbrev=False,
     )
+    rolling = commands.add_parser(
+        "rolling",
+        help="the capital and its shares on each window of a history, with a backtest",
+        epilog="--window ROWS is required, and --step ROWS spaces the windows. It also takes the config and the flags "
+        "of train, and solves by method reference.",
+        allow_abbrev=False,
+    )
     source = train.add_mutually_exclusive_group()
-    for command in (source, compare):
+    for command in (source, compare, rolling):
         command.add_argument(
             "--config",
             type=Path,
@@ -52,7 +59,7 @@ def _parser() -> argparse.ArgumentParser:
             help="a YAML config; a later one overrides it",
         )
     source.add_argument("--resume", type=Path, metavar="RUN", help="continue the run in this folder")
-    for command in (train, compare):
+    for command in (train, compare, rolling):
         command.add_argument("--print_config", action="store_true", help="print the config with its defaults, and stop")
     apply = commands.add_parser(
         "apply",
@@ -97,6 +104,10 @@ def main(arguments: Sequence[str] | None = None) -> int:
                 from srm_lightning.cli.compare import compare
 
                 return compare(options.config, overrides, options.print_config, signals)
+            if options.command == "rolling":
+                from srm_lightning.cli.rolling import rolling
+
+                return rolling(options.config, overrides, options.print_config, signals)
             from srm_lightning.cli.train import train
 
             return train(options.config, options.resume, overrides, options.print_config, signals)

@@ -4,8 +4,7 @@ import sys
 from pathlib import Path
 from typing import Any
 
-from srm_lightning.cli.train import NOT_CONVERGED, check_sources, run_name
-from srm_lightning.config import yaml_files
+from srm_lightning.cli.train import NOT_CONVERGED, check_sources, print_by_reference, run_name
 from srm_lightning.config.overrides import load_config
 from srm_lightning.errors import Interrupted, printable
 from srm_lightning.training.signals import Signals
@@ -14,9 +13,7 @@ from srm_lightning.training.signals import Signals
 def compare(paths: list[Path], overrides: dict[str, Any], print_only: bool, signals: Signals) -> int:
     config = load_config(paths, overrides)
     if print_only:
-        method = {} if "method" in config.model_fields_set else {"method": "reference"}
-        print(yaml_files.dump(config.model_dump() | method), end="")
-        return 0
+        return print_by_reference(config)
     check_sources(config)
     from srm_lightning.api.compare import run_comparison
     from srm_lightning.api.inputs import InMemory

@@ -58,6 +58,13 @@ def train(paths: list[Path], resume: Path | None, overrides: dict[str, Any], pri
             print(message, flush=True)
 
 
+def print_by_reference(config: Config) -> int:
+    """`--print_config` for a command whose method is reference."""
+    method = {} if "method" in config.model_fields_set else {"method": "reference"}
+    print(yaml_files.dump(config.model_dump() | method), end="")
+    return 0
+
+
 def check_sources(config: Config) -> None:
     """A mistyped path is the commonest error, and needn't wait for torch to load."""
     path = config.scenarios.path if isinstance(config.scenarios, TableSettings) else None

@@ -27,12 +27,12 @@ _PARTS = (
 )
 
 
-def load_config(paths: Sequence[Path], overrides: dict[str, Any]) -> Config:
+def load_config(paths: Sequence[Path], overrides: dict[str, Any], model: type[Config] = Config) -> Config:
     """Paths in a file are relative to it, and those among the `overrides` to the working directory."""
     content: dict[str, Any] = {}
     for path in paths:
         _merge_file(content, _anchor(_upgraded(yaml_files.read(path)), path.absolute().parent))
-    return validate(_anchor(apply_overrides(content, overrides), Path.cwd()))
+    return validate(_anchor(apply_overrides(content, overrides), Path.cwd()), model)
 
 
 def apply_overrides(content: dict[str, Any], overrides: dict[str, Any]) -> dict[str, Any]:

@@ -28,6 +28,7 @@ class TableSettings(Section):
     weight_column: Name | None = None
     missing: Literal["error", "drop", "zero"] = "error"
     holdout: Annotated[Number, Field(ge=0, lt=1)] = 0.0
+    volatility_decay: Annotated[Number, Field(gt=0, lt=1)] | None = None
     header: bool | None = None
     decimal: Literal[".", ","] | None = None
     day_first: bool | None = None
@@ -219,6 +220,7 @@ class Config(Section):
     threshold: Number = 0.0
     level: Number = 0.0
     buffers: Each = 0.0
+    error_lag: Literal["auto"] | Annotated[Whole, Field(ge=0)] = "auto"
     sharing: SharingSettings
     primal: StageSettings
     dual: StageSettings
@@ -250,6 +252,8 @@ class Config(Section):
 
     @classmethod
     def _nearest(cls, key: str) -> str:
+        if key in ("window", "step"):
+            return "It belongs to the command rolling."
         sections: dict[str, type[Section]] = {
             "sharing": SharingSettings,
             "scenarios": TableSettings,

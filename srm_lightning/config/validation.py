@@ -12,7 +12,7 @@ from srm_lightning.errors import InputError, suggest
 _KINDED = ("scenarios", "utility")
 
 
-def validate(given: Mapping[str, Any]) -> Config:
+def validate(given: Mapping[str, Any], model: type[Config] = Config) -> Config:
     """The typed config.
 
     >>> validate({"utility": {"alpha": [1, -2]}})
@@ -21,7 +21,7 @@ def validate(given: Mapping[str, Any]) -> Config:
     """
     content = plain(given)
     try:
-        return Config.model_validate(content)
+        return model.model_validate(content)
     except ValidationError as error:
         faults = [(_key(fault["loc"], content), fault) for fault in error.errors()]
         # A union reports once for each alternative. The one that got furthest is the one that was meant.

@@ -91,6 +91,7 @@ class Exponential(RiskAverse):
     """
 
     kind = "exponential"
+    prefers_level_positions = True
 
     def _supremum(self) -> float:
         return float(self.alpha.reciprocal().sum())

@@ -87,7 +87,7 @@ class Problem(nn.Module):
         sample = self.with_buffers(Sample.of(scenarios))
         std = self._measure(sample)
         self.sketch, self.has_scenarios = sketch_of(sample), True
-        self.utility = _as_utility(utility).bind(self.names, std)
+        self.utility = as_utility(utility).bind(self.names, std)
         if not self.utility.proven:
             register_tensors(self.utility, persistent=False)
         points = probe_points(self.sketch.pnl, self.std)
@@ -222,7 +222,7 @@ class Problem(nn.Module):
         return smooth
 
 
-def _as_utility(utility: Utility | Callable[[Tensor], Tensor] | None) -> Utility:
+def as_utility(utility: Utility | Callable[[Tensor], Tensor] | None) -> Utility:
     if utility is None:
         return Exponential()
     if isinstance(utility, type) or not callable(utility):

@@ -62,6 +62,8 @@ class Utility(nn.Module):
     kinked = False
     #: Whether U reaches its supremum, and is flat from there on. B may then equal it.
     saturates = False
+    #: Whether U is smooth, and a group's marginal utilities are equal when its positions, counted in units, are.
+    prefers_level_positions = False
 
     def __init_subclass__(cls) -> None:
         # A built-in's U, derivatives and closed form belong together. With one changed, the bounds are false.

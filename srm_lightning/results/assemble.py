@@ -1,9 +1,7 @@
 """From a solver's `Solution` to the `Result` that a user gets."""
 
 import math
-import platform
 import time
-from importlib.metadata import version
 from typing import Any
 
 import numpy as np
@@ -22,13 +20,12 @@ from srm_lightning.results.yardsticks import yardsticks
 from srm_lightning.scenarios.sources import Split
 from srm_lightning.solvers.acceptable_totals import expected_deficit
 from srm_lightning.solvers.benchmark import Benchmark
+from srm_lightning.solvers.dependence import Dependence
 from srm_lightning.solvers.ord import ord_norms, ord_ratio
 from srm_lightning.solvers.response import Optimised, Projected
 from srm_lightning.solvers.solution import Solution
 from srm_lightning.solvers.uncertainty import effective_scenarios, standard_errors
-from srm_lightning.version import VERSION
-
-LIBRARIES = ("torch", "pytorch-lightning", "numpy", "pandas")
+from srm_lightning.version import versions
 
 
 @torch.no_grad()
@@ -57,7 +54,8 @@ def assemble(
         )
     every = max(len(sample) // 512, 1)
     problem.check_utility(sample.pnl[::every] + cash[::every])
-    rho_stderr, stderr = standard_errors(problem, sample, solution, allocations, counts)
+    dependence = Dependence.of(scenarios, config.error_lag)
+    rho_stderr, stderr = standard_errors(problem, sample, solution, allocations, counts, dependence)
     policy = _policy(problem, split, solution)
     error, exact = solution.error(problem), solution.upper is not None
     diagnostics = {
@@ -81,6 +79,7 @@ def assemble(
         threshold=problem.threshold,
         level=problem.level,
         buffers=buffers,
+        error_lag=dependence.lag,
         yardsticks=yardsticks(scenarios, buffers, solution.rho, problem.level, problem.scale),
         scale=problem.scale,
         effective_scenarios=effective_scenarios(sample, density, counts),
@@ -94,8 +93,7 @@ def assemble(
         notes=list(scenarios.notes),
         warnings=list(scenarios.warnings),
         seconds={"primal": None, "dual": None, **seconds},
-        versions={"srm-lightning": VERSION, "python": platform.python_version()}
-        | {name: version(name) for name in LIBRARIES},
+        versions=dict(versions()),
         config=config.model_dump(),
         history=history,
         _scenarios=scenarios,

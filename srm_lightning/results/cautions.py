@@ -5,6 +5,7 @@ from collections.abc import Iterator
 from srm_lightning.errors import listed
 from srm_lightning.problem.exponential import RiskAverse
 from srm_lightning.problem.problem import Problem
+from srm_lightning.results.rescaling import faded, inflated
 from srm_lightning.results.result import Result
 from srm_lightning.scenarios.sources import Split
 
@@ -18,13 +19,14 @@ LOOSE = 0.05
 def cautions(result: Result, problem: Problem, split: Split) -> Iterator[str]:
     scenarios = split.evaluation
     unstressed = 1 / float((scenarios.probabilities**2 / scenarios.counts).sum())
-    yield from _about_buffers(problem)
+    yield from about_buffers(problem)
+    yield from filter(None, [inflated(problem, scenarios, result._density), faded(scenarios)])
     if problem.covers_everything:
         yield (
             "With gain_weight 0, the threshold 0 asks that every scenario be covered. rho then rests on each group's "
             "one worst row, whatever the level, and has no standard error. A negative threshold tolerates some loss."
         )
-    elif problem.level and (thin := _thin_tail(problem, unstressed)):
+    elif problem.level and (thin := thin_tail(problem, unstressed)):
         yield thin
     elif result.effective_scenarios < min(HANDFUL, unstressed / 2) and problem.utility.saturates:
         yield (
@@ -59,7 +61,7 @@ def cautions(result: Result, problem: Problem, split: Split) -> Iterator[str]:
     yield from _unconstrained(result) if result.upper is None else _unproven(result, problem)
 
 
-def _about_buffers(problem: Problem) -> Iterator[str]:
+def about_buffers(problem: Problem) -> Iterator[str]:
     if problem.held is not None and problem.sharing.floor is None and not problem.sharing.deterministic:
         yield (
             "Cash is pooled with no floor, so one institution's buffer is spent on another's loss, and rho may be far "
@@ -67,7 +69,7 @@ def _about_buffers(problem: Problem) -> Iterator[str]:
         )
 
 
-def _thin_tail(problem: Problem, rows: float) -> str | None:
+def thin_tail(problem: Problem, rows: float) -> str | None:
     """`rows` is the number of equally likely scenarios that the table amounts to."""
     in_tail, groups = rows * (1 - problem.level), problem.sharing.count
     if in_tail < 1 - 1e-9:

@@ -9,10 +9,8 @@ from typing import TYPE_CHECKING, Any
 import pandas as pd
 
 from srm_lightning.config import yaml_files
-from srm_lightning.errors import InputError
 from srm_lightning.results.files import write_csv, write_json, write_text
-from srm_lightning.results.folder import write_config
-from srm_lightning.results.parquet import INPUT
+from srm_lightning.results.folder import claim_for, write_config
 from srm_lightning.results.report.side_by_side import summary, warnings
 from srm_lightning.results.result import Result
 from srm_lightning.results.store import FORMAT_VERSION
@@ -20,7 +18,7 @@ from srm_lightning.results.store import FORMAT_VERSION
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
-_FILES = ("comparison.csv", "report.html", "config.yaml", INPUT)
+FILES = ("comparison.csv", "report.html")
 _NUMBERS = ("rho", "lower", "upper", "rho_stderr", "saving", "covered", "holdout_expected_utility")
 
 
@@ -91,7 +89,7 @@ class Comparison:
 
         path, table = Path(folder).expanduser(), self.table.reset_index()
         page = render_comparison(self, yaml_files.dump(self.config))
-        claim(path)
+        claim_for(path, FILES)
         write_config(path, self.config, self.first._table)
         write_csv(path / "comparison.csv", list(table.columns), table.astype(object).where(table.notna(), None).values)
         write_text(path / "report.html", page)
@@ -114,7 +112,8 @@ class Comparison:
         rules = {rule: self._row(rule) | {"allocations": None, "groups": None} for rule in self.rules}
         for rule, result in self.results.items():
             rules[rule] |= {"allocations": result.allocations.to_dict(), "groups": result.groups}
-        common = {name: getattr(self.first, name) for name in ("threshold", "level", "buffers", "notes", "versions")}
+        shared = ("threshold", "level", "buffers", "error_lag", "notes", "versions")
+        common = {name: getattr(self.first, name) for name in shared}
         return {
             "format_version": FORMAT_VERSION,
             "converged": self.converged,
@@ -123,16 +122,3 @@ class Comparison:
             "warnings": self.warnings,
             **common,
         }
-
-
-def claim(folder: Path) -> None:
-    """Create the folder, unless writing a comparison there would overwrite something or mix with a run."""
-    try:
-        for name, what in (("comparison.json", "a comparison"), ("result.json", "a run"), ("run.json", "a run")):
-            if (folder / name).exists():
-                raise InputError(f"{folder} holds {what}, which is never overwritten. Choose another folder.")
-        if taken := [name for name in _FILES if (folder / name).exists()]:
-            raise InputError(f"{folder} already has a {taken[0]}, which would be overwritten. Choose another folder.")
-        folder.mkdir(parents=True, exist_ok=True)
-    except (OSError, UnicodeError) as error:
-        raise InputError(f"output_dir: can't create {folder}: {getattr(error, 'strerror', error)}.") from None

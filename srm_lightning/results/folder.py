@@ -2,6 +2,7 @@
 
 import os
 import secrets
+from collections.abc import Sequence
 from datetime import datetime
 from pathlib import Path
 from typing import Any
@@ -9,9 +10,17 @@ from typing import Any
 from srm_lightning.config import yaml_files
 from srm_lightning.errors import InputError
 from srm_lightning.results.files import read_json, write_json, write_text
-from srm_lightning.results.parquet import write_input
+from srm_lightning.results.parquet import INPUT, write_input
 from srm_lightning.results.store import FORMAT_VERSION, RUN_FILES, check_version
 from srm_lightning.scenarios.table import Scenarios
+
+# The files that tell what a folder holds.
+_MARKS = {
+    "comparison.json": "a comparison",
+    "rolling.json": "a rolling series",
+    "result.json": "a run",
+    "run.json": "a run",
+}
 
 
 def new_folder(name: str) -> Path:
@@ -29,6 +38,19 @@ def claim(folder: Path) -> None:
         taken = [name for name in RUN_FILES if (folder / name).exists()]
         if taken and not (folder / "run.json").exists():  # with it, they are those of a start that failed
             raise InputError(f"{folder} already has a {taken[0]}, which a run would overwrite. Choose another folder.")
+        folder.mkdir(parents=True, exist_ok=True)
+    except (OSError, UnicodeError) as error:
+        raise InputError(f"output_dir: can't create {folder}: {getattr(error, 'strerror', error)}.") from None
+
+
+def claim_for(folder: Path, files: Sequence[str]) -> None:
+    """Create the folder for a comparison's or a rolling series' `files`, unless it holds any results already."""
+    try:
+        for name, what in _MARKS.items():
+            if (folder / name).exists():
+                raise InputError(f"{folder} holds {what}, which is never overwritten. Choose another folder.")
+        if taken := [name for name in (*files, "config.yaml", INPUT) if (folder / name).exists()]:
+            raise InputError(f"{folder} already has a {taken[0]}, which would be overwritten. Choose another folder.")
         folder.mkdir(parents=True, exist_ok=True)
     except (OSError, UnicodeError) as error:
         raise InputError(f"output_dir: can't create {folder}: {getattr(error, 'strerror', error)}.") from None

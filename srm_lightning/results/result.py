@@ -51,6 +51,7 @@ class Result:
     threshold: float
     level: float
     buffers: dict[str, float] | None
+    error_lag: int
     yardsticks: dict[str, float]
     scale: float
     effective_scenarios: float

@@ -23,8 +23,8 @@ if TYPE_CHECKING:
     from srm_lightning.results.result import Result
 
 # Raise this when a file's meaning changes, and teach `read_result` the older versions.
-# Version 2 added a user's own parts, the level, buffers and yardsticks, and the schedulers and the problem to
-# checkpoints.
+# Version 2 added a user's own parts, the level, buffers, the error lag and yardsticks, and the schedulers and the
+# problem to checkpoints.
 FORMAT_VERSION = 2
 RUN_FILES = (
     *("config.yaml", "allocations.csv", "scenarios.parquet", "metrics.csv", "report.html"),
@@ -35,10 +35,10 @@ _SERIES = {"allocations": "allocation", "allocation_stderr": "stderr"}
 _FIELDS = (
     *("method", "converged", "rho", "lower", "upper", "rho_stderr", "penalty", "expected_utility", "threshold"),
     *("scale", "effective_scenarios", "allocations", "allocation_stderr", "benchmark", "diagnostics", "groups"),
-    *("read_as", "notes", "warnings", "seconds", "versions", "level", "buffers", "yardsticks"),
+    *("read_as", "notes", "warnings", "seconds", "versions", "level", "buffers", "error_lag", "yardsticks"),
 )
 # The fields that format version 1 lacks, with the values that its runs had. Yardsticks are worked out on loading.
-_SINCE_VERSION_2 = {"level": 0.0, "buffers": None, "yardsticks": None}
+_SINCE_VERSION_2 = {"level": 0.0, "buffers": None, "error_lag": 0, "yardsticks": None}
 
 
 def summary_fields(result: Result) -> dict[str, Any]:

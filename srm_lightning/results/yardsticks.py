@@ -4,9 +4,11 @@ The system's loss is minus the summed P&L. Where there are buffers it is the sum
 institution's buffer doesn't pay for another.
 """
 
+import math
 from collections.abc import Mapping
 
 import numpy as np
+from numpy.typing import NDArray
 
 from srm_lightning.scenarios.table import Array, Scenarios
 
@@ -30,6 +32,16 @@ def losses_beyond(pnl: Array, buffers: Array | float) -> Array:
     """max(-(X + e), 0), (M, N)."""
     losses: Array = -buffers - pnl
     return losses.clip(0, out=losses)
+
+
+def system_losses(pnl: Array, buffers: Array | None) -> Array:
+    """The system's loss in each row, (M,)."""
+    losses: Array = -pnl.sum(1) if buffers is None else losses_beyond(pnl, buffers).sum(1)
+    return losses
+
+
+def is_covered(losses: Array, rho: float, scale: float) -> NDArray[np.bool_]:
+    return losses <= rho + MONEY_ROUNDING * scale + 8 * math.ulp(rho)
 
 
 def value_at_risk(losses: Array, probabilities: Array, level: float) -> float:
@@ -69,10 +81,10 @@ def yardsticks(
     for start in range(0, len(scenarios), step):
         pnl = scenarios.pnl[start : start + step]
         beyond = losses_beyond(pnl, 0.0 if held is None else held)
-        parts.append(-pnl.sum(1) if held is None else beyond.sum(1))
+        parts.append(system_losses(pnl, held))
         cover_two = max(cover_two, float(np.sort(beyond, axis=1)[:, -2:].sum(1).max()))
     losses = np.concatenate(parts)
-    covered = losses <= rho + MONEY_ROUNDING * scale + 8 * np.spacing(abs(rho))
+    covered = is_covered(losses, rho, scale)
     weights = np.ones(len(losses)) if scenarios.weights is None else scenarios.weights
     return {
         "covered": float(weights[covered].sum() / weights.sum()),

@@ -11,6 +11,7 @@ import pandas as pd
 from srm_lightning.config.settings import LawSettings, TableSettings
 from srm_lightning.config.user_code import name_of, unrecorded_arguments
 from srm_lightning.errors import InputError
+from srm_lightning.scenarios.history import at_latest_volatility
 from srm_lightning.scenarios.laws import Law
 from srm_lightning.scenarios.reading.formats import as_frame
 from srm_lightning.scenarios.reading.institutions import InstitutionTable
@@ -39,9 +40,16 @@ class Split:
 
 
 def load_split(
-    settings: TableSettings | LawSettings, seed: int, table: Any = None, members: InstitutionTable | None = None
+    settings: TableSettings | LawSettings,
+    seed: int,
+    table: Any = None,
+    members: InstitutionTable | None = None,
+    as_history: bool = False,
 ) -> Split:
-    """Sample the law, or read the file, or take `table`: a DataFrame, an array, a tensor or a `Law`."""
+    """Sample the law, or read the file, or take `table`: a DataFrame, an array, a tensor or a `Law`.
+
+    A table read `as_history` is for rolling windows: it keeps its gaps, and each window rescales its own rows.
+    """
     if isinstance(settings, LawSettings):
         law = table if isinstance(table, Law) else build_law(settings)
         train, test = train_and_test(law, settings.n_train, settings.n_test, seed)
@@ -52,8 +60,10 @@ def load_split(
         raise InputError("There are no scenarios. Set scenarios.path to a file, or scenarios.kind to a law.")
     if table is None and settings.path is not None:
         settings = settings.model_copy(update={"path": str(Path(settings.path).expanduser().absolute())})
-    whole = read_scenarios(settings, table, members=members)
-    kept, aside = whole.hold_out(settings.holdout, seed) if settings.holdout else (whole, None)
+    whole = read_scenarios(settings, table, members=members, keep_gaps=as_history)
+    decay = None if as_history else settings.volatility_decay
+    rescaled = whole if decay is None else at_latest_volatility(whole, decay)
+    kept, aside = rescaled.hold_out(settings.holdout, seed) if settings.holdout else (rescaled, None)
     if aside is not None:
         kept = replace(kept, notes=(*kept.notes, f"Held out {len(aside):,} rows, chosen at random."))
     return Split(settings, kept, kept, aside, None if table is None else whole)

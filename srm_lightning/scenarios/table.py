@@ -25,6 +25,7 @@ class Scenarios:
     `weights` are positive and need not sum to one. `labels` name the rows, usually by date. `notes` say
     what was read and what was left out; `warnings` say what looks wrong. `dates` are there if every row has one.
     With `keeps_gaps` the P&L is NaN where it is unknown, and such a table can't be solved as it is.
+    `ratios` are what each cell was multiplied by, if the rows were rescaled to the latest volatility.
     """
 
     pnl: Array
@@ -35,6 +36,7 @@ class Scenarios:
     warnings: tuple[str, ...] = ()
     dates: NDArray[np.datetime64] | None = None
     keeps_gaps: bool = False
+    ratios: Array | None = None
 
     def __post_init__(self) -> None:
         if self.pnl.ndim != 2 or 0 in self.pnl.shape or self.pnl.shape[1] != len(self.names):
@@ -73,6 +75,7 @@ class Scenarios:
             weights=None if self.weights is None else self.weights[rows],
             labels=None if self.labels is None else self.labels[rows],
             dates=None if self.dates is None else self.dates[rows],
+            ratios=None if self.ratios is None else self.ratios[rows],
         )
 
     def hold_out(self, share: float, seed: int) -> tuple["Scenarios", "Scenarios"]:

@@ -35,16 +35,20 @@ FIRST_STEP_LENGTHS = (8.0, 8.0, 1.0, 0.1, 0.01)
 
 
 @torch.no_grad()
-def solve_reference(problem: Problem, sample: Sample, tolerance: float = 1e-4) -> Solution:
+def solve_reference(problem: Problem, sample: Sample, tolerance: float = 1e-4, near: Tensor | None = None) -> Solution:
     """The least total cash with E[U(X + Y)] >= B on `sample`, with its density and its bounds.
 
     This is primal decomposition: an outer Newton search in the G totals, around an inner one for the N amounts of cash
     in each of the M scenarios. Where levelling is optimal the inner problem has a formula. Only a kinked utility's
     precision depends on `tolerance`, a share of the scale.
+
+    `near` are the totals, (G,), of a similar problem. They are the start unless U has kinks, with which the optimum
+    need not be unique, and the answer would depend on them.
     """
-    gap, start = SMOOTHING_SHARE * tolerance * problem.scale, rough_totals(problem)
-    response = Projected(sample)
-    if problem.levelling_is_optimal:
+    gap, response = SMOOTHING_SHARE * tolerance * problem.scale, Projected(sample)
+    is_warm = near is not None and problem.utility.proven and not problem.utility.kinked
+    start = near if near is not None and is_warm else rough_totals(problem)
+    if problem.levelling_is_optimal or problem.utility.prefers_level_positions:
         return narrowest_bracket(problem, response, cheapest_totals(problem, response, start, gap), gap)[1]
     if problem.has_own_kinks:
         return _share_with_kinks(problem, sample, start, tolerance)

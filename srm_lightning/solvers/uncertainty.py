@@ -9,6 +9,7 @@ floor. Linearising those, with H the Hessian of E[deficit] in c, gives the influ
 
 The scalar l_i is the influence on log kappa. A variance is sum_i p_i^2 influence_i^2 / count_i, where row i has the
 probability p_i and stands for count_i independent draws. With equal weights that is E[influence^2] / M.
+Dated rows also add their covariances with their neighbours: see `dependence`.
 
 With a level, each condition is a mean over the tail, E[w f], and the tail's edge is estimated too. Let f_edge be
 the mean of f among the rows at that edge. A row's influence on E[w f] is then w_i f_i + (1 - w_i) f_edge - E[w f].
@@ -27,6 +28,7 @@ from srm_lightning.problem.sample import Sample
 from srm_lightning.problem.tail import Tail, find_tail
 from srm_lightning.solvers.candidates import generous, lumped
 from srm_lightning.solvers.density import judged_rows, prices_at
+from srm_lightning.solvers.dependence import Dependence
 from srm_lightning.solvers.newton import newton_step, shift_total
 from srm_lightning.solvers.solution import Solution
 
@@ -60,36 +62,57 @@ class _Edge(NamedTuple):
     allocation_jacobian: Tensor
 
 
+class _OnRho(NamedTuple):
+    """rho's standard `error`; and unless that settles everything, each row's deficit and its influence over kappa."""
+
+    error: float
+    deficits: Tensor | None = None
+    excess: Tensor | None = None
+    tail: Tail | None = None
+
+
+def rho_error(problem: Problem, sample: Sample, solution: Solution, counts: Tensor, dependence: Dependence) -> float:
+    """The first of the `standard_errors` alone, which is far cheaper. The solution must have its kappa, if any."""
+    return _on_rho(problem, sample, solution, counts, dependence).error
+
+
+def _on_rho(problem: Problem, sample: Sample, solution: Solution, counts: Tensor, dependence: Dependence) -> _OnRho:
+    sharing, cash = problem.sharing, solution.cash
+    assert cash is not None
+    if sharing.floor is not None and not _above_floor(problem, sample.expect(cash)).any():
+        return _OnRho(0.0)
+    if solution.kappa is None and solution.upper is not None:  # a maximum over the rows has no delta method
+        return _OnRho(math.nan)
+    deficits = sample.map(lambda rows, block: problem.deficit(block.pnl + cash[rows]))
+    tail = problem.tail(sample, deficits) if problem.level else Tail(torch.ones_like(deficits), 0.0)
+    excess = tail.factors * (deficits - tail.edge)
+    excess, kappa = excess - sample.expect(excess), solution.kappa or math.nan
+    if problem.level and sharing.count > 1 and kappa * float(excess.abs().max()) <= LEVELLED * problem.scale:
+        return _OnRho(math.nan)  # again a maximum, in effect
+    error = kappa * math.sqrt(dependence.variance(excess * sample.weights / counts.sqrt()))
+    return _OnRho(error, deficits, excess, tail)
+
+
+def _above_floor(problem: Problem, cash: Tensor) -> Tensor:
+    return problem.sharing.sum(cash) > problem.sharing.lowest_totals + FLOOR_ROUNDING * problem.group_std
+
+
 @torch.no_grad()
 def standard_errors(
-    problem: Problem, sample: Sample, solution: Solution, allocations: Tensor, counts: Tensor
+    problem: Problem, sample: Sample, solution: Solution, allocations: Tensor, counts: Tensor, dependence: Dependence
 ) -> tuple[float, Tensor]:
     """The standard errors of rho and of the allocations, (N,). The latter are NaN if U has no curvature to fix them.
 
-    The `allocations` are (N,). The rows are independent, and stand for `counts`, (M,), draws each.
+    The `allocations` are (N,). The rows of the whole `sample` stand for `counts`, (M,), draws each.
     """
     sharing, units = problem.sharing, problem.group_units
     draw_weights = sample.weights / counts
     cash, density = solution.cash, solution.density
     assert cash is not None and density is not None
-    free = sharing.sum(allocations) > sharing.lowest_totals + FLOOR_ROUNDING * problem.group_std
-    if not free.any():
+    if not (free := _above_floor(problem, allocations)).any():
         return 0.0, torch.zeros_like(allocations)
-    if solution.kappa is None and solution.upper is not None:  # a maximum over the rows has no delta method
-        return math.nan, torch.full_like(allocations, torch.nan)
-    deficits = sample.map(lambda rows, block: problem.deficit(block.pnl + cash[rows]))
-    tail = problem.tail(sample, deficits) if problem.level else Tail(torch.ones_like(deficits), 0.0)
-    excess = tail.factors * (deficits - tail.edge)
-    excess = excess - sample.expect(excess)
-    spread = (solution.kappa or 1.0) * float(sample.maximum(excess.abs()))
-    if problem.level and sharing.count > 1 and spread <= LEVELLED * problem.scale:  # again a maximum, in effect
-        return math.nan, torch.full_like(allocations, torch.nan)
-
-    def variance(influences: Tensor, rows: slice, block: Sample) -> Tensor:
-        return (block.weights * draw_weights[rows]) @ influences.square()
-
-    if problem.has_own_kinks:  # autograd sees no curvature at a kink
-        error = (solution.kappa or math.nan) * float(sample.total(variance(excess, slice(None), sample)).sqrt())
+    error, deficits, excess, tail = _on_rho(problem, sample, solution, counts, dependence)
+    if deficits is None or excess is None or tail is None or problem.has_own_kinks:  # autograd sees no kink's curvature
         return error, torch.full_like(allocations, torch.nan)
     judged, judged_at, _ = judged_rows(problem, sample, cash)
     # A kink has curvature only on average, in proportion to the probability density of the positions there. Smoothing
@@ -112,14 +135,19 @@ def standard_errors(
     jacobian, edge_density = jacobian + edge.allocation_jacobian, kappa * edge.prices
     kappa = solution.kappa or kappa  # smoothing biases the estimate above, so the solver's own is better
 
-    def variances(rows: slice, block: Sample) -> list[Tensor]:
-        on_rho, outside = kappa * excess[rows], 1 - tail.factors[rows, None]
-        on_totals = torch.cat([density[rows] - 1 + outside * edge_density, on_rho[:, None]], 1) @ to_totals.T
+    def terms(rows: slice, block: Sample) -> Tensor:
+        """Each row's influence on rho and on the allocations, (M, 1 + N), times its weight in a variance's root."""
+        on_rho, outside = kappa * excess[rows, None], 1 - tail.factors[rows, None]
+        on_totals = torch.cat([density[rows] - 1 + outside * edge_density, on_rho], 1) @ to_totals.T
         on_allocations = sharing.to_members(density[rows]) * (cash[rows] - allocations) + outside * edge.allocations
-        return [variance(each, rows, block) for each in (on_rho, on_allocations + on_totals @ jacobian)]
+        influences = torch.cat([on_rho, on_allocations + on_totals @ jacobian], 1)
+        return influences * (block.weights / counts[rows].sqrt())[:, None]
 
-    rho_variance, allocation_variances = sample.accumulate(variances)
-    errors = allocation_variances.sqrt()
+    if dependence.lag:
+        variances = torch.cat([dependence.variance(columns) for columns in sample.map(terms).split(8, 1)])
+    else:
+        (variances,) = sample.accumulate(lambda rows, block: [terms(rows, block).square().sum(0)])
+    rho_variance, errors = variances[0], variances[1:].sqrt()
     undetermined = not errors.max() <= MAX_ERROR * (problem.scale + units.sum())
     return float(rho_variance.sqrt()), torch.full_like(errors, torch.nan) if undetermined else errors
 

@@ -1,5 +1,6 @@
 """One W&B run for both stages. It never prompts, and no failure of its own costs the local results."""
 
+import math
 import secrets
 import shlex
 import sys
@@ -14,6 +15,7 @@ from srm_lightning.config.settings import Config
 from srm_lightning.errors import printable
 from srm_lightning.results.report.tables import allocation_table
 from srm_lightning.results.result import Result
+from srm_lightning.results.rolling import Rolling
 from srm_lightning.results.store import summary_fields
 from srm_lightning.training.wandb_settings import (
     Mode,
@@ -26,6 +28,7 @@ from srm_lightning.training.wandb_settings import (
 FALLBACK = "_offline"
 # How long the summary may take to hand over. Logging a table asks the server, and retries for ever in an outage.
 SUMMARY_SECONDS = 8
+_CHARTED = ("rho", "rho_stderr", "next_loss")
 
 
 class Tracker:
@@ -82,7 +85,7 @@ class Tracker:
         for stage in ("primal", "dual"):
             self.run.define_metric(f"{stage}/*", step_metric=f"{stage}/epoch")
 
-    def finish(self, result: Result | None, exit_code: int) -> None:
+    def finish(self, result: Result | Rolling | None, exit_code: int) -> None:
         """Add the result, if there is one, and close the run. It waits for a server for under half a minute."""
         run, self.run = self.run, None
         if run is None:
@@ -98,22 +101,27 @@ class Tracker:
         if command := self._sync_command(folder, incomplete=url is not None and self._failed):
             self.messages.append(f"{'W&B is offline' if url is None else 'W&B lacks a part'}. To upload: {command}")
 
-    def _summarise(self, run: Any, result: Result, scratch: Path) -> None:
+    def _summarise(self, run: Any, result: Result | Rolling, scratch: Path) -> None:
         import wandb
 
-        from srm_lightning.results.report.figures import figures, image
+        from srm_lightning.results.report.figures import image
 
-        run.summary.update(summary_fields(result))
+        if isinstance(result, Rolling):
+            _log_series(run, result)
+            key, frame = "rolling_table", result.table.reset_index().astype({"date": str})
+        else:
+            run.summary.update(summary_fields(result))
+            key, frame = "allocation_table", allocation_table(result).reset_index()
         images = {}
-        for name, figure in figures(result).items():
+        for name, figure in result.figures().items():
             (path := scratch / f"{name}.png").write_bytes(image(figure, "png"))
             images[f"figures/{name}"] = wandb.Image(str(path))
         run.log(images)
-        table = wandb.Table(dataframe=allocation_table(result).reset_index())
+        table = wandb.Table(dataframe=frame)
 
         def log_table() -> None:
             with self.guard():
-                run.log({"allocation_table": table})
+                run.log({key: table})
 
         (thread := threading.Thread(target=log_table, daemon=True)).start()
         thread.join(None if run.offline else SUMMARY_SECONDS)
@@ -132,3 +140,14 @@ class Tracker:
         flags += ["--id", self._id] if any(part.name.endswith(FALLBACK) for part in parts) else []
         paths = (part.relative_to(Path.cwd()) if part.is_relative_to(Path.cwd()) else part for part in parts)
         return shlex.join(["wandb", "sync", *flags, *map(str, paths)])
+
+
+def _log_series(run: Any, series: Rolling) -> None:
+    """A step a window, charted against its date as a time stamp. The allocations go in the table alone."""
+    run.define_metric("rolling/*", step_metric="rolling/date")
+    for date, *values in series.table[list(_CHARTED)].itertuples():
+        known = {
+            f"rolling/{name}": value for name, value in zip(_CHARTED, values, strict=True) if not math.isnan(value)
+        }
+        run.log({"rolling/date": date.timestamp(), **known})
+    run.summary.update(series._content())

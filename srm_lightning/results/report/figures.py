@@ -21,7 +21,7 @@ if TYPE_CHECKING:
 
 BLUE, ORANGE, GREEN, INK, GREY = "#3b76af", "#d9730d", "#3d8b5f", "#1f2933", "#d5dae0"
 WIDTH, MOST_POINTS, MOST_PANELS, MOST_BARS = 8.5, 4000, 4, 100
-_LEGEND_ABOVE: dict[str, Any] = {"loc": "outside upper center", "ncols": 3, "frameon": False, "fontsize": 9}
+LEGEND_ABOVE: dict[str, Any] = {"loc": "outside upper center", "ncols": 3, "frameon": False, "fontsize": 9}
 
 
 def figures(result: Result) -> dict[str, Figure]:
@@ -88,7 +88,7 @@ def allocations(result: Result) -> Figure:
         axes.grid(False, axis="y")
     name_rows(left, list(table.index))
     right.set_yticks([])
-    figure.legend(**_LEGEND_ABOVE)
+    figure.legend(**LEGEND_ABOVE)
     return figure
 
 
@@ -118,7 +118,7 @@ def density(result: Result) -> Figure:
         axes.set(ylabel="Stress density dQ/dP", ylim=(-0.04 * values.max(), max(1.08 * values.max(), 2)))
         axes.xaxis.set_major_locator(MaxNLocator(8 // columns + 1))
         axes.xaxis.set_major_formatter(FuncFormatter(amount))
-    figure.legend(handles=panels[0].get_legend_handles_labels()[0], **_LEGEND_ABOVE, markerscale=2)
+    figure.legend(handles=panels[0].get_legend_handles_labels()[0], **LEGEND_ABOVE, markerscale=2)
     return figure
 
 

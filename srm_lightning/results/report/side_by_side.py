@@ -65,6 +65,7 @@ def summary(comparison: Comparison) -> str:
         wrapped(" ".join(first.notes)),
         wrapped(f"Asked, under each sharing rule: the least {what} such that {requirement(first)}."),
         aligned(rows),
+        f"The {words.dependence(first.error_lag)}." if first.error_lag else "",
         yardstick_lines(first, start=1),
         wrapped(low_cover(comparison)),
         "\n".join(wrapped(f"Warning: {warning}") for warning in comparison.warnings),

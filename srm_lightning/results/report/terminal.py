@@ -14,7 +14,7 @@ from rich.progress import BarColumn, MofNCompleteColumn, Progress, TextColumn, T
 
 from srm_lightning.errors import printable
 from srm_lightning.results.report.amounts import bracket, money, outwards, share
-from srm_lightning.results.report.words import described_yardsticks, held_out, low_cover, question
+from srm_lightning.results.report.words import dependence, described_yardsticks, held_out, low_cover, question
 
 if TYPE_CHECKING:
     from srm_lightning.results.result import Result
@@ -78,6 +78,7 @@ def wrapped(text: str) -> str:
 def _facts(result: Result) -> Iterator[tuple[str, str]]:
     scale, found = result.scale, result.diagnostics
     yield "Capital (rho)", f"{money(result.rho, scale)}  (standard error {money(result.rho_stderr, scale)})"
+    yield "Error lag", f"{result.error_lag}  ({dependence(result.error_lag)})"
     if result.upper is not None:
         lower, upper = bracket(result)
         verdict = "converged" if result.converged else "NOT CONVERGED"

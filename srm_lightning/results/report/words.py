@@ -3,7 +3,8 @@
 from __future__ import annotations
 
 import math
-from typing import TYPE_CHECKING, NamedTuple
+from collections.abc import Mapping
+from typing import TYPE_CHECKING, Any, NamedTuple, Protocol
 
 from srm_lightning.results.report.amounts import money
 from srm_lightning.results.yardsticks import yardstick_level
@@ -15,13 +16,26 @@ if TYPE_CHECKING:
 LOW_COVER = 0.9
 
 
+class Asked(Protocol):
+    """What the words need to know of a problem. A `Result` has it all."""
+
+    @property
+    def config(self) -> Mapping[str, Any]: ...
+    @property
+    def level(self) -> float: ...
+    @property
+    def threshold(self) -> float: ...
+    @property
+    def buffers(self) -> Mapping[str, float] | None: ...
+
+
 class Yardstick(NamedTuple):
     label: str
     value: str
     meaning: str
 
 
-def is_fund(result: Result) -> bool:
+def is_fund(result: Asked) -> bool:
     """Whether U is minus the uncovered loss, so that the threshold is an amount of money."""
     return bool(result.config["utility"].get("gain_weight") == 0)
 
@@ -43,7 +57,7 @@ def covered_share(fraction: float) -> str:
     return percent(math.floor(1000 * fraction + 1e-9) / 1000)
 
 
-def requirement(result: Result) -> str:
+def requirement(result: Asked) -> str:
     """What the capital must achieve, as a clause."""
     where = f"in the worst {percent(1 - result.level)} of scenarios" if result.level else "over all scenarios"
     if not is_fund(result):
@@ -64,7 +78,13 @@ def question(result: Result) -> str:
     return f"Asked: the least {'fund' if is_fund(result) else 'capital'} such that {requirement(result)}."
 
 
-def system_loss(result: Result) -> str:
+def dependence(lag: int) -> str:
+    if not lag:
+        return "standard errors take the scenarios as independent"
+    return f"standard errors allow for dependence between rows up to {lag:,} apart"
+
+
+def system_loss(result: Asked) -> str:
     return "the losses beyond buffers" if result.buffers else "the system's net loss"
 
 

@@ -1,0 +1,129 @@
+"""The capital and its shares on each window of a history."""
+
+import contextlib
+import sys
+from pathlib import Path
+from typing import Any
+
+import torch
+
+from srm_lightning.api.arguments import from_arguments
+from srm_lightning.api.inputs import InMemory, read_inputs, with_columns
+from srm_lightning.api.reference import by_reference
+from srm_lightning.api.resolve import scenario_section
+from srm_lightning.api.windows import Windows
+from srm_lightning.config.rolling_settings import RollingConfig
+from srm_lightning.config.validation import validate
+from srm_lightning.errors import Interrupted
+from srm_lightning.problem.problem import as_utility
+from srm_lightning.results.backtest import Window
+from srm_lightning.results.folder import claim_for
+from srm_lightning.results.report.terminal import ProgressBar
+from srm_lightning.results.rolling import FILES, Rolling
+from srm_lightning.scenarios.table import per_institution
+from srm_lightning.training.signals import Signals
+from srm_lightning.training.tracking import Tracker
+
+
+def rolling(scenarios: Any, /, utility: Any = None, *, weights: Any = None, **settings: Any) -> Rolling:
+    """The capital and each member's share on every window of a history, with a backtest on the rows that follow.
+
+    Each window is solved by method reference. The answer has `table`, `allocations`, `backtest`, `converged`,
+    `failures`, `warnings`, `summary()`, `figures()` and `save(folder)`. A window that has no answer is marked in the
+    table; if none has, the first one's error is raised. After Ctrl-C the KeyboardInterrupt has the answer so far as
+    its `finished`. Nothing is written unless `output_dir` is given.
+
+    Args:
+        scenarios: A DataFrame with dates for its index, or the path of a file with dated rows.
+        utility: As for `solve`.
+        weights: The rows' probabilities, for a table in memory.
+        settings: `window`, the number of rows in each; `step`, how many rows apart they end; and the config's keys,
+            as for `solve`.
+
+    >>> import pandas as pd
+    >>> import srm_lightning as srm
+    >>> pnl = pd.DataFrame({"A": [1, -1, 2, -6], "B": [0, -2, 1, -3]}, pd.date_range("2024-01-01", periods=4))
+    >>> series = srm.rolling(pnl, window=3)
+    >>> series.table[["rho", "next_loss"]].round(2).to_numpy().tolist()
+    [[0.43, 9.0], [4.17, nan]]
+    """
+    config, memory = from_arguments(scenarios, utility, weights, settings, RollingConfig)
+    folder = None if config.output_dir is None else Path(config.output_dir).expanduser()
+    with Signals() as signals, torch.inference_mode(False), torch.enable_grad():
+        run = RollingRun(config, folder, memory)
+        try:
+            return run.execute(signals, show_progress=bool(getattr(config.trainer, "enable_progress_bar", True)))
+        finally:
+            for message in run.close():
+                print(message, file=sys.stderr)
+
+
+class RollingRun:
+    """Building it reads the history and checks the settings."""
+
+    def __init__(self, config: Any, folder: Path | None, memory: InMemory) -> None:
+        given, self._ignored = by_reference(config, tracked=True)
+        filled, self.split = read_inputs(given, memory, as_history=True)
+        assert isinstance(filled, RollingConfig)
+        self.windows, self.folder, self.tracker = (
+            Windows(filled, self.split.evaluation, memory.utility),
+            folder,
+            Tracker(),
+        )
+        changed = {"output_dir": None, "scenarios": scenario_section(self.split)}
+        changed |= {} if memory.utility is None else {"utility": as_utility(memory.utility).describe()}
+        self.config = with_columns(validate(dict(filled) | changed, RollingConfig), given, memory)
+        self._series: Rolling | None = None
+        self._exit_code = 1
+
+    def execute(self, signals: Signals, show_progress: bool) -> Rolling:
+        """Solve, and write the folder. So does an interruption, with the windows so far. Call `close` afterwards."""
+        if self.folder is not None:
+            claim_for(self.folder, FILES)
+        self.tracker.start(self.config, self.folder, None)
+        finished: list[Window] = []
+        try:
+            with ProgressBar(show_progress) as bar:
+                for window in self.windows:
+                    finished.append(window)
+                    bar.advance("windows", len(finished), len(self.windows))
+            signals.defer()
+        except Interrupted as interruption:
+            signals.defer()
+            self._exit_code = 128 + interruption.signal_number
+            if any(window.failure is None for window in finished):
+                interruption.finished = self._keep(finished)
+            raise
+        if all(window.failure for window in finished) and (first := finished[0].failure) is not None:
+            raise first
+        series, self._exit_code = self._keep(finished), 0
+        return series
+
+    def close(self) -> list[str]:
+        """End the W&B run, which may wait for a server, and return what the user should be told of it."""
+        with contextlib.suppress(Interrupted):  # a second Ctrl-C only ends the wait
+            self.tracker.finish(self._series, self._exit_code)
+        return self.tracker.messages
+
+    def _keep(self, finished: list[Window]) -> Rolling:
+        history, warnings = self.split.evaluation, list(self.split.evaluation.warnings)
+        if self._ignored:
+            warnings.append(
+                "Each window is solved by method reference in one process, with no benchmark, so the answer owes "
+                f"nothing to {', '.join(self._ignored)}."
+            )
+        held = per_institution(self.windows.config.buffers, history.names, "buffers")  # type: ignore[arg-type]
+        self._series = Rolling(
+            config=self.config.model_dump(),
+            error_lag=self.windows.dependence.lag,
+            notes=list(history.notes),
+            _windows=tuple(finished),
+            _planned=len(self.windows),
+            _names=history.names,
+            _buffers=dict(zip(history.names, held.tolist(), strict=True)) if held.any() else None,
+            _warnings=tuple(warnings),
+            _table=self.split.table,
+        )
+        if self.folder is not None:
+            self._series.save(self.folder)
+        return self._series

@@ -1,0 +1,76 @@
+"""Dated rows as a history: their order in time, and their rescaling to the latest volatility."""
+
+import math
+from dataclasses import replace
+
+import numpy as np
+from numpy.typing import NDArray
+
+from srm_lightning.errors import InputError
+from srm_lightning.scenarios.table import Array, Scenarios
+
+# The running product of the decays is begun afresh before it falls under this, so that dividing by it can't overflow.
+LEAST_PRODUCT = 1e-100
+# The variance of an institution that stopped moving long ago stays above this share of its first, and never underflows.
+LEAST_VARIANCE = 1e-24
+
+
+def date_order(scenarios: Scenarios, needed_by: str) -> NDArray[np.intp]:
+    """The rows from the oldest to the newest. They must have distinct dates, as the setting `needed_by` requires."""
+    if (dates := scenarios.dates) is None:
+        raise InputError(
+            f"{needed_by} needs a date for every row, and these rows have none that can be read. Give the table a "
+            "column or an index of dates, such as 2024-03-31. If it has one, name it with scenarios.date_column, and "
+            "set scenarios.day_first if the day and the month could be confused."
+        )
+    order = dates.argsort(kind="stable")
+    if len(repeats := np.flatnonzero(dates[order][1:] == dates[order][:-1])):
+        first = date_texts(dates[order][repeats[:1]])[0]
+        raise InputError(f"{needed_by} needs one row for each date, but {first} is repeated.")
+    return order
+
+
+def date_texts(dates: NDArray[np.datetime64]) -> list[str]:
+    """In ISO form, with a time of day only if some date has one.
+
+    >>> date_texts(np.array(["2024-03-31T00:00"], dtype="datetime64[ns]"))
+    ['2024-03-31']
+    """
+    unit = next((unit for unit in ("D", "s", "us") if (dates.astype(f"datetime64[{unit}]") == dates).all()), "ns")
+    return list(dates.astype(f"datetime64[{unit}]").astype(str).tolist())
+
+
+def volatility_ratios(pnl: Array, decay: float) -> Array:
+    """What filtered historical simulation multiplies each cell by, (T, N), for rows from the oldest to the newest.
+
+    In each column v_1 is the mean of the non-zero x^2, v_(t+1) = d v_t + (1 - d) x_t^2, and the ratio is
+    sqrt(v_(T+1) / v_t). A zero before the column's last move is a day without trading, over which v stands still.
+    Otherwise v would fade during a halt, and the first move after it would be scaled up enormously.
+
+    >>> volatility_ratios(np.array([[1.0], [0.0], [7.0]]), decay=0.5).ravel().round(3).tolist()
+    [1.114, 1.544, 1.544]
+    """
+    moves = pnl != 0
+    squares = (pnl / np.where(moves.any(0), np.abs(pnl).max(0), 1)) ** 2
+    idle = ~moves & np.logical_or.accumulate(moves[::-1])[::-1]
+    variances = np.empty((len(pnl) + 1, pnl.shape[1]))
+    variances[0] = np.where(moves.any(0), squares.sum(0) / np.maximum(moves.sum(0), 1), 1)
+    # With P_t the product of the decays up to row t, v_(t+1) = P_t (v_1 + sum_(s <= t) (1 - d) x_s^2 / P_s).
+    length = max(int(math.log(LEAST_PRODUCT) / math.log(decay)), 1)
+    for start in range(0, len(pnl), length):
+        rows = slice(start, start + length)
+        products = np.where(idle[rows], 1, decay).cumprod(0)
+        sums = ((1 - decay) * squares[rows] / products).cumsum(0)
+        variances[start + 1 : start + 1 + length] = products * (variances[start] + sums)
+    variances = np.maximum(variances, LEAST_VARIANCE * variances[0])
+    ratios: Array = np.sqrt(variances[-1] / variances[:-1])
+    return ratios
+
+
+def at_latest_volatility(scenarios: Scenarios, decay: float) -> Scenarios:
+    """The rows rescaled by their `volatility_ratios`, in the order in which they came."""
+    order, ratios = date_order(scenarios, "scenarios.volatility_decay"), np.empty_like(scenarios.pnl)
+    ratios[order] = volatility_ratios(scenarios.pnl[order], decay)
+    assert scenarios.dates is not None
+    note = f"Rescaled each row to the volatility at {date_texts(scenarios.dates[order[-1:]])[0]}, with decay {decay:g}."
+    return replace(scenarios, pnl=scenarios.pnl * ratios, ratios=ratios, notes=(*scenarios.notes, note))
