@@ -20,6 +20,7 @@ from srm_lightning.results.backtest import Window
 from srm_lightning.results.folder import claim_for
 from srm_lightning.results.report.terminal import ProgressBar
 from srm_lightning.results.rolling import FILES, Rolling
+from srm_lightning.scenarios.history import last_moves
 from srm_lightning.scenarios.table import per_institution
 from srm_lightning.training.signals import Signals
 from srm_lightning.training.tracking import Tracker
@@ -83,7 +84,7 @@ class RollingRun:
         self.tracker.start(self.config, self.folder, None)
         finished: list[Window] = []
         try:
-            with ProgressBar(show_progress) as bar:
+            with ProgressBar(show_progress) as bar, self.windows.threads():
                 for window in self.windows:
                     finished.append(window)
                     bar.advance("windows", len(finished), len(self.windows))
@@ -120,6 +121,7 @@ class RollingRun:
             _windows=tuple(finished),
             _planned=len(self.windows),
             _names=history.names,
+            _last_moves=last_moves(self.windows.history),
             _buffers=dict(zip(history.names, held.tolist(), strict=True)) if held.any() else None,
             _warnings=tuple(warnings),
             _table=self.split.table,

@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Iterator, Mapping
+from contextlib import contextmanager, suppress
 from typing import Any
 
 import numpy as np
@@ -12,7 +13,7 @@ from srm_lightning.config.rolling_settings import RollingConfig
 from srm_lightning.errors import InputError, NumericalError
 from srm_lightning.problem.catalogue import build_utility
 from srm_lightning.problem.problem import Problem
-from srm_lightning.problem.sample import Sample
+from srm_lightning.problem.sample import BLOCK_CELLS, Sample
 from srm_lightning.problem.sharing import Sharing
 from srm_lightning.results.backtest import Window
 from srm_lightning.results.cautions import about_buffers, thin_tail
@@ -53,12 +54,24 @@ class Windows:
     def __len__(self) -> int:
         return len(self.ends)
 
+    @contextmanager
+    def threads(self) -> Iterator[None]:
+        """Within this, small windows use one thread. More only wait for each other, at length on a busy machine."""
+        before = torch.get_num_threads()
+        torch.set_num_threads(1 if self.config.window * len(self.history.names) < BLOCK_CELLS else before)
+        try:
+            yield
+        finally:
+            torch.set_num_threads(before)
+
     def __iter__(self) -> Iterator[Window]:
         for end in self.ends:
             try:
-                yield self._answer(end)
+                with torch.inference_mode(getattr(self._utility, "proven", False)):  # a user's U needs autograd
+                    window = self._answer(end)
             except (InputError, NumericalError) as error:
-                yield Window(self._dates[end - 1], failure=error)
+                window = Window(self._dates[end - 1], failure=error.with_traceback(None))  # its frames hold the rows
+            yield window
 
     def _answer(self, end: int) -> Window:
         """For the rows before `end`, set beside the row at `end`."""
@@ -78,7 +91,7 @@ class Windows:
         rows_in_effect = 1 / float((probabilities**2 / counts).sum())
         cautions = {
             "buffers": next(about_buffers(problem), None),
-            "tail": thin_tail(problem, rows_in_effect) if problem.level else None,
+            "tail": thin_tail(problem, rows_in_effect, "The backtest", "a longer window") if problem.level else None,
             "inflated": inflated(problem, scenarios, solution.density.numpy()),
         }
         return Window(
@@ -138,13 +151,16 @@ class Windows:
         )
 
     def _solve(self, problem: Problem, sample: Sample) -> Solution:
-        """From the last window's totals, if it had the same members and converged."""
-        last, self._last = self._last, None
-        near = last[1] if last is not None and last[0] == problem.names else None
-        solution = solve_reference(problem, sample, self.config.tolerance, near)
+        """From the last window's totals, if it had the same members; and afresh if that doesn't converge."""
+        last, self._last, tolerance, solution = self._last, None, self.config.tolerance, None
+        if last is not None and last[0] == problem.names:
+            with suppress(NumericalError):
+                solution = solve_reference(problem, sample, tolerance, near=last[1])
+        if solution is None or solution.error(problem) > tolerance:
+            solution = solve_reference(problem, sample, tolerance)
         assert solution.cash is not None
         if not problem.utility.proven:
             problem.check_utility(sample.pnl + solution.cash)
-        if solution.error(problem) <= self.config.tolerance:
+        elif not problem.utility.kinked:  # with kinks the optimum need not be unique, and would depend on the start
             self._last = problem.names, problem.sharing.sum(solution.cash[0])
         return solution

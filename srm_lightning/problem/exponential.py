@@ -43,9 +43,9 @@ class RiskAverse(Utility):
         """A copy with `alpha`, (N,), and the supremum worked out for these institutions."""
         if self._given_alpha is not None:
             alpha = torch.from_numpy(per_institution(self._given_alpha, names, "utility.alpha"))
-            if bad := [name for name, value in zip(names, alpha, strict=True) if value <= 0]:
+            if bad := [name for name, value in zip(names, alpha.tolist(), strict=True) if value <= 0]:
                 raise InputError(f"utility.alpha must be positive, but isn't for {listed(bad)}.")
-        elif constant := [name for name, value in zip(names, std, strict=True) if value == 0]:
+        elif constant := [name for name, value in zip(names, std.tolist(), strict=True) if value == 0]:
             raise InputError(
                 f"Column {listed(constant)} is constant, so alpha_per_std has no standard deviation to "
                 "divide by. Give an explicit utility.alpha, or leave the column out with scenarios.exclude."

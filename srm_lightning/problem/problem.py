@@ -90,7 +90,7 @@ class Problem(nn.Module):
         self.utility = as_utility(utility).bind(self.names, std)
         if not self.utility.proven:
             register_tensors(self.utility, persistent=False)
-        points = probe_points(self.sketch.pnl, self.std)
+        points = self.sketch.pnl if self.utility.proven else probe_points(self.sketch.pnl, self.std)
         self.check_utility(points)
         self.has_own_kinks = not self.utility.proven and has_kinks(self.utility, points)
         self.is_piecewise_linear = self.has_own_kinks and not has_curvature(self.utility, points)

@@ -71,7 +71,7 @@ class Sample:
 
     def __len__(self) -> int:
         """How many rows this rank holds."""
-        return len(self.pnl)
+        return self.pnl.shape[0]
 
     def to(self, device: torch.device | str, dtype: torch.dtype | None = None) -> "Sample":
         """The sample on `device`. It is cast to `dtype` first, since some devices have no float64."""
@@ -155,6 +155,9 @@ class Sample:
     def blocks(self) -> Iterator[tuple[slice, "Sample"]]:
         """Consecutive blocks of rows. A block's `expect` is its part of the expectation."""
         size = max(BLOCK_CELLS // self.pnl.shape[1], 1)
+        if len(self) <= size and not self.sharded:
+            yield slice(0, size), self
+            return
         for start in range(0, len(self), size):
             rows = slice(start, start + size)
             yield rows, Sample(self.pnl[rows], self.weights[rows])
@@ -176,6 +179,8 @@ class Sample:
         values = self.pnl.new_empty(0)
         for rows, block in self.blocks():
             part = function(rows, block)
+            if block is self:
+                return part
             if rows.start == 0:
                 values = part.new_empty(len(self), *part.shape[1:])
             values[rows] = part

@@ -12,10 +12,12 @@ These factors are admissible too, so a lower bound under them holds for the true
 
 from typing import NamedTuple
 
+import numpy as np
 import torch
 from torch import Tensor
 
 from srm_lightning.problem.sample import Sample
+from srm_lightning.scenarios.table import Array
 
 
 class Tail(NamedTuple):
@@ -35,31 +37,35 @@ def find_tail(sample: Sample, deficits: Tensor, level: float, width: float = 0.0
     The sample's weights may sum to less than one, if rows that can't be in the tail were left out.
     """
     deficits, share = deficits.detach().nan_to_num(torch.finfo(deficits.dtype).max), 1 - level
-    values, weights = sample.from_all_ranks(torch.stack([deficits, sample.weights], 1)).unbind(1)
-    values, order = values.sort(descending=True, stable=True)
-    weights = weights[order]
-    edge = values[min(int((weights.cumsum(0) < share).sum()), len(values) - 1)]
-    if not width:
-        on_edge = ((share - weights[values > edge].sum()) / weights[values == edge].sum()).clamp(0, 1)
-        return Tail(((deficits > edge) + (deficits == edge) * on_edge) / share, float(edge))
-    # Measured from the exact edge in widths, so that a narrow width loses no digits.
-    heights = (values - edge) / width
-    near = heights.abs() <= 1
-    shift = _shift(heights[near], weights[near], share - weights[heights > 1].sum())
-    return Tail(((deficits - edge) / width - shift + 0.5).clamp_(0, 1) / share, float(edge + shift * width))
+    # The edge is one number, and NumPy finds it several times faster, on few rows as on many.
+    values, weights = sample.from_all_ranks(torch.stack([deficits, sample.weights], 1)).cpu().double().numpy().T
+    order = values.argsort()[::-1]
+    values, weights = values[order], weights[order]
+    edge = float(values[min(int(weights.cumsum().searchsorted(share)), len(values) - 1)])
+    if width:
+        with np.errstate(over="ignore"):  # measured from the exact edge in widths, so that a narrow one loses no digits
+            heights = (values - edge) / width
+        near = np.abs(heights) <= 1
+        shift = _shift(heights[near], weights[near], share - weights[heights > 1].sum())
+        return Tail((deficits - edge).div_(width).add_(0.5 - shift).clamp_(0, 1).div_(share), edge + shift * width)
+    tied = float(weights[values == edge].sum())
+    on_edge = min(max(share - float(weights[values > edge].sum()), 0) / tied, 1) if tied else 0
+    return Tail((deficits > edge).to(deficits.dtype).masked_fill_(deficits == edge, on_edge).div_(share), edge)
 
 
-def _shift(heights: Tensor, weights: Tensor, wanted: Tensor) -> Tensor:
+def _shift(heights: Array, weights: Array, wanted: float) -> float:
     """The s with F(s) = sum_i weights_i clip(heights_i - s + 1/2, 0, 1) = `wanted`. The heights, (K,), descend.
 
     F is piecewise linear, and falls. It is evaluated at each corner, and the root is interpolated between two.
     """
-    corners = torch.cat([heights + 0.5, heights - 0.5]).sort(descending=True, stable=True)
-    gradients = torch.cat([weights, -weights])[corners.indices].cumsum(0)[:-1]
-    values = torch.cat([weights.new_zeros(1), (gradients * -corners.values.diff()).cumsum(0)])
+    corners = np.concatenate([heights + 0.5, heights - 0.5])
+    order = (-corners).argsort(kind="stable")
+    corners, gradients = corners[order], np.concatenate([weights, -weights])[order].cumsum()[:-1]
+    lengths = corners[:-1] - corners[1:]
+    values = np.concatenate([[0], (gradients * lengths).cumsum()])
     piece = min(max(int((values < wanted).sum()) - 1, 0), len(gradients) - 1)
-    length = ((wanted - values[piece]) / gradients[piece]).nan_to_num(0)
-    return corners.values[piece] - length.clamp_min(0).minimum(corners.values[piece] - corners.values[piece + 1])
+    length = (wanted - values[piece]) / gradients[piece] if gradients[piece] > 0 else 0
+    return float(corners[piece] - min(max(length, 0), lengths[piece]))
 
 
 def tail_mean(sample: Sample, deficits: Tensor, level: float) -> Tensor:

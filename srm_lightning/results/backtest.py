@@ -58,7 +58,7 @@ def backtest(windows: Sequence[Window]) -> dict[str, Any]:
         "worst_excess": None if worst is None else excesses[worst],
         "worst_excess_date": worst,
         "back_to_back": int((exceeded[1:] & exceeded[:-1]).sum()),
-        # In a random order, each of the T - 1 neighbouring pairs has two of the k with the chance k (k - 1) / T (T - 1).
+        # In a random order, each of the T - 1 neighbouring pairs is two of the k with chance k (k - 1) / T (T - 1).
         "back_to_back_if_independent": len(excesses) * (len(excesses) - 1) / max(len(tested), 1),
         "largest_cluster": int(recent.max()) if excesses else 0,
         "largest_cluster_date": str(recent.idxmax()) if excesses else None,

@@ -69,20 +69,22 @@ def about_buffers(problem: Problem) -> Iterator[str]:
         )
 
 
-def thin_tail(problem: Problem, rows: float) -> str | None:
-    """`rows` is the number of equally likely scenarios that the table amounts to."""
+def thin_tail(
+    problem: Problem, rows: float, test: str = "scenarios.holdout", more: str = "more scenarios"
+) -> str | None:
+    """`rows` is the number of equally likely scenarios that the table amounts to. `test` and `more` word the advice."""
     in_tail, groups = rows * (1 - problem.level), problem.sharing.count
     if in_tail < 1 - 1e-9:
         return (
             f"At level {problem.level:g} the tail holds {in_tail:.2g} of one scenario, so the answer is that of the "
-            "single worst, and its standard errors mean nothing. Use more scenarios, or a lower level."
+            f"single worst, and its standard errors mean nothing. Use {more}, or a lower level."
         )
     if in_tail < max(HANDFUL, ROWS_A_GROUP * groups) - 1e-9:
         fitted = f" for {groups} totals" if groups > 1 else ""
         return (
             f"At level {problem.level:g} the tail holds only {in_tail:.3g} scenarios{fitted}. The answer fits those "
-            "very rows, so it may fall short on others, and its standard errors are rough. scenarios.holdout shows by "
-            "how much. Use more scenarios, or a lower level."
+            f"very rows, so it may fall short on others, and its standard errors are rough. {test} shows by "
+            f"how much. Use {more}, or a lower level."
         )
     return None
 

@@ -40,6 +40,7 @@ class Rolling:
     _windows: tuple[Window, ...]  # oldest first; at least one has an answer
     _planned: int  # how many there would be without an interruption
     _names: tuple[str, ...]
+    _last_moves: dict[str, str]  # of the institutions that stopped trading
     _buffers: dict[str, float] | None
     _warnings: tuple[str, ...]  # those that concern no window in particular
     _table: Scenarios | None  # every row, when they came from memory and no file holds them

@@ -13,6 +13,8 @@ from srm_lightning.scenarios.table import Array, Scenarios
 LEAST_PRODUCT = 1e-100
 # The variance of an institution that stopped moving long ago stays above this share of its first, and never underflows.
 LEAST_VARIANCE = 1e-24
+# An institution whose P&L ends in this many zeros has stopped trading.
+STOPPED = 20
 
 
 def date_order(scenarios: Scenarios, needed_by: str) -> NDArray[np.intp]:
@@ -74,3 +76,10 @@ def at_latest_volatility(scenarios: Scenarios, decay: float) -> Scenarios:
     assert scenarios.dates is not None
     note = f"Rescaled each row to the volatility at {date_texts(scenarios.dates[order[-1:]])[0]}, with decay {decay:g}."
     return replace(scenarios, pnl=scenarios.pnl * ratios, ratios=ratios, notes=(*scenarios.notes, note))
+
+
+def last_moves(history: Scenarios) -> dict[str, str]:
+    """For each institution that stopped trading, the date on which it last moved. The rows are in date order."""
+    assert history.dates is not None
+    quiet_rows, dates = (history.pnl[::-1] != 0).argmax(0), date_texts(history.dates)
+    return {name: dates[-1 - rows] for name, rows in zip(history.names, quiet_rows, strict=True) if rows >= STOPPED}

@@ -110,6 +110,8 @@ def cheapest_totals(
         return AcceptableTotals(totals, totals)
     if problem.has_own_kinks and (problem.sharing.count > 1 or problem.sharing.deterministic):
         return totals_by_cuts(problem, response, start, gap)
+    if problem.level and problem.sharing.count == 1 and not problem.utility.kinked:
+        return _by_root(problem, response, start)
     if _is_kinked(problem):
         return _by_continuation(problem, response, start, gap, width)
     totals = solve_totals(problem, response, start).totals
@@ -126,6 +128,18 @@ def _is_kinked(problem: Problem) -> bool:
     return problem.utility.kinked or problem.level > 0
 
 
+def _by_root(problem: Problem, response: Response, start: Tensor) -> AcceptableTotals:
+    """One total needs only a root, which the tail's edge doesn't hinder.
+
+    The edge is still smoothed for the density, as narrowly as can be, so that rows which tie but for rounding share it.
+    """
+    totals = find_root(problem, response, response.at(problem, start)).totals
+    tail_scale = (
+        problem.max_deficit if math.isfinite(problem.utility.supremum) else _tail_scale(problem, response, totals)
+    )
+    return AcceptableTotals(totals, totals, WIDTHS[-1], tail_scale=tail_scale)
+
+
 def _by_continuation(problem: Problem, response: Response, start: Tensor, gap: float, width: float) -> AcceptableTotals:
     """The kinks, of the utility and at the tail's edge, are smoothed over each of WIDTHS in turn.
 
@@ -133,8 +147,6 @@ def _by_continuation(problem: Problem, response: Response, start: Tensor, gap: f
     If Newton's method stalls and no one shares, cutting planes take over.
     """
     tail_scale, candidates = _tail_scale(problem, response, start), Candidates(problem, response)
-    if problem.sharing.count == 1 and not problem.utility.kinked:  # a root alone, which kinks don't hinder
-        width = WIDTHS[-1]
     for current_width in (each for each in WIDTHS if not width or each <= width):
         smooth = problem.smoothed(current_width, tail_scale)
         # These totals only start the next solve, so a precision somewhat finer than the width is enough.

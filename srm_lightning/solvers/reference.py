@@ -42,12 +42,10 @@ def solve_reference(problem: Problem, sample: Sample, tolerance: float = 1e-4, n
     in each of the M scenarios. Where levelling is optimal the inner problem has a formula. Only a kinked utility's
     precision depends on `tolerance`, a share of the scale.
 
-    `near` are the totals, (G,), of a similar problem. They are the start unless U has kinks, with which the optimum
-    need not be unique, and the answer would depend on them.
+    The search starts from `near`, the totals of a similar problem, (G,), if they are given.
     """
     gap, response = SMOOTHING_SHARE * tolerance * problem.scale, Projected(sample)
-    is_warm = near is not None and problem.utility.proven and not problem.utility.kinked
-    start = near if near is not None and is_warm else rough_totals(problem)
+    start = rough_totals(problem) if near is None else near
     if problem.levelling_is_optimal or problem.utility.prefers_level_positions:
         return narrowest_bracket(problem, response, cheapest_totals(problem, response, start, gap), gap)[1]
     if problem.has_own_kinks:
@@ -134,7 +132,8 @@ def bracket(problem: Problem, response: Projected, acceptable: AcceptableTotals)
     if acceptable.cut_points is not None and acceptable.cut_multipliers is not None:
         return certify_cuts(problem, sample, acceptable.totals, acceptable.cut_points, acceptable.cut_multipliers)
     smooth = acceptable.smoothed(problem)
-    anchor_cash = response.cash(problem, acceptable.anchor) if acceptable.width else cash
+    is_at_anchor = torch.equal(acceptable.anchor, acceptable.totals)
+    anchor_cash = cash if is_at_anchor else response.cash(problem, acceptable.anchor)
     # T[U] <= E[w U] for the factors w of any tail, so the plain problem under those weights is a relaxation.
     judged, rows, factors = judged_rows(smooth, sample, anchor_cash)
     prices = prices_at(smooth, judged, anchor_cash[rows])

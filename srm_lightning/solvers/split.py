@@ -72,6 +72,8 @@ def balanced_direction(problem: Problem, point: Point) -> Tensor:
     They are proportional to u r, where J r = 1 among the groups above their floor: every log g then falls at the same
     rate. If that can't be solved, or all the groups are on their floor, they are proportional to u.
     """
+    if problem.sharing.count == 1:
+        return torch.ones_like(point.totals)
     units, free = problem.group_units, point.totals > problem.sharing.lowest_totals
     if problem.has_own_kinks or not free.any():  # with kinks, a group on its floor may be the only one that helps
         return units / units.sum()

@@ -11,7 +11,7 @@ from matplotlib.axes import Axes
 from matplotlib.colors import PowerNorm
 from matplotlib.dates import AutoDateLocator, ConciseDateFormatter, date2num
 from matplotlib.figure import Figure
-from matplotlib.ticker import FuncFormatter, PercentFormatter
+from matplotlib.ticker import FuncFormatter, MaxNLocator, PercentFormatter
 
 from srm_lightning.results.report.figures import (
     BLUE,
@@ -104,7 +104,8 @@ def shares(series: Rolling) -> Figure:
     if (parts < -0.001).any(axis=None):
         axes.pcolormesh(edges, rows, -parts.where(parts < 0).T, cmap="Greens", norm=norm, rasterized=True)
     axes.hlines(rows, edges[0], edges[-1], color="white", linewidth=1)
-    bar = figure.colorbar(mesh, location="top", aspect=60, shrink=0.7, format=PercentFormatter(1, 0), pad=0.01)
+    bar = figure.colorbar(mesh, location="top", aspect=60, shrink=0.7, format=PercentFormatter(1), pad=0.01)
+    bar.locator = MaxNLocator(5, steps=[1, 2, 5, 10])
     bar.set_label("Part of the whole (hatched: no member)", color=INK, fontsize=9)
     name_rows(axes, list(parts.columns))
     axes.set(ylim=(rows[-1], rows[0]), xlim=(edges[0], edges[-1]))

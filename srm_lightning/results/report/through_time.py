@@ -61,14 +61,16 @@ def warnings(series: Rolling) -> list[str]:
 
 
 def membership(series: Rolling) -> list[tuple[str, str, str]]:
-    """Each change among the members: the date, the institution, and "joins" or "leaves"."""
+    """Each change among the members: the date, the institution, and "joins", "leaves" or "stops trading"."""
     windows = answered(series)
     is_member = series.allocations.notna().loc[[window.failure is None for window in series._windows]].to_numpy()
     rows, columns = (is_member[1:] != is_member[:-1]).nonzero()
-    return [
+    changes = [
         (windows[row + 1].date, series._names[column], "joins" if is_member[row + 1, column] else "leaves")
         for row, column in zip(rows, columns, strict=True)
     ]
+    stops = [(date, name, "stops trading") for name, date in series._last_moves.items()]
+    return sorted(changes + [stop for stop in stops if windows[0].date <= stop[0] <= windows[-1].date])
 
 
 def windows_in_words(series: Rolling) -> str:
