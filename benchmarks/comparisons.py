@@ -15,6 +15,7 @@ from pathlib import Path
 from typing import Any
 
 import numpy as np
+import pandas as pd
 
 from benchmarks.contenders import Report
 from benchmarks.tabulation import shown, table
@@ -143,6 +144,21 @@ def kinks(size: float, scratch: Path) -> str:
     return compare({f"{n:,} x 74": run("ours", scenarios=members(n, scratch), **settings) for n in rows})
 
 
+def rolling(size: float, scratch: Path) -> str:
+    """4,400 windows of 500 x 20."""
+    law, rows = StudentT(df=6, mean=0, std=np.geomspace(0.3, 3, 20).tolist(), correlation=0.5), 499 + round(4400 * size)
+    pnl = pd.DataFrame(
+        law.draw(rows, np.random.default_rng(0)), pd.bdate_range("2001-01-01", periods=rows), [*law.names]
+    )
+    pnl.to_parquet(path := scratch / "history.parquet")
+    groups, tables = {str(g): list(law.names[g::5]) for g in range(5)}, []
+    for name, rule in (("one pool", {}), ("five groups with a floor", {"groups": groups, "floor": 0})):
+        shared = {"scenarios": str(path), "window": 500, "level": 0.975, **rule}
+        series, loop = run("windows", **shared), run("windows", loop_every=10, **shared)
+        tables.append(compare({f"`rolling`, {name}": series, "A loop over `solve`": loop | {"process": None}}, series))
+    return "\n\n".join(tables)
+
+
 def scaling(size: float, scratch: Path) -> str:
     reports = {}
     for rows, count in ((100_000, 100), (1_000_000, 10), (1_000_000, 100)):
@@ -172,7 +188,7 @@ def start(size: float, scratch: Path) -> str:
 
 
 PARTS: dict[str, Callable[[float, Path], str]] = {
-    part.__name__: part for part in (conic, paper, deterministic, tail, fund, kinks, scaling, start)
+    part.__name__: part for part in (conic, paper, deterministic, tail, fund, kinks, rolling, scaling, start)
 }
 
 

@@ -31,6 +31,23 @@ def ours(scenarios: Any, **settings: Any) -> Report:
     }
 
 
+def windows(scenarios: str, loop_every: int = 0, **settings: Any) -> Report:
+    """All windows of a Parquet history by `rolling`; or by a loop over `solve`, whose time is taken from a sample."""
+    import pandas as pd
+
+    import srm_lightning as srm
+
+    pnl, window = pd.read_parquet(scenarios), settings.pop("window")
+    solve, started = srm.solve, time.perf_counter()  # the first use imports torch
+    if loop_every:
+        ends = range(len(pnl), window - 1, -loop_every)
+        rhos = [solve(pnl.iloc[end - window : end], method="reference", **settings).rho for end in ends]
+        return {"seconds": (time.perf_counter() - started) * (len(pnl) - window + 1) / len(ends), "rho": rhos[0]}
+    series = srm.rolling(pnl, window=window, **settings)
+    failure = None if series.converged else "not converged"
+    return {"seconds": time.perf_counter() - started, "rho": series.table["rho"].iloc[-1], "failure": failure}
+
+
 def clarabel(scenarios: str, utility: dict[str, Any], threshold: float) -> Report:
     """The coupled problem as one conic programme in the positions. The density is the multiplier of their sum."""
     import cvxpy as cp

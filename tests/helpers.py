@@ -97,3 +97,7 @@ def wandb_records(path):
         if kind in (1, 4):
             yield Record.FromString(pending)
             pending = b""
+
+
+def history(rows=60, columns=4, seed=0):
+    return table(rows, columns, seed).set_axis(pd.bdate_range("2021-01-04", periods=rows, name="Date"))

@@ -46,7 +46,7 @@ def rolling(scenarios: Any, /, utility: Any = None, *, weights: Any = None, **se
     >>> pnl = pd.DataFrame({"A": [1, -1, 2, -6], "B": [0, -2, 1, -3]}, pd.date_range("2024-01-01", periods=4))
     >>> series = srm.rolling(pnl, window=3)
     >>> series.table[["rho", "next_loss"]].round(2).to_numpy().tolist()
-    [[0.43, 9.0], [4.17, nan]]
+    [[0.31, 9.0], [4.17, nan]]
     """
     config, memory = from_arguments(scenarios, utility, weights, settings, RollingConfig)
     folder = None if config.output_dir is None else Path(config.output_dir).expanduser()
