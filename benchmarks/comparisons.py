@@ -4,7 +4,6 @@ import argparse
 import json
 import os
 import platform
-import statistics
 import subprocess
 import sys
 import tempfile
@@ -18,6 +17,7 @@ import numpy as np
 import pandas as pd
 
 from benchmarks.contenders import Report
+from benchmarks.processes import memory, waiting
 from benchmarks.tabulation import shown, table
 from srm_lightning.config import yaml_files
 from srm_lightning.scenarios.laws import Beta, StudentT
@@ -172,23 +172,8 @@ def scaling(size: float, scratch: Path) -> str:
     return compare(reports)
 
 
-def start(size: float, scratch: Path) -> str:
-    def seconds(arguments: str) -> float:
-        started = time.perf_counter()
-        subprocess.run(
-            [sys.executable, str(ROOT / "scripts/train.py"), *arguments.split()], capture_output=True, check=False
-        )
-        return time.perf_counter() - started
-
-    cases = ("--help", "--treshold 0")
-    return table(
-        ["Arguments", "Process, s"],
-        ([f"`{case}`", f"{statistics.median(seconds(case) for _ in range(5)):.2f}"] for case in cases),
-    )
-
-
 PARTS: dict[str, Callable[[float, Path], str]] = {
-    part.__name__: part for part in (conic, paper, deterministic, tail, fund, kinks, rolling, scaling, start)
+    part.__name__: part for part in (conic, paper, deterministic, tail, fund, kinks, rolling, scaling, waiting, memory)
 }
 
 

@@ -2,6 +2,7 @@
 
 import contextlib
 import sys
+from collections.abc import Callable
 from pathlib import Path
 from typing import Any
 
@@ -53,7 +54,7 @@ def rolling(scenarios: Any, /, utility: Any = None, *, weights: Any = None, **se
     with Signals() as signals, torch.inference_mode(False), torch.enable_grad():
         run = RollingRun(config, folder, memory)
         try:
-            return run.execute(signals, show_progress=bool(getattr(config.trainer, "enable_progress_bar", True)))
+            return run.execute(signals, config.shows_progress)
         finally:
             for message in run.close():
                 print(message, file=sys.stderr)
@@ -75,10 +76,14 @@ class RollingRun:
         changed |= {} if memory.utility is None else {"utility": as_utility(memory.utility).describe()}
         self.config = with_columns(validate(dict(filled) | changed, RollingConfig), given, memory)
         self._series: Rolling | None = None
+        self._drawn: dict[str, Any] = {}
         self._exit_code = 1
 
-    def execute(self, signals: Signals, show_progress: bool) -> Rolling:
-        """Solve, and write the folder. So does an interruption, with the windows so far. Call `close` afterwards."""
+    def execute(self, signals: Signals, show_progress: bool, announce: Callable[[Rolling], object] = id) -> Rolling:
+        """Solve, `announce` the answer, and write the folder. Call `close` afterwards.
+
+        An interruption writes it too, with the windows so far.
+        """
         if self.folder is not None:
             claim_for(self.folder, FILES)
         self.tracker.start(self.config, self.folder, None)
@@ -97,16 +102,16 @@ class RollingRun:
             raise
         if all(window.failure for window in finished) and (first := finished[0].failure) is not None:
             raise first
-        series, self._exit_code = self._keep(finished), 0
+        series, self._exit_code = self._keep(finished, announce), 0
         return series
 
     def close(self) -> list[str]:
         """End the W&B run, which may wait for a server, and return what the user should be told of it."""
         with contextlib.suppress(Interrupted):  # a second Ctrl-C only ends the wait
-            self.tracker.finish(self._series, self._exit_code)
+            self.tracker.finish(self._series, self._exit_code, self._drawn)
         return self.tracker.messages
 
-    def _keep(self, finished: list[Window]) -> Rolling:
+    def _keep(self, finished: list[Window], announce: Callable[[Rolling], object] = id) -> Rolling:
         history, warnings = self.split.evaluation, list(self.split.evaluation.warnings)
         if self._ignored:
             warnings.append(
@@ -126,6 +131,8 @@ class RollingRun:
             _warnings=tuple(warnings),
             _table=self.split.table,
         )
+        announce(self._series)
         if self.folder is not None:
-            self._series.save(self.folder)
+            self._drawn = self._series.figures()
+            self._series._write(self.folder, self._drawn)
         return self._series

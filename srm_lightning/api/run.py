@@ -22,9 +22,12 @@ from srm_lightning.training.signals import Signals
 
 
 class Run(Observer):
-    """Building it reads the scenarios and checks the problem. Only the leading rank writes or prints."""
+    """Building it reads the scenarios and checks the problem. Only the leading rank writes or prints.
 
-    def __init__(self, config: Config, folder: Path | None, memory: InMemory) -> None:
+    With `leader_answers` the other ranks keep only their own rows, and call `assist` in place of `execute`.
+    """
+
+    def __init__(self, config: Config, folder: Path | None, memory: InMemory, leader_answers: bool = False) -> None:
         super().__init__()
         self.folder = folder
         config, solver = (config, Reference) if config.method == "reference" else _training(config)
@@ -35,13 +38,22 @@ class Run(Observer):
         self.config = with_columns(self._filled, config, memory)
         self.solver = solver(self._filled, self.problem, self.split)
         self.is_leader: bool = self.solver.is_leader
+        if leader_answers and not isinstance(self.solver, Reference):
+            self.split = self.solver.leave_answer_to_leader()
         self._spent = time.perf_counter() - started
         self._bar = ProgressBar(visible=False)
         self._result: Result | None = None
+        self._drawn: dict[str, Any] = {}
         self._exit_code = 1
 
-    def execute(self, signals: Signals, resume: bool = False, show_progress: bool = False) -> Result:
-        """Solve, and write the folder. Call `close` afterwards, however this ends."""
+    def execute(
+        self,
+        signals: Signals,
+        resume: bool = False,
+        show_progress: bool = False,
+        announce: Callable[[Result], object] = id,
+    ) -> Result:
+        """Solve, `announce` the answer, and write the folder. Call `close` afterwards, however this ends."""
         folder = self.folder if self.is_leader else None
         run_id = None if folder is None else self._open(folder, resume)
         try:
@@ -59,15 +71,23 @@ class Run(Observer):
         result = assemble(self.config, self.problem, self.split, *found)
         result.notes.extend(self.solver.notes)
         signals.defer()
+        announce(result)
         if folder is not None:
-            write_result(result, folder)
+            self._drawn = result.figures()
+            write_result(result, folder, self._drawn)
         self._result, self._exit_code = result, 0
         return result
+
+    def assist(self, signals: Signals, resume: bool) -> None:
+        """Do the part of a rank that doesn't lead. Method reference has none."""
+        if not isinstance(self.solver, Reference):
+            self.solver.solve(self.folder, resume, signals, self)
+        signals.defer()
 
     def close(self) -> list[str]:
         """End the W&B run, which may wait for a server, and return what the user should be told of it."""
         with contextlib.suppress(Interrupted):  # a second Ctrl-C only ends the wait
-            self.tracker.finish(self._result, self._exit_code)
+            self.tracker.finish(self._result, self._exit_code, self._drawn)
         return self.tracker.messages
 
     def _open(self, folder: Path, resume: bool) -> str:

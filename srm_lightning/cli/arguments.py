@@ -1,10 +1,13 @@
 """The command line. Nothing heavy is imported until the arguments and the config are known to be good."""
 
 import argparse
+import atexit
+import gc
 import io
 import os
 import sys
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
+from contextlib import contextmanager
 from pathlib import Path
 
 from srm_lightning.errors import InputError, Interrupted, NumericalError, printable
@@ -81,6 +84,20 @@ def _parser() -> argparse.ArgumentParser:
     return parser
 
 
+@contextmanager
+def _collecting_garbage_seldom() -> Iterator[None]:
+    """Importing torch and Lightning makes a million objects that live to the end. Searching them for garbage again and
+    again, and once more on the way out, would take a fifth of a short run.
+    """
+    usual = gc.get_threshold()
+    gc.set_threshold(200_000, *usual[1:])
+    atexit.register(gc.freeze)
+    try:
+        yield
+    finally:
+        gc.set_threshold(*usual)
+
+
 def main(arguments: Sequence[str] | None = None) -> int:
     options, rest = _parser().parse_known_args(arguments)
     if isinstance(sys.stdout, io.TextIOWrapper):  # a name that the terminal can't show must not end the run
@@ -88,7 +105,7 @@ def main(arguments: Sequence[str] | None = None) -> int:
     # A rank that left on a signal while the others still start up would take them down without a checkpoint.
     launched = "LOCAL_RANK" in os.environ or "SLURM_PROCID" in os.environ
     try:
-        with Signals(deferred=launched) as signals:
+        with _collecting_garbage_seldom(), Signals(deferred=launched) as signals:
             from srm_lightning.config.flags import parse_overrides
 
             overrides = parse_overrides(rest)

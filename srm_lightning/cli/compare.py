@@ -4,9 +4,9 @@ import sys
 from pathlib import Path
 from typing import Any
 
-from srm_lightning.cli.train import NOT_CONVERGED, check_sources, print_by_reference, run_name
+from srm_lightning.cli.train import NOT_CONVERGED, check_sources, print_by_reference, report_line, run_name, show
 from srm_lightning.config.overrides import load_config
-from srm_lightning.errors import Interrupted, printable
+from srm_lightning.errors import Interrupted
 from srm_lightning.training.signals import Signals
 
 
@@ -21,11 +21,10 @@ def compare(paths: list[Path], overrides: dict[str, Any], print_only: bool, sign
 
     given = None if config.output_dir is None else Path(config.output_dir).expanduser()
     folder = given or new_folder(f"{run_name(config, paths)}-compare")
-    show_progress = bool(getattr(config.trainer, "enable_progress_bar", True))
     try:
-        comparison = run_comparison(config, folder, InMemory(), signals, show_progress)
+        comparison = run_comparison(config, folder, InMemory(), signals, config.shows_progress)
     except Interrupted as interruption:
         print("Interrupted. A comparison keeps no checkpoint, so run it again.", file=sys.stderr)
         return 128 + interruption.signal_number
-    print(comparison.summary(), "", printable(f"Report: {folder / 'report.html'}"), sep="\n", flush=True)
+    show(comparison.summary(), report_line(folder))
     return 0 if comparison.converged else NOT_CONVERGED

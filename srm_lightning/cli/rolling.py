@@ -4,7 +4,7 @@ import sys
 from pathlib import Path
 from typing import Any
 
-from srm_lightning.cli.train import NOT_CONVERGED, check_sources, print_by_reference, run_name
+from srm_lightning.cli.train import NOT_CONVERGED, check_sources, print_by_reference, report_line, run_name, show
 from srm_lightning.config.overrides import load_config
 from srm_lightning.config.rolling_settings import RollingConfig
 from srm_lightning.errors import Interrupted, printable
@@ -24,8 +24,8 @@ def rolling(paths: list[Path], overrides: dict[str, Any], print_only: bool, sign
     folder = given or new_folder(f"{run_name(config, paths)}-rolling")
     run = RollingRun(config, folder, InMemory())
     try:
-        series = run.execute(signals, bool(getattr(config.trainer, "enable_progress_bar", True)))
-        print(series.summary(), "", printable(f"Report: {folder / 'report.html'}"), sep="\n", flush=True)
+        series = run.execute(signals, config.shows_progress, lambda answer: show(answer.summary()))
+        show(report_line(folder))
         return 0 if series.converged else NOT_CONVERGED
     except Interrupted as interruption:
         kept = interruption.finished
@@ -34,4 +34,4 @@ def rolling(paths: list[Path], overrides: dict[str, Any], print_only: bool, sign
         return 128 + interruption.signal_number
     finally:  # after the answer is printed, since W&B may keep it waiting
         for message in run.close():
-            print(message, flush=True)
+            show(message)

@@ -31,7 +31,9 @@ def train(paths: list[Path], resume: Path | None, overrides: dict[str, Any], pri
     if resume is not None and (resume / "result.json").exists():
         from srm_lightning.api.load import load
 
-        return _report(load(resume), resume, "This run had already finished.")
+        finished = load(resume)
+        show(finished.summary(), report_line(resume), "This run had already finished.")
+        return _exit_code(finished)
     check_sources(config)
     from srm_lightning.api.inputs import InMemory
     from srm_lightning.api.run import Run
@@ -39,11 +41,14 @@ def train(paths: list[Path], resume: Path | None, overrides: dict[str, Any], pri
 
     given = None if config.output_dir is None else Path(config.output_dir).expanduser()
     folder = resume or given or new_folder(run_name(config, paths))
-    run = Run(config, folder, InMemory())
+    run = Run(config, folder, InMemory(), leader_answers=True)
     try:
-        show_progress = bool(getattr(config.trainer, "enable_progress_bar", True))
-        result = run.execute(signals, resume is not None, show_progress)
-        return _report(result, folder) if run.is_leader else 0
+        if not run.is_leader:
+            run.assist(signals, resume is not None)
+            return 0
+        result = run.execute(signals, resume is not None, config.shows_progress, lambda answer: show(answer.summary()))
+        show(report_line(folder))
+        return _exit_code(result)
     except (Interrupted, NumericalError, UnboundedError) as error:
         # All ranks end this way together. The leader gives the verdict; a launcher that saw another rank
         # fail would kill it first.
@@ -55,7 +60,7 @@ def train(paths: list[Path], resume: Path | None, overrides: dict[str, Any], pri
         return 128 + error.signal_number
     finally:  # after the answer is printed, since W&B may keep it waiting
         for message in run.close():
-            print(message, flush=True)
+            show(message)
 
 
 def print_by_reference(config: Config) -> int:
@@ -80,6 +85,17 @@ def run_name(config: Config, paths: list[Path]) -> str:
     return re.sub(r"[^\w.-]+", "_", Path(source).stem)[:60]
 
 
-def _report(result: "Result", folder: Path, *messages: str) -> int:
-    print(result.summary(), "", printable(f"Report: {folder / 'report.html'}"), *messages, sep="\n", flush=True)
+def report_line(folder: Path) -> str:
+    return "\n" + printable(f"Report: {folder / 'report.html'}")
+
+
+def show(*lines: str) -> None:
+    """Print at once. A reader that has gone, as `head` does, must not cost the files that are still to be written."""
+    try:
+        print(*lines, sep="\n", flush=True)
+    except BrokenPipeError:
+        os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
+
+
+def _exit_code(result: "Result") -> int:
     return NOT_CONVERGED if result.converged is False else 0

@@ -231,6 +231,10 @@ class Config(Section):
     def method_name(self) -> str:
         return self.method if isinstance(self.method, str) else self.method.name
 
+    @property
+    def shows_progress(self) -> bool:
+        return bool(getattr(self.trainer, "enable_progress_bar", True))
+
     def at(self, key: str) -> Any:
         """The setting with this dotted key, or None if its section's kind has none."""
         section, _, name = key.rpartition(".")

@@ -12,6 +12,8 @@ from srm_lightning.scenarios.table import Scenarios
 
 # Work on blocks of about this many cells: they stay in the cache, and temporaries stay small.
 BLOCK_CELLS = 2**17
+# Ranks send each other blocks of about this many.
+GATHER_CELLS = 2**21
 
 
 def ranks() -> tuple[int, int]:
@@ -21,9 +23,20 @@ def ranks() -> tuple[int, int]:
     return 0, 1
 
 
+def own_rows(count: int, rank: int, world: int) -> slice:
+    """A rank's consecutive share of `count` rows. No row is padded or repeated."""
+    if count < world:
+        raise InputError(f"{count} rows can't be divided among {world} devices. Use fewer devices.")
+    size, larger = divmod(count, world)
+    return slice(rank * size + min(rank, larger), (rank + 1) * size + min(rank + 1, larger))
+
+
+def _meeting_device(values: Tensor) -> torch.device | str:
+    return "cuda" if dist.get_backend() == "nccl" and not values.is_cuda else values.device
+
+
 def _all_reduce(values: Tensor, operation: Any) -> Tensor:
-    device = "cuda" if dist.get_backend() == "nccl" and not values.is_cuda else values.device
-    reduced = values.detach().to(device, copy=True).contiguous()
+    reduced = values.detach().to(_meeting_device(values), copy=True).contiguous()
     dist.all_reduce(reduced, operation)
     return reduced.to(values.device)
 
@@ -78,30 +91,44 @@ class Sample:
         return Sample(self.pnl.to(dtype=dtype).to(device), self.weights.to(dtype=dtype).to(device), self.sharded)
 
     def shard(self) -> "Sample":
-        """This rank's consecutive share of a whole sample. No row is padded or repeated."""
+        """This rank's consecutive share of a whole sample."""
         rank, world = ranks()
-        if world == 1:
-            return self
-        if len(self) < world:
-            raise InputError(f"{len(self)} rows can't be divided among {world} devices. Use fewer devices.")
-        return Sample(self.pnl.tensor_split(world)[rank], self.weights.tensor_split(world)[rank], True)
+        rows = own_rows(len(self), rank, world)
+        return self if world == 1 else Sample(self.pnl[rows], self.weights[rows], True)
 
-    def gather(self, values: Tensor) -> Tensor:
-        """Every rank's rows of `values`, in the table's order, on the CPU."""
+    def gather(self, values: Tensor, to_all: bool = True) -> Tensor | None:
+        """Every rank's rows of `values`, (M, K), in the table's order, on the CPU. They travel a block at a time.
+
+        Unless they go `to_all`, the ranks other than the first keep none, and get None.
+        """
         if not self.sharded:
             return values.cpu()
-        parts: list[Any] = [None] * ranks()[1]
-        dist.all_gather_object(parts, values.cpu().contiguous())
-        return torch.cat(parts)
+        rank, counts = ranks()[0], self._counts(len(values), values.device)
+        whole = torch.empty(sum(counts), values.shape[1], dtype=values.dtype) if to_all or not rank else None
+        size, device = max(GATHER_CELLS // values.shape[1], 1), _meeting_device(values)
+        for sender, count in enumerate(counts):
+            for start in range(0, count, size):
+                block = values.new_empty(min(size, count - start), values.shape[1], device=device)
+                if sender == rank:
+                    block.copy_(values[start : start + size])
+                dist.broadcast(block, sender)
+                if whole is not None:
+                    whole[sum(counts[:sender]) + start :][: len(block)] = block.cpu()
+        return whole
+
+    @staticmethod
+    def _counts(own: int, device: torch.device) -> list[int]:
+        """Each rank's number of rows."""
+        rank, world = ranks()
+        counts = torch.zeros(world, dtype=torch.int64, device=device)
+        counts[rank] = own
+        return _all_reduce(counts, dist.ReduceOp.SUM).tolist()
 
     def from_all_ranks(self, values: Tensor) -> Tensor:
         """Every rank's rows of `values`, on this rank's device. It is for a few numbers a row."""
         if not self.sharded:
             return values
-        rank, world = ranks()
-        counts = torch.zeros(world, dtype=torch.int64, device=values.device)
-        counts[rank] = len(values)
-        sizes = _all_reduce(counts, dist.ReduceOp.SUM).tolist()
+        rank, sizes = ranks()[0], self._counts(len(values), values.device)
         parts = [
             values if each == rank else values.new_zeros(size, *values.shape[1:]) for each, size in enumerate(sizes)
         ]

@@ -151,6 +151,7 @@ def _comparison(
     problem: Problem, sample: Sample, found: Solution, benchmark: Benchmark, allocations: Tensor
 ) -> dict[str, Any]:
     truth = benchmark.solution
+    assert found.cash is not None
 
     def ord_(estimate: Any, exact: Any, weights: Tensor | None = None) -> float:
         return float(ord_ratio(ord_norms(estimate, exact.cpu(), weights)))
@@ -162,6 +163,6 @@ def _comparison(
         "allocations": dict(zip(problem.names, benchmark.allocations.tolist(), strict=True)),
         "rho_error": abs(found.rho - truth.rho),
         "density_ord": ord_(found.density, truth.density, sample.weights),
-        "cash_ord": ord_(found.cash, truth.cash, sample.weights),
+        "cash_ord": benchmark.cash_ord(found.cash, sample),
         "allocation_ord": ord_(allocations, benchmark.allocations),
     }

@@ -116,7 +116,7 @@ class Result:
         path = Path(folder).expanduser()
         claim(path)
         write_config(path, self.config, self._table)
-        write_result(self, path)
+        write_result(self, path, self.figures())
         return path
 
     def _frame(self, values: Array, columns: "pd.Index[Any]") -> pd.DataFrame:

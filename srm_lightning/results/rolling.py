@@ -91,22 +91,25 @@ class Rolling:
         return summary(self)
 
     def figures(self) -> "dict[str, Figure]":
-        """The page's figures: capital, backtest and shares."""
+        """The page's figures: capital, backtest, allocations and shares."""
         from srm_lightning.results.report.rolling_figures import figures  # matplotlib is slow to import
 
         return figures(self)
 
     def save(self, folder: str | PathLike[str]) -> Path:
         """Write the table, the backtest, the page and the config. A folder that holds any results is refused."""
+        return self._write(Path(folder).expanduser(), self.figures())
+
+    def _write(self, path: Path, drawn: "dict[str, Figure]") -> Path:
         from srm_lightning.results.report.page import render_rolling  # matplotlib is slow to import
 
-        path, table = Path(folder).expanduser(), self.table
+        table = self.table
         claim_for(path, FILES)
         write_config(path, self.config, self._table)
         cells = table.astype(object).where(table.notna(), None).to_numpy()
         rows = ([window.date, *row] for window, row in zip(self._windows, cells, strict=True))
         write_csv(path / "rolling.csv", ["date", *table.columns], rows)
-        write_text(path / "report.html", render_rolling(self, yaml_files.dump(self.config)))
+        write_text(path / "report.html", render_rolling(self, yaml_files.dump(self.config), drawn))
         write_json(path / "rolling.json", self._content())  # last, so that a folder which has it is whole
         return path
 

@@ -20,6 +20,8 @@ from srm_lightning.results.report.tables import allocation_table
 from srm_lightning.results.yardsticks import yardsticks
 
 if TYPE_CHECKING:
+    from matplotlib.figure import Figure
+
     from srm_lightning.results.result import Result
 
 # Raise this when a file's meaning changes, and teach `read_result` the older versions.
@@ -49,14 +51,14 @@ def summary_fields(result: Result) -> dict[str, Any]:
     return content
 
 
-def write_result(result: Result, folder: Path) -> None:
-    """`result.json` comes last: a folder that has it is whole."""
+def write_result(result: Result, folder: Path, drawn: dict[str, Figure]) -> None:
+    """`drawn` are its figures. `result.json` comes last: a folder that has it is whole."""
     from srm_lightning.results.report.page import render  # matplotlib is slow to import
 
     table = allocation_table(result).reset_index()
     cells = table.astype(object).where(table.notna(), None).to_numpy()
     write_csv(folder / "allocations.csv", list(table.columns), cells)
-    write_text(folder / "report.html", render(result, yaml_files.dump(result.config)))
+    write_text(folder / "report.html", render(result, yaml_files.dump(result.config), drawn))
     write_scenario_table(result, folder / "scenarios.parquet")
     write_history(result.history, folder)
     if result._policy is not None:

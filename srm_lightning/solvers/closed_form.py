@@ -1,20 +1,21 @@
 """The problems that have a formula: the exponential utility, and the paired one of the paper's Theorem 3.6."""
 
 import math
-from dataclasses import replace
 from functools import singledispatch
+
+from torch import Tensor
 
 from srm_lightning.problem.exponential import Exponential, PairedExponential
 from srm_lightning.problem.problem import Problem
 from srm_lightning.problem.sample import Sample
 from srm_lightning.problem.tail import find_tail
 from srm_lightning.problem.utility import Utility
-from srm_lightning.solvers.solution import Solution
+from srm_lightning.solvers.solution import Formula
 from srm_lightning.solvers.theorem_3_6 import theorem_3_6
 from srm_lightning.solvers.tilt import exponential_tilt
 
 
-def closed_form(problem: Problem, sample: Sample) -> Solution | None:
+def closed_form(problem: Problem, sample: Sample) -> Formula | None:
     """The optimum on `sample` by formula, or None if there is no formula, as with any floor.
 
     In one pool the deficit falls as the system's P&L S rises. So the tail is the worst 1 - level of S, whatever the
@@ -25,20 +26,18 @@ def closed_form(problem: Problem, sample: Sample) -> Solution | None:
     if not problem.level:
         return _formula(problem.utility, problem, sample)
     tail = find_tail(sample, -sample.pnl.sum(1), problem.level)
-    solution = _formula(problem.utility, problem, tail.weighted(sample))
-    if solution is None or solution.density is None:
-        return None
-    return replace(solution, density=solution.density * tail.factors[:, None])
+    found = _formula(problem.utility, problem, tail.weighted(sample))
+    return None if found is None else found._replace(density=found.density * tail.factors[:, None])
 
 
 @singledispatch
-def _formula(utility: Utility, problem: Problem, sample: Sample) -> Solution | None:
+def _formula(utility: Utility, problem: Problem, sample: Sample) -> Formula | None:
     """Dispatches on the utility's class. Register a new closed form here."""
     return None
 
 
 @_formula.register
-def _exponential(utility: Exponential, problem: Problem, sample: Sample) -> Solution:
+def _exponential(utility: Exponential, problem: Problem, sample: Sample) -> Formula:
     """The optimum for U(z) = sum_n (1 - exp(-alpha_n z_n)) / alpha_n, with any groups.
 
     Let b_g, (G,), and S_g, (M, G), be the sums of 1 / alpha_n and of X_n over group g. Then sup U = sum_g b_g, and
@@ -51,10 +50,15 @@ def _exponential(utility: Exponential, problem: Problem, sample: Sample) -> Solu
     b, S = sharing.sum(1 / utility.alpha), sharing.sum(sample.pnl)
     density, log_expectation = exponential_tilt(sample, -S / b)
     totals = b * (log_expectation - math.log1p(-problem.threshold / utility.supremum))
-    cash = (sharing.to_members((S + totals) / b) / utility.alpha).sub_(sample.pnl)
-    return Solution(float(totals.sum()), cash, density)
+    alpha, membership = utility.alpha, sharing.membership
+
+    def cash(pnl: Tensor) -> Tensor:
+        P, c, b_g, alpha_n = (each.to(pnl.device) for each in (membership, totals, b, alpha))
+        return ((pnl @ P + c) / b_g) @ P.T / alpha_n - pnl
+
+    return Formula(float(totals.sum()), cash, density)
 
 
 @_formula.register
-def _paired(utility: PairedExponential, problem: Problem, sample: Sample) -> Solution | None:
+def _paired(utility: PairedExponential, problem: Problem, sample: Sample) -> Formula | None:
     return None if problem.sharing.count > 1 else theorem_3_6(utility, problem, sample)

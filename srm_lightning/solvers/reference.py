@@ -120,10 +120,11 @@ def bracket(problem: Problem, response: Projected, acceptable: AcceptableTotals)
 
     That cash, (M, N), is feasible, so the sum of the totals is the upper bound. Its marginal prices imply a density,
     (M, G), and a multiplier, which `certify` turns into the lower bound. With kinks, the prices are those of the
-    smoothed problem at its own optimum.
+    smoothed problem at its own optimum. The cash may overwrite the response's proposals.
     """
     sample, upper = response.sample, acceptable.upper
-    cash = response.cash(problem, acceptable.totals)
+    is_at_anchor = torch.equal(acceptable.anchor, acceptable.totals)
+    cash = response.cash(problem, acceptable.totals, overwrite=is_at_anchor)
     if not acceptable.binding:  # nothing is cheaper than the floor, and no scenario is stressed
         density = cash.new_ones(len(cash), problem.sharing.count)
         return Solution(upper, cash, density, lower=upper, upper=upper, stationarity=0.0)
@@ -132,7 +133,6 @@ def bracket(problem: Problem, response: Projected, acceptable: AcceptableTotals)
     if acceptable.cut_points is not None and acceptable.cut_multipliers is not None:
         return certify_cuts(problem, sample, acceptable.totals, acceptable.cut_points, acceptable.cut_multipliers)
     smooth = acceptable.smoothed(problem)
-    is_at_anchor = torch.equal(acceptable.anchor, acceptable.totals)
     anchor_cash = cash if is_at_anchor else response.cash(problem, acceptable.anchor)
     # T[U] <= E[w U] for the factors w of any tail, so the plain problem under those weights is a relaxation.
     judged, rows, factors = judged_rows(smooth, sample, anchor_cash)

@@ -117,11 +117,15 @@ class Projected(Response):
         proposals = -pnl if self.proposals is None else self.proposals[rows]
         return problem.sharing.project(proposals, totals, problem.units)
 
-    def cash(self, problem: Problem, totals: Tensor) -> Tensor:
-        """Y(c), (M, N)."""
+    def cash(self, problem: Problem, totals: Tensor, overwrite: bool = False) -> Tensor:
+        """Y(c), (M, N). With `overwrite` it takes the place of any proposals, and saves a table's worth of memory."""
         if problem.sharing.deterministic:  # an expanded view of one row, which needs no blocks
             return self._project(problem, totals, slice(None))[0]
-        return self.sample.map(lambda rows, _: self._project(problem, totals, rows)[0])
+        if not overwrite or self.proposals is None:
+            return self.sample.map(lambda rows, _: self._project(problem, totals, rows)[0])
+        for rows, _ in self.sample.blocks():
+            self.proposals[rows] = self._project(problem, totals, rows)[0]
+        return self.proposals
 
     def _block(self, problem: Problem, totals: Tensor, rows: slice, block: Sample) -> Sequence[Tensor]:
         sharing = problem.sharing

@@ -1,7 +1,9 @@
 """What every method produces on this rank's share of the evaluation sample."""
 
 import math
+from collections.abc import Callable
 from dataclasses import dataclass, replace
+from typing import NamedTuple
 
 from torch import Tensor
 
@@ -11,6 +13,14 @@ from srm_lightning.problem.sample import Sample
 
 # Rounding may put the lower bound above the upper one by this share of it.
 BOUND_ROUNDING = 1e-13
+
+
+class Formula(NamedTuple):
+    """A closed form. Its `cash` is a function of any rows of P&L, (M, N), so that it takes no memory."""
+
+    rho: float
+    cash: Callable[[Tensor], Tensor]
+    density: Tensor
 
 
 @dataclass(frozen=True, eq=False)

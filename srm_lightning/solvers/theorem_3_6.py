@@ -2,15 +2,17 @@
 
 import math
 
+from torch import Tensor
+
 from srm_lightning.problem.exponential import PairedExponential
 from srm_lightning.problem.problem import Problem
 from srm_lightning.problem.sample import Sample
-from srm_lightning.solvers.solution import Solution
+from srm_lightning.solvers.solution import Formula
 from srm_lightning.solvers.tilt import exponential_tilt
 
 
-def theorem_3_6(utility: PairedExponential, problem: Problem, sample: Sample) -> Solution:
-    """rho, the cash Y, (M, N), and the density dQ/dP, (M, 1), with every expectation taken over `sample`.
+def theorem_3_6(utility: PairedExponential, problem: Problem, sample: Sample) -> Formula:
+    """rho, the cash Y as a function of X, and the density dQ/dP, (M, 1), with every expectation taken over `sample`.
 
     For U(z) = N^2 / 2 - (sum_n exp(-alpha_n z_n))^2 / 2 and a threshold B < N^2 / 2:
 
@@ -30,5 +32,8 @@ def theorem_3_6(utility: PairedExponential, problem: Problem, sample: Sample) ->
     S = problem.sharing.sum(X)
     dQ_dP, log_expectation = exponential_tilt(sample, -2 * S / beta)
     d_X = beta / 2 * (2 * math.log(beta) - math.log(N**2 - 2 * B) + float(log_expectation))
-    Y = ((S + d_X) / (beta * alpha)).sub_(Gamma_n).sub_(X)
-    return Solution(rho=d_X - Gamma, cash=Y, density=dQ_dP)
+
+    def Y(X: Tensor) -> Tensor:
+        return (X.sum(1, keepdim=True) + d_X) / (beta * alpha.to(X.device)) - Gamma_n.to(X.device) - X
+
+    return Formula(rho=d_X - Gamma, cash=Y, density=dQ_dP)

@@ -35,7 +35,7 @@ class Bookkeeping(Callback):
 
     def _take_data(self, trainer: Trainer) -> None:
         module, problem, data = self.module, self.module.evaluator.problem, getattr(trainer, "datamodule", None)
-        if not isinstance(data, ScenarioDataModule) or not problem.is_sized_to(data.evaluation):
+        if not isinstance(data, ScenarioDataModule) or not data.fits(problem):
             raise InputError("Pass the Trainer the ScenarioDataModule on whose `evaluation` the Problem was built.")
         if (module.settings.batch_size or math.inf) < trainer.world_size:
             raise InputError(f"{module.stage}.batch_size is shared by all devices, so it needs a row for each.")

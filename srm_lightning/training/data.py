@@ -4,10 +4,12 @@ from collections.abc import Callable, Iterable, Iterator
 from typing import Any, NamedTuple
 
 import numpy as np
+import torch
 from pytorch_lightning import LightningDataModule
 
 from srm_lightning.config.validation import validate
-from srm_lightning.problem.sample import Sample
+from srm_lightning.problem.problem import Problem
+from srm_lightning.problem.sample import Sample, own_rows
 from srm_lightning.scenarios.sampling import draw
 from srm_lightning.scenarios.sources import Split, as_settings, load_split
 from srm_lightning.training.batches import BatchSampler
@@ -53,11 +55,29 @@ class ScenarioDataModule(LightningDataModule):
             scenarios = load_split(validate({"scenarios": section}).scenarios, self.seed, table)
         self.split: Split = scenarios
         self.evaluation = self.split.evaluation
-        self._samplers = {favour: BatchSampler(self.split.train, favour) for favour in (False, True)}
+        self._sampler, self._training_rows = BatchSampler(self.split.train), len(self.split.train)
+        self._share: Sample | None = None
+
+    def keep_share(self, rank: int, world: int) -> None:
+        """Let go of the other ranks' rows. `evaluation` then has this rank's alone."""
+        train, evaluation = self.split.train, self.split.evaluation
+        if min(len(train), len(evaluation)) < world:  # all ranks refuse that together, once they have met
+            return
+        for_training, for_evaluation = (own_rows(len(each), rank, world) for each in (train, evaluation))
+        self.evaluation = evaluation.take(np.r_[for_evaluation])
+        weights = torch.from_numpy(evaluation.probabilities[for_evaluation])
+        self._share = Sample(torch.from_numpy(self.evaluation.pnl), weights, sharded=True)
+        train = self.evaluation if train is evaluation else train.take(np.r_[for_training])
+        self._sampler.keep_share(for_training, train.pnl)
+        self.split = Split(self.split.settings, train, self.evaluation, law=self.split.law)
+
+    def fits(self, problem: Problem) -> bool:
+        """Whether the problem was built on this evaluation sample. With only a share left, the leader checks that."""
+        return self._share is not None or problem.is_sized_to(self.evaluation)
 
     def evaluation_share(self) -> Sample:
         """This rank's rows of the evaluation sample."""
-        return Sample.of(self.evaluation).shard()
+        return Sample.of(self.evaluation).shard() if self._share is None else self._share
 
     def train_dataloader(self) -> Iterable[Sample]:
         trainer = self.trainer
@@ -76,11 +96,11 @@ class ScenarioDataModule(LightningDataModule):
 
     def batches(self, batching: Batching, epoch: int) -> Iterator[Sample]:
         """This rank's share of each batch of an epoch."""
-        seed, sampler = [self.seed, batching.stream, epoch], self._samplers[batching.favour_tails]
+        seed, sampler = [self.seed, batching.stream, epoch], self._sampler
         if self.split.fresh and self.split.law is not None:
-            table = draw(self.split.law, len(self.split.train), np.random.default_rng([*seed, FRESH_DRAWS]))
-            sampler = BatchSampler(table, batching.favour_tails)
-        return sampler.batches(batching.size, batching.steps, np.random.default_rng(seed))
+            table = draw(self.split.law, self._training_rows, np.random.default_rng([*seed, FRESH_DRAWS]))
+            sampler = BatchSampler(table)
+        return sampler.batches(batching.size, batching.steps, np.random.default_rng(seed), batching.favour_tails)
 
 
 class _Loader:

@@ -15,6 +15,9 @@ from srm_lightning.solvers.solution import Solution
 from srm_lightning.training.data import ScenarioDataModule
 from srm_lightning.training.methods.formulation import Formulation
 
+# On a larger sample the best solution's rows make room for the next one's, and are worked out again if they stay best.
+LARGE_CELLS = 2**23
+
 
 @contextmanager
 def without_gradients() -> Iterator[None]:
@@ -56,6 +59,8 @@ class Evaluator:
         if formulation.nothing_to_learn and self.best_state is not None:
             solution = self.best_solution(formulation)
         else:
+            if self.sample.total(self.sample.pnl.new_tensor(self.sample.pnl.numel())) > LARGE_CELLS:
+                self._best_solution = None
             solution = formulation.evaluate(self.problem, self.sample)
         error = solution.error(self.problem)
         if not formulation.bracketed or self._improves(error, solution):

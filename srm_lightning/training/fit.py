@@ -47,15 +47,23 @@ class Training:
         self.config, self.problem, self.method = config, problem, method
         self.data = ScenarioDataModule(split, seed=config.seed)
         self.errors = BenchmarkErrors(None if config.benchmark == "auto" else config.benchmark)
+        self._to_all = True
         with quiet():
             trainer = build_trainer(config.trainer)
             check_strategy(trainer)
-            self.is_leader = trainer.is_global_zero
+            self.is_leader, self._ranks = trainer.is_global_zero, (trainer.global_rank, trainer.world_size)
             self.primal = PrimalModule(problem, method)
             for module in (self.primal, DualModule(problem, method, self.primal)):
                 module.configure_optimizers()
             self.loggers = users_loggers(config.trainer)
             self.callbacks = {stage: users_callbacks(config.trainer, stage) for stage in ("primal", "dual")}
+
+    def leave_answer_to_leader(self) -> Split:
+        """From now on another rank holds only its own rows, of the scenarios and of the answer. It returns those."""
+        self._to_all = False
+        if not self.is_leader:
+            self.data.keep_share(*self._ranks)
+        return self.data.split
 
     def solve(self, folder: Path | None, resume: bool, signals: Signals, observer: Observer) -> Solution:
         stages: list[Stage] = []
@@ -69,7 +77,7 @@ class Training:
             self._fit(self.primal, folder, resume, signals, relay)
             stages.append(dual := DualModule(self.problem, self.method, self.primal))
             self._fit(dual, folder, resume, signals, relay)
-        solution, self.benchmark = gather(self.primal, dual, self.errors.benchmark)
+        solution, self.benchmark = gather(self.primal, dual, self.errors.benchmark, self._to_all)
         self.history, self.seconds = history(*stages), {each.stage: each.seconds for each in stages}
         self.notes = self.primal.notes
         return solution
@@ -109,12 +117,17 @@ class Training:
         return [EvaluateAfterCycles()], {"check_val_every_n_epoch": 2}
 
 
-def gather(primal: PrimalModule, dual: DualModule, benchmark: Benchmark | None) -> tuple[Solution, Benchmark | None]:
-    """The fitted modules' answer on the whole evaluation sample. Every rank must call it."""
+def gather(
+    primal: PrimalModule, dual: DualModule, benchmark: Benchmark | None, to_all: bool = True
+) -> tuple[Solution, Benchmark | None]:
+    """The fitted modules' answer on the whole evaluation sample. Every rank must call it.
+
+    Unless it goes `to_all`, only the leader's has any cash or density.
+    """
 
     def whole(solution: Solution) -> Solution:
         parts = (solution.cash, solution.density)
-        cash, density = (None if part is None else primal.sample.gather(part) for part in parts)
+        cash, density = (None if part is None else primal.sample.gather(part, to_all) for part in parts)
         return replace(solution, cash=cash, density=density)
 
     solution, formulation = primal.solution().priced_by(dual.solution()), primal.evaluator.best_copy(primal.formulation)

@@ -101,7 +101,8 @@ class BenchmarkErrors(EvaluationCallback):
 
         measure("rho_error", AbsoluteDifference(), solution.rho, truth.rho)
         measure("penalty_error", AbsoluteDifference(), solution.penalty(problem, sample), self.benchmark.penalty)
-        measure("cash_ord", OverallRelativeDifference(), solution.cash, truth.cash, sample.weights)
+        if solution.cash is not None:
+            row["cash_ord"] = self.benchmark.cash_ord(solution.cash, sample)
         measure("density_ord", OverallRelativeDifference(), solution.density, truth.density, sample.weights)
         if (
             (primal := getattr(module, "primal", None)) is not None

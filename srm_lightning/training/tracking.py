@@ -9,7 +9,7 @@ import threading
 from collections.abc import Iterator
 from contextlib import contextmanager
 from pathlib import Path
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 from srm_lightning.config.settings import Config
 from srm_lightning.errors import printable
@@ -23,6 +23,9 @@ from srm_lightning.training.wandb_settings import (
     init_arguments,
     wandbs_own_settings,
 )
+
+if TYPE_CHECKING:
+    from matplotlib.figure import Figure
 
 # W&B won't open an id again in a process where it has just failed, so the offline attempt adds this to it.
 FALLBACK = "_offline"
@@ -85,15 +88,18 @@ class Tracker:
         for stage in ("primal", "dual"):
             self.run.define_metric(f"{stage}/*", step_metric=f"{stage}/epoch")
 
-    def finish(self, result: Result | Rolling | None, exit_code: int) -> None:
-        """Add the result, if there is one, and close the run. It waits for a server for under half a minute."""
+    def finish(self, result: Result | Rolling | None, exit_code: int, drawn: "dict[str, Figure]") -> None:
+        """Add the result, if there is one, and close the run. It waits for a server for under half a minute.
+
+        `drawn` are the result's figures, if a page has needed them already.
+        """
         run, self.run = self.run, None
         if run is None:
             return
         folder, url = Path(run.dir).parent, None if run.offline else run.url
         if result is not None:
             with self.guard(), tempfile.TemporaryDirectory() as scratch:
-                self._summarise(run, result, Path(scratch))
+                self._summarise(run, result, drawn or result.figures(), Path(scratch))
         with self.guard():
             run.finish(exit_code)
         if url is not None:
@@ -101,7 +107,7 @@ class Tracker:
         if command := self._sync_command(folder, incomplete=url is not None and self._failed):
             self.messages.append(f"{'W&B is offline' if url is None else 'W&B lacks a part'}. To upload: {command}")
 
-    def _summarise(self, run: Any, result: Result | Rolling, scratch: Path) -> None:
+    def _summarise(self, run: Any, result: Result | Rolling, drawn: "dict[str, Figure]", scratch: Path) -> None:
         import wandb
 
         from srm_lightning.results.report.figures import image
@@ -113,7 +119,7 @@ class Tracker:
             run.summary.update(summary_fields(result))
             key, frame = "allocation_table", allocation_table(result).reset_index()
         images = {}
-        for name, figure in result.figures().items():
+        for name, figure in drawn.items():
             (path := scratch / f"{name}.png").write_bytes(image(figure, "png"))
             images[f"figures/{name}"] = wandb.Image(str(path))
         run.log(images)

@@ -34,6 +34,9 @@ def image(figure: Figure, kind: str) -> bytes:
     content = io.BytesIO()
     with warnings.catch_warnings(), matplotlib.rc_context({"svg.fonttype": "none", "svg.hashsalt": "srm"}):
         warnings.filterwarnings("ignore", "Glyph|Matplotlib currently does not support")
+        if (layout := figure.get_layout_engine()) is not None:  # lay it out once, however often it is saved
+            layout.execute(figure)
+            figure.set_layout_engine(None)
         figure.savefig(content, format=kind, dpi=130, metadata={"Date": None} if kind == "svg" else None)
     return content.getvalue()
 

@@ -9,9 +9,9 @@ from typing import TYPE_CHECKING, Any
 from jinja2 import Environment, PackageLoader, StrictUndefined
 from matplotlib.figure import Figure
 
-from srm_lightning.results.report import comparison_figures, rolling_figures, side_by_side, through_time, words
+from srm_lightning.results.report import comparison_figures, side_by_side, through_time, words
 from srm_lightning.results.report.amounts import bracket, money, share
-from srm_lightning.results.report.figures import MOST_BARS, MOST_PANELS, figures, image
+from srm_lightning.results.report.figures import MOST_BARS, MOST_PANELS, image
 from srm_lightning.results.report.tables import allocation_table, heaviest_scenarios, yardstick_name
 from srm_lightning.results.yardsticks import yardstick_level
 
@@ -21,12 +21,12 @@ if TYPE_CHECKING:
     from srm_lightning.results.rolling import Rolling
 
 
-def render(result: Result, config_text: str) -> str:
+def render(result: Result, config_text: str, drawn: dict[str, Figure]) -> str:
     table = allocation_table(result).sort_values("allocation", ascending=False)
     return _page(
         "report.html",
         result,
-        figures(result),
+        drawn,
         bracket=bracket(result),
         scenario_count=len(result._scenarios),
         table=table,
@@ -61,13 +61,13 @@ def render_comparison(comparison: Comparison, config_text: str) -> str:
     )
 
 
-def render_rolling(series: Rolling, config_text: str) -> str:
+def render_rolling(series: Rolling, config_text: str, drawn: dict[str, Figure]) -> str:
     amounts = series.allocations.dropna(how="all")
     shares = amounts.agg(["mean", "max", "count"]).T.assign(latest=amounts.iloc[-1])
     return _page(
         "rolling.html",
         through_time.question(series),
-        rolling_figures.figures(series),
+        drawn,
         series=series,
         latest=through_time.answered(series)[-1],
         windows=through_time.windows_in_words(series),
