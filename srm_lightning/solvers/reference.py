@@ -7,13 +7,15 @@ import torch
 from torch import Tensor
 
 from srm_lightning.errors import UnboundedError
-from srm_lightning.problem.problem import Problem
+from srm_lightning.problem.problem import SKETCH_ROWS, Problem
 from srm_lightning.problem.sample import Sample
 from srm_lightning.solvers.acceptable_totals import (
     WIDTHS,
     AcceptableTotals,
+    acceptable_at_floor,
     cheapest_totals,
     rough_totals,
+    roughly_solved,
     totals_by_cuts,
 )
 from srm_lightning.solvers.certificate import MAX_RESIDUAL, certify
@@ -32,6 +34,8 @@ SMOOTHING_SHARE = 1e-3
 NARROW_ENOUGH = 1e-7
 # Under a user's utility with kinks, each round of sharing starts with steps of this many units.
 FIRST_STEP_LENGTHS = (8.0, 8.0, 1.0, 0.1, 0.01)
+# A sample of this many sketches is worth a trial on the sketch.
+WORTH_A_TRIAL = 8
 
 
 @torch.no_grad()
@@ -50,8 +54,11 @@ def solve_reference(problem: Problem, sample: Sample, tolerance: float = 1e-4, n
         return narrowest_bracket(problem, response, cheapest_totals(problem, response, start, gap), gap)[1]
     if problem.has_own_kinks:
         return _share_with_kinks(problem, sample, start, tolerance)
-    # These totals are only a start. They are acceptable, so nothing overflows from here on.
-    start = cheapest_totals(problem, response, start, math.inf).totals
+    start = (
+        _start_for_sharing(problem, response, start)
+        if near is None
+        else cheapest_totals(problem, response, start, math.inf).totals
+    )
     optimised = Optimised(sample, response.cash(problem, start))
     acceptable = cheapest_totals(problem, optimised, start, gap)
     response = Projected(sample, optimised.cash)
@@ -59,6 +66,22 @@ def solve_reference(problem: Problem, sample: Sample, tolerance: float = 1e-4, n
         totals = find_root(problem, response, response.at(problem, acceptable.totals)).totals
         acceptable = replace(acceptable, totals=totals, anchor=acceptable.anchor if acceptable.width else totals)
     return bracket(problem, response, acceptable)
+
+
+def _start_for_sharing(problem: Problem, levelled: Projected, rough: Tensor) -> Tensor:
+    """Totals, (G,), at which nothing overflows: the cheapest with level positions, from the `rough` ones on the sketch.
+
+    On a large sample they are lowered by what the best sharing saves on the sketch, which spares a pass or two.
+    """
+    totals, sample = cheapest_totals(problem, levelled, rough, math.inf).totals, levelled.sample
+    if sample.sharded or len(sample) < WORTH_A_TRIAL * SKETCH_ROWS or problem.level:
+        return totals
+    sketch = problem.sketch.to(totals.device)
+    if acceptable_at_floor(problem, sketch):
+        return totals
+    saving = rough - roughly_solved(problem, Optimised(sketch, Projected(sketch).cash(problem, rough)), rough)
+    lowered = (totals - saving).maximum(problem.sharing.lowest_totals)
+    return lowered if (saving.abs() <= problem.group_units).all() else totals
 
 
 def _share_with_kinks(problem: Problem, sample: Sample, totals: Tensor, tolerance: float) -> Solution:

@@ -80,7 +80,7 @@ class EvaluateAfterCycles(Callback):
     def on_train_epoch_start(self, trainer: Trainer, pl_module: LightningModule) -> None:
         assert isinstance(pl_module, Stage)
         epoch = trainer.current_epoch
-        due = ends_a_cycle(pl_module.settings, epoch, len(pl_module.data.evaluation)) or pl_module.is_last_epoch
+        due = ends_a_cycle(pl_module.settings, epoch, pl_module.data.evaluation_rows) or pl_module.is_last_epoch
         # The Trainer validates when this divides the number of epochs done, which will be epoch + 1.
         trainer.check_val_every_n_epoch = epoch + 1 if due else epoch + 2
 

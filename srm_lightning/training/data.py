@@ -54,7 +54,7 @@ class ScenarioDataModule(LightningDataModule):
             section, table = as_settings(scenarios, options)
             scenarios = load_split(validate({"scenarios": section}).scenarios, self.seed, table)
         self.split: Split = scenarios
-        self.evaluation = self.split.evaluation
+        self.evaluation, self.evaluation_rows = self.split.evaluation, len(self.split.evaluation)
         self._sampler, self._training_rows = BatchSampler(self.split.train), len(self.split.train)
         self._share: Sample | None = None
 
