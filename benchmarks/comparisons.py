@@ -2,6 +2,7 @@
 
 import argparse
 import json
+import math
 import os
 import platform
 import subprocess
@@ -144,6 +145,36 @@ def kinks(size: float, scratch: Path) -> str:
     return compare({f"{n:,} x 74": run("ours", scenarios=members(n, scratch), **settings) for n in rows})
 
 
+def dual(size: float, scratch: Path) -> str:
+    """What the dual stage adds to the bound and the density that the primal's own marginal utilities imply."""
+    law, names = beta_law(size, 20_000), [f"X{n + 1}" for n in range(10)]
+    groups, heavy = (
+        {"a": names[:3], "b": names[3:]},
+        {"kind": "student_t", "df": 6, "std": [*range(1, 11)], "correlation": 0.4},
+    )
+    heavy |= {key: law[key] for key in ("n_train", "n_test")}
+    problems: dict[str, dict[str, Any]] = {
+        "Coupled": {"scenarios": law, **COUPLED_PROBLEM},
+        "Coupled, two groups": {"scenarios": law, "groups": groups, **COUPLED_PROBLEM},
+        "Coupled, level 0.9": {"scenarios": law, "level": 0.9, **COUPLED_PROBLEM},
+        "Paired, floor -0.7": {"scenarios": law, "floor": -0.7, "utility": BETA["utility"], "threshold": -1},
+        "Student-t, floor 0": {"scenarios": heavy, "floor": 0},
+        "Student-t, two groups, floor 0": {"scenarios": heavy, "groups": groups, "floor": 0},
+    }
+    rows = []
+    for name, problem in problems.items():
+        trained, solved = run_once("ours", problem), run_once("ours", problem | {"method": "reference"})
+        stages = [[row for row in trained["history"] if row["stage"] == stage] for stage in ("primal", "dual")]
+        best = [min(own, key=lambda row: row.get("error", math.inf)) for own in stages]
+        errors = [shown(row.get(key), ".1e") for key in ("error", "allocation_ord") for row in best]
+        seconds = [trained["stages"]["primal"], trained["stages"]["dual"], solved["seconds"]]
+        rows.append([name, *errors, *(f"{each:.1f}" for each in seconds)])
+    header = [
+        f"{what}, {stage}" for what in ("Gap / scale", "Allocation ORD", "Seconds") for stage in ("primal", "dual")
+    ]
+    return table(["Problem", *header, "Seconds, `reference`"], rows)
+
+
 def rolling(size: float, scratch: Path) -> str:
     """4,400 windows of 500 x 20."""
     law, rows = StudentT(df=6, mean=0, std=np.geomspace(0.3, 3, 20).tolist(), correlation=0.5), 499 + round(4400 * size)
@@ -173,7 +204,8 @@ def scaling(size: float, scratch: Path) -> str:
 
 
 PARTS: dict[str, Callable[[float, Path], str]] = {
-    part.__name__: part for part in (conic, paper, deterministic, tail, fund, kinks, rolling, scaling, waiting, memory)
+    part.__name__: part
+    for part in (conic, paper, deterministic, tail, fund, kinks, dual, rolling, scaling, waiting, memory)
 }
 
 

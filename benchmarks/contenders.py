@@ -27,6 +27,8 @@ def ours(scenarios: Any, **settings: Any) -> Report:
         "allocations": result.allocations.tolist(),
         "gap": gap,
         "benchmark": result.benchmark,
+        "history": result.history,
+        "stages": result.seconds,
         "failure": "not converged" if result.converged is False else None,
     }
 

@@ -9,8 +9,9 @@ import pandas as pd
 import pytest
 import torch
 import yaml
-from helpers import EXAMPLE, ROOT, numbers, table
+from helpers import EXAMPLE, ROOT, TRAIN, launch, numbers, table
 
+import srm_lightning as srm
 from srm_lightning.config.overrides import load_config
 
 FILE = ["--scenarios.path", EXAMPLE]
@@ -213,3 +214,20 @@ def test_a_config_error_needs_no_heavy_import():
     script = "import sys; from srm_lightning.cli import main; print(main(['train', '--sed', '1']), *sys.modules)"
     code, *modules = subprocess.run([sys.executable, "-c", script], capture_output=True, text=True).stdout.split()
     assert code == "2" and not {"torch", "pandas", "numpy", "wandb"} & set(modules)
+
+
+def test_a_closed_pipe_costs_no_file():
+    process = launch(
+        [*TRAIN, "--scenarios.path", EXAMPLE, "--method=reference", "--wandb.mode=disabled", "--output_dir=run"]
+    )
+    process.stdout.close()
+    assert (process.wait(), process.stderr.read()) == (0, "") and Path("run/result.json").exists()
+
+
+def test_the_answer_is_printed_even_if_the_report_cannot_be_written(train, monkeypatch):
+    def refuse(*_):
+        raise srm.InputError("Can't write the report.")
+
+    monkeypatch.setattr("srm_lightning.api.run.write_result", refuse)
+    code, output, _ = train("--scenarios.path", EXAMPLE, "--method=reference")
+    assert code == 2 and "Capital (rho)" in output and "Report:" not in output

@@ -10,6 +10,8 @@ from helpers import GROUPS, ROOT, TRAIN, coupled, finish, free_port, launch, num
 from rank_gradients import gradients
 
 import srm_lightning as srm
+from srm_lightning.training import batches
+from srm_lightning.training.data import Batching
 
 PROBLEM = [
     *("--scenarios.path=t.csv", "--utility.kind=coupled_exponential", "--utility.beta=[0.1,0.3,0.05,0.2]"),
@@ -42,7 +44,10 @@ def test_two_ranks_give_one_ranks_gradients():
         assert gradient.dtype == torch.float64 and gradient.abs().max() > 1e-3
         for rank in ranks:
             torch.testing.assert_close(rank[name][0], gradient, rtol=0, atol=1e-10, msg=name)
-        assert [rank[name][1:] for rank in ranks] == [(rows // 2 + 1, 51), (rows // 2, 50)]
+        # Each takes the batch's rows that lie in its own share. Here the later rows weigh more, and are drawn more.
+        first, second = (rank[name][1:] for rank in ranks)
+        assert (first[0] + second[0], first[1], second[1]) == (rows, 51, 50)
+        assert first[0] == 51 if rows == 101 else 0 < first[0] < second[0]
 
 
 def test_two_devices(alone):
@@ -83,3 +88,14 @@ def test_torchrun_with_the_wrong_number_of_devices_is_refused(train, monkeypatch
         monkeypatch.setenv(name, value)
     code, _, errors = train(*PROBLEM)
     assert code == 2 and "torchrun started 2 processes" in errors
+
+
+def test_a_rank_that_keeps_only_its_share_draws_the_same_batches(monkeypatch):
+    monkeypatch.setattr(batches, "ranks", lambda: (1, 3))
+    whole, lean = (srm.ScenarioDataModule(table(100).assign(w=range(1, 101)), weight_column="w") for _ in range(2))
+    lean.keep_share(1, 3)
+    assert (len(lean.evaluation), lean.evaluation_rows, lean.split.table) == (33, 100, None)
+    assert lean.evaluation_share().weights.tolist() == whole.evaluation.probabilities[34:67].tolist()
+    for batching in (Batching(None, 1), Batching(3, 5), Batching(40, 3, favour_tails=True)):
+        for own, expected in zip(lean.batches(batching, 2), whole.batches(batching, 2), strict=True):
+            assert len(own) >= 2 and torch.equal(own.pnl, expected.pnl) and torch.equal(own.weights, expected.weights)

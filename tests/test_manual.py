@@ -1,5 +1,6 @@
 """The manual's examples run and print what it says, its links lead somewhere, and its reference is complete."""
 
+import math
 import re
 import shlex
 import shutil
@@ -78,3 +79,16 @@ def test_every_key_field_and_name_is_documented():
 @pytest.mark.parametrize("name", srm.__all__)
 def test_every_exported_name_has_an_example(name):
     assert ">>>" in getattr(srm, name).__doc__
+
+
+@pytest.mark.parametrize("method", ["certified", "reference"])
+def test_the_tables_of_the_example_by_hand(method):
+    lines = re.findall(r"^\| ([A-Z][^|]*) \| (.*) \|$", (ROOT / "docs/by_hand.md").read_text("utf-8"), re.MULTILINE)
+    shown = {label: [float(cell) for cell in cells.split("|")] for label, cells in lines}
+    result = srm.solve({name: shown[f"P&L of {name}"] for name in "AB"}, srm.Exponential(math.log(2)), method=method)
+    assert result.pnl.sum(axis=1).tolist() == shown["S"]
+    assert result.density["all"].tolist() == pytest.approx(shown["Density"], abs=1e-5)
+    for name, share in (("A", 1.25), ("B", 0.75)):
+        assert result.cash[name].tolist() == pytest.approx(shown[f"Cash for {name}"], abs=1e-5)
+        assert (result.pnl + result.cash)[name].tolist() == pytest.approx(shown["Position of each"], abs=1e-5)
+        assert result.allocations[name] == pytest.approx(share, abs=1e-5)

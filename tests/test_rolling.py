@@ -8,6 +8,7 @@ import numpy as np
 import pandas as pd
 import pytest
 import torch
+import wandb
 from helpers import GROUPS, exact, history, wandb_records
 
 import srm_lightning as srm
@@ -210,6 +211,7 @@ def test_a_single_window_has_a_page_and_leaves_the_threads_as_they_were():
 
 def test_the_series_is_one_wandb_run():
     series = srm.rolling(comings_and_goings(), window=90, output_dir="run", wandb={"mode": "offline"})
+    wandb.teardown()
     (log,) = Path("run").glob("wandb/offline-run-*/*.wandb")
     items = [item for record in wandb_records(log) for item in record.history.item]
     logged = [json.loads(item.value_json) for item in items if "rolling/rho" in (item.key, *item.nested_key)]

@@ -212,3 +212,10 @@ def test_a_problem_sized_to_another_table_is_refused():
     problem = srm.Problem(srm.ScenarioDataModule(table() * 1e4).evaluation)
     with pytest.raises(srm.InputError, match="the Problem was built"):
         fit(srm.PrimalModule(problem), srm.ScenarioDataModule(table()))
+
+
+def test_a_large_sample_keeps_no_rows_between_evaluations_and_gives_the_same_answer(monkeypatch):
+    usual = srm.solve(table(), coupled(), floor=-0.5)
+    monkeypatch.setattr("srm_lightning.training.evaluator.LARGE_CELLS", 0)
+    lean = srm.solve(table(), coupled(), floor=-0.5)
+    assert (lean.rho, lean.lower) == (usual.rho, usual.lower) and lean.cash.equals(usual.cash)

@@ -82,7 +82,7 @@ class Tracker:
             id=run_id,
             resume="allow",
             reinit="create_new",
-            dir=folder,
+            dir=folder and folder.absolute(),  # W&B's service may have started in another working directory
             config=config.model_dump(),
         )
         for stage in ("primal", "dual"):
