@@ -262,10 +262,15 @@ def test_size_limits_come_before_the_memory_is_used(monkeypatch):
             read(source)
 
 
-@pytest.mark.parametrize("label", ["VaR 99%", ""])
+@pytest.mark.parametrize("label", ["Notional", "VaR 99%", ""])
 @pytest.mark.parametrize("at", [1, 6])
 def test_a_row_that_is_not_dated_like_the_others(label, at):
-    (warning,) = read("\n".join([*LINES[:at], f"{label},7.5,8.5,9.5", *LINES[at:]])).warnings
+    content = "\n".join([*LINES[:at], f"{label},7.5,8.5,9.5", *LINES[at:]])
+    if label or at == 1:
+        with pytest.raises(srm.InputError, match=f"row {at + 1}, column 'Date': {label!r} is unlike"):
+            read(content)
+    assert np.array_equal(read(content, skip_rows=[at + 1]).pnl, VALUES)
+    (warning,) = read(content, skip_rows=[]).warnings
     assert f"Row {at + 1} has {label!r} under 'Date'" in warning
 
 

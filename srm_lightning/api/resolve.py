@@ -36,6 +36,7 @@ def resolve(config: Config, problem: Problem, split: Split) -> Config:
             "layout": "wide",
             "include": list(split.table.names),
             "check_values": False,
+            "skip_rows": [],
         }
     utility = config.utility.model_dump() if config.utility.kind == "custom" else problem.utility.describe()
     changed = {"output_dir": None, "scenarios": scenarios, "utility": utility}

@@ -8,7 +8,7 @@ import numpy as np
 from srm_lightning.config.overrides import load_config
 from srm_lightning.config.settings import TableSettings
 from srm_lightning.errors import InputError, printable
-from srm_lightning.scenarios.reading.scenarios import Reading, read_table
+from srm_lightning.scenarios.reading.scenarios import Reading, keeping_gaps, read_table
 
 
 def inspect(file: Path, overrides: dict[str, Any]) -> int:
@@ -17,7 +17,8 @@ def inspect(file: Path, overrides: dict[str, Any]) -> int:
     settings = load_config([], {"scenarios.path": str(file)} | overrides).scenarios
     if not isinstance(settings, TableSettings):
         raise InputError("inspect reads a file, so scenarios.kind can't name a law.")
-    reading = read_table(settings)
+    # Gaps are counted and shown first, and only then refused as a run would refuse them.
+    reading = read_table(keeping_gaps(settings))
     scenarios = reading.scenarios
     lines = [*reading.table.contents, *scenarios.notes]
     if settings.holdout:
@@ -28,6 +29,8 @@ def inspect(file: Path, overrides: dict[str, Any]) -> int:
     lines += _aligned(_statistics(reading), left=1)
     lines += [f"Warning: {warning}" for warning in scenarios.warnings]
     print("\n".join(map(printable, lines)))
+    if settings.missing == "error" and np.isnan(scenarios.pnl).any():
+        read_table(settings)
     return 0
 
 
@@ -45,8 +48,10 @@ def _roles(reading: Reading, settings: TableSettings) -> list[list[str]]:
 def _statistics(reading: Reading) -> list[list[str]]:
     """Of the P&L that would be solved for, under the scenarios' weights."""
     pnl, probabilities = reading.scenarios.pnl, reading.scenarios.probabilities
-    mean = probabilities @ pnl
-    figures = zip(mean, np.sqrt(probabilities @ (pnl - mean) ** 2), pnl.min(0), strict=True)
+    known = np.maximum(probabilities @ ~np.isnan(pnl), 1e-300)
+    mean = probabilities @ np.nan_to_num(pnl) / known
+    std = np.sqrt(probabilities @ np.nan_to_num(pnl - mean) ** 2 / known)
+    figures = zip(mean, std, np.fmin.reduce(pnl), strict=True)
     return [["P&L of", "Mean", "Std. dev.", "Worst", "Gaps"]] + [
         [name, *(f"{value:.6g}" for value in values), str(reading.gaps[name])]
         for name, values in zip(reading.scenarios.names, figures, strict=True)

@@ -90,7 +90,7 @@ def assemble(
         diagnostics={name: _finite(value) for name, value in diagnostics.items()},
         groups=problem.sharing.members,
         read_as=split.settings.model_dump(include={"values", "exposures", "missing"})
-        | split.settings.model_dump(include={"gap_codes", "units", "check_values"}, exclude_defaults=True),
+        | split.settings.model_dump(include={"gap_codes", "check_values"}, exclude_defaults=True),
         notes=list(scenarios.notes),
         warnings=list(scenarios.warnings),
         seconds={"primal": None, "dual": None, **seconds},

@@ -1,5 +1,6 @@
 """Series side by side, each with a column of dates of its own, lined up by date."""
 
+import re
 from dataclasses import replace
 
 import numpy as np
@@ -9,7 +10,7 @@ from numpy.typing import NDArray
 from srm_lightning.config.settings import TableSettings
 from srm_lightning.scenarios.reading.cells import Column, RawTable, among, split_cells
 from srm_lightning.scenarios.reading.dates import DATE_NAME, readings
-from srm_lightning.scenarios.reading.fields import is_field
+from srm_lightning.scenarios.reading.field_names import is_field
 from srm_lightning.scenarios.reading.labels import DATES
 from srm_lightning.scenarios.reading.numbers import MISSING
 
@@ -28,11 +29,16 @@ def align_dates(table: RawTable, settings: TableSettings) -> None:
     filled = [_dated_rows(table, dates, columns) for dates, columns in blocks.items()]
     written = np.concatenate([text[rows] for text, rows in zip(texts, filled, strict=True)])
     found = readings(Column("Date", *split_cells(written.tolist())), settings.day_first)
-    codes, distinct = pd.factorize(found[0] if found else pd.DatetimeIndex([None] * len(written)), sort=True)
+    stamps = found[0] if found else pd.DatetimeIndex([None] * len(written))
+    ends = np.cumsum([len(rows) for rows in filled])
+    days = stamps.normalize()
+    # Markets close at different hours. With a row a day in each series, the day is what they share.
+    if not days.equals(stamps) and all(pd.Index(own).is_unique for own in np.split(days.to_numpy(), ends)):
+        written = np.array([re.sub(r"[ T,]+\d\d?:\d\d.*", "", text) for text in written], dtype=object)
+        stamps = next(iter(readings(Column("Date", *split_cells(written.tolist())), settings.day_first)), days)
+    codes, distinct = pd.factorize(stamps, sort=True)
     columns = []
-    for dates, rows, own in zip(
-        blocks, filled, np.split(codes, np.cumsum([len(rows) for rows in filled])), strict=False
-    ):
+    for dates, rows, own in zip(blocks, filled, np.split(codes, ends), strict=False):
         for wrong, problem in ((own < 0, "can't be read as a date"), (pd.Index(own).duplicated(), "is there twice")):
             if wrong.any():
                 row = int(rows[wrong.argmax()])
@@ -43,7 +49,10 @@ def align_dates(table: RawTable, settings: TableSettings) -> None:
     first = np.unique(codes, return_index=True)[1]
     kept = {column for columns in blocks.values() for column in columns}
     table.left_out |= {c.name: "labels of one series" for c in table.columns if c not in kept}
-    table.columns = [Column("Date", *split_cells(written[first].tolist()), is_index=True, label=DATES), *columns]
+    table.columns = [
+        Column("Date", *split_cells(written[first].tolist()), named=False, is_index=True, label=DATES),
+        *columns,
+    ]
     table.lines = table.lines[np.concatenate(filled)[first]]
     table.notes.append(
         f"Lined up {len(blocks):,} series by their own dates, of which there are {len(distinct):,} in all."

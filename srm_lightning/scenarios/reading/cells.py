@@ -1,10 +1,12 @@
 """A table as it was found: named columns of cells, each a number, some text or nothing."""
 
 import datetime
+import math
 import unicodedata
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field, replace
 from decimal import Decimal
+from functools import cached_property
 from numbers import Real
 from typing import Any
 
@@ -36,6 +38,14 @@ class Column:
     label: str | None = None
     lines: NDArray[np.int64] | None = None
 
+    @cached_property
+    def is_plain(self) -> bool:
+        """Whether any text is just finite numbers, as a program writes them. Slower tests can then be skipped."""
+        try:
+            return self.text is None or bool(np.isfinite(np.asarray(pc.cast(self.text, pa.float64()))).all())
+        except pa.ArrowInvalid:
+            return False
+
     def shown(self, row: int) -> str:
         if np.isnan(self.numbers[row]):
             return "" if self.text is None else str(self.text[int(row)].as_py())
@@ -44,7 +54,9 @@ class Column:
     def strings(self) -> NDArray[Any]:
         if self.text is not None and np.isnan(self.numbers).all():
             return np.asarray(self.text.to_pylist(), dtype=object)
-        return np.array([self.shown(row) for row in range(len(self.numbers))], dtype=object)
+        text = [""] * len(self.numbers) if self.text is None else self.text.to_pylist()
+        cells = zip(self.numbers.tolist(), text, strict=True)
+        return np.array([word if math.isnan(number) else f"{number:.15g}" for number, word in cells], dtype=object)
 
     def take(self, rows: NDArray[np.intp]) -> "Column":
         return replace(self, numbers=self.numbers[rows], text=None if self.text is None else self.text.take(rows))
@@ -72,16 +84,19 @@ class RawTable:
 
     `section` is the part of the config that says how to read the table, to which messages point. `contents` lists
     the files, sheets and tables that were found, and `left_out` the columns that a stage has used up, with the reason.
+    `titles` is the text above the table, and a `turned` table lay on its side.
     """
 
     source: str
     columns: list[Column]
     lines: NDArray[np.int64]
     typed: bool = False
+    turned: bool = False
     delimiter: str | None = None
     section: str = "scenarios"
     notes: list[str] = field(default_factory=list)
     warnings: list[str] = field(default_factory=list)
+    titles: list[str] = field(default_factory=list)
     contents: list[str] = field(default_factory=list)
     left_out: dict[str, str] = field(default_factory=dict)
 

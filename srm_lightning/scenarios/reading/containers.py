@@ -21,7 +21,9 @@ _STREAMS: dict[bytes, Callable[[Path], Any]] = {
     rb"\xfd7zXZ": lzma.open,
 }
 _FOREIGN = {
-    rb"MATLAB \d\.\d MAT-file": "a MATLAB file. In MATLAB, export the table with writetable(T, 'pnl.csv')",
+    rb"MATLAB \d\.\d+ MAT-file|[\0-\x34]\0\0\0.{8}[\0\1]\0\0\0[\2-\x40]\0\0\0[A-Za-z]": (
+        "a MATLAB file. In MATLAB, export the table with writetable(T, 'pnl.csv')"
+    ),
     rb"RD[XAB]\d\n|[XB]\n[\0\2\3]\0\0|A\n[23]\n\d{6}\n\d{6}\n": (
         "an R data file (.rds or .RData). In R, export the table with write.csv(x, 'pnl.csv')"
     ),

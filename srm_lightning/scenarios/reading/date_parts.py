@@ -2,6 +2,7 @@
 
 import re
 from dataclasses import replace
+from itertools import pairwise
 
 import numpy as np
 import pandas as pd
@@ -10,20 +11,22 @@ import pyarrow as pa
 from srm_lightning.config.settings import TableSettings
 from srm_lightning.errors import listed
 from srm_lightning.scenarios.reading.cells import Column, RawTable, among
+from srm_lightning.scenarios.reading.dates import MONTHS, month_number, written_dates
 from srm_lightning.scenarios.reading.numbers import rough_values
 from srm_lightning.scenarios.table import Array
 
 PART = "part of the date"
 _PARTS = {
-    "year": (r"year|yr|yyyy|y|jahr|ann[eé]e|a[nñ]o", 1, 10**7),
-    "month": (r"month|mon|mo|mth|mm|m|monat|mois|mes", 1, 12),
+    "year": (r"year|yr|yyyy|yy|y|jahr|jaar|ann[eé]e|a[nñ]o|anno", 0, 10**7),
+    "month": (r"month|mon|mo|mth|mm|m|monat|maand|mois|mes|mese|period", 1, 12),
     "quarter": (r"quarter|qtr|q|quartal", 1, 4),
     "week": (r"week|wk", 1, 53),
-    "day": (r"day|dd|dy|d|tag|jour|d[ií]a", 1, 31),
+    "day": (r"day|dd|dy|d|tag|dag|jour|d[ií]a|giorno|doy|day[ _]?of[ _]?year", 1, 366),
     "hour": (r"hour|hr|hh", 0, 24),
     "minute": (r"minute|min", 0, 59),
 }
-_MONTHS = ("jan", "feb", "mar", "apr", "may", "jun", "jul", "aug", "sep", "oct", "nov", "dec")
+_WEEKDAY = (r"weekday|wday|dow|day[ _]?of[ _]?week", 0, 7)
+_CLOCK = r"\d\d?:\d\d(:\d\d(\.\d+)?)?( ?[ap]m)?"
 
 
 def join_date_parts(table: RawTable, settings: TableSettings) -> None:
@@ -31,26 +34,47 @@ def join_date_parts(table: RawTable, settings: TableSettings) -> None:
     taken = [*settings.exclude, *settings.include, settings.weight_column]
     free = [column for column in table.columns if not among(column.name, taken)]
     parts = _by_name(free) or _by_values(free[:3])
-    if not parts:
-        return
+    _join_time(table, free)
     used = [column for column, _ in parts.values()]
-    table.columns = [replace(column, label=PART) if column in used else column for column in table.columns]
+    spare = _spare_parts(free)
+    table.columns = [replace(column, label=PART) if column in (*used, *spare) else column for column in table.columns]
     values = {part: cells for part, (_, cells) in parts.items()}
-    if not _within(values["year"], 1800, 2200):  # simulated years
+    if not parts or not _within(values["year"], 1800, 2200):  # simulated years, or those of two digits
         return
     month = values.get("month", 3 * values.get("quarter", np.ones(len(table.lines))) - 2)
-    dates = pd.to_datetime(
-        pd.DataFrame({"year": values["year"], "month": month, "day": values.get("day", 1)}), errors="coerce"
-    )
-    if dates.hasnans:
-        row = int(dates.isna().to_numpy().argmax())
-        raise table.fault(row, parts.get("day", parts["year"])[0], "that month has no such day.")
-    weeks = values["week"] - 1 if "week" in values and len(values) == 2 else 0
-    dates += pd.to_timedelta(10_080 * weeks + 60 * values.get("hour", 0) + values.get("minute", 0), unit="min")
+    starts = pd.to_datetime(pd.DataFrame({"year": values["year"], "month": month, "day": 1}))
+    weeks = values["week"] - 1 if "week" in values and not {"month", "quarter", "day"} & set(values) else 0
+    dates = starts + pd.to_timedelta(7 * weeks + values.get("day", 1) - 1, unit="D")
+    if "month" in values and (beyond := (dates.dt.month != month).to_numpy()).any():
+        raise table.fault(int(beyond.argmax()), parts["day"][0], "that month has no such day.")
+    dates += pd.to_timedelta(60 * values.get("hour", 0) + values.get("minute", 0), unit="min")
     text = pa.array(dates.dt.strftime("%Y-%m-%d %H:%M" if "hour" in values else "%Y-%m-%d").tolist(), pa.string())
     name = "-".join(column.name for column in used)
     table.columns.insert(0, Column(name, np.full(len(dates), np.nan), text, False, is_index=True, label="dates"))
     table.notes.append(f"Made the dates from {listed(column.name for column in used)}.")
+
+
+def _join_time(table: RawTable, columns: list[Column]) -> None:
+    """A column of times of day joins the dates before it."""
+    for dates, times in pairwise(columns[:4]):
+        if times.head().matches(_CLOCK).all() and written_dates(dates).all() and not dates.matches(".*:.*").any():
+            joined = replace(dates, text=pa.array(dates.strings() + " " + times.strings(), pa.string()))
+            table.columns = [joined if each is dates else each for each in table.columns if each is not times]
+            table.left_out[times.name] = PART
+
+
+def _spare_parts(columns: list[Column]) -> list[Column]:
+    """Such as Weekday or Hour, spelt out and in range, beside amounts that aren't whole numbers."""
+    named = [
+        column
+        for column in columns
+        for pattern, low, high in (*list(_PARTS.values())[1:], _WEEKDAY)
+        if len(column.name) > 2
+        and column.name.lower() not in ("min", "tag", "dia", "mes", "dow", "mon")  # tickers too
+        and re.fullmatch(pattern, column.name, re.IGNORECASE)
+        and _within(rough_values(column), low, high)
+    ]
+    return named if named and any((rough_values(column.head()) % 1 > 0).any() for column in columns) else []
 
 
 def _within(values: Array, low: int, high: int) -> bool:
@@ -58,10 +82,10 @@ def _within(values: Array, low: int, high: int) -> bool:
 
 
 def _values(column: Column, part: str) -> Array:
-    if part == "month" and column.matches(rf"({'|'.join(_MONTHS)})[a-z]*\.?").all():
-        return np.array([_MONTHS.index(text[:3].lower()) + 1.0 for text in column.strings()])
-    if part == "quarter" and column.matches(r"q[1-4]").all():
-        return np.array([float(text[1]) for text in column.strings()])
+    if part == "month" and column.matches(rf"({'|'.join(MONTHS)})\pL*\.?").all():
+        return np.array([month_number(text) for text in column.strings()], dtype=np.float64)
+    if part in ("month", "quarter") and column.matches(rf"{part[0]}\d\d?").all():
+        return np.array([float(text[1:]) for text in column.strings()])
     return rough_values(column)
 
 
@@ -71,7 +95,9 @@ def _by_name(columns: list[Column]) -> dict[str, tuple[Column, Array]]:
         for column in columns:
             if re.fullmatch(pattern, column.name, re.IGNORECASE) and _within(cells := _values(column, part), low, high):
                 parts.setdefault(part, (column, cells))
-    if "year" not in parts or not {"month", "quarter", "week"} & set(parts):
+    if "month" in parts and parts["month"][0].name.lower() == "period" and parts["month"][1].max() < 12:
+        del parts["month"]  # it may as well count quarters
+    if "year" not in parts or not {"month", "quarter", "week", "day"} & set(parts):
         return {}
     # A single letter may as well be a ticker, so its years must be those of the calendar.
     return parts if len(parts["year"][0].name) > 1 or _within(parts["year"][1], 1800, 2200) else {}
@@ -79,15 +105,18 @@ def _by_name(columns: list[Column]) -> dict[str, tuple[Column, Array]]:
 
 def _by_values(columns: list[Column]) -> dict[str, tuple[Column, Array]]:
     """Under any names: years, months and perhaps days, in the order of the calendar or its reverse."""
-    if len(columns) < 3 or len(columns[0].numbers) < 6 or not _within(rough_values(columns[0].head()), 1800, 2200):
+    if len(columns) < 3 or len(columns[0].numbers) < 6:
         return {}
-    parts: dict[str, tuple[Column, Array]] = {}
-    stamp = np.zeros(len(columns[0].numbers))
-    for part, column in zip(("year", "month", "day"), columns, strict=True):
-        if not _within(cells := _values(column, part), *_PARTS[part][1:]):
-            break
-        parts[part], stamp = (column, cells), 100 * stamp + cells
-        steps = np.diff(stamp)
-        if len(parts) > 1 and ((steps > 0).all() or (steps < 0).all()):
-            return parts if (np.diff(parts["year"][1]) == 0).mean() >= 0.5 else {}
+    if not any(_within(rough_values(column.head()), 1800, 2200) for column in columns):
+        return {}
+    for order in ((0, 1), (1, 0), (0, 1, 2), (2, 1, 0), (2, 0, 1)):
+        parts = {
+            part: (columns[at], _values(columns[at], part))
+            for part, at in zip(("year", "month", "day"), order, strict=False)
+        }
+        limits = zip(parts.values(), ((1800, 2200), (1, 12), (1, 31)), strict=False)
+        if all(_within(cells, *limit) for (_, cells), limit in limits):
+            steps = np.diff(sum(cells / 100**at for at, (_, cells) in enumerate(parts.values())))
+            if ((steps > 0).all() or (steps < 0).all()) and (np.diff(parts["year"][1]) == 0).mean() >= 0.5:
+                return parts
     return {}

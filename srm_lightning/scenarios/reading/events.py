@@ -14,7 +14,14 @@ from srm_lightning.scenarios.reading.dates import written_dates
 from srm_lightning.scenarios.reading.numbers import MISSING, rough_values
 from srm_lightning.scenarios.table import Array, check_size
 
-PERIOD_NAME = re.compile(r"(?i)((sim\w*|event|loss)[ _.]?)?(year|period)[ _.]?(id|no\.?|number)?")
+PERIOD_NAME = re.compile(
+    r"(?i)((sim\w*|event|loss)[ _.]?)?(year|yr|jahr|ann[eé]e|a[nñ]o|period)[ _.]?(id|no\.?|number)?"
+)
+_TRIAL_NAME = re.compile(r"(?i)(trial|sim|simulation|sample|iteration)[ _.]?(id|no\.?|number)?")
+
+
+def may_count_periods(column: Column) -> bool:
+    return bool(PERIOD_NAME.fullmatch(column.name) or _TRIAL_NAME.fullmatch(column.name))
 
 
 def refuse_uncounted(table: RawTable, labels: list[Column], pnl: Array, settings: TableSettings) -> None:
@@ -23,9 +30,9 @@ def refuse_uncounted(table: RawTable, labels: list[Column], pnl: Array, settings
         return
     of_events = any(re.search(r"(?i)event|peril|storm", column.name) for column in labels)
     one_sided = not ((pnl < 0).any() and (pnl > 0).any())
-    for column in (column for column in labels if PERIOD_NAME.fullmatch(column.name)):
+    for column in filter(may_count_periods, labels):
         values = rough_values(column)
-        if len(values) < 3 or not (values % 1 == 0).all():
+        if len(values) < 3 or not (values % 1 == 0).all() or np.ptp(values) == 0:
             continue
         distinct = np.unique(values)
         low, high, steps = int(distinct[0]), int(distinct[-1]), np.diff(distinct)
@@ -33,6 +40,8 @@ def refuse_uncounted(table: RawTable, labels: list[Column], pnl: Array, settings
         calendar = low >= 1800 and high <= 2200
         dated = column.label == PART or any(written_dates(each.head()).all() for each in labels)
         if low > 180_000 or not (repeated or (skipped and settings.weight_column is None)):
+            continue
+        if _TRIAL_NAME.fullmatch(column.name) and not (repeated and (skipped or of_events)):  # a subset, or paths
             continue
         if not of_events and ((dated and (calendar or not skipped)) or not (one_sided or (skipped and not calendar))):
             continue

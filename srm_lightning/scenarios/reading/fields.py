@@ -2,48 +2,29 @@
 
 import re
 from collections import defaultdict
-from collections.abc import Sequence
 from dataclasses import replace
-
-import numpy as np
 
 from srm_lightning.config.settings import TableSettings
 from srm_lightning.errors import InputError, listed, suggest
 from srm_lightning.scenarios.reading.cells import Column, RawTable, among
+from srm_lightning.scenarios.reading.field_names import (
+    ANY_FIELD,
+    MOST_FIELDS,
+    belong_together,
+    is_field,
+    kind_of,
+    look_like_quotes,
+    rank_fields,
+)
 from srm_lightning.scenarios.reading.numbers import CURRENCY_CODES, rough_values
+from srm_lightning.scenarios.table import Array
 
-_GAP = r"[ _.]?"
-_FIELDS = {
-    "adjusted": rf"adj(?:usted)?\.?{_GAP}(?:close|price|prc)\**|adjusted|close{_GAP}adj|"
-    rf"tot(?:al)?{_GAP}return{_GAP}index",
-    "close": rf"(?:px_)?(?:close|last)(?:/last|{_GAP}price)?\**|closing{_GAP}price|price|prc|settle|nav",
-    "quote": rf"(?:px_|adj\.?{_GAP})?(?:open|high|low|bid|ask|mid)(?:{_GAP}price)?|vwap",
-    "returns": rf"(?:(?:log|total|daily|simple){_GAP})?ret(?:urns?|x)?",
-    "pnl": r"pnl|p&l|p/l|profit",
-    "losses": r"loss(?:es)?",
-    "size": rf"(?:px_|adj\.?{_GAP})?vol(?:ume)?\.?|shrout|shares|(?:market|mkt){_GAP}cap|turnover|dividends?|"
-    rf"stock{_GAP}splits|exposure|notional",
-}
-_ANY = "|".join(_FIELDS.values())
-_OWNER_FIRST = re.compile(rf"(?i)(?P<owner>.+?)[ _.:/|(\[-]+(?P<field>{_ANY})[)\]]?")
-_FIELD_FIRST = re.compile(rf"(?i)(?P<field>{_ANY})[ _.:/|(\[-]+(?P<owner>.+?)[)\]]?")
+# Between a name and a field stands a mark or a space, or the quotes of a printed pair, as in ('Close', 'AAA').
+_OPEN, _BETWEEN, _SHUT = r"(?i)(?:\(')?", r"', '|_+| *[ .:/|(\[-] *", r"(?:'?\)|\])?"
+_CAMEL = r"(?-i:(?<=[A-Za-z\d])(?=[A-Z][a-z]))"
+_OWNER_FIRST = re.compile(rf"{_OPEN}(?P<owner>.+?)(?:{_BETWEEN}|{_CAMEL})(?P<field>{ANY_FIELD}){_SHUT}")
+_FIELD_FIRST = re.compile(rf"{_OPEN}(?P<field>{ANY_FIELD})(?:{_BETWEEN})(?P<owner>.+?){_SHUT}")
 Parts = dict[Column, tuple[str, str]]  # each column's institution and field
-
-
-def _kind(field: str) -> str | None:
-    return next((kind for kind, pattern in _FIELDS.items() if re.fullmatch(pattern, field, re.IGNORECASE)), None)
-
-
-def is_field(name: str) -> bool:
-    return _kind(name) is not None
-
-
-def rank_fields(fields: Sequence[str], values: str) -> tuple[list[str], bool]:
-    """The fields, likeliest first for this kind of values, and whether the first is the only reasonable one."""
-    wanted = ("adjusted", "close") if values == "prices" else (values.rpartition("_")[2],)
-    order = [*wanted, None, *_FIELDS]
-    ranked = sorted(fields, key=lambda field: order.index(_kind(field)))
-    return ranked, sum(_kind(field) in wanted for field in fields) == 1
 
 
 def choose_field(table: RawTable, columns: list[Column], settings: TableSettings) -> None:
@@ -54,13 +35,14 @@ def choose_field(table: RawTable, columns: list[Column], settings: TableSettings
     if settings.layout != "wide" or settings.field is not None:
         free = [column for column in columns if not among(column.name, settings.include)]
         parts = (_from_levels(table, columns, levels, settings) if stacked else {}) or _from_names(free, settings)
+        parts = parts or ({} if stacked else _from_values(free, settings))
     if not parts:
         if settings.field is not None:
             raise InputError(f"scenarios.field is set, but the columns of {table.source} have no fields.")
         if stacked and not table.typed:
             _rename(table, dict(zip(columns, _names(levels), strict=True)))
         return
-    field = _field(table, parts, settings)
+    field = one_field(table, list({own.lower(): own for _, own in parts.values()}.values()), settings)
     chosen = {column: owner or own for column, (owner, own) in parts.items() if own.lower() == field.lower()}
     if lacking := sorted({owner for owner, _ in parts.values() if owner} - set(chosen.values())):
         if not all(among(owner, settings.exclude) for owner in lacking):
@@ -121,11 +103,15 @@ def _from_levels(table: RawTable, columns: list[Column], levels: list[list[str]]
             several = len(set(owners)) < len(owners)
             known = 2 * sum(map(is_field, fields)) >= len(fields) and (several or not table.typed)
             if len(set(owners)) == 1 and len(owners) > 1:  # tickers such as LOW and OPEN under one heading
-                known = known and _belong_together(dict(zip(fields, columns, strict=True)), alone=True)
+                known = known and belong_together(_values(dict(zip(fields, columns, strict=True))), alone=True)
             elif not several and len(set(fields)) > 1:
                 known = False
             grid = len(set(owners)) > 1 and len(set(fields)) > 1 and len(set(owners)) * len(set(fields)) == len(pairs)
-            if known or any(among(field, [settings.field]) for field in fields):
+            if (
+                known
+                or (grid and _are_quotes(dict(zip(columns, pairs, strict=True))))
+                or any(among(field, [settings.field]) for field in fields)
+            ):
                 return dict(zip(columns, pairs, strict=True))
             if grid and not table.typed and settings.field is None:
                 choices = [*dict.fromkeys(min(fields, owners, key=lambda level: len(set(level))))]
@@ -150,7 +136,9 @@ def _from_names(columns: list[Column], settings: TableSettings) -> Parts:
     if 2 * len(groups.get("", ())) <= len(columns):
         groups.pop("", None)
     alone = len(groups) == 1
-    if settings.field is None and not any(_belong_together(group, alone) for group in groups.values()):
+    if not groups or (
+        settings.field is None and not any(belong_together(_values(group), alone) for group in groups.values())
+    ):
         return {}
     parts = {column: (owner, field) for owner, group in groups.items() for field, column in group.items()}
     for column in (column for column in columns if column not in parts):  # fields that aren't known by name
@@ -162,27 +150,37 @@ def _from_names(columns: list[Column], settings: TableSettings) -> Parts:
     return parts
 
 
-def _belong_together(group: dict[str, Column], alone: bool) -> bool:
-    """Whether columns that are named like fields also behave like those of one institution."""
-    kinds = {field: _kind(field) for field in group}
-    if len(group) < 2:
-        return False
-    if not alone and len(set(kinds.values()) - {"adjusted", "close", "quote"}) and len(set(kinds.values())) > 1:
-        return True
-    values = {field: rough_values(column.head()) for field, column in group.items()}
-    prices = [values[f] for f, kind in kinds.items() if kind in ("adjusted", "close", "quote")]
-    if not prices or any((each < 0).any() for each in prices):
-        return False
-    if "adjusted" in kinds.values() or "returns" in kinds.values():
-        return True
-    if any(kind == "size" and not ((values[f] < 0) | (values[f] % 1 > 0)).any() for f, kind in kinds.items()):
-        return True
-    # Quotes of one day lie within a few per cent of each other.
-    return len(prices) > 1 and bool((np.abs(prices[1] - prices[0]) < 0.1 * prices[0]).mean() > 0.6)
+def _values(group: dict[str, Column]) -> dict[str, Array]:
+    return {field: rough_values(column.head()) for field, column in group.items()}
 
 
-def _field(table: RawTable, parts: Parts, settings: TableSettings) -> str:
-    fields = list({field.lower(): field for _, field in parts.values()}.values())
+def _from_values(columns: list[Column], settings: TableSettings) -> Parts:
+    """Fields of unknown names: the last or the first word of each name, or all of it if there is one institution."""
+    splits = (r"(?P<owner>.+)[ _.:/|(-](?P<field>\w+)\)?", r"(?P<field>[^\W_]+)[ _.:/|-]+(?P<owner>.+)")
+    for pattern in (*splits, r"(?P<owner>)(?P<field>.+)"):
+        found = [re.fullmatch(pattern, column.name) for column in columns]
+        parts = {c: (each["owner"].strip(), each["field"]) for c, each in zip(columns, found, strict=True) if each}
+        owners, fields = ({pair[at] for pair in parts.values()} for at in (0, 1))
+        if len(set(parts.values())) == len(columns) == len(owners) * len(fields) > 1 and (
+            any(among(field, [settings.field]) for field in fields) or _are_quotes(parts)
+        ):
+            return parts
+    return {}
+
+
+def _are_quotes(parts: Parts) -> bool:
+    groups: dict[str, list[Column]] = defaultdict(list)
+    for column, (owner, _) in parts.items():
+        groups[owner].append(column)
+    return all(
+        len(group) <= MOST_FIELDS
+        and look_like_quotes([rough_values(column.head()) for column in group], len(groups) == 1)
+        for group in groups.values()
+    )
+
+
+def one_field(table: RawTable, fields: list[str], settings: TableSettings) -> str:
+    """The field that the settings name, or the only reasonable one."""
     if settings.field is not None:
         for field in fields:
             if among(field.lower(), [settings.field.lower()]):
@@ -194,7 +192,7 @@ def _field(table: RawTable, parts: Parts, settings: TableSettings) -> str:
     if certain or len(fields) == 1:
         return ranked[0]
     advice: list[dict[str, object]] = [{"field": field} for field in ranked]
-    if settings.values == "pnl" and _kind(ranked[0]) in ("adjusted", "close"):
+    if settings.values == "pnl" and kind_of(ranked[0]) in ("adjusted", "close"):
         advice.insert(0, {"values": "prices", "field": ranked[0]})
     raise InputError(
         f"{table.source} has the fields {listed(ranked)} for each institution. Choose one with scenarios.field, or "

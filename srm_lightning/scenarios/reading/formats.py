@@ -14,8 +14,8 @@ from srm_lightning.config.settings import FileSettings
 from srm_lightning.errors import InputError, listed
 from srm_lightning.scenarios.reading import containers
 from srm_lightning.scenarios.reading.cells import Column, RawTable, split_cells, tidy
-from srm_lightning.scenarios.reading.dates import from_numbers
 from srm_lightning.scenarios.reading.layout import Layout
+from srm_lightning.scenarios.reading.numeric_dates import from_numbers
 from srm_lightning.scenarios.reading.text import read_text
 from srm_lightning.scenarios.reading.workbook import read_workbook
 from srm_lightning.scenarios.table import check_size
@@ -36,6 +36,15 @@ def _read_feather(path: Path, source: str, settings: FileSettings, layout: Layou
     return from_memory(feather.read_table(path, memory_map=False), source, layout)
 
 
+def _read_arrow_stream(path: Path, source: str, settings: FileSettings, layout: Layout) -> RawTable:
+    with pa.OSFile(str(path)) as file, pa.ipc.open_stream(file) as stream:
+        batches, rows = [], 0
+        for batch in stream:
+            batches.append(batch)
+            _check_cells(rows := rows + batch.num_rows, batch.num_columns, source)
+        return from_memory(pa.Table.from_batches(batches, stream.schema), source, layout)
+
+
 def _read_npy(path: Path, source: str, settings: FileSettings, layout: Layout) -> RawTable:
     return from_memory(np.load(path, mmap_mode="r", allow_pickle=False), source, layout)
 
@@ -49,6 +58,7 @@ def _check_cells(rows: int, columns: int, source: str) -> None:
 _FORMATS: dict[bytes, tuple[str, Callable[[Path, str, FileSettings, Layout], RawTable]]] = {
     b"PAR1": ("Parquet", _read_parquet),
     b"ARROW1\0\0": ("Feather", _read_feather),
+    b"\xff\xff\xff\xff": ("an Arrow stream", _read_arrow_stream),
     b"\x93NUM": ("a NumPy array", _read_npy),
     b"PK\x03\x04": ("a workbook", read_workbook),
     b"\xd0\xcf\x11\xe0": ("a workbook", read_workbook),

@@ -10,13 +10,21 @@ import pyarrow.compute as pc
 
 from srm_lightning.config.settings import TableSettings
 from srm_lightning.errors import listed
-from srm_lightning.scenarios.reading.cells import Column, RawTable
+from srm_lightning.scenarios.reading.cells import Column, Mask, RawTable
 from srm_lightning.scenarios.reading.numbers import MISSING
 from srm_lightning.scenarios.table import Array
 
 _NINES = [float(f"{'9' * digits}.{'9' * decimals}") for digits in range(2, 11) for decimals in range(5)]
 _NEGATIVE = [-code for code in (*_NINES, 9.99, 9.999, 55, 66, 77, 88, 888, 998, 7777, 8888, 9998, 32767, 32768)]
-_CODES = np.array([*_NEGATIVE, *(code for code in _NINES if code >= 99.99)])
+_CODES = np.array([*_NEGATIVE, *(code for code in _NINES if code >= 99.99), -(2.0**31), 1 - 2.0**31, 2.0**31 - 1])
+# These are ordinary amounts of money, but not ordinary returns or prices.
+_SMALL_CODES = {
+    "returns": (-0.9999, -9, 99),
+    "log_returns": (-9, 99),
+    "gross_returns": (-1, -9, 99),
+    "prices": (-1, -9),
+}
+_HUGE = 1e15  # programs fill gaps with numbers such as 1e20, or the largest that they can hold
 _LEAST = {"prices": 0, "gross_returns": 0, "returns": -1, "log_returns": -9, "percent_returns": -100}
 _MOST_WORDS = 8
 KEEP = "keep"  # in place of `missing: error`, for a caller that deals with the gaps itself
@@ -34,7 +42,7 @@ def without_words(table: RawTable, columns: list[Column], settings: TableSetting
     found: dict[str, tuple[int, Column]] = {}
     for column in columns:
         odd = np.isinf(column.numbers)
-        if column.text is not None and (words := column.matches(r"\D+")).any():
+        if not column.is_plain and (words := column.matches(r"\D+|.*[#:].*\pL.*")).any():
             odd |= words & ~column.matches(rf"{MISSING}|\W*\p{{Sc}}\W*")
         for row in np.flatnonzero(odd)[:10_000].tolist():
             found.setdefault(column.shown(row), (row, column))
@@ -75,21 +83,26 @@ def blank_numbers(table: RawTable, columns: list[Column], values: Array, setting
     if not settings.check_values:
         return
     found: dict[float, tuple[int, Column]] = {}
-    for at, column in enumerate(columns):
-        coded = _equal(values[:, at], _CODES)
+    known = np.concatenate([_CODES, _SMALL_CODES.get(settings.values, [-1] if settings.values == "losses" else [])])
+    suspect = _equal(values, known) | (np.abs(values) > _HUGE)
+    for at in np.flatnonzero(suspect.any(0)).tolist():
+        column, coded = columns[at], suspect[:, at]
+        if np.unique(values[coded, at]).size > _MOST_WORDS:  # they are the column's own size
+            coded = _equal(values[:, at], known)
         for code in np.unique(values[coded, at]).tolist():
-            if _stands_out(code, values[:, at], coded):
+            if code < 0 == _LEAST.get(settings.values) or _stands_out(code, values[:, at], coded):
                 found.setdefault(code, (int((values[:, at] == code).argmax()), column))
     least = _LEAST.get(settings.values, -np.inf)
     # Among returns in per cent with no sign, a value under -1 proves nothing.
-    if not (values[~_equal(values, _CODES)] < least).any() if found else False:
+    if not (values[~suspect] < least).any() if found else False:
         for code in [code for code in found if code < least]:
             values[values == code] = np.nan
             table.notes.append(f"Took {code:.7g} for a gap, since {settings.values.replace('_', ' ')} can't be that.")
             del found[code]
     if found:
         row, column = next(iter(found.values()))
-        codes = [f"{_CODES[np.abs(_CODES - code).argmin()]:.15g}" for code in found]
+        nearest = [code if abs(code) > _HUGE else known[np.abs(known - code).argmin()] for code in found]
+        codes = [repr(float(code)).removesuffix(".0") for code in nearest]
         raise table.fault(
             row,
             column,
@@ -101,20 +114,33 @@ def blank_numbers(table: RawTable, columns: list[Column], values: Array, setting
 
 
 def _equal(values: Array, codes: Array) -> np.ndarray:
-    """A code that was stored in single precision counts too."""
-    return np.isin(values, np.concatenate([codes, codes.astype(np.float32)]))
+    """A code that was stored in single precision, or written in per cent, counts too."""
+    with np.errstate(over="ignore"):
+        near = np.unique(np.concatenate([codes, codes.astype(np.float32), np.round(codes * 100, 8) / 100]))
+    equal: Mask = np.abs(values) >= np.abs(near).min()
+    equal[equal] = near[np.searchsorted(near[:-1], chosen := values[equal])] == chosen
+    return equal
 
 
 def _stands_out(code: float, values: Array, coded: np.ndarray) -> bool:
     """Whether a value is too far from the column's others, or too frequent among them, to be one of them."""
     others, count = values[~coded & ~np.isnan(values)], int((values == code).sum())
     if len(others) < 4:
-        return code < 0 and count >= 3
-    largest = float(np.abs(others).max())
+        return -_HUGE < code < -9 and count >= 3
+    largest, least = float(np.abs(others).max()), float(others.min())
+    if abs(code) > _HUGE:
+        return abs(code) > 1e6 * largest > 0
+    if code == -1:  # among amounts that are never negative, and seldom whole
+        return least >= 0 and count > 2 and bool((others % 1 > 0).mean() > 0.5)
+    if len(np.unique(others)) <= 2 and code == round(code):  # such as a bond that pays or defaults
+        return abs(code) > 999 * largest > 0
     if code > 0 or abs(code) in (9.99, 55, 66, 77, 88):  # these are common as real amounts and as limits
-        return abs(code) > 5 * largest > 0 or (code < 0 and count > 2 and code < 2 * others.min() < 0)
-    if code < others.min():
-        bulk = float(np.quantile(np.abs(others), 0.99))
-        return bool(count > 1 or -code > 2.5 * bulk or others.min() >= 0)
+        return abs(code) > 5 * largest > 0 or (code < 0 and count > 2 and code < 2 * least < 0)
     repeats = np.unique(others[others != 0], return_counts=True)[1]
-    return count >= 3 and count > 3 * repeats.max(initial=1) - 1
+    frequent = count >= 3 and count >= 3 * repeats.max(initial=1)
+    if code > least:
+        return frequent
+    if others.max() <= 0 and 4 * (others < code / 2).sum() >= count:  # losses that run up to a limit
+        return False
+    bulk = float(np.quantile(np.abs(others), 0.99))
+    return frequent or (count > 1 and (code % 1 > 0 or code < 1.3 * least)) or -code > 2.5 * bulk or least >= 0

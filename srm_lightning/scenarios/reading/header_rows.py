@@ -1,20 +1,17 @@
 """Headers of several rows, and the header that R writes one cell short."""
 
-import re
 from collections.abc import Sequence
+from itertools import islice
 from typing import Any, NamedTuple
 
 import numpy as np
 
 from srm_lightning.config.settings import TableSettings
-from srm_lightning.errors import InputError
 from srm_lightning.scenarios.reading.cells import RawTable, tidy
-from srm_lightning.scenarios.reading.dates import DATE_NAME, from_numbers, written_dates
+from srm_lightning.scenarios.reading.dates import DATE_NAME, written_dates
 from srm_lightning.scenarios.reading.numbers import MISSING, holds_number, rough_values
-from srm_lightning.scenarios.reading.rows import Row, as_column, blank, extent, span
-
-_CODE = re.compile(r"(?i)(.*[ _])?(code|id|ticker|symbol|isin|sedol|cusip|permno|gvkey|currency|units?|multiplier)s?:?")
-_AMOUNT = re.compile(r"(?i)(notional|exposure|position|weight|shares|market cap\w*|limit)s?:?")
+from srm_lightning.scenarios.reading.numeric_dates import from_numbers
+from srm_lightning.scenarios.reading.rows import CODE, Row, as_column, blank, extent, is_prose, span
 
 
 class Header(NamedTuple):
@@ -29,11 +26,15 @@ class Header(NamedTuple):
 def read_header(table: RawTable, head: list[Row], start: int, settings: TableSettings) -> Header:
     """The header around row `start`. Rows above it count only if it doesn't tell the columns apart by itself."""
     end = start + 1
-    while end + 1 < len(head) and _describes(table, head, end, settings):
+    while end + 1 < len(head) and _describes(head, end, settings):
         end += 1
     levels = [[tidy(cell) for cell in cells] for _, cells in head[start:end]]
     body = [cells for _, cells in head[end:]]
-    if table.delimiter is not None and end == start + 1 and _lacks_corner(levels[0], body):
+    if (
+        table.delimiter
+        and all(len(level) == 1 for level in levels[1:])
+        and _lacks_corner(levels[0], body, table.delimiter)
+    ):
         table.notes.append("The header is one cell short, so the first column names the rows.")
         levels[0].insert(0, "")
     names, first = levels[0], start
@@ -42,7 +43,7 @@ def read_header(table: RawTable, head: list[Row], start: int, settings: TableSet
         first -= 1
         levels.append([tidy(cell) for cell in head[first][1]])
     width = max(map(extent, levels))
-    if body and written_dates(as_column(body[0])).sum() > 1:  # a name over each column of dates, and none beside it
+    if body and has_several_dates([cells for _, cells in head[end:]]):  # a name over each, and none beside it
         width = max(width, min(extent(body[0]), len(names)))
     levels = [[*level, *[""] * width][:width] for level in levels]
     names = levels[0]
@@ -55,13 +56,28 @@ def read_header(table: RawTable, head: list[Row], start: int, settings: TableSet
     return Header(names, list(zip(*levels, strict=True)) if len(levels) > 1 else [], first, end)
 
 
+def has_several_dates(body: list[Sequence[Any]]) -> bool:
+    """Whether these rows seem to be series side by side, each after its own dates."""
+    return len(date_positions(body)) > 1
+
+
+def date_positions(body: list[Sequence[Any]]) -> list[int]:
+    """Which of the first rows' columns hold dates."""
+    columns = (as_column(cells) for cells in islice(zip(*body[:8], strict=False), 12))
+    return [
+        at
+        for at, column in enumerate(columns)
+        if written_dates(column).all() or (len(body) > 2 and from_numbers(rough_values(column), ""))
+    ]
+
+
 def _stands_over(head: list[Row], at: int) -> bool:
     return sum(not blank(cell) for cell in head[at][1]) > 1 and head[at][0] + 2 >= head[at + 1][0]
 
 
-def _describes(table: RawTable, head: list[Row], at: int, settings: TableSettings) -> bool:
+def _describes(head: list[Row], at: int, settings: TableSettings) -> bool:
     """Whether this row, under the names, says more about the columns and is no scenario."""
-    line, cells = head[at]
+    cells = head[at][1]
     row, label = as_column(cells), tidy(cells[0])
     number = holds_number(row)
     if written_dates(row)[0] or number[0]:
@@ -72,19 +88,8 @@ def _describes(table: RawTable, head: list[Row], at: int, settings: TableSetting
             return bool(DATE_NAME.fullmatch(label)) or (extent(head[at - 1][1]) > 1 and _is_dated(head[at + 1 :]))
         is_dated_elsewhere = written_dates(row).any() and not label
         return bool(2 * words[1:].sum() >= extent(cells) - 1 or words[1:].sum() > 1) and not is_dated_elsewhere
-    if not _is_dated(head[at + 1 :]) or settings.skip_rows == []:
-        return False
-    if _CODE.fullmatch(label):
-        return True
-    values, below = (rough_values(as_column(each[1:])) for each in (cells, head[-1][1]))
-    if _AMOUNT.fullmatch(label) or (not (values % 1 > 0).any() and (values > 99).all() and (below % 1 > 0).any()):
-        raise InputError(
-            f"{table.source}, row {line} has {label!r} where the rows under it have dates, so it may describe the "
-            "columns and be no scenario. Leave it out with scenarios.skip_rows, or set that to [] to keep it.",
-            {"skip_rows": [*(settings.skip_rows or []), line]},
-            *([] if settings.skip_rows else [{"skip_rows": []}]),
-        )
-    return False
+    is_code = bool(CODE.fullmatch(label)) and not CODE.fullmatch(tidy(head[-1][1][0]))
+    return is_code and settings.skip_rows is None
 
 
 def _is_dated(rows: list[Row]) -> bool:
@@ -92,8 +97,10 @@ def _is_dated(rows: list[Row]) -> bool:
     return bool(written_dates(first).mean() > 0.5 or from_numbers(rough_values(first), ""))
 
 
-def _lacks_corner(names: list[str], body: list[Sequence[Any]]) -> bool:
-    """Whether every row has one cell more than the header, and starts with a name of its own."""
+def _lacks_corner(names: list[str], body: list[Sequence[Any]], delimiter: str) -> bool:
+    """Whether every row but a closing remark has one cell more than the header, and starts with a name of its own."""
+    while len(body) > 1 and is_prose(body[-1]):
+        body = body[:-1]
     if not body or not all(names) or any(len(cells) != len(names) + 1 for cells in body):
         return False
     if all(blank(cells[-1]) for cells in body) or (
@@ -101,5 +108,7 @@ def _lacks_corner(names: list[str], body: list[Sequence[Any]]) -> bool:
     ):
         return False
     first = as_column([cells[0] for cells in body])
-    counts = len(body) > 2 and first.matches(r"\d+").all() and (np.diff(rough_values(first)) > 0).all()
+    # Between commas, the spare cell may be half of a number with a decimal comma.
+    rising = len(body) > 2 and (np.diff(rough_values(first)) > 0).all()
+    counts = first.matches(r"\d+").all() and (rising or delimiter != ",")
     return bool(counts or not holds_number(first).any()) and len(set(first.strings())) == len(body)

@@ -13,11 +13,23 @@ from srm_lightning.config.settings import TableSettings
 from srm_lightning.errors import InputError
 from srm_lightning.scenarios.reading.cells import Column, RawTable, split_cells, tidy
 from srm_lightning.scenarios.reading.dates import written_dates
-from srm_lightning.scenarios.reading.header_rows import read_header
+from srm_lightning.scenarios.reading.header_rows import date_positions, has_several_dates, read_header
 from srm_lightning.scenarios.reading.numbers import MISSING, holds_number
-from srm_lightning.scenarios.reading.rows import HEAD_ROWS, Row, extent, filled_rows, refuse_ragged, span, without_foot
+from srm_lightning.scenarios.reading.rows import (
+    HEAD_ROWS,
+    Row,
+    as_column,
+    blank,
+    extent,
+    filled_rows,
+    is_prose,
+    refuse_ragged,
+    span,
+    without_foot,
+)
 from srm_lightning.scenarios.reading.stacked import one_table
 from srm_lightning.scenarios.reading.transposed import upright_frame, upright_rows
+from srm_lightning.scenarios.reading.units import holds_amount
 from srm_lightning.scenarios.table import check_size
 
 CHUNK_CELLS = 500_000
@@ -48,15 +60,14 @@ class ScenarioLayout:
     def is_in(self, rows: Iterable[Row]) -> bool:
         """Whether several rows hold numbers, as those of a cover page or of notes don't."""
         head = (cells for _, cells in islice(filled_rows(rows), HEAD_ROWS))
-        return sum(bool(holds_number(Column("", *split_cells(cells))).any()) for cells in head) > 1
+        return sum(bool(holds_amount(as_column(cells)).any()) for cells in head) > 1
 
     def fill(self, table: RawTable, rows: Iterable[Row]) -> RawTable:
         return lay_out(table, rows, self.settings)
 
     def upright(self, frame: pd.DataFrame, table: RawTable) -> pd.DataFrame:
-        for key in ("table", "skip_rows"):
-            if getattr(self.settings, key):
-                raise InputError(f"scenarios.{key} is set, but {table.source} is neither text nor a workbook.")
+        if self.settings.table is not None:
+            raise InputError(f"scenarios.table is set, but {table.source} is neither text nor a workbook.")
         return upright_frame(table, frame, self.settings)
 
 
@@ -69,17 +80,22 @@ def lay_out(table: RawTable, rows: Iterable[Row], settings: TableSettings) -> Ra
         raise InputError(f"{table.source} is empty.")
     check_size(1, max(extent(cells) for _, cells in head), what=table.source)
     start, named = _find_start(table.source, head, settings.header)
+    if settings.header is None:
+        start, named = _mend_start(head, start, named, table.delimiter)
     names, heads, first, end = read_header(table, head, start, settings) if named else ([], [], start, start)
     if first:
+        table.titles += [" ".join(map(tidy, cells)) for _, cells in head[:first]]
         table.notes.append(f"Left out {span([line for line, _ in head[:first]])} above the table.")
     width = len(names) if named else extent(head[start][1])
     body = without_foot(table, chain(head[end:], filled), width)
+    # Series side by side may differ in length.
+    least = 1 if has_several_dates([cells for _, cells in head[end:]]) else width
     parts: list[list[tuple[Any, Any]]] = []
     lines: list[int] = []
     while chunk := list(islice(body, max(CHUNK_CELLS // width, 1))):
         check_size(len(lines) + len(chunk), width, what=f"{table.source}, so far,")
         if table.delimiter is not None:
-            refuse_ragged(table.source, chunk, width, len(head[start][1]) if not named else width)
+            refuse_ragged(table.source, chunk, least, len(head[start][1]) if not named else width)
         found = [split_cells(cells) for cells in zip_longest(*(cells for _, cells in chunk), fillvalue="")]
         parts += [[split_cells([""] * len(lines))] for _ in range(max(len(found), width) - len(parts))]
         for part, cells in zip_longest(parts, found):
@@ -118,14 +134,18 @@ def _find_start(source: str, head: list[Row], header: bool | None) -> tuple[int,
     number, date, empty, missing, whole = (
         mask.reshape(-1, width)
         for mask in (
-            holds_number(flat),
+            holds_amount(flat),
             written_dates(flat),
             flat.matches(""),
             flat.matches(MISSING),
             _whole(flat),
         )
     )
+    if (plain := holds_number(flat).reshape(-1, width)).any():  # names such as 3M are amounts only among amounts
+        number = plain if plain[len(head) // 2 :].any() else number
     word = ~(number | missing)
+    if not (number | date)[0].any() and len(set(head[0][1])) == width > 1:  # tickers such as NA and NAN
+        word[0] = flat.matches(r"\pL+")[:width] | word[0]
     late = slice(len(head) // 2, None)
     numeric = number[late].any(0) & (number[late].sum(0) >= word[late].sum(0))
     numeric = numeric if numeric.any() else number.any(0)
@@ -161,6 +181,21 @@ def _find_start(source: str, head: list[Row], header: bool | None) -> tuple[int,
         "institutions' names or a scenario. Set scenarios.header to true or false.",
         *({"header": header} for header in (True, False)),
     )
+
+
+def _mend_start(head: list[Row], start: int, named: bool, delimiter: str | None) -> tuple[int, bool]:
+    """Two headers have no words over the numbers: names over each series' dates, and names that are a cell short."""
+    body = [cells for _, cells in head[start:]]
+    if not named and start and (dated := date_positions(body))[1:]:
+        above = head[start - 1][1]
+        if all(at < len(above) and not blank(above[at]) for at in dated):
+            return start - 1, True
+    if delimiter == " ":
+        first = next((at for at in range(start, len(head)) if not is_prose(head[at][1])), 0)
+        for at in (first - 1, first - 2)[: 1 + (len(head[first - 1][1]) == 1)]:  # the index's name may come between
+            if at >= 0 and len(head[at][1]) == len(head[first][1]) - 1:
+                return at, True
+    return start, named
 
 
 def _whole(column: Column) -> Any:

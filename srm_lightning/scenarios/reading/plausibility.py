@@ -5,10 +5,9 @@ from typing import Any
 
 import numpy as np
 
-from srm_lightning.errors import listed
+from srm_lightning.config.settings import TableSettings
+from srm_lightning.errors import InputError, listed
 from srm_lightning.scenarios.reading.cells import Column, RawTable
-from srm_lightning.scenarios.reading.dates import written_dates
-from srm_lightning.scenarios.reading.numbers import holds_number
 from srm_lightning.scenarios.table import Array
 
 ROWS = 5_000
@@ -36,16 +35,25 @@ def doubts(values: Array, names: Sequence[str], kind: str) -> Iterator[str]:
         yield "The last row is the total of the others. If it is no scenario, remove it."
 
 
-def label_doubts(table: RawTable, labels: Sequence[Column], institutions: int, rows: Any) -> Iterator[str]:
-    """What the labels of the kept `rows` give away: a row that is no scenario, or a row for each institution."""
-    for column in labels:
-        odd = rows[~(written_dates(column) | holds_number(column))[rows]]
-        if 0 < len(odd) < len(rows) / 2:
-            yield (
-                f"Row {table.lines[odd[0]]} has {column.shown(odd[0])!r} under {column.name!r}, where most rows have "
-                f"a date or a number{f'; so do {len(odd) - 1:,} more' if len(odd) > 1 else ''}. Every row was "
-                "taken for a scenario: remove any that is none."
-            )
+def refuse_levels(table: RawTable, pnl: Array, settings: TableSettings) -> None:
+    """Refuse dated P&L in which every column is positive and wanders in small steps, up and down."""
+    head = pnl[:ROWS][~np.isnan(pnl[:ROWS]).any(1)]
+    if settings.values != "pnl" or not settings.check_values or len(head) < 20 or (head < 0).any() or not head.any():
+        return
+    head = head / head.max()
+    steps = np.diff(head, axis=0)
+    small = np.median(np.abs(steps), axis=0) < 0.1 * head.mean(0)
+    if (small & (steps > 0).any(0) & (steps < 0).any(0) & (steps.std(0) < 0.9 * head.std(0))).all():
+        raise InputError(
+            f"{table.source}: every column looks like price levels, and not like P&L. Set scenarios.values to prices, "
+            "or scenarios.check_values to false if they are P&L.",
+            {"values": "prices"},
+            {"check_values": False},
+        )
+
+
+def label_doubts(table: RawTable, labels: Sequence[Column], institutions: int) -> Iterator[str]:
+    """Labels that repeat may give away a row for each institution."""
     if institutions > 3:  # too wide for the long form, and counting distinct labels is slow
         return
     repeating = [column.name for column in labels if 1 < len(set(column.strings())) <= len(table.lines) / 2]

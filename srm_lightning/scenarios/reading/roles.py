@@ -11,17 +11,18 @@ import numpy as np
 from srm_lightning.config.settings import TableSettings
 from srm_lightning.errors import InputError, listed
 from srm_lightning.scenarios.reading.cells import Column, RawTable, among
-from srm_lightning.scenarios.reading.labels import COUNTER, may_be_ids, why_label
+from srm_lightning.scenarios.reading.labels import COUNTER, is_ordered, may_be_ids, why_label
 from srm_lightning.scenarios.reading.numbers import rough_values
 from srm_lightning.scenarios.table import default_names
 
 WEIGHT_NAME = re.compile(
     r"(?i)((scenario|period|event|sample|state|annual)[ _.]?)?"
-    r"(weights?|wgt|prob\.?|probabilit(y|ies)|likelihood)( ?\(?%\)?)?"
+    r"(weights?|wgt|prob\.?|probabilit(y|ies)|likelihood|count|frequency)( ?\(?%\)?)?"
     r"|(event|annual)[ _.]?(rate|frequency)"
 )
-_WEIGHT_HINT = re.compile(r"(?i)weight|prob|likel|gewicht|wahrsch|freq|rate|^(p|w|wt|pr|q)$")
-_TOTAL_NAME = re.compile(r"(?i)(grand )?(total|sum|summe|gesamt)\b.*")
+_WEIGHT_HINT = re.compile(r"(?i)(weight|prob|likel|gewicht|wahrsch|freq|rate)\S*( ?\(.*)?$|^(?-i:p|w|wt|pr|q)$")
+_TOTAL_NAME = re.compile(r"(?i)(grand )?(total|sum|summe|gesamt|portfolio|system|aggregate|combined)\b.*|.*\btotal")
+_RARITY_NAME = re.compile(r"(?i)return[ _.]?period|rp|[oa]?ep|exceed[ae]nce.*|percentile|quantile")
 
 
 class Roles(NamedTuple):
@@ -134,6 +135,8 @@ def _refuse_doubtful(table: RawTable, columns: list[Column], included: set[Colum
             what = "the scenarios' probabilities"
             if settings.weight_column is None and settings.period_column is None:
                 advice.insert(0, {"weight_column": column.name})
+        elif _RARITY_NAME.fullmatch(column.name) and (heads[:, at] >= 0).all() and is_ordered(heads[:, at]):
+            what = "how rare each scenario is"
         elif may_be_ids(table, column):
             what = "ids or codes"
         elif _TOTAL_NAME.fullmatch(column.name) and len(columns) > 2 and _is_total(heads, at):
@@ -152,17 +155,31 @@ def _is_total(heads: np.ndarray, at: int) -> bool:
     return bool(misfit < 0.01 * np.nansum(np.abs(heads[:, at])))
 
 
+def _is_like_the_others(heads: np.ndarray, at: int) -> bool:
+    """Whether a column is of the others' size, and is neither fractions of one nor small counts."""
+    own, sizes = heads[:, at], np.nansum(np.abs(heads), axis=0)
+    others = np.delete(sizes, at)
+    if not (own > 1).any() or not ((own % 1 > 0) | (own > 100)).any():
+        return False
+    return bool(others.min() / 3 < sizes[at] < 3 * others.max())
+
+
 def _may_be_weights(column: Column, heads: np.ndarray, at: int) -> bool:
     """None is negative, and the name says so, or they sum to one more closely than chance would have it."""
     if (heads[:, at] < 0).any():
         return False
-    if WEIGHT_NAME.fullmatch(column.name):
+    if WEIGHT_NAME.fullmatch(column.name) and not _is_like_the_others(heads, at):
         return True
     hinted = bool(_WEIGHT_HINT.search(column.name))
     if not hinted and not (heads[:, at] < 1).all():
         return False
     values, others = rough_values(column), np.abs(np.delete(heads, at, axis=1))
     total, apart = float(np.nansum(values)), bool((np.nanmax(others, axis=0, initial=0) > 1).all())
+    signed = bool((np.delete(heads, at, axis=1) < 0).any(0).all())
     if hinted:
         return abs(total - 1) < 0.02 or abs(total - 100) < 0.1 or (apart and bool((values < 1).all()))
-    return len(values) > 3 and bool((values > 0).all()) and abs(total - 1) < (2e-3 if apart else 1e-9)
+    return (
+        len(values) > 3
+        and bool((values > 0).all())
+        and abs(total - 1) < (2e-3 if apart or (signed and len(values) >= 10) else 1e-9)
+    )

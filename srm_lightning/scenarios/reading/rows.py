@@ -12,6 +12,7 @@ from srm_lightning.scenarios.reading.numbers import MISSING, holds_number
 Row = tuple[int, Sequence[Any]]
 HEAD_ROWS, FOOT_ROWS = 200, 20
 SUMMARY = re.compile(r"(?i)(grand )?(totals?|sum(me)?|gesamt|mean|average|avg|std\.? ?(dev)?|min|max)\W*")
+CODE = re.compile(r"(?i)(.*[ _])?(code|id|ticker|symbol|isin|sedol|cusip|permno|gvkey|currency|units?|multiplier)s?:?")
 
 
 def blank(cell: Any) -> bool:
@@ -20,6 +21,8 @@ def blank(cell: Any) -> bool:
 
 def extent(cells: Sequence[Any]) -> int:
     """How many cells there are up to the last that holds anything."""
+    if len(cells) and not blank(cells[-1]):
+        return len(cells)
     return next((len(cells) - back for back, cell in enumerate(reversed(cells)) if not blank(cell)), 0)
 
 
@@ -49,7 +52,9 @@ def without_foot(table: RawTable, rows: Iterator[Row], width: int) -> Iterator[R
         is_word = not (holds_number(column) | written_dates(column) | column.matches(MISSING)).any()
         if is_word and others and SUMMARY.fullmatch(tidy(first)):
             table.warnings.append(f"Row {line} is called {tidy(first)!r}, so it was left out as no scenario.")
-        elif is_word and not others and width > 1 and re.search(r"[ :]", tidy(first)):
+        elif (table.delimiter == " " and len(cells) != width and is_prose(cells)) or (
+            is_word and not others and width > 1 and re.search(r"[ :]", tidy(first))
+        ):
             foot.insert(0, line)
         else:
             break
@@ -66,6 +71,13 @@ def refuse_ragged(source: str, rows: list[Row], least: int, most: int) -> None:
                 f"{source}, row {line} has {len(cells)} cells where the table has {most} columns. Give every "
                 "row a cell for each column, and quote any cell that holds the separator."
             )
+
+
+def is_prose(cells: Sequence[Any]) -> bool:
+    """Whether a row starts with a word and has more words than numbers, like a sentence cut at its spaces."""
+    row = as_column(cells)
+    data = holds_number(row) | written_dates(row)
+    return bool(not data[0] and (~data & ~row.matches(MISSING)).sum() > data.sum())
 
 
 def as_column(cells: Sequence[Any]) -> Column:

@@ -22,7 +22,8 @@ from srm_lightning.scenarios.reading.institutions import InstitutionTable
 from srm_lightning.scenarios.reading.layout import ScenarioLayout
 from srm_lightning.scenarios.reading.long_form import pivot_long
 from srm_lightning.scenarios.reading.numbers import currencies, decimal_mark, parse_numbers
-from srm_lightning.scenarios.reading.plausibility import doubts, label_doubts, weight_doubts
+from srm_lightning.scenarios.reading.odd_rows import odd_row_doubts, refuse_odd_rows, skip_rows
+from srm_lightning.scenarios.reading.plausibility import doubts, label_doubts, refuse_levels, weight_doubts
 from srm_lightning.scenarios.reading.prices import oldest_first, to_returns
 from srm_lightning.scenarios.reading.returns import as_fractions
 from srm_lightning.scenarios.reading.roles import Roles, amounts, assign_roles, mark_labels
@@ -59,12 +60,16 @@ def read_scenarios(
     [[2.5], [-5.0]]
     """
     if data is not None and wanted is not None:  # P&L for a policy, which answers row by row whatever it is given
-        settings = settings.model_copy(update={"layout": "wide", "check_values": False})
-    if keep_gaps and settings.missing == "error":
-        settings = settings.model_copy(update={"missing": KEEP})
-    return read_table(settings, data, wanted, members).scenarios
+        settings = settings.model_copy(update={"layout": "wide", "check_values": False, "skip_rows": []})
+    return read_table(keeping_gaps(settings) if keep_gaps else settings, data, wanted, members).scenarios
 
 
+def keeping_gaps(settings: TableSettings) -> TableSettings:
+    """Settings under which a gap that would be refused is NaN."""
+    return settings.model_copy(update={"missing": KEEP}) if settings.missing == "error" else settings
+
+
+@np.errstate(invalid="ignore")  # roles are judged before an infinite cell is refused
 def read_table(
     settings: TableSettings,
     data: Any = None,
@@ -80,7 +85,9 @@ def read_table(
     cells = _numbers(table, roles, dates, settings, trusted=data is not None or wanted is not None)
     gaps = dict(zip(names, np.isnan(cells).sum(0).tolist(), strict=False))
     prices = settings.values == "prices"
-    order = oldest_first(table, date_column, dates, roles.labels) if prices else np.arange(len(table.lines))
+    order = (
+        oldest_first(table, date_column, dates, roles.labels, settings.order) if prices else np.arange(len(table.lines))
+    )
     pnl, weights, rows = _scenario_rows(table, roles, cells, order, settings)
     labels = _labels(date_column or given or next(iter(roles.labels), None), dates)
     labels, days = None if labels is None else labels[rows], _days(table, date_column, dates, rows)
@@ -91,7 +98,11 @@ def read_table(
     else:
         if wanted is None:
             refuse_uncounted(table, roles.labels, pnl, settings)
-        table.warnings += label_doubts(table, [c for c in roles.labels if c.label != PART], len(names), rows)
+            if days is not None and data is None:
+                refuse_levels(table, pnl, settings)
+        labelling = [column for column in roles.labels if column.label != PART]
+        table.warnings += odd_row_doubts(table, labelling, rows)
+        table.warnings += label_doubts(table, labelling, len(names))
     table.warnings += doubts(np.nan_to_num(pnl) if settings.missing == KEEP else pnl, names, settings.values)
     if weights is not None:
         weight_doubts(table, float(draws_of(weights).sum()), len(weights))
@@ -112,8 +123,11 @@ def _wide_table(settings: TableSettings, data: Any) -> RawTable:
     if data is not None and settings.member is not None:
         raise InputError("scenarios.member is set, but the table is in memory.")
     table = from_file(Path(settings.path or ""), settings, layout) if data is None else from_memory(data, layout=layout)
+    if table.typed and settings.skip_rows:
+        skip_rows(table, settings.skip_rows)
     join_date_parts(table, settings)
     mark_labels(table, settings)
+    refuse_odd_rows(table, settings)
     if not pivot_long(table, settings):
         align_dates(table, settings)
         choose_field(table, amounts(table, settings), settings)

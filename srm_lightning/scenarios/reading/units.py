@@ -10,8 +10,8 @@ import pyarrow.compute as pc
 
 from srm_lightning.config.settings import TableSettings
 from srm_lightning.errors import InputError, listed
-from srm_lightning.scenarios.reading.cells import Column, RawTable
-from srm_lightning.scenarios.reading.numbers import CURRENCY, MISSING, holds_number, written_numbers
+from srm_lightning.scenarios.reading.cells import Column, Mask, RawTable
+from srm_lightning.scenarios.reading.numbers import CURRENCY, MISSING, holds_number, rough_values, written_numbers
 from srm_lightning.scenarios.table import Array
 
 _SCALES = {
@@ -22,26 +22,42 @@ _SCALES = {
     r"pct|per ?cent": 1e-2,
     r"bps?|basis points?": 1e-4,
 }
-_WITH_UNIT = r"^(?P<number>.*?\d)\s*(?P<unit>\pL[\pL\p{Sc} ./]{0,24}?)\s*(?P<bracket>\)?)$"
+_WITH_UNIT = (
+    r"^(?P<number>.*?\d)\s*(?P<unit>\p{Sc}?\pL[\pL\p{Sc} ./]{0,24}?|\([\pL\p{Sc} .]{1,24}\))\s*(?P<bracket>\)?)$"
+)
+_AMOUNT = r"\W*(\pL{3} ?)?\W*\d[\d.,' ]*\s*[(\p{Sc}]?\pL[\pL\p{Sc} ./]{0,24}\)?"
+_SPAN = re.compile(r"(?i)[dwmyhq]|bps?|(day|week|month|year|yr|hour|min)s?|st|nd|rd|th|sd|sigma|x")
+
+
+def holds_amount(column: Column) -> Mask:
+    """Which cells are numbers, bare or with a unit that another cell has too. A lone 3M is a name."""
+    bare, units = _split(column)
+    usual: Mask = (units == "") | pd.Index(units).duplicated(keep=False)
+    return holds_number(bare) & usual
 
 
 def has_units(column: Column) -> bool:
     """Whether most cells are amounts with a unit. Labels such as "3 days" or "100bp" are not."""
     head = column.head()
-    amount = head.matches(r"\W*(\pL{3} ?)?\W*\d[\d.,' ]*\s*\pL[\pL\p{Sc} ./]{0,24}\)?")
+    amount = head.matches(_AMOUNT)
     if 2 * amount.sum() <= (~head.matches(MISSING)).sum():
         return False
-    units = set(_split(head)[1][amount])
-    money = all((_scale(unit) or 0) > 1 and len(unit) > 1 for unit in units)
-    return (
-        money
-        or (
-            len(units) <= 3
-            and bool(head.matches(r".*\d[.,]\d.*|-.*").any())
-            and not head.matches(r".*\d ?bps?\b.*").all()
-        )
-        or (len(units) == 1 and bool(head.matches(r".*\d[.,]\d.*").any()))
-    )
+    bare, own = _split(head)
+    units, values = set(own[amount]), rough_values(bare)[amount]
+    if (
+        "" in units
+        or (len(units) == len(values) > 1 and not all(map(_scale, units)))
+        or (len(units) > 3 and not all(map(_scale, units)))
+    ):
+        return False
+    if not any(_SPAN.fullmatch(unit) for unit in units):
+        return all(map(_scale, units)) or (len(units) == 1 and not _is_sorted(values)) or bool((values % 1 > 0).any())
+    # A horizon or a shock takes few values, or runs in order.
+    return not _is_sorted(values) and len(np.unique(values)) > max(len(values) / 2, 3)
+
+
+def _is_sorted(values: Array) -> bool:
+    return bool((np.diff(values) >= 0).all() or (np.diff(values) <= 0).all())
 
 
 def _scale(unit: str) -> float | None:
@@ -54,7 +70,7 @@ def _split(column: Column) -> tuple[Column, np.ndarray]:
     """The column without units, and each cell's unit."""
     units = np.full(len(column.numbers), "", dtype=object)
     if (
-        column.text is None
+        column.is_plain
         or not (odd := column.matches(r".*\d.*\pL.*")).any()
         or not (odd := odd & ~holds_number(column)).any()
     ):
@@ -72,15 +88,23 @@ def strip_units(
 ) -> tuple[list[Column], list[Array | float]]:
     """The columns as bare numbers, and what to multiply each by. One unit throughout is the table's own money."""
     bare, units = [], {}
+    # Units in brackets after the names matter only if they differ.
+    in_names = ["".join(filter(_scale, re.findall(r"[(\[]([^()\[\]]{2,20})[)\]]$", each.name))) for each in columns]
+    if len({_scale(unit) for unit in in_names if unit}) < 2:
+        in_names = [""] * len(columns)
     for at, column in enumerate(columns):
         stripped, own = _split(column)
         # "M" or "B" alone in a header is as likely a ticker or a code.
-        over = next((head for head in column.heads if len(head) > 1 and head != column.name and _scale(head)), "")
+        over = next(
+            (head for head in column.heads if len(head) > 1 and head != column.name and _scale(head)), in_names[at]
+        )
         if over or stripped is not column:
             units[at] = np.where(own == "", over, own)
         bare.append(stripped)
     factors: list[Array | float] = [1.0] * len(columns)
     if not any(own.any() for own in units.values()):
+        if settings.units == "scale":
+            raise InputError(f"scenarios.units is scale, but no unit was found in {table.source}. Set it to null.")
         return bare, factors
     used = {
         unit
@@ -94,11 +118,9 @@ def strip_units(
     if settings.units is None and not fractions and len({scales[unit] or unit for unit in used}) > 1:
         at = next(at for at, own in units.items() if own.any())
         row = int((units[at] != "").argmax())
-        ways = (
-            ["ignore", "scale"]
-            if len(used - {""}) == 1 and all(len(set(own)) == 1 for own in units.values())
-            else ["scale", "ignore"]
-        )
+        uniform = all(len(set(own) - {""}) <= 1 for own in units.values())
+        everywhere = all(own[holds_number(bare[at])].all() for at, own in units.items())
+        ways = ["ignore", "scale"] if len(used - {""}) == 1 and everywhere else ["scale", "ignore"]
         what = (
             f"{columns[at].shown(row)!r} is not a number but an amount with a unit"
             if bare[at] is not columns[at]
@@ -109,7 +131,7 @@ def strip_units(
             columns[at],
             f"{what}, and the units differ: {listed(sorted(unit or 'none' for unit in used))}. Set scenarios.units to "
             "ignore if all are in the same money, or to scale to multiply out thousands, millions and billions.",
-            *({"units": way} for way in ways if way == "ignore" or all(scales[unit] for unit in used - {""})),
+            *({"units": way} for way in ways if (uniform if way == "ignore" else all(map(_scale, used - {""})))),
         )
     if settings.units == "scale" or (fractions and settings.units is None):
         if unknown := sorted(unit for unit in used if unit and scales[unit] is None):

@@ -1,0 +1,243 @@
+"""Each kind of file that vendors write is read rightly, at once or by following the first advice."""
+
+import numpy as np
+import pandas as pd
+import pytest
+from layouts import (
+    DAYS,
+    LOSSES,
+    MONTHS,
+    NAMES,
+    PNL,
+    PRICES,
+    RETURNS,
+    ROWS,
+    WHOLE,
+    assert_reads,
+    flat,
+    follow,
+    labelled,
+    long,
+    moves,
+    read,
+    side_by_side,
+    under_names,
+    with_fields,
+)
+
+from srm_lightning.errors import InputError
+
+COUNT = np.arange(ROWS)
+IDS = np.random.default_rng(1).choice(900_000, ROWS, replace=False) + 100_000
+SHARES = np.random.default_rng(2).dirichlet(np.full(ROWS, 5)).round(4)
+SERIALS = (DAYS - pd.Timestamp("1899-12-30")).days
+YEARS = np.sort(np.random.default_rng(3).integers(1, 61, ROWS))
+
+
+def with_gap(frame, code, rows=(2,)):
+    """The table with this code in some rows, and the table without those rows."""
+    coded = frame.astype(object)
+    coded.iloc[list(rows), 1] = code
+    return coded, frame.drop(frame.index[list(rows)])
+
+
+@pytest.mark.parametrize(
+    "labels",
+    [
+        {"Giorno": DAYS.day, "Mese": DAYS.month, "Anno": DAYS.year},
+        {"a": DAYS.month, "b": DAYS.day, "c": DAYS.year},
+        {"Year": DAYS.year, "DOY": DAYS.day_of_year},
+        {"Year": MONTHS.year, "Month": MONTHS.strftime("%B")},
+        {"Year": 2001 + COUNT // 4, "Quarter": COUNT % 4 + 1},
+        {"Date": DAYS[COUNT // 18], "Time": [f"{row % 18 + 1}:30" for row in COUNT]},
+        {"Date": DAYS, "Weekday": DAYS.day_of_week},
+        *({"when": values} for values in (SERIALS, SERIALS + 693_960, SERIALS + 2_415_018.5, 2001 + COUNT / 12)),
+        *({"when": (SERIALS - 25_569) * 86_400 * unit} for unit in (1, 10**3, 10**9)),
+        *({"when": DAYS.strftime(spelling)} for spelling in ("%y%m%d", "%d%m%Y", "%Y%j", "%d%b%Y", "%y-%m-%d")),
+        *({"when": MONTHS.strftime(spelling)} for spelling in ("%Y%m", "%Y.%m", "%m.%Y", "%m-%Y", "%YM%m", "%Y:%m")),
+        *({"when": MONTHS.strftime(spelling)} for spelling in ("%b-%y", "%Y %b", "%b%Y", "%Y年%m月")),
+        {"when": [f"{row % 4 + 1}Q{(95 + row // 4) % 100:02}" for row in COUNT]},
+        {"when": pd.date_range("1950", periods=ROWS, freq="YE").strftime("%m/%d/%y")},
+        {"when": MONTHS.strftime("%b %Y").str.replace("Mar", "Mär").str.replace("Dec", "déc.")},
+    ],
+)
+def test_dates_in_any_spelling_put_prices_in_order(labels):
+    assert_reads(read(labelled(PRICES, **labels)[::-1].to_csv(index=False), "--values prices"), moves(PRICES))
+
+
+def test_prices_with_unknown_dates_need_their_order():
+    for name in ("Date", "Step"):
+        table = labelled(PRICES, **{name: 700 + COUNT})[::-1].to_csv(index=False)
+        with pytest.raises(InputError, match=r"scenarios\.order"):
+            read(table, "--values prices")
+        assert_reads(follow(table, "--values prices"), moves(PRICES))
+    with pytest.raises(InputError, match="the dates under 'Date' say otherwise"):
+        read(PRICES, "--values prices --order newest_first")
+
+
+@pytest.mark.parametrize(
+    "labels", [{"EventId": IDS}, {"Storm": IDS}, {"k": IDS.argsort()}, {"Return period": ROWS / (COUNT + 1)}]
+)
+def test_ids_are_no_institutions(labels):
+    assert_reads(follow(labelled(LOSSES, **labels)), LOSSES)
+
+
+@pytest.mark.parametrize("name", ["Probability", "p", "mass"])
+def test_probabilities_are_asked_about(name):
+    table = LOSSES.assign(**{name: SHARES})
+    assert_reads(found := follow(table), LOSSES)
+    assert np.array_equal(found.weights, SHARES)
+    assert_reads(read(table, f"--include {name}"), table)
+
+
+@pytest.mark.parametrize("code", [-99.99, -999, 99999, 1e20, -(2**31), "inf", "C", "..", "-1.#IND"])
+@pytest.mark.parametrize(("frame", "values"), [(PNL, "pnl"), (RETURNS, "returns")])
+def test_codes_for_a_gap(frame, values, code):
+    coded, expected = with_gap(frame, code)
+    with pytest.raises(InputError, match="row 4, column 'Fir'"):
+        read(coded, f"--values {values}")
+    assert_reads(follow(coded, f"--values {values}"), expected)
+
+
+def test_a_code_can_be_a_real_amount():
+    coded, _ = with_gap(PNL, -99.99, rows=(1, 2))
+    assert_reads(read(coded, "--check_values false"), coded)
+    coded, expected = with_gap(RETURNS, "-99.99%", rows=(1, 2))
+    assert_reads(follow(coded, "--values returns"), expected)
+
+
+@pytest.mark.parametrize(
+    ("table", "values"),
+    [
+        (RETURNS + 1, "gross_returns"),
+        (RETURNS * 100, "percent_returns"),
+        ("Monthly log returns\n" + np.log1p(RETURNS).to_csv(), "log_returns"),
+        ((RETURNS * 1e4).round().astype(str) + " bp", "returns"),
+    ],
+)
+def test_other_forms_of_returns(table, values):
+    assert_reads(read(table, f"--values {values}"), RETURNS)
+    assert_reads(follow(table, "--values returns"), RETURNS)
+
+
+def test_a_title_in_per_cent_and_prices_for_pnl():
+    assert_reads(follow("Returns in percent\n" + RETURNS.to_csv(), "--values returns"), RETURNS / 100)
+    assert_reads(follow(PRICES), moves(PRICES))
+    assert_reads(read(PRICES, "--check_values false"), PRICES)
+
+
+GERMAN = with_fields(PRICES, ("Eröffnung", "Hoch", "Tief", "Schluss", "Umsatz"))
+
+
+@pytest.mark.parametrize(
+    "table",
+    [
+        *(flat(with_fields(PRICES), each) for each in ("{field}_{firm}", "{firm}{field}", "('{field}', '{firm}')")),
+        with_fields(PRICES, ("Open", "High", "Close", "Adj Close", "Volume")),
+        GERMAN,
+        GERMAN.to_parquet(),
+        flat(GERMAN, "{firm} ({field})"),
+        under_names(PRICES, "Size,12.5,30.1,8.8"),
+        ",Banks,,Funds\n" + PRICES.to_csv(),
+        PRICES.to_csv() + "Mean,1,2,3\nVaR 99%,4,5,6\n",
+    ],
+    ids=range(10),
+)
+def test_fields_and_rows_about_the_columns(table):
+    assert_reads(follow(table, "--values prices"), moves(PRICES))
+
+
+def test_the_fields_of_one_institution():
+    one = GERMAN.xs("Elm", axis=1, level=1)
+    assert_reads(follow(one, "--values prices"), moves(one[["Schluss"]]))
+    assert_reads(read(one, "--values prices --layout wide"), moves(one))
+
+
+@pytest.mark.parametrize(
+    "header", ["Date,Elm,Date,Fir,Date,Oak", "Elm,,Fir,,Oak,", "Elm,,Fir,,Oak,\n" + "Date,Last," * 3]
+)
+def test_a_date_column_for_each_series(header):
+    prices = PRICES.copy()
+    prices.iloc[[5, 9], 0] = prices.iloc[12, 1] = prices.iloc[:3, 2] = np.nan
+    table = "\n".join([header, *(line.rstrip(",") for line in side_by_side(prices).splitlines()[1:])])
+    assert_reads(read(table, "--values prices --missing drop"), moves(prices))
+    with pytest.raises(InputError, match="at '2023-03-13', column 'Elm': the value is missing"):
+        read(table, "--values prices")
+
+
+NUMBERED = LOSSES.set_axis(COUNT + 1)
+
+
+@pytest.mark.parametrize(
+    ("table", "expected"),
+    [
+        (long(PNL).assign(Currency="EUR", Shares=np.tile(IDS, 3)), PNL),
+        (long(PNL, "when", "who", "what"), PNL),
+        (long(NUMBERED, "k", "unit", "x"), LOSSES),
+        (labelled(long(NUMBERED, "Scenario", "Entity", "Loss"), Date="2024-06-28"), LOSSES),
+        (long(PNL.set_axis(["7", "8", "9"], axis=1), name="Book"), PNL.set_axis(["7", "8", "9"], axis=1)),
+        (labelled(PNL.T, ID=[4, 9, 5], Name=NAMES, Assets=[1.5, 2.5, 3.5]), PNL),
+        (NUMBERED.T, LOSSES),
+        (PNL.T.to_csv(header=False), PNL),
+        (PNL.T.set_axis([f"FY{1980 + row}" for row in COUNT], axis=1).to_parquet(), PNL),
+        (PNL.to_csv() + "\nDoubled\n" + (2 * PNL).to_csv(), PNL),
+        (PNL.to_csv() + "\nDoubled\n" + (2 * PNL).to_csv(header=False), PNL),
+        (PNL[:20].to_csv() + PNL[20:].to_csv(), PNL),
+        ("Missing data are -99.99.\n\n" + PNL.to_string() + "\n\nCopyright 2024 Nobody\n", PNL),
+        (PNL.assign(Portfolio=PNL.sum(axis=1)), PNL),
+    ],
+    ids=range(14),
+)
+def test_other_shapes(table, expected):
+    assert_reads(follow(table), expected)
+
+
+def test_long_form_that_cannot_be_pivoted():
+    with pytest.raises(InputError, match="'Elm' has a second row for 'Date' '2023-03-06'"):
+        read(pd.concat([long(PNL), long(PNL)[:1]], ignore_index=True))
+    with pytest.raises(InputError, match="no column of dates or scenarios"):
+        read(long(PNL).drop(columns="Date"))
+
+
+@pytest.mark.parametrize("name", ["Year", "Trial"])
+def test_event_tables(name):
+    wide = labelled(LOSSES, **{name: YEARS, "EventId": IDS})
+    for table in (wide, wide.melt([name, "EventId"], var_name="Company", value_name="Loss")):
+        with pytest.raises(InputError, match=rf"'{name}' repeats and skips.*scenarios\.periods"):
+            read(table, "--values losses")
+        found = read(table, f"--values losses --period_column {name} --periods 80")
+        assert_reads(found, -LOSSES.groupby(YEARS).sum().reindex(range(1, 81), fill_value=0))
+    assert_reads(read(wide, "--layout wide"), LOSSES)
+    with pytest.raises(InputError, match=r"scenarios\.periods is 20, but"):
+        read(wide, f"--period_column {name} --periods 20")
+
+
+@pytest.mark.parametrize("unit", [" mln EUR", "m", " €m", " (EUR)"])
+def test_a_unit_after_each_number(unit):
+    assert_reads(read(PNL.astype(str) + unit), PNL)
+    assert_reads(follow(WHOLE.assign(Elm=WHOLE.Elm.astype(str) + unit)), WHOLE)
+
+
+def test_units_that_differ():
+    mixed = PNL.map(lambda value: f"{value / 1000:.5f}bn" if value > 0 else f"{value}m")
+    assert_reads(follow(mixed), PNL * 1e6)
+    assert_reads(follow(under_names(PNL / [1, 1000, 1], "Unit,EUR m,EUR bn,EUR m")), PNL * 1e6)
+
+
+HONEST = {
+    "whole and sorted": WHOLE.apply(np.sort),
+    "whole among fractions": LOSSES.assign(Fir=IDS),
+    "named like fields": WHOLE.set_axis(["Open", "Close", "Volume"], axis=1),
+    "named like weights": LOSSES.set_axis(["Weight", "Prob", "Rate"], axis=1),
+    "named like dates": PNL.set_axis(["Year", "Month", "Day"], axis=1),
+    "named like a counter": WHOLE.apply(np.sort).set_axis(["T", "N", "I"], axis=1),
+    "named like gaps": PNL.set_axis(["NA", "NAN", "INF"], axis=1),
+    "one amount of -99.99": with_gap(PNL * 4, -99.99)[0],
+    "a limit of 999": -(LOSSES * 8).clip(upper=999),
+    "a bond that defaults": pd.DataFrame(np.where(LOSSES > 150, -99, 1), columns=NAMES),
+}
+
+
+@pytest.mark.parametrize("kind", HONEST)
+def test_honest_tables(kind):
+    assert_reads(read(HONEST[kind]), HONEST[kind])
