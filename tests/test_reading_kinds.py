@@ -20,6 +20,7 @@ from layouts import (
     long,
     moves,
     read,
+    saved,
     side_by_side,
     under_names,
     with_fields,
@@ -182,11 +183,16 @@ NUMBERED = LOSSES.set_axis(COUNT + 1)
         (PNL.T.set_axis([f"FY{1980 + row}" for row in COUNT], axis=1).to_parquet(), PNL),
         (PNL.to_csv() + "\nDoubled\n" + (2 * PNL).to_csv(), PNL),
         (PNL.to_csv() + "\nDoubled\n" + (2 * PNL).to_csv(header=False), PNL),
+        ("Made up, by us, today, for fun.\nIt has three, all small.\n\nDaily figures\n" + PNL.to_csv(), PNL),
         (PNL[:20].to_csv() + PNL[20:].to_csv(), PNL),
         ("Missing data are -99.99.\n\n" + PNL.to_string() + "\n\nCopyright 2024 Nobody\n", PNL),
         (PNL.assign(Portfolio=PNL.sum(axis=1)), PNL),
+        (saved(long(PNL).set_index(["Date", "Ticker"]).to_excel), PNL),
+        (long(PNL / [1, 1000, 1]).assign(Unit=["m", "bn", "m"] * ROWS), PNL * 1e6),
+        ("RIC,E.N,F.N,O.N\n" + PNL.to_csv() + "\nNotes\nSource,Made up\n", PNL),
+        (labelled(PNL, Path=COUNT // 9, Step=COUNT % 9, time=COUNT / 252, AsOf=20240628), PNL),
     ],
-    ids=range(14),
+    ids=range(19),
 )
 def test_other_shapes(table, expected):
     assert_reads(follow(table), expected)

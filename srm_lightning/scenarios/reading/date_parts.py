@@ -17,9 +17,9 @@ from srm_lightning.scenarios.table import Array
 
 PART = "part of the date"
 _PARTS = {
-    "year": (r"year|yr|yyyy|yy|y|jahr|jaar|ann[eé]e|a[nñ]o|anno", 0, 10**7),
-    "month": (r"month|mon|mo|mth|mm|m|monat|maand|mois|mes|mese|period", 1, 12),
-    "quarter": (r"quarter|qtr|q|quartal", 1, 4),
+    "year": (r"(\w+[ _.])?year|yr|yyyy|yy|y|jahr|jaar|ann[eé]e|a[nñ]o|anno", 0, 10**7),
+    "month": (r"(\w+[ _.])?month|mon|mo|mth|mm|m|monat|maand|mois|mes|mese|period", 1, 12),
+    "quarter": (r"(\w+[ _.])?quarter|qtr|q|quartal", 1, 4),
     "week": (r"week|wk", 1, 53),
     "day": (r"day|dd|dy|d|tag|dag|jour|d[ií]a|giorno|doy|day[ _]?of[ _]?year", 1, 366),
     "hour": (r"hour|hr|hh", 0, 24),

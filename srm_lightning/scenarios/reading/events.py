@@ -15,7 +15,7 @@ from srm_lightning.scenarios.reading.numbers import MISSING, rough_values
 from srm_lightning.scenarios.table import Array, check_size
 
 PERIOD_NAME = re.compile(
-    r"(?i)((sim\w*|event|loss)[ _.]?)?(year|yr|jahr|ann[eé]e|a[nñ]o|period)[ _.]?(id|no\.?|number)?"
+    r"(?i)(\w+[ _.]|sim\w*|event|loss)?(year|yr|jahr|ann[eé]e|a[nñ]o|period|season)[ _.]?(id|no\.?|num(ber)?)?"
 )
 _TRIAL_NAME = re.compile(r"(?i)(trial|sim|simulation|sample|iteration)[ _.]?(id|no\.?|number)?")
 

@@ -17,13 +17,13 @@ _FIELDS = {
     "pnl": r"pnl|p&l|p/l|profit",
     "losses": r"loss(?:es)?",
     "size": rf"(?:px_|adj\.?{_GAP})?vol(?:ume)?\.?|shrout|shares|(?:market|mkt){_GAP}cap|turnover|dividends?|"
-    rf"stock{_GAP}splits|exposure|notional",
+    rf"stock{_GAP}splits|exposure|notional|c?var",
 }
 ANY_FIELD = "|".join(_FIELDS.values())
 MOST_FIELDS = 12
 PRICE_KINDS = ("adjusted", "close", "quote")
 # Too short or too foreign to prove that a column is a field, but enough to put it first in advice.
-_LIKELY = re.compile(r"(?i)c|p|value|amount|schluss.*|letzter|zuletzt|cl[oô]ture|dernier|cierre|[uú]ltimo|chiusura")
+_LIKELY = re.compile(r"(?i)c|p|prc.*|value|amount|schluss.*|letzter|cl[oô]ture|dernier|cierre|[uú]ltimo|chiusura")
 
 
 def kind_of(field: str) -> str | None:

@@ -15,7 +15,7 @@ from srm_lightning.scenarios.reading.numbers import MISSING
 from srm_lightning.scenarios.table import Array
 
 _NINES = [float(f"{'9' * digits}.{'9' * decimals}") for digits in range(2, 11) for decimals in range(5)]
-_NEGATIVE = [-code for code in (*_NINES, 9.99, 9.999, 55, 66, 77, 88, 888, 998, 7777, 8888, 9998, 32767, 32768)]
+_NEGATIVE = [-code for code in (*_NINES, 9.99, 9.999, 55, 66, 77, 88, 888, 998, 7777, 8888, 9998, 99998, 32767, 32768)]
 _CODES = np.array([*_NEGATIVE, *(code for code in _NINES if code >= 99.99), -(2.0**31), 1 - 2.0**31, 2.0**31 - 1])
 # These are ordinary amounts of money, but not ordinary returns or prices.
 _SMALL_CODES = {

@@ -9,6 +9,7 @@ import numpy as np
 from srm_lightning.config.settings import TableSettings
 from srm_lightning.scenarios.reading.cells import RawTable, tidy
 from srm_lightning.scenarios.reading.dates import DATE_NAME, written_dates
+from srm_lightning.scenarios.reading.field_names import is_field
 from srm_lightning.scenarios.reading.numbers import MISSING, holds_number, rough_values
 from srm_lightning.scenarios.reading.numeric_dates import from_numbers
 from srm_lightning.scenarios.reading.rows import CODE, Row, as_column, blank, extent, is_prose, span
@@ -37,6 +38,8 @@ def read_header(table: RawTable, head: list[Row], start: int, settings: TableSet
     ):
         table.notes.append("The header is one cell short, so the first column names the rows.")
         levels[0].insert(0, "")
+    if tidy(levels[0][0]).lower() != "name":  # the row that heads the dates has the names, if it tells columns apart
+        levels.sort(key=lambda level: not _has_names(level))
     names, first = levels[0], start
     given = [name for name in names if name]
     while len(set(given)) < len(given) and first and start - first < 3 and _stands_over(head, first - 1):
@@ -69,6 +72,11 @@ def date_positions(body: list[Sequence[Any]]) -> list[int]:
         for at, column in enumerate(columns)
         if written_dates(column).all() or (len(body) > 2 and from_numbers(rough_values(column), ""))
     ]
+
+
+def _has_names(level: list[str]) -> bool:
+    distinct = len(set(level)) == extent(level) == len(level) > 2
+    return distinct and bool(DATE_NAME.fullmatch(level[0])) and not any(map(is_field, level))
 
 
 def _stands_over(head: list[Row], at: int) -> bool:

@@ -22,7 +22,11 @@ _ID_NAME = re.compile(
     r"policy|loc(ation)?|seq(uence)?|serial|case|line)[ _.]?(id|no\.?|nr\.?|num(ber)?|code|key|index|#)"
 )
 # These may also be a firm's name, so the values must agree.
-_WEAK_ID_NAME = re.compile(r".*[a-z]I[dD]|(?i:event|iteration|seed|sample|rank|yr|jahr|ann[eé]e|a[nñ]o)")
+_WEAK_ID_NAME = re.compile(
+    r".*[a-z]I[dD]|(?i:event|iteration|seed|"
+    r"sample|rank|season|jahr|ann[eé]e|a[nñ]o|(.*[ _.])?(year|yr|month|quarter)[ _.]?(num)?)"
+)
+_CLOCK_NAME = re.compile(r"t|ts|[Tt]ime|TIME|[Ss]tep|[Pp]ath")
 OWNER_NAME = re.compile(
     r"(?i)(ticker|tic|symbol|institution|bank|firm|company|member|entity|insurer|counterparty|security|stock|asset|"
     r"instrument|series|variable|fund|issuer)s?[ _.]?(name|id|code)?|name|id|code|perm(no|co)|gvkey|isin|cusip|ric|conm"
@@ -92,6 +96,10 @@ def _others_fractional(table: RawTable, column: Column) -> bool:
 def _numbers_as_label(table: RawTable, column: Column, first: bool) -> str | None:
     """Row numbers, ids, or dates written as numbers."""
     name, head = column.name, rough_values(column.head())
+    if _CLOCK_NAME.fullmatch(name) and len(head) > 4 and (head >= 0).all():
+        even = np.allclose(np.diff(head), head[1] - head[0], rtol=0.05, atol=0) and head[1] != head[0]
+        if even or (_is_count(head) and len(np.unique(head)) < len(head) and _others_fractional(table, column)):
+            return "counts time"
     if not (head >= 0).all() or not (_is_count(head) or from_numbers(head, name)):
         return None
     values = rough_values(column)
@@ -117,7 +125,7 @@ def _numbers_as_label(table: RawTable, column: Column, first: bool) -> str | Non
     if len(values) >= 15 and not ordered and len(distinct) == len(values) == np.ptp(values) + 1 and values.min() <= 1:
         return "numbers the rows, in another order"
     # Six digits may make a month by chance, but hardly in more than a few rows.
-    if len(values) > 2 and len(distinct) > (1 if values.min() > 18e6 else 4) and from_numbers(values, ""):
+    if len(values) > 2 and len(distinct) > (0 if values.min() > 18e6 else 4) and from_numbers(values, ""):
         return DATES
     if not ordered or len(values) < 3:
         return None

@@ -11,7 +11,7 @@ import pyarrow as pa
 
 from srm_lightning.config.settings import TableSettings
 from srm_lightning.errors import InputError
-from srm_lightning.scenarios.reading.cells import Column, RawTable, split_cells, tidy
+from srm_lightning.scenarios.reading.cells import Column, Mask, RawTable, split_cells, tidy
 from srm_lightning.scenarios.reading.dates import written_dates
 from srm_lightning.scenarios.reading.header_rows import date_positions, has_several_dates, read_header
 from srm_lightning.scenarios.reading.numbers import MISSING, holds_number
@@ -155,6 +155,8 @@ def _find_start(source: str, head: list[Row], header: bool | None) -> tuple[int,
     heading = (2 * words >= numeric.sum()) & (words > numbers)
     # Something like "As of, 2024" above a header is a title. A row of numbers and dates alone is data.
     is_data = (numbers == numeric.sum()) & ~(word & ~date).any(1)
+    if header is not False and (at := _last_heading(head, heading, is_data)):
+        heading[:at], numbers[:at] = False, 0
     at = int(heading.argmax())
     if header is not False and heading.any() and not is_data[:at].any() and (numbers[:at] > 0).sum() < 5:
         sizes = (~empty).sum(1)
@@ -181,6 +183,17 @@ def _find_start(source: str, head: list[Row], header: bool | None) -> tuple[int,
         "institutions' names or a scenario. Set scenarios.header to true or false.",
         *({"header": header} for header in (True, False)),
     )
+
+
+def _last_heading(head: list[Row], heading: Mask, is_data: Mask) -> int:
+    """Past any sentence with a separator in it: the row of words, as wide as the data, that follows the last title."""
+    if not is_data.any():
+        return 0
+    first = int(is_data.argmax())
+    extents = np.array([extent(cells) for _, cells in head[: first + 1]])
+    wide = np.flatnonzero(heading[:first] & (extents[:first] >= extents[first]))
+    titles = np.flatnonzero(extents[: wide[-1]] == 1) if len(wide) else wide
+    return int(wide[wide > titles.max(initial=-1)][0]) if len(wide) else 0
 
 
 def _mend_start(head: list[Row], start: int, named: bool, delimiter: str | None) -> tuple[int, bool]:

@@ -8,15 +8,16 @@ import pandas as pd
 
 from srm_lightning.config.settings import TableSettings
 from srm_lightning.errors import InputError, listed
-from srm_lightning.scenarios.reading.cells import Column, RawTable, among, tidy
+from srm_lightning.scenarios.reading.cells import Column, RawTable, among, split_cells, tidy
 from srm_lightning.scenarios.reading.dates import readings
 from srm_lightning.scenarios.reading.events import PERIOD_NAME, may_count_periods
 from srm_lightning.scenarios.reading.field_names import MOST_FIELDS, is_field, rank_fields
 from srm_lightning.scenarios.reading.fields import one_field
 from srm_lightning.scenarios.reading.labels import TEXT
 from srm_lightning.scenarios.reading.long_keys import WIDE, codes_of, find_keys, long_advice, repeats
-from srm_lightning.scenarios.reading.numbers import MISSING
+from srm_lightning.scenarios.reading.numbers import MISSING, holds_number
 from srm_lightning.scenarios.reading.roles import WEIGHT_NAME, amounts
+from srm_lightning.scenarios.reading.units import differ_in_scale
 from srm_lightning.scenarios.table import check_size
 
 _FIELD_HEADING = re.compile(r"(?i)field|variable|measure|metric|item|attribute|data ?type")
@@ -101,10 +102,32 @@ def _value_column(table: RawTable, values: list[Column], key: Column, name: Colu
     )
 
 
+def _filled(table: RawTable, column: Column, missing: str) -> Column:
+    """Where many cells are empty, as under merged ones, each takes the one above it. Any other gap is refused."""
+    if not (blank := column.matches(missing)).any():
+        return column
+    if blank[0] or column.matches("").mean() < 0.4:
+        raise table.fault(int(blank.argmax()), column, "the cell is empty, so the row's value has no place.")
+    table.notes.append(f"Took each empty cell of {column.name!r} to repeat the one above.")
+    return _swapped(table, column, column.take(np.maximum.accumulate(np.where(blank, 0, np.arange(len(blank))))))
+
+
+def _with_units(table: RawTable, value: Column) -> Column:
+    """Units in a column of their own go after the values if they differ, so that they are dealt with as any others."""
+    for column in table.columns:
+        if column.label == TEXT and re.fullmatch(r"(?i)units?|scale", column.name) and differ_in_scale(column):
+            cells = np.where(holds_number(value), value.strings() + " " + column.strings(), value.strings())
+            return _swapped(table, value, Column(value.name, *split_cells(cells.tolist())))
+    return value
+
+
+def _swapped(table: RawTable, old: Column, new: Column) -> Column:
+    table.columns = [new if column is old else column for column in table.columns]
+    return new
+
+
 def _pivot(table: RawTable, key: Column, name: Column, value: Column, settings: TableSettings) -> None:
-    for column in (key, name):
-        if (blank := column.matches("" if column is name else MISSING)).any():
-            raise table.fault(int(blank.argmax()), column, "the cell is empty, so the row's value has no place.")
+    key, name, value = _filled(table, key, MISSING), _filled(table, name, ""), _with_units(table, value)
     rows, owners = codes_of(key), codes_of(name)
     dates = readings(key, settings.day_first)
     if dates and not dates[0].hasnans:

@@ -13,7 +13,7 @@ from srm_lightning.scenarios.reading.date_parts import PART
 from srm_lightning.scenarios.reading.dates import written_dates
 from srm_lightning.scenarios.reading.field_names import MOST_FIELDS, is_field, rank_fields
 from srm_lightning.scenarios.reading.labels import DATES, LABEL_NAME, OWNER_NAME
-from srm_lightning.scenarios.reading.numbers import holds_number, rough_values
+from srm_lightning.scenarios.reading.numbers import rough_values
 
 Codes = NDArray[np.intp]
 WIDE: dict[str, object] = {"layout": "wide"}
@@ -155,7 +155,7 @@ def _judge(
 def _one_name(table: RawTable, columns: list[Column], codes: dict[Column, Codes]) -> Column:
     """Text is preferred to a number that stands for it. Columns that group the rows differently are a doubt."""
     columns = [column for column in columns if OWNER_NAME.fullmatch(column.name)] or columns
-    columns = sorted(columns, key=lambda column: bool(holds_number(column.head()).all()))
+    columns = sorted(columns, key=lambda column: float(column.head().matches(r"\D*").mean()), reverse=True)
     if any(not np.array_equal(codes[column], codes[columns[0]]) for column in columns):
         columns.sort(key=lambda column: codes[column].max())
         raise InputError(

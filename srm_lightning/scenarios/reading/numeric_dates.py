@@ -94,7 +94,9 @@ def _counts(values: Array, name: str) -> list[pd.DatetimeIndex]:
         if not _within(values, low, high):
             continue
         named = _TIME_NAME.search(name) and (per_day > 1 or low < 100_000)
-        if named or (not (np.diff(values) % 1).any() and keeps_time(values / per_day)):
+        minutes = np.abs(np.diff(values)) * 1440 / per_day
+        by_minutes = len(minutes) > 9 and np.isin(minutes, (1, 5, 15, 30, 60)).mean() >= 0.9
+        if named or by_minutes or (not (np.diff(values) % 1).any() and keeps_time(values / per_day)):
             seconds = ((values / per_day - in_1970) * 86_400).round(3)
             return [pd.DatetimeIndex(pd.to_datetime(seconds, unit="s"))]
     return []

@@ -17,7 +17,7 @@ from srm_lightning.scenarios.table import default_names
 
 WEIGHT_NAME = re.compile(
     r"(?i)((scenario|period|event|sample|state|annual)[ _.]?)?"
-    r"(weights?|wgt|prob\.?|probabilit(y|ies)|likelihood|count|frequency)( ?\(?%\)?)?"
+    r"(weights?|wgt|(?-i:[Ww]t)|prob\.?|probabilit(y|ies)|likelihood|count|frequency)( ?\(?%\)?)?"
     r"|(event|annual)[ _.]?(rate|frequency)"
 )
 _WEIGHT_HINT = re.compile(r"(?i)(weight|prob|likel|gewicht|wahrsch|freq|rate)\S*( ?\(.*)?$|^(?-i:p|w|wt|pr|q)$")

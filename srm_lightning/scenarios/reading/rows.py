@@ -52,8 +52,8 @@ def without_foot(table: RawTable, rows: Iterator[Row], width: int) -> Iterator[R
         is_word = not (holds_number(column) | written_dates(column) | column.matches(MISSING)).any()
         if is_word and others and SUMMARY.fullmatch(tidy(first)):
             table.warnings.append(f"Row {line} is called {tidy(first)!r}, so it was left out as no scenario.")
-        elif (table.delimiter == " " and len(cells) != width and is_prose(cells)) or (
-            is_word and not others and width > 1 and re.search(r"[ :]", tidy(first))
+        elif (is_word and not others and width > 1 and re.search(r"[ :]", tidy(first))) or (
+            is_word and _is_remark(table, cells, width, apart=_follows_an_empty_row(last))
         ):
             foot.insert(0, line)
         else:
@@ -62,6 +62,20 @@ def without_foot(table: RawTable, rows: Iterator[Row], width: int) -> Iterator[R
     if foot:
         table.notes.append(f"Left out the remarks in {span(foot)}.")
     yield from last
+
+
+def _follows_an_empty_row(rows: list[Row]) -> bool:
+    """Whether the last rows with no number come after an empty row, in a table that has none elsewhere."""
+    data = [line for line, cells in rows if holds_number(as_column(cells)).any()]
+    after = [line for line, _ in rows if data and line > data[-1]]
+    return bool(after) and after[0] > data[-1] + 1 and data[-1] - data[0] < len(data)
+
+
+def _is_remark(table: RawTable, cells: Sequence[Any], width: int, apart: bool) -> bool:
+    """A sentence cut at its spaces, or a few words with no number that stand `apart` from the table."""
+    if table.delimiter == " ":
+        return len(cells) != width and is_prose(cells)
+    return apart and extent(cells) < width and not holds_number(as_column(cells)).any() and is_prose(cells)
 
 
 def refuse_ragged(source: str, rows: list[Row], least: int, most: int) -> None:

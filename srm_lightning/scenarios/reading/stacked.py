@@ -23,7 +23,7 @@ class _Found:
     names: list[str]
     title: str = ""
     rows: int = 0
-    first: Any = None  # the label of its first row
+    first: Sequence[Any] = ("",)  # its first row
 
 
 def one_table(table: RawTable, rows: Iterator[Row], choice: int | str | None) -> Iterator[Row]:
@@ -47,11 +47,7 @@ def one_table(table: RawTable, rows: Iterator[Row], choice: int | str | None) ->
                 titles = [tidy(cells[0]) for _, cells in words if extent(cells) == 1]
                 new = _Found(line, [tidy(cell) for cell in cells[: extent(cells)]], titles[-1] if titles else "")
                 last = found[-1]
-                is_table = last.rows >= _LEAST_ROWS or (
-                    last.rows
-                    and len(last.names) >= len(new.names)
-                    and (len(last.names) > 2 or last.names[1:] == new.names[1:])
-                )
+                is_table = _is_table(last, new)
                 found[len(found) - (not is_table) :] = [new]
                 if is_table and choice == "all":
                     if new.names != last.names:
@@ -63,13 +59,27 @@ def one_table(table: RawTable, rows: Iterator[Row], choice: int | str | None) ->
                 yield from words
             words = []
         if not found[-1].rows:
-            found[-1].first = row[1][0]
+            found[-1].first = row[1]
         found[-1].rows, previous = found[-1].rows + 1, row
         if choice == "all" or (choice or 1) == len(found):
             yield row
     if choice == "all" or (choice or 1) == len(found):
         yield from words
     _settle(table, found, choice)
+
+
+def _is_table(last: _Found, new: _Found) -> bool:
+    """Whether the block before a new header is a table, and not a title or a list of keys and values."""
+    if len(last.names) < 2 and extent(last.first) == 2 < len(new.names) and not _is_key(last.first[0]):
+        return False
+    alike = len(last.names) >= len(new.names) and (len(last.names) > 2 or last.names[1:] == new.names[1:])
+    return last.rows >= _LEAST_ROWS or (last.rows > 0 and alike)
+
+
+def _is_key(cell: Any) -> bool:
+    """Whether a row's first cell is a date or a number."""
+    label = as_column([cell])
+    return bool((written_dates(label) | holds_number(label)).all())
 
 
 def _describes(cells: Sequence[Any], delimiter: str | None) -> bool:
@@ -79,9 +89,7 @@ def _describes(cells: Sequence[Any], delimiter: str | None) -> bool:
 
 def _is_section(last: _Found, previous: Row, title: Row) -> bool:
     """Whether a title starts a table under the same header: it follows an empty row, after dated or numbered ones."""
-    label = as_column(previous[1][:1])
-    apart = last.rows >= _LEAST_ROWS and title[0] > previous[0] + 1
-    return apart and bool((written_dates(label) | holds_number(label)).all())
+    return last.rows >= _LEAST_ROWS and title[0] > previous[0] + 1 and _is_key(previous[1][0])
 
 
 def _is_words(cells: Sequence[Any]) -> bool:
@@ -112,7 +120,7 @@ def _settle(table: RawTable, found: list[_Found], choice: int | str | None) -> N
     if choice is None:
         advice: list[dict[str, object]] = [{"table": number + 1} for number in range(len(found))]
         if all(each.names == found[0].names for each in found):  # a header repeated on every page
-            are_pages = not any(each.title or each.first == found[0].first for each in found[1:])
+            are_pages = not any(each.title or each.first[0] == found[0].first[0] for each in found[1:])
             advice.insert(0 if are_pages else 3, {"table": "all"})
         raise InputError(f"{table.source} holds {len(found)} tables ({shown}). Choose with scenarios.table.", *advice)
     table.contents.append(f"Tables: {shown}")

@@ -2,6 +2,7 @@
 
 import re
 from dataclasses import replace
+from functools import lru_cache
 
 import numpy as np
 import pandas as pd
@@ -56,10 +57,15 @@ def has_units(column: Column) -> bool:
     return not _is_sorted(values) and len(np.unique(values)) > max(len(values) / 2, 3)
 
 
+def differ_in_scale(units: Column) -> bool:
+    return len(set(map(_scale, pd.unique(units.strings())[:100]))) > 1
+
+
 def _is_sorted(values: Array) -> bool:
     return bool((np.diff(values) >= 0).all() or (np.diff(values) <= 0).all())
 
 
+@lru_cache(maxsize=1000)
 def _scale(unit: str) -> float | None:
     """The factor that a unit stands for, whatever its currency."""
     bare = pc.replace_substring_regex(pa.array([unit]), rf"{CURRENCY}|\bin\b|[.'()]", "")[0].as_py().strip()
@@ -92,11 +98,14 @@ def strip_units(
     in_names = ["".join(filter(_scale, re.findall(r"[(\[]([^()\[\]]{2,20})[)\]]$", each.name))) for each in columns]
     if len({_scale(unit) for unit in in_names if unit}) < 2:
         in_names = [""] * len(columns)
+    # "M" or "B" in a header is as likely a ticker or a code, unless another column's unit is spelt out.
+    spelt_out = any(len(head) > 1 and head != each.name and _scale(head) for each in columns for head in each.heads)
+    shortest = 1 if spelt_out else 2
     for at, column in enumerate(columns):
         stripped, own = _split(column)
-        # "M" or "B" alone in a header is as likely a ticker or a code.
         over = next(
-            (head for head in column.heads if len(head) > 1 and head != column.name and _scale(head)), in_names[at]
+            (head for head in column.heads if len(head) >= shortest and head != column.name and _scale(head)),
+            in_names[at],
         )
         if over or stripped is not column:
             units[at] = np.where(own == "", over, own)
