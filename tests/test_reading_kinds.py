@@ -201,6 +201,8 @@ def test_other_shapes(table, expected):
 def test_long_form_that_cannot_be_pivoted():
     with pytest.raises(InputError, match="'Elm' has a second row for 'Date' '2023-03-06'"):
         read(pd.concat([long(PNL), long(PNL)[:1]], ignore_index=True))
+    with pytest.raises(InputError, match="'Elm' is nearly 'elm'"):
+        read(long(PNL).to_csv(index=False).replace("Elm", "elm", 1), "--missing zero")
     with pytest.raises(InputError, match="no column of dates or scenarios"):
         read(long(PNL).drop(columns="Date"))
 

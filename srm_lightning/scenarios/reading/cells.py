@@ -130,6 +130,11 @@ def tidy(name: Any) -> str:
     return unicodedata.normalize("NFC", text.replace("\xa0", " ").strip().strip("\ufeff\u200b"))
 
 
+def folded(label: str) -> str:
+    """Without the differences that typing makes: case, the width of letters, spaces and a full stop."""
+    return "".join(unicodedata.normalize("NFKC", label).casefold().split()).rstrip(".")
+
+
 def as_text(cell: Any) -> str:
     if isinstance(cell, datetime.datetime):
         return cell.isoformat(sep=" ").removesuffix(" 00:00:00")

@@ -1,7 +1,6 @@
 """The institution table: a row an institution, with columns that settings refer to by name."""
 
 import re
-import unicodedata
 from collections.abc import Mapping, Sequence
 from dataclasses import replace
 from difflib import get_close_matches
@@ -12,7 +11,7 @@ import pandas as pd
 
 from srm_lightning.config.settings import InstitutionTableSettings
 from srm_lightning.errors import InputError, listed, suggest
-from srm_lightning.scenarios.reading.cells import Column, RawTable, tidy
+from srm_lightning.scenarios.reading.cells import Column, RawTable, folded, tidy
 from srm_lightning.scenarios.reading.formats import from_file, from_memory
 from srm_lightning.scenarios.reading.headings import HeadedLayout
 from srm_lightning.scenarios.reading.numbers import MISSING, currencies, decimal_mark, holds_number, parse_numbers
@@ -94,7 +93,7 @@ class InstitutionTable:
             if not label or re.fullmatch(r"#(N/A|NV|[A-Z/0]+[!?])", label):  # a spreadsheet's failed formula
                 hint = " If it was NA, pandas needs keep_default_na=False to read it." if table.typed else ""
                 raise table.fault(row, column, f"the group of {names[row]!r} is missing. Fill it in.{hint}")
-            if (other := spellings.setdefault(_folded(label), label)) != label:
+            if (other := spellings.setdefault(folded(label), label)) != label:
                 raise table.fault(
                     row,
                     column,
@@ -200,11 +199,6 @@ class InstitutionTable:
             return decimal_mark(table, numeric)
         except InputError:
             return decimal_mark(table, [column])
-
-
-def _folded(label: str) -> str:
-    """Without the differences that typing makes: case, the width of letters, spaces and a full stop."""
-    return "".join(unicodedata.normalize("NFKC", label).casefold().split()).rstrip(".")
 
 
 def _texts(column: Column) -> list[str]:

@@ -8,13 +8,13 @@ import pandas as pd
 
 from srm_lightning.config.settings import TableSettings
 from srm_lightning.errors import InputError, listed
-from srm_lightning.scenarios.reading.cells import Column, RawTable, among, split_cells, tidy
+from srm_lightning.scenarios.reading.cells import Column, RawTable, among, folded, split_cells, tidy
 from srm_lightning.scenarios.reading.dates import readings
 from srm_lightning.scenarios.reading.events import PERIOD_NAME, may_count_periods
 from srm_lightning.scenarios.reading.field_names import MOST_FIELDS, is_field, rank_fields
 from srm_lightning.scenarios.reading.fields import one_field
 from srm_lightning.scenarios.reading.labels import TEXT
-from srm_lightning.scenarios.reading.long_keys import WIDE, codes_of, find_keys, long_advice, repeats
+from srm_lightning.scenarios.reading.long_keys import WIDE, Codes, codes_of, find_keys, long_advice, repeats
 from srm_lightning.scenarios.reading.numbers import MISSING, holds_number
 from srm_lightning.scenarios.reading.roles import WEIGHT_NAME, amounts
 from srm_lightning.scenarios.reading.units import differ_in_scale
@@ -121,6 +121,20 @@ def _with_units(table: RawTable, value: Column) -> Column:
     return value
 
 
+def _owners(table: RawTable, name: Column, rows: Codes) -> Codes:
+    """Each row's institution. Names that differ by a slip of typing, and never share a scenario, are refused."""
+    written, spellings = pd.factorize(name.strings())
+    codes, names = pd.factorize(np.array([tidy(spelling) for spelling in spellings], dtype=object))
+    owners: Codes = codes[written]
+    first: dict[str, int] = {}
+    for code, spelling in enumerate(names):
+        other = first.setdefault(folded(spelling), code)
+        if other != code and not np.isin(rows[owners == code], rows[owners == other]).any():
+            problem = f"{spelling!r} is nearly {names[other]!r}. Spell them alike if they are one institution."
+            raise table.fault(int((owners == code).argmax()), name, problem)
+    return owners
+
+
 def _swapped(table: RawTable, old: Column, new: Column) -> Column:
     table.columns = [new if column is old else column for column in table.columns]
     return new
@@ -128,7 +142,7 @@ def _swapped(table: RawTable, old: Column, new: Column) -> Column:
 
 def _pivot(table: RawTable, key: Column, name: Column, value: Column, settings: TableSettings) -> None:
     key, name, value = _filled(table, key, MISSING), _filled(table, name, ""), _with_units(table, value)
-    rows, owners = codes_of(key), codes_of(name)
+    rows, owners = codes_of(key), _owners(table, name, codes_of(key))
     dates = readings(key, settings.day_first)
     if dates and not dates[0].hasnans:
         rows = pd.factorize(dates[0], sort=True)[0]

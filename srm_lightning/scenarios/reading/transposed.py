@@ -124,7 +124,7 @@ def _is_turned(table: RawTable, header: Sequence[Any], below: Sequence[Sequence[
     if dated and any(named) and (flat or not years):
         return True
     if not named[0]:
-        in_doubt = dated and flat and not from_numbers(rough_values(first), corner)
+        in_doubt = dated and count > len(below) and not from_numbers(rough_values(first), corner)
     else:
         numbered = top.matches(_NUMBERED).all() or (
             (rough_values(top) % 1 == 0).all() and is_ordered(rough_values(top))
