@@ -39,7 +39,9 @@ def scenario_section(split: Split) -> dict[str, Any]:
     if split.table is None:
         return section
     kept = {key: section[key] for key in ("holdout", "volatility_decay")}
-    return {"path": INPUT, "weight_column": weight_name(split.table), **kept}
+    # The saved table is the one that was read, so no doubt about it is open.
+    as_saved = {"layout": "wide", "include": list(split.table.names), "check_values": False, "skip_rows": []}
+    return {"path": INPUT, "weight_column": weight_name(split.table), **kept, **as_saved}
 
 
 def fingerprints(config: Config, problem: Problem, split: Split, columns: Collection[str] = ()) -> dict[str, str]:

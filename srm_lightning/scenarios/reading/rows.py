@@ -12,6 +12,7 @@ from srm_lightning.scenarios.reading.numbers import MISSING, holds_number
 Row = tuple[int, Sequence[Any]]
 HEAD_ROWS, FOOT_ROWS = 200, 20
 SUMMARY = re.compile(r"(?i)(grand )?(totals?|sum(me)?|gesamt|mean|average|avg|std\.? ?(dev)?|min|max)\W*")
+CODE = re.compile(r"(?i)(.*[ _])?(code|id|ticker|symbol|isin|sedol|cusip|permno|gvkey|currency|units?|multiplier)s?:?")
 
 
 def blank(cell: Any) -> bool:
@@ -20,6 +21,8 @@ def blank(cell: Any) -> bool:
 
 def extent(cells: Sequence[Any]) -> int:
     """How many cells there are up to the last that holds anything."""
+    if len(cells) and not blank(cells[-1]):
+        return len(cells)
     return next((len(cells) - back for back, cell in enumerate(reversed(cells)) if not blank(cell)), 0)
 
 
@@ -49,7 +52,9 @@ def without_foot(table: RawTable, rows: Iterator[Row], width: int) -> Iterator[R
         is_word = not (holds_number(column) | written_dates(column) | column.matches(MISSING)).any()
         if is_word and others and SUMMARY.fullmatch(tidy(first)):
             table.warnings.append(f"Row {line} is called {tidy(first)!r}, so it was left out as no scenario.")
-        elif is_word and not others and width > 1 and re.search(r"[ :]", tidy(first)):
+        elif (is_word and not others and width > 1 and re.search(r"[ :]", tidy(first))) or (
+            is_word and _is_remark(table, cells, width, apart=_follows_an_empty_row(last))
+        ):
             foot.insert(0, line)
         else:
             break
@@ -59,6 +64,20 @@ def without_foot(table: RawTable, rows: Iterator[Row], width: int) -> Iterator[R
     yield from last
 
 
+def _follows_an_empty_row(rows: list[Row]) -> bool:
+    """Whether the last rows with no number come after an empty row, in a table that has none elsewhere."""
+    data = [line for line, cells in rows if holds_number(as_column(cells)).any()]
+    after = [line for line, _ in rows if data and line > data[-1]]
+    return bool(after) and after[0] > data[-1] + 1 and data[-1] - data[0] < len(data)
+
+
+def _is_remark(table: RawTable, cells: Sequence[Any], width: int, apart: bool) -> bool:
+    """A sentence cut at its spaces, or a few words with no number that stand `apart` from the table."""
+    if table.delimiter == " ":
+        return len(cells) != width and is_prose(cells)
+    return apart and extent(cells) < width and not holds_number(as_column(cells)).any() and is_prose(cells)
+
+
 def refuse_ragged(source: str, rows: list[Row], least: int, most: int) -> None:
     for line, cells in rows:
         if len(cells) < least or (len(cells) > most and extent(cells) > most):
@@ -66,6 +85,13 @@ def refuse_ragged(source: str, rows: list[Row], least: int, most: int) -> None:
                 f"{source}, row {line} has {len(cells)} cells where the table has {most} columns. Give every "
                 "row a cell for each column, and quote any cell that holds the separator."
             )
+
+
+def is_prose(cells: Sequence[Any]) -> bool:
+    """Whether a row starts with a word and has more words than numbers, like a sentence cut at its spaces."""
+    row = as_column(cells)
+    data = holds_number(row) | written_dates(row)
+    return bool(not data[0] and (~data & ~row.matches(MISSING)).sum() > data.sum())
 
 
 def as_column(cells: Sequence[Any]) -> Column:
