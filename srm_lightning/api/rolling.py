@@ -12,6 +12,7 @@ from srm_lightning.api.arguments import from_arguments
 from srm_lightning.api.inputs import InMemory, read_inputs, with_columns
 from srm_lightning.api.reference import by_reference
 from srm_lightning.api.resolve import scenario_section
+from srm_lightning.api.threads import threads_for
 from srm_lightning.api.windows import Windows
 from srm_lightning.config.rolling_settings import RollingConfig
 from srm_lightning.config.validation import validate
@@ -89,7 +90,10 @@ class RollingRun:
         self.tracker.start(self.config, self.folder, None)
         finished: list[Window] = []
         try:
-            with ProgressBar(show_progress) as bar, self.windows.threads():
+            with (
+                ProgressBar(show_progress) as bar,
+                threads_for(self.windows.config.window * len(self.split.evaluation.names)),
+            ):
                 for window in self.windows:
                     finished.append(window)
                     bar.advance("windows", len(finished), len(self.windows))

@@ -1,6 +1,7 @@
 """One run, from its config to its result: scenarios, problem, solver, result, files."""
 
 import contextlib
+import math
 import time
 from collections.abc import Callable
 from functools import partial
@@ -10,6 +11,7 @@ from typing import Any
 from srm_lightning.api.inputs import InMemory, read_inputs, with_columns
 from srm_lightning.api.reference import Reference
 from srm_lightning.api.resolve import build_problem, fingerprints, resolve
+from srm_lightning.api.threads import threads_for
 from srm_lightning.config.settings import Config
 from srm_lightning.errors import Interrupted
 from srm_lightning.results.assemble import assemble
@@ -60,7 +62,7 @@ class Run(Observer):
             if self.is_leader:
                 self.tracker.start(self.config, folder, run_id)
             started = time.perf_counter()
-            with ProgressBar(show_progress and self.is_leader) as self._bar:
+            with ProgressBar(show_progress and self.is_leader) as self._bar, threads_for(self._cells()):
                 solution = self.solver.solve(self.folder, resume, signals, self)
         except Interrupted as interruption:
             self._exit_code = 128 + interruption.signal_number
@@ -89,6 +91,14 @@ class Run(Observer):
         with contextlib.suppress(Interrupted):  # a second Ctrl-C only ends the wait
             self.tracker.finish(self._result, self._exit_code, self._drawn)
         return self.tracker.messages
+
+    def _cells(self) -> float:
+        """How large the work is. That of a user's own utility, network or method is unknown."""
+        config = self.config
+        own = config.primal.network or config.dual.network or not isinstance(config.method, str)
+        if own or not self.problem.utility.proven:
+            return math.inf
+        return max(self.split.train.pnl.size, self.split.evaluation.pnl.size)
 
     def _open(self, folder: Path, resume: bool) -> str:
         digests = fingerprints(self._filled, self.problem, self.split, self.config.columns)

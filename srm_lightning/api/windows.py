@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Iterator, Mapping
-from contextlib import contextmanager, suppress
+from contextlib import suppress
 from typing import Any
 
 import numpy as np
@@ -13,7 +13,7 @@ from srm_lightning.config.rolling_settings import RollingConfig
 from srm_lightning.errors import InputError, NumericalError
 from srm_lightning.problem.catalogue import build_utility
 from srm_lightning.problem.problem import Problem
-from srm_lightning.problem.sample import BLOCK_CELLS, Sample
+from srm_lightning.problem.sample import Sample
 from srm_lightning.problem.sharing import Sharing
 from srm_lightning.results.backtest import Window
 from srm_lightning.results.cautions import about_buffers, thin_tail
@@ -53,16 +53,6 @@ class Windows:
 
     def __len__(self) -> int:
         return len(self.ends)
-
-    @contextmanager
-    def threads(self) -> Iterator[None]:
-        """Within this, small windows use one thread. More only wait for each other, at length on a busy machine."""
-        before = torch.get_num_threads()
-        torch.set_num_threads(1 if self.config.window * len(self.history.names) < BLOCK_CELLS else before)
-        try:
-            yield
-        finally:
-            torch.set_num_threads(before)
 
     def __iter__(self) -> Iterator[Window]:
         for end in self.ends:

@@ -8,6 +8,7 @@ import numpy as np
 from srm_lightning.config.overrides import load_config
 from srm_lightning.config.settings import TableSettings
 from srm_lightning.errors import InputError, printable
+from srm_lightning.scenarios.history import date_order
 from srm_lightning.scenarios.reading.scenarios import Reading, keeping_gaps, read_table
 
 
@@ -23,6 +24,9 @@ def inspect(file: Path, overrides: dict[str, Any]) -> int:
     lines = [*reading.table.contents, *scenarios.notes]
     if settings.holdout:
         lines.append(f"A run would hold out {settings.holdout:.0%} of these rows.")
+    if settings.volatility_decay is not None:
+        date_order(scenarios, "scenarios.volatility_decay")
+        lines.append("A run would rescale these rows to the latest volatility. The figures below are before that.")
     if reading.dates is not None:
         lines.append(f"Dates: {reading.dates[0]} to {reading.dates[1]}")
     lines += [f"Gaps: {sum(reading.gaps.values()) or 'none'}", "", *_aligned(_roles(reading, settings), left=3), ""]

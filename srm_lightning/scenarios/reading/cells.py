@@ -84,7 +84,8 @@ class RawTable:
 
     `section` is the part of the config that says how to read the table, to which messages point. `contents` lists
     the files, sheets and tables that were found, and `left_out` the columns that a stage has used up, with the reason.
-    `titles` is the text above the table, and a `turned` table lay on its side.
+    `titles` is the text above the table, and a `turned` table lay on its side. A `matrix` is one that the reader
+    made, and of which the columns of floats are views.
     """
 
     source: str
@@ -99,6 +100,14 @@ class RawTable:
     titles: list[str] = field(default_factory=list)
     contents: list[str] = field(default_factory=list)
     left_out: dict[str, str] = field(default_factory=dict)
+    matrix: Array | None = None
+
+    def is_matrix(self, columns: Sequence[Column]) -> bool:
+        """Whether these columns are the whole of the `matrix`, in its order and untouched."""
+        if self.matrix is None or self.matrix.shape != (len(self.lines), len(columns)):
+            return False
+        pairs = zip(columns, self.matrix.T, strict=True)
+        return all(c.text is None and _place(c.numbers) == _place(own) for c, own in pairs)
 
     def fault(self, row: int, column: Column, problem: str, *advice: Mapping[str, object]) -> InputError:
         """An error about one cell. Advice is in keys of `scenarios`, so other sections get none."""
@@ -113,6 +122,10 @@ class RawTable:
         for column in (*(c for c in columns if c.name == tidy(name)), *(c for c in columns if among(c.name, [name]))):
             return column
         raise InputError(f"{key}: {self.source} has no column {name!r}. {suggest(name, (c.name for c in columns))}")
+
+
+def _place(values: Array) -> tuple[Any, ...]:
+    return values.ctypes.data, values.shape, values.strides
 
 
 def among(name: str, given: Sequence[str | None]) -> bool:

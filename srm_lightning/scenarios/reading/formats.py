@@ -1,6 +1,7 @@
 """Any supported file or object, as a `RawTable`."""
 
 from collections.abc import Callable
+from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
@@ -16,15 +17,17 @@ from srm_lightning.scenarios.reading import containers
 from srm_lightning.scenarios.reading.cells import Column, RawTable, split_cells, tidy
 from srm_lightning.scenarios.reading.layout import Layout
 from srm_lightning.scenarios.reading.numeric_dates import from_numbers
+from srm_lightning.scenarios.reading.parquet import BUFFER_BYTES, read_frame
 from srm_lightning.scenarios.reading.text import read_text
 from srm_lightning.scenarios.reading.workbook import read_workbook
 from srm_lightning.scenarios.table import check_size
 
 
 def _read_parquet(path: Path, source: str, settings: FileSettings, layout: Layout) -> RawTable:
-    with pq.ParquetFile(path) as file:
+    with pq.ParquetFile(path, pre_buffer=False, buffer_size=BUFFER_BYTES) as file:
         _check_cells(file.metadata.num_rows, file.metadata.num_columns, source)
-        return from_memory(file.read().to_pandas(), source, layout)
+        frame, matrix = read_frame(file)
+    return replace(from_memory(frame, source, layout), matrix=matrix)
 
 
 def _read_feather(path: Path, source: str, settings: FileSettings, layout: Layout) -> RawTable:
@@ -131,6 +134,8 @@ def from_memory(data: Any, source: str = "The table", layout: Layout | None = No
 
 
 def _cells(values: "pd.Series[Any]") -> tuple[Any, Any]:
+    if values.dtype == np.float64:  # as it is, with no copy
+        return values.to_numpy(), None
     if values.dtype.kind in "fiu":
         return values.to_numpy(np.float64, na_value=np.nan), None
     return split_cells(values.astype(object).where(values.notna(), None).tolist())

@@ -27,6 +27,7 @@ _SMALL_CODES = {
 _HUGE = 1e15  # programs fill gaps with numbers such as 1e20, or the largest that they can hold
 _LEAST = {"prices": 0, "gross_returns": 0, "returns": -1, "log_returns": -9, "percent_returns": -100}
 _MOST_WORDS = 8
+_BLOCK_ROWS = 4096
 KEEP = "keep"  # in place of `missing: error`, for a caller that deals with the gaps itself
 
 
@@ -84,7 +85,10 @@ def blank_numbers(table: RawTable, columns: list[Column], values: Array, setting
         return
     found: dict[float, tuple[int, Column]] = {}
     known = np.concatenate([_CODES, _SMALL_CODES.get(settings.values, [-1] if settings.values == "losses" else [])])
-    suspect = _equal(values, known) | (np.abs(values) > _HUGE)
+    suspect = np.empty(values.shape, dtype=bool)
+    for start in range(0, len(values), _BLOCK_ROWS):
+        block = values[start : start + _BLOCK_ROWS]
+        suspect[start : start + _BLOCK_ROWS] = _equal(block, known) | (np.abs(block) > _HUGE)
     for at in np.flatnonzero(suspect.any(0)).tolist():
         column, coded = columns[at], suspect[:, at]
         if np.unique(values[coded, at]).size > _MOST_WORDS:  # they are the column's own size
@@ -94,7 +98,7 @@ def blank_numbers(table: RawTable, columns: list[Column], values: Array, setting
                 found.setdefault(code, (int((values[:, at] == code).argmax()), column))
     least = _LEAST.get(settings.values, -np.inf)
     # Among returns in per cent with no sign, a value under -1 proves nothing.
-    if not (values[~suspect] < least).any() if found else False:
+    if found and not (values[~suspect] < least).any():
         for code in [code for code in found if code < least]:
             values[values == code] = np.nan
             table.notes.append(f"Took {code:.7g} for a gap, since {settings.values.replace('_', ' ')} can't be that.")
@@ -114,9 +118,14 @@ def blank_numbers(table: RawTable, columns: list[Column], values: Array, setting
 
 
 def _equal(values: Array, codes: Array) -> np.ndarray:
-    """A code that was stored in single precision, or written in per cent, counts too."""
-    with np.errstate(over="ignore"):
-        near = np.unique(np.concatenate([codes, codes.astype(np.float32), np.round(codes * 100, 8) / 100]))
+    """A code that was stored in single precision, or written in per cent, counts too.
+
+    Not so if single precision makes a round amount of it, as it makes a million of 999999.99.
+    """
+    with np.errstate(over="ignore", invalid="ignore"):
+        single = codes.astype(np.float32).astype(np.float64)
+        single = single[(single % 10 != 0) | (np.abs(single) > _HUGE)]
+        near = np.unique(np.concatenate([codes, single, np.round(codes * 100, 8) / 100]))
     equal: Mask = np.abs(values) >= np.abs(near).min()
     equal[equal] = near[np.searchsorted(near[:-1], chosen := values[equal])] == chosen
     return equal

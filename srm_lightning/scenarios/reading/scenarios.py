@@ -143,13 +143,18 @@ def _numbers(
     institutions, factors = strip_units(table, without_words(table, roles.institutions, settings), settings)
     columns = institutions + ([] if roles.weight is None else [roles.weight])
     mark = settings.decimal or decimal_mark(table, columns)
-    cells = np.empty((len(table.lines), len(columns)))
-    for position, column in enumerate(columns):
-        cells[:, position] = parse_numbers(table, column, mark)
+    # Amounts of money stay as they are until every check has passed, so they need no copy.
+    if table.matrix is not None and settings.values in ("pnl", "losses") and table.is_matrix(columns):
+        cells = table.matrix
+    else:
+        cells = np.empty((len(table.lines), len(columns)))
+        for position, column in enumerate(columns):
+            cells[:, position] = parse_numbers(table, column, mark)
     own = cells[:, : len(institutions)]
     blank_numbers(table, institutions, own, settings)
     for position, factor in enumerate(factors):
-        own[:, position] *= factor
+        if np.any(factor != 1):
+            own[:, position] *= factor
     if settings.values.endswith("returns"):
         as_fractions(table, institutions, own, dates, settings, trusted)
     return cells
@@ -163,8 +168,12 @@ def _scenario_rows(
     columns = roles.institutions + ([] if weight is None else [weight])
     rows = order[1:] if prices else order
     values = cells[rows] if prices else cells
+    blanks = np.isnan(cells).sum(0)
     for position, column in enumerate(columns):
-        _check_cells(table, column, cells[:, position], rows if column is weight else order, settings, column is weight)
+        if blanks[position] or column is weight:
+            _check_cells(
+                table, column, cells[:, position], rows if column is weight else order, settings, column is weight
+            )
         if prices and column is not weight:
             values[:, position] = to_returns(table, column, cells[:, position], order, settings.missing)
     kept = _fill_blanks(table, values, columns, settings.missing)
