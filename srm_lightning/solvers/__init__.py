@@ -19,4 +19,8 @@ E[U(X + Y)] >= B. There are M scenarios, N institutions and G groups. The words 
 Once c is fixed the scenarios decouple. From the inside out: `newton` shares the cash in each scenario, `response`
 takes expectations, `root` and `split` move the totals, `totals` alternates those two, `acceptable_totals` deals with
 kinks, `certificate` proves a lower bound, and `reference` puts them together.
+
+Beside those: `candidates` keeps a tail's search to the worst rows; `cuts`, `cutting_planes` and `cut_certificate` serve
+where there is no curvature; `uncertainty` and `dependence` give the standard errors; and `benchmark` is the
+`closed_form`, or else the reference answer, with which a trained one is compared.
 """
