@@ -1,5 +1,7 @@
 """Each kind of file that vendors write is read rightly, at once or by following the first advice."""
 
+from pathlib import Path
+
 import numpy as np
 import pandas as pd
 import pytest
@@ -249,3 +251,17 @@ HONEST = {
 @pytest.mark.parametrize("kind", HONEST)
 def test_honest_tables(kind):
     assert_reads(read(HONEST[kind]), HONEST[kind])
+
+
+@pytest.mark.parametrize("flags", [[], ["--scenarios.units", "ignore"]])
+def test_debits_never_become_gains(command, flags):
+    Path("book.csv").write_text("A,B\n5.00 CR,1.50 DR\n7.25 DR,3.00 CR\n2.00 DR,4.00 DR\n")
+    code, _, errors = command("inspect", "book.csv", *flags)
+    assert code == 2 and "a sign and no unit" in errors and "Try:" not in errors
+
+
+def test_a_running_total_is_asked_about_and_local_dates_are_shown(command):
+    pnl = pd.DataFrame(np.random.default_rng(0).normal(size=(9, 2)), pd.date_range("2020", periods=9, tz="Asia/Tokyo"))
+    pnl.set_axis(["A", "B"], axis=1).assign(Cumulative=pnl.sum(axis=1).cumsum()).to_csv("book.csv")
+    assert "looks like a running total" in command("inspect", "book.csv")[2]
+    assert "2020-01-01 to 2020-01-09" in command("inspect", "book.csv", "--scenarios.exclude", "Cumulative")[1]

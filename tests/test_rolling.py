@@ -216,3 +216,33 @@ def test_the_series_is_one_wandb_run():
     items = [item for record in wandb_records(log) for item in record.history.item]
     logged = [json.loads(item.value_json) for item in items if "rolling/rho" in (item.key, *item.nested_key)]
     assert logged == series.table["rho"].tolist() and len(list(log.parent.glob("files/media/images/figures/*"))) == 4
+
+
+def test_doubts_about_membership_are_warned_of():
+    pnl = history()
+    pnl.iloc[45, 0] = np.nan
+    gap, columns = srm.rolling(pnl, entropic, window=40, step=10).warnings
+    assert "gaps among the values of 'A'" in gap and "your utility saw only" in columns
+    assert not srm.rolling(comings_and_goings(), window=40, step=30).warnings
+
+
+def test_quiet_years_that_cannot_be_placed_get_no_dates():
+    events = history().set_axis(pd.Index(np.arange(60) // 2 + 1990, name="Year")).abs().reset_index()
+    settings = {"values": "losses", "period_column": "Year", "window": 20}
+    assert srm.rolling(events, periods=30, **settings).table.index[-1].year == 2019
+    with pytest.raises(srm.InputError, match="a row for its first period and for its last"):
+        srm.rolling(events, periods=35, **settings)
+
+
+def test_hours_go_on_when_the_clocks_go_back():
+    hours = pd.date_range("2020-10-23", periods=60, freq="h", tz="Europe/London")
+    series = srm.rolling(history().set_axis(hours), window=40)
+    assert series.table["rho"].tolist() == srm.rolling(history(), window=40).table["rho"].tolist()
+    assert "in UTC" in " ".join(series.notes)
+
+
+def test_doubtful_days_and_months_get_advice_that_works(command):
+    history().set_axis(pd.date_range("2000", periods=60, freq="MS").strftime("%d/%m/%Y")).to_csv("pnl.csv")
+    code, _, errors = command(*ROLLING)
+    assert code == 2 and "Try: --scenarios.day_first true" in errors
+    assert "to 2004-12-01" in " ".join(command(*ROLLING, "--scenarios.day_first", "true")[1].split())

@@ -16,13 +16,13 @@ from srm_lightning.api.threads import threads_for
 from srm_lightning.api.windows import Windows
 from srm_lightning.config.rolling_settings import RollingConfig
 from srm_lightning.config.validation import validate
-from srm_lightning.errors import Interrupted
+from srm_lightning.errors import Interrupted, listed
 from srm_lightning.problem.problem import as_utility
 from srm_lightning.results.backtest import Window
 from srm_lightning.results.folder import claim_for
 from srm_lightning.results.report.terminal import ProgressBar
 from srm_lightning.results.rolling import FILES, Rolling
-from srm_lightning.scenarios.history import last_moves
+from srm_lightning.scenarios.history import last_moves, with_inner_gaps
 from srm_lightning.scenarios.table import per_institution
 from srm_lightning.training.signals import Signals
 from srm_lightning.training.tracking import Tracker
@@ -117,6 +117,12 @@ class RollingRun:
 
     def _keep(self, finished: list[Window], announce: Callable[[Rolling], object] = id) -> Rolling:
         history, warnings = self.split.evaluation, list(self.split.evaluation.warnings)
+        if halted := with_inner_gaps(self.windows.history):
+            warnings.append(
+                f"There are gaps among the values of {listed(halted)}. Each takes the institution out of every window "
+                "that holds it, and any move across it out of the backtest. If they are only holidays or halts, set "
+                "scenarios.missing to zero."
+            )
         if self._ignored:
             warnings.append(
                 "Each window is solved by method reference in one process, with no benchmark, so the answer owes "

@@ -28,6 +28,10 @@ from srm_lightning.solvers.uncertainty import rho_error
 
 # The settings that give a number for each institution.
 _FOR_EACH = ("utility.alpha", "utility.beta", "buffers", "sharing.floor")
+_FEWER_COLUMNS = (
+    "Some institutions are no members, and your utility saw only the others' columns. If it has a parameter for each "
+    "column, those met the wrong institutions."
+)
 
 
 class Windows:
@@ -80,6 +84,7 @@ class Windows:
         probabilities, counts = sample.weights.numpy(), scenarios.counts
         rows_in_effect = 1 / float((probabilities**2 / counts).sum())
         cautions = {
+            "columns": None if problem.utility.proven or members.all() else _FEWER_COLUMNS,
             "buffers": next(about_buffers(problem), None),
             "tail": thin_tail(problem, rows_in_effect, "The backtest", "a longer window") if problem.level else None,
             "inflated": inflated(problem, scenarios, solution.density.numpy()),

@@ -20,10 +20,13 @@ STOPPED = 20
 def date_order(scenarios: Scenarios, needed_by: str) -> NDArray[np.intp]:
     """The rows from the oldest to the newest. They must have distinct dates, as the setting `needed_by` requires."""
     if (dates := scenarios.dates) is None:
+        needs = f"{needed_by} needs a date for every row"
+        if doubt := next((note for note in scenarios.notes if "scenarios.day_first" in note), None):
+            raise InputError(f"{needs}. {doubt}", {"day_first": True}, {"day_first": False})
         raise InputError(
-            f"{needed_by} needs a date for every row, and these rows have none that can be read. Give the table a "
-            "column or an index of dates, such as 2024-03-31. If it has one, name it with scenarios.date_column, and "
-            "set scenarios.day_first if the day and the month could be confused."
+            f"{needs}, and not all of these have one that can be read. Give the table a column or an index of dates, "
+            "such as 2024-03-31, or name the one that it has with scenarios.date_column. An event table needs a row "
+            "for its first period and for its last, if only of zeros."
         )
     order = dates.argsort(kind="stable")
     if len(repeats := np.flatnonzero(dates[order][1:] == dates[order][:-1])):
@@ -83,3 +86,10 @@ def last_moves(history: Scenarios) -> dict[str, str]:
     assert history.dates is not None
     quiet_rows, dates = (history.pnl[::-1] != 0).argmax(0), date_texts(history.dates)
     return {name: dates[-1 - rows] for name, rows in zip(history.names, quiet_rows, strict=True) if rows >= STOPPED}
+
+
+def with_inner_gaps(history: Scenarios) -> list[str]:
+    """The institutions that have values on both sides of some gap. The rows are in date order."""
+    known = ~np.isnan(history.pnl)
+    inner = ~known & np.logical_or.accumulate(known) & np.logical_or.accumulate(known[::-1])[::-1]
+    return [history.names[column] for column in np.flatnonzero(inner.any(0))]

@@ -70,6 +70,9 @@ def add_up_periods(
     if (values % 1 == 0).all() and np.ptp(values) < count:
         start = 1 if values.min() >= 1 and values.max() <= count else int(values.min())
         codes, labels = (values - start).astype(np.intp), np.arange(start, start + count).astype(str).astype(object)
+        if start != 1:  # the periods beyond those that the rows span may have come before them or after
+            spanned = int(codes.max()) + 1
+            labels[spanned:] = [f"quiet {n + 1}" for n in range(count - spanned)]
     else:
         codes, labels = pd.factorize(column.strings())
         numbered = (values % 1 == 0).all() and PERIOD_NAME.fullmatch(column.name) and values.max() < 180_000

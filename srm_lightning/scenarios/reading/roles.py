@@ -22,6 +22,7 @@ WEIGHT_NAME = re.compile(
 )
 _WEIGHT_HINT = re.compile(r"(?i)(weight|prob|likel|gewicht|wahrsch|freq|rate)\S*( ?\(.*)?$|^(?-i:p|w|wt|pr|q)$")
 _TOTAL_NAME = re.compile(r"(?i)(grand )?(total|sum|summe|gesamt|portfolio|system|aggregate|combined)\b.*|.*\btotal")
+_RUNNING_NAME = re.compile(r"(?i)cum|kumul|running|ytd|total")
 _RARITY_NAME = re.compile(r"(?i)return[ _.]?period|rp|[oa]?ep|exceed[ae]nce.*|percentile|quantile")
 
 
@@ -141,6 +142,8 @@ def _refuse_doubtful(table: RawTable, columns: list[Column], included: set[Colum
             what = "ids or codes"
         elif _TOTAL_NAME.fullmatch(column.name) and len(columns) > 2 and _is_total(heads, at):
             what = "the total of the others"
+        elif _RUNNING_NAME.search(column.name) and len(columns) > 1 and _is_running_total(heads, at):
+            what = "a running total"
         else:
             continue
         raise InputError(
@@ -153,6 +156,13 @@ def _refuse_doubtful(table: RawTable, columns: list[Column], included: set[Colum
 def _is_total(heads: np.ndarray, at: int) -> bool:
     misfit = np.nansum(np.abs(2 * heads[:, at] - np.nansum(heads, axis=1)))
     return bool(misfit < 0.01 * np.nansum(np.abs(heads[:, at])))
+
+
+def _is_running_total(heads: np.ndarray, at: int) -> bool:
+    """Of all the others, or of one of them."""
+    others, steps = np.delete(heads, at, axis=1)[1:], np.diff(heads[:, at])[:, None]
+    misfits = np.nansum(np.abs(np.column_stack([others, np.nansum(others, axis=1)]) - steps), axis=0)
+    return len(steps) > 1 and bool(misfits.min() < 0.01 * np.nansum(np.abs(steps)))
 
 
 def _is_like_the_others(heads: np.ndarray, at: int) -> bool:

@@ -111,6 +111,8 @@ def read_table(
     form = "P&L" if settings.values == "pnl" else settings.values.replace("_", " ")
     notes = (f"Read {len(pnl):,} scenarios of {whose}, given as {form}.", *table.notes)
     span = (as_text(dates[0].min()), as_text(dates[0].max())) if len(dates) == 1 else None
+    if days is not None and date_column is not None and date_column.head().matches(f".*{_OFFSET}").all():
+        span = (as_text(pd.Timestamp(days.min())), as_text(pd.Timestamp(days.max())))  # in local time
     if date_column is not None and len(dates) > 1:  # day and month can't be told apart, so they are shown as written
         span = (date_column.shown(0), date_column.shown(len(table.lines) - 1))
     scenarios = Scenarios(pnl, names, weights, labels, notes, tuple(table.warnings), days, settings.missing == KEEP)
@@ -205,7 +207,10 @@ def _days(table: RawTable, column: Column | None, dates: list[pd.DatetimeIndex],
         table.notes.append(f"{column.name!r} could have the day or the month first; scenarios.day_first says which.")
         return None
     if column.matches(rf"\d{{4}}-.*:\d\d{_OFFSET}").all():
-        return pd.to_datetime(_labels(column, dates)[rows], format="mixed").to_numpy()
+        local = pd.to_datetime(_labels(column, dates)[rows], format="mixed")
+        if local.nunique() >= dates[0][rows].nunique():
+            return local.to_numpy()
+        table.notes.append("The clocks go back among these rows, so their times are taken in UTC.")
     return dates[0].to_numpy()[rows]
 
 

@@ -27,6 +27,7 @@ _WITH_UNIT = (
     r"^(?P<number>.*?\d)\s*(?P<unit>\p{Sc}?\pL[\pL\p{Sc} ./]{0,24}?|\([\pL\p{Sc} .]{1,24}\))\s*(?P<bracket>\)?)$"
 )
 _AMOUNT = r"\W*(\pL{3} ?)?\W*\d[\d.,' ]*\s*[(\p{Sc}]?\pL[\pL\p{Sc} ./]{0,24}\)?"
+_DEBIT = re.compile(r"(?i)\W*(dr|db|debit|soll|loss)\W*")
 _SPAN = re.compile(r"(?i)[dwmyhq]|bps?|(day|week|month|year|yr|hour|min)s?|st|nd|rd|th|sd|sigma|x")
 
 
@@ -120,6 +121,11 @@ def strip_units(
         for at, column in enumerate(bare)
         for unit in (pd.unique(units[at][holds_number(column)]) if at in units else [""])
     }
+    if debits := sorted(filter(_DEBIT.fullmatch, used)):
+        raise InputError(
+            f"{table.source} marks amounts with {debits[0]!r}, which is a sign and no unit. Write the losses with a "
+            "minus sign, and remove the marks."
+        )
     scales = {unit: _scale(unit) for unit in used}
     fractions = all(scale is not None and scale < 1 for scale in scales.values()) and settings.values.endswith(
         "returns"
