@@ -33,3 +33,4 @@ dual:
   batch_size: 1000
   batches_per_epoch: 50
   hinge_weight: 0.1
+  centre_inputs: false

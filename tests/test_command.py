@@ -61,6 +61,8 @@ def test_a_concentrated_density_is_flagged(train):
         ([*FILE, "--treshold", 1], "Did you mean 'threshold'"),
         ([*FILE, "--threshold", "nan"], "threshold should be a finite number"),
         ([*FILE, "--primal.hinge_weight", 1], "belongs to method paper"),
+        ([*FILE, "--dual.centre_inputs", "true"], "belongs to the dual of method paper"),
+        ([*FILE, "--method", "paper", "--primal.centre_inputs", "true"], "belongs to the dual of method paper"),
         ([*FILE, "--trainer.strategy", "ddp_spawn", "--trainer.devices", 2], "Use strategy ddp"),
         ([*FILE, "--trainer.strategy", "ddp_notebook"], "Use strategy ddp"),
         ([*FILE, "--trainer.device", 1], "Did you mean 'devices'"),

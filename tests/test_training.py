@@ -58,15 +58,17 @@ def test_algorithm_1_by_hand():
     assert module.solution().rho == pytest.approx(objective().item())
 
 
-def test_algorithm_2_by_hand():
+@pytest.mark.parametrize("centre", [False, True])
+def test_algorithm_2_by_hand(centre):
     data, problem = paired()
-    module = srm.DualModule(problem, srm.Paper(dual=SGD | {"theta_lr": 0.02, "hinge_weight": 0.1})).double()
+    settings = SGD | {"theta_lr": 0.02, "hinge_weight": 0.1, "centre_inputs": centre}
+    module, inputs = srm.DualModule(problem, srm.Paper(dual=settings)).double(), X - centre * X.mean(0)
     module.formulation.psi[-1].bias.data -= 1
     psi, theta = copy.deepcopy(module.formulation.psi), copy.deepcopy(module.formulation.theta)
     for _ in range(2):
-        density = torch.nn.functional.softplus(theta(X))[:, 0]
+        density = torch.nn.functional.softplus(theta(inputs))[:, 0]
         density = density / density.mean()
-        j_alpha = (-psi(X).sum(1) * density).mean() - 0.1 * shortfall(psi(X))
+        j_alpha = (-psi(inputs).sum(1) * density).mean() - 0.1 * shortfall(psi(inputs))
         j_dual = (-X.sum(1) * density).mean() - j_alpha
         new_psi, new_theta = step(psi, j_alpha, 0.01), step(theta, j_dual, 0.02)
         assign(psi, new_psi)
@@ -153,7 +155,7 @@ def test_a_large_weighted_table_trains_in_batches():
 
 def test_paper_method_approaches_the_closed_form():
     law = {"kind": "beta", "institutions": 3, "n_train": 5000, "n_test": 5000}
-    primal, dual = {"epochs": 200, "double_every": 50}, {"epochs": 400, "halve_every": 80}
+    primal, dual = {"epochs": 200, "double_every": 50}, {"epochs": 400}
     result = srm.solve(law, srm.PairedExponential([1, 2, 3]), threshold=-1, method="paper", primal=primal, dual=dual)
     assert result.converged is result.lower is result.upper is None
     assert result.benchmark["rho_error"] < 0.035 and result.benchmark["density_ord"] < 0.1

@@ -13,9 +13,16 @@ from srm_lightning.results.parquet import INPUT, weight_name
 from srm_lightning.scenarios.sources import Split
 from srm_lightning.solvers.dependence import Dependence
 
-# Settings that came after format version 1, with their defaults. At those they are left out of a
+# Settings that came after format version 1, with the values that it implied. At those they are left out of a
 # fingerprint, so that a run which began under that version still resumes.
-_ADDED = (("start", "auto"), ("network", None), ("lr_scheduler", None), ("level", 0), ("buffers", 0))
+_ADDED = (
+    ("start", "auto"),
+    ("network", None),
+    ("lr_scheduler", None),
+    ("centre_inputs", False),
+    ("level", 0),
+    ("buffers", 0),
+)
 
 
 def build_problem(config: Config, split: Split, utility: Any = None) -> Problem:

@@ -7,7 +7,7 @@ from typing import Any
 
 from srm_lightning.config import yaml_files
 from srm_lightning.config.settings import Config, keys_of_kind
-from srm_lightning.config.training_settings import spelling
+from srm_lightning.config.training_settings import is_saved, spelling
 from srm_lightning.config.user_code import anchored
 from srm_lightning.config.validation import validate
 
@@ -52,16 +52,13 @@ def _merge_file(content: dict[str, Any], later: dict[str, Any]) -> None:
     _apply(content, changes)
 
 
-def _is_saved(stage: Any) -> bool:
-    """Whether a stage's section is from a run's own config, which spells out every default."""
-    return isinstance(stage, dict) and {"variance_weight", "theta_lr", "halve_every"} <= set(stage)
-
-
 def _upgraded(content: dict[str, Any]) -> dict[str, Any]:
     """A config saved under format version 1, which has no `start`, spelled out the default project as if chosen."""
-    is_version_1 = _is_saved(content.get("primal")) and "start" not in content["primal"]
+    is_version_1 = is_saved(content.get("primal")) and "start" not in content["primal"]
     if is_version_1 and _find(content, ("wandb", "project")) == "srm-lightning":
         content["wandb"]["project"] = None
+    if is_saved(content.get("dual")):  # spelled out, so that it outlasts the other files and flags
+        content["dual"].setdefault("centre_inputs", False)
     return content
 
 
@@ -121,7 +118,7 @@ def _drop_outdated(content: dict[str, Any], changes: Changes) -> None:
             part.pop("init_args" if key == "class_path" else "args", None)
     for stage in _STAGES:
         new_part = any(at[:2] == (stage, part) for at in changes for part in _STAGE_PARTS)
-        if _is_saved(content.get(stage)) and (new_part or any(at[0] == "method" for at in changes)):
+        if is_saved(content.get(stage)) and (new_part or any(at[0] == "method" for at in changes)):
             # A saved config spells out its method's defaults, which are no choice of the user's.
             method = content.get("method") if isinstance(content.get("method"), str) else "certified"
             defaults = validate({"method": method}).model_dump()[stage]

@@ -296,6 +296,8 @@ class Config(Section):
             raise ValueError("dual.variance_weight: only the primal has a variance penalty")
         if self.primal.theta_lr is not None:
             raise ValueError("primal.theta_lr: only the dual has a network Theta")
+        if self.primal.centre_inputs or (self.dual.centre_inputs and self.method == "certified"):
+            raise ValueError("centre_inputs belongs to the dual of method paper")
         return self
 
     @model_validator(mode="after")

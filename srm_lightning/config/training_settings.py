@@ -45,6 +45,7 @@ class StageSettings(Section):
     variance_weight: Positive | None = None
     hinge_weight: Positive | None = None
     double_every: Count | None = None
+    centre_inputs: bool = False
 
     @model_validator(mode="after")
     def _parts_replace_built_ins(self) -> Self:
@@ -64,14 +65,21 @@ STAGE_DEFAULTS: dict[str, dict[str, dict[str, Any]]] = {
     "paper": {
         "primal": _PAPER
         | {"lr": 1e-3, "schedule": "cosine", "epochs": 1600, "variance_weight": 1, "double_every": 400},
-        "dual": _PAPER | {"lr": 3e-3, "theta_lr": 2e-4, "schedule": "step", "epochs": 1000, "halve_every": 200},
+        "dual": _PAPER | {"lr": 1e-2, "theta_lr": 5e-5, "schedule": "cosine", "epochs": 1000, "centre_inputs": True},
     }
 }
+
+
+def is_saved(stage: Any) -> bool:
+    """Whether a stage's section is from a run's own config, which spells out every default."""
+    return isinstance(stage, Mapping) and {"variance_weight", "theta_lr", "halve_every"} <= set(stage)
 
 
 def stage_defaults(method: Any, stage: str, given: Any) -> dict[str, Any]:
     """The method's defaults, less those that would change the rate of the user's own optimiser or scheduler."""
     defaults = dict(STAGE_DEFAULTS.get(str(method), {}).get(stage, {}))
+    if is_saved(given):  # a run that was saved without this key had raw inputs
+        defaults.pop("centre_inputs", None)
     if isinstance(given, Mapping):
         own_optimizer = spelling(given.get("optimizer", "adam")) == "part"
         if own_optimizer:

@@ -7,7 +7,12 @@ Theta maps the P&L X, (M, N), to the density dQ/dP, (M, 1), and Psi maps it to p
 J_alpha estimates the penalty alpha_B(Q), and J_dual estimates rho. Theta ascends J_dual. J_alpha is a supremum
 over Psi, so Psi ascends it, which is to descend J_dual. The paper prints the opposite sign for Psi, and diverges
 with it. The config calls lambda_alpha `hinge_weight`.
+
+With `centre_inputs` both networks see X - E[X]. Their first layers can represent the same functions as before, but
+a step that changes a slope no longer shifts the output in every scenario, which steadies the game.
 """
+
+from typing import Any
 
 from torch import Tensor, nn
 
@@ -34,10 +39,20 @@ class PaperDual(DualFormulation):
         self.theta = architecture.plain(institutions, 1, stream=2)
         lambda_alpha = config.dual.hinge_weight or default_hinge_weight(PRINTED_LAMBDA_ALPHA, problem)
         self.initial_penalty_weights = {"hinge_weight": lambda_alpha}
+        #: What is subtracted from the P&L before the networks see it.
+        self.centre: list[float] | None = problem.mean.tolist() if config.dual.centre_inputs else None
+
+    def inputs(self, x: Tensor) -> Tensor:
+        return x if self.centre is None else x - x.new_tensor(self.centre)
+
+    def positions(self, x: Tensor) -> Tensor:
+        """Z = Psi(X)."""
+        z: Tensor = self.psi(self.inputs(x))
+        return z
 
     def positive_theta(self, x: Tensor) -> Tensor:
         """Theta before it is divided by its mean."""
-        return nn.functional.softplus(self.theta(x))
+        return nn.functional.softplus(self.theta(self.inputs(x)))
 
     def j_dual(self, problem: Problem, sample: Sample, z: Tensor, density: Tensor) -> Tensor:
         """E[(sum_n Z_n - S) Theta] + lambda_alpha (B - E[U(Z)])^+, which is J_dual with J_alpha written out."""
@@ -45,12 +60,12 @@ class PaperDual(DualFormulation):
         return cost + self.penalty_weight("hinge_weight") * hinge(problem, sample, z)
 
     def loss(self, problem: Problem, batch: Sample) -> Tensor:
-        z, theta = self.psi(batch.pnl), self.positive_theta(batch.pnl)
+        z, theta = self.positions(batch.pnl), self.positive_theta(batch.pnl)
         return self.j_dual(problem, batch, z, theta / batch.expect(theta))
 
     def solution(self, problem: Problem, sample: Sample) -> Solution:
         networks = float64_copy(self, sample.pnl.device)
-        z = sample.map(lambda _, block: networks.psi(block.pnl))
+        z = sample.map(lambda _, block: networks.positions(block.pnl))
         theta = sample.map(lambda _, block: networks.positive_theta(block.pnl))
         self.mean_output = sample.expect(theta).tolist()
         density = self.as_density(theta)
@@ -59,3 +74,10 @@ class PaperDual(DualFormulation):
 
     def predict(self, problem: Problem, pnl: Tensor) -> Tensor:
         return self.as_density(self.positive_theta(pnl))
+
+    def get_extra_state(self) -> dict[str, Any]:
+        return super().get_extra_state() | {"centre": self.centre}
+
+    def set_extra_state(self, state: dict[str, Any]) -> None:
+        super().set_extra_state(state)
+        self.centre = state.get("centre")  # networks that were saved without one learned on the raw P&L
