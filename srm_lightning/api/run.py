@@ -1,6 +1,7 @@
 """One run, from its config to its result: scenarios, problem, solver, result, files."""
 
 import contextlib
+import gc
 import math
 import time
 from collections.abc import Callable
@@ -83,6 +84,7 @@ class Run(Observer):
     def assist(self, signals: Signals, resume: bool) -> None:
         """Do the part of a rank that doesn't lead. Method reference has none."""
         if not isinstance(self.solver, Reference):
+            gc.collect()  # `save_hyperparameters` leaves its callers' frames in a cycle, and with them the whole table
             self.solver.solve(self.folder, resume, signals, self)
         signals.defer()
 

@@ -16,6 +16,8 @@ PerInstitution: TypeAlias = float | Sequence[float] | Mapping[str, float] | Arra
 
 MAX_CELLS = 250_000_000
 MAX_INSTITUTIONS = 2_000
+# From about this size, one copy of a table fewer is worth a little time.
+LARGE_CELLS = 2**23
 
 
 @dataclass(frozen=True, eq=False)

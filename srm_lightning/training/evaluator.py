@@ -11,12 +11,10 @@ import torch
 from srm_lightning.errors import InputError
 from srm_lightning.problem.problem import Problem
 from srm_lightning.problem.sample import Sample
+from srm_lightning.scenarios.table import LARGE_CELLS
 from srm_lightning.solvers.solution import Solution
 from srm_lightning.training.data import ScenarioDataModule
 from srm_lightning.training.methods.formulation import Formulation
-
-# On a larger sample the best solution's rows make room for the next one's, and are worked out again if they stay best.
-LARGE_CELLS = 2**23
 
 
 @contextmanager
@@ -60,7 +58,7 @@ class Evaluator:
             solution = self.best_solution(formulation)
         else:
             if self.sample.total(self.sample.pnl.new_tensor(self.sample.pnl.numel())) > LARGE_CELLS:
-                self._best_solution = None
+                self._best_solution = None  # to make room. It is worked out again if it stays the best
             solution = formulation.evaluate(self.problem, self.sample)
         error = solution.error(self.problem)
         if not formulation.bracketed or self._improves(error, solution):
