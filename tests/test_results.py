@@ -120,17 +120,19 @@ def test_apply_reads_values_as_the_run_did(train, command):
     assert pd.read_parquet("cash.parquet")[list("ABCD")].to_numpy() == pytest.approx(srm.load("run").cash.to_numpy())
 
 
-def test_a_version_1_run_opens_whole():
-    loaded, recorded = srm.load(SAVED), json.loads((SAVED / "result.json").read_text())
+@pytest.mark.parametrize("saved", [SAVED, ROOT / "tests/saved_run_v2"], ids=["version 1", "version 2"])
+def test_a_saved_run_opens_whole(saved):
+    loaded, recorded = srm.load(saved), json.loads((saved / "result.json").read_text())
     assert (loaded.rho, loaded.allocations.to_dict()) == (recorded["rho"], recorded["allocations"])
     assert loaded.policy(loaded.pnl).to_numpy() == pytest.approx(loaded.cash.to_numpy(), abs=1e-12)
     assert numbers(loaded.save("copy"))["benchmark"] == recorded["benchmark"]
 
 
-def test_a_version_1_checkpoint_resumes(train):
-    shutil.copytree(SAVED, "run", ignore=shutil.ignore_patterns("result.json", "dual.ckpt"))
+@pytest.mark.parametrize("saved", [SAVED, ROOT / "tests/saved_run_v2"], ids=["version 1", "version 2"])
+def test_a_saved_checkpoint_resumes(train, saved):
+    shutil.copytree(saved, "run", ignore=shutil.ignore_patterns("result.json", "dual.ckpt"))
     assert train("--resume", "run")[0] == 0
-    assert numbers("run")["allocations"] == pytest.approx(numbers(SAVED)["allocations"], rel=1e-4)
+    assert numbers("run")["allocations"] == pytest.approx(numbers(saved)["allocations"], rel=1e-4)
 
 
 @pytest.mark.parametrize("method", ["certified", "paper"])
@@ -141,6 +143,13 @@ def test_a_run_that_stopped_under_version_1_goes_on_at_its_rates(train, method):
     last = [row for row in srm.load("run").history if row["stage"] == "primal"][-1]
     unbroken = json.loads(Path("run/unbroken.json").read_text())
     assert (last["epoch"], last["rho"]) == (unbroken["epoch"], pytest.approx(unbroken["rho"], rel=1e-4))
+
+
+def test_a_version_2_checkpoint_loads_alone():
+    run = srm.load(folder := ROOT / "tests/saved_run_v2")
+    module = srm.PrimalModule.load_from_checkpoint(folder / "checkpoints/primal.ckpt")
+    assert (run.level, run.error_lag, run.buffers["C"]) == (0.5, 7, 1)
+    assert module(run.pnl).numpy() == pytest.approx(run.cash.to_numpy(), abs=1e-6)
 
 
 def test_a_version_1_checkpoint_loads_with_its_problem():
