@@ -18,7 +18,7 @@ import numpy as np
 import pandas as pd
 
 from benchmarks.contenders import Report
-from benchmarks.processes import memory, waiting
+from benchmarks.processes import PEAK_MEMORY, memory, waiting
 from benchmarks.tabulation import shown, table
 from srm_lightning.config import yaml_files
 from srm_lightning.scenarios.laws import Beta, StudentT
@@ -39,14 +39,15 @@ def run(contender: str, **arguments: Any) -> Report:
 
 
 def run_once(contender: str, arguments: dict[str, Any]) -> Report:
-    """Its report, with the whole process's time. A crash is a result too."""
+    """Its report, with the whole process's time and peak memory. A crash is a result too."""
     started = time.perf_counter()
     command = [sys.executable, str(ROOT / "benchmarks/contenders.py"), contender, json.dumps(arguments)]
-    ended = subprocess.run(command, capture_output=True, text=True, check=False)
+    ended = subprocess.run([*PEAK_MEMORY, *command], capture_output=True, text=True, check=False)
     if ended.returncode:
         report: Report = {"failure": (ended.stderr.strip().splitlines() or [f"exit {ended.returncode}"])[-1]}
     else:
-        report = json.loads(ended.stdout.splitlines()[-1])
+        *_, outcome, peak = ended.stdout.splitlines()
+        report = json.loads(outcome) | {"bytes": int(peak)}
     return report | {"process": time.perf_counter() - started}
 
 

@@ -1,7 +1,6 @@
 """What the comparisons time. Each contender runs in a process of its own, and imports only what it needs."""
 
 import json
-import resource
 import sys
 import time
 from functools import lru_cache
@@ -148,6 +147,4 @@ def slsqp(scenarios: str, utility: dict[str, Any], level: float = 0.0) -> Report
 
 
 if __name__ == "__main__":
-    outcome = globals()[sys.argv[1]](**json.loads(sys.argv[2]))
-    peak = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss * (1 if sys.platform == "darwin" else 1024)
-    print(json.dumps(outcome | {"bytes": peak}))
+    print(json.dumps(globals()[sys.argv[1]](**json.loads(sys.argv[2]))))

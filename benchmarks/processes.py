@@ -17,11 +17,12 @@ from benchmarks.tabulation import table
 from srm_lightning.scenarios.laws import StudentT
 
 TRAIN = [sys.executable, str(Path(__file__).absolute().parents[1] / "scripts/train.py")]
+PEAK_MEMORY = [sys.executable, str(Path(__file__).absolute().with_name("peak_memory.py"))]
 ROUNDS = 5
 
 
 def write_table(path: Path, rows: int, columns: int) -> str:
-    """A block at a time: a child process's peak memory counts from its parent's."""
+    """Student-t scenarios as Parquet, in row groups of 20,000."""
     law, rng = (
         StudentT(df=6, mean=0, std=np.geomspace(0.3, 3, columns).tolist(), correlation=0.5),
         np.random.default_rng(0),
@@ -87,17 +88,16 @@ def _peaks(path: str, ranks: int, folder: Path) -> list[int]:
         probe.bind(("127.0.0.1", 0))
         meeting = {"MASTER_ADDR": "127.0.0.1", "MASTER_PORT": str(probe.getsockname()[1]), "NODE_RANK": "0"}
     meeting["GLOO_SOCKET_IFNAME"] = next(name for _, name in socket.if_nameindex() if name.startswith("lo"))
-    command = [*TRAIN, f"--scenarios.path={path}", f"--trainer.devices={ranks}", "--trainer.accelerator=cpu"]
-    command += ["--wandb.mode=disabled", f"--output_dir={folder / f'{Path(path).stem}-{ranks}'}"]
+    command = [*PEAK_MEMORY, *TRAIN, f"--scenarios.path={path}", "--wandb.mode=disabled", "--trainer.accelerator=cpu"]
+    command += [f"--trainer.devices={ranks}", f"--output_dir={folder / f'{Path(path).stem}-{ranks}'}"]
     processes = [
-        subprocess.Popen(command, env=os.environ | meeting | {"LOCAL_RANK": str(rank)}, stdout=subprocess.DEVNULL)
+        subprocess.Popen(command, env=os.environ | meeting | {"LOCAL_RANK": str(rank)}, stdout=subprocess.PIPE)
         for rank in range(ranks)
     ]
     peaks = []
     for process in processes:
-        _, status, usage = os.wait4(process.pid, 0)
-        process.returncode = os.waitstatus_to_exitcode(status)
+        printed, _ = process.communicate()
         if process.returncode:
             raise subprocess.CalledProcessError(process.returncode, command)
-        peaks.append(usage.ru_maxrss * (1 if sys.platform == "darwin" else 1024))
+        peaks.append(int(printed.splitlines()[-1]))
     return peaks

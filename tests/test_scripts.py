@@ -27,6 +27,18 @@ def test_the_benchmarks_peers_solve_the_same_problems(monkeypatch, tmp_path):
         assert float(error) < (1 if part is benchmark.fund else 1e6)  # of about 4e5 and 7e8
 
 
+def test_a_measured_process_is_not_charged_with_its_parents_memory():
+    def measure(code):
+        command = [sys.executable, ROOT / "benchmarks/peak_memory.py", sys.executable, "-c", code]
+        exit_code, output, _ = finish(launch(command))
+        return exit_code, int(output.splitlines()[-1])
+
+    held = b"x" * 100_000_000  # by this process, the parent
+    (failed, idle), (passed, busy) = measure("raise SystemExit(3)"), measure(f"held = b'x' * {len(held)}")
+    assert (failed, passed) == (3, 0)
+    assert idle < len(held) < busy
+
+
 def test_the_reproduction_reports_its_runs():
     small = ["--scenarios.n_train=200", "--scenarios.n_test=200", "--primal.epochs=7", "--dual.epochs=1"]
     arguments = ["--seeds=1", "--jobs=1", "--output=out", "--wandb.mode=disabled", *small]
