@@ -59,6 +59,8 @@ def test_a_concentrated_density_is_flagged(train):
         ([*FILE, "--utility.alpha", 1, "--utility.alpha_per_std", 1], "not both"),
         ([*FILE, "--utility.kind", "coupled_exponential"], "utility.beta is required"),
         ([*FILE, "--utility.kind", "exponental"], "Did you mean 'exponential'"),
+        ([*FILE, "--utility.class_path", "soft.Soft"], 'kind: custom, target: "module:Class"'),
+        (["--scenarios.kind", "custom", "--scenarios.init_args", "{}"], 'kind: custom, target: "module:Class"'),
         ([*FILE, "--treshold", 1], "Did you mean 'threshold'"),
         ([*FILE, "--threshold", "nan"], "threshold should be a finite number"),
         ([*FILE, "--primal.hinge_weight", 1], "belongs to method paper"),

@@ -57,4 +57,6 @@ class Section(BaseModel):
 
     @classmethod
     def _nearest(cls, key: str) -> str:
+        if key in ("class_path", "init_args") and "kind" in cls.model_fields:  # as a network is named
+            return 'Name a class of your own here with {kind: custom, target: "module:Class", args: {...}}.'
         return suggest(key, cls.model_fields)
