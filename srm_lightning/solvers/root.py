@@ -27,6 +27,9 @@ def find_root(
     for the scalar `shift`. It stops when Newton's step is at most `tolerance`, in money, or when D is acceptable and
     within rounding of the root. A `point` that passes already is returned as the same object.
 
+    There is no root if the floor alone is acceptable, and the search then ends on the floor. That can happen on a part
+    of the rows, such as the candidates for the tail, even where the whole sample needs cash.
+
     With `stop_if_unbalanced` it also stops if the groups are unbalanced before any acceptable point is known, so that
     the caller can split the cash anew. Going on along d could heap any amount on groups that have no use for it.
     """
@@ -42,6 +45,8 @@ def find_root(
         target = problem.max_deficit - point.rounding
         step = _cash_needed(problem, point.deficit, float(point.gradient @ moving), target)
         if abs(step) <= tolerance or -math.inf < -2 * point.rounding <= excess <= 0:
+            return point
+        if excess <= 0 and not moving.any():
             return point
         if stop_if_unbalanced and math.isinf(enough) and is_unbalanced(problem, point):
             return point
