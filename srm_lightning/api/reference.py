@@ -1,6 +1,5 @@
 """Method reference behind the same two calls as training."""
 
-from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
@@ -11,7 +10,7 @@ from srm_lightning.problem.problem import Problem
 from srm_lightning.problem.sample import Sample
 from srm_lightning.scenarios.sources import Split
 from srm_lightning.solvers.benchmark import Benchmark, find_benchmark
-from srm_lightning.solvers.reference import solve_reference
+from srm_lightning.solvers.choice import solver_for
 from srm_lightning.solvers.solution import Solution
 from srm_lightning.training.observer import Observer
 from srm_lightning.training.signals import Signals
@@ -38,11 +37,10 @@ class Reference:
 
     def solve(self, folder: Path | None, resume: bool, signals: Signals, observer: Observer) -> Solution:
         observer.progressed("reference", 0, None)
-        solution = solve_reference(self.problem, self.sample, self.config.tolerance)
-        assert solution.cash is not None
+        solution = solver_for(self.problem).solve(self.sample, self.config.tolerance)
         if self.config.benchmark:
             self.benchmark = find_benchmark(self.problem, self.sample, reference=False)
-        return replace(solution, totals=self.problem.sharing.sum(solution.cash[0]))
+        return solution
 
 
 def by_reference(config: Config, tracked: bool) -> tuple[Config, tuple[str, ...]]:

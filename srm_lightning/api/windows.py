@@ -17,20 +17,26 @@ from srm_lightning.problem.sample import Sample
 from srm_lightning.problem.sharing import Sharing
 from srm_lightning.results.backtest import Window
 from srm_lightning.results.cautions import about_buffers, thin_tail
+from srm_lightning.results.fund_cautions import loose_pots
 from srm_lightning.results.rescaling import inflated
 from srm_lightning.results.yardsticks import is_covered, system_losses
 from srm_lightning.scenarios.history import date_order, date_texts, volatility_ratios
 from srm_lightning.scenarios.table import Scenarios, per_institution
-from srm_lightning.solvers.dependence import Dependence, lag_for
-from srm_lightning.solvers.reference import solve_reference
+from srm_lightning.solvers.choice import solver_for
+from srm_lightning.solvers.dependence import Dependence, Draws, lag_for
+from srm_lightning.solvers.fund.solver import FundSolution
 from srm_lightning.solvers.solution import Solution
-from srm_lightning.solvers.uncertainty import rho_error
 
 # The settings that give a number for each institution.
 _FOR_EACH = ("utility.alpha", "utility.beta", "buffers", "sharing.floor")
 _FEWER_COLUMNS = (
     "Some institutions are no members, and your utility saw only the others' columns. If it has a parameter for each "
     "column, those met the wrong institutions."
+)
+_LOOSE = (
+    "The rows don't settle how the total is divided among the pots: cash could move between them at no cost, by more "
+    "than rho's standard error. The division reported is the one nearest to the proportions of their standard "
+    "deviations."
 )
 
 
@@ -83,10 +89,14 @@ class Windows:
         following = system_losses(np.nan_to_num(self.history.pnl[end : end + 1, members]), held)
         probabilities, counts = sample.weights.numpy(), scenarios.counts
         rows_in_effect = 1 / float((probabilities**2 / counts).sum())
+        error = solver_for(problem).rho_error(sample, solution, Draws(torch.from_numpy(counts), self.dependence))
         cautions = {
             "columns": None if problem.utility.proven or members.all() else _FEWER_COLUMNS,
             "buffers": next(about_buffers(problem), None),
             "tail": thin_tail(problem, rows_in_effect, "The backtest", "a longer window") if problem.level else None,
+            "pots": _LOOSE
+            if isinstance(solution, FundSolution) and loose_pots(problem, solution.pots, error)
+            else None,
             "inflated": inflated(problem, scenarios, solution.density.numpy()),
         }
         return Window(
@@ -94,7 +104,7 @@ class Windows:
             rho=solution.rho,
             lower=math.nan if solution.lower is None else solution.lower,
             upper=solution.rho,
-            rho_stderr=rho_error(problem, sample, solution, torch.from_numpy(counts), self.dependence),
+            rho_stderr=error,
             converged=solution.error(problem) <= self.config.tolerance,
             next_loss=float(following[0]) if len(following) else math.nan,
             exceeded=not is_covered(following, solution.rho, problem.scale).all(),
@@ -102,6 +112,7 @@ class Windows:
                 probabilities @ ~is_covered(system_losses(scenarios.pnl, held), solution.rho, problem.scale)
             ),
             scale=problem.scale,
+            least=float(problem.sharing.lowest_totals.sum()),
             allocations=allocations,
             cautions={kind: text for kind, text in cautions.items() if text},
         )
@@ -150,12 +161,12 @@ class Windows:
         last, self._last, tolerance, solution = self._last, None, self.config.tolerance, None
         if last is not None and last[0] == problem.names:
             with suppress(NumericalError):
-                solution = solve_reference(problem, sample, tolerance, near=last[1])
+                solution = solver_for(problem).solve(sample, tolerance, near=last[1])
         if solution is None or solution.error(problem) > tolerance:
-            solution = solve_reference(problem, sample, tolerance)
-        assert solution.cash is not None
+            solution = solver_for(problem).solve(sample, tolerance)
+        assert solution.cash is not None and solution.totals is not None
         if not problem.utility.proven:
             problem.check_utility(sample.pnl + solution.cash)
-        elif not problem.utility.kinked:  # with kinks the optimum need not be unique, and would depend on the start
-            self._last = problem.names, problem.sharing.sum(solution.cash[0])
+        else:
+            self._last = problem.names, solution.totals
         return solution

@@ -3,6 +3,8 @@
 from pathlib import Path
 from typing import Any
 
+import numpy as np
+
 from srm_lightning.config import yaml_files
 from srm_lightning.config.overrides import apply_overrides
 from srm_lightning.config.settings import TableSettings
@@ -11,48 +13,93 @@ from srm_lightning.errors import InputError, printable
 from srm_lightning.results.files import write_csv
 from srm_lightning.results.parquet import unused_name, write_columns
 from srm_lightning.results.policy import NO_POLICY
+from srm_lightning.results.report.amounts import money
+from srm_lightning.results.report.terminal import aligned
 from srm_lightning.results.store import RUN_FILES, read_policy, read_summary
 from srm_lightning.scenarios.reading.scenarios import read_scenarios
+from srm_lightning.scenarios.table import Array
 
 
-def apply(folder: Path, file: Path, output: Path, overrides: dict[str, Any], trust_code: bool) -> int:
+def apply(
+    folder: Path, file: Path, output: Path, draws_output: Path | None, overrides: dict[str, Any], trust_code: bool
+) -> int:
     if other := [key for key in overrides if not key.startswith("scenarios.")]:
-        raise InputError(f"apply takes --output and --scenarios.* settings, not --{other[0]}.")
-    if output.suffix not in (".csv", ".parquet"):
-        raise InputError(f"--output must end in .csv or .parquet; got {output}.")
+        raise InputError(f"apply takes --output, --draws and --scenarios.* settings, not --{other[0]}.")
     # What the run's numbers meant holds for the new file too. How its file was laid out may not.
     inherited = read_summary(folder).get("read_as", {})
+    _check_outputs({"--output": output} | ({} if draws_output is None else {"--draws": draws_output}), folder, file)
     if (policy := read_policy(folder, trust_code)) is None:
         raise InputError(NO_POLICY)
-    policy.require_network()
-    saved = yaml_files.read(folder / "config.yaml")
-    tables = (saved.get("scenarios"), saved.get("institution_table"))
-    sources = (table.get("path") if isinstance(table, dict) else table for table in tables)
-    inputs = [file, *(Path(path) for path in sources if path), *(folder / name for name in RUN_FILES)]
-    if output.resolve() in [path.resolve() for path in inputs]:
-        raise InputError(f"--output {output} would overwrite the scenarios or a part of the run.")
-    if overrides.get("scenarios.values") in ("pnl", "losses"):
-        inherited.pop("exposures", None)
-    settings = validate(apply_overrides({"scenarios": inherited | {"path": file}}, overrides)).scenarios
-    if not isinstance(settings, TableSettings):
-        raise InputError("apply reads a file, so scenarios.kind can't name a law.")
-    if settings.volatility_decay is not None or settings.holdout:
-        raise InputError("apply gives the cash for every row as it is, so it takes no volatility_decay or holdout.")
-    scenarios = read_scenarios(settings, wanted=policy.names)
-    far, labels = policy.far(scenarios.pnl), scenarios.labels
-    columns: dict[str, Any] = dict(zip(policy.names, policy.cash(scenarios.pnl).T, strict=True))
+    policy.require_code()
+    scenarios = read_scenarios(_settings(inherited | {"path": file}, overrides), wanted=policy.names)
+    far, cash = policy.far(scenarios.pnl), policy.cash(scenarios.pnl)
+    columns: dict[str, Any] = dict(zip(policy.names, cash.T, strict=True))
     columns[flag := unused_name("outside_training_range", columns)] = far
-    if output.suffix == ".parquet":
-        write_columns(output, columns, labels)
-    else:
-        columns = columns if labels is None else {unused_name("scenario", columns): labels} | columns
-        write_csv(output, list(columns), zip(*(values.tolist() for values in columns.values()), strict=True))
-    lines = [
-        *scenarios.notes,
-        f"Wrote {output}. The cash in each row sums to {float(policy.totals.sum()):.8g}.",
-    ]
+    _write(output, columns, scenarios.labels)
+    total = float(policy.totals.sum())
+    lines = [*scenarios.notes, f"Wrote {output}. The cash in each row sums to {total:.8g}."]
+    if draws_output is not None or policy.std is not None:
+        draws = policy.draws(scenarios.pnl, cash)
+        if draws_output is None:
+            lines.append("That includes what no one needs. --draws FILE writes what each institution draws.")
+        else:
+            _write(draws_output, draws, scenarios.labels)
+            lines.append(f"Wrote {draws_output}.")
+        lines += ["", *_amounts(draws, scenarios.probabilities, total).splitlines()]
     lines += [f"Warning: {warning}" for warning in scenarios.warnings]
     if far.any():
         lines.append(f"Warning: {far.sum():,} rows are far outside the training range; see the column {flag}.")
     print("\n".join(map(printable, lines)))
     return 0
+
+
+def _check_outputs(outputs: dict[str, Path], folder: Path, file: Path) -> None:
+    """Before either file is written, so that a refusal changes nothing."""
+    saved = yaml_files.read(folder / "config.yaml")
+    tables = (saved.get("scenarios"), saved.get("institution_table"))
+    sources = (table.get("path") if isinstance(table, dict) else table for table in tables)
+    inputs = [file, *(Path(path) for path in sources if path), *(folder / name for name in RUN_FILES)]
+    for flag, output in outputs.items():
+        if output.suffix not in (".csv", ".parquet"):
+            raise InputError(f"{flag} must end in .csv or .parquet; got {output}.")
+        if output.resolve() in [path.resolve() for path in inputs]:
+            raise InputError(f"{flag} {output} would overwrite the scenarios or a part of the run.")
+        if not output.parent.is_dir():
+            raise InputError(f"Can't write {output}: there is no folder {output.parent}.")
+    if len({output.resolve() for output in outputs.values()}) < len(outputs):
+        raise InputError(f"--draws and --output both name {outputs['--draws']}. Give each a file of its own.")
+
+
+def _settings(inherited: dict[str, Any], overrides: dict[str, Any]) -> TableSettings:
+    if overrides.get("scenarios.values") in ("pnl", "losses"):
+        inherited.pop("exposures", None)
+    settings = validate(apply_overrides({"scenarios": inherited}, overrides)).scenarios
+    if not isinstance(settings, TableSettings):
+        raise InputError("apply reads a file, so scenarios.kind can't name a law.")
+    if settings.volatility_decay is not None or settings.holdout:
+        raise InputError("apply gives the cash for every row as it is, so it takes no volatility_decay or holdout.")
+    return settings
+
+
+def _write(path: Path, columns: dict[str, Any], labels: Any) -> None:
+    if path.suffix == ".parquet":
+        write_columns(path, columns, labels)
+        return
+    columns = columns if labels is None else {unused_name("scenario", columns): labels} | columns
+    write_csv(path, list(columns), zip(*(values.tolist() for values in columns.values()), strict=True))
+
+
+def _amounts(draws: dict[str, Array], probabilities: Array, total: float) -> str:
+    """What is drawn, uncovered and unused in all: in the one scenario, or over several."""
+    sums = {
+        part: np.sum([column for name, column in draws.items() if name.startswith(f"{part}/")], axis=0)
+        for part in ("drawn", "uncovered", "unused")
+    }
+    scale = abs(total) or float(sums["uncovered"].max()) or 1.0
+    if len(probabilities) == 1:
+        return aligned([[part.title(), money(float(values[0]), scale)] for part, values in sums.items()])
+    rows = [["In a scenario", "Mean", "Least", "Most", "Scenarios with any"]]
+    for part, values in sums.items():
+        amounts = (money(float(each), scale) for each in (probabilities @ values, values.min(), values.max()))
+        rows.append([part.title(), *amounts, f"{(values > 0).sum():,} of {len(values):,}"])
+    return aligned(rows)

@@ -73,7 +73,10 @@ def _parser() -> argparse.ArgumentParser:
     apply.add_argument("run", type=Path, help="a run's folder")
     apply.add_argument("file", type=Path, help="the new scenarios")
     apply.add_argument("--output", type=Path, default=Path("cash.csv"), help="a .csv or .parquet file (cash.csv)")
-    apply.add_argument("--trust_code", action="store_true", help="import the network of your own that the run names")
+    apply.add_argument("--draws", type=Path, help="a second such file, for what is drawn, uncovered and unused")
+    apply.add_argument(
+        "--trust_code", action="store_true", help="import the network or utility of your own that it needs"
+    )
     inspect = commands.add_parser(
         "inspect",
         help="what would be read from a file, without solving",
@@ -116,7 +119,7 @@ def main(arguments: Sequence[str] | None = None) -> int:
             if options.command == "apply":
                 from srm_lightning.cli.apply import apply
 
-                return apply(options.run, options.file, options.output, overrides, options.trust_code)
+                return apply(options.run, options.file, options.output, options.draws, overrides, options.trust_code)
             if options.command == "compare":
                 from srm_lightning.cli.compare import compare
 

@@ -1,1 +1,1 @@
-"""The cash policy and its networks, as plain torch modules."""
+"""The networks that propose cash, as plain torch modules."""

@@ -91,7 +91,6 @@ class Exponential(RiskAverse):
     """
 
     kind = "exponential"
-    prefers_level_positions = True
 
     def _supremum(self) -> float:
         return float(self.alpha.reciprocal().sum())

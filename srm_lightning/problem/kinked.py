@@ -1,11 +1,12 @@
 """Utilities of the form slope * sum z - F(s), where s = max(-z, 0) is each institution's shortfall.
 
 They are the loss functions of Armenti, Crepey, Drapeau and Papapantoleon (2018), as utilities. Both treat all
-institutions alike, so within a group the best sharing levels their positions. Positions z and shortfalls s are (M, N):
+institutions alike, so levelling the positions in a group is a best sharing. Positions z and shortfalls s are (M, N):
 M scenarios of N institutions.
 """
 
 import copy
+import math
 from typing import Any
 
 import torch
@@ -28,7 +29,6 @@ class Kinked(Utility):
     """
 
     proven = True
-    kinked = True
     slope: float
     width: Tensor | None
 
@@ -49,6 +49,7 @@ class Kinked(Utility):
         raise NotImplementedError
 
     def smoothed(self, width: Tensor) -> "Kinked":
+        """A twice differentiable U, never above this one, with the kinks smoothed over `width`, (N,), in money."""
         smooth = copy.deepcopy(self)
         smooth.width = width
         return smooth
@@ -127,7 +128,12 @@ class PiecewiseLinear(Kinked):
             raise InputError(f"utility.gain_weight must be at least 0 and below 1; got {gain_weight}.")
         self.slope = float(gain_weight)
         if not gain_weight:
-            self.supremum, self.saturates = 0.0, True
+            self.supremum = 0.0
+
+    def check_threshold(self, threshold: float) -> None:
+        """With no weight on gains U reaches its supremum, so B may equal it."""
+        if not -math.inf < threshold <= self.supremum or math.isinf(threshold):
+            raise self._out_of_reach(threshold, "below" if self.slope else "at most")
 
     def describe(self) -> dict[str, Any]:
         return {"kind": self.kind, "gain_weight": self.slope}

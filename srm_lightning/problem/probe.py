@@ -5,6 +5,7 @@ institutions, and `std` is the standard deviations of their P&L, (N,).
 """
 
 import math
+from enum import Enum
 
 import torch
 from torch import Tensor
@@ -30,6 +31,14 @@ SEGMENTS, HUGE_UTILITY = 96, 1e100
 BISECTIONS, LEAST_JUMP = 40, 1e-6
 # A number of rows that is seldom the size of another axis.
 TRIAL_ROWS = 13
+
+
+class Shape(Enum):
+    """What a user's utility is like. A value says whether it has kinks, and whether it is linear between them."""
+
+    SMOOTH = (False, False)
+    KINKED = (True, False)
+    FLAT = (True, True)
 
 
 def probe_points(pnl: Tensor, std: Tensor) -> Tensor:
@@ -96,7 +105,13 @@ def _refuse(failing: Tensor, points: Tensor, fault: str) -> None:
         raise InputError(f"{fault} at z = [{point}].")
 
 
-def has_kinks(utility: Utility, points: Tensor) -> bool:
+def find_shape(utility: Utility, points: Tensor) -> Shape:
+    if not _has_kinks(utility, points):
+        return Shape.SMOOTH
+    return Shape.KINKED if _has_curvature(utility, points) else Shape.FLAT
+
+
+def _has_kinks(utility: Utility, points: Tensor) -> bool:
     """Whether the gradient of U jumps somewhere between one of these `points`, (M, N), and another.
 
     Along a segment, U's derivative falls. Bisection follows the half in which it falls more. Where U is smooth that
@@ -121,7 +136,7 @@ def has_kinks(utility: Utility, points: Tensor) -> bool:
     return bool((at_left - at_right > LEAST_JUMP * size).any())
 
 
-def has_curvature(utility: Utility, points: Tensor) -> bool:
+def _has_curvature(utility: Utility, points: Tensor) -> bool:
     """Whether U's Hessian is other than zero at any of a few of these `points`. If not, U is piecewise linear."""
     return bool(utility._to_second_order(points[:: max(len(points) // SEGMENTS, 1)])[2].any())
 

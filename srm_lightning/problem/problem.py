@@ -11,15 +11,9 @@ from torch import Tensor, nn
 
 from srm_lightning.errors import InputError
 from srm_lightning.problem.exponential import Exponential
+from srm_lightning.problem.kinked import Kinked
 from srm_lightning.problem.portable import register_tensors
-from srm_lightning.problem.probe import (
-    cells_a_row,
-    check_utility,
-    estimate_supremum,
-    has_curvature,
-    has_kinks,
-    probe_points,
-)
+from srm_lightning.problem.probe import Shape, cells_a_row, check_utility, estimate_supremum, find_shape, probe_points
 from srm_lightning.problem.sample import BLOCK_CELLS, Sample
 from srm_lightning.problem.sharing import Groups, Sharing
 from srm_lightning.problem.tail import Tail, find_tail
@@ -44,9 +38,10 @@ class Problem(nn.Module):
     Attributes:
         scale: The sum of the institutions' standard deviations. Tolerances are shares of it.
         std: Those standard deviations, (N,), with a positive stand-in for a constant column.
-        group_std: The same for each group's summed P&L, (G,).
+        group_std: Those of each group's summed P&L, (G,), with a like stand-in.
         units: Each institution's risk tolerance, (N,), such as 1 / alpha. The solvers count money in these units.
-        has_own_kinks: Whether U is a user's and has kinks, which can't be smoothed as the built-in ones are.
+        measured_std: The standard deviations with no stand-in, (N,).
+        shape: What probing found of a user's utility. A built-in one isn't probed: its class says what it is.
         held: The buffers, (N,), or None if there are none.
         sketch: A few of the scenarios, the same on every rank, on which the solvers find their start.
 
@@ -59,6 +54,7 @@ class Problem(nn.Module):
 
     mean: Tensor
     std: Tensor
+    measured_std: Tensor
     group_std: Tensor
     units: Tensor
     held: Tensor | None
@@ -92,25 +88,18 @@ class Problem(nn.Module):
             register_tensors(self.utility, persistent=False)
         points = self.sketch.pnl if self.utility.proven else probe_points(self.sketch.pnl, self.std)
         self.check_utility(points)
-        self.has_own_kinks = not self.utility.proven and has_kinks(self.utility, points)
-        self.is_piecewise_linear = self.has_own_kinks and not has_curvature(self.utility, points)
+        self.shape = Shape.SMOOTH if self.utility.proven else find_shape(self.utility, points)
         self.tail_width = 0.0
         # A utility that sums over all pairs, say, is several times faster on blocks that stay in the cache.
-        self._rows_at_once = max(2 * BLOCK_CELLS // cells_a_row(self.utility, points), 1) if self.has_own_kinks else 0
+        self._rows_at_once = 0
+        if self.shape != Shape.SMOOTH:
+            self._rows_at_once = max(2 * BLOCK_CELLS // cells_a_row(self.utility, points), 1)
         if not self.utility.proven and math.isinf(self.utility.supremum):
             self.utility.supremum = estimate_supremum(self.utility, self.std + self.mean.abs())
-        self._check_threshold()
+        self.utility.check_threshold(self.threshold)
         even = self.sharing.shares(torch.ones_like(std)) * self.sharing.to_members(self.group_std)
-        units = even if self.is_piecewise_linear else self.utility.risk_tolerance(points, even)
+        units = even if self.shape == Shape.FLAT else self.utility.risk_tolerance(points, even)
         self.register_buffer("units", units, persistent=False)
-
-    def _check_threshold(self) -> None:
-        supremum, may_equal = self.utility.supremum, self.utility.saturates
-        if not (-math.inf < self.threshold < supremum or (may_equal and self.threshold == supremum)):
-            raise InputError(
-                f"threshold must be finite and {'at most' if may_equal else 'below'} the utility's supremum, "
-                f"{supremum + 0:.10g}; got {self.threshold:.10g}. No amount of cash reaches it."
-            )
 
     def _measure(self, sample: Sample) -> Tensor:
         """Record the sample's sizes, and return its standard deviations."""
@@ -128,6 +117,7 @@ class Problem(nn.Module):
         positive = torch.where(std > 0, std, self.scale / len(std))
         self.register_buffer("mean", mean, persistent=False)
         self.register_buffer("std", positive, persistent=False)
+        self.register_buffer("measured_std", std.clone(), persistent=False)
         self.register_buffer("group_std", group_std.maximum(1e-3 * self.sharing.sum(positive)), persistent=False)
         return std
 
@@ -146,13 +136,12 @@ class Problem(nn.Module):
         """All that was measured on the scenarios, as numbers and CPU tensors. It holds none of their rows."""
         buffers = {name: buffer.cpu() for name, buffer in self.named_buffers()}
         numbers = {"scale": self.scale, "supremum": float(self.utility.supremum), "fingerprint": self._fingerprint}
-        kinks = {"kinks": (self.has_own_kinks, self.is_piecewise_linear)}
-        return {"buffers": buffers, "identity": self.identity, **numbers, **kinks}
+        return {"buffers": buffers, "identity": self.identity, "kinks": self.shape.value, **numbers}
 
     def adopt_sizes(self, sizes: dict[str, Any]) -> None:
         """Take over another copy's `sizes`, to the last bit."""
         self.scale, self.utility.supremum, self._fingerprint = sizes["scale"], sizes["supremum"], sizes["fingerprint"]
-        self.has_own_kinks, self.is_piecewise_linear = sizes["kinks"]
+        self.shape = Shape(tuple(sizes["kinks"]))
         for name, buffer in self.named_buffers():
             buffer.copy_(sizes["buffers"].get(name, buffer))
 
@@ -170,18 +159,8 @@ class Problem(nn.Module):
         return self.utility.deficit_origin - self.threshold
 
     @property
-    def covers_everything(self) -> bool:
-        """Whether B is the supremum, so that no scenario may have any deficit."""
-        return self.utility.saturates and not self.max_deficit
-
-    @property
     def group_units(self) -> Tensor:
         return self.sharing.sum(self.units)
-
-    @property
-    def levelling_is_optimal(self) -> bool:
-        """Whether only the totals are unknown: no one shares, or U is kinked and treats all members alike."""
-        return self.sharing.deterministic or self.utility.kinked
 
     def deficit(self, positions: Tensor) -> Tensor:
         """How far U lies under its supremum, or under zero if it has none: positions (M, N) to deficits (M,).
@@ -215,9 +194,11 @@ class Problem(nn.Module):
         """
         if not width:
             return self
-        smooth = copy.deepcopy(self) if self.utility.kinked else copy.copy(self)
-        if self.utility.kinked:
+        if isinstance(self.utility, Kinked):
+            smooth = copy.deepcopy(self)
             smooth.utility = self.utility.smoothed(width * self.units)
+        else:
+            smooth = copy.copy(self)
         smooth.tail_width = width * tail_scale
         return smooth
 

@@ -58,12 +58,6 @@ class Utility(nn.Module):
     supremum = math.inf
     #: Whether the class is known to be increasing and concave. Others are probed.
     proven = False
-    #: Whether U has kinks, so that the solvers work on a smoothed copy.
-    kinked = False
-    #: Whether U reaches its supremum, and is flat from there on. B may then equal it.
-    saturates = False
-    #: Whether U is smooth, and a group's marginal utilities are equal when its positions, counted in units, are.
-    prefers_level_positions = False
 
     def __init_subclass__(cls) -> None:
         # A built-in's U, derivatives and closed form belong together. With one changed, the bounds are false.
@@ -85,6 +79,17 @@ class Utility(nn.Module):
     def describe(self) -> dict[str, Any]:
         """The config section that builds this utility again."""
         return _custom(type(self))
+
+    def check_threshold(self, threshold: float) -> None:
+        """Refuse a B that no amount of cash reaches."""
+        if not -math.inf < threshold < self.supremum:
+            raise self._out_of_reach(threshold, "below")
+
+    def _out_of_reach(self, threshold: float, relation: str) -> InputError:
+        return InputError(
+            f"threshold must be finite and {relation} the utility's supremum, {self.supremum + 0:.10g}; got "
+            f"{threshold:.10g}. No amount of cash reaches it."
+        )
 
     @property
     def deficit_origin(self) -> float:
@@ -147,10 +152,6 @@ class Utility(nn.Module):
         usable = (ratio > least * fallback) & (ratio < most * fallback)
         typical = torch.where(usable, ratio, torch.nan).nanmedian(0).values
         return torch.where(typical.isnan(), fallback, typical)
-
-    def smoothed(self, width: Tensor) -> "Utility":
-        """A twice differentiable U, never above this one, with any kinks smoothed over `width`, (N,), in money."""
-        return self
 
 
 class FunctionUtility(Utility):

@@ -11,7 +11,6 @@ from torch import Tensor
 
 from srm_lightning.config.settings import Config
 from srm_lightning.errors import NumericalError
-from srm_lightning.networks.policy import CashPolicy, training_range
 from srm_lightning.problem.problem import Problem
 from srm_lightning.problem.sample import Sample
 from srm_lightning.results.cautions import cautions
@@ -20,11 +19,12 @@ from srm_lightning.results.yardsticks import yardsticks
 from srm_lightning.scenarios.sources import Split
 from srm_lightning.solvers.acceptable_totals import expected_deficit
 from srm_lightning.solvers.benchmark import Benchmark
-from srm_lightning.solvers.dependence import Dependence
+from srm_lightning.solvers.choice import solver_for
+from srm_lightning.solvers.dependence import Dependence, Draws
 from srm_lightning.solvers.ord import ord_norms, ord_ratio
-from srm_lightning.solvers.response import Optimised, Projected
+from srm_lightning.solvers.policy import CashPolicy
 from srm_lightning.solvers.solution import Solution
-from srm_lightning.solvers.uncertainty import effective_scenarios, standard_errors
+from srm_lightning.solvers.uncertainty import effective_scenarios
 from srm_lightning.version import versions
 
 
@@ -55,15 +55,15 @@ def assemble(
     every = max(len(sample) // 512, 1)
     problem.check_utility(sample.pnl[::every] + cash[::every])
     dependence = Dependence.of(scenarios, config.error_lag)
-    rho_stderr, stderr = standard_errors(problem, sample, solution, allocations, counts, dependence)
-    policy = _policy(problem, split, solution)
+    errors = solver_for(problem).errors(sample, solution, allocations, Draws(counts, dependence))
+    policy = CashPolicy.of(problem, solution, split.train.pnl, config.utility.model_dump())
     error, exact = solution.error(problem), solution.upper is not None
     diagnostics = {
         "stationarity": solution.stationarity,
         "dual_value": solution.dual_value,
         "cash_total_std": None if exact else float(sample.variance(cash.sum(1)).sqrt()),
         "density_explained_by_sum": None if exact else _explained(problem, sample, density[:, 0]),
-        "holdout_expected_utility": _held_out(problem, split, solution, policy),
+        "holdout_expected_utility": _held_out(problem, split, policy),
     }
     names = pd.Index(problem.names, name="institution")
     buffers = None if problem.held is None else dict(zip(problem.names, problem.held.tolist(), strict=True))
@@ -73,18 +73,18 @@ def assemble(
         rho=solution.rho,
         lower=solution.lower,
         upper=solution.upper,
-        rho_stderr=_finite(rho_stderr),
+        rho_stderr=_finite(errors.rho),
         penalty=_finite(solution.penalty(problem, sample)),
         expected_utility=utility,
         threshold=problem.threshold,
         level=problem.level,
         buffers=buffers,
         error_lag=dependence.lag,
-        yardsticks=yardsticks(scenarios, buffers, solution.rho, problem.level, problem.scale),
+        yardsticks=yardsticks(scenarios, cash.numpy(), buffers, solution.rho, problem.level, problem.scale),
         scale=problem.scale,
         effective_scenarios=effective_scenarios(sample, density, counts),
         allocations=pd.Series(allocations.numpy(), names, name="allocation"),
-        allocation_stderr=pd.Series(stderr.numpy(), names, name="stderr").replace(np.inf, np.nan),
+        allocation_stderr=pd.Series(errors.allocations.numpy(), names, name="stderr").replace(np.inf, np.nan),
         benchmark=None if benchmark is None else _comparison(problem, sample, solution, benchmark, allocations),
         diagnostics={name: _finite(value) for name, value in diagnostics.items()},
         groups=problem.sharing.members,
@@ -103,7 +103,7 @@ def assemble(
         _policy=policy,
         _table=split.table,
     )
-    result.warnings.extend(cautions(result, problem, split))
+    result.warnings.extend(cautions(result, problem, split, solution, errors))
     result.seconds["solve"] = seconds["solve"] + time.perf_counter() - started
     return result
 
@@ -112,29 +112,12 @@ def _finite(value: float | None) -> float | None:
     return value if value is not None and math.isfinite(value) else None
 
 
-def _policy(problem: Problem, split: Split, solution: Solution) -> CashPolicy | None:
-    if solution.network is None and not problem.levelling_is_optimal:
-        return None
-    assert solution.totals is not None
-    low, high = training_range(problem.sharing, split.train.pnl)
-    return CashPolicy(
-        problem.names, problem.sharing, solution.network, solution.totals, problem.units, low, high, problem.held
-    )
-
-
-def _held_out(problem: Problem, split: Split, solution: Solution, policy: CashPolicy | None) -> float | None:
-    """E[U] on the rows set aside: under the policy, or with none, under the best sharing of the totals."""
+def _held_out(problem: Problem, split: Split, policy: CashPolicy) -> float | None:
+    """E[U] under the policy on the rows set aside."""
     if split.held_out is None:
         return None
-    sample = problem.with_buffers(Sample.of(split.held_out))
-    if policy is not None:
-        deficit = expected_deficit(problem, sample, torch.from_numpy(policy.cash(split.held_out.pnl)))
-    else:
-        assert solution.totals is not None
-        deficit = (
-            Optimised(sample, Projected(sample).cash(problem, solution.totals)).at(problem, solution.totals).deficit
-        )
-    return problem.utility.deficit_origin - deficit
+    sample, cash = problem.with_buffers(Sample.of(split.held_out)), torch.from_numpy(policy.cash(split.held_out.pnl))
+    return problem.utility.deficit_origin - expected_deficit(problem, sample, cash)
 
 
 def _explained(problem: Problem, sample: Sample, density: Tensor) -> float | None:

@@ -24,6 +24,7 @@ class Window(NamedTuple):
         next_loss: The members' system's loss on the following row.
         exceeded: Whether that loss was above rho.
         predicted: The chance of that, by the window's own rows.
+        least: The sum of the members' floors, below which rho can't be.
         allocations: One for each institution of the whole history, NaN for those that are no members.
         cautions: Reasons to doubt it, by their kind.
     """
@@ -38,6 +39,7 @@ class Window(NamedTuple):
     exceeded: bool = False
     predicted: float = math.nan
     scale: float = math.nan
+    least: float = -math.inf
     allocations: Array | None = None
     cautions: Mapping[str, str] = {}
     failure: Exception | None = None

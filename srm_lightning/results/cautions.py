@@ -4,52 +4,38 @@ from collections.abc import Iterator
 
 from srm_lightning.errors import listed
 from srm_lightning.problem.exponential import RiskAverse
+from srm_lightning.problem.kinked import Kinked, PiecewiseLinear
 from srm_lightning.problem.problem import Problem
+from srm_lightning.results.fund_cautions import HANDFUL, fund_cautions
+from srm_lightning.results.report.words import is_fund
 from srm_lightning.results.rescaling import faded, inflated
 from srm_lightning.results.result import Result
 from srm_lightning.scenarios.sources import Split
+from srm_lightning.solvers.by_cuts import ByCuts
+from srm_lightning.solvers.choice import solver_for
+from srm_lightning.solvers.fund.needs import covers_everything
+from srm_lightning.solvers.fund.solver import FundSolution
+from srm_lightning.solvers.solution import Solution
+from srm_lightning.solvers.uncertainty import Errors
 
-HANDFUL = 10
 # With fewer rows of the tail than this for each group, the totals are fitted to those rows.
 ROWS_A_GROUP = 5
 # Under method paper, a miss of this share of the scale is more than the paper's own.
 LOOSE = 0.05
 
 
-def cautions(result: Result, problem: Problem, split: Split) -> Iterator[str]:
+def cautions(result: Result, problem: Problem, split: Split, solution: Solution, errors: Errors) -> Iterator[str]:
     scenarios = split.evaluation
-    unstressed = 1 / float((scenarios.probabilities**2 / scenarios.counts).sum())
     yield from about_buffers(problem)
     yield from filter(None, [inflated(problem, scenarios, result._density), faded(scenarios)])
-    if problem.covers_everything:
+    if covers_everything(problem):
         yield (
             "With gain_weight 0, the threshold 0 asks that every scenario be covered. rho then rests on each group's "
             "one worst row, whatever the level, and has no standard error. A negative threshold tolerates some loss."
         )
-    elif problem.level and (thin := thin_tail(problem, unstressed)):
-        yield thin
-    elif result.effective_scenarios < min(HANDFUL, unstressed / 2) and problem.utility.saturates:
-        yield (
-            f"Some group's total rests on about {result.effective_scenarios:.1f} of {len(scenarios):,} scenarios, the "
-            "few in which it falls short. Its allocations and their standard errors are rough. Use more scenarios."
-        )
-    elif result.effective_scenarios < min(HANDFUL, unstressed / 2):
-        yield (
-            f"The stress density is concentrated on about {result.effective_scenarios:.1f} of {len(scenarios):,} "
-            "scenarios, so rho rests on those few rows and the standard errors are unreliable. Use more "
-            "scenarios, or less risk aversion."
-        )
-    elif unstressed < HANDFUL:
-        yield f"There are only {len(scenarios)} scenarios in effect, too few for reliable standard errors."
-    if result.rho_stderr is None and problem.level and not problem.covers_everything:
-        yield "There are no standard errors: the totals make every row of the tail equally bad, so it shows no spread."
-    elif result.allocation_stderr.isna().any() and not problem.covers_everything:
-        yield "The allocations have no standard errors, since the utility has no curvature where they lie."
-    elif problem.utility.kinked and not problem.covers_everything and (tied := _often_tied(problem)):
-        yield (
-            f"Many scenarios have the very same P&L for {listed(tied)}. Under a utility with kinks the allocations "
-            "can then jump from one sample to the next, by far more than their standard errors."
-        )
+    else:
+        yield from _few_rows(result, problem)
+        yield from _about_errors(result, problem, solution, errors)
     if split.law is not None and split.law.heavy_tailed and isinstance(problem.utility, RiskAverse):
         yield (
             "An exponential utility has no finite rho under a Student-t law. This figure holds for the sample "
@@ -59,6 +45,39 @@ def cautions(result: Result, problem: Problem, split: Split) -> Iterator[str]:
         yield "The utility overflows on the held-out rows: this capital is far from enough for them."
     yield from _without_effect(result, problem)
     yield from _unconstrained(result) if result.upper is None else _unproven(result, problem)
+
+
+def _few_rows(result: Result, problem: Problem) -> Iterator[str]:
+    scenarios, effective = result._scenarios, result.effective_scenarios
+    unstressed = 1 / float((scenarios.probabilities**2 / scenarios.counts).sum())
+    if problem.level and (thin := thin_tail(problem, unstressed)):
+        yield thin
+    elif effective < min(HANDFUL, unstressed / 2) and not is_fund(result):  # a fund's warning names the members
+        yield (
+            f"The stress density is concentrated on about {effective:.1f} of {len(scenarios):,} scenarios, so rho "
+            "rests on those few rows and the standard errors are unreliable. Use more scenarios, or less risk aversion."
+        )
+    elif unstressed < HANDFUL:
+        yield f"There are only {len(scenarios)} scenarios in effect, too few for reliable standard errors."
+
+
+def _about_errors(result: Result, problem: Problem, solution: Solution, errors: Errors) -> Iterator[str]:
+    if result.rho_stderr is None and problem.level and solution.kappa:
+        yield "There are no standard errors: the totals make every row of the tail equally bad, so it shows no spread."
+    elif result.allocation_stderr.isna().any() and not isinstance(solution, FundSolution):
+        yield "The allocations have no standard errors, since the utility has no curvature where they lie."
+    elif isinstance(problem.utility, Kinked) and (tied := _often_tied(problem)):
+        yield (
+            f"Many scenarios have the very same P&L for {listed(tied)}. Under a utility with kinks the allocations "
+            "can then jump from one sample to the next, by far more than their standard errors."
+        )
+    if isinstance(solution, FundSolution):
+        yield from fund_cautions(result, problem, solution.pots, errors)
+    elif isinstance(problem.utility, PiecewiseLinear):
+        yield (
+            "Under piecewise_linear many ways to share the cash are equally good, and this method's network has "
+            "settled on one by chance. For shares in proportion to need, use method certified or reference."
+        )
 
 
 def about_buffers(problem: Problem) -> Iterator[str]:
@@ -103,7 +122,7 @@ def _without_effect(result: Result, problem: Problem) -> Iterator[str]:
         keys += [f"trainer.{key}" for key in ("callbacks", "logger") if config["trainer"][key]]
         keys += ["scenarios.fresh"] if config["scenarios"].get("fresh") else []
         reason = "Method reference trains nothing"
-    elif problem.levelling_is_optimal and result.upper is not None:
+    elif solver_for(problem).only_totals and result.upper is not None:
         keys += ["method"] if isinstance(config["method"], dict) else []
         reason = "In this problem only the totals are unknown, and they are solved for directly"
     else:
@@ -119,7 +138,7 @@ def _often_tied(problem: Problem) -> list[str]:
 
 
 def _unproven(result: Result, problem: Problem) -> Iterator[str]:
-    if problem.has_own_kinks and not result.converged:
+    if isinstance(solver_for(problem), ByCuts) and not result.converged:
         cause = (
             "The cuts didn't close the gap, or showed that the utility isn't concave. Check that it is, or raise the "
             "tolerance."

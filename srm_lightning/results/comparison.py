@@ -13,13 +13,13 @@ from srm_lightning.results.files import write_csv, write_json, write_text
 from srm_lightning.results.folder import claim_for, write_config
 from srm_lightning.results.report.side_by_side import summary, warnings
 from srm_lightning.results.result import Result
-from srm_lightning.results.store import FORMAT_VERSION
+from srm_lightning.results.store import FORMAT_VERSION, summary_fields
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
 FILES = ("comparison.csv", "report.html")
-_NUMBERS = ("rho", "lower", "upper", "rho_stderr", "saving", "covered", "holdout_expected_utility")
+_NUMBERS = ("rho", "lower", "upper", "rho_stderr", "saving", "fully_covered", "covered", "holdout_expected_utility")
 
 
 @dataclass(frozen=True, eq=False, repr=False, kw_only=True)
@@ -102,6 +102,7 @@ class Comparison:
         alone = self.results.get("none")
         return {name: getattr(result, name) for name in ("rho", "lower", "upper", "rho_stderr")} | {
             "saving": None if alone is None else alone.rho - result.rho,
+            "fully_covered": result.yardsticks["fully_covered"],
             "covered": result.yardsticks["covered"],
             "holdout_expected_utility": result.diagnostics["holdout_expected_utility"],
             "converged": bool(result.converged),
@@ -109,16 +110,19 @@ class Comparison:
         }
 
     def _content(self) -> dict[str, Any]:
-        rules = {rule: self._row(rule) | {"allocations": None, "groups": None} for rule in self.rules}
+        rules = {
+            rule: self._row(rule) | dict.fromkeys(["allocations", "allocation_stderr", "groups"]) for rule in self.rules
+        }
         for rule, result in self.results.items():
-            rules[rule] |= {"allocations": result.allocations.to_dict(), "groups": result.groups}
+            fields = summary_fields(result)
+            rules[rule] |= {name: fields[name] for name in ("allocations", "allocation_stderr", "groups")}
         shared = ("threshold", "level", "buffers", "error_lag", "notes", "versions")
         common = {name: getattr(self.first, name) for name in shared}
         return {
             "format_version": FORMAT_VERSION,
             "converged": self.converged,
             "rules": rules,
-            "yardsticks": {name: value for name, value in self.first.yardsticks.items() if name != "covered"},
+            "yardsticks": {name: value for name, value in self.first.yardsticks.items() if name not in _NUMBERS},
             "warnings": self.warnings,
             **common,
         }

@@ -8,13 +8,12 @@ import pandas as pd
 import torch
 
 from srm_lightning.config.settings import TableSettings
-from srm_lightning.networks.policy import CashPolicy
 from srm_lightning.scenarios.reading.scenarios import read_scenarios
 from srm_lightning.scenarios.table import Array
+from srm_lightning.solvers.policy import CashPolicy
 
 NO_POLICY = (
-    "Method reference solves each scenario by itself and leaves no policy for this problem. "
-    "Run it with method certified to get one."
+    "This run has no policy, since method reference left none for its problem at the time. Run its config again."
 )
 
 
@@ -29,16 +28,35 @@ class Policy:
         self._policy = policy
 
     def __call__(self, pnl: Any) -> Any:
-        rows = self._read(pnl)
-        if far := int(self._policy.far(rows).sum()):
-            warnings.warn(f"{far} of {len(rows)} scenarios are far outside the training range.", stacklevel=2)
-        cash, names = self._policy.cash(rows), list(self._policy.names)
+        cash, names = self._cash(self._read(pnl)), list(self._policy.names)
         if isinstance(pnl, pd.DataFrame):
             return pd.DataFrame(cash, pnl.index, names)
         if isinstance(pnl, pd.Series):
             return pd.Series(cash[0], names, name=pnl.name)
         shaped = cash[0] if _is_one_row(pnl) else cash
         return torch.from_numpy(shaped) if isinstance(pnl, torch.Tensor) else shaped
+
+    def draws(self, pnl: Any) -> pd.DataFrame:
+        """What the cash does in each scenario, as `apply --draws` writes it.
+
+        Returns:
+            A row a scenario. `drawn/<name>` is the part of an institution's loss beyond its buffer that its cash meets,
+            `uncovered/<name>` is the rest, and `unused/<group>` is the group's total less what was drawn.
+
+        >>> import srm_lightning as srm
+        >>> pnl = [[-6.0, -2.0], [1.0, 0.0]]
+        >>> fund = srm.solve(pnl, srm.PiecewiseLinear(0), threshold=-2, floor=0, method="reference")
+        >>> fund.policy.draws([-1.0, 0.5]).round(6).iloc[0].to_dict()
+        {'drawn/X1': 1.0, 'drawn/X2': 0.0, 'uncovered/X1': 0.0, 'uncovered/X2': 0.0, 'unused/all': 3.0}
+        """
+        rows = self._read(pnl)
+        index = pnl.index if isinstance(pnl, pd.DataFrame) else None
+        return pd.DataFrame(self._policy.draws(rows, self._cash(rows)), index)
+
+    def _cash(self, rows: Array) -> Array:
+        if far := int(self._policy.far(rows).sum()):
+            warnings.warn(f"{far} of {len(rows)} scenarios are far outside the training range.", stacklevel=3)
+        return self._policy.cash(rows)
 
     def far(self, pnl: Any) -> Any:
         """For each scenario, whether it lies far outside the training range."""

@@ -8,12 +8,12 @@ from typing import TYPE_CHECKING, Any
 import pandas as pd
 
 from srm_lightning.errors import InputError
-from srm_lightning.networks.policy import CashPolicy
 from srm_lightning.results.folder import claim, write_config
 from srm_lightning.results.policy import NO_POLICY, Policy
 from srm_lightning.results.report.terminal import summary
 from srm_lightning.results.store import write_result
 from srm_lightning.scenarios.table import Array, Scenarios
+from srm_lightning.solvers.policy import CashPolicy
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
@@ -27,7 +27,7 @@ class Result:
         rho, lower, upper: The capital that the system needs, and the proven bounds on it.
         converged: Whether the bounds are within the tolerance; None for a method that proves none.
         allocations: Each institution's fair share, as a Series.
-        yardsticks: `covered`, `expected_shortfall`, `value_at_risk` and `cover_two`, to set beside rho.
+        yardsticks: `fully_covered`, `covered`, `expected_shortfall`, `value_at_risk` and `cover_two`.
         warnings: Reasons to doubt the answer.
         config: The settings that repeat the run.
         history: A row for each evaluation during training.
@@ -98,7 +98,7 @@ class Result:
     def policy(self) -> Policy:
         if self._policy is None:
             raise InputError(NO_POLICY)
-        self._policy.require_network()
+        self._policy.require_code()
         return Policy(self._policy)
 
     def summary(self) -> str:

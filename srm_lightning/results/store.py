@@ -13,11 +13,11 @@ import pandas as pd
 
 from srm_lightning.config import yaml_files
 from srm_lightning.errors import InputError
-from srm_lightning.networks.policy import CashPolicy
 from srm_lightning.results.files import atomic, read_json, write_csv, write_json, write_text
 from srm_lightning.results.parquet import INPUT, read_input, read_scenario_table, write_scenario_table
 from srm_lightning.results.report.tables import allocation_table
 from srm_lightning.results.yardsticks import yardsticks
+from srm_lightning.solvers.policy import CashPolicy
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
@@ -26,8 +26,8 @@ if TYPE_CHECKING:
 
 # Raise this when a file's meaning changes, and teach `read_result` the older versions.
 # Version 2 added a user's own parts, the level, buffers, the error lag and yardsticks, and the schedulers and the
-# problem to checkpoints.
-FORMAT_VERSION = 2
+# problem to checkpoints. Version 3 added the policy's rule, and a fund's stress to checkpoints.
+FORMAT_VERSION = 3
 RUN_FILES = (
     *("config.yaml", "allocations.csv", "scenarios.parquet", "metrics.csv", "report.html"),
     *("policy.json", "policy.npz", INPUT),
@@ -39,8 +39,8 @@ _FIELDS = (
     *("scale", "effective_scenarios", "allocations", "allocation_stderr", "benchmark", "diagnostics", "groups"),
     *("read_as", "notes", "warnings", "seconds", "versions", "level", "buffers", "error_lag", "yardsticks"),
 )
-# The fields that format version 1 lacks, with the values that its runs had. Yardsticks are worked out on loading.
-_SINCE_VERSION_2 = {"level": 0.0, "buffers": None, "error_lag": 0, "yardsticks": None}
+# The fields that format version 1 lacks, with the values that its runs had.
+_SINCE_VERSION_2: dict[str, Any] = {"level": 0.0, "buffers": None, "error_lag": 0, "yardsticks": {}}
 
 
 def summary_fields(result: Result) -> dict[str, Any]:
@@ -105,9 +105,9 @@ def read_result(folder: Path, trust_code: bool) -> dict[str, Any]:
         tables = read_scenario_table(
             folder / "scenarios.parquet", list(content["allocations"]), list(content["groups"])
         )
-        if fields["yardsticks"] is None:
+        if "fully_covered" not in fields["yardsticks"]:  # version 1 has no yardsticks, and version 2 lacks this one
             given = {name: fields[name] for name in ("buffers", "rho", "level", "scale")}
-            fields["yardsticks"] = yardsticks(tables["_scenarios"], **given)
+            fields["yardsticks"] = yardsticks(tables["_scenarios"], tables["_cash"], **given) | fields["yardsticks"]
         table = read_input(folder, config)
         return dict(
             **fields,

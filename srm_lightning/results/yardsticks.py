@@ -17,7 +17,7 @@ DEFAULT_LEVEL = 0.975
 MONEY_ROUNDING = 1e-9
 # A running sum of probabilities may miss the level that it should equal by this much.
 PROBABILITY_ROUNDING = 1e-11
-BLOCK_CELLS = 2**22
+BLOCK_CELLS = 2**17
 
 
 def yardstick_level(level: float) -> float:
@@ -68,26 +68,29 @@ def tail_weights(losses: Array, probabilities: Array, level: float) -> Array:
 
 
 def yardsticks(
-    scenarios: Scenarios, buffers: Mapping[str, float] | None, rho: float, level: float, scale: float
+    scenarios: Scenarios, cash: Array, buffers: Mapping[str, float] | None, rho: float, level: float, scale: float
 ) -> dict[str, float]:
-    """How often rho covers the system's loss, that loss's expected shortfall and value at risk, and Cover 2.
+    """How often the `cash`, (M, N), leaves no one short, and how often rho covers the system's loss. Then that loss's
+    expected shortfall and value at risk, and Cover 2.
 
-    >>> scenarios = Scenarios(np.array([[-5.0, -3, -2], [4, -6, 0]]), ("A", "B", "C"))
-    >>> yardsticks(scenarios, {"A": 1, "B": 1, "C": 1}, rho=5, level=0.5, scale=1)
-    {'covered': 0.5, 'expected_shortfall': 7.0, 'value_at_risk': 5.0, 'cover_two': 6.0}
+    >>> scenarios = Scenarios(np.array([[-5.0, -3], [4, -6]]), ("A", "B"))
+    >>> yardsticks(scenarios, np.array([[4.0, 1], [4, 1]]), {"A": 1, "B": 1}, rho=5, level=0.5, scale=1)
+    {'fully_covered': 0.0, 'covered': 0.5, 'expected_shortfall': 6.0, 'value_at_risk': 5.0, 'cover_two': 6.0}
     """
     held, probabilities, level = buffer_array(scenarios, buffers), scenarios.probabilities, yardstick_level(level)
-    parts, cover_two, step = [], 0.0, max(BLOCK_CELLS // len(scenarios.names), 1)
+    losses, worst_shortfalls = np.empty(len(scenarios)), np.empty(len(scenarios))
+    cover_two, step = 0.0, max(BLOCK_CELLS // len(scenarios.names), 1)
     for start in range(0, len(scenarios), step):
-        pnl = scenarios.pnl[start : start + step]
+        rows = slice(start, start + step)
+        pnl = scenarios.pnl[rows]
         beyond = losses_beyond(pnl, 0.0 if held is None else held)
-        parts.append(system_losses(pnl, held))
+        losses[rows] = -pnl.sum(1) if held is None else beyond.sum(1)
+        worst_shortfalls[rows] = -((pnl if held is None else pnl + held) + cash[rows]).min(1)
         cover_two = max(cover_two, float(np.sort(beyond, axis=1)[:, -2:].sum(1).max()))
-    losses = np.concatenate(parts)
-    covered = is_covered(losses, rho, scale)
     weights = np.ones(len(losses)) if scenarios.weights is None else scenarios.weights
     return {
-        "covered": float(weights[covered].sum() / weights.sum()),
+        "fully_covered": float(weights[is_covered(worst_shortfalls, 0, scale)].sum() / weights.sum()),
+        "covered": float(weights[is_covered(losses, rho, scale)].sum() / weights.sum()),
         "expected_shortfall": float(tail_weights(losses, probabilities, level) @ losses),
         "value_at_risk": value_at_risk(losses, probabilities, level) + 0.0,
         "cover_two": cover_two,

@@ -16,11 +16,13 @@ E[U(X + Y)] >= B. There are M scenarios, N institutions and G groups. The words 
     levelling    Sharing a group's total so that its free members' positions are in proportion to their units.
     rounding     Floating-point error. A kink is `smoothed`.
 
-Once c is fixed the scenarios decouple. From the inside out: `newton` shares the cash in each scenario, `response`
-takes expectations, `root` and `split` move the totals, `totals` alternates those two, `acceptable_totals` deals with
-kinks, `certificate` proves a lower bound, and `reference` puts them together.
+`choice` picks a `Solver` for a problem: `Smooth`, `Smoothed`, `ByCuts`, or the `Fund` of the package `fund`.
+
+The first three share their parts. Once c is fixed the scenarios decouple. From the inside out: `newton` shares the cash
+in each scenario, `response` takes expectations, `root` and `split` move the totals, `totals` alternates those two,
+`continuation` deals with kinks, and `certificate` proves a lower bound.
 
 Beside those: `candidates` keeps a tail's search to the worst rows; `cuts`, `cutting_planes` and `cut_certificate` serve
-where there is no curvature; `uncertainty` and `dependence` give the standard errors; and `benchmark` is the
-`closed_form`, or else the reference answer, with which a trained one is compared.
+where there is no curvature; `uncertainty` and `dependence` give the standard errors; `policy` gives the cash for new
+scenarios; and `benchmark` is the `closed_form`, or else the reference answer, with which a trained one is compared.
 """

@@ -9,9 +9,10 @@ from torch import Tensor
 from srm_lightning.errors import NumericalError
 from srm_lightning.problem.problem import Problem
 from srm_lightning.problem.sample import Sample
+from srm_lightning.solvers.by_cuts import ByCuts
+from srm_lightning.solvers.choice import solver_for
 from srm_lightning.solvers.closed_form import closed_form
 from srm_lightning.solvers.ord import ord_norms, ord_ratio
-from srm_lightning.solvers.reference import solve_reference
 from srm_lightning.solvers.solution import Solution
 
 # Up to this many cells the reference solver takes less time than training does.
@@ -58,7 +59,7 @@ def find_benchmark(problem: Problem, sample: Sample, reference: bool | None = No
     if not (_cheap(problem, sample) if reference is None else reference):
         return None
     try:
-        solution = solve_reference(problem, sample)
+        solution = solver_for(problem).solve(sample)
     except NumericalError:
         return None
     if solution.error(problem) > MAX_ERROR:
@@ -69,7 +70,7 @@ def find_benchmark(problem: Problem, sample: Sample, reference: bool | None = No
 
 
 def _cheap(problem: Problem, sample: Sample) -> bool:
-    if problem.has_own_kinks:  # the reference solver would repeat training's cuts, or else prove nothing
+    if isinstance(solver_for(problem), ByCuts):  # it would repeat training's cuts, or else prove nothing
         return False
     cells = float(sample.total(sample.pnl.new_tensor(sample.pnl.numel())))
     # A user's utility has a dense Hessian, with N entries for each cell.

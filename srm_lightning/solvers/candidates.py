@@ -1,4 +1,4 @@
-"""Only some rows decide the totals, so they are solved for on a generous set of the worst."""
+"""Only the tail's rows decide the totals, so they are solved for on a generous set of the worst."""
 
 import torch
 from torch import Tensor
@@ -15,24 +15,16 @@ GENEROSITY = 2.0
 LEAST_SAVING = 500
 
 
-def rows_that_matter(problem: Problem, sample: Sample, deficits: Tensor, true_deficits: Tensor) -> Tensor:
-    """Which rows, (M,), are in the tail of `deficits`. If U saturates, a row that is covered doesn't count."""
-    matter = (
-        problem.tail(sample, deficits).factors > 0 if problem.level else torch.ones_like(deficits, dtype=torch.bool)
-    )
-    return matter & (true_deficits > 0) if problem.utility.saturates else matter
-
-
-def generous(sample: Sample, deficits: Tensor, matter: Tensor) -> Tensor:
-    """Those rows, and the next worst."""
+def _generous(sample: Sample, deficits: Tensor, matter: Tensor) -> Tensor:
+    """The rows that `matter`, (M,), and the next worst."""
     share = GENEROSITY * float(sample.expect(matter.to(deficits.dtype)))
-    return matter | (find_tail(sample, deficits, 1 - min(share, 1)).factors > 0) if share else matter
+    return matter | (find_tail(sample, deficits, 1 - min(share, 1)).factors > 0)
 
 
-def lumped(sample: Sample, deficits: Tensor, chosen: Tensor) -> tuple[Sample, Tensor]:
+def _lumped(sample: Sample, deficits: Tensor, chosen: Tensor) -> tuple[Sample, Tensor]:
     """Weights under which this rank's best row stands for all that aren't `chosen`, and the rows that remain.
 
-    That changes no mean over the tail, so long as the rows left out are before its edge, or have no deficit.
+    That changes no mean over the tail, so long as the rows left out are before its edge.
     """
     best, kept = deficits.argmin(), chosen.clone()
     kept[best] = True
@@ -47,25 +39,23 @@ class Candidates:
     `response` is the one that was given, on the candidates of the last solve.
     """
 
-    def __init__(self, problem: Problem, whole: Response) -> None:
-        self.problem, self.response, self._whole = problem, whole, whole
+    def __init__(self, whole: Response) -> None:
+        self.response = self._whole = whole
         self._chosen = torch.zeros_like(whole.sample.weights, dtype=torch.bool)
         self._count = float(whole.sample.total(self._chosen.new_full((), len(whole.sample), dtype=torch.float64)))
 
     def solve(self, smooth: Problem, start: Tensor, precision: float) -> Point:
         """`solve_totals` for the whole sample, on a `smooth` copy of the problem."""
         whole, sample = self._whole, self._whole.sample
-        if self._count * (1 if smooth.utility.saturates else 1 - GENEROSITY * (1 - smooth.level)) < LEAST_SAVING:
+        if self._count * (1 - GENEROSITY * (1 - smooth.level)) < LEAST_SAVING:
             return solve_totals(smooth, whole, start, precision)
         point = None if self.response is whole else solve_totals(smooth, self.response, start, precision)
         while True:
             start = start if point is None else point.totals
-            deficits, true_deficits = whole.both_deficits(smooth, self.problem, start)
-            matter = rows_that_matter(smooth, sample, deficits, true_deficits)
+            deficits = whole.deficits(smooth, start)
+            matter = smooth.tail(sample, deficits).factors > 0
             if point is not None and not sample.expect((matter & ~self._chosen).to(deficits.dtype)):
                 return point
-            self._chosen |= generous(sample, deficits, matter)
-            if not sample.expect(self._chosen.to(deficits.dtype)):  # every row is covered, so the start is too high
-                self._chosen |= find_tail(sample, deficits, 1 - LEAST_SAVING / self._count).factors > 0
-            self.response = whole.on(*lumped(sample, deficits, self._chosen))
+            self._chosen |= _generous(sample, deficits, matter)
+            self.response = whole.on(*_lumped(sample, deficits, self._chosen))
             point = solve_totals(smooth, self.response, start, precision)

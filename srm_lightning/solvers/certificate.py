@@ -28,16 +28,16 @@ class Certificate(NamedTuple):
     stationarity: float
 
 
-def certify(problem: Problem, sample: Sample, density: Tensor, kappa: float, start: Tensor) -> Certificate:
+def certify(problem: Problem, sample: Sample, density: Tensor, kappa: float, start: Tensor, steps: int) -> Certificate:
     """The Lagrangian dual function at theta = `density`, (M, G), and `kappa`:
 
         L = kappa B + E[min over y >= floor of (sum_n theta_g(n) y_n - kappa U(X + y))] <= rho.
 
-    That holds for any theta >= 0 with mean one and any kappa > 0. Each scenario's minimum is found by Newton's
-    method from the cash `start`, (M, N). A value merely near a minimum lies above it and bounds nothing. So an
-    allowance for the residual is subtracted, and there is no bound unless that allowance is tiny.
+    That holds for any theta >= 0 with mean one and any kappa > 0. Each scenario's minimum is found from the cash
+    `start`, (M, N), in at most so many `steps` of Newton's method. A value merely near a minimum lies above it and
+    bounds nothing. So an allowance for the residual is subtracted, and there is no bound unless that allowance is tiny.
 
-    A kinked utility needs no search. U is replaced by a plane that lies above it everywhere (see `tangent_deficit`)
+    A smoothed utility needs no steps. U is replaced by a plane that lies above it everywhere (see `tangent_deficit`)
     and whose gradient is the smoothed utility's at `start`. The bound is then one for the kinked problem.
     """
     utility, sharing, std = problem.utility, problem.sharing, problem.std
@@ -45,13 +45,11 @@ def certify(problem: Problem, sample: Sample, density: Tensor, kappa: float, sta
     # E[theta] = 1, so a constant comes out of the expectation unchanged. Large totals then add no rounding to it.
     mean_totals = sharing.sum(sample.expect(start))
 
-    can_search = not (utility.kinked or problem.is_piecewise_linear)  # Newton's method needs curvature
-
     def parts(rows: slice, block: Sample) -> list[Tensor]:
         theta, cash = density[rows], start[rows]
         at_start = allowance = _residual_allowance(problem, block.pnl, cash, theta, kappa, std)
-        if can_search and not at_start.max() <= SOLVED_RESIDUAL * std.sum():
-            cash, _ = optimise_rows(problem, block.pnl, cash, theta / kappa, negligible)
+        if steps and not at_start.max() <= SOLVED_RESIDUAL * std.sum():
+            cash, _ = optimise_rows(problem, block.pnl, cash, theta / kappa, negligible, steps)
             # The minimiser is taken to be within a standard deviation, plus as far again as Newton's method went.
             allowance = _residual_allowance(problem, block.pnl, cash, theta, kappa, std + (cash - start[rows]).abs_())
         deficit = utility.tangent_deficit(block.pnl + cash)
@@ -60,13 +58,11 @@ def certify(problem: Problem, sample: Sample, density: Tensor, kappa: float, sta
 
     lagrangian, allowance, at_start, magnitude = map(float, sample.accumulate(parts))
     found = math.isfinite(lagrangian) and allowance <= MAX_RESIDUAL * float(std.sum())
-    if not found and utility.kinked and sharing.floor is not None:
-        return Certificate(_bound_from_the_floor(problem, sample, density, start), at_start / float(std.sum()))
     lower = float(mean_totals.sum()) + lagrangian - allowance - SUM_ROUNDING * magnitude
     return Certificate(lower if found else None, at_start / float(std.sum()))
 
 
-def _bound_from_the_floor(problem: Problem, sample: Sample, density: Tensor, start: Tensor) -> float | None:
+def bound_from_the_floor(problem: Problem, sample: Sample, density: Tensor, start: Tensor) -> float | None:
     """L for a kinked utility with a floor, with the largest kappa at which no residual kappa dU/dz - theta is positive.
 
     The Lagrangian of the tangent planes is linear in the cash, and then least on the floor, however large the residual.

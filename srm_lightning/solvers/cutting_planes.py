@@ -13,6 +13,7 @@ from torch import Tensor
 
 from srm_lightning.problem.problem import Problem
 from srm_lightning.scenarios.table import Array
+from srm_lightning.solvers.acceptable_totals import AcceptableTotals
 from srm_lightning.solvers.cuts import Cuts, as_array
 from srm_lightning.solvers.response import Point, Response
 from srm_lightning.solvers.root import find_root
@@ -29,10 +30,8 @@ SUCCESS, SHRINKAGE = 0.3, 0.8
 LEAST_SAVING = 0.03
 
 
-def cutting_planes(
-    problem: Problem, response: Response, start: Tensor, gap: float
-) -> tuple[Tensor, Tensor | None, Tensor | None]:
-    """Acceptable totals, (G,), and the points, (K, G), and multipliers, (K,), of the cuts that bound their sum.
+def cutting_planes(problem: Problem, response: Response, start: Tensor, gap: float) -> AcceptableTotals:
+    """The cheapest acceptable totals, from `start`, (G,), with the cuts that bound their sum.
 
     There are no cuts if none bound it, or if the groups share cash: D is then that of `response`, and not the least.
     """
@@ -41,14 +40,17 @@ def cutting_planes(
     unit = np.sqrt(cuts.std * cuts.std.sum())
     best = _acceptable(cuts, as_array(start))
     best = min(best, _acceptable(cuts, _quasi_newton(cuts, best, unit, goal)), key=np.sum)
-    if not problem.sharing.deterministic:
-        return start.new_tensor(best), None, None
-    best = _level_method(cuts, best, unit, goal)
-    if (bound := cuts.bound(best)) is None or not cuts.are_consistent():
-        return start.new_tensor(best), None, None
+    bound = None
+    if problem.sharing.deterministic:
+        best = _level_method(cuts, best, unit, goal)
+        bound = cuts.bound(best)
+    totals = start.new_tensor(best)
+    if bound is None or not cuts.are_consistent():
+        return AcceptableTotals(totals, totals)
     used = np.flatnonzero(bound.multipliers)
     points = torch.stack([cuts.points[k].totals for k in used] or [cuts.points[-1].totals])
-    return start.new_tensor(best), points, start.new_tensor(bound.multipliers[used if len(used) else [-1]])
+    multipliers = start.new_tensor(bound.multipliers[used if len(used) else [-1]])
+    return AcceptableTotals(totals, totals, cut_points=points, cut_multipliers=multipliers)
 
 
 def _acceptable(cuts: Cuts, totals: Array) -> Array:

@@ -1,6 +1,8 @@
 """The stress density and the multiplier kappa that marginal prices imply."""
 
 import math
+from collections.abc import Callable
+from typing import TypeAlias
 
 import torch
 from torch import Tensor
@@ -8,15 +10,19 @@ from torch import Tensor
 from srm_lightning.errors import NumericalError
 from srm_lightning.problem.problem import Problem
 from srm_lightning.problem.sample import Sample
-from srm_lightning.solvers.newton import marginal_prices
 
-# A group is unstressed if no row's price of cash reaches this share of the other groups' mean price.
-UNSTRESSED = 1e-2
+# From a problem, P&L (M, N) and cash (M, N) to the utility of one more unit of each group's total, (M, G).
+Pricing: TypeAlias = Callable[[Problem, Tensor, Tensor], Tensor]
 
 
-def prices_at(problem: Problem, sample: Sample, cash: Tensor) -> Tensor:
-    """`marginal_prices` for a whole sample, (M, G), computed a block at a time."""
-    return sample.map(lambda rows, block: marginal_prices(problem, block.pnl, cash[rows]))
+def levelled_prices(problem: Problem, pnl: Tensor, cash: Tensor) -> Tensor:
+    """A `Pricing` for cash that is shared optimally: members off the floor agree, and those on it value cash less."""
+    return problem.sharing.largest(problem.utility.gradient(pnl + cash))
+
+
+def prices_at(pricing: Pricing, problem: Problem, sample: Sample, cash: Tensor) -> Tensor:
+    """The prices for a whole sample, (M, G), computed a block at a time."""
+    return sample.map(lambda rows, block: pricing(problem, block.pnl, cash[rows]))
 
 
 def density_and_kappa(problem: Problem, sample: Sample, prices: Tensor, totals: Tensor) -> tuple[Tensor, Tensor]:
@@ -43,12 +49,7 @@ def implied_density(problem: Problem, sample: Sample, prices: Tensor, totals: Te
             "The marginal utility is zero or not finite at the solution. The utility may be too steep for "
             "P&L in these units: try a smaller alpha."
         )
-    return density.masked_fill_(unstressed(problem, sample, prices, float(kappa)), 1), float(kappa)
-
-
-def unstressed(problem: Problem, sample: Sample, prices: Tensor, kappa: float) -> Tensor:
-    """Which groups, (G,), have no use for cash in any row. Their prices are only what smoothing leaves."""
-    return (kappa * sample.maximum(prices) < UNSTRESSED) & problem.utility.saturates
+    return density, float(kappa)
 
 
 def judged_rows(problem: Problem, sample: Sample, cash: Tensor) -> tuple[Sample, Tensor | slice, Tensor | None]:

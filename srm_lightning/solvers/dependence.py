@@ -9,6 +9,7 @@ which takes one pass and can't be negative.
 """
 
 import math
+from collections.abc import Callable
 from typing import Literal, NamedTuple
 
 import numpy as np
@@ -16,6 +17,7 @@ import torch
 from torch import Tensor
 
 from srm_lightning.errors import InputError
+from srm_lightning.problem.sample import Sample
 from srm_lightning.scenarios.table import Scenarios
 
 # The automatic lag is this times the root of the number of rows, as Lazarus, Lewis, Stock and Watson (2018) advise.
@@ -47,6 +49,27 @@ class Dependence(NamedTuple):
         padding, span = terms.new_zeros(self.lag + 1, *terms.shape[1:]), self.lag + 1
         running = torch.cat([padding, terms, padding[1:]]).cumsum(0)
         return (running[span:] - running[:-span]).square().sum(0) / span
+
+
+class Draws(NamedTuple):
+    """How a sample was drawn: each row stands for `counts`, (M,), draws, which have this `dependence`."""
+
+    counts: Tensor
+    dependence: Dependence
+
+    def error_of_mean(self, sample: Sample, influences: Tensor) -> float:
+        """The standard error of an estimate on which the rows have these `influences`, (M,), whose mean is zero."""
+        return math.sqrt(self.dependence.variance(influences * sample.weights / self.counts.sqrt()))
+
+    def errors_of_means(self, sample: Sample, influences: Callable[[slice, Sample], Tensor]) -> Tensor:
+        """The same for K estimates, (K,). `influences(rows, block)` gives those of a block of rows, (M, K)."""
+
+        def terms(rows: slice, block: Sample) -> Tensor:
+            return influences(rows, block) * (block.weights / self.counts[rows].sqrt())[:, None]
+
+        if self.dependence.lag:  # a few columns at a time, since each takes several copies
+            return torch.cat([self.dependence.variance(each) for each in sample.map(terms).split(8, 1)]).sqrt()
+        return sample.accumulate(lambda rows, block: [terms(rows, block).square_().sum(0)])[0].sqrt()
 
 
 def lag_for(error_lag: int | Literal["auto"], rows: int) -> int:

@@ -11,9 +11,8 @@ from srm_lightning.errors import NumericalError
 from srm_lightning.networks.cash import PositionNetwork
 from srm_lightning.problem.problem import Problem
 from srm_lightning.problem.sample import Sample
-from srm_lightning.solvers.acceptable_totals import cheapest_totals
-from srm_lightning.solvers.reference import bracket, solve_reference
-from srm_lightning.solvers.response import Projected
+from srm_lightning.solvers.acceptable_totals import AcceptableTotals
+from srm_lightning.solvers.choice import solver_for
 from srm_lightning.solvers.solution import Solution
 from srm_lightning.solvers.start import moves_below_floor
 
@@ -38,8 +37,8 @@ def improve_start(problem: Problem, network: PositionNetwork) -> PositionNetwork
 
 def _on_sketch(problem: Problem, network: PositionNetwork) -> Solution:
     """The bracket on the sketch when the network's proposals share the cheapest acceptable totals."""
-    response = Projected(problem.sketch, network(problem.sketch.pnl))
-    return bracket(problem, response, cheapest_totals(problem, response, network.totals, gap=0.0))
+    start = AcceptableTotals(network.totals, network.totals)
+    return solver_for(problem).evaluate(problem.sketch, network(problem.sketch.pnl), start, tolerance=0.0)[1]
 
 
 def _imitate(problem: Problem, network: PositionNetwork) -> PositionNetwork:
@@ -47,7 +46,7 @@ def _imitate(problem: Problem, network: PositionNetwork) -> PositionNetwork:
     sketch, sharing = problem.sketch, problem.sharing
     rows = sketch.pnl.sum(1).argsort(stable=True)[:: max(len(sketch) // EXAMPLES, 1)]
     pnl, weights = sketch.pnl[rows], sketch.weights[rows]
-    cash = solve_reference(problem, Sample(pnl, weights / weights.sum())).cash
+    cash = solver_for(problem).solve(Sample(pnl, weights / weights.sum())).cash
     assert cash is not None
     network.totals.copy_(sharing.sum(cash[0]))
     residual = cash + moves_below_floor(problem, problem.utility.gradient(pnl + cash)) - network(pnl)

@@ -20,8 +20,6 @@ from srm_lightning.problem.utility import Expansion
 
 # A row that hasn't converged by now is returned as it stands.
 MAX_STEPS = 200
-# A row that lands on a kink of a user's utility never converges, so a table of them gets fewer steps.
-STEPS_WITH_KINKS = 15
 # After this many rounds of the active-set method institutions may only join the floor, which ends any cycle.
 EXCHANGE_ROUNDS = 12
 # Cash that has moved this many times its natural size is taken to diverge: the problem is unbounded.
@@ -129,7 +127,12 @@ def newton_step(problem: Problem, local: Expansion, cash: Tensor, prices: Tensor
 
 
 def optimise_rows(
-    problem: Problem, pnl: Tensor, cash: Tensor, prices: Tensor | None = None, negligible: float = 0.0
+    problem: Problem,
+    pnl: Tensor,
+    cash: Tensor,
+    prices: Tensor | None = None,
+    negligible: float = 0.0,
+    steps: int = MAX_STEPS,
 ) -> tuple[Tensor, Tensor]:
     """Each scenario's optimal cash, (M, N), and which rows diverge, (M,), by Newton's method with a line search.
 
@@ -142,7 +145,7 @@ def optimise_rows(
     best, rows = cash.clone(), torch.arange(len(pnl), device=pnl.device)
     limit = RUNAWAY * (1 + ((pnl.abs() + cash.abs() + problem.std) / units).amax(1))
     runaway = torch.zeros_like(rows, dtype=torch.bool)
-    for _ in range(STEPS_WITH_KINKS if problem.has_own_kinks and len(pnl) > 1 else MAX_STEPS):
+    for _ in range(steps):
         positions = pnl + cash
         local = problem.expand(positions)
         move = newton_step(problem, local, cash, prices).move
@@ -202,8 +205,6 @@ def marginal_prices(problem: Problem, pnl: Tensor, cash: Tensor) -> Tensor:
     multipliers of a Newton step from there, so their error is of second order in its error.
     """
     sharing = problem.sharing
-    if problem.levelling_is_optimal:  # members off the floor agree already, and those on it value cash less
-        return sharing.largest(problem.utility.gradient(pnl + cash))
     local = problem.expand(pnl + cash)
     mean_gradient = sharing.sum(sharing.shares(problem.units) * local.gradient)
     return newton_step(problem, local, cash).prices.fmax(LEAST_PRICE * mean_gradient)

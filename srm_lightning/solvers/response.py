@@ -52,10 +52,6 @@ class Response(ABC):
     def deficits(self, problem: Problem, totals: Tensor) -> Tensor:
         """Each row's deficit at these totals, (M,)."""
 
-    def both_deficits(self, smooth: Problem, problem: Problem, totals: Tensor) -> Sequence[Tensor]:
-        """`deficits` under the smoothed utility, and under the true one."""
-        return [self.deficits(problem, totals)] * 2
-
     @abstractmethod
     def on(self, sample: Sample, rows: Tensor) -> "Response":
         """The same rule for some `rows` of `sample`, which has this one's scenarios and may weigh them otherwise."""
@@ -66,8 +62,7 @@ class Response(ABC):
             return self._expectations(problem, totals)
         deficits = self.deficits(problem, totals)
         tail, width, share = problem.tail(self.sample, deficits), problem.tail_width, 1 - problem.level
-        # If U saturates, many covered rows may tie on the edge. With no deficit they add nothing.
-        rows = self.sample.rows_where((tail.factors > 0) & ((deficits > 0) | (not problem.utility.saturates)))
+        rows = self.sample.rows_where(tail.factors > 0)
         in_tail = self.on(tail.weighted(self.sample), rows)
         if not width:
             return in_tail._expectations(problem, totals)
@@ -130,26 +125,24 @@ class Projected(Response):
     def _block(self, problem: Problem, totals: Tensor, rows: slice, block: Sample) -> Sequence[Tensor]:
         sharing = problem.sharing
         cash, shares = self._project(problem, totals, rows)
-        if problem.has_own_kinks:  # its Hessian would miss the kinks, and cost N backward passes
-            deficit, gradient = problem.deficit_and_gradient(block.pnl + cash)
-            hessian = totals.new_zeros(sharing.count, sharing.count)
-        else:
-            deficit, gradient, curvature = problem.expand(block.pnl + cash)
-            hessian = curvature.along(shares, sharing, block)
-        return deficit, sharing.sum(gradient if sharing.deterministic else gradient * shares), hessian
+        deficit, gradient, curvature = problem.expand(block.pnl + cash)
+        prices = sharing.sum(gradient if sharing.deterministic else gradient * shares)
+        return deficit, prices, curvature.along(shares, sharing, block)
 
     def deficits(self, problem: Problem, totals: Tensor) -> Tensor:
         return self.sample.map(lambda rows, block: problem.deficit(block.pnl + self._project(problem, totals, rows)[0]))
 
-    def both_deficits(self, smooth: Problem, problem: Problem, totals: Tensor) -> Sequence[Tensor]:
-        def both(rows: slice, block: Sample) -> Tensor:
-            positions = block.pnl + self._project(problem, totals, rows)[0]
-            return torch.stack([smooth.deficit(positions), problem.deficit(positions)], 1)
-
-        return self.sample.map(both).unbind(1)
-
     def on(self, sample: Sample, rows: Tensor) -> "Projected":
-        return Projected(sample.take(rows), None if self.proposals is None else self.proposals[rows])
+        return type(self)(sample.take(rows), None if self.proposals is None else self.proposals[rows])
+
+
+class FirstOrder(Projected):
+    """The same with a hessian of zero. That of a user's utility would miss its kinks, and cost N backward passes."""
+
+    def _block(self, problem: Problem, totals: Tensor, rows: slice, block: Sample) -> Sequence[Tensor]:
+        cash, shares = self._project(problem, totals, rows)
+        deficit, gradient = problem.deficit_and_gradient(block.pnl + cash)
+        return deficit, problem.sharing.sum(gradient * shares), totals.new_zeros(len(totals), len(totals))
 
 
 class Optimised(Response):

@@ -38,6 +38,7 @@ class Solution:
         kappa: The multiplier of the constraint E[U] >= B.
         totals: The group totals, (G,).
         network: What proposes the cash. With `totals`, it makes the policy for new scenarios.
+        error_power: The power of the stationarity that estimates the error where there is no bracket, if any does.
     """
 
     rho: float
@@ -50,6 +51,7 @@ class Solution:
     kappa: float | None = None
     totals: Tensor | None = None
     network: CashNetwork | None = None
+    error_power: int | None = None
 
     def __post_init__(self) -> None:
         if self.lower is not None and self.upper is not None and self.lower > self.upper:
@@ -64,22 +66,16 @@ class Solution:
         return math.inf if self.lower is None or self.upper is None else self.upper - self.lower
 
     def error(self, problem: Problem) -> float:
-        """What `tolerance` is compared with: gap / scale, or with no bracket an estimate from the stationarity.
-
-        For a user's utility in which kinks were found there is no estimate. Others may have some too, where the error
-        in rho is of first order in the stationarity. But if the totals are the only unknowns, the average over
-        scenarios smooths the kinks, and the error is of second order.
-        """
+        """What `tolerance` is compared with: gap / scale, or with no bracket an estimate from the stationarity."""
         if math.isfinite(self.gap):
             return self.gap / problem.scale
-        if problem.has_own_kinks or self.stationarity is None or not math.isfinite(self.stationarity):
+        if self.error_power is None or self.stationarity is None or not math.isfinite(self.stationarity):
             return math.inf
-        capped = min(self.stationarity, 1e100)  # so that its square can't overflow
-        return capped ** (2 if problem.levelling_is_optimal else 1)
+        return min(self.stationarity, 1e100) ** self.error_power  # capped, so that its square can't overflow
 
     def priced_by(self, dual: "Solution") -> "Solution":
-        """This primal solution's rho and cash, with the dual's density and value."""
-        return replace(dual, rho=self.rho, cash=self.cash, upper=self.upper)
+        """This primal solution's rho, cash and totals, with the dual's density and value."""
+        return replace(dual, rho=self.rho, cash=self.cash, upper=self.upper, totals=self.totals)
 
     def allocations(self, problem: Problem, sample: Sample) -> Tensor | None:
         """The fair allocations rho_n = E[theta_g Y_n], (N,), where g is the group of n."""

@@ -75,7 +75,7 @@ def balanced_direction(problem: Problem, point: Point) -> Tensor:
     if problem.sharing.count == 1:
         return torch.ones_like(point.totals)
     units, free = problem.group_units, point.totals > problem.sharing.lowest_totals
-    if problem.has_own_kinks or not free.any():  # with kinks, a group on its floor may be the only one that helps
+    if not (free.any() and point.hessian.any()):  # with kinks, a group on its floor may be the only one that helps
         return units / units.sum()
     jacobian = _log_jacobian(problem, point, DIRECTION_DAMPING)[free][:, free]
     rates = torch.linalg.solve_ex(jacobian, torch.ones_like(jacobian[0])).result

@@ -1,5 +1,6 @@
 """Where training starts: the optimal sharing of one typical stressed scenario, extended linearly."""
 
+from collections.abc import Callable
 from typing import NamedTuple
 
 import torch
@@ -7,14 +8,9 @@ from torch import Tensor
 
 from srm_lightning.errors import UnboundedError
 from srm_lightning.problem.problem import Problem
-from srm_lightning.solvers.acceptable_totals import (
-    ROUGH_WIDTH,
-    acceptable_at_floor,
-    rough_totals,
-    roughly_solved,
-)
-from srm_lightning.solvers.density import implied_density, judged_rows, prices_at
-from srm_lightning.solvers.newton import optimise_rows, shift_total
+from srm_lightning.solvers.continuation import ROUGH_WIDTH
+from srm_lightning.solvers.density import Pricing, implied_density, judged_rows, prices_at
+from srm_lightning.solvers.newton import marginal_prices, optimise_rows, shift_total
 from srm_lightning.solvers.response import Projected
 
 # The stressed scenario, its sharing and the totals depend on one another. A start needs only a few rounds of that.
@@ -41,30 +37,37 @@ class Start(NamedTuple):
     kappa: float
 
 
-@torch.no_grad()
-def starting_point(problem: Problem) -> Start:
+def level_start(problem: Problem, totals: Tensor, kappa: float = 0.0) -> Start:
+    """The `Start` that levels the positions."""
+    return Start(
+        problem.mean, torch.zeros_like(problem.units), torch.zeros_like(problem.sharing.membership.T), totals, kappa
+    )
+
+
+def stressed_start(problem: Problem, pricing: Pricing, start: Start, response: Projected) -> Start:
+    """`start` with the typical stressed scenario and the kappa that the cash of `response` implies."""
+    smooth = problem.smoothed(ROUGH_WIDTH)
+    cash = response.cash(smooth, start.totals)
+    judged, rows, _ = judged_rows(smooth, response.sample, cash)
+    density, kappa = implied_density(smooth, judged, prices_at(pricing, smooth, judged, cash[rows]), start.totals)
+    return start._replace(row=judged.expect(problem.sharing.to_members(density) * judged.pnl), kappa=kappa)
+
+
+def linear_start(problem: Problem, totals: Tensor, solve_totals: Callable[[Tensor, Tensor], Tensor]) -> Start:
     """A `Start` by fixed-point iteration on the problem's sketch, which needs nothing but U.
 
-    Each round takes the density that the current rule implies, linearises the optimal sharing at the mean scenario
-    under that density, and solves for the totals again. Where levelling is optimal, `base` and `slopes` stay zero.
+    Each round takes the density that the current rule implies, and linearises the optimal sharing at the mean scenario
+    under that density. Then `solve_totals(proposals, totals)` gives the totals for that sharing.
     """
-    sharing, sketch, totals = problem.sharing, problem.sketch, rough_totals(problem)
-    base, slopes = torch.zeros_like(problem.units), torch.zeros_like(sharing.membership.T)
-    has_no_prices = problem.covers_everything or (problem.has_own_kinks and sharing.deterministic)
-    if has_no_prices or acceptable_at_floor(problem, sketch):
-        return Start(problem.mean, base, slopes, totals, 0.0)
-    smooth = problem.smoothed(ROUGH_WIDTH if problem.utility.kinked else 0.0)
-    response = Projected(sketch)
-    for _round in range(1 if problem.levelling_is_optimal else ROUNDS):
-        cash = response.cash(smooth, totals)
-        judged, rows, _ = judged_rows(smooth, sketch, cash)
-        density, kappa = implied_density(smooth, judged, prices_at(smooth, judged, cash[rows]), totals)
-        row = judged.expect(sharing.to_members(density) * judged.pnl)
-        if not problem.levelling_is_optimal:
-            base, slopes = _linearise(problem, row, sharing.project((base - row)[None], totals, problem.units)[0])
-            response = Projected(sketch, base + sharing.sum(sketch.pnl - row) @ slopes - sketch.pnl)
-            totals = roughly_solved(problem, response, totals)
-    return Start(row, base, slopes, totals, kappa)
+    sharing, sketch = problem.sharing, problem.sketch
+    start, proposals = level_start(problem, totals), None
+    for _round in range(ROUNDS):
+        start = stressed_start(problem, marginal_prices, start, Projected(sketch, proposals))
+        cash = sharing.project((start.base - start.row)[None], start.totals, problem.units)[0]
+        base, slopes = _linearise(problem, start.row, cash)
+        proposals = base + sharing.sum(sketch.pnl - start.row) @ slopes - sketch.pnl
+        start = start._replace(base=base, slopes=slopes, totals=solve_totals(proposals, start.totals))
+    return start
 
 
 def _linearise(problem: Problem, row: Tensor, cash: Tensor) -> tuple[Tensor, Tensor]:

@@ -8,9 +8,8 @@ import torch
 from torch import Tensor
 
 from srm_lightning.problem.problem import Problem
-from srm_lightning.problem.sample import Sample
 from srm_lightning.solvers.newton import RUNAWAY, runaway_error
-from srm_lightning.solvers.response import Point, Projected, Response
+from srm_lightning.solvers.response import Point, Response
 from srm_lightning.solvers.root import find_root
 from srm_lightning.solvers.split import Split, is_unbalanced, positive_gradient, split_step
 
@@ -46,14 +45,14 @@ STALL_IMBALANCE = 1e-7
 FAR_IMBALANCE = 1.0
 
 
-def first_totals(problem: Problem, sample: Sample) -> Tensor:
+def first_totals(problem: Problem, response: Response) -> Tensor:
     """A first guess, (G,): std(S_g) - E[S_g], where S_g is a group's P&L, or the floor if that is more.
 
     If the deficit is huge there, as an exponential's can be, it is the totals that cover the losses in every scenario.
     """
-    sharing = problem.sharing
+    sharing, sample = problem.sharing, response.sample
     totals = (problem.group_std - sharing.sum(problem.mean)).maximum(sharing.lowest_totals)
-    if abs(Projected(sample).at(problem, totals).deficit) < HUGE_DEFICIT * (1 + abs(problem.max_deficit)):
+    if abs(response.at(problem, totals).deficit) < HUGE_DEFICIT * (1 + abs(problem.max_deficit)):
         return totals
     covering = -sample.pnl if sharing.floor is None else sharing.floor.maximum(-sample.pnl)
     return sample.maximum(sharing.sum(covering))

@@ -26,9 +26,8 @@ from torch import Tensor
 from srm_lightning.problem.problem import Problem
 from srm_lightning.problem.sample import Sample
 from srm_lightning.problem.tail import Tail, find_tail
-from srm_lightning.solvers.candidates import generous, lumped
-from srm_lightning.solvers.density import judged_rows, prices_at
-from srm_lightning.solvers.dependence import Dependence
+from srm_lightning.solvers.density import Pricing, judged_rows, prices_at
+from srm_lightning.solvers.dependence import Draws
 from srm_lightning.solvers.newton import newton_step, shift_total
 from srm_lightning.solvers.solution import Solution
 
@@ -41,6 +40,14 @@ RANK_TOLERANCE = 1e-13
 # Several totals can make all the rows of a thin tail equally bad. They are so if none has more influence than this
 # share of the scale.
 LEVELLED = 1e-2
+
+
+class Errors(NamedTuple):
+    """The standard errors of `rho`, the `allocations`, (N,), and if they are known the `totals`, (G,). NaN for none."""
+
+    rho: float
+    allocations: Tensor
+    totals: Tensor | None = None
 
 
 class _Sensitivities(NamedTuple):
@@ -71,25 +78,23 @@ class _OnRho(NamedTuple):
     tail: Tail | None = None
 
 
-def rho_error(problem: Problem, sample: Sample, solution: Solution, counts: Tensor, dependence: Dependence) -> float:
+def rho_error(problem: Problem, sample: Sample, solution: Solution, draws: Draws) -> float:
     """The first of the `standard_errors` alone, which is far cheaper. The solution must have its kappa, if any."""
-    return _on_rho(problem, sample, solution, counts, dependence).error
+    return _on_rho(problem, sample, solution, draws).error
 
 
-def _on_rho(problem: Problem, sample: Sample, solution: Solution, counts: Tensor, dependence: Dependence) -> _OnRho:
+def _on_rho(problem: Problem, sample: Sample, solution: Solution, draws: Draws) -> _OnRho:
     sharing, cash = problem.sharing, solution.cash
     assert cash is not None
     if sharing.floor is not None and not _above_floor(problem, sample.expect(cash)).any():
         return _OnRho(0.0)
-    if solution.kappa is None and solution.upper is not None:  # a maximum over the rows has no delta method
-        return _OnRho(math.nan)
     deficits = sample.map(lambda rows, block: problem.deficit(block.pnl + cash[rows]))
     tail = problem.tail(sample, deficits) if problem.level else Tail(torch.ones_like(deficits), 0.0)
     excess = tail.factors * (deficits - tail.edge)
     excess, kappa = excess - sample.expect(excess), solution.kappa or math.nan
     if problem.level and sharing.count > 1 and kappa * float(excess.abs().max()) <= LEVELLED * problem.scale:
-        return _OnRho(math.nan)  # again a maximum, in effect
-    error = kappa * math.sqrt(dependence.variance(excess * sample.weights / counts.sqrt()))
+        return _OnRho(math.nan)  # in effect a maximum over the rows, which has no delta method
+    error = kappa * draws.error_of_mean(sample, excess)
     return _OnRho(error, deficits, excess, tail)
 
 
@@ -99,60 +104,52 @@ def _above_floor(problem: Problem, cash: Tensor) -> Tensor:
 
 @torch.no_grad()
 def standard_errors(
-    problem: Problem, sample: Sample, solution: Solution, allocations: Tensor, counts: Tensor, dependence: Dependence
-) -> tuple[float, Tensor]:
+    pricing: Pricing, problem: Problem, sample: Sample, solution: Solution, allocations: Tensor, draws: Draws
+) -> Errors:
     """The standard errors of rho and of the allocations, (N,). The latter are NaN if U has no curvature to fix them.
 
-    The `allocations` are (N,). The rows of the whole `sample` stand for `counts`, (M,), draws each.
+    The `allocations` are (N,), and the `sample` is the whole one.
     """
     sharing, units = problem.sharing, problem.group_units
-    draw_weights = sample.weights / counts
+    draw_weights = sample.weights / draws.counts
     cash, density = solution.cash, solution.density
     assert cash is not None and density is not None
     if not (free := _above_floor(problem, allocations)).any():
-        return 0.0, torch.zeros_like(allocations)
-    error, deficits, excess, tail = _on_rho(problem, sample, solution, counts, dependence)
-    if deficits is None or excess is None or tail is None or problem.has_own_kinks:  # autograd sees no kink's curvature
-        return error, torch.full_like(allocations, torch.nan)
+        return Errors(0.0, torch.zeros_like(allocations))
+    error, deficits, excess, tail = _on_rho(problem, sample, solution, draws)
+    if deficits is None or excess is None or tail is None:
+        return Errors(error, torch.full_like(allocations, torch.nan))
     judged, judged_at, _ = judged_rows(problem, sample, cash)
     # A kink has curvature only on average, in proportion to the probability density of the positions there. Smoothing
     # it is a kernel estimate of that density, with the bandwidth M^(-1/3) for the M rows that are judged.
     bandwidth = min(float(sample.expect(draw_weights)) / (1 - problem.level), 1) ** (1 / 3)
-    smooth = problem.smoothed(bandwidth if problem.utility.kinked else 0.0)
+    smooth = problem.smoothed(bandwidth)
     in_tail, judged_cash = density, cash[judged_at]
-    if problem.utility.saturates:  # rows that are covered with room to spare have no bearing
-        smoothed = judged.map(lambda rows, block: smooth.deficit(block.pnl + judged_cash[rows]))
-        as_likely = Sample(judged.pnl, sample.weights[judged_at], sample.sharded)
-        weighted, kept = lumped(judged, smoothed, generous(as_likely, smoothed, deficits[judged_at] > 0))
-        judged, judged_cash = weighted.take(kept), judged_cash[kept]
-    if problem.level or problem.utility.saturates:
-        prices = prices_at(smooth, judged, judged_cash)
+    if problem.level:
+        prices = prices_at(pricing, smooth, judged, judged_cash)
         in_tail = (prices / judged.expect(prices)).nan_to_num(1, 1, 1)
     mean_prices, hessian, jacobian = _sensitivities(problem, smooth, judged, judged_cash, in_tail, allocations)
     kappa = float((units * free).sum() / ((units * free) @ mean_prices))
-    edge = _at_the_edge(smooth, sample, deficits, cash, mean_prices, allocations, bandwidth)
-    to_totals = _influence_on_totals(kappa * (hessian + edge.hessian), units, free)
+    edge = _at_the_edge(pricing, smooth, sample, deficits, cash, mean_prices, allocations, bandwidth)
+    to_totals = influence_on_totals(kappa * (hessian + edge.hessian), units, free)
     jacobian, edge_density = jacobian + edge.allocation_jacobian, kappa * edge.prices
     kappa = solution.kappa or kappa  # smoothing biases the estimate above, so the solver's own is better
 
-    def terms(rows: slice, block: Sample) -> Tensor:
-        """Each row's influence on rho and on the allocations, (M, 1 + N), times its weight in a variance's root."""
+    def influences(rows: slice, _: Sample) -> Tensor:
+        """Each row's influence on rho and on the allocations, (M, 1 + N)."""
         on_rho, outside = kappa * excess[rows, None], 1 - tail.factors[rows, None]
         on_totals = torch.cat([density[rows] - 1 + outside * edge_density, on_rho], 1) @ to_totals.T
         on_allocations = sharing.to_members(density[rows]) * (cash[rows] - allocations) + outside * edge.allocations
-        influences = torch.cat([on_rho, on_allocations + on_totals @ jacobian], 1)
-        return influences * (block.weights / counts[rows].sqrt())[:, None]
+        return torch.cat([on_rho, on_allocations + on_totals @ jacobian], 1)
 
-    if dependence.lag:
-        variances = torch.cat([dependence.variance(columns) for columns in sample.map(terms).split(8, 1)])
-    else:
-        (variances,) = sample.accumulate(lambda rows, block: [terms(rows, block).square().sum(0)])
-    rho_variance, errors = variances[0], variances[1:].sqrt()
-    undetermined = not errors.max() <= MAX_ERROR * (problem.scale + units.sum())
-    return float(rho_variance.sqrt()), torch.full_like(errors, torch.nan) if undetermined else errors
+    errors = draws.errors_of_means(sample, influences)
+    if not errors[1:].max() <= MAX_ERROR * (problem.scale + units.sum()):
+        errors[1:] = torch.nan
+    return Errors(float(errors[0]), errors[1:])
 
 
 def _at_the_edge(
+    pricing: Pricing,
     problem: Problem,
     sample: Sample,
     deficits: Tensor,
@@ -170,7 +167,7 @@ def _at_the_edge(
     rows = sample.rows_where((outer <= deficits) & (deficits <= inner))
     band = Sample(sample.pnl, sample.weights * ((outer <= deficits) & (deficits <= inner)), sample.sharded).take(rows)
     mass = band.total(band.weights.sum())
-    prices = prices_at(problem, band, cash[rows])
+    prices = prices_at(pricing, problem, band, cash[rows])
     terms = sharing.to_members(prices / mean_prices.clamp_min(1e-300)) * (cash[rows] - allocations)
     price_means, term_means = band.expect(prices) / mass, band.expect(terms) / mass
     height = 1 / ((inner - outer) * (1 - level)) if inner > outer else 0.0  # dw/dd across the band
@@ -216,7 +213,7 @@ def _sensitivities(
     return _Sensitivities(mean_prices, hessian, through_cash + through_prices / divisor)
 
 
-def _influence_on_totals(hessian: Tensor, units: Tensor, free: Tensor) -> Tensor:
+def influence_on_totals(hessian: Tensor, units: Tensor, free: Tensor) -> Tensor:
     """The matrix, (G, G + 1), that takes a scenario's (theta_i - 1, r_i) to its influence t_i on the totals.
 
     `hessian` is kappa H. This is the pseudo-inverse of the bordered system [[kappa H, -1], [1', 0]] in (t_i, l_i),

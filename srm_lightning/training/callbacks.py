@@ -4,6 +4,8 @@ import math
 
 from pytorch_lightning import Callback, LightningModule, Trainer
 
+from srm_lightning.solvers.by_cuts import ByCuts
+from srm_lightning.solvers.choice import solver_for
 from srm_lightning.solvers.solution import Solution
 from srm_lightning.training.schedule import cycle_ends, ends_a_cycle
 from srm_lightning.training.stage import EvaluationCallback, Stage
@@ -61,7 +63,7 @@ class StopOnGap(EvaluationCallback):
         if trainer.state.fn != "fit" or not row["epoch"]:
             return
         if math.isinf(best := best_by(math.inf)):
-            if module.problem.has_own_kinks:  # there may never be a gap to stop on
+            if isinstance(solver_for(module.problem), ByCuts):  # there may never be a gap to stop on
                 patience = 1 if module.stage == "dual" or module.formulation.nothing_to_learn else EPOCHS_WITH_KINKS
                 trainer.should_stop |= row["epoch"] >= patience
             return

@@ -2,20 +2,15 @@
 
 import math
 from collections.abc import Iterator, Mapping
-from functools import partial
 from typing import Any
 
 import torch
-from torch import Tensor
 
-from srm_lightning.config.parts import recorded
 from srm_lightning.config.settings import Config
-from srm_lightning.config.user_code import UNRECORDED, already_imported
-from srm_lightning.config.validation import plain
+from srm_lightning.config.user_code import already_imported
 from srm_lightning.errors import InputError
-from srm_lightning.problem.catalogue import build_utility
 from srm_lightning.problem.problem import Problem
-from srm_lightning.scenarios.table import Scenarios, per_institution
+from srm_lightning.problem.stored import rebuild, settings_of, trial_utilities
 
 # A problem's tensors may differ by this share between two builds of it, as sums round differently.
 SAME = 1e-7
@@ -25,57 +20,24 @@ _OPTIONAL = ("held", "sharing.floor")
 
 def hyperparameters(config: Config, problem: Problem) -> dict[str, Any]:
     """The problem's and the method's settings, as plain values."""
-    of_problem = problem.describe() | {"utility": _utility(problem)}
-    described: dict[str, Any] = plain(of_problem)
-    return described | config.model_dump(include={"method", "seed", "tolerance", "primal", "dual"})
-
-
-def _utility(problem: Problem) -> dict[str, Any]:
-    """A user's arguments are read from attributes of the same names. `rebuild_problem` checks that guess."""
-    section = problem.utility.describe()
-    if section["kind"] != "custom":
-        return section
-    code = getattr(problem.utility, "function", problem.utility)
-    known = code.keywords if isinstance(code, partial) else getattr(code, "__dict__", {})
-    arguments = {name: recorded(known[name]) for name in section.get("args", ()) if name in known}
-    return section | {"args": {name: value for name, value in arguments.items() if UNRECORDED not in repr(value)}}
+    return settings_of(problem) | config.model_dump(include={"method", "seed", "tolerance", "primal", "dual"})
 
 
 def describe_problem(problem: Problem) -> dict[str, Any]:
     """The rest of the problem. No scenario is in it, so a checkpoint can be shared without the data."""
-    return {"names": list(problem.names), "sizes": problem.sizes(), "trial_utilities": _trial_utilities(problem)}
-
-
-@torch.no_grad()
-def _trial_utilities(problem: Problem) -> Tensor:
-    """U at a few positions, by which to know it again."""
-    pattern = torch.arange(8 * len(problem.names), dtype=torch.float64).sin().view(8, -1)
-    values: Tensor = problem.utility(pattern.to(problem.units.device) * problem.units)
-    return values.cpu()
+    return {"names": list(problem.names), "sizes": problem.sizes(), "trial_utilities": trial_utilities(problem)}
 
 
 def rebuild_problem(checkpoint: Mapping[str, Any]) -> Problem:
-    """The problem without its scenarios. Two rows, a standard deviation to each side of the mean, stand in."""
-    settings, saved = checkpoint["settings"], checkpoint["problem"]
-    mean, std = (saved["sizes"]["buffers"][name].numpy() for name in ("mean", "std"))
-    held = per_institution(settings["buffers"], saved["names"], "buffers")
-    stand_in = Scenarios(mean - held + std * [[-1], [1]], tuple(saved["names"]))
-    advice = "Pass load_from_checkpoint the Problem, as problem=."
+    """The problem without its scenarios."""
+    saved = checkpoint["problem"]
+    measured = saved["sizes"]["buffers"] | {"trial_utilities": saved["trial_utilities"]}
     try:
-        utility = build_utility(**settings["utility"])
-        problem = Problem(
-            stand_in,
-            utility,
-            **{key: settings[key] for key in ("threshold", "level", "buffers")},
-            **settings["sharing"],
-        )
+        problem = rebuild(saved["names"], checkpoint["settings"], measured)
     except InputError as error:
-        raise InputError(f"The checkpoint's utility can't be built again. {error} {advice}") from error
-    problem.units = saved["sizes"]["buffers"]["units"].clone()
-    if not torch.allclose(_trial_utilities(problem), saved["trial_utilities"], rtol=1e-9, atol=0):
-        raise InputError(f"The checkpoint's utility now gives other values than it did. {advice}")
+        raise InputError(f"The checkpoint's {error} Pass load_from_checkpoint the Problem, as problem=.") from error
     problem.adopt_sizes(saved["sizes"])
-    problem.identity, problem.has_scenarios = saved["sizes"]["identity"], False
+    problem.identity = saved["sizes"]["identity"]
     return problem
 
 

@@ -23,6 +23,20 @@ def money(value: float | None, scale: float, digits: int = 6, rounding: str = RO
     return f"{rounded:,f}" if rounded else f"{0:.{places}f}"
 
 
+def headline(value: float, stderr: float | None, scale: float, rounding: str = ROUND_CEILING) -> str:
+    """`value` to the second digit of its standard error. Rounded up, an amount that is enough stays so.
+
+    >>> headline(274.549, 46.04, 900), headline(93986377.2, 2.1e6, 4e8), headline(274.549, None, 900)
+    ('275', '94,000,000', '274.549')
+    """
+    if not stderr or not stderr > 1e-4 * scale:
+        return money(value, scale)
+    place = Decimal(10) ** (math.floor(math.log10(stderr)) - 1)
+    # The inner rounding keeps the last bits of a float from raising a round amount by a whole step.
+    steps = (Decimal(value) / place).quantize(Decimal("1e-6"), context=Context(prec=500))
+    return f"{steps.to_integral_value(rounding) * place + 0:,f}"
+
+
 def outwards(lower: float | None, upper: float | None, scale: float) -> tuple[str, str]:
     """Two bounds, rounded outwards so that they remain bounds."""
     return money(lower, scale, 8, ROUND_FLOOR), money(upper, scale, 8, ROUND_CEILING)

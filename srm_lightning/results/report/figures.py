@@ -12,7 +12,7 @@ from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 from matplotlib.ticker import FuncFormatter, MaxNLocator
 
-from srm_lightning.results.report.tables import allocation_table, group_sums, is_constant, yardstick_name
+from srm_lightning.results.report.tables import group_sums, is_constant, share_table, yardstick_name
 from srm_lightning.results.report.terminal import shortened
 from srm_lightning.results.report.words import is_fund
 
@@ -63,20 +63,25 @@ def amount(value: float, _: Any) -> str:
     return f"{value / size + 0:,.8g}{suffix}"
 
 
+def draw_intervals(axes: Axes, rows: Any, low: Any, high: Any) -> None:
+    """A line with end caps across each of the bars in `rows`. One whose ends are NaN has none."""
+    half = np.asarray(high - low) / 2
+    axes.errorbar(np.asarray(low) + half, rows, xerr=half, fmt="none", ecolor=INK, elinewidth=0.9, capsize=2)
+
+
 def allocations(result: Result) -> Figure:
     """Bars with 95% intervals, largest first. The yardstick has its own axis, as its level is another."""
-    table = allocation_table(result)
-    table = table.loc[table["allocation"].abs().nlargest(MOST_BARS).index].sort_values("allocation", ascending=False)
+    table = share_table(result)
+    table = table[table["allocation"].abs().rank(method="first", ascending=False) <= MOST_BARS]
     many, rows = len(table) > 30, np.arange(len(table))
     figure, (left, right) = new_panels(1.4 + len(table) * (0.17 if many else 0.26), columns=2, width_ratios=[3, 2])
-    interval, style = 1.96 * table["stderr"].fillna(0), {"ecolor": INK, "elinewidth": 0.9, "capsize": 2}
-    label = "Fair allocation, with 95% interval"
-    left.barh(rows, table["allocation"], 0.66, xerr=interval, color="#8fb8de", error_kw=style, label=label)
+    left.barh(rows, table["allocation"], 0.66, color="#8fb8de", label="Fair allocation, with 95% interval")
+    draw_intervals(left, rows, table["low"], table["high"])
     if "benchmark" in table:
         left.plot(table["benchmark"], rows, "o", color=INK, markersize=3, label="Benchmark")
-    right.barh(rows, table.iloc[:, -1], 0.66, color="#efb880", label=yardstick_name(table))
-    drawn = table.iloc[:, [0, -1]].to_numpy()
-    # A fund's smallest shares are zero but for rounding, which a log scale would magnify.
+    right.barh(rows, table["yardstick"], 0.66, color="#efb880", label=yardstick_name(result))
+    drawn = table[["allocation", "yardstick"]].to_numpy()
+    # A fund's intervals reach down to zero, which a log scale can't show.
     wide_range = not is_fund(result) and drawn.min() > 0 and drawn[:, 0].max() > 1000 * drawn[:, 0].min()
     for axes, what in ((left, "Capital"), (right, "Loss beyond buffer" if result.buffers else "Loss")):
         axes.use_sticky_edges = False
@@ -96,7 +101,7 @@ def allocations(result: Result) -> Figure:
 
 
 def density(result: Result) -> Figure:
-    """dQ/dP against the summed P&L, for the groups with the most capital."""
+    """dQ/dP against the summed P&L, or the losses beyond buffers, for the groups with the most capital."""
     groups = list(result.groups)
     shown = sorted(groups, key=lambda group: -abs(result.allocations[result.groups[group]].sum()))[:MOST_PANELS]
     rows, columns = (len(shown) + 1) // 2, min(len(shown), 2)
@@ -106,7 +111,7 @@ def density(result: Result) -> Figure:
     for axes, group in zip(panels, shown, strict=False):
         sums, column = group_sums(result, group), groups.index(group)
         order = sums.argsort()
-        if len(order) > MOST_POINTS:  # both tails in full, and the middle thinned
+        if len(order) > MOST_POINTS:  # both ends in full, and the middle thinned
             order = np.concatenate([order[:500], order[500 : -500 : len(order) // MOST_POINTS + 1], order[-500:]])
         values = result._density[order, column]
         axes.plot(sums[order], values, ".", color=BLUE, markersize=6, label="This run", rasterized=True)
@@ -116,8 +121,11 @@ def density(result: Result) -> Figure:
         if is_constant(sums, result.scale):
             axes.set_xlim(sums[0] - result.scale, sums[0] + result.scale)
         axes.axhline(1, color=INK, linewidth=0.7, linestyle=":")
-        whose = "the system (S)" if len(groups) == 1 else shortened([group], 32)[0]
-        axes.set_xlabel(f"P&L of {whose}", parse_math=False, usetex=False)
+        whose = "the system" if len(groups) == 1 else shortened([group], 32)[0]
+        label = (
+            f"Losses beyond buffers of {whose}" if result.buffers else f"P&L of {whose}{' (S)' * (len(groups) == 1)}"
+        )
+        axes.set_xlabel(label, parse_math=False, usetex=False)
         axes.set(ylabel="Stress density dQ/dP", ylim=(-0.04 * values.max(), max(1.08 * values.max(), 2)))
         axes.xaxis.set_major_locator(MaxNLocator(8 // columns + 1))
         axes.xaxis.set_major_formatter(FuncFormatter(amount))

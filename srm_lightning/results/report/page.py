@@ -6,13 +6,21 @@ import base64
 from functools import partial
 from typing import TYPE_CHECKING, Any
 
+import numpy as np
 from jinja2 import Environment, PackageLoader, StrictUndefined
 from matplotlib.figure import Figure
 
 from srm_lightning.results.report import comparison_figures, side_by_side, through_time, words
-from srm_lightning.results.report.amounts import bracket, money, share
+from srm_lightning.results.report.amounts import bracket, headline, money, share
 from srm_lightning.results.report.figures import MOST_BARS, MOST_PANELS, image
-from srm_lightning.results.report.tables import allocation_table, heaviest_scenarios, yardstick_name
+from srm_lightning.results.report.tables import (
+    OWN_SHORTFALL,
+    allocation_table,
+    floors,
+    heaviest_scenarios,
+    share_table,
+    yardstick_name,
+)
 from srm_lightning.results.yardsticks import yardstick_level
 
 if TYPE_CHECKING:
@@ -22,7 +30,7 @@ if TYPE_CHECKING:
 
 
 def render(result: Result, config_text: str, drawn: dict[str, Figure]) -> str:
-    table = allocation_table(result).sort_values("allocation", ascending=False)
+    table = share_table(result)
     return _page(
         "report.html",
         result,
@@ -30,7 +38,13 @@ def render(result: Result, config_text: str, drawn: dict[str, Figure]) -> str:
         bracket=bracket(result),
         scenario_count=len(result._scenarios),
         table=table,
-        yardstick=yardstick_name(table),
+        everyone=allocation_table(result),
+        unlisted=[name for name in result.allocations.index if name not in table.index],
+        yardstick=yardstick_name(result),
+        own_shortfall=OWN_SHORTFALL,
+        by_need=result._policy is not None
+        and result._policy.std is not None
+        and bool(np.isfinite(floors(result)).all()),
         tail=words.percent(1 - yardstick_level(result.level)),
         question=words.question(result),
         low_cover=words.low_cover(result),
@@ -45,6 +59,7 @@ def render(result: Result, config_text: str, drawn: dict[str, Figure]) -> str:
 
 def render_comparison(comparison: Comparison, config_text: str) -> str:
     groups = comparison.results["groups"].groups if "groups" in comparison.results else {}
+    shares = side_by_side.paid_shares(comparison)
     return _page(
         "comparison.html",
         comparison.first,
@@ -54,7 +69,8 @@ def render_comparison(comparison: Comparison, config_text: str) -> str:
         yardsticks=words.described_yardsticks(comparison.first),
         labels=side_by_side.LABELS,
         rows=side_by_side.figures_by_rule(comparison),
-        shares=comparison.allocations.sort_values(next(iter(comparison.results)), ascending=False),
+        shares=shares,
+        unlisted=[name for name in comparison.allocations.index if name not in shares.index],
         group_of={name: group for group, members in groups.items() for name in members},
         low_cover=side_by_side.low_cover(comparison),
         config_text=config_text,
@@ -89,7 +105,12 @@ def _page(template: str, result: Result | through_time.Question, drawn: dict[str
         trim_blocks=True,
         lstrip_blocks=True,
     )
-    environment.filters |= {"money": partial(money, scale=result.scale), "share": share}
+    environment.filters |= {
+        "money": partial(money, scale=result.scale),
+        "share": share,
+        "covered_share": words.covered_share,
+    }
+    environment.filters["headline"] = partial(headline, scale=result.scale)
     return environment.get_template(template).render(
         r=result,
         fund=words.is_fund(result),

@@ -46,6 +46,7 @@ def capital(series: Rolling) -> Figure:
     """rho with its 95% interval, the changes among the members, and the windows that are in doubt."""
     table, (figure, (axes,)) = series.table, new_panels(3.4)
     low, high = (table["rho"] + sign * 1.96 * table["rho_stderr"] for sign in (-1, 1))
+    low = low.clip(lower=np.array([window.least for window in series._windows]))
     axes.fill_between(table.index, low, high, color="#c5daee", linewidth=0, label="95% interval", rasterized=True)
     _line(axes, table["rho"], "Capital (rho)")
     if len(doubtful := table.index[~table["converged"]]):

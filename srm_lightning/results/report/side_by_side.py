@@ -5,8 +5,11 @@ from __future__ import annotations
 from collections.abc import Callable
 from typing import TYPE_CHECKING
 
+import pandas as pd
+
 from srm_lightning.results.report import words
 from srm_lightning.results.report.amounts import bracket, money
+from srm_lightning.results.report.tables import pays_nothing
 from srm_lightning.results.report.terminal import aligned, shortened, wrapped, yardstick_lines
 from srm_lightning.results.report.words import covered_share, held_out, is_fund, requirement
 
@@ -42,10 +45,11 @@ def figures_by_rule(comparison: Comparison) -> list[list[str]]:
 
     rows = [
         row("Capital (rho)", lambda result: money(result.rho, first.scale), "FAILED"),
+        row("Standard error", lambda result: money(result.rho_stderr, first.scale)),
+        row("No one left short", lambda result: covered_share(result.yardsticks["fully_covered"])),
         row("Proven at least", lambda result: bracket(result)[0]),
         row("Proven at most", lambda result: bracket(result)[1]),
         row("Converged", lambda result: "yes" if result.converged else "NO", "NO"),
-        row("Standard error", lambda result: money(result.rho_stderr, first.scale)),
     ]
     if alone is not None:
         rows.append(row("Saved by sharing", lambda result: money(alone.rho - result.rho, first.scale)))
@@ -53,6 +57,14 @@ def figures_by_rule(comparison: Comparison) -> list[list[str]]:
     if first.config["scenarios"].get("holdout"):
         rows.append(row(held_out(first).label, lambda result: held_out(result).value))
     return rows
+
+
+def paid_shares(comparison: Comparison) -> pd.DataFrame:
+    """The allocations of those who pay under some rule, the largest first; or if no one does, of all."""
+    shares = comparison.allocations
+    pays = ~pd.concat([pays_nothing(result) for result in comparison.results.values()], axis=1).all(axis=1)
+    largest = shares[pays].max(axis=1).sort_values(ascending=False, kind="stable")
+    return shares.loc[largest.index] if pays.any() else shares
 
 
 def summary(comparison: Comparison) -> str:
@@ -66,7 +78,7 @@ def summary(comparison: Comparison) -> str:
         wrapped(f"Asked, under each sharing rule: the least {what} such that {requirement(first)}."),
         aligned(rows),
         f"The {words.dependence(first.error_lag)}." if first.error_lag else "",
-        yardstick_lines(first, start=1),
+        yardstick_lines(first, start=2),
         wrapped(low_cover(comparison)),
         "\n".join(wrapped(f"Warning: {warning}") for warning in comparison.warnings),
     ]

@@ -2,16 +2,28 @@
 
 from __future__ import annotations
 
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 import pandas as pd
 
-from srm_lightning.results.yardsticks import buffer_array, losses_beyond, tail_weights, yardstick_level
-from srm_lightning.scenarios.table import Array
+from srm_lightning.results.report.words import is_fund
+from srm_lightning.results.yardsticks import (
+    BLOCK_CELLS,
+    buffer_array,
+    losses_beyond,
+    system_losses,
+    tail_weights,
+    yardstick_level,
+)
+from srm_lightning.scenarios.table import Array, per_institution
 
 if TYPE_CHECKING:
     from srm_lightning.results.result import Result
+
+# A share under this many of the institution's own standard deviations is zero, but for a solver's rounding.
+NOTHING = 1e-6
+OWN_SHORTFALL = "Own expected shortfall"
 
 
 def is_constant(values: Array, scale: float) -> bool:
@@ -38,13 +50,77 @@ def allocation_table(result: Result) -> pd.DataFrame:
     return table
 
 
-def yardstick_name(table: pd.DataFrame) -> str:
-    return "Own expected shortfall" if "es_standalone" in table else "Expected-shortfall contribution"
+def floors(result: Result) -> Array:
+    """Each institution's floor, (N,), or minus infinity."""
+    names, floor = result._scenarios.names, result.config["sharing"]["floor"]
+    if result._policy is not None and result._policy.sharing.floor is not None:
+        floor = result._policy.sharing.floor.tolist()  # the config may only name a column
+    return (
+        np.full(len(names), -np.inf) if floor is None or isinstance(floor, str) else per_institution(floor, names, "")
+    )
+
+
+def interval(value: Any, stderr: Any, floor: Any) -> tuple[Any, Any]:
+    """The ends of the 95% interval, which never goes below the `floor`. They are NaN where the standard error is."""
+    return np.maximum(value - 1.96 * stderr, np.minimum(floor, value)), value + 1.96 * stderr
+
+
+def pays_nothing(result: Result) -> pd.Series[bool]:
+    """Whether each share is zero, but for rounding."""
+    std = result._scenarios.pnl[:: max(len(result._scenarios) // 10_000, 1)].std(0)
+    return result.allocations.abs().le(NOTHING * std + NOTHING**2 * result.scale)
+
+
+def scenarios_behind(result: Result) -> pd.Series[float]:
+    """Kish's effective number of the scenarios that make up each share. NaN for a share that is only its floor.
+
+    A scenario counts by its stressed probability, times the cash above the floor if there is one.
+    """
+    scenarios, least = result._scenarios, floors(result)
+    rows = np.flatnonzero(result._density.any(1))
+    column = {name: number for number, members in enumerate(result.groups.values()) for name in members}
+    pots = [column[name] for name in scenarios.names]
+    sums, squares = np.zeros((2, len(pots)))
+    probabilities, counts = scenarios.probabilities, scenarios.counts
+    for block in np.array_split(rows, len(rows) * len(pots) // BLOCK_CELLS + 1):
+        parts = (result._density[block] * probabilities[block, None])[:, pots]
+        if np.isfinite(least).all():
+            parts *= (result._cash[block] - least) / result.scale
+        sums += parts.sum(0)
+        squares += 1 / counts[block] @ parts**2
+    return pd.Series(sums**2 / np.where(squares > 0, squares, np.nan), result.allocations.index)
+
+
+def share_table(result: Result) -> pd.DataFrame:
+    """`allocation_table` for the page: those who pay, the largest first, with their intervals' `low` and `high` ends.
+
+    If no share is negative it has each one's `part` of the whole, and for a fund the `scenarios` behind it.
+    """
+    table = allocation_table(result).rename(columns=lambda name: "yardstick" if name.startswith("es_") else name)
+    table["low"], table["high"] = interval(table["allocation"], table["stderr"], floors(result))
+    if is_fund(result):
+        table["scenarios"] = scenarios_behind(result)
+    is_nothing = pays_nothing(result)
+    table = table if is_nothing.all() else table[~is_nothing]
+    if table["allocation"].min() > 0 and not is_nothing.all():
+        table["part"] = table["allocation"] / table["allocation"].sum()
+    return table if is_nothing.all() else table.sort_values("allocation", ascending=False, kind="stable")
+
+
+def yardstick_name(result: Result) -> str:
+    held = buffer_array(result._scenarios, result.buffers)
+    never_varies = is_constant(system_losses(result._scenarios.pnl, held), result.scale)
+    return OWN_SHORTFALL if never_varies else "Expected-shortfall contribution"
 
 
 def group_sums(result: Result, group: str) -> Array:
-    members = np.isin(result._scenarios.names, result.groups[group])
-    sums: Array = result._scenarios.pnl @ members.astype(np.float64)
+    """The group's P&L in each scenario, or where there are buffers, its members' losses beyond them."""
+    scenarios, held = result._scenarios, buffer_array(result._scenarios, result.buffers)
+    members = np.isin(scenarios.names, result.groups[group])
+    if held is None:
+        sums: Array = scenarios.pnl @ members.astype(np.float64)
+    else:
+        sums = system_losses(scenarios.pnl[:, members], held[members])
     return sums
 
 

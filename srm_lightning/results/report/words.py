@@ -106,6 +106,7 @@ def described_yardsticks(result: Result) -> list[Yardstick]:
     )
     largest = "losses beyond buffers" if result.buffers else "losses"
     return [
+        Yardstick("No one left short", covered_share(found["fully_covered"]), "of scenarios, once the cash is shared"),
         Yardstick("Scenarios covered", covered_share(found["covered"]), f"where rho is at least {loss}"),
         Yardstick("Expected shortfall", shortfall, f"mean of {loss} in the worst {percent(1 - level)}"),
         Yardstick("Value at risk", at_risk, f"enough for {loss} in {percent(level)} of scenarios"),

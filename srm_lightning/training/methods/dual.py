@@ -14,10 +14,11 @@ from srm_lightning.networks.architecture import Architecture
 from srm_lightning.networks.cash import Features, float64_copy
 from srm_lightning.problem.problem import Problem
 from srm_lightning.problem.sample import Sample
-from srm_lightning.solvers.acceptable_totals import rough_totals
-from srm_lightning.solvers.certificate import certify
-from srm_lightning.solvers.density import density_and_kappa, implied_density, over_all_rows, unstressed
-from srm_lightning.solvers.newton import marginal_prices
+from srm_lightning.solvers.choice import newton_solver_for, solver_for
+from srm_lightning.solvers.density import density_and_kappa, implied_density, over_all_rows
+from srm_lightning.solvers.fund.solver import Fund
+from srm_lightning.solvers.fund.stress import Stress
+from srm_lightning.solvers.smooth import Smooth
 from srm_lightning.solvers.solution import Solution
 from srm_lightning.training.methods.formulation import DualFormulation
 from srm_lightning.training.methods.lagrangian import AtLeast, anticipated_lagrangian, augmented_lagrangian, refit_kappa
@@ -37,7 +38,7 @@ class _StartFromScratch(torch.nn.Module):
         self.register_buffer("totals", torch.zeros_like(problem.group_std))
         self.register_buffer("prices", torch.ones_like(problem.group_std))
         if problem.has_scenarios:  # without them, a checkpoint's state is about to be loaded
-            self.totals = rough_totals(problem).clone()
+            self.totals = solver_for(problem).rough_totals().clone()
             self.features.fit(problem.mean, self.totals, problem.std, problem.group_std)
             marginal = problem.utility.gradient(sketch.pnl + self(problem, sketch.pnl)[1])
             self.prices = sharing.sum(sharing.shares(problem.units) * sketch.expect(marginal))
@@ -80,7 +81,7 @@ class Dual(DualFormulation):
     def __init__(self, problem: Problem, config: Config, primal: Primal) -> None:
         super().__init__()
         self.primal = copy.deepcopy(primal).requires_grad_(False)
-        self.nothing_to_learn, self.tail_edge = problem.levelling_is_optimal, 0.0
+        self.nothing_to_learn, self.tail_edge = solver_for(problem).only_totals, 0.0
         scratch = config.dual.start == "scratch" and not self.nothing_to_learn
         self.scratch = _StartFromScratch(problem) if scratch else None
         inputs, architecture = primal.network.features.count, replace(Architecture.of(config, "dual"), scratch=scratch)
@@ -108,7 +109,7 @@ class Dual(DualFormulation):
     def _primal_start(self, problem: Problem, pnl: Tensor, totals: Tensor) -> tuple[Tensor, Tensor, Tensor]:
         """The features, the primal's cash, and the marginal prices at that cash."""
         cash = self._primal_cash(problem, pnl, totals)
-        return self.primal.network.features(pnl, totals), cash, marginal_prices(problem, pnl, cash)
+        return self.primal.network.features(pnl, totals), cash, newton_solver_for(problem).pricing(problem, pnl, cash)
 
     def _primal_cash(self, problem: Problem, pnl: Tensor, totals: Tensor) -> Tensor:
         network = self.primal.network
@@ -140,21 +141,19 @@ class Dual(DualFormulation):
         return [distance / 3, distance**2 / 10] if self.scratch is None else [3 * distance, 3 * distance]
 
     def evaluate(self, problem: Problem, sample: Sample) -> Solution:
-        if not self.primal.evaluated:
+        if not self.primal.evaluated or (
+            isinstance(solver_for(problem), Fund) and self.primal.acceptable.stress is None
+        ):
             self.primal.evaluate(problem, sample)
         return self.solution(problem, sample)
-
-    def _has_prices(self, problem: Problem) -> bool:
-        """Whether the density comes from marginal prices, and so from Theta."""
-        by_cuts = problem.has_own_kinks and problem.sharing.deterministic
-        return self.primal.acceptable.binding and not (problem.covers_everything or by_cuts)
 
     def _primal_deficits(self, problem: Problem, pnl: Tensor, totals: Tensor) -> Tensor:
         """With a level, these decide which rows are in the tail. The game is played on those."""
         return problem.deficit(pnl + self._primal_cash(problem, pnl, totals))
 
     def solution(self, problem: Problem, sample: Sample) -> Solution:
-        if not self._has_prices(problem):
+        solver = solver_for(problem)
+        if not (isinstance(solver, Smooth) and solver.has_prices and self.primal.acceptable.binding):
             return replace(self.primal.solution(problem, sample), cash=None)
         acceptable = self.primal.acceptable.to(sample.pnl.device)
         networks, smooth, anchor = (
@@ -171,18 +170,19 @@ class Dual(DualFormulation):
         both = judged.map(lambda _, each: torch.cat(networks._cash_and_prices(smooth, each.pnl, anchor), 1))
         cash, prices = both.tensor_split([len(problem.names)], 1)
         density, kappa = implied_density(smooth, judged, prices, anchor)
-        self.mean_output = torch.where(unstressed(problem, judged, prices, kappa), 0, judged.expect(prices)).tolist()
+        self.mean_output = judged.expect(prices).tolist()
         if self.scratch is not None:  # otherwise kappa follows the primal's totals, which were solved on this sample
             kappa = refit_kappa(smooth, judged, cash, density, kappa)
-        lower, stationarity = certify(smooth, judged, density, kappa, cash)
-        density = over_all_rows(density, rows, factors)
-        return Solution(acceptable.upper, None, density, lower, acceptable.upper, None, stationarity, kappa)
+        certificate = solver.certify(smooth, judged, density, kappa, cash)
+        return solver.bracketed(acceptable, None, over_all_rows(density, rows, factors), kappa, certificate)
 
     def predict(self, problem: Problem, pnl: Tensor) -> Tensor:
         acceptable = self.primal.acceptable
         if not acceptable.binding:
             return pnl.new_ones(len(pnl), problem.sharing.count)
-        if not self._has_prices(problem):
+        if acceptable.stress:
+            return Fund(problem).density(pnl, Stress.from_tensors(acceptable.stress))
+        if not newton_solver_for(problem).has_prices:
             raise InputError("This problem's density exists only on the evaluation rows. Take it from the result.")
         smooth, anchor = acceptable.smoothed(problem), acceptable.anchor.to(pnl)
         density = self.as_density(self._cash_and_prices(smooth, pnl, anchor)[1])

@@ -13,20 +13,17 @@ from srm_lightning.networks.cash import PositionNetwork, float64_copy
 from srm_lightning.problem.problem import Problem
 from srm_lightning.problem.sample import Sample
 from srm_lightning.problem.tail import Tail
-from srm_lightning.solvers.acceptable_totals import AcceptableTotals, cheapest_totals, rough_totals
+from srm_lightning.solvers.acceptable_totals import AcceptableTotals
+from srm_lightning.solvers.by_cuts import ByCuts
+from srm_lightning.solvers.choice import newton_solver_for, solver_for
 from srm_lightning.solvers.imitation import improve_start
-from srm_lightning.solvers.reference import bracket, narrowest_bracket
-from srm_lightning.solvers.response import Projected
 from srm_lightning.solvers.solution import Solution
-from srm_lightning.solvers.start import starting_point
 from srm_lightning.training.methods.formulation import PrimalFormulation
 
 # A batch's root of E[U] = B is noisy, so the totals take only this share of each Newton step towards it.
 DAMPING = 0.1
 # The gradient shrinks a thousandfold as the gap closes, so Adam must forget its earlier size quickly.
 ADAM_BETAS = (0.9, 0.9)
-# Smoothing a kink may cost the bracket this share of the tolerance.
-SMOOTHING_SHARE = 1e-3
 # With a level, the mean over all rows counts this much beside the tail's in training the network.
 OUTSIDE_THE_TAIL = 0.5
 
@@ -74,7 +71,10 @@ class Primal(PrimalFormulation):
 
     def __init__(self, problem: Problem, config: Config) -> None:
         super().__init__()
-        self.nothing_to_learn = problem.levelling_is_optimal
+        solver = solver_for(problem)
+        self.nothing_to_learn = solver.only_totals
+        # Under a bounded utility the log of the deficit is nearly linear in the cash. But kinks may leave a batch none.
+        self._steps_in_logs = math.isfinite(problem.utility.supremum) and not isinstance(solver, ByCuts)
         self.network = PositionNetwork(problem.sharing, Architecture.of(config, "primal"))
         self.network.units = problem.units.clone()
         if problem.has_scenarios:  # without them, a checkpoint's state is about to be loaded
@@ -83,15 +83,15 @@ class Primal(PrimalFormulation):
         totals = self.network.totals.clone()
         self.register_buffer("totals", totals.clone())
         self.acceptable, self.evaluated = AcceptableTotals(totals, totals), False
-        self._smoothing_gap = SMOOTHING_SHARE * config.tolerance * problem.scale
+        self._tolerance = config.tolerance
 
     def _start_from_scratch(self, problem: Problem) -> None:
         """Only the inputs are standardised. The weights stay random."""
-        self.network.totals = rough_totals(problem).clone()
+        self.network.totals = solver_for(problem).rough_totals().clone()
         self.network.features.fit(problem.mean, self.network.totals, problem.std, problem.group_std)
 
     def _start_by_newton(self, problem: Problem) -> None:
-        start = starting_point(problem)
+        start = solver_for(problem).start()
         self.network.features.fit(start.row, start.totals, problem.std, problem.group_std)
         self.network.base, self.network.totals = start.base, start.totals.clone()
         slopes = start.slopes * problem.group_std[:, None] / problem.units
@@ -138,7 +138,7 @@ class Primal(PrimalFormulation):
             pull = sharing.balance((marginal - sharing.to_members(prices)).clamp_min_(0) * (shares == 0), shares)
             deficits = deficits - (pull * (proposals - proposals.detach())).sum(1)
         deficit = batch.expect(deficits)
-        if math.isfinite(utility.supremum) and not problem.has_own_kinks:  # which may leave a batch no deficit
+        if self._steps_in_logs:
             needed = (deficit / problem.max_deficit).log() * (deficit.detach() / price)
         else:
             needed = (deficit - problem.max_deficit) / price
@@ -157,29 +157,33 @@ class Primal(PrimalFormulation):
         # The totals are among the network's inputs. If the loss moves them, those inputs must follow.
         if not torch.equal(self.totals.cpu(), before.totals.cpu().to(self.totals.dtype)):
             self.network.totals.copy_(before.totals)
-        response = self._response(problem, sample)
-        start = before.anchor.to(sample.pnl.device)
-        found = cheapest_totals(problem, response, start, self._smoothing_gap, before.width)
-        self.acceptable, solution = narrowest_bracket(problem, response, found, self._smoothing_gap)
+        self.acceptable, solution = solver_for(problem).evaluate(
+            sample, self._proposals(sample), before, self._tolerance
+        )
         self.totals.copy_(self.acceptable.totals)
         self.evaluated = True
         return solution
 
     def solution(self, problem: Problem, sample: Sample) -> Solution:
-        return bracket(problem, self._response(problem, sample), self.acceptable.to(sample.pnl.device))
+        return solver_for(problem).bracket(sample, self._proposals(sample), self.acceptable.to(sample.pnl.device))
 
-    def _response(self, problem: Problem, sample: Sample) -> Projected:
+    def _proposals(self, sample: Sample) -> Tensor | None:
         if self.nothing_to_learn:
-            return Projected(sample)
+            return None
         network = float64_copy(self.network, sample.pnl.device)
-        return Projected(sample, sample.map(lambda _, block: network(block.pnl)))
+        return sample.map(lambda _, block: network(block.pnl))
 
     def predict(self, problem: Problem, pnl: Tensor) -> Tensor:
-        proposals = -pnl if self.nothing_to_learn else self.network(pnl)
-        return problem.sharing.project(proposals, self.acceptable.totals.to(pnl), problem.units)[0].contiguous()
+        totals = self.acceptable.totals.to(pnl)
+        if not self.nothing_to_learn:
+            return problem.sharing.project(self.network(pnl), totals, problem.units)[0].contiguous()
+        # A fund that was evaluated up to format version 2 has no stress, and keeps the level positions that it had.
+        is_by_newton = self.evaluated and self.acceptable.stress is None
+        return (newton_solver_for if is_by_newton else solver_for)(problem).share(pnl, totals).contiguous()
 
     def group_totals(self, solution: Solution) -> Tensor:
-        return self.acceptable.totals.cpu()
+        assert solution.totals is not None
+        return solution.totals.cpu()
 
     def get_extra_state(self) -> dict[str, Any]:
         return vars(self.acceptable.to("cpu")) | {"evaluated": self.evaluated}

@@ -1,0 +1,61 @@
+"""A problem without its scenarios, as checkpoints and policies keep it."""
+
+from collections.abc import Mapping, Sequence
+from functools import partial
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from srm_lightning.config.parts import recorded
+from srm_lightning.config.user_code import UNRECORDED
+from srm_lightning.config.validation import plain
+from srm_lightning.errors import InputError
+from srm_lightning.problem.catalogue import build_utility
+from srm_lightning.problem.problem import Problem
+from srm_lightning.scenarios.table import Scenarios, per_institution
+
+
+def settings_of(problem: Problem) -> dict[str, Any]:
+    """The config's keys that build it again, as plain values."""
+    settings: dict[str, Any] = plain(problem.describe() | {"utility": _utility(problem)})
+    return settings
+
+
+def _utility(problem: Problem) -> dict[str, Any]:
+    """A user's arguments are read from attributes of the same names. `rebuild` checks that guess."""
+    section = problem.utility.describe()
+    if section["kind"] != "custom":
+        return section
+    code = getattr(problem.utility, "function", problem.utility)
+    known = code.keywords if isinstance(code, partial) else getattr(code, "__dict__", {})
+    arguments = {name: recorded(known[name]) for name in section.get("args", ()) if name in known}
+    return section | {"args": {name: value for name, value in arguments.items() if UNRECORDED not in repr(value)}}
+
+
+@torch.no_grad()
+def trial_utilities(problem: Problem) -> Tensor:
+    """U at a few positions, by which to know it again."""
+    pattern = torch.arange(8 * len(problem.names), dtype=torch.float64).sin().view(8, -1)
+    values: Tensor = problem.utility(pattern.to(problem.units.device) * problem.units)
+    return values.cpu()
+
+
+def rebuild(names: Sequence[str], settings: Mapping[str, Any], measured: Mapping[str, Tensor]) -> Problem:
+    """From `settings_of` it, and its `measured` mean, std, units and trial_utilities. It imports a user's utility.
+
+    Two rows, a standard deviation to each side of the mean, stand in for the scenarios. An InputError's message goes on
+    from words such as "The checkpoint's".
+    """
+    mean, std = measured["mean"].numpy(), measured["std"].numpy()
+    buffers = per_institution(settings["buffers"], names, "buffers")
+    stand_in = Scenarios(mean - buffers + std * [[-1], [1]], tuple(names))
+    numbers = {key: settings[key] for key in ("threshold", "level", "buffers")}
+    try:
+        problem = Problem(stand_in, build_utility(**settings["utility"]), **numbers, **settings["sharing"])
+    except InputError as error:
+        raise InputError(f"utility can't be built again. {error}") from error
+    problem.units, problem.has_scenarios = measured["units"].clone(), False
+    if not torch.allclose(trial_utilities(problem), measured["trial_utilities"], rtol=1e-9, atol=0):
+        raise InputError("utility now gives other values than it did.")
+    return problem

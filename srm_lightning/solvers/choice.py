@@ -1,0 +1,31 @@
+"""The one place where a problem's kind decides how it is solved."""
+
+from srm_lightning.problem.exponential import Exponential
+from srm_lightning.problem.kinked import Kinked, PiecewiseLinear
+from srm_lightning.problem.probe import Shape
+from srm_lightning.problem.problem import Problem
+from srm_lightning.solvers.by_cuts import ByCuts
+from srm_lightning.solvers.fund.solver import Fund
+from srm_lightning.solvers.smooth import Smooth
+from srm_lightning.solvers.smoothed import Smoothed
+from srm_lightning.solvers.solver import Solver
+
+
+def solver_for(problem: Problem) -> Solver:
+    """
+    >>> import srm_lightning as srm
+    >>> scenarios = srm.ScenarioDataModule([[1.0, -1.0], [-2.0, 0.0]]).evaluation
+    >>> type(solver_for(Problem(scenarios, srm.PiecewiseLinear()))).__name__
+    'Fund'
+    """
+    return Fund(problem) if isinstance(problem.utility, PiecewiseLinear) else newton_solver_for(problem)
+
+
+def newton_solver_for(problem: Problem) -> Smooth:
+    """The solver that works with marginal prices. The dual stage's networks learn corrections to those."""
+    if isinstance(problem.utility, Kinked):
+        return Smoothed(problem)
+    if problem.shape != Shape.SMOOTH:
+        return ByCuts(problem)
+    # Under this utility a group's marginal utilities are equal when its positions, counted in units, are.
+    return Smooth(problem, levels=isinstance(problem.utility, Exponential))
