@@ -26,7 +26,7 @@ def test_a_run_and_its_folder(train):
     assert (code, errors) == (0, "") and [path.name for path in Path().iterdir()] == ["runs"]
     assert all(part in output for part in ("500 scenarios of 6", f"{result['rho']:.3f}", "Insurer B", str(folder)))
     assert result["rho"] == result["upper"] >= result["benchmark"]["rho"] >= result["lower"]
-    assert set(result["seconds"]) == {"primal", "dual", "solve"} and result["format_version"] == 2
+    assert set(result["seconds"]) == {"primal", "dual", "solve"} and result["format_version"] == 3
     assert set(rows.dtypes.astype(str)) == {"float64"} and rows.index[0] == "2024-01-01"
     assert (rows["density/all"] * rows["cash/Bank A"]).mean() == pytest.approx(result["allocations"]["Bank A"])
     assert result["effective_scenarios"] == pytest.approx(500 / (rows["density/all"] ** 2).mean())

@@ -12,9 +12,9 @@ from helpers import GROUPS, ROOT, exact, finish, launch, table
 from test_report import NAMES, Page
 
 import srm_lightning as srm
-from srm_lightning.api import reference
 from srm_lightning.errors import UnboundedError
 from srm_lightning.scenarios import sources
+from srm_lightning.solvers.smooth import Smooth
 
 FLAGS = ["compare", "--scenarios.path", "pnl.csv", "--output_dir", "out"]
 
@@ -56,7 +56,7 @@ def test_the_folder_repeats_and_is_never_overwritten(command, train):
     members = pd.DataFrame({"kind": list("xyxy")}, list("ABCD"))
     comparison = srm.compare(table(), institution_table=members, groups="kind", output_dir="first")
     assert command("compare", "--config", "first/config.yaml", "--output_dir", "out")[0] == 0
-    assert content()["rules"] == content("first")["rules"] and content()["format_version"] == 2
+    assert content()["rules"] == content("first")["rules"] and content()["format_version"] == 3
     assert content()["warnings"] == []
     saved = pd.read_csv("out/comparison.csv", index_col="rule")
     assert saved["allocation/B"].tolist() == pytest.approx(comparison.allocations.loc["B"].tolist())
@@ -69,14 +69,14 @@ def test_the_folder_repeats_and_is_never_overwritten(command, train):
 
 
 def test_a_rule_that_fails_costs_no_other(command, monkeypatch):
-    solve = reference.solve_reference
+    solve = Smooth.solve
 
-    def unbounded_when_pooled(problem, *rest):
-        if problem.sharing.count == 1:
+    def unbounded_when_pooled(solver, *rest):
+        if solver.problem.sharing.count == 1:
             raise UnboundedError
-        return solve(problem, *rest)
+        return solve(solver, *rest)
 
-    monkeypatch.setattr(reference, "solve_reference", unbounded_when_pooled)
+    monkeypatch.setattr(Smooth, "solve", unbounded_when_pooled)
     code, output, _ = command(*FLAGS)
     rules = content()["rules"]
     assert code == 3 and "FAILED" in output and "no answer" in "".join(Page("out/report.html").texts)
@@ -89,8 +89,8 @@ def test_with_no_answer_at_all_the_error_is_raised():
 
 
 def test_a_wide_bracket_exits_3(command, monkeypatch):
-    solve = reference.solve_reference
-    monkeypatch.setattr(reference, "solve_reference", lambda *given: replace(solve(*given), lower=-100.0))
+    solve = Smooth.solve
+    monkeypatch.setattr(Smooth, "solve", lambda *given: replace(solve(*given), lower=-100.0))
     code, output, _ = command(*FLAGS)
     assert code == 3 and "NO" in output and not content()["converged"]
     assert "(not converged)" in "".join(Page("out/report.html").texts)

@@ -1,5 +1,6 @@
 import base64
 import csv
+import math
 import re
 from html.parser import HTMLParser
 from pathlib import Path
@@ -51,7 +52,8 @@ def test_the_page_is_self_contained_and_leads_with_the_answer(shift, words):
     result = srm.solve(table(columns=2) + shift)
     page = Page(result.save("run") / "report.html")
     text = " ".join("".join(page.texts).split())
-    assert f"This system of 2 institutions {words} {abs(result.rho):.5f} of capital" in text
+    assert 0.1 < result.rho_stderr < 1
+    assert f"This system of 2 institutions {words} {abs(math.ceil(100 * result.rho) / 100):.2f} of capital" in text
     lower, upper = map(float, re.search(r"Proven bracket (\S+) to ([-\d.]+)", text).groups())
     assert lower <= result.lower <= result.upper <= upper
     assert len(page.links) == len(result.figures()) == 3 and all(link.startswith("data:") for link in page.links)

@@ -15,6 +15,7 @@ import pandas as pd
 import pytest
 import torch
 from helpers import GROUPS, ROOT, coupled, exact, numbers, table
+from own_parts import Scaled
 
 import srm_lightning as srm
 from srm_lightning.problem.catalogue import build_utility
@@ -87,11 +88,30 @@ def test_the_policy_answers_in_the_form_it_was_asked(result):
         result.policy(new[["A", "B", "C"]])
 
 
-def test_reference_has_a_policy_only_where_it_needs_no_network():
-    fixed = exact(table(), groups="none")
-    assert fixed.policy(table(2)).iloc[1].tolist() == pytest.approx(fixed.allocations.tolist())
-    with pytest.raises(srm.InputError, match="method certified"):
-        _ = exact(table()).policy
+@pytest.mark.parametrize("utility", [None, coupled(), srm.Quadratic(0.5), srm.PiecewiseLinear(0.3)])
+@pytest.mark.parametrize("rule", [{}, {"groups": "none"}, {"groups": GROUPS, "floor": 0, "buffers": 0.2, "level": 0.8}])
+def test_reference_leaves_a_policy(utility, rule):
+    run = exact(table(), utility, **rule)
+    loaded = srm.load(run.save("run"))
+    assert loaded.policy(run.pnl).to_numpy() == pytest.approx(run.cash.to_numpy(), abs=1e-5)
+    assert loaded.policy(table(9, seed=3)).to_numpy() == pytest.approx(run.policy(table(9, seed=3)), abs=1e-12)
+
+
+def test_the_policy_for_a_utility_of_ones_own_needs_trust():
+    run = exact(table(), Scaled(0.3), floor=0)
+    with pytest.raises(srm.InputError, match="trust_code=True"):
+        srm.load(run.save("run")).policy(table(3))
+    copied = srm.load("run").save("copy")
+    assert srm.load(copied, trust_code=True).policy(run.pnl).to_numpy() == pytest.approx(run.cash, abs=1e-5)
+
+
+def test_a_run_whose_utility_has_no_name_opens_without_its_policy():
+    run = exact(table(), lambda z: (1 - torch.exp(-0.3 * z)).sum(1))
+    assert run.policy(run.pnl).to_numpy() == pytest.approx(run.cash, abs=1e-5)
+    loaded = srm.load(run.save("run"), trust_code=True)
+    assert loaded.allocations.equals(run.allocations)
+    with pytest.raises(srm.InputError, match="solves each new scenario"):
+        loaded.policy(table(3))
 
 
 def test_apply(result, command):
@@ -120,7 +140,7 @@ def test_apply_reads_values_as_the_run_did(train, command):
     assert pd.read_parquet("cash.parquet")[list("ABCD")].to_numpy() == pytest.approx(srm.load("run").cash.to_numpy())
 
 
-@pytest.mark.parametrize("saved", [SAVED, ROOT / "tests/saved_run_v2"], ids=["version 1", "version 2"])
+@pytest.mark.parametrize("saved", sorted(ROOT.glob("tests/saved_*")), ids=lambda path: path.name)
 def test_a_saved_run_opens_whole(saved):
     loaded, recorded = srm.load(saved), json.loads((saved / "result.json").read_text())
     assert (loaded.rho, loaded.allocations.to_dict()) == (recorded["rho"], recorded["allocations"])
@@ -128,7 +148,7 @@ def test_a_saved_run_opens_whole(saved):
     assert numbers(loaded.save("copy"))["benchmark"] == recorded["benchmark"]
 
 
-@pytest.mark.parametrize("saved", [SAVED, ROOT / "tests/saved_run_v2"], ids=["version 1", "version 2"])
+@pytest.mark.parametrize("saved", sorted(ROOT.glob("tests/saved_run_*")), ids=lambda path: path.name)
 def test_a_saved_checkpoint_resumes(train, saved):
     shutil.copytree(saved, "run", ignore=shutil.ignore_patterns("result.json", "dual.ckpt"))
     assert train("--resume", "run")[0] == 0

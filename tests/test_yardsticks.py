@@ -31,22 +31,28 @@ def test_against_repeated_rows(level, buffers):
     rng = np.random.default_rng(1)
     pnl, counts = rng.integers(-5, 4, (50, 3)).astype(float), rng.multinomial(150, [0.02] * 50) + 1
     rows = np.repeat(pnl, counts, axis=0)
-    beyond = np.maximum(-rows - (0 if buffers is None else [1, 0, 2]), 0)
+    cash, held = np.array([3.0, 1, 0]), np.array([0, 0, 0] if buffers is None else [1, 0, 2])
+    beyond = np.maximum(-rows - held, 0)
     losses, q = np.sort(-rows.sum(1) if buffers is None else beyond.sum(1)), level or 0.975
     expected = {
+        "fully_covered": np.mean((rows + held + cash >= 0).all(1)),
         "covered": np.mean(losses <= 4),
         "expected_shortfall": min(t + np.maximum(losses - t, 0).mean() / (1 - q) for t in losses),
         "value_at_risk": losses[max(int(np.ceil(round(200 * q, 9))) - 1, 0)],
         "cover_two": max(row[i] + row[j] for row in beyond for i in range(3) for j in range(i)),
     }
     for scenarios in (Scenarios(pnl, NAMES, counts / 7), Scenarios(rows, NAMES)):
-        assert yardsticks(scenarios, buffers, 4, level, 1) == pytest.approx(expected)
+        assert yardsticks(scenarios, np.tile(cash, (len(scenarios), 1)), buffers, 4, level, 1) == pytest.approx(
+            expected
+        )
 
 
 def test_rounding_does_not_uncover_a_scenario():
     scenarios = Scenarios(np.array([[-0.1, -0.2, 0.0], [1, 1, 1]]), NAMES)
-    assert [yardsticks(scenarios, None, rho, 0, 1)["covered"] for rho in (0.3, 0.2999)] == [1, 0.5]
-    assert yardsticks(Scenarios(np.array([[-2.0], [1]]), ("A",)), None, 0, 0, 1)["cover_two"] == 2
+    cash = np.array([[0.1, 0.3 - 0.1, 0]] * 2)
+    assert [yardsticks(scenarios, cash, None, rho, 0, 1)["covered"] for rho in (0.3, 0.2999)] == [1, 0.5]
+    assert [yardsticks(scenarios, cash * k, None, 0, 0, 1)["fully_covered"] for k in (1, 0.999)] == [1, 0.5]
+    assert yardsticks(Scenarios(np.array([[-2.0], [1]]), ("A",)), cash[:, :1], None, 0, 0, 1)["cover_two"] == 2
 
 
 def test_a_low_cover_is_remarked_on():

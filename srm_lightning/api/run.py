@@ -71,7 +71,8 @@ class Run(Observer):
         # After a resume, the stages remember more time than this process has spent.
         spent = self._spent + max(time.perf_counter() - started, sum(self.solver.seconds.values()))
         found = (solution, self.solver.benchmark, self.solver.history, self.solver.seconds | {"solve": spent})
-        result = assemble(self.config, self.problem, self.split, *found)
+        with threads_for(self._cells()):
+            result = assemble(self.config, self.problem, self.split, *found)
         result.notes.extend(self.solver.notes)
         signals.defer()
         announce(result)

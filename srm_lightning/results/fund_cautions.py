@@ -39,8 +39,8 @@ def fund_cautions(result: Result, problem: Problem, pots: Pots, errors: Errors) 
     if few.any():
         rows = int(result._scenarios.counts.sum())
         yield (
-            f"Fewer than {HANDFUL} scenarios lie behind the share of each of {_all(few.index[few])}. Those shares are "
-            f"rough, and their standard errors tend to be too small. About {4 * rows:,} rows, four times as many, "
+            f"Fewer than {HANDFUL} scenarios lie behind the share of {_all(few.index[few])}. Such a share is "
+            f"rough, and its standard error tends to be too small. About {4 * rows:,} rows, four times as many, "
             "would halve the doubt."
         )
     of_totals = np.full(len(pots.spare), np.nan) if errors.totals is None else errors.totals.numpy()

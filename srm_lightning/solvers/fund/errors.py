@@ -22,7 +22,7 @@ from srm_lightning.problem.problem import Problem
 from srm_lightning.problem.sample import Sample
 from srm_lightning.scenarios.table import Array
 from srm_lightning.solvers.dependence import Draws
-from srm_lightning.solvers.fund.needs import Needs, covers_everything
+from srm_lightning.solvers.fund.needs import Needs, covers_everything, descending
 from srm_lightning.solvers.fund.pots import Pots
 from srm_lightning.solvers.uncertainty import MAX_ERROR, Errors, influence_on_totals
 
@@ -50,11 +50,10 @@ class _Slopes(NamedTuple):
 
 
 class Influences:
-    """Each row's influence on the answer `pots`, for the whole `sample`."""
+    """Each row's influence on the answer `pots`, for the whole `sample` and its `table` of needs."""
 
-    def __init__(self, problem: Problem, sample: Sample, pots: Pots) -> None:
-        self.problem, self.sample, self.pots = problem, sample, pots
-        self.table = table = Needs.of(problem, sample)
+    def __init__(self, problem: Problem, sample: Sample, table: Needs, pots: Pots) -> None:
+        self.problem, self.sample, self.table, self.pots = problem, sample, table, pots
         self.deficits = table.deficits(pots.spare)
         tolerance = table.tolerances(pots.spare).deficit
         weights, edge = table.tail(self.deficits, tolerance)
@@ -139,12 +138,14 @@ class Influences:
         hessian = torch.zeros(sharing.count, sharing.count, dtype=weights.dtype)
         jacobian = sharing.membership.T * self._through_cash(density)
         for pot in np.flatnonzero(self.pots.spare > table.lowest):
-            needs, spare = table.needs[:, pot], self.pots.spare[pot]
+            needs, spare = np.ascontiguousarray(table.needs[:, pot]), self.pots.spare[pot]
             dry = float(table.probabilities @ (needs > spare))
             rows, width = _band(needs, table.probabilities, table.lowest, dry, float(bandwidths[pot]))
-            crossing = (1 - w) * (weights * factors)[rows] / width
+            rows = rows[factors[rows] > 0]
+            crossing = (1 - w) * weights[rows] * factors[rows] / width
             hessian[pot, pot] = crossing.sum()
-            jacobian[pot] -= kappa * crossing @ (cash[rows] - allocations) * sharing.membership[:, pot]
+            members = sharing.membership[:, pot].nonzero()[:, 0]
+            jacobian[pot, members] -= kappa * crossing @ (cash[rows[:, None], members] - allocations[members])
         if not self.has_edge:
             return _Slopes(hessian, jacobian, torch.zeros_like(stressed), torch.zeros_like(allocations))
 
@@ -182,14 +183,14 @@ def _band(values: Array, probabilities: Array, least: float, above: float, bandw
     `least` possible value, and holds at least one row where any is above that.
     """
     rows = np.flatnonzero(values > least)
-    rows = rows[values[rows].argsort()[::-1]]
-    ordered, reach = np.append(values[rows], least), bandwidth * min(above, 1 - above)
+    reach = bandwidth * min(above, 1 - above)
     if not len(rows) or not reach:
         return torch.from_numpy(rows[:0].copy()), math.inf
-    first, last = probabilities[rows].cumsum().searchsorted([above - reach, above + reach])
-    top = ordered[min(first, len(rows) - 1)]
-    bottom = min(ordered[min(last + 1, len(rows))], ordered[ordered < top][0])
-    if math.isinf(bottom):
-        bottom = ordered[-2]
-    inside = (bottom < ordered[:-1]) & (ordered[:-1] <= top) if bottom < top else ordered[:-1] == top
+    values = values[rows]
+    ordered, masses = descending(values, probabilities[rows])
+    first, last = np.minimum(masses.cumsum().searchsorted([above - reach, above + reach]), len(rows) - 1)
+    # Rows that tie are in or out together, so that a repeated row and a row of twice the weight give the same band.
+    top, below = ordered[first], ordered[ordered < ordered[last]]
+    bottom = below[0] if len(below) else least if math.isfinite(least) else ordered[-1]
+    inside = (bottom < values) & (values <= top) if bottom < top else values == top
     return torch.from_numpy(rows[inside]), float(top - bottom) or math.inf

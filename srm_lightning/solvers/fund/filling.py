@@ -12,7 +12,7 @@ from typing import NamedTuple
 import numpy as np
 
 from srm_lightning.scenarios.table import Array
-from srm_lightning.solvers.fund.needs import ROUNDING, SAME_PROBABILITY, Mask, Needs
+from srm_lightning.solvers.fund.needs import ROUNDING, SAME_PROBABILITY, Mask, Needs, descending
 
 
 class Filling(NamedTuple):
@@ -73,13 +73,15 @@ def fill(table: Needs, weights: Array) -> Filling:
 def _steps(needs: Array, weights: Array, lowest: float) -> tuple[Array, Array]:
     """Each pot's `needs`, (G, M), from the largest down to `lowest`, (G, K + 1).
 
-    And the probability that the pot runs dry if its spare lies between one of them and the next, (G, K).
+    And the probability that the pot runs dry if its spare lies between one of them and the next: (G, K), or (1, K) if
+    it is the same for all pots.
     """
-    needs = np.ascontiguousarray(needs)
-    count = max(int((needs > lowest).sum(1).max()), 1)
-    order = needs.argsort(1)[:, ::-1][:, :count]
-    steps = np.hstack([np.take_along_axis(needs, order, 1), np.full((len(needs), 1), lowest)])
-    return steps, weights[order].cumsum(1)
+    counts = (needs > lowest).sum(1)
+    matters = (needs > lowest).any(0) if counts.any() else slice(1)
+    ordered, weights = descending(np.ascontiguousarray(needs[:, matters]), weights[matters])
+    count = max(int(counts.max()), 1)
+    steps = np.hstack([ordered[:, :count], np.full((len(needs), 1), lowest)])
+    return steps, np.atleast_2d(weights)[:, :count].cumsum(1)
 
 
 def _last_probability(steps: Array, dry: Array, gain_weight: float, room: float) -> float | None:
@@ -90,6 +92,8 @@ def _last_probability(steps: Array, dry: Array, gain_weight: float, room: float)
     if gain_weight and room <= 0:  # the pots must hold more than any need, for the gain on it
         return 0.0
     lengths = steps[:, :-1] - steps[:, 1:]
+    if len(dry) == 1:
+        lengths = lengths.sum(0, keepdims=True)
     dry, lengths = dry[lengths > 0], lengths[lengths > 0]
     order = dry.argsort(kind="stable")
     dry = dry[order]

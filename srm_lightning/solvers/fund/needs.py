@@ -25,6 +25,8 @@ SAME_PROBABILITY = 1e-9
 LEAST_STD = 1e-6
 # Newton's method on a piecewise linear function ends in a few steps. This many only guard against rounding.
 MAX_STEPS = 100
+# A block of this many cells stays in the processor's cache.
+CACHED_CELLS = 2**15
 
 
 class Tolerances(NamedTuple):
@@ -104,8 +106,11 @@ class Needs:
 
     def shortfalls(self, spare: Array, rows: Any = slice(None)) -> Array:
         """The sum over the pots of what each lacks, for each of the `rows`."""
-        lacking = self.needs[rows] - spare
-        sums: Array = np.maximum(lacking, 0, out=lacking) @ np.ones_like(spare)
+        needs, size = self.needs[rows], max(CACHED_CELLS // len(spare), 1)
+        sums = np.empty(len(needs))
+        for start in range(0, len(needs), size):
+            lacking = needs[start : start + size] - spare
+            sums[start : start + size] = np.maximum(lacking, 0, out=lacking) @ np.ones_like(spare)
         return sums
 
     def deficits(self, spare: Array, rows: Any = slice(None)) -> Array:
@@ -148,6 +153,17 @@ class Needs:
             step = direction * (excess / (direction @ prices))
             spare = np.where(direction > 0, np.nextafter(spare + step, np.inf), spare)
         return spare
+
+
+def descending(values: Array, weights: Array) -> tuple[Array, Array]:
+    """`values`, (..., M), from the largest down; and the rows' `weights`, (M,), in that order.
+
+    Equal weights come back as they are, (M,), since sorting is several times faster where the order isn't needed.
+    """
+    if (weights == weights[0]).all():
+        return np.sort(values)[..., ::-1], weights
+    order = values.argsort()[..., ::-1]
+    return np.take_along_axis(values, order, -1), weights[order]
 
 
 def gain_weight(problem: Problem) -> float:

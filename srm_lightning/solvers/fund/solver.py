@@ -27,8 +27,9 @@ USUAL_RANGE = 10
 
 @dataclass(frozen=True, eq=False, kw_only=True)
 class FundSolution(Solution):
-    """A solution with the `pots` behind it."""
+    """A solution with the `pots` behind it, and the `table` of every rank's needs that they were found on."""
 
+    table: Needs
     pots: Pots
 
 
@@ -39,19 +40,22 @@ class Fund(Solver):
     only_totals = True
 
     def solve(self, sample: Sample, tolerance: float = 1e-4, near: Tensor | None = None) -> FundSolution:
-        pots = solve_pots(Needs.of(self.problem, sample))
+        table = Needs.of(self.problem, sample)
+        pots = solve_pots(table)
+        own_rows = Needs.of(self.problem, Sample(sample.pnl, sample.weights)) if sample.sharded else table
         totals, margins = self._totals(pots)
         upper = float(totals.sum())
         floors = 0.0 if self.problem.sharing.floor is None else float(self.problem.sharing.floor.sum())
         return FundSolution(
             upper,
             self._cash(sample, totals),
-            sample.map(lambda _, block: self.density(block.pnl, pots.stress)),
+            _density(own_rows, pots.stress).to(sample.pnl),
             lower=floors + pots.lower - float(margins.sum()),
             upper=upper,
             stationarity=0.0,
             kappa=pots.kappa if pots.kappa and not covers_everything(self.problem) else None,
             totals=totals,
+            table=table,
             pots=pots,
         )
 
@@ -73,11 +77,8 @@ class Fund(Solver):
         return share_by_need(self.problem.sharing, pnl, totals, self.problem.measured_std)
 
     def density(self, pnl: Tensor, stress: Stress | None) -> Tensor:
-        """theta, (M, G), for any scenarios, (M, N). With no `stress` the floor is enough, and none is stressed."""
-        if stress is None:
-            return pnl.new_ones(len(pnl), self.problem.sharing.count)
-        table = Needs.of(self.problem, Sample(pnl.detach(), pnl.new_ones(len(pnl))))
-        return torch.from_numpy(stress.density(table)).to(pnl)
+        """theta, (M, G), for any scenarios, (M, N)."""
+        return _density(Needs.of(self.problem, Sample(pnl.detach(), pnl.new_ones(len(pnl)))), stress).to(pnl)
 
     def rough_totals(self) -> Tensor:
         return self.start().totals
@@ -100,12 +101,16 @@ class Fund(Solver):
 
     def rho_error(self, sample: Sample, solution: Solution, draws: Draws) -> float:
         assert isinstance(solution, FundSolution)
-        return Influences(self.problem, sample, solution.pots).rho_error(draws)
+        return Influences(self.problem, sample, solution.table, solution.pots).rho_error(draws)
 
     def errors(self, sample: Sample, solution: Solution, allocations: Tensor, draws: Draws) -> Errors:
         if not isinstance(solution, FundSolution):  # method paper, whose network shares the cash as it has learned to
             return Smoothed(self.problem).errors(sample, solution, allocations, draws)
         assert solution.cash is not None and solution.density is not None
-        return Influences(self.problem, sample, solution.pots).errors(
-            solution.cash, solution.density, allocations, draws
-        )
+        influences = Influences(self.problem, sample, solution.table, solution.pots)
+        return influences.errors(solution.cash, solution.density, allocations, draws)
+
+
+def _density(table: Needs, stress: Stress | None) -> Tensor:
+    """With no `stress` the floor is enough, and no scenario is stressed."""
+    return torch.ones(table.needs.shape) if stress is None else torch.from_numpy(stress.density(table))
