@@ -20,7 +20,8 @@ class InputError(ValueError):
 
     def __init__(self, cause: str, *advice: Mapping[str, object]) -> None:
         """Each piece of `advice` holds keys of `scenarios` that would settle the matter, the likeliest first."""
-        self.cause, self.advice = cause, [f"Try: {_as_flags(settings)}" for settings in advice[:MOST_ADVICE]]
+        self.cause, self.choices = cause, advice[:MOST_ADVICE]
+        self.advice = [f"Try: {_as_flags(settings)}" for settings in self.choices]
         super().__init__("\n".join([cause, *self.advice]))
 
 

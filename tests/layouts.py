@@ -5,14 +5,19 @@ import io
 import shlex
 import zipfile
 from pathlib import Path
+from unittest import mock
 
 import numpy as np
 import pandas as pd
+import pytest
 
+from srm_lightning.config import yaml_files
 from srm_lightning.config.flags import parse_overrides
 from srm_lightning.config.overrides import load_config
+from srm_lightning.config.settings import TableSettings
 from srm_lightning.errors import InputError
-from srm_lightning.scenarios.reading.scenarios import read_scenarios
+from srm_lightning.scenarios.reading.plan import Plan
+from srm_lightning.scenarios.reading.scenarios import read_table
 
 ROWS, NAMES = 36, ["Elm", "Fir", "Oak"]
 DAYS = pd.bdate_range("2023-03-06", periods=ROWS, name="Date")
@@ -34,11 +39,27 @@ def read(content, flags="", name="t.csv"):
         content = content.to_csv(index=not isinstance(content.index, pd.RangeIndex))
     Path(name).write_bytes(content.encode() if isinstance(content, str) else content)
     given = [each.replace("--", "--scenarios.", 1) if each.startswith("--") else each for each in shlex.split(flags)]
-    return read_scenarios(load_config([], parse_overrides(["--scenarios.path", name, *given])).scenarios)
+    settings = load_config([], parse_overrides(["--scenarios.path", name, *given])).scenarios
+    reading = read_table(settings)
+    assert_repeats(settings, reading)
+    return reading.scenarios
+
+
+def assert_repeats(settings, reading):
+    """The plan, as a run records it, gives the same scenarios and notes with no rule at all."""
+    recorded = TableSettings(**yaml_files.parse(yaml_files.dump(settings.model_dump() | reading.plan.decisions()), ""))
+    with mock.patch.object(Plan, "consult"):
+        unguessed = read_table(recorded).scenarios
+    for again in (unguessed, read_table(recorded).scenarios):
+        assert (again.names, again.notes) == (reading.scenarios.names, reading.scenarios.notes)
+        for part in ("pnl", "weights", "labels", "dates"):
+            assert np.array_equal(getattr(again, part), getattr(reading.scenarios, part))
 
 
 def follow(content, flags=""):
-    """What is read after taking the first advice, at most three times."""
+    """What is read after taking the first advice, at most three times. There must be a question to begin with."""
+    with pytest.raises(InputError):
+        read(content, flags)
     for _ in range(3):
         try:
             return read(content, flags)
@@ -51,6 +72,8 @@ def follow(content, flags=""):
 def assert_reads(found, expected):
     assert found.names == tuple(expected.columns)
     np.testing.assert_allclose(found.pnl, expected.to_numpy(float), rtol=1e-10, atol=1e-13)
+    if isinstance(expected.index, pd.DatetimeIndex):
+        assert np.array_equal(found.dates, expected.index)
 
 
 def labelled(frame, **labels):

@@ -29,8 +29,8 @@ def content(folder="out"):
 
 
 def test_each_rule_has_the_answer_of_solve(monkeypatch):
-    reads, read = [], sources.read_scenarios
-    monkeypatch.setattr(sources, "read_scenarios", lambda *a, **k: reads.append(1) or read(*a, **k))
+    reads, read = [], sources.read_table
+    monkeypatch.setattr(sources, "read_table", lambda *a, **k: reads.append(1) or read(*a, **k))
     settings = {"floor": 0, "buffers": 0.2, "weights": range(1, 61), "holdout": 0.2}
     comparison = srm.compare(table(), groups=GROUPS, **settings)
     assert len(reads) == 1 and comparison.converged and list(Path().iterdir()) == [Path("pnl.csv")]

@@ -71,7 +71,9 @@ def test_every_key_field_and_name_is_documented():
     ]
     keys = {key for section in [*sections, SchedulerPart] for key in section.model_fields}
     result = numbers(ROOT / "tests/saved_run_v1")
-    assert {*keys, *result, *result["benchmark"], *result["diagnostics"]} <= quoted("docs/reference.md")
+    assert {*keys, *result, *result["benchmark"], *result["diagnostics"]} <= quoted("docs/reference.md") | quoted(
+        "docs/files.md"
+    )
     assert {*_FIELDS, *srm.load(ROOT / "tests/saved_run_v1").yardsticks} <= quoted("docs/reference.md")
     assert set(srm.__all__) <= quoted("docs/python.md") | quoted("docs/extending.md")
 

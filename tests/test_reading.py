@@ -271,7 +271,7 @@ def test_a_row_that_is_not_dated_like_the_others(label, at):
             read(content)
     assert np.array_equal(read(content, skip_rows=[at + 1]).pnl, VALUES)
     (warning,) = read(content, skip_rows=[]).warnings
-    assert f"Row {at + 1} has {label!r} under 'Date'" in warning
+    assert f"Row {at + 1}, column 'Date': {label!r} is unlike" in warning
 
 
 def test_a_table_in_long_form():

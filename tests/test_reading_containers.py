@@ -12,7 +12,7 @@ from layouts import PNL, assert_reads, follow, long, read, saved, zipped
 
 import srm_lightning as srm
 from srm_lightning.scenarios import table as limits
-from srm_lightning.scenarios.reading import containers
+from srm_lightning.scenarios.reading.files import containers
 
 TEXT = PNL.to_csv().encode()
 POLARS = pl.from_pandas(PNL.reset_index())
@@ -24,14 +24,17 @@ POLARS = pl.from_pandas(PNL.reset_index())
         *(pack(TEXT) for pack in (gzip.compress, bz2.compress, lzma.compress)),
         gzip.compress(PNL.to_parquet()),
         zipped(book=saved(PNL.to_excel)),
-        zipped(first=TEXT, second=(2 * PNL).to_csv()),
         saved(POLARS.write_ipc),
         saved(POLARS.write_ipc_stream),
     ],
-    ids=range(8),
+    ids=range(7),
 )
 def test_containers(content):
-    assert_reads(follow(content), PNL)
+    assert_reads(read(content), PNL)
+
+
+def test_a_zip_with_two_tables_is_a_question():
+    assert_reads(follow(zipped(first=TEXT, second=(2 * PNL).to_csv())), PNL)
 
 
 def test_the_limits_hold_once_unpacked(monkeypatch):
@@ -68,6 +71,6 @@ def test_polars_and_arrow_tables_keep_their_names():
     )
     for source in (POLARS, pa.table(PNL), pa.record_batch(PNL), by_firm):
         assert_reads(srm.ScenarioDataModule(source).evaluation, PNL)
-    assert_reads(srm.ScenarioDataModule(POLARS["Elm"]).evaluation, PNL[["Elm"]])
+    assert_reads(srm.ScenarioDataModule(POLARS["Elm"]).evaluation, PNL[["Elm"]].reset_index(drop=True))
     result = srm.solve(POLARS, method="reference")
     assert result.rho == srm.solve(PNL, method="reference").rho

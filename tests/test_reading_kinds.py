@@ -44,28 +44,36 @@ def with_gap(frame, code, rows=(2,)):
     return coded, frame.drop(frame.index[list(rows)])
 
 
+FIRST_DAYS = MONTHS.to_period("M").to_timestamp()
+QUARTERS = pd.date_range("1995", periods=ROWS, freq="QS")
+YEAR_ENDS = pd.date_range("1950", periods=ROWS, freq="YE")
+HOURS = DAYS[COUNT // 18] + pd.to_timedelta(COUNT % 18 + 1.5, unit="h")
+
+
 @pytest.mark.parametrize(
-    "labels",
+    ("labels", "dates"),
     [
-        {"Giorno": DAYS.day, "Mese": DAYS.month, "Anno": DAYS.year},
-        {"a": DAYS.month, "b": DAYS.day, "c": DAYS.year},
-        {"Year": DAYS.year, "DOY": DAYS.day_of_year},
-        {"Year": MONTHS.year, "Month": MONTHS.strftime("%B")},
-        {"Year": 2001 + COUNT // 4, "Quarter": COUNT % 4 + 1},
-        {"Date": DAYS[COUNT // 18], "Time": [f"{row % 18 + 1}:30" for row in COUNT]},
-        {"Date": DAYS, "Weekday": DAYS.day_of_week},
-        *({"when": values} for values in (SERIALS, SERIALS + 693_960, SERIALS + 2_415_018.5, 2001 + COUNT / 12)),
-        *({"when": (SERIALS - 25_569) * 86_400 * unit} for unit in (1, 10**3, 10**9)),
-        *({"when": DAYS.strftime(spelling)} for spelling in ("%y%m%d", "%d%m%Y", "%Y%j", "%d%b%Y", "%y-%m-%d")),
-        *({"when": MONTHS.strftime(spelling)} for spelling in ("%Y%m", "%Y.%m", "%m.%Y", "%m-%Y", "%YM%m", "%Y:%m")),
-        *({"when": MONTHS.strftime(spelling)} for spelling in ("%b-%y", "%Y %b", "%b%Y", "%Y年%m月")),
-        {"when": [f"{row % 4 + 1}Q{(95 + row // 4) % 100:02}" for row in COUNT]},
-        {"when": pd.date_range("1950", periods=ROWS, freq="YE").strftime("%m/%d/%y")},
-        {"when": MONTHS.strftime("%b %Y").str.replace("Mar", "Mär").str.replace("Dec", "déc.")},
+        ({"Giorno": DAYS.day, "Mese": DAYS.month, "Anno": DAYS.year}, DAYS),
+        ({"a": DAYS.month, "b": DAYS.day, "c": DAYS.year}, DAYS),
+        ({"Year": DAYS.year, "DOY": DAYS.day_of_year}, DAYS),
+        ({"Year": MONTHS.year, "Month": MONTHS.strftime("%B")}, FIRST_DAYS),
+        ({"Year": QUARTERS.year, "Quarter": QUARTERS.quarter}, QUARTERS),
+        ({"Date": HOURS.normalize(), "Time": HOURS.strftime("%H:%M")}, HOURS),
+        ({"Date": DAYS, "Weekday": DAYS.day_of_week}, DAYS),
+        *(({"when": values}, DAYS) for values in (SERIALS, SERIALS + 693_960, SERIALS + 2_415_018.5)),
+        ({"when": 2001 + COUNT / 12}, pd.Timestamp("2001") + pd.to_timedelta(COUNT * 730, unit="h")),
+        *(({"when": (SERIALS - 25_569) * 86_400 * unit}, DAYS) for unit in (1, 10**3, 10**9)),
+        *(({"when": DAYS.strftime(each)}, DAYS) for each in ("%y%m%d", "%d%m%Y", "%Y%j", "%d%b%Y", "%y-%m-%d")),
+        *(({"when": MONTHS.strftime(each)}, FIRST_DAYS) for each in ("%Y%m", "%Y.%m", "%m.%Y", "%m-%Y", "%YM%m")),
+        *(({"when": MONTHS.strftime(each)}, FIRST_DAYS) for each in ("%Y:%m", "%b-%y", "%Y %b", "%b%Y", "%Y年%m月")),
+        ({"when": [f"{day.quarter}Q{day:%y}" for day in QUARTERS]}, QUARTERS),
+        ({"when": YEAR_ENDS.strftime("%m/%d/%y")}, YEAR_ENDS),
+        ({"when": MONTHS.strftime("%b %Y").str.replace("Mar", "Mär").str.replace("Dec", "déc.")}, FIRST_DAYS),
     ],
 )
-def test_dates_in_any_spelling_put_prices_in_order(labels):
-    assert_reads(read(labelled(PRICES, **labels)[::-1].to_csv(index=False), "--values prices"), moves(PRICES))
+def test_dates_in_any_spelling_put_prices_in_order(labels, dates):
+    table = labelled(PRICES, **labels)[::-1].to_csv(index=False)
+    assert_reads(read(table, "--values prices"), moves(PRICES.set_axis(dates)))
 
 
 def test_prices_with_unknown_dates_need_their_order():
@@ -73,16 +81,22 @@ def test_prices_with_unknown_dates_need_their_order():
         table = labelled(PRICES, **{name: 700 + COUNT})[::-1].to_csv(index=False)
         with pytest.raises(InputError, match=r"scenarios\.order"):
             read(table, "--values prices")
-        assert_reads(follow(table, "--values prices"), moves(PRICES))
+        assert_reads(follow(table, "--values prices"), moves(PRICES).reset_index(drop=True))
     with pytest.raises(InputError, match="the dates under 'Date' say otherwise"):
         read(PRICES, "--values prices --order newest_first")
 
 
 @pytest.mark.parametrize(
-    "labels", [{"EventId": IDS}, {"Storm": IDS}, {"k": IDS.argsort()}, {"Return period": ROWS / (COUNT + 1)}]
+    ("way", "labels"),
+    [
+        (read, {"EventId": IDS}),
+        (read, {"k": IDS.argsort()}),
+        (follow, {"Storm": IDS}),
+        (follow, {"Return period": ROWS / (COUNT + 1)}),
+    ],
 )
-def test_ids_are_no_institutions(labels):
-    assert_reads(follow(labelled(LOSSES, **labels)), LOSSES)
+def test_ids_are_no_institutions(way, labels):
+    assert_reads(way(labelled(LOSSES, **labels)), LOSSES)
 
 
 @pytest.mark.parametrize("name", ["Probability", "p", "mass"])
@@ -120,7 +134,7 @@ def test_a_code_can_be_a_real_amount():
 )
 def test_other_forms_of_returns(table, values):
     assert_reads(read(table, f"--values {values}"), RETURNS)
-    assert_reads(follow(table, "--values returns"), RETURNS)
+    assert_reads((read if values == "returns" else follow)(table, "--values returns"), RETURNS)
 
 
 def test_a_title_in_per_cent_and_prices_for_pnl():
@@ -136,15 +150,25 @@ GERMAN = with_fields(PRICES, ("Eröffnung", "Hoch", "Tief", "Schluss", "Umsatz")
     "table",
     [
         *(flat(with_fields(PRICES), each) for each in ("{field}_{firm}", "{firm}{field}", "('{field}', '{firm}')")),
+        ",Banks,,Funds\n" + PRICES.to_csv(),
+    ],
+    ids=range(4),
+)
+def test_known_fields_and_a_row_over_the_names(table):
+    assert_reads(read(table, "--values prices"), moves(PRICES))
+
+
+@pytest.mark.parametrize(
+    "table",
+    [
         with_fields(PRICES, ("Open", "High", "Close", "Adj Close", "Volume")),
         GERMAN,
         GERMAN.to_parquet(),
         flat(GERMAN, "{firm} ({field})"),
         under_names(PRICES, "Size,12.5,30.1,8.8"),
-        ",Banks,,Funds\n" + PRICES.to_csv(),
         PRICES.to_csv() + "Mean,1,2,3\nVaR 99%,4,5,6\n",
     ],
-    ids=range(10),
+    ids=range(6),
 )
 def test_fields_and_rows_about_the_columns(table):
     assert_reads(follow(table, "--values prices"), moves(PRICES))
@@ -172,32 +196,40 @@ NUMBERED = LOSSES.set_axis(COUNT + 1)
 
 
 @pytest.mark.parametrize(
-    ("table", "expected"),
+    ("way", "table", "expected"),
     [
-        (long(PNL).assign(Currency="EUR", Shares=np.tile(IDS, 3)), PNL),
-        (long(PNL, "when", "who", "what"), PNL),
-        (long(NUMBERED, "k", "unit", "x"), LOSSES),
-        (labelled(long(NUMBERED, "Scenario", "Entity", "Loss"), Date="2024-06-28"), LOSSES),
-        (long(PNL.set_axis(["7", "8", "9"], axis=1), name="Book"), PNL.set_axis(["7", "8", "9"], axis=1)),
-        (labelled(PNL.T, ID=[4, 9, 5], Name=NAMES, Assets=[1.5, 2.5, 3.5]), PNL),
-        (NUMBERED.T, LOSSES),
-        (PNL.T.to_csv(header=False), PNL),
-        (PNL.T.set_axis([f"FY{1980 + row}" for row in COUNT], axis=1).to_parquet(), PNL),
-        (PNL.to_csv() + "\nDoubled\n" + (2 * PNL).to_csv(), PNL),
-        (PNL.to_csv() + "\nDoubled\n" + (2 * PNL).to_csv(header=False), PNL),
-        ("Made up, by us, today, for fun.\nIt has three, all small.\n\nDaily figures\n" + PNL.to_csv(), PNL),
-        (PNL[:20].to_csv() + PNL[20:].to_csv(), PNL),
-        ("Missing data are -99.99.\n\n" + PNL.to_string() + "\n\nCopyright 2024 Nobody\n", PNL),
-        (PNL.assign(Portfolio=PNL.sum(axis=1)), PNL),
-        (saved(long(PNL).set_index(["Date", "Ticker"]).to_excel), PNL),
-        (long(PNL / [1, 1000, 1]).assign(Unit=["m", "bn", "m"] * ROWS), PNL * 1e6),
-        ("RIC,E.N,F.N,O.N\n" + PNL.to_csv() + "\nNotes\nSource,Made up\n", PNL),
-        (labelled(PNL, Path=COUNT // 9, Step=COUNT % 9, time=COUNT / 252, AsOf=20240628), PNL),
+        (follow, long(PNL).assign(Currency="EUR", Shares=np.tile(IDS, 3)), PNL),
+        (read, long(PNL, "when", "who", "what"), PNL),
+        (follow, long(NUMBERED, "k", "unit", "x"), LOSSES),
+        (read, labelled(long(NUMBERED, "Scenario", "Entity", "Loss"), Date="2024-06-28"), LOSSES),
+        (follow, long(PNL.set_axis(["7", "8", "9"], axis=1), name="Book"), PNL.set_axis(["7", "8", "9"], axis=1)),
+        (read, labelled(PNL.T, ID=[4, 9, 5], Name=NAMES, Assets=[1.5, 2.5, 3.5]), PNL),
+        (follow, NUMBERED.T, LOSSES),
+        (follow, PNL.T.to_csv(header=False), PNL.reset_index(drop=True)),
+        (
+            read,
+            PNL.T.set_axis([f"FY{1980 + row}" for row in COUNT], axis=1).to_parquet(),
+            PNL.set_axis(pd.date_range("1980", periods=ROWS, freq="YS")),
+        ),
+        (follow, PNL.to_csv() + "\nDoubled\n" + (2 * PNL).to_csv(), PNL),
+        (follow, PNL.to_csv() + "\nDoubled\n" + (2 * PNL).to_csv(header=False), PNL),
+        (read, "Made up, by us, today, for fun.\nIt has three, all small.\n\nDaily figures\n" + PNL.to_csv(), PNL),
+        (follow, PNL[:20].to_csv() + PNL[20:].to_csv(), PNL),
+        (read, "Missing data are -99.99.\n\n" + PNL.to_string() + "\n\nCopyright 2024 Nobody\n", PNL),
+        (follow, PNL.assign(Portfolio=PNL.sum(axis=1)), PNL),
+        (read, saved(long(PNL).set_index(["Date", "Ticker"]).to_excel), PNL),
+        (follow, long(PNL / [1, 1000, 1]).assign(Unit=["m", "bn", "m"] * ROWS), PNL * 1e6),
+        (read, "RIC,E.N,F.N,O.N\n" + PNL.to_csv() + "\nNotes\nSource,Made up\n", PNL),
+        (
+            read,
+            labelled(PNL, Path=COUNT // 9, Step=COUNT % 9, time=COUNT / 252, AsOf=20240628),
+            PNL.reset_index(drop=True),
+        ),
     ],
     ids=range(19),
 )
-def test_other_shapes(table, expected):
-    assert_reads(follow(table), expected)
+def test_other_shapes(way, table, expected):
+    assert_reads(way(table), expected)
 
 
 def test_long_form_that_cannot_be_pivoted():

@@ -6,7 +6,7 @@ import pyarrow.parquet as pq
 import pytest
 
 from srm_lightning.config.settings import TableSettings
-from srm_lightning.scenarios.reading import parquet
+from srm_lightning.scenarios.reading.files import parquet
 from srm_lightning.scenarios.reading.scenarios import read_scenarios
 
 

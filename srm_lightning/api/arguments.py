@@ -13,7 +13,7 @@ from srm_lightning.config.validation import validate
 from srm_lightning.errors import InputError, listed, suggest
 from srm_lightning.problem.catalogue import BUILT_IN
 from srm_lightning.problem.exponential import RiskAverse
-from srm_lightning.scenarios.reading.cells import tidy
+from srm_lightning.scenarios.reading.cells.column import tidy
 from srm_lightning.scenarios.sources import as_settings, with_weights
 
 

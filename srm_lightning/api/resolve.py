@@ -44,10 +44,10 @@ def scenario_section(split: Split) -> dict[str, Any]:
     """The settings that give these scenarios again. A table from memory is saved beside the config."""
     section = split.settings.model_dump()
     if split.table is None:
-        return section
+        return section | dict(split.plan)
     kept = {key: section[key] for key in ("holdout", "volatility_decay")}
     # The saved table is the one that was read, so no doubt about it is open.
-    as_saved = {"layout": "wide", "include": list(split.table.names), "check_values": False, "skip_rows": []}
+    as_saved = {"layout": "wide", "columns": list(split.table.names), "check_values": False, "skip_rows": []}
     return {"path": INPUT, "weight_column": weight_name(split.table), **kept, **as_saved}
 
 

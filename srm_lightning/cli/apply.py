@@ -76,6 +76,8 @@ def _settings(inherited: dict[str, Any], overrides: dict[str, Any]) -> TableSett
     settings = validate(apply_overrides({"scenarios": inherited}, overrides)).scenarios
     if not isinstance(settings, TableSettings):
         raise InputError("apply reads a file, so scenarios.kind can't name a law.")
+    if settings.columns is not None:
+        raise InputError("apply takes the institutions from the run, so it takes no scenarios.columns.")
     if settings.volatility_decay is not None or settings.holdout:
         raise InputError("apply gives the cash for every row as it is, so it takes no volatility_decay or holdout.")
     return settings

@@ -1,5 +1,6 @@
 """`srm-lightning inspect`. It needs only the reader, so torch is never loaded."""
 
+import json
 from pathlib import Path
 from typing import Any
 
@@ -8,8 +9,10 @@ import numpy as np
 from srm_lightning.config.overrides import load_config
 from srm_lightning.config.settings import TableSettings
 from srm_lightning.errors import InputError, printable
-from srm_lightning.scenarios.history import date_order
-from srm_lightning.scenarios.reading.scenarios import Reading, keeping_gaps, read_table
+from srm_lightning.scenarios.history import date_order, date_texts
+from srm_lightning.scenarios.reading.apply import Reading
+from srm_lightning.scenarios.reading.profile.labels import labels
+from srm_lightning.scenarios.reading.scenarios import keeping_gaps, read_table
 
 
 def inspect(file: Path, overrides: dict[str, Any]) -> int:
@@ -21,15 +24,16 @@ def inspect(file: Path, overrides: dict[str, Any]) -> int:
     # Gaps are counted and shown first, and only then refused as a run would refuse them.
     reading = read_table(keeping_gaps(settings))
     scenarios = reading.scenarios
-    lines = [*reading.table.contents, *scenarios.notes]
+    lines = [*reading.log.contents, *scenarios.notes]
     if settings.holdout:
         lines.append(f"A run would hold out {settings.holdout:.0%} of these rows.")
     if settings.volatility_decay is not None:
         date_order(scenarios, "scenarios.volatility_decay")
         lines.append("A run would rescale these rows to the latest volatility. The figures below are before that.")
-    if reading.dates is not None:
-        lines.append(f"Dates: {reading.dates[0]} to {reading.dates[1]}")
-    lines += [f"Gaps: {sum(reading.gaps.values()) or 'none'}", "", *_aligned(_roles(reading, settings), left=3), ""]
+    if scenarios.dates is not None:
+        lines.append("Dates: {} to {}".format(*date_texts(np.sort(scenarios.dates)[[0, -1]])))
+    lines += [f"Gaps: {sum(reading.gaps.values()) or 'none'}", "", *_aligned(_plan(reading), left=3), ""]
+    lines += [*_aligned(_roles(reading, settings), left=3), ""]
     lines += _aligned(_statistics(reading), left=1)
     lines += [f"Warning: {warning}" for warning in scenarios.warnings]
     print("\n".join(map(printable, lines)))
@@ -38,15 +42,32 @@ def inspect(file: Path, overrides: dict[str, Any]) -> int:
     return 0
 
 
-def _roles(reading: Reading, settings: TableSettings) -> list[list[str]]:
-    roles, rows = reading.roles, [["Column", "Role", "Why"]]
-    rows += [[column.name, "label", reason] for column, reason in roles.reasons.items()]
-    for column in roles.institutions:
-        why = "scenarios.include" if column.name in settings.include else "holds amounts"
-        rows.append([column.name, "institution", why])
-    if roles.weight is not None:
-        rows.append([roles.weight.name, "weights", "scenarios.weight_column"])
-    return rows + [[name, "set aside", reason] for name, reason in reading.table.left_out.items()]
+def _plan(reading: Reading) -> list[list[str]]:
+    """The decisions, as a run would record them. The table of columns shows which are the institutions."""
+    decisions, reasons = reading.plan.decisions(), reading.plan.reasons
+    return [["Setting", "Decided", "Why"]] + [
+        [key, json.dumps(value, ensure_ascii=False), reasons.get(key, "the table makes sense as it stands")]
+        for key, value in decisions.items()
+        if key != "columns" and (key in reasons or key == "layout")
+    ]
+
+
+def _roles(reading: Reading, given: TableSettings) -> list[list[str]]:
+    table, settings, left_out = reading.table, reading.plan.settings, reading.log.left_out
+    rows = [["Column", "Role", "Why"]]
+    rows += [
+        [c.name, "label", table.labels.get(c, "a setting names it")]
+        for c in labels(table, settings)
+        if c.name not in left_out
+    ]
+    for name in reading.scenarios.names:
+        why = (
+            "scenarios.include" if name in given.include else "scenarios.columns" if given.columns else "holds amounts"
+        )
+        rows.append([name, "institution", why])
+    if settings.weight_column is not None:
+        rows.append([settings.weight_column, "weights", "scenarios.weight_column"])
+    return rows + [[name, "set aside", reason] for name, reason in left_out.items()]
 
 
 def _statistics(reading: Reading) -> list[list[str]]:

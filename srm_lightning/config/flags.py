@@ -8,7 +8,8 @@ from srm_lightning.errors import InputError
 
 _TEXT_KEYS = {
     *("output_dir", "scenarios.path", "scenarios.sheet", "scenarios.weight_column", "wandb.name"),
-    *(f"scenarios.{key}" for key in ("member", "field", "date_column", "name_column", "value_column", "period_column")),
+    *(f"scenarios.{key}" for key in ("member", "field", "separator")),
+    *(f"scenarios.{key}_column" for key in ("date", "name", "value", "period", "field")),
     *("institution_table.path", "institution_table.sheet"),
 }
 

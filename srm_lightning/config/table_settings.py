@@ -4,7 +4,7 @@ from typing import Annotated, Literal, Self
 
 from pydantic import Field, model_validator
 
-from srm_lightning.config.section import Count, Each, Name, Names, Number, Section
+from srm_lightning.config.section import Count, Each, Name, Names, Number, Section, Whole
 
 
 class TableSettings(Section):
@@ -13,24 +13,29 @@ class TableSettings(Section):
     values: Literal["pnl", "losses", "returns", "log_returns", "percent_returns", "gross_returns", "prices"] = "pnl"
     exposures: Each | None = None
     sheet: Name | None = None
+    columns: Annotated[Names, Field(min_length=1)] | None = None
     exclude: Names = []
     weight_column: Name | None = None
     missing: Literal["error", "drop", "zero"] = "error"
     holdout: Annotated[Number, Field(ge=0, lt=1)] = 0.0
     volatility_decay: Annotated[Number, Field(gt=0, lt=1)] | None = None
     header: bool | None = None
+    header_rows: list[Count] | None = None
+    footer_rows: Annotated[Whole, Field(ge=0)] | None = None
+    separator: Annotated[str, Field(min_length=1, max_length=1)] | None = None
     decimal: Literal[".", ","] | None = None
     day_first: bool | None = None
     encoding: str | None = None
     member: Name | None = None
     table: Count | Literal["all"] | None = None
     skip_rows: list[Count] | None = None
-    layout: Literal["auto", "wide", "long", "transposed"] = "auto"
+    layout: Literal["auto", "wide", "long", "transposed", "side_by_side"] = "auto"
     order: Literal["oldest_first", "newest_first"] | None = None
     date_column: Name | None = None
     name_column: Name | None = None
     value_column: Name | None = None
     field: Name | None = None
+    field_column: Name | None = None
     include: Names = []
     gap_codes: Names = []
     units: Literal["ignore", "scale"] | None = None
@@ -40,8 +45,23 @@ class TableSettings(Section):
 
     @model_validator(mode="after")
     def _take_effect(self) -> Self:
-        if self.layout in ("wide", "transposed") and (self.name_column or self.value_column):
+        if self.layout not in ("auto", "long") and (
+            self.value_column or (self.name_column and self.layout != "transposed")
+        ):
             raise ValueError(f"name_column and value_column belong to layout long, not {self.layout}")
+        if self.field_column is not None and self.field is None:
+            raise ValueError("field_column says where each row's field is, so give the field to take too")
+        if (
+            self.header is not None
+            and self.header_rows is not None
+            and self.layout != "transposed"
+            and self.header != bool(self.header_rows)
+        ):
+            raise ValueError("header and header_rows disagree. Set one of them to null")
+        if self.columns is not None and len(set(self.columns)) < len(self.columns):
+            raise ValueError("columns names an institution twice")
+        if both := sorted(set(self.columns or ()) & {self.weight_column, self.period_column}):
+            raise ValueError(f"{both[0]!r} is in columns, so it can't hold weights or periods")
         if self.order is not None and self.values != "prices":
             raise ValueError("order says how prices run, so it needs values: prices")
         if both := sorted(set(self.include) & {*self.exclude, self.weight_column, self.period_column}):

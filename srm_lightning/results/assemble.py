@@ -88,8 +88,7 @@ def assemble(
         benchmark=None if benchmark is None else _comparison(problem, sample, solution, benchmark, allocations),
         diagnostics={name: _finite(value) for name, value in diagnostics.items()},
         groups=problem.sharing.members,
-        read_as=split.settings.model_dump(include={"values", "exposures", "missing"})
-        | split.settings.model_dump(include={"gap_codes", "check_values"}, exclude_defaults=True),
+        read_as=_read_as(split),
         notes=list(scenarios.notes),
         warnings=list(scenarios.warnings),
         seconds={"primal": None, "dual": None, **seconds},
@@ -106,6 +105,13 @@ def assemble(
     result.warnings.extend(cautions(result, problem, split, solution, errors))
     result.seconds["solve"] = seconds["solve"] + time.perf_counter() - started
     return result
+
+
+def _read_as(split: Split) -> dict[str, Any]:
+    """What the table's numbers meant, which holds for new scenarios too."""
+    settings = split.settings.model_copy(update=split.plan)
+    unusual = settings.model_dump(include={"gap_codes", "check_values"}, exclude_defaults=True)
+    return settings.model_dump(include={"values", "exposures", "missing"}) | unusual
 
 
 def _finite(value: float | None) -> float | None:

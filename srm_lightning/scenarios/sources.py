@@ -1,7 +1,7 @@
 """From the `scenarios` settings to the rows to train on and the rows to evaluate."""
 
 from collections.abc import Mapping
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from os import PathLike
 from pathlib import Path
 from typing import Any
@@ -13,9 +13,9 @@ from srm_lightning.config.user_code import name_of, unrecorded_arguments
 from srm_lightning.errors import InputError
 from srm_lightning.scenarios.history import at_latest_volatility
 from srm_lightning.scenarios.laws import Law
-from srm_lightning.scenarios.reading.formats import as_frame
+from srm_lightning.scenarios.reading.files.frames import WEIGHTS, as_frame
 from srm_lightning.scenarios.reading.institutions import InstitutionTable
-from srm_lightning.scenarios.reading.scenarios import read_scenarios
+from srm_lightning.scenarios.reading.scenarios import keeping_gaps, read_table
 from srm_lightning.scenarios.sampling import build_law, train_and_test
 from srm_lightning.scenarios.table import Scenarios, default_names
 
@@ -24,7 +24,10 @@ _SOURCES = ("kind", "path")
 
 @dataclass(frozen=True, eq=False)
 class Split:
-    """`settings` describe these rows, given `table` too when they came from memory and not from a file."""
+    """`settings` describe these rows, given `table` too when they came from memory and not from a file.
+
+    The `plan` is the settings that were decided in reading a table, beyond those that were given.
+    """
 
     settings: TableSettings | LawSettings
     train: Scenarios
@@ -32,6 +35,7 @@ class Split:
     held_out: Scenarios | None = None
     table: Scenarios | None = None
     law: Law | None = None
+    plan: Mapping[str, Any] = field(default_factory=dict)
 
     @property
     def fresh(self) -> bool:
@@ -60,13 +64,14 @@ def load_split(
         raise InputError("There are no scenarios. Set scenarios.path to a file, or scenarios.kind to a law.")
     if table is None and settings.path is not None:
         settings = settings.model_copy(update={"path": str(Path(settings.path).expanduser().absolute())})
-    whole = read_scenarios(settings, table, members=members, keep_gaps=as_history)
+    reading = read_table(keeping_gaps(settings) if as_history else settings, table, members=members)
+    whole = reading.scenarios
     decay = None if as_history else settings.volatility_decay
     rescaled = whole if decay is None else at_latest_volatility(whole, decay)
     kept, aside = rescaled.hold_out(settings.holdout, seed) if settings.holdout else (rescaled, None)
     if aside is not None:
         kept = replace(kept, notes=(*kept.notes, f"Held out {len(aside):,} rows, chosen at random."))
-    return Split(settings, kept, kept, aside, None if table is None else whole)
+    return Split(settings, kept, kept, aside, None if table is None else whole, plan=reading.plan.decisions())
 
 
 def as_settings(scenarios: Any, options: Mapping[str, Any]) -> tuple[dict[str, Any], Any]:
@@ -89,7 +94,7 @@ def with_weights(section: dict[str, Any], table: Any, weights: Any) -> tuple[dic
     """The same, with `weights` as the table's weight column."""
     if table is None or isinstance(table, Law) or section.get("weight_column") is not None:
         raise InputError("weights go with a table in memory that has no weight_column. A file has its own.")
-    frame, name = as_frame(table), "scenario weights"
+    frame, name = as_frame(table), WEIGHTS
     if isinstance(frame.columns, pd.RangeIndex):
         frame = frame.set_axis(list(default_names(frame.shape[1])), axis=1)
     column = as_frame(weights, "weights")

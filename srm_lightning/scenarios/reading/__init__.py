@@ -1,11 +1,11 @@
-"""From a file or a table in memory to `Scenarios`, in five stages that `scenarios.py` puts together.
+"""From a file or a table in memory to `Scenarios`: profile, plan, apply.
 
-1. Bytes to rows: `containers`, then `formats` with `text` and `workbook`.
-2. Rows to columns of cells: `layout`, with `stacked`, `transposed` and `header_rows`.
-3. Columns to labels and amounts: `date_parts`, `labels` with `dates` and `numeric_dates`, and `odd_rows`.
-4. To a row a scenario and a column an institution: `long_form` with `long_keys`, `aligning`, `fields` with
-   `field_names`, and then `roles`.
-5. Cells to P&L: `gaps`, `units`, `numbers`, `prices`, `returns` and `events`. `plausibility` has the last doubts.
+    files/      Open a source as cells. They know formats, and nothing of what the cells mean.
+    cells/      Columns, sheets and tables, which never change; and the spellings of numbers, dates and units.
+    profile/    What each row and column looks like, worked out once.
+    rules/      Pure functions from those profiles to findings. Every guess is here, and a new one goes here.
+    plan.py     Weighs the findings into a plan, which is the settings with every decision spelled out.
+    apply.py    Carries a plan out, by the `steps/`. They guess nothing, and write the notes.
 
-A stage reads what has one reasonable meaning, and leaves a note. It refuses what has several, with advice.
+`scenarios.py` puts these together, and `institutions.py` reads tables with a row an institution.
 """

@@ -11,13 +11,20 @@ import pandas as pd
 
 from srm_lightning.config.settings import InstitutionTableSettings
 from srm_lightning.errors import InputError, listed, suggest
-from srm_lightning.scenarios.reading.cells import Column, RawTable, folded, tidy
-from srm_lightning.scenarios.reading.formats import from_file, from_memory
-from srm_lightning.scenarios.reading.headings import HeadedLayout
-from srm_lightning.scenarios.reading.numbers import MISSING, currencies, decimal_mark, holds_number, parse_numbers
-from srm_lightning.scenarios.reading.rows import SUMMARY, refuse_ragged
+from srm_lightning.scenarios.reading.cells.column import Column, folded, tidy
+from srm_lightning.scenarios.reading.cells.sheet import Origin, Sheet
+from srm_lightning.scenarios.reading.cells.table import Table
+from srm_lightning.scenarios.reading.cells.words import SUMMARY_ROW
+from srm_lightning.scenarios.reading.files.frames import Frame
+from srm_lightning.scenarios.reading.files.opening import open_file
+from srm_lightning.scenarios.reading.files.request import Opened, Request
+from srm_lightning.scenarios.reading.headed import under_headings, wanted_names
+from srm_lightning.scenarios.reading.plan import question
+from srm_lightning.scenarios.reading.rules.findings import Doubt
+from srm_lightning.scenarios.reading.rules.values import proven_mark
+from srm_lightning.scenarios.reading.steps.amounts import currencies, refuse_other_text
 
-KEY = HeadedLayout.section
+KEY = "institution_table"
 _POSITIVE, _NOT_NEGATIVE = {"utility.alpha"}, {"utility.beta", "scenarios.std"}
 
 
@@ -35,35 +42,41 @@ class InstitutionTable:
     """
 
     def __init__(self, source: InstitutionTableSettings | pd.DataFrame, columns: Mapping[str, str]) -> None:
-        self._layout = HeadedLayout({tidy(name) for name in columns.values()})
+        self._wanted = {tidy(name) for name in columns.values()}
         self._decimal = None if isinstance(source, pd.DataFrame) else source.decimal
+        self._sheet: Sheet | None = None
         try:
-            if isinstance(source, pd.DataFrame):
-                table = from_memory(self._with_index(source), "the DataFrame")
+            opened = self._open(source)
+            if isinstance(opened.cells, Frame):
+                table = opened.cells.as_table()
             else:
-                table = from_file(Path(source.path), source, self._layout)
+                table, self._sheet = under_headings(opened.cells, self._wanted)
         except InputError as error:
             raise InputError(str(error) if str(error).startswith(KEY) else f"{KEY}: {error}") from None
-        self._table, self.source = replace(table, section=KEY), table.source
+        self._table, self.source = table, table.source
         self.headings = [column.name for column in table.columns if column.named or column.is_index]
         self._columns = {key: self._find(key, name) for key, name in columns.items()}
-        self._matched: dict[tuple[str, ...], RawTable] = {}
+        self._matched: dict[tuple[str, ...], Table] = {}
         taken = ", ".join(f"{key} from {column.name!r}" for key, column in self._columns.items())
-        self.notes = [f"From the institution table, took {taken}.", *table.notes]
-        self.warnings = [f"{KEY}: {warning}" for warning in table.warnings]
+        self.notes = [f"From the institution table, took {taken}.", *opened.notes]
+        self.warnings = [f"{KEY}: {warning}" for warning in opened.warnings]
+
+    def _open(self, source: InstitutionTableSettings | pd.DataFrame) -> Opened:
+        if isinstance(source, pd.DataFrame):
+            return Opened(Frame.of(self._with_index(source), Origin("the DataFrame")))
+        keys = source.model_dump(exclude={"path"})
+        return open_file(Path(source.path), Request(KEY, lambda sheet: any(wanted_names(sheet, self._wanted)), **keys))
 
     def names(self) -> list[str]:
         """Every institution, in the table's order, for a law that has no names of its own."""
         candidates = self._name_columns()
         # An index with no name and only numbers is more likely to count the rows.
-        likely = (
-            each for each in candidates if (each.is_index and each.name != "index") or not holds_number(each).all()
-        )
+        likely = (each for each in candidates if (each.is_index and each.name != "index") or not each.is_number.all())
         column = next(likely, candidates[0])
         names = _texts(column)
         others = [each.matches("") for each in self._table.columns if each is not column]
         alone = np.all(others, axis=0) if others else np.zeros(len(names), dtype=bool)
-        while len(names) > 1 and (SUMMARY.fullmatch(names[-1]) or (alone[len(names) - 1] and ":" in names[-1])):
+        while len(names) > 1 and (SUMMARY_ROW.fullmatch(names[-1]) or (alone[len(names) - 1] and ":" in names[-1])):
             self.warnings.append(f"{KEY}: the closing row {names.pop()!r} was left out as no institution.")
         if "" in names:
             raise self._about(KEY, self._table).fault(names.index(""), column, "the name is missing.")
@@ -72,7 +85,9 @@ class InstitutionTable:
     def numbers(self, key: str, names: Sequence[str]) -> dict[str, float]:
         """The setting's value for each of these institutions."""
         table, column = self._cells(key, names)
-        values = parse_numbers(table, column, self._decimal or self._decimal_mark(table, column))
+        mark = self._decimal or self._decimal_mark(table, column)
+        refuse_other_text(table, column, mark)
+        values = column.read(mark)
         if np.isnan(values).any():
             row = int(np.isnan(values).argmax())
             shown = f" ({column.shown(row)!r})" if column.shown(row) else ""
@@ -91,7 +106,7 @@ class InstitutionTable:
         spellings: dict[str, str] = {}
         for row, label in enumerate(_texts(column)):
             if not label or re.fullmatch(r"#(N/A|NV|[A-Z/0]+[!?])", label):  # a spreadsheet's failed formula
-                hint = " If it was NA, pandas needs keep_default_na=False to read it." if table.typed else ""
+                hint = " If it was NA, pandas needs keep_default_na=False to read it." if table.origin.is_typed else ""
                 raise table.fault(row, column, f"the group of {names[row]!r} is missing. Fill it in.{hint}")
             if (other := spellings.setdefault(folded(label), label)) != label:
                 raise table.fault(
@@ -101,7 +116,7 @@ class InstitutionTable:
                     "alike if they are one group, or further apart if they are two.",
                 )
             groups.setdefault(label, []).append(names[row])
-        for label in sorted({*np.array(_texts(column))[column.matches(MISSING)].tolist()} - {"NA"}):
+        for label in sorted({*np.array(_texts(column))[column.is_missing].tolist()} - {"NA"}):
             self._warn(f"{label!r} in column {column.name!r} was taken for a group's name, so its members share.")
         return groups
 
@@ -114,7 +129,7 @@ class InstitutionTable:
         if not isinstance(frame.index, pd.RangeIndex) or frame.empty:
             return frame
         is_default = frame.index.name is None and frame.index.equals(pd.RangeIndex(len(frame)))
-        if is_default and tidy(frame.columns[0]) not in self._layout.wanted:
+        if is_default and tidy(frame.columns[0]) not in self._wanted:
             return frame
         return frame.set_axis(frame.index.astype(object))
 
@@ -127,16 +142,15 @@ class InstitutionTable:
             raise InputError(f"{key}: {self.source} has more than one column called {name!r}. Rename them.")
         return found[0]
 
-    def _about(self, key: str, table: RawTable) -> RawTable:
+    def _about(self, key: str, table: Table) -> Table:
         """The table, with messages that start with this key."""
-        return replace(table, source=f"{key}: {self.source}")
+        return replace(table, origin=table.origin._replace(name=f"{key}: {self.source}"))
 
-    def _cells(self, key: str, names: Sequence[str]) -> tuple[RawTable, Column]:
+    def _cells(self, key: str, names: Sequence[str]) -> tuple[Table, Column]:
         """The rows of these institutions, in their order, and the setting's column of them."""
         if tuple(names) not in self._matched:
             rows = np.array(self._rows([tidy(name) for name in names]))
-            columns = [column.take(rows) for column in self._table.columns]
-            self._matched[tuple(names)] = replace(self._table, columns=columns, lines=self._table.lines[rows])
+            self._matched[tuple(names)] = self._table.take(rows)
         table = self._matched[tuple(names)]
         return self._about(key, table), table.columns[self._table.columns.index(self._columns[key])]
 
@@ -144,7 +158,7 @@ class InstitutionTable:
         """Where the names may be: the first column, or one before it with no heading, as a saved index has."""
         columns = self._table.columns
         first = next((at for at, column in enumerate(columns) if column.named), 0)
-        leading = columns[: first + 1]
+        leading = list(columns[: first + 1])
         return [column for column in leading if column not in self._columns.values()] or leading
 
     def _name_column(self, names: list[str]) -> Column:
@@ -160,7 +174,7 @@ class InstitutionTable:
                 "institutions' names, and they disagree. Keep one of them."
             )
         if not found(best):  # text can't match by chance, as a column of numbers might
-            elsewhere = (each for each in self._table.columns if not holds_number(each).any())
+            elsewhere = (each for each in self._table.columns if not each.is_number.any())
             if column := next((each for each in elsewhere if found(each) == len(names)), None):
                 self.notes.append(f"Its column {column.name!r} has the names.")
                 return column
@@ -184,22 +198,21 @@ class InstitutionTable:
             near = [by_lower[name] for name in get_close_matches(missing[0].lower(), by_lower, n=1)]
             hint = f" Is {near[0]!r}, in row {table.lines[row_of[near[0]]]}, meant for {missing[0]!r}?" if near else ""
             raise InputError(f"{table.source} has no row for {listed(missing)} in its column {column.name!r}.{hint}")
-        lines = table.lines[[row_of[name] for name in names]].tolist()
-        ragged = [(line, self._layout.ragged[line]) for line in lines if line in self._layout.ragged]
-        refuse_ragged(table.source, ragged, self._layout.width, self._layout.width)
+        if self._sheet is not None:  # its first row is the header
+            width, used = int(self._sheet.extents[0]), self._sheet.take([1 + row_of[name] for name in names])
+            replace(used, origin=table.origin).refuse_ragged(width, width)
         if count := len(table.lines) - len(names):
             which = f": {listed(spare, most=5)}" if spare else ""
             self.notes.append(f"Left out {count:,} spare row{'s' * (count > 1)} of that table{which}.")
         return [row_of[name] for name in names]
 
-    def _decimal_mark(self, table: RawTable, column: Column) -> str:
+    def _decimal_mark(self, table: Table, column: Column) -> str:
         """Other columns of numbers may prove the mark, but their own faults don't count."""
-        numeric = [each for each in table.columns if each is column or holds_number(each).all()]
-        try:
-            return decimal_mark(table, numeric)
-        except InputError:
-            return decimal_mark(table, [column])
+        found = proven_mark(table, [each for each in table.columns if each is column or each.is_number.all()], KEY)
+        if isinstance(found, Doubt) and isinstance(found := proven_mark(table, [column], KEY), Doubt):
+            raise question(found)
+        return str(found.settings["decimal"])
 
 
 def _texts(column: Column) -> list[str]:
-    return [tidy(text) for text in column.strings()]
+    return [tidy(text) for text in column.strings]

@@ -1,0 +1,1 @@
+"""Cells as they were found, and what each may spell."""

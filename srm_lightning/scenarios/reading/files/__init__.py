@@ -1,0 +1,1 @@
+"""Sources, opened as cells."""

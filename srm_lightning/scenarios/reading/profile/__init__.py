@@ -1,0 +1,1 @@
+"""What rows and columns look like. Nothing here refuses a table or leaves out a cell."""
