@@ -2,13 +2,19 @@ PYTHON ?= $(shell command -v python3.11 || command -v python3)
 BIN := .venv/bin
 PIP := $(BIN)/pip install --quiet --disable-pip-version-check --constraint constraints.txt
 
-.PHONY: run test lint
+.PHONY: run test quick lint docs
 
 run: .venv/installed
 	$(BIN)/python scripts/train.py --config configs/beta_scratch.yaml
 
 test: lint
 	$(BIN)/pytest --numprocesses 2 --dist worksteal
+
+quick: lint
+	$(BIN)/pytest --numprocesses 2 --dist worksteal -m "not process and not slow"
+
+docs: .venv/installed-dev
+	$(BIN)/mkdocs build
 
 lint: .venv/installed-dev
 	$(BIN)/ruff check .

@@ -9,6 +9,9 @@ from typing import TYPE_CHECKING, Any
 from srm_lightning.version import VERSION
 
 if TYPE_CHECKING:
+    from srm_lightning.api.answers import Comparison as Comparison
+    from srm_lightning.api.answers import Result as Result
+    from srm_lightning.api.answers import Rolling as Rolling
     from srm_lightning.api.collect import collect as collect
     from srm_lightning.api.compare import compare as compare
     from srm_lightning.api.load import load as load
@@ -23,15 +26,15 @@ if TYPE_CHECKING:
     from srm_lightning.problem.kinked import Quadratic as Quadratic
     from srm_lightning.problem.problem import Problem as Problem
     from srm_lightning.problem.utility import Utility as Utility
-    from srm_lightning.results.result import Result as Result
+    from srm_lightning.results.policy import Policy as Policy
     from srm_lightning.scenarios.laws import Law as Law
     from srm_lightning.training.callbacks import DoubleHyperparameters as DoubleHyperparameters
     from srm_lightning.training.callbacks import StopOnGap as StopOnGap
     from srm_lightning.training.data import ScenarioDataModule as ScenarioDataModule
+    from srm_lightning.training.method import Certified as Certified
+    from srm_lightning.training.method import Method as Method
+    from srm_lightning.training.method import Paper as Paper
     from srm_lightning.training.methods.dual import Dual as Dual
-    from srm_lightning.training.methods.method import Certified as Certified
-    from srm_lightning.training.methods.method import Method as Method
-    from srm_lightning.training.methods.method import Paper as Paper
     from srm_lightning.training.methods.primal import Primal as Primal
     from srm_lightning.training.metrics import BenchmarkErrors as BenchmarkErrors
     from srm_lightning.training.modules import DualModule as DualModule
@@ -43,7 +46,8 @@ _HOMES = {
     "api.solve": ["solve"],
     "api.compare": ["compare"],
     "api.rolling": ["rolling"],
-    "results.result": ["Result"],
+    "api.answers": ["Result", "Comparison", "Rolling"],
+    "results.policy": ["Policy"],
     "api.load": ["load"],
     "api.collect": ["collect"],
     "errors": ["InputError", "NumericalError"],
@@ -53,7 +57,7 @@ _HOMES = {
     "problem.problem": ["Problem"],
     "training.data": ["ScenarioDataModule"],
     "training.modules": ["PrimalModule", "DualModule"],
-    "training.methods.method": ["Method", "Certified", "Paper"],
+    "training.method": ["Method", "Certified", "Paper"],
     "training.methods.primal": ["Primal"],
     "training.methods.dual": ["Dual"],
     "scenarios.laws": ["Law"],

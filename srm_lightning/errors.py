@@ -1,7 +1,9 @@
 """The failures that reach a user as one message, without a traceback."""
 
 import json
+import re
 import shlex
+import sys
 from collections.abc import Iterable, Mapping
 from difflib import get_close_matches
 from typing import Any
@@ -85,6 +87,13 @@ def typeable(name: str) -> str:
     return printable(" ".join(name.split()))
 
 
+def quoted(text: str) -> str:
+    """As one argument, for the shells of this system."""
+    if sys.platform != "win32":
+        return shlex.quote(text)
+    return text if re.fullmatch(r"[\w.:/\\-]+", text) else '"{}"'.format(text.replace('"', '""'))
+
+
 def _as_flags(settings: Mapping[str, object]) -> str:
     """Flags that a shell passes on unchanged.
 
@@ -96,7 +105,10 @@ def _as_flags(settings: Mapping[str, object]) -> str:
         if isinstance(value, list):
             value = [typeable(item) if isinstance(item, str) else item for item in value]
         text = typeable(value) if isinstance(value, str) else json.dumps(value, ensure_ascii=False)
-        flags.append(f"--scenarios.{key}{'=' if text.startswith('--') else ' '}{shlex.quote(text)}")
+        if isinstance(value, list) and sys.platform == "win32":  # its shells disagree about a quote within a quote
+            items = ("'{}'".format(item.replace("'", "''")) if isinstance(item, str) else str(item) for item in value)
+            text = f"[{', '.join(items)}]"
+        flags.append(f"--scenarios.{key}{'=' if text.startswith('--') else ' '}{quoted(text)}")
     return " ".join(flags)
 
 

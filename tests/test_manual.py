@@ -12,9 +12,9 @@ from helpers import ROOT, numbers
 import srm_lightning as srm
 from srm_lightning.config import settings
 from srm_lightning.config.parts import SchedulerPart
-from srm_lightning.results.store import _FIELDS
+from srm_lightning.output.store import _FIELDS
 
-PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
+PAGES = [*sorted(ROOT.glob("*.md")), *sorted((ROOT / "docs").glob("*.md"))]
 NUMBER = r"-?\d+\.\d+"
 
 
@@ -33,6 +33,7 @@ def assert_printed(line, output):
 
 @pytest.mark.filterwarnings("ignore:::pytorch_lightning")
 @pytest.mark.parametrize("page", [page for page in PAGES if blocks(page)], ids=lambda page: page.name)
+@pytest.mark.slow
 def test_examples(page, command, tmp_path, monkeypatch):
     shutil.copytree(ROOT / "configs", "configs")
     monkeypatch.syspath_prepend(tmp_path)
@@ -76,6 +77,8 @@ def test_every_key_field_and_name_is_documented():
     )
     assert {*_FIELDS, *srm.load(ROOT / "tests/saved_run_v1").yardsticks} <= quoted("docs/reference.md")
     assert set(srm.__all__) <= quoted("docs/python.md") | quoted("docs/extending.md")
+    assert set(srm.__all__) == set(re.findall(r"::: srm_lightning\.(\w+)", (ROOT / "docs/api.md").read_text()))
+    assert all(path.name in (ROOT / "docs/examples.md").read_text() for path in ROOT.glob("examples/*.py"))
 
 
 @pytest.mark.parametrize("name", srm.__all__)

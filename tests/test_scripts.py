@@ -12,6 +12,7 @@ def rows(output):
     return [[cell.strip() for cell in line.strip("|").split("|")] for line in output.splitlines() if line[:1] == "|"]
 
 
+@pytest.mark.slow
 def test_the_benchmarks_peers_solve_the_same_problems(monkeypatch, tmp_path):
     monkeypatch.syspath_prepend(ROOT)
     benchmark, contenders = map(importlib.import_module, ("benchmarks.comparisons", "benchmarks.contenders"))
@@ -27,6 +28,7 @@ def test_the_benchmarks_peers_solve_the_same_problems(monkeypatch, tmp_path):
         assert float(error) < (1 if part is benchmark.fund else 1e6)  # of about 4e5 and 7e8
 
 
+@pytest.mark.process
 def test_a_measured_process_is_not_charged_with_its_parents_memory():
     def measure(code):
         command = [sys.executable, ROOT / "benchmarks/peak_memory.py", sys.executable, "-c", code]
@@ -39,6 +41,7 @@ def test_a_measured_process_is_not_charged_with_its_parents_memory():
     assert idle < len(held) < busy
 
 
+@pytest.mark.process
 def test_the_reproduction_reports_its_runs():
     small = ["--scenarios.n_train=200", "--scenarios.n_test=200", "--primal.epochs=7", "--dual.epochs=1"]
     arguments = ["--seeds=1", "--jobs=1", "--output=out", "--wandb.mode=disabled", *small]

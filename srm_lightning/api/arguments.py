@@ -21,15 +21,16 @@ def from_arguments(
     scenarios: Any, utility: Any, weights: Any, settings: dict[str, Any], model: type[Config] = Config
 ) -> tuple[Config, InMemory]:
     sections = (model, TableSettings, LawSettings, SharingSettings)
-    known = {key for section in sections for key in section.model_fields} - {"scenarios"}
+    known = {key for section in sections for key in section.model_fields} - {"scenarios"} | {"scenario_seed"}
     for key in settings:
         if key not in known:
             raise InputError(f"Unknown setting {key!r}. {suggest(key, sorted(known))}")
 
     def take(model: type[Section]) -> dict[str, Any]:
-        return {key: settings.pop(key) for key in model.model_fields if key in settings}
+        return {key: settings.pop(key) for key in model.model_fields if key in settings and key != "seed"}
 
-    section, table = as_settings(scenarios, take(TableSettings) | take(LawSettings))
+    seed = {"seed": settings.pop("scenario_seed")} if "scenario_seed" in settings else {}
+    section, table = as_settings(scenarios, take(TableSettings) | take(LawSettings) | seed)
     if weights is not None:
         section, table = with_weights(section, table, weights)
     sharing = {**(settings.pop("sharing", None) or {}), **take(SharingSettings)}

@@ -1,22 +1,26 @@
 """A result from modules that were fitted with a Trainer of the user's own."""
 
 import copy
+from dataclasses import replace
 
+from srm_lightning.api.answers import Result
 from srm_lightning.api.resolve import resolve
+from srm_lightning.config.training_settings import StageSettings
 from srm_lightning.errors import InputError
 from srm_lightning.results.assemble import assemble
-from srm_lightning.results.result import Result
-from srm_lightning.training.fit import gather, history
+from srm_lightning.training.fit import gather, history, notes_of
 from srm_lightning.training.metrics import BenchmarkErrors
 from srm_lightning.training.modules import DualModule, PrimalModule
+from srm_lightning.training.stage import Stage
 
 
-def collect(primal: PrimalModule, dual: DualModule) -> Result:
-    """The `Result` of two modules that you fitted yourself. On several devices, call it on every rank.
+def collect(primal: PrimalModule, dual: DualModule | None = None) -> Result:
+    """The `Result` of the modules that you fitted yourself. On several devices, call it on every rank.
 
     Args:
         primal: The fitted primal module.
-        dual: The dual module, fitted on the same `Problem` and `ScenarioDataModule`.
+        dual: The dual module, fitted on the same `Problem` and `ScenarioDataModule`. Without it, the density
+            and the lower bound are those of the primal's own marginal utilities.
 
     >>> import pytorch_lightning as pl
     >>> import srm_lightning as srm
@@ -29,15 +33,28 @@ def collect(primal: PrimalModule, dual: DualModule) -> Result:
     >>> srm.collect(primal, fit(srm.DualModule(problem, primal=primal))).converged
     True
     """
-    for module in (primal, dual):
+    modules: list[Stage] = [primal] if dual is None else [primal, dual]
+    for module in modules:
         module.solution()  # refuses a module that wasn't fitted
-    if dual.evaluator.problem.identity != primal.evaluator.problem.identity or dual.data is not primal.data:
-        raise InputError("Fit both modules on the same Problem and the same ScenarioDataModule.")
+        if module.evaluator.problem.identity != primal.evaluator.problem.identity or module.data is not primal.data:
+            raise InputError("Fit both modules on the same Problem and the same ScenarioDataModule.")
+    if dual is None and primal.solution().density is None:
+        raise InputError("This method's primal gives no density, and so no allocations. Fit a DualModule too.")
     solution, benchmark = gather(primal, dual, BenchmarkErrors().prepare(primal))
     problem, split = copy.deepcopy(primal.evaluator.problem).cpu(), primal.data.split
-    config = primal.config.model_copy(update={"dual": dual.config.dual, "seed": primal.data.seed})
-    seconds = {"primal": primal.seconds, "dual": dual.seconds, "solve": primal.seconds + dual.seconds}
-    config = resolve(config, problem, split)
-    result = assemble(config, problem, split, solution, benchmark, history(primal, dual), seconds)
-    result.notes.extend(primal.notes)
-    return result
+    config = primal.config.model_copy(update={module.stage: _as_it_ran(module) for module in modules})
+    if primal.data.seed != config.seed:
+        split = replace(split, settings=split.settings.model_copy(update={"seed": primal.data.seed}))
+    seconds = {module.stage: module.seconds for module in modules}
+    found = (solution, benchmark, history(*modules), seconds | {"solve": sum(seconds.values())})
+    result = assemble(resolve(config, problem, split), problem, split, *found)
+    result.notes.extend(
+        [*notes_of(primal), "It was trained under a Trainer of your own, whose settings the config lacks."]
+    )
+    return Result(**vars(result))
+
+
+def _as_it_ran(module: Stage) -> StageSettings:
+    """Under one's own Trainer the penalties double only if a callback doubles them."""
+    has_penalties = bool(module.formulation.initial_penalty_weights)
+    return module.settings.model_copy(update={"double_every": module.doubled_every if has_penalties else None})

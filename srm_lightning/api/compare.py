@@ -1,26 +1,19 @@
 """One problem under no sharing, the config's groups and one pool."""
 
-import time
 from pathlib import Path
 from typing import Any
 
-import torch
-
+from srm_lightning.api.answers import Comparison, Result
 from srm_lightning.api.arguments import from_arguments
 from srm_lightning.api.inputs import InMemory, read_inputs, with_columns
-from srm_lightning.api.reference import Reference, by_reference
+from srm_lightning.api.life import Life, living
+from srm_lightning.api.reference import by_reference, solve_directly
 from srm_lightning.api.resolve import build_problem, resolve
 from srm_lightning.config.settings import Config
 from srm_lightning.errors import InputError, NumericalError
-from srm_lightning.problem.problem import Problem
-from srm_lightning.results.assemble import assemble
-from srm_lightning.results.comparison import FILES, Comparison
-from srm_lightning.results.folder import claim_for
-from srm_lightning.results.report.terminal import ProgressBar
-from srm_lightning.results.result import Result
-from srm_lightning.scenarios.sources import Split
-from srm_lightning.training.observer import Observer
-from srm_lightning.training.signals import Signals
+from srm_lightning.output.folder import claim_for, output_folder
+from srm_lightning.output.other_folders import COMPARISON_FILES
+from srm_lightning.output.terminal import ProgressBar
 
 
 def compare(scenarios: Any, /, utility: Any = None, *, weights: Any = None, **settings: Any) -> Comparison:
@@ -43,14 +36,11 @@ def compare(scenarios: Any, /, utility: Any = None, *, weights: Any = None, **se
     {'none': 5.33, 'all': 4.0}
     """
     config, memory = from_arguments(scenarios, utility, weights, settings)
-    folder = None if config.output_dir is None else Path(config.output_dir).expanduser()
-    with Signals() as signals, torch.inference_mode(False), torch.enable_grad():
-        return run_comparison(config, folder, memory, signals)
+    with living() as life:
+        return run_comparison(config, output_folder(config), memory, life)
 
 
-def run_comparison(
-    config: Config, folder: Path | None, memory: InMemory, signals: Signals, show_progress: bool = False
-) -> Comparison:
+def run_comparison(config: Config, folder: Path | None, memory: InMemory, life: Life) -> Comparison:
     """Faults of the config, the tables or the folder are raised before anything is solved."""
     given, ignored = by_reference(config, tracked=False)
     filled, split = read_inputs(given, memory)
@@ -62,13 +52,13 @@ def run_comparison(
         problem = build_problem(filled.changed(groups), split, memory.utility)
         posed[rule] = with_columns(resolve(filled, problem, split), given.changed(groups), memory), problem
     if folder is not None:
-        claim_for(folder, FILES)
+        claim_for(folder, COMPARISON_FILES)
     results, errors = {}, {}
-    with ProgressBar(show_progress) as bar:
+    with ProgressBar(life.shows_progress) as bar:
         for done, rule in enumerate(rules):
             bar.advance("sharing rules", done, len(rules))
             try:
-                results[rule] = _solve(*posed[rule], split, signals)
+                results[rule] = Result(**vars(solve_directly(*posed[rule], split)))
             except (InputError, NumericalError) as error:
                 errors[rule] = error
     if not results:
@@ -77,12 +67,6 @@ def run_comparison(
     saved = posed[own][0].model_dump()
     comparison = Comparison(rules=rules, results=results, failures=failures, ignored=ignored, config=saved)
     if folder is not None:
-        signals.defer()
+        life.signals.defer()
         comparison.save(folder)
     return comparison
-
-
-def _solve(config: Config, problem: Problem, split: Split, signals: Signals) -> Result:
-    started = time.perf_counter()
-    solution = Reference(config, problem, split).solve(None, False, signals, Observer())
-    return assemble(config, problem, split, solution, None, [], {"solve": time.perf_counter() - started})

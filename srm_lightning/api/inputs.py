@@ -10,7 +10,7 @@ import pandas as pd
 from srm_lightning.config.settings import COLUMN_KEYS, Config, InstitutionTableSettings
 from srm_lightning.errors import InputError
 from srm_lightning.scenarios.reading.institutions import InstitutionTable
-from srm_lightning.scenarios.sources import Split, load_split
+from srm_lightning.scenarios.sources import Samples, load_split
 
 _OF_LAW = ("scenarios.mean", "scenarios.std")
 
@@ -24,7 +24,7 @@ class InMemory:
     institution_table: pd.DataFrame | None = None
 
 
-def read_inputs(config: Config, memory: InMemory, as_history: bool = False) -> tuple[Config, Split]:
+def read_inputs(config: Config, memory: InMemory, as_history: bool = False) -> tuple[Config, Samples]:
     """The config with each column's values in place of its name, and so with no table; and the scenarios."""
     if (source := _source(config)) is None:
         return config, load_split(config.scenarios, config.seed, memory.scenarios, None, as_history)

@@ -1,10 +1,10 @@
 """Opening a saved run."""
 
 from os import PathLike
-from pathlib import Path
 
-from srm_lightning.results.result import Result
-from srm_lightning.results.store import read_result
+from srm_lightning.api.answers import Result
+from srm_lightning.output.folder import local_folder
+from srm_lightning.output.store import read_result
 
 
 def load(folder: str | PathLike[str], *, trust_code: bool = False) -> Result:
@@ -12,8 +12,8 @@ def load(folder: str | PathLike[str], *, trust_code: bool = False) -> Result:
 
     Args:
         folder: A run's folder, from the command line or from `Result.save`.
-        trust_code: Whether to import the network of your own that the run names, which runs its module. Only the
-            policy needs that network. Without this, nothing that the run names is imported.
+        trust_code: Whether to import the network or utility of your own that the policy needs, which runs its
+            module. That may lie in the run's folder. Without this, nothing that the run names is imported.
 
     >>> import tempfile
     >>> import srm_lightning as srm
@@ -22,4 +22,4 @@ def load(folder: str | PathLike[str], *, trust_code: bool = False) -> Result:
     ...     srm.load(result.save(folder)).rho == result.rho
     True
     """
-    return Result(**read_result(Path(folder).expanduser(), trust_code))
+    return Result(**read_result(local_folder(folder), trust_code))

@@ -7,10 +7,10 @@ from typing import Any
 from srm_lightning.config import yaml_files
 from srm_lightning.config.settings import Config
 from srm_lightning.config.validation import validate
+from srm_lightning.output.parquet import INPUT, weight_name
 from srm_lightning.problem.catalogue import build_utility
 from srm_lightning.problem.problem import Problem
-from srm_lightning.results.parquet import INPUT, weight_name
-from srm_lightning.scenarios.sources import Split
+from srm_lightning.scenarios.sources import Samples
 from srm_lightning.solvers.dependence import Dependence
 
 # Settings that came after format version 1, with the values that it implied. At those they are left out of a
@@ -18,6 +18,7 @@ from srm_lightning.solvers.dependence import Dependence
 _ADDED = (
     ("start", "auto"),
     ("network", None),
+    ("inputs", "auto"),
     ("lr_scheduler", None),
     ("centre_inputs", False),
     ("level", 0),
@@ -25,7 +26,7 @@ _ADDED = (
 )
 
 
-def build_problem(config: Config, split: Split, utility: Any = None) -> Problem:
+def build_problem(config: Config, split: Samples, utility: Any = None) -> Problem:
     """`utility`, an object, takes the place of the config's."""
     Dependence.of(split.evaluation, config.error_lag)  # a lag that is too long is refused before anything is solved
     utility = build_utility(**config.utility.model_dump(exclude_none=True)) if utility is None else utility
@@ -33,25 +34,25 @@ def build_problem(config: Config, split: Split, utility: Any = None) -> Problem:
     return Problem(split.evaluation, utility, **of_problem, **config.sharing.model_dump())
 
 
-def resolve(config: Config, problem: Problem, split: Split) -> Config:
+def resolve(config: Config, problem: Problem, split: Samples) -> Config:
     """With alpha spelled out, the file's whole path, and no output folder, so that it can run again."""
     utility = config.utility.model_dump() if config.utility.kind == "custom" else problem.utility.describe()
     changed = {"output_dir": None, "scenarios": scenario_section(split), "utility": utility}
     return validate(dict(config) | changed | problem.describe())
 
 
-def scenario_section(split: Split) -> dict[str, Any]:
+def scenario_section(split: Samples) -> dict[str, Any]:
     """The settings that give these scenarios again. A table from memory is saved beside the config."""
     section = split.settings.model_dump()
     if split.table is None:
         return section | dict(split.plan)
-    kept = {key: section[key] for key in ("holdout", "volatility_decay")}
+    kept = {key: section[key] for key in ("holdout", "seed", "volatility_decay")}
     # The saved table is the one that was read, so no doubt about it is open.
     as_saved = {"layout": "wide", "columns": list(split.table.names), "check_values": False, "skip_rows": []}
     return {"path": INPUT, "weight_column": weight_name(split.table), **kept, **as_saved}
 
 
-def fingerprints(config: Config, problem: Problem, split: Split, columns: Collection[str] = ()) -> dict[str, str]:
+def fingerprints(config: Config, problem: Problem, split: Samples, columns: Collection[str] = ()) -> dict[str, str]:
     """Digests of everything that must be unchanged for a run to be resumed.
 
     `columns` are the keys whose values a resumed run takes from the institution table again.
@@ -65,7 +66,7 @@ def fingerprints(config: Config, problem: Problem, split: Split, columns: Collec
     parts["scenarios"] = "".join(table.fingerprint() for table in tables) + ("fresh" if split.fresh else "")
     if columns:
         parts["institution_table"] = yaml_files.dump({key: config.at(key) for key in columns})
-    if not problem.utility.proven:  # its code may change under the same name, so ask it for some values
+    if not problem.utility.is_built_in:  # its code may change under the same name, so ask it for some values
         values = problem.utility(problem.sketch.pnl[:64])
         parts["utility"] += " ".join(f"{value:.7g}" for value in values.tolist())
     return {name: hashlib.sha256(text.encode()).hexdigest()[:32] for name, text in parts.items()}

@@ -1,31 +1,26 @@
 """The capital and its shares on each window of a history."""
 
-import contextlib
-import sys
-from collections.abc import Callable
 from pathlib import Path
 from typing import Any
 
-import torch
-
+from srm_lightning.api.answers import Rolling
 from srm_lightning.api.arguments import from_arguments
 from srm_lightning.api.inputs import InMemory, read_inputs, with_columns
+from srm_lightning.api.life import Life, living
 from srm_lightning.api.reference import by_reference
 from srm_lightning.api.resolve import scenario_section
 from srm_lightning.api.threads import threads_for
-from srm_lightning.api.windows import Windows
 from srm_lightning.config.rolling_settings import RollingConfig
 from srm_lightning.config.validation import validate
 from srm_lightning.errors import Interrupted, listed
+from srm_lightning.output.folder import claim_for, output_folder
+from srm_lightning.output.other_folders import ROLLING_FILES, write_rolling
+from srm_lightning.output.terminal import ProgressBar
 from srm_lightning.problem.problem import as_utility
 from srm_lightning.results.backtest import Window
-from srm_lightning.results.folder import claim_for
-from srm_lightning.results.report.terminal import ProgressBar
-from srm_lightning.results.rolling import FILES, Rolling
+from srm_lightning.results.windows import Windows
 from srm_lightning.scenarios.history import last_moves, with_inner_gaps
 from srm_lightning.scenarios.table import per_institution
-from srm_lightning.training.signals import Signals
-from srm_lightning.training.tracking import Tracker
 
 
 def rolling(scenarios: Any, /, utility: Any = None, *, weights: Any = None, **settings: Any) -> Rolling:
@@ -51,14 +46,8 @@ def rolling(scenarios: Any, /, utility: Any = None, *, weights: Any = None, **se
     [[0.31, 9.0], [4.17, nan]]
     """
     config, memory = from_arguments(scenarios, utility, weights, settings, RollingConfig)
-    folder = None if config.output_dir is None else Path(config.output_dir).expanduser()
-    with Signals() as signals, torch.inference_mode(False), torch.enable_grad():
-        run = RollingRun(config, folder, memory)
-        try:
-            return run.execute(signals, config.shows_progress)
-        finally:
-            for message in run.close():
-                print(message, file=sys.stderr)
+    with living(shows_progress=config.shows_progress) as life:
+        return RollingRun(config, output_folder(config), memory).execute(life)
 
 
 class RollingRun:
@@ -68,54 +57,44 @@ class RollingRun:
         given, self._ignored = by_reference(config, tracked=True)
         filled, self.split = read_inputs(given, memory, as_history=True)
         assert isinstance(filled, RollingConfig)
-        self.windows, self.folder, self.tracker = (
-            Windows(filled, self.split.evaluation, memory.utility),
-            folder,
-            Tracker(),
-        )
+        self.windows = Windows(filled, self.split.evaluation, memory.utility)
+        self.folder = folder
         changed = {"output_dir": None, "scenarios": scenario_section(self.split)}
         changed |= {} if memory.utility is None else {"utility": as_utility(memory.utility).describe()}
         self.config = with_columns(validate(dict(filled) | changed, RollingConfig), given, memory)
-        self._series: Rolling | None = None
-        self._drawn: dict[str, Any] = {}
-        self._exit_code = 1
 
-    def execute(self, signals: Signals, show_progress: bool, announce: Callable[[Rolling], object] = id) -> Rolling:
-        """Solve, `announce` the answer, and write the folder. Call `close` afterwards.
-
-        An interruption writes it too, with the windows so far.
-        """
+    def execute(self, life: Life) -> Rolling:
+        """Solve, announce the answer, and write the folder. An interruption writes it too, with the windows so far."""
         if self.folder is not None:
-            claim_for(self.folder, FILES)
-        self.tracker.start(self.config, self.folder, None)
+            claim_for(self.folder, ROLLING_FILES)
+        life.tracker.start(self.config, self.folder, None)
         finished: list[Window] = []
+        cells = self.windows.config.window * len(self.split.evaluation.names)
         try:
-            with (
-                ProgressBar(show_progress) as bar,
-                threads_for(self.windows.config.window * len(self.split.evaluation.names)),
-            ):
+            with ProgressBar(life.shows_progress) as bar, threads_for(cells):
                 for window in self.windows:
                     finished.append(window)
                     bar.advance("windows", len(finished), len(self.windows))
-            signals.defer()
+            life.signals.defer()
         except Interrupted as interruption:
-            signals.defer()
-            self._exit_code = 128 + interruption.signal_number
+            life.signals.defer()
             if any(window.failure is None for window in finished):
-                interruption.finished = self._keep(finished)
+                interruption.finished = self._kept(self._series(finished), life)
             raise
         if all(window.failure for window in finished) and (first := finished[0].failure) is not None:
             raise first
-        series, self._exit_code = self._keep(finished, announce), 0
+        series = self._series(finished)
+        life.announce(series)
+        return self._kept(series, life)
+
+    def _kept(self, series: Rolling, life: Life) -> Rolling:
+        if self.folder is not None:
+            life.drawn = series.figures()
+            write_rolling(series, self.folder, life.drawn)
+        life.answer = series
         return series
 
-    def close(self) -> list[str]:
-        """End the W&B run, which may wait for a server, and return what the user should be told of it."""
-        with contextlib.suppress(Interrupted):  # a second Ctrl-C only ends the wait
-            self.tracker.finish(self._series, self._exit_code, self._drawn)
-        return self.tracker.messages
-
-    def _keep(self, finished: list[Window], announce: Callable[[Rolling], object] = id) -> Rolling:
+    def _series(self, finished: list[Window]) -> Rolling:
         history, warnings = self.split.evaluation, list(self.split.evaluation.warnings)
         if halted := with_inner_gaps(self.windows.history):
             warnings.append(
@@ -129,7 +108,7 @@ class RollingRun:
                 f"nothing to {', '.join(self._ignored)}."
             )
         held = per_institution(self.windows.config.buffers, history.names, "buffers")  # type: ignore[arg-type]
-        self._series = Rolling(
+        return Rolling(
             config=self.config.model_dump(),
             error_lag=self.windows.dependence.lag,
             notes=list(history.notes),
@@ -141,8 +120,3 @@ class RollingRun:
             _warnings=tuple(warnings),
             _table=self.split.table,
         )
-        announce(self._series)
-        if self.folder is not None:
-            self._drawn = self._series.figures()
-            self._series._write(self.folder, self._drawn)
-        return self._series

@@ -1,6 +1,5 @@
 """One run, from its config to its result: scenarios, problem, solver, result, files."""
 
-import contextlib
 import gc
 import math
 import time
@@ -10,28 +9,25 @@ from pathlib import Path
 from typing import Any
 
 from srm_lightning.api.inputs import InMemory, read_inputs, with_columns
+from srm_lightning.api.life import Life
 from srm_lightning.api.reference import Reference
 from srm_lightning.api.resolve import build_problem, fingerprints, resolve
 from srm_lightning.api.threads import threads_for
 from srm_lightning.config.settings import Config
-from srm_lightning.errors import Interrupted
+from srm_lightning.output.folder import begin, reopen
+from srm_lightning.output.store import write_history, write_result
+from srm_lightning.output.terminal import ProgressBar
 from srm_lightning.results.assemble import assemble
-from srm_lightning.results.folder import begin, reopen
-from srm_lightning.results.report.terminal import ProgressBar
-from srm_lightning.results.result import Result
-from srm_lightning.results.store import write_history, write_result
-from srm_lightning.training.observer import Observer
-from srm_lightning.training.signals import Signals
+from srm_lightning.results.result import RunRecord
 
 
-class Run(Observer):
+class Run:
     """Building it reads the scenarios and checks the problem. Only the leading rank writes or prints.
 
     With `leader_answers` the other ranks keep only their own rows, and call `assist` in place of `execute`.
     """
 
     def __init__(self, config: Config, folder: Path | None, memory: InMemory, leader_answers: bool = False) -> None:
-        super().__init__()
         self.folder = folder
         config, solver = (config, Reference) if config.method == "reference" else _training(config)
         filled, self.split = read_inputs(config, memory)
@@ -45,61 +41,43 @@ class Run(Observer):
             self.split = self.solver.leave_answer_to_leader()
         self._spent = time.perf_counter() - started
         self._bar = ProgressBar(visible=False)
-        self._result: Result | None = None
-        self._drawn: dict[str, Any] = {}
-        self._exit_code = 1
 
-    def execute(
-        self,
-        signals: Signals,
-        resume: bool = False,
-        show_progress: bool = False,
-        announce: Callable[[Result], object] = id,
-    ) -> Result:
-        """Solve, `announce` the answer, and write the folder. Call `close` afterwards, however this ends."""
+    def execute(self, life: Life, resume: bool = False) -> RunRecord:
+        """Solve, announce the answer, and write the folder."""
         folder = self.folder if self.is_leader else None
         run_id = None if folder is None else self._open(folder, resume)
-        try:
-            if self.is_leader:
-                self.tracker.start(self.config, folder, run_id)
-            started = time.perf_counter()
-            with ProgressBar(show_progress and self.is_leader) as self._bar, threads_for(self._cells()):
-                solution = self.solver.solve(self.folder, resume, signals, self)
-        except Interrupted as interruption:
-            self._exit_code = 128 + interruption.signal_number
-            raise
-        # After a resume, the stages remember more time than this process has spent.
-        spent = self._spent + max(time.perf_counter() - started, sum(self.solver.seconds.values()))
-        found = (solution, self.solver.benchmark, self.solver.history, self.solver.seconds | {"solve": spent})
-        with threads_for(self._cells()):
+        if self.is_leader:
+            life.tracker.start(self.config, folder, run_id)
+        started = time.perf_counter()
+        with ProgressBar(life.shows_progress and self.is_leader) as self._bar, threads_for(self._cells()):
+            solution = self.solver.solve(self.folder, resume, life.signals, self, life.tracker)
+            # After a resume, the stages remember more time than this process has spent.
+            spent = self._spent + max(time.perf_counter() - started, sum(self.solver.seconds.values()))
+            found = (solution, self.solver.benchmark, self.solver.history, self.solver.seconds | {"solve": spent})
             result = assemble(self.config, self.problem, self.split, *found)
         result.notes.extend(self.solver.notes)
-        signals.defer()
-        announce(result)
+        life.signals.defer()
+        life.announce(result)
         if folder is not None:
-            self._drawn = result.figures()
-            write_result(result, folder, self._drawn)
-        self._result, self._exit_code = result, 0
+            from srm_lightning.output.report.figures import figures  # matplotlib is slow to import
+
+            life.drawn = figures(result)
+            write_result(result, folder, life.drawn)
+        life.answer = result
         return result
 
-    def assist(self, signals: Signals, resume: bool) -> None:
+    def assist(self, life: Life, resume: bool) -> None:
         """Do the part of a rank that doesn't lead. Method reference has none."""
         if not isinstance(self.solver, Reference):
             gc.collect()  # `save_hyperparameters` leaves its callers' frames in a cycle, and with them the whole table
-            self.solver.solve(self.folder, resume, signals, self)
-        signals.defer()
-
-    def close(self) -> list[str]:
-        """End the W&B run, which may wait for a server, and return what the user should be told of it."""
-        with contextlib.suppress(Interrupted):  # a second Ctrl-C only ends the wait
-            self.tracker.finish(self._result, self._exit_code, self._drawn)
-        return self.tracker.messages
+            self.solver.solve(self.folder, resume, life.signals, self, life.tracker)
+        life.signals.defer()
 
     def _cells(self) -> float:
         """How large the work is. That of a user's own utility, network or method is unknown."""
         config = self.config
         own = config.primal.network or config.dual.network or not isinstance(config.method, str)
-        if own or not self.problem.utility.proven:
+        if own or not self.problem.utility.is_built_in:
             return math.inf
         return max(self.split.train.pnl.size, self.split.evaluation.pnl.size)
 
@@ -119,7 +97,7 @@ class Run(Observer):
 def _training(config: Config) -> tuple[Config, Callable[..., Any]]:
     """The config with the settings that its method has in force, and the solver. Importing Lightning takes seconds."""
     from srm_lightning.training.fit import Training
-    from srm_lightning.training.methods.method import SETTINGS, build_method
+    from srm_lightning.training.method import SETTINGS, build_method
 
     method = build_method(config)
     in_force = {key: getattr(method.config, key) for key in ("method", *SETTINGS)}

@@ -1,15 +1,12 @@
 """One call from scenarios to a result."""
 
-import sys
-from pathlib import Path
 from typing import Any
 
-import torch
-
+from srm_lightning.api.answers import Result
 from srm_lightning.api.arguments import from_arguments
+from srm_lightning.api.life import living
 from srm_lightning.api.run import Run
-from srm_lightning.results.result import Result
-from srm_lightning.training.signals import Signals
+from srm_lightning.output.folder import output_folder
 
 
 def solve(scenarios: Any, /, utility: Any = None, *, weights: Any = None, **settings: Any) -> Result:
@@ -31,11 +28,5 @@ def solve(scenarios: Any, /, utility: Any = None, *, weights: Any = None, **sett
     (1.3455, 1.3455)
     """
     config, memory = from_arguments(scenarios, utility, weights, settings)
-    folder = None if config.output_dir is None else Path(config.output_dir).expanduser()
-    with Signals() as signals, torch.inference_mode(False), torch.enable_grad():
-        run = Run(config, folder, memory)
-        try:
-            return run.execute(signals)
-        finally:
-            for message in run.close():
-                print(message, file=sys.stderr)
+    with living() as life:
+        return Result(**vars(Run(config, output_folder(config), memory).execute(life)))

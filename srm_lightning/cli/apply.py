@@ -10,12 +10,12 @@ from srm_lightning.config.overrides import apply_overrides
 from srm_lightning.config.settings import TableSettings
 from srm_lightning.config.validation import validate
 from srm_lightning.errors import InputError, printable
-from srm_lightning.results.files import write_csv
-from srm_lightning.results.parquet import unused_name, write_columns
+from srm_lightning.output.files import write_csv
+from srm_lightning.output.parquet import unused_name, write_columns
+from srm_lightning.output.store import RUN_FILES, read_policy, read_summary
+from srm_lightning.output.terminal import aligned
+from srm_lightning.results.amounts import money
 from srm_lightning.results.policy import NO_POLICY
-from srm_lightning.results.report.amounts import money
-from srm_lightning.results.report.terminal import aligned
-from srm_lightning.results.store import RUN_FILES, read_policy, read_summary
 from srm_lightning.scenarios.reading.scenarios import read_scenarios
 from srm_lightning.scenarios.table import Array
 
@@ -78,8 +78,10 @@ def _settings(inherited: dict[str, Any], overrides: dict[str, Any]) -> TableSett
         raise InputError("apply reads a file, so scenarios.kind can't name a law.")
     if settings.columns is not None:
         raise InputError("apply takes the institutions from the run, so it takes no scenarios.columns.")
-    if settings.volatility_decay is not None or settings.holdout:
-        raise InputError("apply gives the cash for every row as it is, so it takes no volatility_decay or holdout.")
+    if settings.volatility_decay is not None or settings.holdout or settings.seed is not None:
+        raise InputError(
+            "apply gives the cash for every row as it is, so it takes no volatility_decay, holdout or seed."
+        )
     return settings
 
 

@@ -11,7 +11,7 @@ from contextlib import contextmanager
 from pathlib import Path
 
 from srm_lightning.errors import InputError, Interrupted, NumericalError, printable
-from srm_lightning.training.signals import Signals
+from srm_lightning.signals import Signals
 from srm_lightning.version import VERSION
 
 _TRAIN_HELP = """\

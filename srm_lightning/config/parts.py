@@ -107,6 +107,31 @@ def recorded(value: Any) -> Any:
     return value if type(value) in (type(None), bool, int, float, str) else UNRECORDED
 
 
+class RemembersArguments:
+    """Notes what an object was built with, so that a saved config can build it again."""
+
+    _arguments: dict[str, Any]
+
+    def __new__(cls, *arguments: Any, **keywords: Any) -> Self:
+        made = super().__new__(cls)
+        names = list(unrecorded_arguments(cls.__init__, skip=1))
+        given = dict(zip(names, arguments, strict=False)) | keywords
+        too_many = {"*args": UNRECORDED} if len(arguments) > len(names) else {}
+        object.__setattr__(made, "_arguments", recorded(given) | too_many)
+        return made
+
+
+def arguments_of(made: RemembersArguments) -> dict[str, Any]:
+    """Those that it was given. One whose attribute of the same name now differs is marked as unrecorded."""
+    defaults = inspect.signature(type(made).__init__).parameters
+    arguments, state = dict(made._arguments), vars(made)
+    for name in unrecorded_arguments(type(made).__init__, skip=1):
+        now = recorded(state.get(name, UNRECORDED))
+        if UNRECORDED not in repr(now) and now != arguments.get(name, recorded(defaults[name].default)):
+            arguments[name] = UNRECORDED
+    return arguments
+
+
 def _is_finished(code: Any) -> bool:
     return not (inspect.isclass(code) or inspect.isroutine(code))
 

@@ -34,6 +34,7 @@ Number: TypeAlias = Annotated[float, BeforeValidator(_not_boolean), Field(allow_
 Positive: TypeAlias = Annotated[Number, Field(gt=0)]
 Whole: TypeAlias = Annotated[int, BeforeValidator(_not_boolean)]
 Count: TypeAlias = Annotated[Whole, Field(gt=0)]
+Seed: TypeAlias = Annotated[Whole, Field(ge=0, lt=2**63)]
 Name: TypeAlias = Annotated[str, BeforeValidator(_as_name)]
 Names: TypeAlias = Annotated[list[Name], BeforeValidator(_as_list)]
 ColumnName: TypeAlias = Annotated[str, AfterValidator(_not_number)]  # of the institution table

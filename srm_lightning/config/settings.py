@@ -7,7 +7,7 @@ from typing import Annotated, Any, Literal, Self, TypeAlias, get_args
 from pydantic import Discriminator, Field, Tag, field_serializer, model_validator
 
 from srm_lightning.config.parts import Part, recorded
-from srm_lightning.config.section import ColumnName, Count, Each, Name, Names, Number, Positive, Section, Whole
+from srm_lightning.config.section import ColumnName, Count, Each, Name, Names, Number, Positive, Section, Seed, Whole
 from srm_lightning.config.table_settings import TableSettings as TableSettings
 from srm_lightning.config.training_settings import StageSettings, TrainerSettings, spelling, stage_defaults
 
@@ -38,6 +38,7 @@ class LawSettings(Section):
     n_train: Count = 50_000
     n_test: Count = 50_000
     fresh: bool = False
+    seed: Seed | None = None
 
 
 class CustomLawSettings(LawSettings):
@@ -160,7 +161,7 @@ class Config(Section):
     400
     """
 
-    seed: Annotated[Whole, Field(ge=0, lt=2**63)] = Field(default_factory=_global_seed)
+    seed: Seed = Field(default_factory=_global_seed)
     output_dir: Name | None = None
     method: MethodSetting = "certified"
     tolerance: Annotated[Positive, Field(lt=1)] = 1e-4

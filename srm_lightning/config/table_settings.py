@@ -4,7 +4,7 @@ from typing import Annotated, Literal, Self
 
 from pydantic import Field, model_validator
 
-from srm_lightning.config.section import Count, Each, Name, Names, Number, Section, Whole
+from srm_lightning.config.section import Count, Each, Name, Names, Number, Section, Seed, Whole
 
 
 class TableSettings(Section):
@@ -18,6 +18,7 @@ class TableSettings(Section):
     weight_column: Name | None = None
     missing: Literal["error", "drop", "zero"] = "error"
     holdout: Annotated[Number, Field(ge=0, lt=1)] = 0.0
+    seed: Seed | None = None
     volatility_decay: Annotated[Number, Field(gt=0, lt=1)] | None = None
     header: bool | None = None
     header_rows: list[Count] | None = None

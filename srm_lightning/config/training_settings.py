@@ -30,6 +30,7 @@ class StageSettings(Section):
     """How one stage trains. The defaults are those of method certified."""
 
     start: Literal["auto", "scratch"] = "auto"
+    inputs: Literal["auto", "all"] = "auto"
     network: Part | None = None
     hidden: list[Annotated[Count, Field(le=4096)]] = HIDDEN
     optimizer: Optimizer = "adam"

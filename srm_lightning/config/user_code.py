@@ -41,7 +41,9 @@ def name_of(code: Any) -> str:
 
 def unrecorded_arguments(code: Any, skip: int = 0) -> dict[str, Any]:
     """The named arguments of a class or a function, after the first `skip`, each marked as unknown."""
-    parameters = inspect.signature(code).parameters.values()
+    function = code.__init__ if isinstance(code, type) else code  # type: ignore[misc]
+    parameters = inspect.signature(function).parameters.values()
+    skip += isinstance(code, type)
     named = [each.name for each in parameters if each.kind in (each.POSITIONAL_OR_KEYWORD, each.KEYWORD_ONLY)]
     return dict.fromkeys(named[skip:], UNRECORDED)
 
@@ -108,13 +110,20 @@ def _import_file(file: Path) -> ModuleType:
         if importlib.util.find_spec(file.stem) is None:
             raise FileNotFoundError(f"there is no file {file}, and no module {file.stem} on Python's path")
         return importlib.import_module(file.stem)
-    folders = [str(root), str(file.parent)]
-    sys.path[:0] = folders
-    try:
+    with importing_from(root, file.parent):
         return _run_file(file, file.read_bytes()) if root == file.parent else importlib.import_module(".".join(parts))
+
+
+@contextmanager
+def importing_from(*folders: Path) -> Iterator[None]:
+    """Inside, modules are looked for in these folders first."""
+    paths = [str(folder.absolute()) for folder in folders]
+    sys.path[:0] = paths
+    try:
+        yield
     finally:
-        for folder in folders:
-            sys.path.remove(folder)
+        for path in paths:
+            sys.path.remove(path)
 
 
 @lru_cache(maxsize=32)

@@ -21,11 +21,13 @@ class Architecture:
     scratch: bool = False
     seed: int = 0
     key: str = "primal.network"
+    sees_all: bool = False
 
     @classmethod
     def of(cls, config: Config, stage: str) -> Self:
         settings = getattr(config, stage)
-        return cls(settings.hidden, settings.network, settings.start == "scratch", config.seed, f"{stage}.network")
+        is_scratch, sees_all = settings.start == "scratch", settings.inputs == "all"
+        return cls(settings.hidden, settings.network, is_scratch, config.seed, f"{stage}.network", sees_all)
 
     def plain(self, inputs: int, outputs: int, stream: int = 0) -> nn.Module:
         """A network with random weights. Each network of a run has its own random `stream`."""
@@ -43,11 +45,14 @@ class Architecture:
     def describe(self) -> dict[str, Any]:
         """For JSON. The built-in network's weights say everything about it that `hidden` doesn't."""
         if self.own is None:
-            return {"hidden": list(self.hidden)}
-        return {"own": self.own.model_dump(), "scratch": self.scratch, "seed": self.seed}
+            return {"hidden": list(self.hidden), "sees_all": self.sees_all}
+        return {"own": self.own.model_dump(), "scratch": self.scratch, "seed": self.seed, "sees_all": self.sees_all}
 
     @classmethod
     def from_description(cls, described: dict[str, Any]) -> Self:
+        sees_all = described.get("sees_all", False)
         if "own" not in described:
-            return cls(described["hidden"])
-        return cls((), Part.model_validate(described["own"]), described["scratch"], described["seed"])
+            return cls(described["hidden"], sees_all=sees_all)
+        return cls(
+            (), Part.model_validate(described["own"]), described["scratch"], described["seed"], sees_all=sees_all
+        )

@@ -15,16 +15,18 @@ Module = TypeVar("Module", bound=nn.Module)
 class Features(nn.Module):
     """What the optimum depends on, standardised: each group's P&L plus its cash, and with a floor each P&L.
 
+    A network that `sees_all` gets each P&L in any case.
+
     Since the cash is in them, what was learned at one total still holds at the next.
     """
 
     centre: Tensor
     size: Tensor
 
-    def __init__(self, sharing: Sharing) -> None:
+    def __init__(self, sharing: Sharing, sees_all: bool = False) -> None:
         super().__init__()
         self.sharing = copy.deepcopy(sharing)
-        self.count = sharing.count + (0 if sharing.floor is None else len(sharing.floor))
+        self.count = sharing.count + (len(sharing.group_of) if sees_all or sharing.floor is not None else 0)
         self.register_buffer("centre", torch.zeros(self.count, dtype=torch.float64))
         self.register_buffer("size", torch.ones(self.count, dtype=torch.float64))
 
@@ -35,7 +37,7 @@ class Features(nn.Module):
 
     def _raw(self, pnl: Tensor, totals: Tensor) -> Tensor:
         sums = self.sharing.sum(pnl) + totals
-        return sums if self.sharing.floor is None else torch.cat([sums, pnl], -1)
+        return sums if self.count == self.sharing.count else torch.cat([sums, pnl], -1)
 
     def forward(self, pnl: Tensor, totals: Tensor) -> Tensor:
         return (self._raw(pnl, totals) - self.centre) / self.size
@@ -55,7 +57,7 @@ class PositionNetwork(nn.Module):
     def __init__(self, sharing: Sharing, architecture: Architecture) -> None:
         super().__init__()
         self.architecture, institutions = architecture, len(sharing.group_of)
-        self.features = Features(sharing)
+        self.features = Features(sharing, architecture.sees_all)
         self.correction: Any = architecture.correction(self.features.count, institutions)
         self.register_buffer("base", torch.zeros(institutions, dtype=torch.float64))
         self.register_buffer("units", torch.ones(institutions, dtype=torch.float64))

@@ -29,7 +29,7 @@ def _positive_exp(exponent: Tensor) -> Tensor:
 class RiskAverse(Utility):
     """A utility with one risk aversion an institution: `alpha`, or else `alpha_per_std` / std."""
 
-    proven = True
+    is_built_in = True
     alpha: Tensor
 
     def __init__(self, alpha: PerInstitution | None = None, alpha_per_std: float = ALPHA_PER_STD) -> None:

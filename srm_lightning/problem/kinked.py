@@ -28,7 +28,7 @@ class Kinked(Utility):
     Throughout, `rate` is -ds/dz, which falls from 1 at a large shortfall to 0 at a large surplus.
     """
 
-    proven = True
+    is_built_in = True
     slope: float
     width: Tensor | None
 

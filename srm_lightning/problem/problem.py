@@ -84,17 +84,17 @@ class Problem(nn.Module):
         std = self._measure(sample)
         self.sketch, self.has_scenarios = sketch_of(sample), True
         self.utility = as_utility(utility).bind(self.names, std)
-        if not self.utility.proven:
+        if not self.utility.is_built_in:
             register_tensors(self.utility, persistent=False)
-        points = self.sketch.pnl if self.utility.proven else probe_points(self.sketch.pnl, self.std)
+        points = self.sketch.pnl if self.utility.is_built_in else probe_points(self.sketch.pnl, self.std)
         self.check_utility(points)
-        self.shape = Shape.SMOOTH if self.utility.proven else find_shape(self.utility, points)
+        self.shape = Shape.SMOOTH if self.utility.is_built_in else find_shape(self.utility, points)
         self.tail_width = 0.0
         # A utility that sums over all pairs, say, is several times faster on blocks that stay in the cache.
         self._rows_at_once = 0
         if self.shape != Shape.SMOOTH:
             self._rows_at_once = max(2 * BLOCK_CELLS // cells_a_row(self.utility, points), 1)
-        if not self.utility.proven and math.isinf(self.utility.supremum):
+        if not self.utility.is_built_in and math.isinf(self.utility.supremum):
             self.utility.supremum = estimate_supremum(self.utility, self.std + self.mean.abs())
         self.utility.check_threshold(self.threshold)
         even = self.sharing.shares(torch.ones_like(std)) * self.sharing.to_members(self.group_std)
@@ -132,13 +132,13 @@ class Problem(nn.Module):
         numbers = {"threshold": self.threshold, "level": self.level}
         return numbers | {"buffers": self._given_buffers, "sharing": self.sharing.describe()}
 
-    def sizes(self) -> dict[str, Any]:
+    def measurements(self) -> dict[str, Any]:
         """All that was measured on the scenarios, as numbers and CPU tensors. It holds none of their rows."""
         buffers = {name: buffer.cpu() for name, buffer in self.named_buffers()}
         numbers = {"scale": self.scale, "supremum": float(self.utility.supremum), "fingerprint": self._fingerprint}
         return {"buffers": buffers, "identity": self.identity, "kinks": self.shape.value, **numbers}
 
-    def adopt_sizes(self, sizes: dict[str, Any]) -> None:
+    def adopt_measurements(self, sizes: dict[str, Any]) -> None:
         """Take over another copy's `sizes`, to the last bit."""
         self.scale, self.utility.supremum, self._fingerprint = sizes["scale"], sizes["supremum"], sizes["fingerprint"]
         self.shape = Shape(tuple(sizes["kinks"]))
@@ -150,7 +150,7 @@ class Problem(nn.Module):
 
     def check_utility(self, positions: Tensor) -> None:
         """Probe a user's utility around these positions."""
-        if not self.utility.proven:
+        if not self.utility.is_built_in:
             check_utility(self.utility, positions, self.std)
 
     @property
@@ -168,7 +168,7 @@ class Problem(nn.Module):
         The system is acceptable when the expected deficit is at most `max_deficit`.
         """
         # A user's class may have a method `deficit` that means something else, so only its U is asked.
-        if self.utility.proven:
+        if self.utility.is_built_in:
             return self.utility.deficit(positions)
         return torch.cat([Utility.deficit(self.utility, block) for block in self._blocks(positions)])
 

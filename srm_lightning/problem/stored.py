@@ -23,13 +23,16 @@ def settings_of(problem: Problem) -> dict[str, Any]:
 
 
 def _utility(problem: Problem) -> dict[str, Any]:
-    """A user's arguments are read from attributes of the same names. `rebuild` checks that guess."""
+    """A user's arguments that weren't recorded are read from attributes of those names. `rebuild` checks the guess."""
     section = problem.utility.describe()
     if section["kind"] != "custom":
         return section
     code = getattr(problem.utility, "function", problem.utility)
     known = code.keywords if isinstance(code, partial) else getattr(code, "__dict__", {})
-    arguments = {name: recorded(known[name]) for name in section.get("args", ()) if name in known}
+    given = section.get("args", {})
+    arguments = given | {
+        name: recorded(known[name]) for name in given if name in known and UNRECORDED in repr(given[name])
+    }
     return section | {"args": {name: value for name, value in arguments.items() if UNRECORDED not in repr(value)}}
 
 

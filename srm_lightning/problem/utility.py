@@ -9,6 +9,7 @@ from typing import Any, NamedTuple, Self
 import torch
 from torch import Tensor, nn
 
+from srm_lightning.config.parts import RemembersArguments, arguments_of
 from srm_lightning.config.user_code import name_of, unrecorded_arguments
 from srm_lightning.errors import InputError
 from srm_lightning.problem.curvature import LEAST_CURVATURE, Curvature, Dense
@@ -32,7 +33,7 @@ class Expansion(NamedTuple):
     curvature: Curvature
 
 
-class Utility(nn.Module):
+class Utility(RemembersArguments, nn.Module):
     """An increasing, concave U of the positions z = X + Y. Subclass it and write `forward`.
 
     `forward` maps positions to utilities of shape (M,), each row on its own. Write it with torch operations, since
@@ -56,13 +57,13 @@ class Utility(nn.Module):
     kind = "custom"
     #: sup U. If a subclass leaves it infinite, the problem estimates it.
     supremum = math.inf
-    #: Whether the class is known to be increasing and concave. Others are probed.
-    proven = False
+    #: A built-in utility is known to be increasing and concave. Others are probed.
+    is_built_in = False
 
     def __init_subclass__(cls) -> None:
         # A built-in's U, derivatives and closed form belong together. With one changed, the bounds are false.
         for parent in cls.__mro__[1:]:
-            built_in = issubclass(parent, Utility) and parent.proven and "kind" in vars(parent)
+            built_in = issubclass(parent, Utility) and parent.is_built_in and "kind" in vars(parent)
             if built_in and any(getattr(cls, name) is not getattr(parent, name) for name in _FORMULAS):
                 raise InputError(
                     f"{cls.__name__} changes the formula of {parent.__name__}, whose derivatives would then be "
@@ -78,7 +79,7 @@ class Utility(nn.Module):
 
     def describe(self) -> dict[str, Any]:
         """The config section that builds this utility again."""
-        return _custom(type(self))
+        return _custom(type(self)) | {"args": arguments_of(self)}
 
     def check_threshold(self, threshold: float) -> None:
         """Refuse a B that no amount of cash reaches."""
@@ -106,7 +107,7 @@ class Utility(nn.Module):
         The deficit is convex, so that is its own value, unless U is a smoothed copy. A user's class may have a method
         `deficit` that means something else, so only its U is asked.
         """
-        return self.deficit(z) if self.proven else Utility.deficit(self, z)
+        return self.deficit(z) if self.is_built_in else Utility.deficit(self, z)
 
     def gradient(self, z: Tensor) -> Tensor:
         """dU/dz, (M, N): the marginal utilities."""

@@ -1,1 +1,1 @@
-"""The answer that a user gets, with its standard errors and warnings, and its folder. `report` draws it."""
+"""Frozen records of answers, with their errors, warnings, tables and words. They draw and write nothing."""

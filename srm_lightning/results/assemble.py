@@ -14,9 +14,9 @@ from srm_lightning.errors import NumericalError
 from srm_lightning.problem.problem import Problem
 from srm_lightning.problem.sample import Sample
 from srm_lightning.results.cautions import cautions
-from srm_lightning.results.result import Result
+from srm_lightning.results.result import RunRecord
 from srm_lightning.results.yardsticks import yardsticks
-from srm_lightning.scenarios.sources import Split
+from srm_lightning.scenarios.sources import Samples
 from srm_lightning.solvers.acceptable_totals import expected_deficit
 from srm_lightning.solvers.benchmark import Benchmark
 from srm_lightning.solvers.choice import solver_for
@@ -32,12 +32,12 @@ from srm_lightning.version import versions
 def assemble(
     config: Config,
     problem: Problem,
-    split: Split,
+    split: Samples,
     solution: Solution,
     benchmark: Benchmark | None,
     history: list[dict[str, Any]],
     seconds: dict[str, float],
-) -> Result:
+) -> RunRecord:
     """`solution` and `benchmark` cover the whole evaluation sample, on the CPU.
 
     `seconds` has each stage's time, and under `solve` all the numerical work so far.
@@ -67,13 +67,14 @@ def assemble(
     }
     names = pd.Index(problem.names, name="institution")
     buffers = None if problem.held is None else dict(zip(problem.names, problem.held.tolist(), strict=True))
-    result = Result(
+    result = RunRecord(
         method=config.method_name,
         converged=error <= config.tolerance if exact else None,
         rho=solution.rho,
         lower=solution.lower,
         upper=solution.upper,
         rho_stderr=_finite(errors.rho),
+        kappa=_finite(solution.kappa),
         penalty=_finite(solution.penalty(problem, sample)),
         expected_utility=utility,
         threshold=problem.threshold,
@@ -107,7 +108,7 @@ def assemble(
     return result
 
 
-def _read_as(split: Split) -> dict[str, Any]:
+def _read_as(split: Samples) -> dict[str, Any]:
     """What the table's numbers meant, which holds for new scenarios too."""
     settings = split.settings.model_copy(update=split.plan)
     unusual = settings.model_dump(include={"gap_codes", "check_values"}, exclude_defaults=True)
@@ -118,7 +119,7 @@ def _finite(value: float | None) -> float | None:
     return value if value is not None and math.isfinite(value) else None
 
 
-def _held_out(problem: Problem, split: Split, policy: CashPolicy) -> float | None:
+def _held_out(problem: Problem, split: Samples, policy: CashPolicy) -> float | None:
     """E[U] under the policy on the rows set aside."""
     if split.held_out is None:
         return None

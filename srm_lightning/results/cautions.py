@@ -7,10 +7,10 @@ from srm_lightning.problem.exponential import RiskAverse
 from srm_lightning.problem.kinked import Kinked, PiecewiseLinear
 from srm_lightning.problem.problem import Problem
 from srm_lightning.results.fund_cautions import HANDFUL, fund_cautions
-from srm_lightning.results.report.words import is_fund
-from srm_lightning.results.rescaling import faded, inflated
-from srm_lightning.results.result import Result
-from srm_lightning.scenarios.sources import Split
+from srm_lightning.results.rescaling import inflated, scaled_to_nothing
+from srm_lightning.results.result import RunRecord
+from srm_lightning.results.words import is_fund
+from srm_lightning.scenarios.sources import Samples
 from srm_lightning.solvers.by_cuts import ByCuts
 from srm_lightning.solvers.choice import solver_for
 from srm_lightning.solvers.fund.needs import covers_everything
@@ -24,10 +24,10 @@ ROWS_A_GROUP = 5
 LOOSE = 0.05
 
 
-def cautions(result: Result, problem: Problem, split: Split, solution: Solution, errors: Errors) -> Iterator[str]:
+def cautions(result: RunRecord, problem: Problem, split: Samples, solution: Solution, errors: Errors) -> Iterator[str]:
     scenarios = split.evaluation
     yield from about_buffers(problem)
-    yield from filter(None, [inflated(problem, scenarios, result._density), faded(scenarios)])
+    yield from filter(None, [inflated(problem, scenarios, result._density), scaled_to_nothing(scenarios)])
     if covers_everything(problem):
         yield (
             "With gain_weight 0, the threshold 0 asks that every scenario be covered. rho then rests on each group's "
@@ -47,7 +47,7 @@ def cautions(result: Result, problem: Problem, split: Split, solution: Solution,
     yield from _unconstrained(result) if result.upper is None else _unproven(result, problem)
 
 
-def _few_rows(result: Result, problem: Problem) -> Iterator[str]:
+def _few_rows(result: RunRecord, problem: Problem) -> Iterator[str]:
     scenarios, effective = result._scenarios, result.effective_scenarios
     unstressed = 1 / float((scenarios.probabilities**2 / scenarios.counts).sum())
     if problem.level and (thin := thin_tail(problem, unstressed)):
@@ -61,7 +61,7 @@ def _few_rows(result: Result, problem: Problem) -> Iterator[str]:
         yield f"There are only {len(scenarios)} scenarios in effect, too few for reliable standard errors."
 
 
-def _about_errors(result: Result, problem: Problem, solution: Solution, errors: Errors) -> Iterator[str]:
+def _about_errors(result: RunRecord, problem: Problem, solution: Solution, errors: Errors) -> Iterator[str]:
     if result.rho_stderr is None and problem.level and solution.kappa:
         yield "There are no standard errors: the totals make every row of the tail equally bad, so it shows no spread."
     elif result.allocation_stderr.isna().any() and not isinstance(solution, FundSolution):
@@ -108,7 +108,7 @@ def thin_tail(
     return None
 
 
-def _without_effect(result: Result, problem: Problem) -> Iterator[str]:
+def _without_effect(result: RunRecord, problem: Problem) -> Iterator[str]:
     """Training settings where nothing is trained. They aren't refused, so that one config can serve every method."""
     config = result.config
     keys = [f"{stage}.start" for stage in ("primal", "dual") if config[stage]["start"] != "auto"]
@@ -137,7 +137,7 @@ def _often_tied(problem: Problem) -> list[str]:
     return [name for name, count in zip(problem.names, ties, strict=True) if max(len(pnl) / 5, 1) < count < len(pnl)]
 
 
-def _unproven(result: Result, problem: Problem) -> Iterator[str]:
+def _unproven(result: RunRecord, problem: Problem) -> Iterator[str]:
     if isinstance(solver_for(problem), ByCuts) and not result.converged:
         cause = (
             "The cuts didn't close the gap, or showed that the utility isn't concave. Check that it is, or raise the "
@@ -169,7 +169,7 @@ def _unproven(result: Result, problem: Problem) -> Iterator[str]:
         )
 
 
-def _unconstrained(result: Result) -> Iterator[str]:
+def _unconstrained(result: RunRecord) -> Iterator[str]:
     """Penalties leave constraints only nearly met."""
     if (shortfall := result.threshold - result.expected_utility) > 1e-9 * (1 + abs(result.threshold)):
         yield (

@@ -6,9 +6,9 @@ import numpy as np
 
 from srm_lightning.errors import listed
 from srm_lightning.problem.problem import Problem
-from srm_lightning.results.report.amounts import money
-from srm_lightning.results.report.tables import scenarios_behind
-from srm_lightning.results.result import Result
+from srm_lightning.results.amounts import money
+from srm_lightning.results.result import RunRecord
+from srm_lightning.results.tables import scenarios_behind
 from srm_lightning.scenarios.table import Array
 from srm_lightning.solvers.fund.pots import Pots
 from srm_lightning.solvers.uncertainty import Errors
@@ -21,7 +21,7 @@ NO_RANGE = 1e-7
 MOST_RANGES = 6
 
 
-def fund_cautions(result: Result, problem: Problem, pots: Pots, errors: Errors) -> Iterator[str]:
+def fund_cautions(result: RunRecord, problem: Problem, pots: Pots, errors: Errors) -> Iterator[str]:
     unknown = result.allocation_stderr.isna()
     if pots.stress is None:
         yield (

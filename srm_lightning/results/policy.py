@@ -22,6 +22,11 @@ class Policy:
 
     Each group's cash sums to its total and respects the floor, in any scenario. How well it is shared is
     only known near the training scenarios, so far ones raise a warning.
+
+    >>> import srm_lightning as srm
+    >>> result = srm.solve([[1.0, -1.0], [-2.0, 0.0]], method="reference")
+    >>> bool(abs(result.policy([0.0, -1.0]).sum() - result.rho) < 1e-9)
+    True
     """
 
     def __init__(self, policy: CashPolicy) -> None:

@@ -31,7 +31,7 @@ def inflated(problem: Problem, scenarios: Scenarios, density: Array) -> str | No
     )
 
 
-def faded(scenarios: Scenarios) -> str | None:
+def scaled_to_nothing(scenarios: Scenarios) -> str | None:
     """A warning that names the institutions which have all but stopped moving, and so count for next to nothing."""
     if (ratios := scenarios.ratios) is None:
         return None

@@ -1,44 +1,19 @@
 """The answer to one problem, frozen."""
 
 from dataclasses import dataclass
-from os import PathLike
-from pathlib import Path
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import pandas as pd
 
 from srm_lightning.errors import InputError
-from srm_lightning.results.folder import claim, write_config
 from srm_lightning.results.policy import NO_POLICY, Policy
-from srm_lightning.results.report.terminal import summary
-from srm_lightning.results.store import write_result
 from srm_lightning.scenarios.table import Array, Scenarios
 from srm_lightning.solvers.policy import CashPolicy
 
-if TYPE_CHECKING:
-    from matplotlib.figure import Figure
-
 
 @dataclass(frozen=True, eq=False, repr=False, kw_only=True)
-class Result:
-    """rho with its bracket, the fair allocations, the stress density and the policy. `solve` and `load` give one.
-
-    Attributes:
-        rho, lower, upper: The capital that the system needs, and the proven bounds on it.
-        converged: Whether the bounds are within the tolerance; None for a method that proves none.
-        allocations: Each institution's fair share, as a Series.
-        yardsticks: `fully_covered`, `covered`, `expected_shortfall`, `value_at_risk` and `cover_two`.
-        warnings: Reasons to doubt the answer.
-        config: The settings that repeat the run.
-        history: A row for each evaluation during training.
-
-    The other fields are those of `result.json`.
-
-    >>> import srm_lightning as srm
-    >>> result = srm.solve([[1.0, -1.0], [-2.0, 0.0]], method="reference")
-    >>> result.converged, list(result.allocations.index), result.cash.shape
-    (True, ['X1', 'X2'], (2, 2))
-    """
+class RunRecord:
+    """The fields of a `Result`, which documents them."""
 
     method: str
     converged: bool | None
@@ -46,6 +21,7 @@ class Result:
     lower: float | None
     upper: float | None
     rho_stderr: float | None
+    kappa: float | None
     penalty: float | None
     expected_utility: float
     threshold: float
@@ -100,24 +76,6 @@ class Result:
             raise InputError(NO_POLICY)
         self._policy.require_code()
         return Policy(self._policy)
-
-    def summary(self) -> str:
-        """What the command prints."""
-        return summary(self)
-
-    def figures(self) -> "dict[str, Figure]":
-        """The report's figures: allocations, density, and after training, convergence."""
-        from srm_lightning.results.report.figures import figures  # matplotlib is slow to import
-
-        return figures(self)
-
-    def save(self, folder: str | PathLike[str]) -> Path:
-        """Write a run's folder. One that holds a run already is refused."""
-        path = Path(folder).expanduser()
-        claim(path)
-        write_config(path, self.config, self._table)
-        write_result(self, path, self.figures())
-        return path
 
     def _frame(self, values: Array, columns: "pd.Index[Any]") -> pd.DataFrame:
         return pd.DataFrame(values, index=self._scenarios.labels, columns=columns, copy=True)

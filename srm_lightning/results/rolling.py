@@ -1,38 +1,22 @@
 """rho and the allocations through time, frozen."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass
-from os import PathLike
-from pathlib import Path
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import numpy as np
 import pandas as pd
 
-from srm_lightning.config import yaml_files
+from srm_lightning.errors import listed
 from srm_lightning.results.backtest import Window, backtest
-from srm_lightning.results.files import write_csv, write_json, write_text
-from srm_lightning.results.folder import claim_for, write_config
-from srm_lightning.results.report.through_time import summary, warnings
-from srm_lightning.results.store import FORMAT_VERSION
 from srm_lightning.scenarios.table import Scenarios
-from srm_lightning.version import versions
 
-if TYPE_CHECKING:
-    from matplotlib.figure import Figure
-
-FILES = ("rolling.csv", "report.html")
 _COLUMNS = ("rho", "lower", "upper", "rho_stderr", "converged", "next_loss")
 
 
 @dataclass(frozen=True, eq=False, repr=False, kw_only=True)
-class Rolling:
-    """What `rolling` gives.
-
-    Attributes:
-        config: The settings that repeat it.
-        error_lag: The lag of the standard errors.
-        notes: What was read.
-    """
+class RollingRecord:
+    """The fields and tables of a `Rolling`, which documents them."""
 
     config: dict[str, Any]
     error_lag: int
@@ -84,45 +68,30 @@ class Rolling:
 
     @property
     def warnings(self) -> list[str]:
-        return warnings(self)
+        return _warnings(self)
 
-    def summary(self) -> str:
-        """What the command prints."""
-        return summary(self)
 
-    def figures(self) -> "dict[str, Figure]":
-        """The page's figures: capital, backtest, allocations and shares."""
-        from srm_lightning.results.report.rolling_figures import figures  # matplotlib is slow to import
+def answered(series: RollingRecord) -> list[Window]:
+    return [window for window in series._windows if window.failure is None]
 
-        return figures(self)
 
-    def save(self, folder: str | PathLike[str]) -> Path:
-        """Write the table, the backtest, the page and the config. A folder that holds any results is refused."""
-        return self._write(Path(folder).expanduser(), self.figures())
+def _which(windows: Sequence[Window]) -> str:
+    first, last = windows[0].date, windows[-1].date
+    return f"the window of {first}" if len(windows) == 1 else f"{len(windows):,} windows from {first} to {last}"
 
-    def _write(self, path: Path, drawn: "dict[str, Figure]") -> Path:
-        from srm_lightning.results.report.page import render_rolling  # matplotlib is slow to import
 
-        table = self.table
-        claim_for(path, FILES)
-        write_config(path, self.config, self._table)
-        cells = table.astype(object).where(table.notna(), None).to_numpy()
-        rows = ([window.date, *row] for window, row in zip(self._windows, cells, strict=True))
-        write_csv(path / "rolling.csv", ["date", *table.columns], rows)
-        write_text(path / "report.html", render_rolling(self, yaml_files.dump(self.config), drawn))
-        write_json(path / "rolling.json", self._content())  # last, so that a folder which has it is whole
-        return path
-
-    def _content(self) -> dict[str, Any]:
-        return {
-            "format_version": FORMAT_VERSION,
-            "windows": len(self._windows),
-            "converged": self.converged,
-            "interrupted": self.interrupted,
-            **self.backtest,
-            "error_lag": self.error_lag,
-            "failures": self.failures,
-            "notes": self.notes,
-            "warnings": self.warnings,
-            "versions": versions(),
-        }
+def _warnings(series: RollingRecord) -> list[str]:
+    found, windows = list(series._warnings), answered(series)
+    if series.interrupted:
+        found.append(f"Interrupted: these are only the first {len(series._windows):,} of {series._planned:,} windows.")
+    if failed := [window for window in series._windows if window.failure is not None]:
+        found.append(f"There is no answer for {_which(failed)}. The first says: {failed[0].failure}")
+    if rough := [window for window in windows if not window.converged]:
+        found.append(f"Not converged in {_which(rough)}. There rho is enough capital, but may be more than is needed.")
+    for kind in dict.fromkeys(kind for window in windows for kind in window.cautions):
+        concerned = [window for window in windows if kind in window.cautions]
+        where = "" if len(concerned) == len(windows) else f"In {_which(concerned)}, such as the first: "
+        found.append(where + concerned[0].cautions[kind])
+    if never := list(series.allocations.columns[series.allocations.isna().all()]):
+        found.append(f"Left out of every window, for gaps or for being constant: {listed(never)}.")
+    return found

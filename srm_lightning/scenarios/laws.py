@@ -6,6 +6,7 @@ from typing import TypeAlias
 
 import numpy as np
 
+from srm_lightning.config.parts import RemembersArguments
 from srm_lightning.errors import InputError
 from srm_lightning.scenarios.table import (
     Array,
@@ -21,7 +22,7 @@ Matrix: TypeAlias = Sequence[Sequence[float]] | Array
 TRUNCATION = 8.0
 
 
-class Law(ABC):
+class Law(RemembersArguments, ABC):
     """A joint law of P&L to draw scenarios from. Subclass it, set `names` and write `draw`.
 
     Attributes:

@@ -8,8 +8,9 @@ from typing import Any
 
 import pandas as pd
 
+from srm_lightning.config.parts import arguments_of
 from srm_lightning.config.settings import LawSettings, TableSettings
-from srm_lightning.config.user_code import name_of, unrecorded_arguments
+from srm_lightning.config.user_code import name_of
 from srm_lightning.errors import InputError
 from srm_lightning.scenarios.history import at_latest_volatility
 from srm_lightning.scenarios.laws import Law
@@ -23,7 +24,7 @@ _SOURCES = ("kind", "path")
 
 
 @dataclass(frozen=True, eq=False)
-class Split:
+class Samples:
     """`settings` describe these rows, given `table` too when they came from memory and not from a file.
 
     The `plan` is the settings that were decided in reading a table, beyond those that were given.
@@ -49,17 +50,18 @@ def load_split(
     table: Any = None,
     members: InstitutionTable | None = None,
     as_history: bool = False,
-) -> Split:
+) -> Samples:
     """Sample the law, or read the file, or take `table`: a DataFrame, an array, a tensor or a `Law`.
 
     A table read `as_history` is for rolling windows: it keeps its gaps, and each window rescales its own rows.
     """
+    seed = seed if settings.seed is None else settings.seed
     if isinstance(settings, LawSettings):
         law = table if isinstance(table, Law) else build_law(settings)
         train, test = train_and_test(law, settings.n_train, settings.n_test, seed)
         if settings.fresh:
             test = replace(test, notes=(*test.notes, "The training scenarios are drawn anew every epoch."))
-        return Split(settings, train, test, law=law)
+        return Samples(settings, train, test, law=law)
     if table is None and settings.path is None:
         raise InputError("There are no scenarios. Set scenarios.path to a file, or scenarios.kind to a law.")
     if table is None and settings.path is not None:
@@ -71,7 +73,7 @@ def load_split(
     kept, aside = rescaled.hold_out(settings.holdout, seed) if settings.holdout else (rescaled, None)
     if aside is not None:
         kept = replace(kept, notes=(*kept.notes, f"Held out {len(aside):,} rows, chosen at random."))
-    return Split(settings, kept, kept, aside, None if table is None else whole, plan=reading.plan.decisions())
+    return Samples(settings, kept, kept, aside, None if table is None else whole, plan=reading.plan.decisions())
 
 
 def as_settings(scenarios: Any, options: Mapping[str, Any]) -> tuple[dict[str, Any], Any]:
@@ -79,7 +81,7 @@ def as_settings(scenarios: Any, options: Mapping[str, Any]) -> tuple[dict[str, A
     if isinstance(scenarios, type) and issubclass(scenarios, Law):
         raise InputError(f"Give an object of the law, such as {scenarios.__name__}(), and not its class.")
     if isinstance(scenarios, Law) and not set(_SOURCES) & set(options):
-        described = {"kind": "custom", "target": name_of(scenarios), "args": unrecorded_arguments(type(scenarios))}
+        described = {"kind": "custom", "target": name_of(scenarios), "args": arguments_of(scenarios)}
         return {**options, **described}, scenarios
     if isinstance(scenarios, str | PathLike):
         return {**options, "path": scenarios}, None

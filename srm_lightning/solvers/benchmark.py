@@ -74,4 +74,4 @@ def _cheap(problem: Problem, sample: Sample) -> bool:
         return False
     cells = float(sample.total(sample.pnl.new_tensor(sample.pnl.numel())))
     # A user's utility has a dense Hessian, with N entries for each cell.
-    return cells * (1 if problem.utility.proven else len(problem.names)) <= CHEAP_CELLS
+    return cells * (1 if problem.utility.is_built_in else len(problem.names)) <= CHEAP_CELLS

@@ -52,7 +52,7 @@ def implied_density(problem: Problem, sample: Sample, prices: Tensor, totals: Te
     return density, float(kappa)
 
 
-def judged_rows(problem: Problem, sample: Sample, cash: Tensor) -> tuple[Sample, Tensor | slice, Tensor | None]:
+def tail_rows(problem: Problem, sample: Sample, cash: Tensor) -> tuple[Sample, Tensor | slice, Tensor | None]:
     """The tail at this `cash`: its rows as a sample of their own, where they lie, and every row's factor w, (M,).
 
     Without a level that is the whole sample, and there are no factors.

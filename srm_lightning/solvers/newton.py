@@ -183,7 +183,7 @@ def _line_search(
     cost = torch.zeros_like(length) if prices is None else (prices * problem.sharing.sum(move)).sum(1)
     required_rate = cost + SUFFICIENT_DECREASE * ((local.gradient * move).sum(1) - cost)
     magnitude = local.deficit.abs() + (local.gradient * (positions.abs() + problem.units)).sum(1)
-    if not utility.proven:  # its deficit is computed as sup U - U, which has the rounding of sup U
+    if not utility.is_built_in:  # its deficit is computed as sup U - U, which has the rounding of sup U
         magnitude = magnitude + abs(utility.deficit_origin)
     allowed = local.deficit + DEFICIT_ROUNDING * magnitude
     rows: Tensor | slice = slice(None)
@@ -212,7 +212,7 @@ def marginal_prices(problem: Problem, pnl: Tensor, cash: Tensor) -> Tensor:
 
 def runaway_error(problem: Problem) -> Exception:
     """What it means that the totals grew beyond `RUNAWAY`. No built-in utility makes a problem unbounded."""
-    if not problem.utility.proven:
+    if not problem.utility.is_built_in:
         return UnboundedError()
     return NumericalError(
         "The search for the totals didn't settle: the utility is far too steep for P&L in these units. Restate the "

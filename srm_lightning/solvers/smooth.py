@@ -16,10 +16,10 @@ from srm_lightning.solvers.cutting_planes import cutting_planes
 from srm_lightning.solvers.density import (
     Pricing,
     implied_density,
-    judged_rows,
     levelled_prices,
     over_all_rows,
     prices_at,
+    tail_rows,
 )
 from srm_lightning.solvers.dependence import Draws
 from srm_lightning.solvers.newton import MAX_STEPS, marginal_prices, optimise_rows
@@ -196,10 +196,10 @@ class Smooth(Solver):
         smooth = acceptable.smoothed(problem)
         anchor_cash = cash if is_at_anchor else response.cash(problem, acceptable.anchor)
         # T[U] <= E[w U] for the factors w of any tail, so the plain problem under those weights is a relaxation.
-        judged, rows, factors = judged_rows(smooth, sample, anchor_cash)
-        prices = prices_at(self.pricing, smooth, judged, anchor_cash[rows])
-        density, kappa = implied_density(smooth, judged, prices, acceptable.anchor)
-        certificate = self.certify(smooth, judged, density, kappa, anchor_cash[rows])
+        in_tail, rows, factors = tail_rows(smooth, sample, anchor_cash)
+        prices = prices_at(self.pricing, smooth, in_tail, anchor_cash[rows])
+        density, kappa = implied_density(smooth, in_tail, prices, acceptable.anchor)
+        certificate = self.certify(smooth, in_tail, density, kappa, anchor_cash[rows])
         return self.bracketed(acceptable, cash, over_all_rows(density, rows, factors), kappa, certificate)
 
     def certify(self, smooth: Problem, sample: Sample, density: Tensor, kappa: float, cash: Tensor) -> Certificate:

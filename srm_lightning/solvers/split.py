@@ -24,7 +24,7 @@ LEAST_RATE = 1e-6
 STEP_ROUNDING = 4e-16
 
 
-class Split(NamedTuple):
+class Transfer(NamedTuple):
     """A proposal to move cash between the groups.
 
     Attributes:
@@ -86,7 +86,7 @@ def balanced_direction(problem: Problem, point: Point) -> Tensor:
     return direction / direction.sum()
 
 
-def split_step(problem: Problem, point: Point, damping: float) -> Split:
+def split_step(problem: Problem, point: Point, damping: float) -> Transfer:
     """A damped Newton step towards equal marginal utilities, which keeps the sum of the totals.
 
     It solves for the step s, in units, and a common level l:
@@ -100,7 +100,7 @@ def split_step(problem: Problem, point: Point, damping: float) -> Split:
     log_gradient, jacobian = positive_gradient(point).log(), _log_jacobian(problem, point, damping)
     above_floor = room > 0
     if not above_floor.any():
-        return Split(torch.zeros_like(units), True, 0.0, 0.0)
+        return Transfer(torch.zeros_like(units), True, 0.0, 0.0)
     log_price = log_gradient[above_floor] @ units[above_floor] / units[above_floor].sum()
     log_gradient = log_gradient - log_price
     # A group may leave its floor if it values cash more than one that has some to give.
@@ -121,4 +121,4 @@ def split_step(problem: Problem, point: Point, damping: float) -> Split:
     # Rounding must not change the sum, or more cash would pass for a better split.
     step -= step.sum() * units * free / (units @ free.to(units.dtype))
     negligible = bool((step.abs() <= STEP_ROUNDING * (point.totals.abs() + problem.group_std)).all())
-    return Split(step, negligible, float(log_price.exp()), imbalance)
+    return Transfer(step, negligible, float(log_price.exp()), imbalance)

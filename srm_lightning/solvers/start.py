@@ -9,7 +9,7 @@ from torch import Tensor
 from srm_lightning.errors import UnboundedError
 from srm_lightning.problem.problem import Problem
 from srm_lightning.solvers.continuation import ROUGH_WIDTH
-from srm_lightning.solvers.density import Pricing, implied_density, judged_rows, prices_at
+from srm_lightning.solvers.density import Pricing, implied_density, prices_at, tail_rows
 from srm_lightning.solvers.newton import marginal_prices, optimise_rows, shift_total
 from srm_lightning.solvers.response import Projected
 
@@ -48,9 +48,9 @@ def stressed_start(problem: Problem, pricing: Pricing, start: Start, response: P
     """`start` with the typical stressed scenario and the kappa that the cash of `response` implies."""
     smooth = problem.smoothed(ROUGH_WIDTH)
     cash = response.cash(smooth, start.totals)
-    judged, rows, _ = judged_rows(smooth, response.sample, cash)
-    density, kappa = implied_density(smooth, judged, prices_at(pricing, smooth, judged, cash[rows]), start.totals)
-    return start._replace(row=judged.expect(problem.sharing.to_members(density) * judged.pnl), kappa=kappa)
+    in_tail, rows, _ = tail_rows(smooth, response.sample, cash)
+    density, kappa = implied_density(smooth, in_tail, prices_at(pricing, smooth, in_tail, cash[rows]), start.totals)
+    return start._replace(row=in_tail.expect(problem.sharing.to_members(density) * in_tail.pnl), kappa=kappa)
 
 
 def linear_start(problem: Problem, totals: Tensor, solve_totals: Callable[[Tensor, Tensor], Tensor]) -> Start:

@@ -11,7 +11,7 @@ from srm_lightning.problem.problem import Problem
 from srm_lightning.solvers.newton import RUNAWAY, runaway_error
 from srm_lightning.solvers.response import Point, Response
 from srm_lightning.solvers.root import find_root
-from srm_lightning.solvers.split import Split, is_unbalanced, positive_gradient, split_step
+from srm_lightning.solvers.split import Transfer, is_unbalanced, positive_gradient, split_step
 
 # After this many steps the split is left as it is. The totals are still made acceptable, so they are an upper bound.
 MAX_STEPS = 300
@@ -112,7 +112,7 @@ def has_stalled(problem: Problem, point: Point) -> bool:
     return split_step(problem, point, LEAST_DAMPING).imbalance > FAR_IMBALANCE
 
 
-def _usable_split(problem: Problem, point: Point, damping: float, radius: Tensor) -> tuple[Split, float]:
+def _usable_split(problem: Problem, point: Point, damping: float, radius: Tensor) -> tuple[Transfer, float]:
     """A step of the split and its damping, raised until the step is within `radius`, (G,), and is not blocked.
 
     An undamped step can go too far. Or it can go nowhere, by pinning at the floor a group that needs cash.

@@ -26,7 +26,7 @@ from torch import Tensor
 from srm_lightning.problem.problem import Problem
 from srm_lightning.problem.sample import Sample
 from srm_lightning.problem.tail import Tail, find_tail
-from srm_lightning.solvers.density import Pricing, judged_rows, prices_at
+from srm_lightning.solvers.density import Pricing, prices_at, tail_rows
 from srm_lightning.solvers.dependence import Draws
 from srm_lightning.solvers.newton import newton_step, shift_total
 from srm_lightning.solvers.solution import Solution
@@ -119,16 +119,16 @@ def standard_errors(
     error, deficits, excess, tail = _on_rho(problem, sample, solution, draws)
     if deficits is None or excess is None or tail is None:
         return Errors(error, torch.full_like(allocations, torch.nan))
-    judged, judged_at, _ = judged_rows(problem, sample, cash)
+    in_tail, rows, _ = tail_rows(problem, sample, cash)
     # A kink has curvature only on average, in proportion to the probability density of the positions there. Smoothing
-    # it is a kernel estimate of that density, with the bandwidth M^(-1/3) for the M rows that are judged.
+    # it is a kernel estimate of that density, with the bandwidth M^(-1/3) for the M rows of the tail.
     bandwidth = min(float(sample.expect(draw_weights)) / (1 - problem.level), 1) ** (1 / 3)
     smooth = problem.smoothed(bandwidth)
-    in_tail, judged_cash = density, cash[judged_at]
+    tail_density, tail_cash = density, cash[rows]
     if problem.level:
-        prices = prices_at(pricing, smooth, judged, judged_cash)
-        in_tail = (prices / judged.expect(prices)).nan_to_num(1, 1, 1)
-    mean_prices, hessian, jacobian = _sensitivities(problem, smooth, judged, judged_cash, in_tail, allocations)
+        prices = prices_at(pricing, smooth, in_tail, tail_cash)
+        tail_density = (prices / in_tail.expect(prices)).nan_to_num(1, 1, 1)
+    mean_prices, hessian, jacobian = _sensitivities(problem, smooth, in_tail, tail_cash, tail_density, allocations)
     kappa = float((units * free).sum() / ((units * free) @ mean_prices))
     edge = _at_the_edge(pricing, smooth, sample, deficits, cash, mean_prices, allocations, bandwidth)
     to_totals = influence_on_totals(kappa * (hessian + edge.hessian), units, free)

@@ -1,1 +1,1 @@
-"""The Lightning side: the DataModule, the modules, the methods, callbacks, checkpoints, signals and W&B."""
+"""The Lightning side: the DataModule, the modules, the methods, callbacks and checkpoints."""

@@ -12,17 +12,21 @@ from srm_lightning.problem.problem import sketch_of
 from srm_lightning.problem.sample import Sample
 from srm_lightning.training.data import ScenarioDataModule
 from srm_lightning.training.devices import agree_on, float64_device, keep_utility_on_cpu
-from srm_lightning.training.stage import Stage
 
 
 class Bookkeeping(Callback):
     """Brings the data, evaluates before the first step and after the last, and ends on the best evaluation."""
 
-    def __init__(self, module: Stage) -> None:
+    def __init__(self, module: Any) -> None:
+        """`module` is the `Stage` that makes it."""
         self.module, self._clock = module, 0.0
 
     def setup(self, trainer: Trainer, pl_module: LightningModule, stage: str) -> None:
         module, evaluator, device = self.module, self.module.evaluator, trainer.strategy.root_device
+        if stage == "fit" and not module.automatic_optimization and getattr(trainer.precision_plugin, "scaler", None):
+            raise InputError(
+                "Under 16-mixed the dual's two optimisers would each update the gradient scaler. Use bf16-mixed."
+            )
         if stage != "predict":
             self._take_data(trainer)
             agree_on(trainer.strategy, evaluator.problem, module.problem, module.formulation)
@@ -49,10 +53,12 @@ class Bookkeeping(Callback):
         module = self.module
         self._clock, module.evaluated_at_step = time.perf_counter(), trainer.global_step
         if not module.history:
-            # Straight to the loggers: a callback would take a logged number for the first epoch's.
-            metrics = {f"{module.stage}/{key}": value for key, value in module.evaluate({"epoch": 0}).items()}
-            for logger in trainer.loggers:
-                logger.log_metrics(metrics, step=0)
+            self._log(trainer, module.evaluate({"epoch": 0}), step=0)
+
+    def _log(self, trainer: Trainer, row: dict[str, float], step: int) -> None:
+        """Straight to the loggers: a callback would take a logged number for a new evaluation's."""
+        for logger in trainer.loggers:
+            logger.log_metrics({f"{self.module.stage}/{key}": value for key, value in row.items()}, step=step)
 
     def on_train_epoch_start(self, trainer: Trainer, pl_module: LightningModule) -> None:
         self.module.epoch_losses = []
@@ -65,7 +71,7 @@ class Bookkeeping(Callback):
 
     def on_train_epoch_end(self, trainer: Trainer, pl_module: LightningModule) -> None:
         module = self.module
-        module.mean_loss()  # refuses one that isn't finite
+        loss = module.mean_loss()  # refuses one that isn't finite
         if not trainer.global_step and not module.automatic_optimization:
             raise InputError(
                 f"{type(module).__name__}.training_step took no step. Under manual optimisation it must call "
@@ -73,6 +79,12 @@ class Bookkeeping(Callback):
             )
         if module.is_last_epoch and module.evaluated_at_step != trainer.global_step:
             module.evaluate_and_log()
+        if loss and module.evaluated_at_step != trainer.global_step:  # an evaluation logs it with its own numbers
+            self._log(
+                trainer,
+                {"epoch": trainer.current_epoch + 1, **loss},
+                trainer.global_step // len(trainer.optimizers) - 1,
+            )
         before, self._clock = self._clock, time.perf_counter()
         module.seconds += self._clock - before
 

@@ -1,6 +1,7 @@
 """Callbacks that steer training: doubling the penalties, stopping on the gap, and when to evaluate."""
 
 import math
+from collections.abc import Sequence
 
 from pytorch_lightning import Callback, LightningModule, Trainer
 
@@ -37,6 +38,7 @@ class DoubleHyperparameters(Callback):
 
     def on_train_epoch_start(self, trainer: Trainer, pl_module: LightningModule) -> None:
         if isinstance(pl_module, Stage) and (every := self.every or pl_module.settings.double_every):
+            pl_module.doubled_every = every
             pl_module.formulation.penalty_factor = 2.0 ** min(trainer.current_epoch // every, MOST_DOUBLINGS)
 
 
@@ -88,3 +90,9 @@ class EvaluateAfterCycles(Callback):
 
     def on_train_start(self, trainer: Trainer, pl_module: LightningModule) -> None:
         self.on_train_epoch_start(trainer, pl_module)  # a resumed epoch has no start of its own
+
+
+def for_stage(callbacks: Sequence[Callback], stage: str) -> list[Callback]:
+    """Without those that monitor a metric of the other stage."""
+    other = "dual/" if stage == "primal" else "primal/"
+    return [each for each in callbacks if not str(getattr(each, "monitor", "")).startswith(other)]

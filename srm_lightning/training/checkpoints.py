@@ -11,8 +11,8 @@ from pytorch_lightning.callbacks import Checkpoint
 from pytorch_lightning.plugins.io import TorchCheckpointIO
 
 from srm_lightning.errors import InputError
-from srm_lightning.results.files import atomic
-from srm_lightning.training.signals import Signals
+from srm_lightning.output.files import atomic, is_url
+from srm_lightning.signals import Signals
 from srm_lightning.training.stage import Stage
 
 SECONDS_BETWEEN = 2.0
@@ -20,6 +20,9 @@ SECONDS_BETWEEN = 2.0
 
 class AtomicCheckpointIO(TorchCheckpointIO):
     def save_checkpoint(self, checkpoint: dict[str, Any], path: Any, storage_options: Any = None) -> None:
+        if is_url(path):  # an object store takes a file whole
+            super().save_checkpoint(checkpoint, path, storage_options)
+            return
         content = io.BytesIO()
         torch.save(checkpoint, content)
         with atomic(Path(path)) as partial:
@@ -28,7 +31,7 @@ class AtomicCheckpointIO(TorchCheckpointIO):
 
     def load_checkpoint(self, path: Any, map_location: Any = "cpu", weights_only: bool | None = True) -> Any:
         try:
-            return torch.load(path, map_location="cpu", weights_only=True)
+            return super().load_checkpoint(path, "cpu", weights_only=True)  # type: ignore[arg-type]
         except Exception as error:  # a damaged archive fails in many ways
             raise InputError(f"The checkpoint {path} is damaged. Remove it to repeat that stage.") from error
 

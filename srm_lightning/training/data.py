@@ -11,7 +11,7 @@ from srm_lightning.config.validation import validate
 from srm_lightning.problem.problem import Problem
 from srm_lightning.problem.sample import Sample, own_rows
 from srm_lightning.scenarios.sampling import draw
-from srm_lightning.scenarios.sources import Split, as_settings, load_split
+from srm_lightning.scenarios.sources import Samples, as_settings, load_split
 from srm_lightning.training.batches import BatchSampler
 
 # Ends the seed of an epoch's fresh draws. NumPy pads a seed with zeros, so without it the first epoch's
@@ -50,10 +50,10 @@ class ScenarioDataModule(LightningDataModule):
     def __init__(self, scenarios: Any = None, *, seed: int | None = None, **options: Any) -> None:
         super().__init__()
         self.seed = validate({"seed": seed}).seed
-        if not isinstance(scenarios, Split):
+        if not isinstance(scenarios, Samples):
             section, table = as_settings(scenarios, options)
             scenarios = load_split(validate({"scenarios": section}).scenarios, self.seed, table)
-        self.split: Split = scenarios
+        self.split: Samples = scenarios
         self.evaluation, self.evaluation_rows = self.split.evaluation, len(self.split.evaluation)
         self._sampler, self._training_rows = BatchSampler(self.split.train), len(self.split.train)
         self._share: Sample | None = None
@@ -69,7 +69,7 @@ class ScenarioDataModule(LightningDataModule):
         self._share = Sample(torch.from_numpy(self.evaluation.pnl), weights, sharded=True)
         train = self.evaluation if train is evaluation else train.take(np.r_[for_training])
         self._sampler.keep_share(for_training, train.pnl)
-        self.split = Split(self.split.settings, train, self.evaluation, law=self.split.law)
+        self.split = Samples(self.split.settings, train, self.evaluation, law=self.split.law)
 
     def fits(self, problem: Problem) -> bool:
         """Whether the problem was built on this evaluation sample. With only a share left, the leader checks that."""

@@ -31,12 +31,12 @@ def agree_on(strategy: Strategy, float64_problem: Problem, problem: Problem, for
     if ranks()[1] == 1:
         return
     state = {k: v.cpu() if isinstance(v, torch.Tensor) else v for k, v in formulation.state_dict().items()}
-    sizes, sketch, state = strategy.broadcast((float64_problem.sizes(), float64_problem.sketch, state))
+    sizes, sketch, state = strategy.broadcast((float64_problem.measurements(), float64_problem.sketch, state))
     mean, first_mean = float64_problem.mean.cpu(), sizes["buffers"]["mean"]
     if mean.shape != first_mean.shape or (mean - first_mean).abs().max() > SAME_MEAN * sizes["scale"]:
         raise InputError(f"Rank {ranks()[0]} has other scenarios than rank 0. Every node needs the same file.")
     for each in (float64_problem, problem):
-        each.adopt_sizes(sizes | {"fingerprint": each.sizes()["fingerprint"]})
+        each.adopt_measurements(sizes | {"fingerprint": each.measurements()["fingerprint"]})
         each.sketch = sketch
     formulation.load_state_dict(state)
 
@@ -44,7 +44,7 @@ def agree_on(strategy: Strategy, float64_problem: Problem, problem: Problem, for
 def keep_utility_on_cpu(float64_problem: Problem, problem: Problem, device: torch.device) -> str | None:
     """If a user's utility can't run on `device`, have both problems compute it on the CPU, and return a note."""
     utility = float64_problem.utility
-    if device.type == "cpu" or utility.proven or isinstance(problem.utility, UtilityOnCpu):
+    if device.type == "cpu" or utility.is_built_in or isinstance(problem.utility, UtilityOnCpu):
         return None
     dtype = torch.float64 if float64_device(device) == device else torch.float32
     if runs_on(utility, float64_problem.sketch.pnl[:8], device, dtype):

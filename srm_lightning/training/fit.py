@@ -1,5 +1,6 @@
 """Both stages of a training method, one after the other."""
 
+import math
 from collections.abc import Callable
 from dataclasses import replace
 from pathlib import Path
@@ -7,43 +8,42 @@ from typing import Any
 
 from lightning_fabric.utilities.exceptions import MisconfigurationException
 from pytorch_lightning import Callback, LightningModule, Trainer
-from pytorch_lightning.loggers.logger import DummyLogger
 from pytorch_lightning.utilities.exceptions import SIGTERMException
 
 from srm_lightning.config.settings import Config
 from srm_lightning.errors import InputError, Interrupted
 from srm_lightning.networks.cash import float64_copy
+from srm_lightning.output.tracking import Tracker
 from srm_lightning.problem.problem import Problem
-from srm_lightning.scenarios.sources import Split
+from srm_lightning.scenarios.sources import Samples
+from srm_lightning.signals import Signals
 from srm_lightning.solvers.benchmark import Benchmark
 from srm_lightning.solvers.solution import Solution
-from srm_lightning.training.callbacks import EvaluateAfterCycles
+from srm_lightning.training.callbacks import GOAL, EvaluateAfterCycles, for_stage
 from srm_lightning.training.checkpoints import Interruptible, KeepSignals
 from srm_lightning.training.data import ScenarioDataModule
+from srm_lightning.training.method import Method
 from srm_lightning.training.methods.formulation import PrimalFormulation
-from srm_lightning.training.methods.method import Method
 from srm_lightning.training.metrics import BenchmarkErrors
 from srm_lightning.training.modules import DualModule, PrimalModule
 from srm_lightning.training.observer import Observer
-from srm_lightning.training.signals import Signals
 from srm_lightning.training.stage import EvaluationCallback, Stage
 from srm_lightning.training.trainer import (
     build_trainer,
     check_strategy,
-    for_stage,
     quiet,
     raised_by_lightning,
     sets_validation,
     users_callbacks,
     users_loggers,
 )
-from srm_lightning.training.wandb_logger import TrackerLogger
+from srm_lightning.training.wandb_logger import SilentLogger, TrackerLogger, open_to_wandb_log
 
 
 class Training:
     """Building it tries the devices and the user's parts, so that a refusal comes before any file is written."""
 
-    def __init__(self, config: Config, problem: Problem, split: Split, method: Method) -> None:
+    def __init__(self, config: Config, problem: Problem, split: Samples, method: Method) -> None:
         self.config, self.problem, self.method = config, problem, method
         self.data = ScenarioDataModule(split, seed=config.seed)
         self.errors = BenchmarkErrors(None if config.benchmark == "auto" else config.benchmark)
@@ -58,28 +58,30 @@ class Training:
             self.loggers = users_loggers(config.trainer)
             self.callbacks = {stage: users_callbacks(config.trainer, stage) for stage in ("primal", "dual")}
 
-    def leave_answer_to_leader(self) -> Split:
+    def leave_answer_to_leader(self) -> Samples:
         """From now on another rank holds only its own rows, of the scenarios and of the answer. It returns those."""
         self._to_all = False
         if not self.is_leader:
             self.data.keep_share(*self._ranks)
         return self.data.split
 
-    def solve(self, folder: Path | None, resume: bool, signals: Signals, observer: Observer) -> Solution:
+    def solve(
+        self, folder: Path | None, resume: bool, signals: Signals, observer: Observer, tracker: Tracker
+    ) -> Solution:
         stages: list[Stage] = []
         relay = _Relay(observer, lambda: history(*stages))
-        if observer.tracker.run is not None:
-            self.loggers.append(TrackerLogger(observer.tracker, folder or "."))
+        if tracker.run is not None:
+            self.loggers.append(TrackerLogger(tracker, folder or "."))
         elif not self.is_leader:  # a callback that needs a logger must find one on every rank
-            self.loggers.append(DummyLogger())
-        with quiet():
+            self.loggers.append(SilentLogger())
+        with quiet(), open_to_wandb_log(bool(self.config.trainer.callbacks)):
             stages.append(self.primal)
             self._fit(self.primal, folder, resume, signals, relay)
             stages.append(dual := DualModule(self.problem, self.method, self.primal))
             self._fit(dual, folder, resume, signals, relay)
         solution, self.benchmark = gather(self.primal, dual, self.errors.benchmark, self._to_all)
         self.history, self.seconds = history(*stages), {each.stage: each.seconds for each in stages}
-        self.notes = self.primal.notes
+        self.notes = notes_of(self.primal)
         return solution
 
     def _fit(self, module: Stage, folder: Path | None, resume: bool, signals: Signals, relay: Callback) -> None:
@@ -87,6 +89,7 @@ class Training:
         guard = Interruptible(path, signals)
         schedule, validation = self._when_to_evaluate(module)
         measures = [self.errors] if self.config.benchmark else []
+        module.adds_callbacks = False
         own = for_stage(self.method.callbacks(), module.stage)
         callbacks = [KeepSignals(signals), *schedule, *measures, *own, relay, *self.callbacks[module.stage], guard]
         defaults = {"max_epochs": module.settings.epochs, "logger": self.loggers or False, "default_root_dir": folder}
@@ -118,7 +121,7 @@ class Training:
 
 
 def gather(
-    primal: PrimalModule, dual: DualModule, benchmark: Benchmark | None, to_all: bool = True
+    primal: PrimalModule, dual: DualModule | None, benchmark: Benchmark | None, to_all: bool = True
 ) -> tuple[Solution, Benchmark | None]:
     """The fitted modules' answer on the whole evaluation sample. Every rank must call it.
 
@@ -130,11 +133,22 @@ def gather(
         cash, density = (None if part is None else primal.sample.gather(part, to_all) for part in parts)
         return replace(solution, cash=cash, density=density)
 
-    solution, formulation = primal.solution().priced_by(dual.solution()), primal.evaluator.best_copy(primal.formulation)
+    solution = primal.solution() if dual is None else primal.solution().priced_by(dual.solution())
+    formulation = primal.evaluator.best_copy(primal.formulation)
     assert isinstance(formulation, PrimalFormulation)
     network = None if formulation.nothing_to_learn else float64_copy(formulation.network)
     solution = replace(whole(solution), totals=formulation.group_totals(solution), network=network)
     return solution, None if benchmark is None else benchmark._replace(solution=whole(benchmark.solution))
+
+
+def notes_of(primal: PrimalModule) -> list[str]:
+    """With one more if a user's network had nothing left to learn."""
+    settings, first_error = primal.settings, primal.history[0].get("error", math.inf) if primal.history else math.inf
+    is_idle = settings.start == "auto" and first_error <= GOAL * primal.config.tolerance
+    if settings.network is None or not is_idle or primal.formulation.nothing_to_learn:
+        return primal.notes
+    note = "The start was the answer already, so your network had no part in it. To test it, set primal.start: scratch."
+    return [*primal.notes, note]
 
 
 def history(*stages: Stage) -> list[dict[str, float | str]]:

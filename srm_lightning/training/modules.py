@@ -5,15 +5,17 @@ from typing import Any
 from torch import Tensor, nn
 
 from srm_lightning.errors import InputError
+from srm_lightning.networks.cash import PositionNetwork
 from srm_lightning.problem.problem import Problem
 from srm_lightning.problem.sample import Sample
-from srm_lightning.training.configured_stage import ConfiguredStage
+from srm_lightning.training.loading import load_from_checkpoint
+from srm_lightning.training.method import Certified, Method
 from srm_lightning.training.methods.formulation import DualFormulation, PrimalFormulation
-from srm_lightning.training.methods.method import Certified, Method
 from srm_lightning.training.methods.primal import Primal
+from srm_lightning.training.stage import Stage
 
 
-class PrimalModule(ConfiguredStage):
+class PrimalModule(Stage):
     """Learns the cash Y that makes the system acceptable most cheaply. Calling it gives the cash, (M, N).
 
     Args:
@@ -32,16 +34,17 @@ class PrimalModule(ConfiguredStage):
 
     stage = "primal"
     formulation: PrimalFormulation
+    load_from_checkpoint = classmethod(load_from_checkpoint)  # type: ignore[assignment, var-annotated]
 
     def __init__(self, problem: Problem, method: Method | None = None) -> None:
         method = method or Certified()
-        super().__init__(problem, _checked(method.primal(problem), PrimalFormulation, "primal"), method.config)
+        super().__init__(problem, _checked(method.primal(problem), PrimalFormulation, "primal"), method.config, method)
 
     def training_step(self, batch: Sample, batch_idx: int) -> Tensor:
         return self.loss(batch)
 
 
-class DualModule(ConfiguredStage):
+class DualModule(Stage):
     """Learns the stress density dQ/dP, as a game: Psi descends on the loss while Theta ascends.
 
     Calling it gives the density, (M, G). It uses manual optimisation. Theta's optimiser has `maximize`; where one
@@ -63,6 +66,7 @@ class DualModule(ConfiguredStage):
 
     stage = "dual"
     formulation: DualFormulation
+    load_from_checkpoint = classmethod(load_from_checkpoint)  # type: ignore[assignment, var-annotated]
 
     def __init__(self, problem: Problem, method: Method | None = None, primal: PrimalModule | None = None) -> None:
         method = method or Certified()
@@ -71,7 +75,7 @@ class DualModule(ConfiguredStage):
             start, config = primal.formulation, config.model_copy(update={"primal": primal.config.primal})
         else:
             start = method.primal(problem)
-        super().__init__(problem, _checked(method.dual(problem, start), DualFormulation, "dual"), config)
+        super().__init__(problem, _checked(method.dual(problem, start), DualFormulation, "dual"), config, method)
         self.automatic_optimization = False
         self._earlier_stages = () if primal is None else (primal,)  # a tuple's members are no submodules
 
@@ -107,6 +111,11 @@ def _checked(formulation: Any, base: type, stage: str) -> Any:
     if not isinstance(formulation, base):
         wanted = f"an object of srm_lightning.{stage.title()} or of a subclass"
         raise InputError(f"method: its {stage}() should return {wanted}; got {formulation!r:.80}.")
+    if isinstance(formulation, Primal) and not isinstance(formulation.network, PositionNetwork):
+        raise InputError(
+            f"method: {type(formulation).__name__} replaces self.network, around which the scaling and the policy are "
+            "built. Give your network as the setting primal.network."
+        )
     for hook in ("training_step", "configure_optimizers"):
         if hasattr(formulation, hook):
             name = f"{type(formulation).__name__}.{hook}"

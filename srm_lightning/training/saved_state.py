@@ -25,7 +25,7 @@ def hyperparameters(config: Config, problem: Problem) -> dict[str, Any]:
 
 def describe_problem(problem: Problem) -> dict[str, Any]:
     """The rest of the problem. No scenario is in it, so a checkpoint can be shared without the data."""
-    return {"names": list(problem.names), "sizes": problem.sizes(), "trial_utilities": trial_utilities(problem)}
+    return {"names": list(problem.names), "sizes": problem.measurements(), "trial_utilities": trial_utilities(problem)}
 
 
 def rebuild_problem(checkpoint: Mapping[str, Any]) -> Problem:
@@ -36,12 +36,12 @@ def rebuild_problem(checkpoint: Mapping[str, Any]) -> Problem:
         problem = rebuild(saved["names"], checkpoint["settings"], measured)
     except InputError as error:
         raise InputError(f"The checkpoint's {error} Pass load_from_checkpoint the Problem, as problem=.") from error
-    problem.adopt_sizes(saved["sizes"])
+    problem.adopt_measurements(saved["sizes"])
     problem.identity = saved["sizes"]["identity"]
     return problem
 
 
-def is_of(checkpoint: Mapping[str, Any], problem: Problem) -> bool:
+def is_of_problem(checkpoint: Mapping[str, Any], problem: Problem) -> bool:
     """Whether the checkpoint is of this problem, but for rounding. One of format version 1 can't tell, and passes."""
     if "problem" not in checkpoint:
         return True

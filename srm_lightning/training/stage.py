@@ -1,27 +1,38 @@
-"""What the primal and the dual module have in common: their steps, and what calling them gives."""
+"""What the primal and the dual module have in common: their loss, optimisers, validation and checkpoints."""
 
 import copy
 import math
-from typing import Any
+import re
+from functools import partial
+from typing import Any, Protocol
 
 import pandas as pd
 import torch
 from pytorch_lightning import Callback, LightningModule, Trainer
-from torch import Tensor
+from torch import Tensor, nn
+from torch.optim.lr_scheduler import ReduceLROnPlateau
 
 from srm_lightning.config.settings import Config, TableSettings
 from srm_lightning.config.training_settings import StageSettings
-from srm_lightning.errors import InputError, NumericalError
+from srm_lightning.errors import InputError, NumericalError, suggest
 from srm_lightning.networks.cash import float64_copy
 from srm_lightning.networks.randomness import seeded
 from srm_lightning.problem.problem import Problem
 from srm_lightning.problem.sample import Sample
 from srm_lightning.scenarios.reading.scenarios import read_scenarios
 from srm_lightning.solvers.solution import Solution
+from srm_lightning.training.bookkeeping import Bookkeeping, StepSchedulers
 from srm_lightning.training.data import Batching, ScenarioDataModule
 from srm_lightning.training.evaluator import Evaluator, metrics_of, without_gradients
 from srm_lightning.training.methods.formulation import Formulation
-from srm_lightning.training.saved_state import hyperparameters
+from srm_lightning.training.optimizers import build_optimizer, build_scheduler, steps_an_epoch
+from srm_lightning.training.saved_state import (
+    describe_problem,
+    forget_evaluations,
+    hyperparameters,
+    is_of_problem,
+    upgrade,
+)
 
 
 class EvaluationCallback(Callback):
@@ -29,6 +40,12 @@ class EvaluationCallback(Callback):
 
     def on_evaluation(self, trainer: Trainer, module: "Stage", solution: Solution, row: dict[str, float]) -> None:
         """During `fit`, `module.history` already ends with `row`."""
+
+
+class CallbackSource(Protocol):
+    """What a stage needs of its `Method`, beyond the formulation."""
+
+    def unasked_callbacks(self, stage: str) -> list[Callback]: ...
 
 
 class Stage(LightningModule):
@@ -39,7 +56,7 @@ class Stage(LightningModule):
 
     stage: str
 
-    def __init__(self, problem: Problem, formulation: Formulation, config: Config) -> None:
+    def __init__(self, problem: Problem, formulation: Formulation, config: Config, method: CallbackSource) -> None:
         super().__init__()
         self.problem, self.formulation, self.config = copy.deepcopy(problem), formulation, config
         self.evaluator = Evaluator(problem, config.tolerance)
@@ -47,6 +64,12 @@ class Stage(LightningModule):
         self.notes: list[str] = []
         self.epoch_losses: list[Tensor] = []
         self.evaluated_at_step = 0
+        self.method = method
+        self.adds_callbacks = True  # a run passes the method's callbacks to its Trainer itself
+        self.doubled_every: int | None = None
+        # Lightning would step these after a checkpoint is written, and in epochs with no evaluation.
+        self._plateau_schedulers: list[ReduceLROnPlateau] = []
+        self._plateau_states: list[dict[str, Any]] = []
         self._save_settings()
 
     def _save_settings(self) -> None:
@@ -115,12 +138,69 @@ class Stage(LightningModule):
         formulation, problem = self.formulation, self.problem
         if formulation.nothing_to_learn:  # a gradient of zero, which Lightning's loop and DDP still need
             return 0 * torch.stack([each.sum() for each in self.parameters() if each.requires_grad]).sum()
-        with seeded(seed, self.device):
-            loss = formulation.loss(problem, formulation.judged(problem, problem.with_buffers(batch)))
+        try:
+            with seeded(seed, self.device):
+                loss = formulation.loss(problem, formulation.weighted_to_tail(problem, problem.with_buffers(batch)))
+        except RuntimeError as error:
+            if not re.search("dtype|scalar type", str(error)):
+                raise
+            raise InputError(
+                f"{type(formulation).__name__}.loss mixes precisions ({error}). The batch is float64 and a new layer "
+                "is float32, so build the layer with .double(), or convert its input and output."
+            ) from error
         if not isinstance(loss, Tensor) or loss.numel() != 1 or (torch.is_grad_enabled() and not loss.requires_grad):
             name = type(self.formulation).__name__
             raise InputError(f"{name}.loss must return a tensor of one number that depends on the networks' outputs.")
         return loss
+
+    def configure_callbacks(self) -> list[Callback]:
+        """A subclass that overrides this must include these.
+
+        It is also the one hook before EarlyStopping's `setup`, which must know how often validation runs.
+        """
+        every, trainer = self.settings.evaluate_every, self.trainer
+        if every is not None and trainer.state.fn == "fit":
+            if trainer.check_val_every_n_epoch not in (1, every) or trainer.val_check_interval != 1.0:
+                raise InputError(
+                    f"{self.stage}.evaluate_every and the Trainer both say when to evaluate. Leave one out."
+                )
+            trainer.check_val_every_n_epoch = every
+        own = [Bookkeeping(self), *([] if self.automatic_optimization else [StepSchedulers()])]
+        passed = tuple(type(each) for each in trainer.callbacks)  # type: ignore[attr-defined]
+        of_method = (
+            self.method.unasked_callbacks(self.stage) if trainer.state.fn == "fit" and self.adds_callbacks else []
+        )
+        return [*own, *(each for each in of_method if not any(issubclass(kind, type(each)) for kind in passed))]
+
+    def _players(self) -> list[list[nn.Parameter]]:
+        """The parameters of each optimiser."""
+        return [[each for each in self.parameters() if each.requires_grad]]
+
+    def configure_optimizers(self) -> Any:
+        """Override this as in any LightningModule. Your optimisers then keep their own rates."""
+        steps = self.settings.batches_per_epoch
+        if self._trainer is not None:
+            steps = steps_an_epoch(steps, self.trainer.limit_train_batches, self.trainer.accumulate_grad_batches)
+        configured, self._plateau_schedulers = [], []
+        for index, parameters in enumerate(self._players()):
+            optimizer = build_optimizer(self.stage, self.settings, self.formulation, parameters, index)
+            rate = optimizer.param_groups[0].get("lr")
+            found = build_scheduler(self.stage, self.settings, optimizer, steps, partial(self._useful_rate, index))
+            if index and self.settings.theta_lr and optimizer.param_groups[0].get("initial_lr", rate) != rate:
+                raise InputError(
+                    "dual.theta_lr has no effect, since dual.lr_scheduler sets the rate itself. Make it null."
+                )
+            if isinstance(found["scheduler"], ReduceLROnPlateau):
+                self._plateau_schedulers.append(found["scheduler"])
+            configured.append({"optimizer": optimizer} | ({} if self._plateau_schedulers else {"lr_scheduler": found}))
+        for scheduler, state in zip(self._plateau_schedulers, self._plateau_states, strict=False):
+            scheduler.load_state_dict(state)
+        return configured[0] if len(configured) == 1 else configured
+
+    def _useful_rate(self, index: int) -> float:
+        if self.formulation.bracketed and not self.history:  # the gap isn't known until the first evaluation
+            return 0.0
+        return self.formulation.useful_rates(self.evaluator.problem, self.evaluator.best_error)[index]
 
     def transfer_batch_to_device(self, batch: Any, device: torch.device, dataloader_idx: int) -> Any:
         """Only batches to train on move. The others stay in float64, and go where they are evaluated."""
@@ -131,12 +211,14 @@ class Stage(LightningModule):
         dtype = self.problem.units.dtype
         return batch if device.type == "cpu" and dtype == torch.float64 else batch.to(device, dtype)
 
+    @torch.compiler.disable  # type: ignore[untyped-decorator]
     def validation_step(self, batch: Sample, batch_idx: int) -> None:
         if self.trainer.state.fn != "fit":
             self._log(self._evaluate_a_copy())
         elif not self.trainer.sanity_checking:  # the evaluation before the first step is the sanity check
             self.evaluate_and_log()
 
+    @torch.compiler.disable  # type: ignore[untyped-decorator]
     def test_step(self, batch: Sample, batch_idx: int) -> None:
         self._log(self._evaluate_a_copy())
 
@@ -169,6 +251,12 @@ class Stage(LightningModule):
         """Complete `row`, and add it to the history."""
         with without_gradients():
             self._tell_callbacks(self.evaluator.evaluate(self.formulation, row), row)
+        for scheduler in self._plateau_schedulers if row["epoch"] else ():
+            assert self.settings.lr_scheduler is not None
+            monitor = self.settings.lr_scheduler.monitor or ("error" if self.formulation.bracketed else "rho")
+            if (name := monitor.removeprefix(f"{self.stage}/")) not in row:
+                raise InputError(f"{self.stage}.lr_scheduler.monitor: there is no {monitor!r}. {suggest(name, row)}")
+            scheduler.step(row[name])
         return row
 
     def _evaluate_a_copy(self) -> dict[str, float]:
@@ -186,6 +274,29 @@ class Stage(LightningModule):
         """As float64 tensors, since Lightning would round a plain number to float32. All ranks have the same."""
         metrics = {f"{self.stage}/{key}": self.sample.pnl.new_tensor(value) for key, value in row.items()}
         self.log_dict(metrics, reduce_fx="max", sync_dist=True, batch_size=1)
+
+    def on_save_checkpoint(self, checkpoint: dict[str, Any]) -> None:
+        problem = self.evaluator.problem
+        checkpoint["stage"], checkpoint["settings"] = self.stage, hyperparameters(self.config, problem)
+        checkpoint["problem"] = describe_problem(problem)
+        checkpoint["progress"] = self.evaluator.state_dict() | {"seconds": self.seconds}
+        # A subclass's `save_hyperparameters()` takes in these objects, which could only be saved by pickling them.
+        saved = checkpoint["hyper_parameters"].items()
+        checkpoint["hyper_parameters"] = {
+            k: v for k, v in saved if not (isinstance(v, Problem | Stage) or v is self.method)
+        }
+        checkpoint["plateau_schedulers"] = [scheduler.state_dict() for scheduler in self._plateau_schedulers]
+
+    def on_load_checkpoint(self, checkpoint: dict[str, Any]) -> None:
+        upgrade(checkpoint)
+        if not is_of_problem(checkpoint, self.evaluator.problem):
+            forget_evaluations(checkpoint)
+        # The problem is frozen. Its saved tensors may have been rounded for a device, so this module's own stay.
+        learned = {key: value for key, value in checkpoint["state_dict"].items() if not key.startswith("problem.")}
+        checkpoint["state_dict"] = learned | self.problem.state_dict(prefix="problem.")
+        self.evaluator.load_state_dict(checkpoint["progress"])
+        self.seconds = checkpoint["progress"]["seconds"]
+        self._plateau_states = checkpoint.get("plateau_schedulers", [])
 
 
 def _with_buffers(problem: Problem, pnl: Tensor) -> Tensor:

@@ -21,6 +21,8 @@ from pytorch_lightning.strategies import DeepSpeedStrategy, FSDPStrategy, ModelP
 from srm_lightning.config.training_settings import TrainerSettings
 from srm_lightning.config.user_code import require_recorded
 from srm_lightning.errors import InputError, suggest
+from srm_lightning.output.files import is_url
+from srm_lightning.training.callbacks import for_stage
 from srm_lightning.training.checkpoints import AtomicCheckpointIO
 
 # Arguments that a run sets itself, or that its stopping, evaluation or manual optimisation can't honour.
@@ -65,9 +67,8 @@ def build_trainer(settings: TrainerSettings, callbacks: Sequence[Callback] = (),
         "enable_progress_bar": any(isinstance(each, ProgressBar) for each in callbacks),
     }
     # Under SLURM a Trainer resumes unasked from any hpc_ckpt_* in its root, so that is a folder which has none.
-    own["default_root_dir"] = Path(
-        str(given.get("default_root_dir") or defaults.get("default_root_dir") or ""), "lightning"
-    )
+    root = str(given.get("default_root_dir") or defaults.get("default_root_dir") or "")
+    own["default_root_dir"] = f"{root.rstrip('/')}/lightning" if is_url(root) else Path(root, "lightning")
     try:
         trainer = Trainer(**usual | defaults | given | own, callbacks=list(callbacks), plugins=_plugins())
     except Exception as error:  # Lightning refuses its arguments with errors of many types
@@ -108,12 +109,6 @@ def users_callbacks(settings: TrainerSettings, stage: str) -> list[Callback]:
     """New ones for this stage."""
     built = [part.build(f"trainer.callbacks[{n}]", base=Callback) for n, part in enumerate(settings.callbacks, 1)]
     return for_stage(built, stage)
-
-
-def for_stage(callbacks: Sequence[Callback], stage: str) -> list[Callback]:
-    """Without those that monitor a metric of the other stage."""
-    other = "dual/" if stage == "primal" else "primal/"
-    return [each for each in callbacks if not str(getattr(each, "monitor", "")).startswith(other)]
 
 
 def users_loggers(settings: TrainerSettings) -> list[Logger]:

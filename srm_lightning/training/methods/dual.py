@@ -84,7 +84,8 @@ class Dual(DualFormulation):
         self.nothing_to_learn, self.tail_edge = solver_for(problem).only_totals, 0.0
         scratch = config.dual.start == "scratch" and not self.nothing_to_learn
         self.scratch = _StartFromScratch(problem) if scratch else None
-        inputs, architecture = primal.network.features.count, replace(Architecture.of(config, "dual"), scratch=scratch)
+        architecture = replace(Architecture.of(config, "dual"), scratch=scratch)
+        self._inputs = inputs = Features(problem.sharing, architecture.sees_all).count
         self.psi = architecture.correction(inputs, len(problem.names), stream=1)
         self.theta = architecture.correction(inputs, problem.sharing.count, stream=2)
 
@@ -101,6 +102,9 @@ class Dual(DualFormulation):
         with torch.no_grad():
             start = self._primal_start(problem, pnl, totals) if self.scratch is None else self.scratch(problem, pnl)
         features, cash, prices = start
+        if features.shape[1] < self._inputs:  # it is to see each institution, and its start doesn't
+            features = torch.cat([features, (pnl - problem.mean) / problem.std], 1)
+        features = features[:, : self._inputs]
         cash, floor = torch.addcmul(cash, problem.units, self.psi(features)), problem.sharing.floor
         if floor is not None:
             cash = AtLeast.apply(cash, floor)  # type: ignore[no-untyped-call]
@@ -117,7 +121,7 @@ class Dual(DualFormulation):
             network.eval()
         return problem.sharing.project(-pnl if self.nothing_to_learn else network(pnl), totals, problem.units)[0]
 
-    def judged(self, problem: Problem, batch: Sample) -> Sample:
+    def weighted_to_tail(self, problem: Problem, batch: Sample) -> Sample:
         if not problem.level:
             return batch
         smooth = self.primal.acceptable.smoothed(problem)
@@ -162,18 +166,18 @@ class Dual(DualFormulation):
             acceptable.anchor,
         )
         rows: Tensor | slice = slice(None)
-        judged, factors = sample, None
+        in_tail, factors = sample, None
         if problem.level:
             tail = smooth.tail(sample, sample.map(lambda _, each: networks._primal_deficits(smooth, each.pnl, anchor)))
             rows, factors, self.tail_edge = sample.rows_where(tail.factors > 0), tail.factors, tail.edge
-            judged = tail.weighted(sample).take(rows)
-        both = judged.map(lambda _, each: torch.cat(networks._cash_and_prices(smooth, each.pnl, anchor), 1))
+            in_tail = tail.weighted(sample).take(rows)
+        both = in_tail.map(lambda _, each: torch.cat(networks._cash_and_prices(smooth, each.pnl, anchor), 1))
         cash, prices = both.tensor_split([len(problem.names)], 1)
-        density, kappa = implied_density(smooth, judged, prices, anchor)
-        self.mean_output = judged.expect(prices).tolist()
+        density, kappa = implied_density(smooth, in_tail, prices, anchor)
+        self.mean_output = in_tail.expect(prices).tolist()
         if self.scratch is not None:  # otherwise kappa follows the primal's totals, which were solved on this sample
-            kappa = refit_kappa(smooth, judged, cash, density, kappa)
-        certificate = solver.certify(smooth, judged, density, kappa, cash)
+            kappa = refit_kappa(smooth, in_tail, cash, density, kappa)
+        certificate = solver.certify(smooth, in_tail, density, kappa, cash)
         return solver.bracketed(acceptable, None, over_all_rows(density, rows, factors), kappa, certificate)
 
     def predict(self, problem: Problem, pnl: Tensor) -> Tensor:

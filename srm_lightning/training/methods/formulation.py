@@ -32,7 +32,7 @@ class Formulation(nn.Module, ABC):
         self.initial_penalty_weights: dict[str, float] = {}
         self.penalty_factor = 1.0
 
-    def judged(self, problem: Problem, batch: Sample) -> Sample:
+    def weighted_to_tail(self, problem: Problem, batch: Sample) -> Sample:
         """The batch as `loss` gets it. With a level, it is weighted so that an expectation is a mean over its tail."""
         return batch
 

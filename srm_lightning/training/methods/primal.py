@@ -109,7 +109,7 @@ class Primal(PrimalFormulation):
             raise InputError(f"cash needs a total for each of the {len(self.totals)} groups; got {totals.numel()}.")
         return problem.sharing.project(self.network(pnl), totals.reshape(-1).to(pnl.dtype), problem.units)[0]
 
-    def judged(self, problem: Problem, batch: Sample) -> Sample:
+    def weighted_to_tail(self, problem: Problem, batch: Sample) -> Sample:
         if not problem.level:
             return batch
         with torch.no_grad():

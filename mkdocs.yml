@@ -1,0 +1,26 @@
+site_name: srm-lightning
+strict: true
+use_directory_urls: false # so that the site opens from disk
+theme: {name: readthedocs, highlightjs: false}
+validation: {omitted_files: warn, unrecognized_links: warn, anchors: warn}
+markdown_extensions:
+  - pymdownx.superfences
+  - pymdownx.snippets: {check_paths: true}
+plugins:
+  - search
+  - mkdocstrings:
+      handlers:
+        python:
+          options:
+            heading_level: 3
+            show_root_heading: true
+            show_root_full_path: false
+            show_source: false
+            show_bases: false
+            merge_init_into_class: true
+            docstring_options: {warn_missing_types: false, warn_unknown_params: false}
+nav:
+  - index.md
+  - Using it: [by_hand.md, spreadsheet.md, files.md, default_fund.md, rolling.md, choosing.md]
+  - Building on it: [python.md, extending.md, examples.md, devices.md, architecture.md]
+  - Looking it up: [reference.md, api.md, glossary.md, methods.md, benchmarks.md, reproduction.md]

@@ -1,0 +1,1 @@
+"""What is drawn, printed or stored from the records: folders, pages, the terminal and W&B."""

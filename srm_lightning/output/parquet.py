@@ -1,0 +1,87 @@
+"""The Parquet tables of a run: a row a scenario."""
+
+from collections.abc import Mapping, Sequence
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import pandas as pd
+import pyarrow as pa
+import pyarrow.parquet as pq
+
+from srm_lightning.output.files import atomic
+from srm_lightning.results.result import RunRecord
+from srm_lightning.scenarios.table import Array, Scenarios
+
+INPUT = "input.parquet"
+GROUP_CELLS = 2**22
+
+
+def write_columns(path: Path, columns: Mapping[str, Any], labels: Any) -> None:
+    """Some rows at a time, so that a large table is never held twice. The labels become the index."""
+    rows, step = len(next(iter(columns.values()))), max(GROUP_CELLS // len(columns), 1)
+
+    def part(start: int) -> Any:
+        own = slice(start, start + step)
+        index = None if labels is None else pd.Index(labels[own], name=unused_name("scenario", columns))
+        frame = pd.DataFrame({name: values[own] for name, values in columns.items()}, index=index)
+        return pa.Table.from_pandas(frame, preserve_index=labels is not None)
+
+    first = part(0)
+    with atomic(path) as partial, pq.ParquetWriter(partial, first.schema, use_dictionary=False) as writer:
+        for start in range(0, rows, step):
+            writer.write_table(part(start) if start else first)
+
+
+def unused_name(name: str, taken: Any) -> str:
+    return unused_name(f"{name}_", taken) if name in taken else name
+
+
+def write_scenario_table(result: RunRecord, path: Path) -> None:
+    scenarios, groups = result._scenarios, list(result.groups)
+    parts = [("pnl", scenarios.names, scenarios.pnl), ("cash", scenarios.names, result._cash)]
+    columns = {f"{part}/{name}": values[:, n] for part, names, values in parts for n, name in enumerate(names)}
+    for part, values in (("density", result._density), ("benchmark", result._benchmark_density)):
+        columns |= {} if values is None else {f"{part}/{name}": values[:, g] for g, name in enumerate(groups)}
+    write_columns(
+        path, columns | ({} if scenarios.weights is None else {"weight": scenarios.weights}), scenarios.labels
+    )
+
+
+def read_scenario_table(path: Path, names: Sequence[str], groups: Sequence[str]) -> dict[str, Any]:
+    """The fields of a `Result` that this table holds."""
+    frame = pd.read_parquet(path)
+
+    def part(prefix: str, keys: Sequence[str]) -> Array:
+        return np.array(frame[[f"{prefix}/{key}" for key in keys]], dtype=np.float64, order="C")
+
+    return {
+        "_scenarios": _scenarios(frame, part("pnl", names), names, "weight"),
+        "_cash": part("cash", names),
+        "_density": part("density", groups),
+        "_benchmark_density": part("benchmark", groups) if f"benchmark/{groups[0]}" in frame else None,
+    }
+
+
+def weight_name(table: Scenarios) -> str | None:
+    return None if table.weights is None else unused_name("weight", table.names)
+
+
+def write_input(table: Scenarios, folder: Path) -> None:
+    """Scenarios that came from memory, so that the saved config can run again."""
+    weights = {} if (name := weight_name(table)) is None else {name: table.weights}
+    write_columns(folder / INPUT, dict(zip(table.names, table.pnl.T, strict=True)) | weights, table.labels)
+
+
+def read_input(folder: Path, config: Mapping[str, Any]) -> Scenarios | None:
+    if config["scenarios"].get("path") != INPUT:
+        return None
+    frame, weight = pd.read_parquet(folder / INPUT), config["scenarios"]["weight_column"]
+    names = [name for name in frame.columns if name != weight]
+    return _scenarios(frame, np.array(frame[names], dtype=np.float64, order="C"), names, weight)
+
+
+def _scenarios(frame: pd.DataFrame, pnl: Array, names: Sequence[str], weight: str | None) -> Scenarios:
+    weights = np.array(frame[weight], dtype=np.float64) if weight is not None and weight in frame else None
+    labels = None if isinstance(frame.index, pd.RangeIndex) else frame.index.to_numpy(object)
+    return Scenarios(pnl, tuple(names), weights, labels)

@@ -1,0 +1,120 @@
+"""The report of a run, a comparison or a rolling series: each is one HTML file that needs nothing else."""
+
+import base64
+from functools import partial
+from typing import Any
+
+import numpy as np
+from jinja2 import Environment, PackageLoader, StrictUndefined
+from matplotlib.figure import Figure
+
+from srm_lightning.output import side_by_side, through_time
+from srm_lightning.output.report import comparison_figures
+from srm_lightning.output.report.figures import MOST_BARS, MOST_PANELS, image
+from srm_lightning.results import words
+from srm_lightning.results.amounts import bracket, headline, money, share
+from srm_lightning.results.comparison import LABELS, ComparisonRecord
+from srm_lightning.results.result import RunRecord
+from srm_lightning.results.rolling import RollingRecord, answered
+from srm_lightning.results.tables import (
+    OWN_SHORTFALL,
+    allocation_table,
+    floors,
+    heaviest_scenarios,
+    share_table,
+    yardstick_name,
+)
+from srm_lightning.results.yardsticks import yardstick_level
+
+
+def render(result: RunRecord, config_text: str, drawn: dict[str, Figure]) -> str:
+    table = share_table(result)
+    return _page(
+        "report.html",
+        result,
+        drawn,
+        bracket=bracket(result),
+        scenario_count=len(result._scenarios),
+        table=table,
+        everyone=allocation_table(result),
+        unlisted=[name for name in result.allocations.index if name not in table.index],
+        yardstick=yardstick_name(result),
+        own_shortfall=OWN_SHORTFALL,
+        by_need=result._policy is not None
+        and result._policy.std is not None
+        and bool(np.isfinite(floors(result)).all()),
+        tail=words.percent(1 - yardstick_level(result.level)),
+        question=words.question(result),
+        low_cover=words.low_cover(result),
+        held_out=words.held_out(result),
+        dependence=words.dependence(result.error_lag),
+        yardsticks=words.described_yardsticks(result),
+        heaviest=heaviest_scenarios(result),
+        most_panels=MOST_PANELS,
+        config_text=config_text,
+    )
+
+
+def render_comparison(comparison: ComparisonRecord, config_text: str) -> str:
+    groups = comparison.results["groups"].groups if "groups" in comparison.results else {}
+    shares = side_by_side.paid_shares(comparison)
+    return _page(
+        "comparison.html",
+        comparison.first,
+        comparison_figures.figures(comparison),
+        c=comparison,
+        dependence=words.dependence(comparison.first.error_lag),
+        yardsticks=words.described_yardsticks(comparison.first),
+        labels=LABELS,
+        rows=side_by_side.figures_by_rule(comparison),
+        shares=shares,
+        unlisted=[name for name in comparison.allocations.index if name not in shares.index],
+        group_of={name: group for group, members in groups.items() for name in members},
+        low_cover=side_by_side.low_cover(comparison),
+        config_text=config_text,
+    )
+
+
+def render_rolling(series: RollingRecord, config_text: str, drawn: dict[str, Figure]) -> str:
+    amounts = series.allocations.dropna(how="all")
+    shares = amounts.agg(["mean", "max", "count"]).T.assign(latest=amounts.iloc[-1])
+    return _page(
+        "rolling.html",
+        through_time.question(series),
+        drawn,
+        series=series,
+        latest=answered(series)[-1],
+        windows=through_time.windows_in_words(series),
+        dependence=words.dependence(series.error_lag),
+        backtest=series.backtest,
+        capital_facts=through_time.capital_facts(series),
+        backtest_facts=through_time.backtest_facts(series),
+        changes=through_time.membership(series),
+        shares=shares.sort_values("mean", ascending=False),
+        config_text=config_text,
+    )
+
+
+def _page(template: str, result: RunRecord | through_time.Question, drawn: dict[str, Figure], **content: Any) -> str:
+    environment = Environment(
+        loader=PackageLoader(__package__, "."),
+        autoescape=True,
+        undefined=StrictUndefined,
+        trim_blocks=True,
+        lstrip_blocks=True,
+    )
+    environment.filters |= {
+        "money": partial(money, scale=result.scale),
+        "share": share,
+        "covered_share": words.covered_share,
+    }
+    environment.filters["headline"] = partial(headline, scale=result.scale)
+    return environment.get_template(template).render(
+        r=result,
+        fund=words.is_fund(result),
+        requirement=words.requirement(result),
+        system_loss=words.system_loss(result),
+        images={name: base64.b64encode(image(figure, "svg")).decode() for name, figure in drawn.items()},
+        most_bars=MOST_BARS,
+        **content,
+    )

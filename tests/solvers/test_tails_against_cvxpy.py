@@ -1,0 +1,50 @@
+"""Random problems with levels, buffers, ties and kinks, in several units of money. Every bracket holds the optimum."""
+
+import numpy as np
+import pytest
+from oracle import in_units, optimum, random_tail_problem, tail_mean, utilities
+
+import srm_lightning as srm
+
+# Clarabel's own error, relative to the scale.
+SLACK = 2e-6
+
+
+def worst_and_all(z):
+    return z.amin(1) - (-z.sum(1)).relu()
+
+
+def check(seed, method):
+    pnl, settings = random_tail_problem(seed)
+    rho, _ = optimum(pnl, **settings)
+    unit = 10.0 ** [0, 9, -5, 3][seed // 5 % 4]
+    unit, (scaled, given) = (unit, other) if (other := in_units(pnl, settings, unit)) else (1, (pnl, settings))
+    given = given | ({"utility": worst_and_all} if given["utility"]["kind"] == "worst_and_all" else {})
+    result = srm.solve(scaled, method=method, **given)
+    scale, cash = result.scale / unit, result.cash / unit
+    assert result.converged
+    assert result.lower / unit - SLACK * scale <= rho <= result.upper / unit + SLACK * scale
+    p = np.ones(len(pnl)) if settings["weights"] is None else settings["weights"]
+    p, level = p / p.sum(), settings["level"]
+    u = utilities(settings["utility"], (pnl + settings["buffers"] + cash).to_numpy()).value
+    assert tail_mean(u, p, level) >= settings["threshold"] - 1e-10
+    assert (p @ result.density).tolist() == pytest.approx([1] * len(result.groups), abs=1e-9)
+    assert result.density.min(axis=None) >= 0 and result.pnl.equals(scaled)
+    for group, members in result.groups.items():
+        assert np.ptp(cash[members].sum(axis=1)) <= 1e-12 * scale
+        priced = (p * result.density[group]) @ result.cash[members]
+        assert priced.tolist() == pytest.approx(result.allocations[members].tolist(), abs=1e-10 * result.scale)
+    if given["floor"] is not None:
+        assert result.cash.min(axis=None) >= given["floor"]
+
+
+@pytest.mark.parametrize("seed", range(90))
+@pytest.mark.slow
+def test_reference_brackets_the_optimum(seed):
+    check(seed, "reference")
+
+
+@pytest.mark.parametrize("seed", range(90, 120))
+@pytest.mark.slow
+def test_certified_brackets_the_optimum(seed):
+    check(seed, "certified")

@@ -1,0 +1,71 @@
+"""Whole runs on a stand-in for a GPU."""
+
+import pytest
+import torch
+from helpers import GROUPS, coupled, table
+from own_parts import Gated
+from pretend_gpu import DEVICE, pretend_gpu
+
+import srm_lightning as srm
+
+ALPHA = torch.tensor([0.3, 0.4, 0.2, 0.3], dtype=torch.float64)
+SHORT = {"epochs": 1, "batches_per_epoch": 3}
+
+
+def with_a_global(z):
+    return (1 - torch.exp(-ALPHA * z)).sum(1) + 1 - torch.exp(-0.2 * z.sum(1))
+
+
+class WithAnAttribute(srm.Utility):
+    def __init__(self):
+        super().__init__()
+        self.alpha = ALPHA.clone()
+
+    def forward(self, z):
+        return (1 - torch.exp(-self.alpha * z)).sum(1) + 1 - torch.exp(-0.2 * z.sum(1))
+
+
+class Fourier(torch.nn.Linear):
+    def __init__(self, inputs, outputs):
+        super().__init__(8, outputs)
+        self.frequencies = torch.randn(inputs, 8)
+
+    def forward(self, features):
+        return super().forward((features @ self.frequencies).sin())
+
+
+def test_the_stand_in_refuses_what_a_gpu_would():
+    with pretend_gpu("mps"):
+        there = torch.eye(2).to(DEVICE)
+        assert (there + there).cpu().tolist() == [[2, 0], [0, 2]]
+        for fault in (
+            lambda: there + torch.eye(2),
+            there.double,
+            there.numpy,
+            lambda: torch.linalg.solve_ex(there, there),
+        ):
+            with pytest.raises((RuntimeError, TypeError)):
+                fault()
+
+
+@pytest.mark.parametrize("kind", ["cuda", "mps"])
+@pytest.mark.parametrize(
+    ("utility", "network", "more"),
+    [
+        (coupled(), None, {"groups": GROUPS, "floor": -1}),
+        (srm.Quadratic(0.5), None, {}),
+        (WithAnAttribute(), Fourier, {"groups": GROUPS}),
+        (with_a_global, Gated, {}),
+        (with_a_global, Gated, {"method": "paper"}),
+    ],
+    ids=["built-in", "kinked", "attribute", "global", "paper"],
+)
+@pytest.mark.slow
+def test_a_run_gives_the_cpus_answer(kind, utility, network, more):
+    settings = more | dict.fromkeys(("primal", "dual"), SHORT | {"network": network})
+    expected = srm.solve(table(), utility, **settings)
+    with pretend_gpu(kind) as trainer:
+        result = srm.solve(table(), utility, **settings, trainer=trainer)
+    assert result.rho == pytest.approx(expected.rho, rel=1e-4)
+    assert result.allocations.tolist() == pytest.approx(expected.allocations.tolist(), abs=1e-3)
+    assert any("register_buffer" in note for note in result.notes) == (utility is with_a_global)
