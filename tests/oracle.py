@@ -69,7 +69,7 @@ def random_problem(seed):
     return pnl, {
         "utility": {"kind": kind, **utility},
         "threshold": float(rng.choice([0, -0.5, 0.3])),
-        "groups": ["all", "none", {"one": order[:cut], "two": order[cut:]}][seed % 3],
+        "groups": ["all", "none", {"one": order[:cut], "two": order[cut:]}][seed // len(KINDS) % 3],
         "floor": [None, 0.0, None, -0.3][seed % 4],
         "weights": rng.uniform(0.2, 2, rows) if rng.random() < 0.5 else None,
     }

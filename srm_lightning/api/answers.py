@@ -2,15 +2,20 @@
 
 from os import PathLike
 from pathlib import Path
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, Any
 
-from srm_lightning.output import side_by_side, terminal, through_time
+from srm_lightning.api.life import living
+from srm_lightning.api.posed import Posed
+from srm_lightning.api.what_if import what_if
+from srm_lightning.output import change_text, comparison_text, rolling_text, terminal
 from srm_lightning.output.folder import claim, local_folder, write_config
-from srm_lightning.output.other_folders import write_comparison, write_rolling
+from srm_lightning.output.other_folders import write_comparison, write_explanation, write_rolling
 from srm_lightning.output.store import write_result
 from srm_lightning.results.comparison import ComparisonRecord
+from srm_lightning.results.explanation import ExplanationRecord
 from srm_lightning.results.result import RunRecord
 from srm_lightning.results.rolling import RollingRecord
+from srm_lightning.scenarios.reading.steps.log import Log
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
@@ -22,6 +27,7 @@ class Result(RunRecord):
     Attributes:
         rho, lower, upper: The capital that the system needs, and the proven bounds on it.
         kappa: The capital that one more unit of the threshold costs.
+        sensitivity_notes: Reasons to doubt `sensitivities` and `position_sensitivities`, or why some are unknown.
         converged: Whether the bounds are within the tolerance; None for a method that proves none.
         allocations: Each institution's fair share, as a Series.
         yardsticks: `fully_covered`, `covered`, `expected_shortfall`, `value_at_risk` and `cover_two`.
@@ -37,12 +43,33 @@ class Result(RunRecord):
     (True, ['X1', 'X2'], (2, 2))
     """
 
+    def what_if(self, trades: Any = None, without: Any = (), **settings: Any) -> "Result":
+        """The same problem on the same scenarios, changed as told and solved exactly, by method reference.
+
+        Args:
+            trades: Positions to add, as a DataFrame or a path, in either form. A new name is a member who joins.
+            without: The members who leave.
+            settings: `threshold`, `level`, `buffers`, `floor`, `groups`, `utility`, `positions` and the like, as for
+                `solve`. A mapping by name changes only those named.
+
+        >>> import srm_lightning as srm
+        >>> fund = srm.solve({"A": [-4.0, 0], "B": [0, -2.0]}, srm.PiecewiseLinear(0), floor=0, method="reference")
+        >>> round(fund.rho, 6), round(fund.what_if(without=["A"]).rho, 6)
+        (4.0, 2.0)
+        """
+        folder = settings.pop("output_dir", None)
+        with living():
+            result = Result(**vars(what_if(Posed.of(self), trades, without, settings, Log())))
+        if folder is not None:
+            result.save(folder)
+        return result
+
     def summary(self) -> str:
         """What the command prints."""
         return terminal.summary(self)
 
     def figures(self) -> "dict[str, Figure]":
-        """The report's figures: allocations, density, and after training, convergence."""
+        """The report's figures: allocations, density, with positions drivers, and after training convergence."""
         from srm_lightning.output.report.figures import figures
 
         return figures(self)
@@ -51,7 +78,7 @@ class Result(RunRecord):
         """Write a run's folder. One that holds a run already is refused."""
         path = local_folder(folder)
         claim(path)
-        write_config(path, self.config, self._table)
+        write_config(path, self.config, self._table, self._positions)
         write_result(self, path, self.figures())
         return path
 
@@ -73,7 +100,7 @@ class Comparison(ComparisonRecord):
 
     def summary(self) -> str:
         """What the command prints."""
-        return side_by_side.summary(self)
+        return comparison_text.summary(self)
 
     def figures(self) -> "dict[str, Figure]":
         """The page's figures: capital and allocations."""
@@ -103,7 +130,7 @@ class Rolling(RollingRecord):
 
     def summary(self) -> str:
         """What the command prints."""
-        return through_time.summary(self)
+        return rolling_text.summary(self)
 
     def figures(self) -> "dict[str, Figure]":
         """The page's figures: capital, backtest, allocations and shares."""
@@ -114,4 +141,37 @@ class Rolling(RollingRecord):
     def save(self, folder: str | PathLike[str]) -> Path:
         """Write the table, the backtest, the page and the config. A folder that holds any results is refused."""
         write_rolling(self, local_folder(folder), self.figures())
+        return local_folder(folder)
+
+
+class Explanation(ExplanationRecord):
+    """The steps from one run's capital and shares to another's, as `explain` gives them.
+
+    Attributes:
+        table: A row a member: `before`, the steps `scenarios`, `positions`, `buffers` and `settings`, and `after`.
+        totals: The same for rho.
+        sampling_error: The standard error of rho's step `scenarios`, if the two samples are independent.
+        sampling_errors: The same for each member.
+        converged: Whether every step's solve did.
+        notes: What had to be counted together.
+
+    >>> import srm_lightning as srm
+    >>> result = srm.solve([[1.0, -1.0], [-2.0, 0.0]], method="reference")
+    >>> list(srm.explain(result, result).table)
+    ['before', 'scenarios', 'positions', 'buffers', 'settings', 'after']
+    """
+
+    def summary(self) -> str:
+        """What the command prints."""
+        return change_text.explanation_summary(self)
+
+    def figures(self) -> "dict[str, Figure]":
+        """The page's figure: the waterfall."""
+        from srm_lightning.output.report.figures import waterfall
+
+        return {"waterfall": waterfall(self)}
+
+    def save(self, folder: str | PathLike[str]) -> Path:
+        """Write the table and the page. A folder that holds any results is refused."""
+        write_explanation(self, local_folder(folder))
         return local_folder(folder)

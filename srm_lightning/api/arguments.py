@@ -1,5 +1,6 @@
 """From the arguments of `solve`, `compare` and `rolling` to a config, and the objects that a config can't hold."""
 
+import warnings
 from collections.abc import Mapping
 from os import PathLike
 from typing import Any
@@ -14,7 +15,7 @@ from srm_lightning.errors import InputError, listed, suggest
 from srm_lightning.problem.catalogue import BUILT_IN
 from srm_lightning.problem.exponential import RiskAverse
 from srm_lightning.scenarios.reading.cells.column import tidy
-from srm_lightning.scenarios.sources import as_settings, with_weights
+from srm_lightning.scenarios.sources import as_settings, take_positions, with_weights
 
 
 def from_arguments(
@@ -31,12 +32,16 @@ def from_arguments(
 
     seed = {"seed": settings.pop("scenario_seed")} if "scenario_seed" in settings else {}
     section, table = as_settings(scenarios, take(TableSettings) | take(LawSettings) | seed)
+    if getattr(table, "requires_grad", False):
+        message = "The P&L requires a gradient, and none flows through this call. Use srm.SystemicRisk for that."
+        warnings.warn(message, stacklevel=3)
+    positions = take_positions(section)
     if weights is not None:
         section, table = with_weights(section, table, weights)
     sharing = {**(settings.pop("sharing", None) or {}), **take(SharingSettings)}
     if isinstance(sharing.get("groups"), pd.Series):
-        sharing["groups"] = _groups(sharing["groups"])
-    if isinstance(utility := _as_section(utility, always=model is not Config), Mapping):
+        sharing["groups"] = groups_of(sharing["groups"])
+    if isinstance(utility := as_section(utility, always=model is not Config), Mapping):
         settings["utility"], utility = utility, None
     members = settings.get("institution_table")
     if isinstance(members, pd.DataFrame):
@@ -44,10 +49,10 @@ def from_arguments(
     elif not isinstance(members, str | PathLike | Mapping | None):
         raise InputError(f"institution_table should be a path or a DataFrame; got {type(members).__name__}.")
     config = validate({"wandb": {"mode": "disabled"}, **settings, "scenarios": section, "sharing": sharing}, model)
-    return config, InMemory(table, utility, members if isinstance(members, pd.DataFrame) else None)
+    return config, InMemory(table, utility, members if isinstance(members, pd.DataFrame) else None, positions)
 
 
-def _groups(labels: "pd.Series[Any]") -> Any:
+def groups_of(labels: "pd.Series[Any]") -> Any:
     """Each group's members, from each institution's group. A Series of lists of members is that already."""
     if any(pd.api.types.is_list_like(label) for label in labels):
         return labels
@@ -59,7 +64,7 @@ def _groups(labels: "pd.Series[Any]") -> Any:
     return groups
 
 
-def _as_section(utility: Any, always: bool) -> Any:
+def as_section(utility: Any, always: bool) -> Any:
     """A built-in utility as its config section, `always` or if it names a column. Any other stays as it is."""
     if type(utility) not in BUILT_IN.values():
         return utility

@@ -2,12 +2,11 @@
 
 from collections.abc import Mapping
 from dataclasses import dataclass, replace
-from pathlib import Path
 from typing import Any
 
 import pandas as pd
 
-from srm_lightning.config.settings import COLUMN_KEYS, Config, InstitutionTableSettings
+from srm_lightning.config.settings import COLUMN_KEYS, Config, SideTableSettings
 from srm_lightning.errors import InputError
 from srm_lightning.scenarios.reading.institutions import InstitutionTable
 from srm_lightning.scenarios.sources import Samples, load_split
@@ -22,12 +21,13 @@ class InMemory:
     scenarios: Any = None
     utility: Any = None
     institution_table: pd.DataFrame | None = None
+    positions: pd.DataFrame | None = None
 
 
 def read_inputs(config: Config, memory: InMemory, as_history: bool = False) -> tuple[Config, Samples]:
     """The config with each column's values in place of its name, and so with no table; and the scenarios."""
     if (source := _source(config)) is None:
-        return config, load_split(config.scenarios, config.seed, memory.scenarios, None, as_history)
+        return config, load_split(config.scenarios, config.seed, memory.scenarios, None, as_history, memory.positions)
     columns = config.columns
     members = InstitutionTable(source if memory.institution_table is None else memory.institution_table, columns)
     _refuse_numbers_like_columns(config, members)
@@ -35,7 +35,7 @@ def read_inputs(config: Config, memory: InMemory, as_history: bool = False) -> t
         mappings = (list(value) for key in _OF_LAW if isinstance(value := config.at(key), Mapping))
         names = next(mappings, None) or members.names()
         config = config.changed({key: members.numbers(key, names) for key in of_law})
-    split = load_split(config.scenarios, config.seed, memory.scenarios, members, as_history)
+    split = load_split(config.scenarios, config.seed, memory.scenarios, members, as_history, memory.positions)
     read = split.evaluation
     values = {
         key: members.groups(key, read.names) if key == "sharing.groups" else members.numbers(key, read.names)
@@ -59,11 +59,8 @@ def with_columns(resolved: Config, given: Config, memory: InMemory) -> Config:
     return resolved.changed({**columns, "institution_table": table})
 
 
-def _source(config: Config) -> InstitutionTableSettings | None:
-    if (given := config.institution_table) is None:
-        return None
-    settings = InstitutionTableSettings(path=given) if isinstance(given, str) else given
-    return settings.model_copy(update={"path": str(Path(settings.path).expanduser().absolute())})
+def _source(config: Config) -> SideTableSettings | None:
+    return None if config.institution_table is None else SideTableSettings.of(config.institution_table)
 
 
 def _refuse_numbers_like_columns(config: Config, members: InstitutionTable) -> None:

@@ -3,6 +3,7 @@
 from os import PathLike
 
 from srm_lightning.api.answers import Result
+from srm_lightning.api.older import with_sensitivities
 from srm_lightning.output.folder import local_folder
 from srm_lightning.output.store import read_result
 
@@ -22,4 +23,6 @@ def load(folder: str | PathLike[str], *, trust_code: bool = False) -> Result:
     ...     srm.load(result.save(folder)).rho == result.rho
     True
     """
-    return Result(**read_result(local_folder(folder), trust_code))
+    result = Result(**read_result(local_folder(folder), trust_code))
+    is_older = result._sensitivities is None and not result.sensitivity_notes
+    return Result(**vars(with_sensitivities(result))) if is_older else result

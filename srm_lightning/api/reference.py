@@ -19,7 +19,7 @@ from srm_lightning.results.result import RunRecord
 from srm_lightning.scenarios.sources import Samples
 from srm_lightning.signals import Signals
 from srm_lightning.solvers.benchmark import Benchmark, find_benchmark
-from srm_lightning.solvers.choice import solver_for
+from srm_lightning.solvers.choice import solve_from, solver_for
 from srm_lightning.solvers.solution import Solution
 from srm_lightning.training.observer import Observer
 
@@ -57,7 +57,7 @@ def solve_directly(config: Config, problem: Problem, split: Samples, near: Tenso
     """By method reference with no benchmark, perhaps from totals that are `near` the answer."""
     started = time.perf_counter()
     with threads_for(split.evaluation.pnl.size if problem.utility.is_built_in else math.inf):
-        solution = solver_for(problem).solve(problem.with_buffers(Sample.of(split.evaluation)), config.tolerance, near)
+        solution = solve_from(problem, problem.with_buffers(Sample.of(split.evaluation)), config.tolerance, near)
         return assemble(config, problem, split, solution, None, [], {"solve": time.perf_counter() - started})
 
 

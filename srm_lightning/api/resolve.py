@@ -9,10 +9,13 @@ from srm_lightning.config.settings import Config
 from srm_lightning.config.validation import validate
 from srm_lightning.output.parquet import INPUT, weight_name
 from srm_lightning.problem.catalogue import build_utility
+from srm_lightning.problem.exponential import RiskAverse
 from srm_lightning.problem.problem import Problem
 from srm_lightning.scenarios.sources import Samples
 from srm_lightning.solvers.dependence import Dependence
 
+# An alpha that was spelled out still follows the standard deviations if it agrees with them to this share.
+SAME_ALPHA = 1e-9
 # Settings that came after format version 1, with the values that it implied. At those they are left out of a
 # fingerprint, so that a run which began under that version still resumes.
 _ADDED = (
@@ -31,12 +34,19 @@ def build_problem(config: Config, split: Samples, utility: Any = None) -> Proble
     Dependence.of(split.evaluation, config.error_lag)  # a lag that is too long is refused before anything is solved
     utility = build_utility(**config.utility.model_dump(exclude_none=True)) if utility is None else utility
     of_problem = config.model_dump(include={"threshold", "level", "buffers"})
-    return Problem(split.evaluation, utility, **of_problem, **config.sharing.model_dump())
+    problem = Problem(split.evaluation, utility, **of_problem, **config.sharing.model_dump())
+    per_std = config.at("utility.alpha_was_per_std")
+    if per_std and isinstance(problem.utility, RiskAverse):
+        is_still_so = ((problem.utility.alpha * problem.measured_std / per_std - 1).abs() < SAME_ALPHA).all()
+        problem.utility.per_std = per_std if is_still_so else problem.utility.per_std
+    return problem
 
 
 def resolve(config: Config, problem: Problem, split: Samples) -> Config:
     """With alpha spelled out, the file's whole path, and no output folder, so that it can run again."""
     utility = config.utility.model_dump() if config.utility.kind == "custom" else problem.utility.describe()
+    if isinstance(problem.utility, RiskAverse):
+        utility["alpha_was_per_std"] = problem.utility.per_std
     changed = {"output_dir": None, "scenarios": scenario_section(split), "utility": utility}
     return validate(dict(config) | changed | problem.describe())
 
@@ -46,7 +56,7 @@ def scenario_section(split: Samples) -> dict[str, Any]:
     section = split.settings.model_dump()
     if split.table is None:
         return section | dict(split.plan)
-    kept = {key: section[key] for key in ("holdout", "seed", "volatility_decay")}
+    kept = {key: section[key] for key in ("holdout", "seed", "volatility_decay", "positions")}
     # The saved table is the one that was read, so no doubt about it is open.
     as_saved = {"layout": "wide", "columns": list(split.table.names), "check_values": False, "skip_rows": []}
     return {"path": INPUT, "weight_column": weight_name(split.table), **kept, **as_saved}
@@ -59,11 +69,18 @@ def fingerprints(config: Config, problem: Problem, split: Samples, columns: Coll
     """
     free = {"output_dir", "scenarios", "institution_table", "error_lag", "trainer", "wandb"}
     sections = config.model_dump(exclude=free)
+    sections["utility"].pop("alpha_was_per_std", None)
     for stage in ("primal", "dual"):
         sections[stage] = {key: value for key, value in sections[stage].items() if (key, value) not in _ADDED}
     parts = {name: yaml_files.dump(value) for name, value in sections.items() if (name, value) not in _ADDED}
-    tables = {id(table): table for table in (split.train, split.evaluation)}.values()
-    parts["scenarios"] = "".join(table.fingerprint() for table in tables) + ("fresh" if split.fresh else "")
+    if split.positions is None or split.source is None:
+        tables = {id(table): table for table in (split.train, split.evaluation)}.values()
+        parts["scenarios"] = "".join(table.fingerprint() for table in tables)
+    else:  # not their product, which may round otherwise on another machine
+        rows = (len(split.train), split.kept is None or split.kept.tolist(), config.at("scenarios.volatility_decay"))
+        parts["scenarios"] = split.source.fingerprint() + repr(rows)
+        parts["positions"] = split.positions.to_csv()
+    parts["scenarios"] += "fresh" if split.fresh else ""
     if columns:
         parts["institution_table"] = yaml_files.dump({key: config.at(key) for key in columns})
     if not problem.utility.is_built_in:  # its code may change under the same name, so ask it for some values

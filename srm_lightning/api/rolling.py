@@ -119,4 +119,5 @@ class RollingRun:
             _buffers=dict(zip(history.names, held.tolist(), strict=True)) if held.any() else None,
             _warnings=tuple(warnings),
             _table=self.split.table,
+            _positions=self.split.positions,
         )

@@ -83,7 +83,7 @@ class Run:
 
     def _open(self, folder: Path, resume: bool) -> str:
         digests = fingerprints(self._filled, self.problem, self.split, self.config.columns)
-        return reopen(folder, digests) if resume else begin(folder, self.config.model_dump(), self.split.table, digests)
+        return reopen(folder, digests) if resume else begin(folder, self.config.model_dump(), self.split, digests)
 
     def evaluated(self, history: list[dict[str, Any]]) -> None:
         self._bar.show(history[-1])

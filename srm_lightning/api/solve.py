@@ -20,7 +20,7 @@ def solve(scenarios: Any, /, utility: Any = None, *, weights: Any = None, **sett
         weights: The rows' probabilities, for a table in memory.
         settings: The config's keys. Those of `scenarios` and `sharing` go in directly. Where the config takes a
             `class_path`, the class itself will do, and for a method, a callback or a logger so will an object.
-            `institution_table` may be a DataFrame, and `groups` a Series of each institution's group.
+            `institution_table` and `positions` may be DataFrames, and `groups` a Series of each institution's group.
 
     >>> from srm_lightning import Exponential
     >>> result = solve([[1.0, -1.0], [-2.0, 0.0]], Exponential(alpha=1), method="reference", floor=0)

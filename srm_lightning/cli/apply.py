@@ -1,5 +1,6 @@
 """`srm-lightning apply`."""
 
+from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
@@ -12,10 +13,11 @@ from srm_lightning.config.validation import validate
 from srm_lightning.errors import InputError, printable
 from srm_lightning.output.files import write_csv
 from srm_lightning.output.parquet import unused_name, write_columns
-from srm_lightning.output.store import RUN_FILES, read_policy, read_summary
+from srm_lightning.output.store import RUN_FILES, read_policy, read_run_positions, read_summary
 from srm_lightning.output.terminal import aligned
 from srm_lightning.results.amounts import money
 from srm_lightning.results.policy import NO_POLICY
+from srm_lightning.scenarios.positions import as_instruments, held_instruments, members_pnl, of_one_unit
 from srm_lightning.scenarios.reading.scenarios import read_scenarios
 from srm_lightning.scenarios.table import Array
 
@@ -31,7 +33,14 @@ def apply(
     if (policy := read_policy(folder, trust_code)) is None:
         raise InputError(NO_POLICY)
     policy.require_code()
-    scenarios = read_scenarios(_settings(inherited | {"path": file}, overrides), wanted=policy.names)
+    settings, positions = _settings(inherited | {"path": file}, overrides), read_run_positions(folder)
+    if positions is None:
+        scenarios = read_scenarios(settings, wanted=policy.names)
+    elif settings.exposures is not None:
+        raise InputError("This run has positions, which are the money held, so apply takes no scenarios.exposures.")
+    else:
+        moves = read_scenarios(of_one_unit(settings), wanted=held_instruments(positions))
+        scenarios = replace(members_pnl(moves, positions), notes=as_instruments(moves.notes))
     far, cash = policy.far(scenarios.pnl), policy.cash(scenarios.pnl)
     columns: dict[str, Any] = dict(zip(policy.names, cash.T, strict=True))
     columns[flag := unused_name("outside_training_range", columns)] = far
@@ -56,7 +65,7 @@ def apply(
 def _check_outputs(outputs: dict[str, Path], folder: Path, file: Path) -> None:
     """Before either file is written, so that a refusal changes nothing."""
     saved = yaml_files.read(folder / "config.yaml")
-    tables = (saved.get("scenarios"), saved.get("institution_table"))
+    tables = (saved.get("scenarios"), saved.get("institution_table"), saved["scenarios"].get("positions"))
     sources = (table.get("path") if isinstance(table, dict) else table for table in tables)
     inputs = [file, *(Path(path) for path in sources if path), *(folder / name for name in RUN_FILES)]
     for flag, output in outputs.items():
@@ -76,8 +85,8 @@ def _settings(inherited: dict[str, Any], overrides: dict[str, Any]) -> TableSett
     settings = validate(apply_overrides({"scenarios": inherited}, overrides)).scenarios
     if not isinstance(settings, TableSettings):
         raise InputError("apply reads a file, so scenarios.kind can't name a law.")
-    if settings.columns is not None:
-        raise InputError("apply takes the institutions from the run, so it takes no scenarios.columns.")
+    if settings.columns is not None or settings.positions is not None:
+        raise InputError("apply takes the institutions from the run, so it takes no scenarios.columns or positions.")
     if settings.volatility_decay is not None or settings.holdout or settings.seed is not None:
         raise InputError(
             "apply gives the cash for every row as it is, so it takes no volatility_decay, holdout or seed."

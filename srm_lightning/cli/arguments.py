@@ -74,9 +74,26 @@ def _parser() -> argparse.ArgumentParser:
     apply.add_argument("file", type=Path, help="the new scenarios")
     apply.add_argument("--output", type=Path, default=Path("cash.csv"), help="a .csv or .parquet file (cash.csv)")
     apply.add_argument("--draws", type=Path, help="a second such file, for what is drawn, uncovered and unused")
-    apply.add_argument(
-        "--trust_code", action="store_true", help="import the network or utility of your own that it needs"
+    what_if = commands.add_parser(
+        "what-if",
+        help="a run's capital and shares after trades, a change of members, or other settings",
+        epilog="Settings of the problem are given as for train, such as --level 0.99 or --buffers '{NAME: 200}'. With "
+        "--output_dir FOLDER it writes an ordinary run.",
+        allow_abbrev=False,
     )
+    what_if.add_argument("run", type=Path, help="a run's folder")
+    what_if.add_argument("--trades", type=Path, action="append", metavar="FILE", help="positions to add")
+    what_if.add_argument("--without", nargs="+", action="extend", default=[], metavar="NAME", help="members who leave")
+    explain = commands.add_parser(
+        "explain",
+        help="why the capital and each share changed from one run to another",
+        epilog="It writes a table and a page to --output_dir FOLDER, or to a new folder under runs/.",
+        allow_abbrev=False,
+    )
+    explain.add_argument("before", type=Path, help="a run's folder")
+    explain.add_argument("after", type=Path, help="another")
+    for command in (apply, what_if, explain):
+        command.add_argument("--trust_code", action="store_true", help="import the code of your own that it needs")
     inspect = commands.add_parser(
         "inspect",
         help="what would be read from a file, without solving",
@@ -120,6 +137,14 @@ def main(arguments: Sequence[str] | None = None) -> int:
                 from srm_lightning.cli.apply import apply
 
                 return apply(options.run, options.file, options.output, options.draws, overrides, options.trust_code)
+            if options.command == "what-if":
+                from srm_lightning.cli.changes import what_if
+
+                return what_if(options.run, options.trades or [], options.without, overrides, options.trust_code)
+            if options.command == "explain":
+                from srm_lightning.cli.changes import explain
+
+                return explain(options.before, options.after, overrides, options.trust_code)
             if options.command == "compare":
                 from srm_lightning.cli.compare import compare
 

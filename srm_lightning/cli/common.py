@@ -24,9 +24,10 @@ def check_sources(config: Config) -> None:
     path = config.scenarios.path if isinstance(config.scenarios, TableSettings) else None
     if path is not None and not os.path.exists(path):  # noqa: PTH110  (Path.exists can raise)
         raise InputError(f"scenarios.path: there is no file {path}.")
-    members = getattr(config.institution_table, "path", config.institution_table)
-    if isinstance(members, str) and not os.path.exists(members):  # noqa: PTH110
-        raise InputError(f"institution_table: there is no file {members}.")
+    for key in ("institution_table", "scenarios.positions"):
+        path = getattr(config.at(key), "path", config.at(key))
+        if isinstance(path, str) and not os.path.exists(path):  # noqa: PTH110
+            raise InputError(f"{key}: there is no file {path}.")
 
 
 def folder_for(config: Config, paths: list[Path], kind: str = "") -> Path:

@@ -10,9 +10,13 @@ from srm_lightning.config.overrides import load_config
 from srm_lightning.config.settings import TableSettings
 from srm_lightning.errors import InputError, printable
 from srm_lightning.scenarios.history import date_order, date_texts
+from srm_lightning.scenarios.positions import held_instruments, members_pnl
 from srm_lightning.scenarios.reading.apply import Reading
 from srm_lightning.scenarios.reading.profile.labels import labels
-from srm_lightning.scenarios.reading.scenarios import keeping_gaps, read_table
+from srm_lightning.scenarios.reading.scenarios import keeping_gaps, read_instruments, read_table
+from srm_lightning.scenarios.reading.steps.log import Log
+from srm_lightning.scenarios.sources import load_positions
+from srm_lightning.scenarios.table import Scenarios
 
 
 def inspect(file: Path, overrides: dict[str, Any]) -> int:
@@ -22,9 +26,18 @@ def inspect(file: Path, overrides: dict[str, Any]) -> int:
     if not isinstance(settings, TableSettings):
         raise InputError("inspect reads a file, so scenarios.kind can't name a law.")
     # Gaps are counted and shown first, and only then refused as a run would refuse them.
-    reading = read_table(keeping_gaps(settings))
+    log, positions = Log(), None
+    if settings.positions is not None:
+        positions = load_positions(settings, None, log)[1]
+
+    def read(settings: TableSettings) -> Reading:
+        return (
+            read_table(settings) if positions is None else read_instruments(settings, None, held_instruments(positions))
+        )
+
+    reading = read(keeping_gaps(settings))
     scenarios = reading.scenarios
-    lines = [*reading.log.contents, *scenarios.notes]
+    lines = [*reading.log.contents, *scenarios.notes, *log.notes]
     if settings.holdout:
         lines.append(f"A run would hold out {settings.holdout:.0%} of these rows.")
     if settings.volatility_decay is not None:
@@ -34,11 +47,15 @@ def inspect(file: Path, overrides: dict[str, Any]) -> int:
         lines.append("Dates: {} to {}".format(*date_texts(np.sort(scenarios.dates)[[0, -1]])))
     lines += [f"Gaps: {sum(reading.gaps.values()) or 'none'}", "", *_aligned(_plan(reading), left=3), ""]
     lines += [*_aligned(_roles(reading, settings), left=3), ""]
-    lines += _aligned(_statistics(reading), left=1)
-    lines += [f"Warning: {warning}" for warning in scenarios.warnings]
+    lines += _aligned(_statistics(scenarios, reading.gaps), left=1)
+    if positions is not None:
+        members = members_pnl(scenarios, positions)
+        gaps = dict(zip(members.names, np.isnan(members.pnl).sum(0).tolist(), strict=True))
+        lines += ["", "With the positions:", *_aligned(_statistics(members, gaps), left=1)]
+    lines += [f"Warning: {warning}" for warning in (*scenarios.warnings, *log.warnings)]
     print("\n".join(map(printable, lines)))
     if settings.missing == "error" and np.isnan(scenarios.pnl).any():
-        read_table(settings)
+        read(settings)
     return 0
 
 
@@ -64,22 +81,22 @@ def _roles(reading: Reading, given: TableSettings) -> list[list[str]]:
         why = (
             "scenarios.include" if name in given.include else "scenarios.columns" if given.columns else "holds amounts"
         )
-        rows.append([name, "institution", why])
+        rows.append([name, "institution" if given.positions is None else "instrument", why])
     if settings.weight_column is not None:
         rows.append([settings.weight_column, "weights", "scenarios.weight_column"])
     return rows + [[name, "set aside", reason] for name, reason in left_out.items()]
 
 
-def _statistics(reading: Reading) -> list[list[str]]:
+def _statistics(scenarios: Scenarios, gaps: dict[str, int]) -> list[list[str]]:
     """Of the P&L that would be solved for, under the scenarios' weights."""
-    pnl, probabilities = reading.scenarios.pnl, reading.scenarios.probabilities
+    pnl, probabilities = scenarios.pnl, scenarios.probabilities
     known = np.maximum(probabilities @ ~np.isnan(pnl), 1e-300)
     mean = probabilities @ np.nan_to_num(pnl) / known
     std = np.sqrt(probabilities @ np.nan_to_num(pnl - mean) ** 2 / known)
     figures = zip(mean, std, np.fmin.reduce(pnl), strict=True)
     return [["P&L of", "Mean", "Std. dev.", "Worst", "Gaps"]] + [
-        [name, *(f"{value:.6g}" for value in values), str(reading.gaps[name])]
-        for name, values in zip(reading.scenarios.names, figures, strict=True)
+        [name, *(f"{value:.6g}" for value in values), str(gaps[name])]
+        for name, values in zip(scenarios.names, figures, strict=True)
     ]
 
 

@@ -10,7 +10,7 @@ _TEXT_KEYS = {
     *("output_dir", "scenarios.path", "scenarios.sheet", "scenarios.weight_column", "wandb.name"),
     *(f"scenarios.{key}" for key in ("member", "field", "separator")),
     *(f"scenarios.{key}_column" for key in ("date", "name", "value", "period", "field")),
-    *("institution_table.path", "institution_table.sheet"),
+    *("institution_table.path", "institution_table.sheet", "scenarios.positions.path", "scenarios.positions.sheet"),
 }
 
 

@@ -19,6 +19,7 @@ _DEFAULT_KINDS = {"scenarios": "file", "utility": "exponential"}
 _STAGES = ("primal", "dual")
 _SECTIONS = (*_DEFAULT_KINDS, *_STAGES, "sharing", "trainer", "wandb")
 _STAGE_PARTS = ("network", "optimizer", "lr_scheduler")
+_SIDE_TABLES = (("institution_table",), ("scenarios", "positions"))
 _PARTS = (
     ("method",),
     ("trainer", "callbacks"),
@@ -55,7 +56,7 @@ def _merge_file(content: dict[str, Any], later: dict[str, Any]) -> None:
 def _upgraded(content: dict[str, Any]) -> dict[str, Any]:
     """A config saved under format version 1, which has no `start`, spelled out the default project as if chosen."""
     is_version_1 = is_saved(content.get("primal")) and "start" not in content["primal"]
-    if is_version_1 and _find(content, ("wandb", "project")) == "srm-lightning":
+    if is_version_1 and find(content, ("wandb", "project")) == "srm-lightning":
         content["wandb"]["project"] = None
     if is_saved(content.get("dual")):  # spelled out, so that it outlasts the other files and flags
         content["dual"].setdefault("centre_inputs", False)
@@ -63,7 +64,9 @@ def _upgraded(content: dict[str, Any]) -> dict[str, Any]:
 
 
 def _location(key: str) -> tuple[str, ...]:
-    """Past the second dot comes an institution's name, which may hold dots, or else a part's argument."""
+    """The last part may be an institution's name, which may hold dots."""
+    if key.startswith("buffers."):
+        return tuple(key.split(".", 1))
     return tuple(key.split(".") if re.match(r"(\w+\.){1,2}init_args\.", key) else key.split(".", 2))
 
 
@@ -99,7 +102,7 @@ def _apply(content: dict[str, Any], changes: Changes) -> dict[str, Any]:
                     tuple(parents[:depth]) in _PARTS and isinstance(found, str) and spelling(found) == "part"
                 )
                 section[parent] = {"class_path": found} if is_class_path else {}
-                if parents == ["institution_table"] and isinstance(found, str):
+                if tuple(parents) in _SIDE_TABLES and isinstance(found, str):
                     section[parent] = {"path": found}
             section = section[parent]
         section[last] = value
@@ -113,7 +116,7 @@ def _drop_outdated(content: dict[str, Any], changes: Changes) -> None:
             content["utility"].pop(other, None)
     named = dict.fromkeys(_PARTS, "class_path") | {(name,): "target" for name in _DEFAULT_KINDS}
     for at, key in named.items():  # another class takes other arguments
-        part, new = _find(content, at), changes.get((*at, key))
+        part, new = find(content, at), changes.get((*at, key))
         if isinstance(part, dict) and isinstance(new, str) and _class_name(new) != _class_name(part.get(key, new)):
             part.pop("init_args" if key == "class_path" else "args", None)
     for stage in _STAGES:
@@ -129,7 +132,7 @@ def _class_name(name: Any) -> str:
     return re.split(r"[.:]", str(name))[-1]
 
 
-def _find(content: Any, at: tuple[str, ...]) -> Any:
+def find(content: Any, at: tuple[str, ...]) -> Any:
     for key in at:
         content = content.get(key) if isinstance(content, dict) else None
     return content
@@ -137,11 +140,11 @@ def _find(content: Any, at: tuple[str, ...]) -> Any:
 
 def _anchor(content: dict[str, Any], folder: Path) -> dict[str, Any]:
     """Make the tables' paths whole, and that of any module which is in `folder`."""
-    for at in (("scenarios", "path"), ("institution_table",), ("institution_table", "path")):
-        if isinstance(path := _find(content, at), str):
-            _find(content, at[:-1])[at[-1]] = str(folder / Path(path).expanduser())
+    for at in (("scenarios", "path"), *_SIDE_TABLES, *((*table, "path") for table in _SIDE_TABLES)):
+        if isinstance(path := find(content, at), str):
+            find(content, at[:-1])[at[-1]] = str(folder / Path(path).expanduser())
     for *parents, last in (*_PARTS, *((name, "target") for name in _DEFAULT_KINDS)):
-        if isinstance(section := _find(content, tuple(parents)), dict) and last in section:
+        if isinstance(section := find(content, tuple(parents)), dict) and last in section:
             section[last] = _anchor_part(section[last], folder)
     return content
 

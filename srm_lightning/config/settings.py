@@ -8,6 +8,7 @@ from pydantic import Discriminator, Field, Tag, field_serializer, model_validato
 
 from srm_lightning.config.parts import Part, recorded
 from srm_lightning.config.section import ColumnName, Count, Each, Name, Names, Number, Positive, Section, Seed, Whole
+from srm_lightning.config.table_settings import SideTableSettings as SideTableSettings
 from srm_lightning.config.table_settings import TableSettings as TableSettings
 from srm_lightning.config.training_settings import StageSettings, TrainerSettings, spelling, stage_defaults
 
@@ -19,25 +20,12 @@ COLUMN_KEYS = (
 )
 
 
-class InstitutionTableSettings(Section):
-    path: Name
-    sheet: Name | None = None
-    decimal: Literal[".", ","] | None = None
-    encoding: str | None = None
-
-    @model_validator(mode="before")
-    @classmethod
-    def _has_path(cls, given: Any) -> Any:
-        if isinstance(given, Mapping) and given.get("path") is None and set(given) <= set(cls.model_fields):
-            raise ValueError("give the file's path too")
-        return given
-
-
 class LawSettings(Section):
     kind: str
     n_train: Count = 50_000
     n_test: Count = 50_000
     fresh: bool = False
+    positions: Name | SideTableSettings | None = None
     seed: Seed | None = None
 
 
@@ -79,6 +67,7 @@ class RiskAversionSettings(Section):
     kind: str
     alpha: Positive | list[Positive] | dict[Name, Positive] | ColumnName | None = None
     alpha_per_std: Positive | None = None
+    alpha_was_per_std: Positive | None = None  # a saved config spells alpha out, and notes here where it came from
 
     @model_validator(mode="before")
     @classmethod
@@ -132,7 +121,7 @@ class WandbSettings(Section):
     tags: Names = []
 
 
-FileSettings: TypeAlias = TableSettings | InstitutionTableSettings
+FileSettings: TypeAlias = TableSettings | SideTableSettings
 ScenarioSettings: TypeAlias = Annotated[
     TableSettings | BetaSettings | GaussianSettings | StudentTSettings | CustomLawSettings, Field(discriminator="kind")
 ]
@@ -167,7 +156,7 @@ class Config(Section):
     tolerance: Annotated[Positive, Field(lt=1)] = 1e-4
     benchmark: Literal["auto"] | bool = "auto"
     scenarios: ScenarioSettings
-    institution_table: Name | InstitutionTableSettings | None = None
+    institution_table: Name | SideTableSettings | None = None
     utility: UtilitySettings
     threshold: Number = 0.0
     level: Number = 0.0
@@ -262,6 +251,8 @@ class Config(Section):
             key, name = next(iter(self.columns.items()))
             forms = "'all', 'none', a mapping" if key == "sharing.groups" else "a number, a list, a mapping by name"
             raise ValueError(f"{key} should be {forms} or a column of institution_table, which isn't set; got {name!r}")
+        if self.scenarios.positions is not None and {"scenarios.mean", "scenarios.std"} & set(self.columns):
+            raise ValueError("with positions, mean and std are the instruments', and can't come from institution_table")
         if self.institution_table is not None and not self.columns:
             raise ValueError(
                 f"institution_table: no setting uses {getattr(self.institution_table, 'path', self.institution_table)}."

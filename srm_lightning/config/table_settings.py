@@ -1,10 +1,34 @@
 """How a file or a table in memory is read as scenarios."""
 
-from typing import Annotated, Literal, Self
+from collections.abc import Mapping
+from pathlib import Path
+from typing import Annotated, Any, Literal, Self
 
 from pydantic import Field, model_validator
 
 from srm_lightning.config.section import Count, Each, Name, Names, Number, Section, Seed, Whole
+
+
+class SideTableSettings(Section):
+    """The file of the institution table, or of the positions."""
+
+    path: Name
+    sheet: Name | None = None
+    decimal: Literal[".", ","] | None = None
+    encoding: str | None = None
+
+    @model_validator(mode="before")
+    @classmethod
+    def _has_path(cls, given: Any) -> Any:
+        if isinstance(given, Mapping) and given.get("path") is None and set(given) <= set(cls.model_fields):
+            raise ValueError("give the file's path too")
+        return given
+
+    @classmethod
+    def of(cls, given: "str | SideTableSettings") -> "SideTableSettings":
+        """From the section or from its path alone, with the whole path."""
+        settings = cls(path=given) if isinstance(given, str) else given
+        return settings.model_copy(update={"path": str(Path(settings.path).expanduser().absolute())})
 
 
 class TableSettings(Section):
@@ -12,6 +36,7 @@ class TableSettings(Section):
     path: Name | None = None
     values: Literal["pnl", "losses", "returns", "log_returns", "percent_returns", "gross_returns", "prices"] = "pnl"
     exposures: Each | None = None
+    positions: Name | SideTableSettings | None = None
     sheet: Name | None = None
     columns: Annotated[Names, Field(min_length=1)] | None = None
     exclude: Names = []
@@ -50,6 +75,8 @@ class TableSettings(Section):
             self.value_column or (self.name_column and self.layout != "transposed")
         ):
             raise ValueError(f"name_column and value_column belong to layout long, not {self.layout}")
+        if self.positions is not None and self.exposures is not None:
+            raise ValueError("with positions, each one is the money held, so exposures can't be set too")
         if self.field_column is not None and self.field is None:
             raise ValueError("field_column says where each row's field is, so give the field to take too")
         if (

@@ -8,12 +8,17 @@ from os import PathLike
 from pathlib import Path
 from typing import Any
 
+import pandas as pd
+
 from srm_lightning.config import yaml_files
 from srm_lightning.config.settings import Config
 from srm_lightning.errors import InputError
 from srm_lightning.output.files import is_url, read_json, write_json, write_text
-from srm_lightning.output.parquet import INPUT, write_input
+from srm_lightning.output.parquet import INPUT, write_frame, write_input
 from srm_lightning.output.store import FORMAT_VERSION, RUN_FILES, check_version
+from srm_lightning.results.assemble import kept_positions
+from srm_lightning.scenarios.positions import POSITIONS
+from srm_lightning.scenarios.sources import Samples
 from srm_lightning.scenarios.table import Scenarios
 
 # The files that tell what a folder holds.
@@ -61,25 +66,28 @@ def claim_for(folder: Path, files: Sequence[str]) -> None:
         for name, what in _MARKS.items():
             if (folder / name).exists():
                 raise InputError(f"{folder} holds {what}, which is never overwritten. Choose another folder.")
-        if taken := [name for name in (*files, "config.yaml", INPUT) if (folder / name).exists()]:
+        if taken := [name for name in (*files, "config.yaml", INPUT, POSITIONS) if (folder / name).exists()]:
             raise InputError(f"{folder} already has a {taken[0]}, which would be overwritten. Choose another folder.")
         folder.mkdir(parents=True, exist_ok=True)
     except (OSError, UnicodeError) as error:
         raise InputError(f"output_dir: can't create {folder}: {getattr(error, 'strerror', error)}.") from None
 
 
-def write_config(folder: Path, config: dict[str, Any], table: Scenarios | None) -> None:
+def write_config(folder: Path, config: dict[str, Any], table: Scenarios | None, positions: pd.DataFrame | None) -> None:
+    """With the scenarios if they came from memory, and any positions."""
+    if positions is not None:
+        write_frame(folder / POSITIONS, positions)
     if table is not None:
         write_input(table, folder)
     write_text(folder / "config.yaml", yaml_files.dump(config))
 
 
-def begin(folder: Path, config: dict[str, Any], table: Scenarios | None, digests: dict[str, str]) -> str:
+def begin(folder: Path, config: dict[str, Any], split: Samples, digests: dict[str, str]) -> str:
     """Start a run in the folder, and return its W&B id. A sweep's agent names that id itself."""
     claim(folder)
     run_id = os.environ.get("WANDB_RUN_ID") or secrets.token_hex(4)
     write_json(folder / "run.json", {"format_version": FORMAT_VERSION, "wandb_id": run_id, "fingerprints": digests})
-    write_config(folder, config, table)
+    write_config(folder, config, split.table, kept_positions(split))
     return run_id
 
 

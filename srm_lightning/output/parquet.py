@@ -33,6 +33,15 @@ def write_columns(path: Path, columns: Mapping[str, Any], labels: Any) -> None:
             writer.write_table(part(start) if start else first)
 
 
+def write_frame(path: Path, frame: pd.DataFrame) -> None:
+    with atomic(path) as partial:
+        frame.rename_axis(unused_name("member", frame)).to_parquet(partial)
+
+
+def read_frame(path: Path, index: str) -> pd.DataFrame | None:
+    return pd.read_parquet(path).rename_axis(index) if path.exists() else None
+
+
 def unused_name(name: str, taken: Any) -> str:
     return unused_name(f"{name}_", taken) if name in taken else name
 

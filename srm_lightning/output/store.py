@@ -15,10 +15,18 @@ from srm_lightning.config import yaml_files
 from srm_lightning.config.user_code import importing_from
 from srm_lightning.errors import InputError
 from srm_lightning.output.files import atomic, read_json, write_csv, write_json, write_table, write_text
-from srm_lightning.output.parquet import INPUT, read_input, read_scenario_table, write_scenario_table
-from srm_lightning.results.result import RunRecord
+from srm_lightning.output.parquet import (
+    INPUT,
+    read_frame,
+    read_input,
+    read_scenario_table,
+    write_frame,
+    write_scenario_table,
+)
+from srm_lightning.results.result import AtHand, RunRecord
 from srm_lightning.results.tables import allocation_table
 from srm_lightning.results.yardsticks import yardsticks
+from srm_lightning.scenarios.positions import POSITIONS
 from srm_lightning.solvers.policy import CashPolicy
 
 if TYPE_CHECKING:
@@ -26,11 +34,12 @@ if TYPE_CHECKING:
 
 # Raise this when a file's meaning changes, and teach `read_result` the older versions.
 # Version 2 added a user's own parts, the level, buffers, the error lag and yardsticks, and the schedulers and the
-# problem to checkpoints. Version 3 added the policy's rule, and a fund's stress to checkpoints.
+# problem to checkpoints. Version 3 added the policy's rule, positions and sensitivities, and a fund's stress to
+# checkpoints.
 FORMAT_VERSION = 3
 RUN_FILES = (
     *("config.yaml", "allocations.csv", "scenarios.parquet", "metrics.csv", "report.html"),
-    *("policy.json", "policy.npz", INPUT),
+    *("policy.json", "policy.npz", "sensitivities.csv", "sensitivities.parquet", INPUT, POSITIONS),
 )
 _SERIES = {"allocations": "allocation", "allocation_stderr": "stderr"}
 # The fields of a result that `result.json` holds, in its order.
@@ -39,9 +48,19 @@ _FIELDS = (
     *("expected_utility", "threshold"),
     *("scale", "effective_scenarios", "allocations", "allocation_stderr", "benchmark", "diagnostics", "groups"),
     *("read_as", "notes", "warnings", "seconds", "versions", "level", "buffers", "error_lag", "yardsticks"),
+    *("sensitivity_notes", "table_values", "source_digest"),
 )
 # The fields that an older format version lacks, with the values to give its runs.
-_LATER_FIELDS: dict[str, Any] = {"kappa": None, "level": 0.0, "buffers": None, "error_lag": 0, "yardsticks": {}}
+_LATER_FIELDS: dict[str, Any] = {
+    "kappa": None,
+    "level": 0.0,
+    "buffers": None,
+    "error_lag": 0,
+    "yardsticks": {},
+    "sensitivity_notes": [],
+    "table_values": {},
+    "source_digest": None,
+}
 
 
 def summary_fields(result: RunRecord) -> dict[str, Any]:
@@ -57,6 +76,9 @@ def write_result(result: RunRecord, folder: Path, drawn: dict[str, Figure]) -> N
     from srm_lightning.output.report.page import render  # matplotlib is slow to import
 
     write_table(folder / "allocations.csv", allocation_table(result))
+    if result._sensitivities is not None:
+        write_table(folder / "sensitivities.csv", result._sensitivities)
+        write_frame(folder / "sensitivities.parquet", result._sensitivities)  # a spreadsheet may round or sort the CSV
     write_text(folder / "report.html", render(result, yaml_files.dump(result.config), drawn))
     write_scenario_table(result, folder / "scenarios.parquet")
     if not write_history(result.history, folder):
@@ -125,7 +147,19 @@ def read_result(folder: Path, trust_code: bool) -> dict[str, Any]:
             history=_history(folder),
             _policy=read_policy(folder, trust_code),
             _table=table,
+            _positions=read_run_positions(folder),
+            _sensitivities=read_frame(folder / "sensitivities.parquet", "institution"),
+            _at_hand=AtHand(trusted_folder=folder.absolute() if trust_code else None),
         )
+
+
+def read_run_positions(folder: Path) -> pd.DataFrame | None:
+    with _undamaged(folder):
+        positions = read_frame(folder / POSITIONS, "member")
+        has_positions = yaml_files.read(folder / "config.yaml")["scenarios"].get("positions") is not None
+    if has_positions and positions is None:
+        raise InputError(f"The run in {folder} is damaged: it has no {POSITIONS}.")
+    return positions if has_positions else None
 
 
 def read_policy(folder: Path, trust_code: bool) -> CashPolicy | None:

@@ -13,11 +13,13 @@ from rich.progress import BarColumn, MofNCompleteColumn, Progress, TextColumn, T
 from srm_lightning.errors import printable
 from srm_lightning.results.amounts import bracket, money, outwards, share
 from srm_lightning.results.result import RunRecord
+from srm_lightning.results.tables import drivers, largest
 from srm_lightning.results.words import dependence, described_yardsticks, held_out, low_cover, question
 
 WIDTH, NAME_WIDTH = 100, 56
 # The summary shows at most this many evaluations of a stage.
 MOST_EVALUATIONS = 8
+MOST_DRIVERS = 5
 _LIVE = (("rho", ".7g"), ("gap", ".1e"), ("density_ord", ".1e"))
 
 
@@ -62,6 +64,7 @@ def summary(result: RunRecord) -> str:
         wrapped(low_cover(result)),
         _training(result),
         _allocations(result),
+        _drivers(result),
         "\n".join(wrapped(f"Warning: {warning}") for warning in result.warnings),
     ]
     return "\n\n".join(block for block in blocks if block)
@@ -107,6 +110,14 @@ def _allocations(result: RunRecord) -> str:
         for name, *values in zip(names, *columns.values(), strict=True)
     ]
     return aligned([["Institution", *columns], *rows])
+
+
+def _drivers(result: RunRecord) -> str:
+    parts = drivers(result)
+    if parts is None or not len(found := largest(parts.sum(skipna=False), MOST_DRIVERS)):
+        return ""
+    amounts = ", ".join(f"{name} {money(value / 100, result.scale, 7)}" for name, value in found.items())
+    return wrapped(f"If every position in one instrument grew by 1%, rho would move most for: {amounts}.")
 
 
 def yardstick_lines(result: RunRecord, start: int = 0) -> str:

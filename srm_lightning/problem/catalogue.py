@@ -15,7 +15,8 @@ BUILT_IN: dict[str, type[Utility]] = {
 }
 
 
-def build_utility(kind: str, **arguments: Any) -> Callable[..., Any]:
+def build_utility(kind: str, alpha_was_per_std: float | None = None, **arguments: Any) -> Callable[..., Any]:
+    """From the keys of a config's `utility`. Where its alpha came from makes no difference to U."""
     return BUILT_IN[kind](**arguments) if kind in BUILT_IN else _custom(**arguments)
 
 

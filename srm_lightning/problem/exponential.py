@@ -38,6 +38,8 @@ class RiskAverse(Utility):
             raise InputError(f"utility.alpha_per_std must be positive; got {alpha_per_std}.")
         self._given_alpha, self._alpha_per_std = alpha, alpha_per_std
         self.names: tuple[str, ...] = ()
+        #: alpha times the standard deviation, if alpha follows that.
+        self.per_std = alpha_per_std if alpha is None else None
 
     def bind(self, names: Sequence[str], std: Tensor) -> Self:
         """A copy with `alpha`, (N,), and the supremum worked out for these institutions."""
@@ -59,6 +61,10 @@ class RiskAverse(Utility):
         return bound
 
     def _supremum(self) -> float:
+        raise NotImplementedError
+
+    def alpha_elasticity(self, z: Tensor) -> Tensor:
+        """dU / d log alpha_n, (M, N)."""
         raise NotImplementedError
 
     def describe(self) -> dict[str, Any]:
@@ -101,6 +107,9 @@ class Exponential(RiskAverse):
     def gradient(self, z: Tensor) -> Tensor:
         return _positive_exp(z * -self.alpha)
 
+    def alpha_elasticity(self, z: Tensor) -> Tensor:
+        return z * self.gradient(z) + torch.expm1(z * -self.alpha) / self.alpha
+
     def expand(self, z: Tensor, units: Tensor) -> Expansion:
         """dU/dz = e, and H = diag(alpha e)."""
         e = self.gradient(z)
@@ -137,6 +146,9 @@ class PairedExponential(RiskAverse):
     def gradient(self, z: Tensor) -> Tensor:
         e = _positive_exp(z * -self.alpha)
         return e * self.alpha * e.sum(1, keepdim=True)
+
+    def alpha_elasticity(self, z: Tensor) -> Tensor:
+        return z * self.gradient(z)
 
     def expand(self, z: Tensor, units: Tensor) -> Expansion:
         """With v = alpha e: dU/dz = v sum(e), and H = diag(alpha dU/dz) + v v'."""
@@ -211,6 +223,9 @@ class CoupledExponential(RiskAverse):
     def gradient(self, z: Tensor) -> Tensor:
         own, common = self._terms(z)
         return torch.addr(own * self.alpha, common, self.beta, alpha=self.p)
+
+    def alpha_elasticity(self, z: Tensor) -> Tensor:
+        return z * self.alpha * _positive_exp(z * -self.alpha)
 
     def expand(self, z: Tensor, units: Tensor) -> Expansion:
         """dU/dz = alpha e + common p beta, and H = diag(alpha^2 e) + v v' with v = sqrt(common) p beta."""

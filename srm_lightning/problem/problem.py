@@ -84,6 +84,7 @@ class Problem(nn.Module):
         std = self._measure(sample)
         self.sketch, self.has_scenarios = sketch_of(sample), True
         self.utility = as_utility(utility).bind(self.names, std)
+        self._stated_supremum = self.utility.supremum
         if not self.utility.is_built_in:
             register_tensors(self.utility, persistent=False)
         points = self.sketch.pnl if self.utility.is_built_in else probe_points(self.sketch.pnl, self.std)
@@ -131,6 +132,14 @@ class Problem(nn.Module):
         """The config's keys that build this problem again, but for the utility."""
         numbers = {"threshold": self.threshold, "level": self.level}
         return numbers | {"buffers": self._given_buffers, "sharing": self.sharing.describe()}
+
+    def own_utility(self) -> Utility | None:
+        """A user's utility as it was given, without the supremum that was estimated for these institutions."""
+        if self.utility.is_built_in:
+            return None
+        utility = copy.copy(self.utility)
+        utility.supremum = self._stated_supremum
+        return utility
 
     def measurements(self) -> dict[str, Any]:
         """All that was measured on the scenarios, as numbers and CPU tensors. It holds none of their rows."""

@@ -2,6 +2,8 @@
 
 import math
 import time
+from functools import reduce
+from operator import getitem
 from typing import Any
 
 import numpy as np
@@ -10,11 +12,13 @@ import torch
 from torch import Tensor
 
 from srm_lightning.config.settings import Config
+from srm_lightning.config.validation import plain
 from srm_lightning.errors import NumericalError
 from srm_lightning.problem.problem import Problem
 from srm_lightning.problem.sample import Sample
 from srm_lightning.results.cautions import cautions
-from srm_lightning.results.result import RunRecord
+from srm_lightning.results.result import AtHand, RunRecord
+from srm_lightning.results.sensitivities import sensitivities
 from srm_lightning.results.yardsticks import yardsticks
 from srm_lightning.scenarios.sources import Samples
 from srm_lightning.solvers.acceptable_totals import expected_deficit
@@ -23,6 +27,7 @@ from srm_lightning.solvers.choice import solver_for
 from srm_lightning.solvers.dependence import Dependence, Draws
 from srm_lightning.solvers.ord import ord_norms, ord_ratio
 from srm_lightning.solvers.policy import CashPolicy
+from srm_lightning.solvers.sensitivity import kappa_of
 from srm_lightning.solvers.solution import Solution
 from srm_lightning.solvers.uncertainty import effective_scenarios
 from srm_lightning.version import versions
@@ -67,6 +72,11 @@ def assemble(
     }
     names = pd.Index(problem.names, name="institution")
     buffers = None if problem.held is None else dict(zip(problem.names, problem.held.tolist(), strict=True))
+    slopes = sensitivities(problem, split, sample, solution)
+    if exact and error > config.tolerance and slopes.table is not None:
+        slopes.notes.insert(0, "The run didn't converge, so its sensitivities are rough.")
+    # An instrument that no one holds leaves no trace in the P&L, so only a digest can show that its scenarios changed.
+    has_digest = split.positions is not None and split.table is None and split.settings.kind == "file"
     result = RunRecord(
         method=config.method_name,
         converged=error <= config.tolerance if exact else None,
@@ -74,7 +84,7 @@ def assemble(
         lower=solution.lower,
         upper=solution.upper,
         rho_stderr=_finite(errors.rho),
-        kappa=_finite(solution.kappa),
+        kappa=kappa_of(problem, solution),
         penalty=_finite(solution.penalty(problem, sample)),
         expected_utility=utility,
         threshold=problem.threshold,
@@ -94,6 +104,9 @@ def assemble(
         warnings=list(scenarios.warnings),
         seconds={"primal": None, "dual": None, **seconds},
         versions=dict(versions()),
+        sensitivity_notes=slopes.notes,
+        table_values=_table_values(config, problem, split),
+        source_digest=split.source.fingerprint() if has_digest and split.source is not None else None,
         config=config.model_dump(),
         history=history,
         _scenarios=scenarios,
@@ -102,10 +115,28 @@ def assemble(
         _benchmark_density=None if benchmark is None else np.asarray(benchmark.solution.density),
         _policy=policy,
         _table=split.table,
+        _positions=kept_positions(split),
+        _sensitivities=slopes.table,
+        _at_hand=AtHand(split.source, problem.own_utility()),
     )
     result.warnings.extend(cautions(result, problem, split, solution, errors))
     result.seconds["solve"] = seconds["solve"] + time.perf_counter() - started
     return result
+
+
+def kept_positions(split: Samples) -> pd.DataFrame | None:
+    """In the order of the scenarios' columns, and without any empty column that those lack."""
+    if split.positions is None or split.source is None:
+        return None
+    return split.positions[[name for name in split.source.names if name in split.positions]]
+
+
+def _table_values(config: Config, problem: Problem, split: Samples) -> dict[str, Any]:
+    """The values of the settings that name a column of the institution table."""
+    if not config.columns:
+        return {}
+    sections = problem.describe() | {"scenarios": dict(split.settings), "utility": problem.utility.describe()}
+    return {key: plain(reduce(getitem, key.split("."), sections)) for key in config.columns}
 
 
 def _read_as(split: Samples) -> dict[str, Any]:

@@ -1,6 +1,7 @@
 """Cash for new scenarios, in the form in which they were given."""
 
 import warnings
+from collections.abc import Mapping
 from typing import Any
 
 import numpy as np
@@ -8,6 +9,8 @@ import pandas as pd
 import torch
 
 from srm_lightning.config.settings import TableSettings
+from srm_lightning.scenarios.positions import held_instruments, members_pnl
+from srm_lightning.scenarios.reading.cells.column import tidy
 from srm_lightning.scenarios.reading.scenarios import read_scenarios
 from srm_lightning.scenarios.table import Array
 from srm_lightning.solvers.policy import CashPolicy
@@ -20,6 +23,9 @@ NO_POLICY = (
 class Policy:
     """Call it with P&L: a DataFrame or Series, matched by name, or an array or tensor in column order.
 
+    If the run has positions, it takes the P&L of one unit of each instrument. An array's columns are then those of
+    `position_sensitivities`. A DataFrame of the members' P&L will do as well.
+
     Each group's cash sums to its total and respects the floor, in any scenario. How well it is shared is
     only known near the training scenarios, so far ones raise a warning.
 
@@ -29,8 +35,9 @@ class Policy:
     True
     """
 
-    def __init__(self, policy: CashPolicy) -> None:
+    def __init__(self, policy: CashPolicy, positions: pd.DataFrame | None = None) -> None:
         self._policy = policy
+        self._positions = positions
 
     def __call__(self, pnl: Any) -> Any:
         cash, names = self._cash(self._read(pnl)), list(self._policy.names)
@@ -72,7 +79,14 @@ class Policy:
             pnl = pnl.to_frame().T
         elif _is_one_row(pnl):
             pnl = pnl[None] if hasattr(pnl, "ndim") else [pnl]
-        return read_scenarios(TableSettings(), pnl, self._policy.names).pnl
+        names, positions = self._policy.names, self._positions
+        if positions is None:
+            return read_scenarios(TableSettings(), pnl, names).pnl
+        given, held = set(map(tidy, getattr(pnl, "columns", ()))), held_instruments(positions)
+        if set(names) <= given and not set(held) <= given:
+            return read_scenarios(TableSettings(), pnl, names).pnl
+        instruments = held if isinstance(pnl, Mapping) or given else list(positions.columns)
+        return members_pnl(read_scenarios(TableSettings(), pnl, instruments), positions).pnl
 
 
 def _is_one_row(pnl: Any) -> bool:

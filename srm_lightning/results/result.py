@@ -1,14 +1,39 @@
 """The answer to one problem, frozen."""
 
+import warnings
+from collections.abc import Callable
 from dataclasses import dataclass
+from pathlib import Path
 from typing import Any
 
 import pandas as pd
 
 from srm_lightning.errors import InputError
+from srm_lightning.problem.utility import Utility
 from srm_lightning.results.policy import NO_POLICY, Policy
 from srm_lightning.scenarios.table import Array, Scenarios
 from srm_lightning.solvers.policy import CashPolicy
+
+
+@dataclass(frozen=True, eq=False)
+class AtHand:
+    """What a what-if can use without reading or importing it again. It is no part of a pickled result.
+
+    Attributes:
+        source: The table as it was read.
+        utility: The user's own.
+        trusted_folder: That of a run which was loaded with `trust_code`.
+    """
+
+    source: Scenarios | None = None
+    utility: Utility | None = None
+    trusted_folder: Path | None = None
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        return AtHand, ()
+
+    def __deepcopy__(self, memo: Any) -> "AtHand":
+        return self
 
 
 @dataclass(frozen=True, eq=False, repr=False, kw_only=True)
@@ -41,6 +66,9 @@ class RunRecord:
     warnings: list[str]
     seconds: dict[str, float | None]
     versions: dict[str, str]
+    sensitivity_notes: list[str]
+    table_values: dict[str, Any]
+    source_digest: str | None
 
     config: dict[str, Any]
     history: list[dict[str, Any]]
@@ -50,6 +78,9 @@ class RunRecord:
     _benchmark_density: Array | None
     _policy: CashPolicy | None
     _table: Scenarios | None  # every row, when they came from memory and no file holds them
+    _positions: pd.DataFrame | None
+    _sensitivities: pd.DataFrame | None
+    _at_hand: AtHand
 
     def __repr__(self) -> str:
         shown = ("method", "rho", "lower", "upper", "converged")
@@ -71,11 +102,29 @@ class RunRecord:
         return self._frame(self._density, pd.Index(list(self.groups), name="group"))
 
     @property
+    def sensitivities(self) -> pd.DataFrame | None:
+        """The slopes of rho in each institution's `buffer` and `size`. Where one is unknown, a warning says why."""
+        return self._slopes(lambda table: table[["buffer", "size"]])
+
+    @property
+    def position_sensitivities(self) -> pd.DataFrame | None:
+        """The slope of rho in each position, with a row a member and a column an instrument; or None without any."""
+        if self._positions is None:
+            return None
+        return self._slopes(lambda table: table.iloc[:, 2:].rename(columns=lambda name: name.removeprefix("position/")))
+
+    def _slopes(self, part: Callable[[pd.DataFrame], pd.DataFrame]) -> pd.DataFrame | None:
+        slopes = None if self._sensitivities is None else part(self._sensitivities).copy()
+        if slopes is None or slopes.isna().any(axis=None):
+            warnings.warn(self.sensitivity_notes[-1], stacklevel=3)
+        return slopes
+
+    @property
     def policy(self) -> Policy:
         if self._policy is None:
             raise InputError(NO_POLICY)
         self._policy.require_code()
-        return Policy(self._policy)
+        return Policy(self._policy, self._positions)
 
     def _frame(self, values: Array, columns: "pd.Index[Any]") -> pd.DataFrame:
         return pd.DataFrame(values, index=self._scenarios.labels, columns=columns, copy=True)

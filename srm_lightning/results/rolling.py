@@ -28,6 +28,7 @@ class RollingRecord:
     _buffers: dict[str, float] | None
     _warnings: tuple[str, ...]  # those that concern no window in particular
     _table: Scenarios | None  # every row, when they came from memory and no file holds them
+    _positions: pd.DataFrame | None
 
     def __repr__(self) -> str:
         return f"{type(self).__name__}(windows={len(self._windows)}, converged={self.converged})"

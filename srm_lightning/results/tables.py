@@ -144,3 +144,16 @@ def heaviest_scenarios(result: RunRecord, count: int = 10) -> pd.DataFrame:
             "density": density[rows],
         }
     )
+
+
+def drivers(result: RunRecord) -> pd.DataFrame | None:
+    """Each position times rho's slope in it, member by instrument. A member's row adds up to its `size`."""
+    if result._positions is None or result._sensitivities is None:
+        return None
+    positions = result._positions
+    return (positions * result._sensitivities.iloc[:, 2:].to_numpy()).mask(positions == 0, 0.0)
+
+
+def largest(values: pd.Series[float], count: int) -> pd.Series[float]:
+    """Those that are furthest from zero, and aren't zero."""
+    return values[values.abs()[values.abs() > 0].nlargest(count).index]

@@ -2,7 +2,6 @@
 
 import math
 from collections.abc import Iterator, Mapping
-from contextlib import suppress
 from typing import Any
 
 import numpy as np
@@ -22,7 +21,7 @@ from srm_lightning.results.rescaling import inflated
 from srm_lightning.results.yardsticks import is_covered, system_losses
 from srm_lightning.scenarios.history import date_order, date_texts, volatility_ratios
 from srm_lightning.scenarios.table import Scenarios, per_institution
-from srm_lightning.solvers.choice import solver_for
+from srm_lightning.solvers.choice import solve_from, solver_for
 from srm_lightning.solvers.dependence import Dependence, Draws, lag_for
 from srm_lightning.solvers.fund.solver import FundSolution
 from srm_lightning.solvers.solution import Solution
@@ -157,13 +156,10 @@ class Windows:
         )
 
     def _solve(self, problem: Problem, sample: Sample) -> Solution:
-        """From the last window's totals, if it had the same members; and afresh if that doesn't converge."""
-        last, self._last, tolerance, solution = self._last, None, self.config.tolerance, None
-        if last is not None and last[0] == problem.names:
-            with suppress(NumericalError):
-                solution = solver_for(problem).solve(sample, tolerance, near=last[1])
-        if solution is None or solution.error(problem) > tolerance:
-            solution = solver_for(problem).solve(sample, tolerance)
+        """From the last window's totals, if it had the same members."""
+        last, self._last = self._last, None
+        near = last[1] if last is not None and last[0] == problem.names else None
+        solution = solve_from(problem, sample, self.config.tolerance, near)
         assert solution.cash is not None and solution.totals is not None
         if not problem.utility.is_built_in:
             problem.check_utility(sample.pnl + solution.cash)

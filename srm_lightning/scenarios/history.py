@@ -55,9 +55,22 @@ def volatility_ratios(pnl: Array, decay: float) -> Array:
     >>> volatility_ratios(np.array([[1.0], [0.0], [7.0]]), decay=0.5).ravel().round(3).tolist()
     [1.114, 1.544, 1.544]
     """
+    variances = _variances(pnl, decay)
+    ratios: Array = np.sqrt(variances[-1] / variances[:-1])
+    return ratios
+
+
+def _is_idle(pnl: Array) -> NDArray[np.bool_]:
+    """The zeros before each column's last move."""
+    is_idle: NDArray[np.bool_] = (pnl == 0) & np.logical_or.accumulate(pnl[::-1] != 0)[::-1]
+    return is_idle
+
+
+def _variances(pnl: Array, decay: float) -> Array:
+    """v_1 to v_(T+1), (T + 1, N), as multiples of each column's largest square."""
     moves = pnl != 0
     squares = (pnl / np.where(moves.any(0), np.abs(pnl).max(0), 1)) ** 2
-    idle = ~moves & np.logical_or.accumulate(moves[::-1])[::-1]
+    idle = _is_idle(pnl)
     variances = np.empty((len(pnl) + 1, pnl.shape[1]))
     variances[0] = np.where(moves.any(0), squares.sum(0) / np.maximum(moves.sum(0), 1), 1)
     # With P_t the product of the decays up to row t, v_(t+1) = P_t (v_1 + sum_(s <= t) (1 - d) x_s^2 / P_s).
@@ -67,9 +80,26 @@ def volatility_ratios(pnl: Array, decay: float) -> Array:
         products = np.where(idle[rows], 1, decay).cumprod(0)
         sums = ((1 - decay) * squares[rows] / products).cumsum(0)
         variances[start + 1 : start + 1 + length] = products * (variances[start] + sums)
-    variances = np.maximum(variances, LEAST_VARIANCE * variances[0])
-    ratios: Array = np.sqrt(variances[-1] / variances[:-1])
-    return ratios
+    np.maximum(variances, LEAST_VARIANCE * variances[0], out=variances)
+    return variances
+
+
+def gradient_before_rescaling(pnl: Array, decay: float, gradient: Array) -> Array:
+    """The chain rule through `volatility_ratios`: from a `gradient` in the rescaled rows to that in `pnl`, (T, N).
+
+    A cell moves its own rescaled value, and every later variance. The latter is summed backwards through the
+    recursion for v. Zeros are taken to stay zero.
+    """
+    variances, decays = _variances(pnl, decay), np.where(_is_idle(pnl), 1, decay)
+    ratios = np.sqrt(variances[-1] / variances[:-1])
+    in_log_ratios = gradient * pnl * ratios
+    in_variances = np.vstack([-in_log_ratios, in_log_ratios.sum(0)]) / (2 * variances)
+    for row in reversed(range(len(pnl))):
+        in_variances[row] += decays[row] * in_variances[row + 1]
+    in_squares = (1 - decay) * in_variances[1:] + in_variances[0] / np.maximum((pnl != 0).sum(0), 1)
+    largest = np.where(pnl.any(0), np.abs(pnl).max(0), 1)
+    before: Array = gradient * ratios + 2 * pnl / largest**2 * in_squares
+    return before
 
 
 def at_latest_volatility(scenarios: Scenarios, decay: float) -> Scenarios:

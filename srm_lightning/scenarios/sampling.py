@@ -4,14 +4,27 @@ from collections.abc import Callable
 from typing import Any
 
 import numpy as np
+import pandas as pd
 
 from srm_lightning.config.settings import CustomLawSettings, LawSettings
 from srm_lightning.config.user_code import blaming, import_object, require_recorded
 from srm_lightning.errors import InputError
 from srm_lightning.scenarios.laws import Beta, Gaussian, Law, StudentT
-from srm_lightning.scenarios.table import Scenarios, check_size
+from srm_lightning.scenarios.positions import members_pnl
+from srm_lightning.scenarios.table import Array, Scenarios, check_size
 
 LAWS: dict[str, Callable[..., Law]] = {"beta": Beta, "gaussian": Gaussian, "student_t": StudentT}
+
+
+class Holding(Law):
+    """The law of the members' P&L, when they hold `positions` in instruments that follow `law`."""
+
+    def __init__(self, law: Law, positions: pd.DataFrame) -> None:
+        self.law, self.positions = law, positions
+        self.names, self.heavy_tailed = tuple(positions.index), law.heavy_tailed
+
+    def draw(self, rows: int, rng: np.random.Generator) -> Array:
+        return members_pnl(draw(self.law, rows, rng), self.positions).pnl
 
 
 def build_law(settings: LawSettings) -> Law:

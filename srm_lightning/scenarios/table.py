@@ -80,13 +80,12 @@ class Scenarios:
             ratios=None if self.ratios is None else self.ratios[rows],
         )
 
-    def hold_out(self, share: float, seed: int) -> tuple["Scenarios", "Scenarios"]:
-        """The rows to keep, and a random `share` of the rows to set aside."""
-        aside = round(share * len(self))
-        if not 0 < aside < len(self):
-            raise InputError(f"holdout: {share} of {len(self)} rows leaves one of the two parts empty.")
-        order = np.random.default_rng(seed).permutation(len(self))
-        return self.take(np.sort(order[aside:])), self.take(np.sort(order[:aside]))
+    def only(self, names: Sequence[str]) -> "Scenarios":
+        """The same table with only these columns, in this order."""
+        if tuple(names) == self.names:
+            return self
+        place = {name: at for at, name in enumerate(self.names)}
+        return replace(self, pnl=self.pnl.take([place[name] for name in names], 1), names=tuple(names))
 
     def fingerprint(self, rows: int = MAX_CELLS) -> str:
         """A digest of the names, the P&L and the weights: of all of them, or of about this many `rows`."""
@@ -94,6 +93,15 @@ class Scenarios:
         for array in (self.pnl, self.probabilities):
             digest.update(np.ascontiguousarray(array[:: max(len(self) // rows, 1)]).data)
         return digest.hexdigest()
+
+
+def hold_out(count: int, share: float, seed: int) -> tuple[NDArray[np.intp], NDArray[np.intp]]:
+    """Of `count` rows, those to keep, and a random `share` to set aside."""
+    aside = round(share * count)
+    if not 0 < aside < count:
+        raise InputError(f"holdout: {share} of {count} rows leaves one of the two parts empty.")
+    order = np.random.default_rng(seed).permutation(count)
+    return np.sort(order[aside:]), np.sort(order[:aside])
 
 
 def draws_of(weights: Array) -> Array:

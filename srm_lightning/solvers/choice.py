@@ -1,13 +1,20 @@
 """The one place where a problem's kind decides how it is solved."""
 
+from contextlib import suppress
+
+from torch import Tensor
+
+from srm_lightning.errors import NumericalError
 from srm_lightning.problem.exponential import Exponential
 from srm_lightning.problem.kinked import Kinked, PiecewiseLinear
 from srm_lightning.problem.probe import Shape
 from srm_lightning.problem.problem import Problem
+from srm_lightning.problem.sample import Sample
 from srm_lightning.solvers.by_cuts import ByCuts
 from srm_lightning.solvers.fund.solver import Fund
 from srm_lightning.solvers.smooth import Smooth
 from srm_lightning.solvers.smoothed import Smoothed
+from srm_lightning.solvers.solution import Solution
 from srm_lightning.solvers.solver import Solver
 
 
@@ -29,3 +36,14 @@ def newton_solver_for(problem: Problem) -> Smooth:
         return ByCuts(problem)
     # Under this utility a group's marginal utilities are equal when its positions, counted in units, are.
     return Smooth(problem, levels=isinstance(problem.utility, Exponential))
+
+
+def solve_from(problem: Problem, sample: Sample, tolerance: float, near: Tensor | None) -> Solution:
+    """Method reference, from the totals of a similar problem, (G,), if there is one; and afresh if that fails."""
+    solver = solver_for(problem)
+    if near is not None and problem.shape == Shape.SMOOTH:
+        with suppress(NumericalError):
+            solution = solver.solve(sample, tolerance, near.maximum(problem.sharing.lowest_totals))
+            if solution.error(problem) <= tolerance:
+                return solution
+    return solver.solve(sample, tolerance)

@@ -43,7 +43,8 @@ def certify_cuts(problem: Problem, sample: Sample, totals: Tensor, points: Tenso
         lower = upper + float(asked / largest + (1 - mean / largest) @ (floor - totals))
     kappa = multipliers.sum()
     density = torch.where(mean > 0, prices / mean, in_tail[:, None] / kappa)
-    return Solution(upper, totals.expand_as(sample.pnl), density, lower, upper, kappa=float(kappa), totals=totals)
+    cash = totals.expand_as(sample.pnl)
+    return Solution(upper, cash, density, lower, upper, kappa=float(kappa), totals=totals, mean_worth=mean)
 
 
 def _at(problem: Problem, sample: Sample, cash: Tensor) -> tuple[Tensor, Tensor]:

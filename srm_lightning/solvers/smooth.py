@@ -29,7 +29,7 @@ from srm_lightning.solvers.solution import Solution
 from srm_lightning.solvers.solver import Solver
 from srm_lightning.solvers.start import Start, level_start, linear_start, stressed_start
 from srm_lightning.solvers.totals import first_totals, solve_totals
-from srm_lightning.solvers.uncertainty import Errors, rho_error, standard_errors
+from srm_lightning.solvers.uncertainty import FLOOR_ROUNDING, Errors, rho_error, standard_errors
 
 # Smoothing the kinks may widen the bracket by this share of the tolerance: too little to decide the verdict.
 SMOOTHING_SHARE = 1e-3
@@ -221,6 +221,22 @@ class Smooth(Solver):
             totals=acceptable.totals,
             error_power=self.error_power,
         )
+
+    def worth(self, solution: Solution, rows: Tensor, pnl: Tensor) -> Tensor:
+        assert solution.cash is not None and solution.density is not None
+        problem, floor = self.problem, self.problem.sharing.floor
+        density = problem.sharing.to_members(solution.density[rows]).expand_as(pnl)
+        if solution.mean_worth is not None:
+            return density * solution.mean_worth
+        if floor is None:
+            return density
+        cash = solution.cash[rows]
+        is_free, marginal = cash > floor + FLOOR_ROUNDING * problem.std, problem.utility.gradient(pnl + cash)
+        # Those off the floor have theta = kappa w dU/dz, which gives the row's kappa w even on the tail's edge.
+        multiplier = ((density * is_free) @ problem.units / ((marginal * is_free) @ problem.units)).nan_to_num(0, 0, 0)
+        if solution.kappa and not problem.level:  # w is one, and that needs no marginal utility, which may have a kink
+            multiplier = torch.full_like(multiplier, solution.kappa)
+        return torch.where(is_free, density, multiplier[:, None] * marginal)
 
     def rho_error(self, sample: Sample, solution: Solution, draws: Draws) -> float:
         return rho_error(self.problem, sample, solution, draws)

@@ -38,6 +38,8 @@ class Solution:
         kappa: The multiplier of the constraint E[U] >= B.
         totals: The group totals, (G,).
         network: What proposes the cash. With `totals`, it makes the policy for new scenarios.
+        mean_worth: Where no one shares, the capital that one more unit of each institution's P&L saves, (N,), if the
+            method knows it. It is 1 off the floor, and less on it.
         error_power: The power of the stationarity that estimates the error where there is no bracket, if any does.
     """
 
@@ -51,6 +53,7 @@ class Solution:
     kappa: float | None = None
     totals: Tensor | None = None
     network: CashNetwork | None = None
+    mean_worth: Tensor | None = None
     error_power: int | None = None
 
     def __post_init__(self) -> None:

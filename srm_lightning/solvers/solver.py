@@ -1,4 +1,4 @@
-"""What every solver can do. `choice` picks one for a problem, and nothing else asks what kind of problem it is."""
+"""What every solver can do. `choice` picks one for a problem."""
 
 from abc import ABC, abstractmethod
 from typing import Literal, TypeAlias
@@ -62,6 +62,13 @@ class Solver(ABC):
     @abstractmethod
     def bracket(self, sample: Sample, proposals: Tensor | None, acceptable: AcceptableTotals) -> Solution:
         """The solution that `evaluate` gave with these totals."""
+
+    @abstractmethod
+    def worth(self, solution: Solution, rows: Tensor, pnl: Tensor) -> Tensor:
+        """m, (K, N): the capital that one more unit of P&L saves, per unit of probability, in K `rows` of the sample.
+
+        `pnl` is that of those rows. m is the density for a member off its floor, and less on it: see `sensitivity`.
+        """
 
     @abstractmethod
     def rho_error(self, sample: Sample, solution: Solution, draws: Draws) -> float:

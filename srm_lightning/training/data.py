@@ -11,7 +11,7 @@ from srm_lightning.config.validation import validate
 from srm_lightning.problem.problem import Problem
 from srm_lightning.problem.sample import Sample, own_rows
 from srm_lightning.scenarios.sampling import draw
-from srm_lightning.scenarios.sources import Samples, as_settings, load_split
+from srm_lightning.scenarios.sources import Samples, as_settings, load_split, take_positions
 from srm_lightning.training.batches import BatchSampler
 
 # Ends the seed of an epoch's fresh draws. NumPy pads a seed with zeros, so without it the first epoch's
@@ -37,7 +37,7 @@ class ScenarioDataModule(LightningDataModule):
     Args:
         scenarios: A DataFrame, an array, a tensor, a path or a `Law`; or None, with a `kind` among the options.
         seed: Seeds the draws and the batches. The default is that of `seed_everything`, or else 0.
-        options: The keys of the config's `scenarios`, such as `n_train` or `fresh`.
+        options: The keys of the config's `scenarios`, such as `n_train`, `fresh` or `positions`.
 
     Attributes:
         evaluation: The evaluation sample, on which to build the `Problem`.
@@ -52,7 +52,8 @@ class ScenarioDataModule(LightningDataModule):
         self.seed = validate({"seed": seed}).seed
         if not isinstance(scenarios, Samples):
             section, table = as_settings(scenarios, options)
-            scenarios = load_split(validate({"scenarios": section}).scenarios, self.seed, table)
+            positions = take_positions(section)
+            scenarios = load_split(validate({"scenarios": section}).scenarios, self.seed, table, positions=positions)
         self.split: Samples = scenarios
         self.evaluation, self.evaluation_rows = self.split.evaluation, len(self.split.evaluation)
         self._sampler, self._training_rows = BatchSampler(self.split.train), len(self.split.train)

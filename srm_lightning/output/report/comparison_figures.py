@@ -4,8 +4,8 @@ import numpy as np
 from matplotlib.figure import Figure
 from matplotlib.ticker import FuncFormatter, MaxNLocator
 
+from srm_lightning.output.comparison_text import paid_shares
 from srm_lightning.output.report.figures import INK, MOST_BARS, amount, draw_intervals, name_rows, new_panels
-from srm_lightning.output.side_by_side import paid_shares
 from srm_lightning.results.amounts import headline
 from srm_lightning.results.comparison import LABELS, ComparisonRecord
 from srm_lightning.results.tables import floors, interval

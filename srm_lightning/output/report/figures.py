@@ -6,22 +6,30 @@ from typing import Any
 
 import matplotlib
 import numpy as np
+import pandas as pd
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 from matplotlib.ticker import FuncFormatter, MaxNLocator
 
+from srm_lightning.output.change_text import signed, total_name
 from srm_lightning.output.terminal import shortened
+from srm_lightning.results.amounts import money
+from srm_lightning.results.explanation import USUAL_ERRORS, ExplanationRecord
 from srm_lightning.results.result import RunRecord
-from srm_lightning.results.tables import group_sums, is_constant, share_table, yardstick_name
+from srm_lightning.results.tables import drivers, group_sums, is_constant, largest, share_table, yardstick_name
 from srm_lightning.results.words import is_fund
 
 BLUE, ORANGE, GREEN, INK, GREY = "#3b76af", "#d9730d", "#3d8b5f", "#1f2933", "#d5dae0"
 WIDTH, MOST_POINTS, MOST_PANELS, MOST_BARS = 8.5, 4000, 4, 100
+MOST_INSTRUMENTS = 15
 LEGEND_ABOVE: dict[str, Any] = {"loc": "outside upper center", "ncols": 3, "frameon": False, "fontsize": 9}
 
 
 def figures(result: RunRecord) -> dict[str, Figure]:
     found = {"allocations": allocations(result), "density": density(result)}
+    parts = drivers(result)
+    if parts is not None and len(bars := largest(parts.sum(skipna=False), MOST_INSTRUMENTS)):
+        found["drivers"] = instruments(bars)
     return found | ({"convergence": convergence(result)} if result.history else {})
 
 
@@ -93,6 +101,43 @@ def allocations(result: RunRecord) -> Figure:
     name_rows(left, list(table.index))
     right.set_yticks([])
     figure.legend(**LEGEND_ABOVE)
+    return figure
+
+
+def instruments(parts: "pd.Series[float]") -> Figure:
+    """What each of the instruments that matter most adds to rho, or takes from it."""
+    figure, (axes,) = new_panels(0.9 + 0.26 * len(parts))
+    axes.barh(range(len(parts)), parts, 0.66, color=np.where(parts > 0, "#efb880", "#93c7a9"))
+    axes.axvline(0, color=INK, linewidth=0.8)
+    axes.set(ylim=(len(parts) - 0.4, -0.6), xlabel="Contribution of all positions in the instrument")
+    axes.xaxis.set_major_formatter(FuncFormatter(amount))
+    axes.grid(False, axis="y")
+    name_rows(axes, list(parts.index))
+    return figure
+
+
+def waterfall(explanation: ExplanationRecord) -> Figure:
+    """From the old total to the new one, a bar a step. The step `scenarios` has the reach of sampling error."""
+    totals, scale = explanation.totals, explanation.before.scale
+    ends = totals.iloc[:-1].cumsum().to_numpy()
+    bottoms = np.r_[0, ends[:-1], 0]
+    figure, (axes,) = new_panels(3.8)
+    colors = ["#8fb8de", *np.where(totals.iloc[1:-1] > 0, "#efb880", "#93c7a9"), "#8fb8de"]
+    axes.bar(totals.index.str.title(), totals, 0.6, bottom=bottoms, color=colors)
+    axes.hlines(ends, np.arange(5) - 0.3, np.arange(5) + 1.3, color=INK, linewidth=0.7)
+    if explanation.sampling_error:
+        reach, label = USUAL_ERRORS * explanation.sampling_error, "How far sampling alone could move it (95%)"
+        axes.errorbar(0.62, ends[0], reach, fmt="none", ecolor=INK, elinewidth=0.9, capsize=3, label=label)
+        figure.legend(**LEGEND_ABOVE)
+    for at, (value, bottom) in enumerate(zip(totals, bottoms, strict=True)):
+        text = (signed if 0 < at < 5 else money)(value, scale)
+        axes.annotate(text, (at, max(bottom, bottom + value)), (0, 3), textcoords="offset points", ha="center")
+    axes.use_sticky_edges = False
+    axes.margins(y=0.1)
+    axes.axhline(0, color=INK, linewidth=0.8)
+    axes.set_ylabel(total_name(explanation.before).title())
+    axes.yaxis.set_major_formatter(FuncFormatter(amount))
+    axes.grid(False, axis="x")
     return figure
 
 

@@ -1,4 +1,4 @@
-"""The report of a run, a comparison or a rolling series: each is one HTML file that needs nothing else."""
+"""The pages of a run, a comparison, a rolling series and an explanation: one self-contained HTML file each."""
 
 import base64
 from functools import partial
@@ -8,19 +8,22 @@ import numpy as np
 from jinja2 import Environment, PackageLoader, StrictUndefined
 from matplotlib.figure import Figure
 
-from srm_lightning.output import side_by_side, through_time
+from srm_lightning.output import change_text, comparison_text, rolling_text
 from srm_lightning.output.report import comparison_figures
-from srm_lightning.output.report.figures import MOST_BARS, MOST_PANELS, image
+from srm_lightning.output.report.figures import MOST_BARS, MOST_PANELS, image, waterfall
 from srm_lightning.results import words
 from srm_lightning.results.amounts import bracket, headline, money, share
 from srm_lightning.results.comparison import LABELS, ComparisonRecord
+from srm_lightning.results.explanation import STEPS, ExplanationRecord
 from srm_lightning.results.result import RunRecord
 from srm_lightning.results.rolling import RollingRecord, answered
 from srm_lightning.results.tables import (
     OWN_SHORTFALL,
     allocation_table,
+    drivers,
     floors,
     heaviest_scenarios,
+    largest,
     share_table,
     yardstick_name,
 )
@@ -51,13 +54,16 @@ def render(result: RunRecord, config_text: str, drawn: dict[str, Figure]) -> str
         yardsticks=words.described_yardsticks(result),
         heaviest=heaviest_scenarios(result),
         most_panels=MOST_PANELS,
+        slopes=result._sensitivities,
+        parts=drivers(result),
+        largest=largest,
         config_text=config_text,
     )
 
 
 def render_comparison(comparison: ComparisonRecord, config_text: str) -> str:
     groups = comparison.results["groups"].groups if "groups" in comparison.results else {}
-    shares = side_by_side.paid_shares(comparison)
+    shares = comparison_text.paid_shares(comparison)
     return _page(
         "comparison.html",
         comparison.first,
@@ -66,11 +72,11 @@ def render_comparison(comparison: ComparisonRecord, config_text: str) -> str:
         dependence=words.dependence(comparison.first.error_lag),
         yardsticks=words.described_yardsticks(comparison.first),
         labels=LABELS,
-        rows=side_by_side.figures_by_rule(comparison),
+        rows=comparison_text.figures_by_rule(comparison),
         shares=shares,
         unlisted=[name for name in comparison.allocations.index if name not in shares.index],
         group_of={name: group for group, members in groups.items() for name in members},
-        low_cover=side_by_side.low_cover(comparison),
+        low_cover=comparison_text.low_cover(comparison),
         config_text=config_text,
     )
 
@@ -80,22 +86,36 @@ def render_rolling(series: RollingRecord, config_text: str, drawn: dict[str, Fig
     shares = amounts.agg(["mean", "max", "count"]).T.assign(latest=amounts.iloc[-1])
     return _page(
         "rolling.html",
-        through_time.question(series),
+        rolling_text.question(series),
         drawn,
         series=series,
         latest=answered(series)[-1],
-        windows=through_time.windows_in_words(series),
+        windows=rolling_text.windows_in_words(series),
         dependence=words.dependence(series.error_lag),
         backtest=series.backtest,
-        capital_facts=through_time.capital_facts(series),
-        backtest_facts=through_time.backtest_facts(series),
-        changes=through_time.membership(series),
+        capital_facts=rolling_text.capital_facts(series),
+        backtest_facts=rolling_text.backtest_facts(series),
+        changes=rolling_text.membership(series),
         shares=shares.sort_values("mean", ascending=False),
         config_text=config_text,
     )
 
 
-def _page(template: str, result: RunRecord | through_time.Question, drawn: dict[str, Figure], **content: Any) -> str:
+def render_explanation(explanation: ExplanationRecord) -> str:
+    rows, unlisted = change_text.explanation_rows(explanation)
+    return _page(
+        "explanation.html",
+        explanation.before,
+        {"waterfall": waterfall(explanation)},
+        e=explanation,
+        rows=rows,
+        unlisted=unlisted,
+        main=explanation.totals[list(STEPS)].abs().idxmax(),
+        verdict=change_text.sampling_verdict(explanation),
+    )
+
+
+def _page(template: str, result: RunRecord | rolling_text.Question, drawn: dict[str, Figure], **content: Any) -> str:
     environment = Environment(
         loader=PackageLoader(__package__, "."),
         autoescape=True,
@@ -105,6 +125,7 @@ def _page(template: str, result: RunRecord | through_time.Question, drawn: dict[
     )
     environment.filters |= {
         "money": partial(money, scale=result.scale),
+        "signed": partial(change_text.signed, scale=result.scale),
         "share": share,
         "covered_share": words.covered_share,
     }

@@ -94,7 +94,7 @@ def _check_names(table: Table, settings: TableSettings, wanted: Sequence[str] | 
     if settings.weight_column is not None:
         table.find(settings.weight_column, "scenarios.weight_column")
     for name in settings.columns or ():
-        table.find(name, "The run has an institution that is missing here" if wanted else "scenarios.columns")
+        table.find(name, "The run needs a column that is missing here" if wanted else "scenarios.columns")
     chosen = table.named(settings.columns) if settings.columns else amounts(table, settings)
     counts = Counter(column.name for column in chosen if column not in table.labels)
     if repeated := [name for name, count in counts.items() if count > 1]:

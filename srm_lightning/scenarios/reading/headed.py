@@ -9,8 +9,6 @@ from srm_lightning.scenarios.reading.cells.sheet import HEAD_ROWS, Sheet
 from srm_lightning.scenarios.reading.cells.table import Table
 from srm_lightning.scenarios.table import check_size
 
-MOST_ROWS = 100_000
-
 
 def wanted_names(sheet: Sheet, wanted: Collection[str]) -> list[int]:
     """How many of them each of the first rows has. A title that is one of them, alone in its row, has none."""
@@ -24,8 +22,6 @@ def under_headings(sheet: Sheet, wanted: Collection[str]) -> tuple[Table, Sheet]
     A ragged row may be a remark, so only the reader who needs it refuses it.
     """
     source, matches = sheet.origin.name, wanted_names(sheet, wanted)
-    if len(sheet) > MOST_ROWS:
-        raise InputError(f"{source} has over {MOST_ROWS:,} rows. It should have a row an institution.")
     widths = sheet.extents[:HEAD_ROWS].tolist()
     usual = median_low([width for width in widths if width > 1] or widths)
     start = (

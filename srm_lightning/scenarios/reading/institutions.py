@@ -9,7 +9,7 @@ from pathlib import Path
 import numpy as np
 import pandas as pd
 
-from srm_lightning.config.settings import InstitutionTableSettings
+from srm_lightning.config.settings import SideTableSettings
 from srm_lightning.errors import InputError, listed, suggest
 from srm_lightning.scenarios.reading.cells.column import Column, folded, tidy
 from srm_lightning.scenarios.reading.cells.sheet import Origin, Sheet
@@ -25,6 +25,7 @@ from srm_lightning.scenarios.reading.rules.values import proven_mark
 from srm_lightning.scenarios.reading.steps.amounts import currencies, refuse_other_text
 
 KEY = "institution_table"
+MOST_ROWS = 100_000
 _POSITIVE, _NOT_NEGATIVE = {"utility.alpha"}, {"utility.beta", "scenarios.std"}
 
 
@@ -41,7 +42,7 @@ class InstitutionTable:
     ({'A': 7.0, 'B': 1200.5}, {'NO': ['A'], 'NA': ['B']})
     """
 
-    def __init__(self, source: InstitutionTableSettings | pd.DataFrame, columns: Mapping[str, str]) -> None:
+    def __init__(self, source: SideTableSettings | pd.DataFrame, columns: Mapping[str, str]) -> None:
         self._wanted = {tidy(name) for name in columns.values()}
         self._decimal = None if isinstance(source, pd.DataFrame) else source.decimal
         self._sheet: Sheet | None = None
@@ -49,6 +50,9 @@ class InstitutionTable:
             opened = self._open(source)
             if isinstance(opened.cells, Frame):
                 table = opened.cells.as_table()
+            elif len(opened.cells) > MOST_ROWS:
+                source_name = opened.cells.origin.name
+                raise InputError(f"{source_name} has over {MOST_ROWS:,} rows. It should have a row an institution.")
             else:
                 table, self._sheet = under_headings(opened.cells, self._wanted)
         except InputError as error:
@@ -61,7 +65,7 @@ class InstitutionTable:
         self.notes = [f"From the institution table, took {taken}.", *opened.notes]
         self.warnings = [f"{KEY}: {warning}" for warning in opened.warnings]
 
-    def _open(self, source: InstitutionTableSettings | pd.DataFrame) -> Opened:
+    def _open(self, source: SideTableSettings | pd.DataFrame) -> Opened:
         if isinstance(source, pd.DataFrame):
             return Opened(Frame.of(self._with_index(source), Origin("the DataFrame")))
         keys = source.model_dump(exclude={"path"})

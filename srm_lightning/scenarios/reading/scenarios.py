@@ -1,12 +1,16 @@
 """A file or a table in memory, read into `Scenarios` as the settings say."""
 
 from collections.abc import Sequence
+from contextlib import suppress
 from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
+import numpy as np
+
 from srm_lightning.config.settings import TableSettings
 from srm_lightning.errors import InputError, listed
+from srm_lightning.scenarios.positions import as_instruments, of_one_unit, require_scenarios
 from srm_lightning.scenarios.reading.apply import Reading, carry_out
 from srm_lightning.scenarios.reading.cells.sheet import Origin, Sheet
 from srm_lightning.scenarios.reading.files.frames import Frame
@@ -71,6 +75,35 @@ def read_table(
                 outcome = "leads to a further question"
             outcomes.append(f"The {ordinal} line {outcome}.")
         raise InputError(" ".join([error.cause, *outcomes]), *error.choices) from None
+
+
+def read_instruments(settings: TableSettings, data: Any, held: Sequence[str]) -> Reading:
+    """The P&L of one unit of each instrument, in the table's order. Only a fault in those that are `held` counts.
+
+    The others are kept if they can be read and have no gap, since a later trade may be in one of them.
+    """
+    settings = of_one_unit(settings)
+    columns = list(settings.columns or held)
+    reading = None
+    if settings.columns is None:
+        with suppress(InputError):
+            reading = _read(settings.model_copy(update={"missing": KEEP}), data, None, None)
+    if reading is not None:
+        names, has_gaps = reading.scenarios.names, np.isnan(reading.scenarios.pnl).max(0)
+        columns += [name for name, gaps in zip(names, has_gaps, strict=True) if not gaps and name not in held]
+        reading = None if has_gaps.any() or set(columns) != set(names) else reading
+    if reading is None:
+        try:
+            reading = read_table(settings.model_copy(update={"columns": columns}), data)
+        except InputError as error:
+            whose = "scenarios.columns: " if settings.columns else "An instrument that is held has no scenarios: "
+            raise InputError(error.cause.replace("scenarios.columns: ", whose), *error.choices) from None
+    place = {column.name: at for at, column in enumerate(reading.table.columns)}
+    moves = reading.scenarios.only(settings.columns or sorted(columns, key=place.__getitem__))
+    require_scenarios(held, moves.names)
+    notes = as_instruments(moves.notes)
+    reading.plan.reasons.pop("columns", None)  # the positions decide those, each time
+    return reading._replace(scenarios=replace(moves, notes=notes, keeps_gaps=settings.missing == KEEP))
 
 
 def _read(

@@ -99,6 +99,17 @@ class Fund(Solver):
     def bracket(self, sample: Sample, proposals: Tensor | None, acceptable: AcceptableTotals) -> Solution:
         return self.solve(sample)
 
+    def worth(self, solution: Solution, rows: Tensor, pnl: Tensor) -> Tensor:
+        """A member in need has its pot's density, unless the pot is empty. For the others a unit is only a gain."""
+        assert isinstance(solution, FundSolution) and solution.density is not None and solution.pots.stress is not None
+        sharing, table, stress = self.problem.sharing, solution.table, solution.pots.stress
+        if sharing.floor is None:
+            return sharing.to_members(solution.density[rows]).expand_as(pnl)
+        factors = stress.factors(stress.pattern(table.needs[rows.numpy()]), table.deficits(stress.spare, rows.numpy()))
+        multiplier = solution.pots.kappa * torch.from_numpy(factors)[:, None]
+        in_need = torch.where(torch.from_numpy(stress.spare > 0), solution.density[rows], multiplier)
+        return torch.where(pnl < -sharing.floor, sharing.to_members(in_need), table.gain_weight * multiplier)
+
     def rho_error(self, sample: Sample, solution: Solution, draws: Draws) -> float:
         assert isinstance(solution, FundSolution)
         return Influences(self.problem, sample, solution.table, solution.pots).rho_error(draws)

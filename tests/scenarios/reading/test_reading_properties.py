@@ -3,7 +3,7 @@
 import numpy as np
 import pandas as pd
 import pytest
-from honest import FIRMS, TICKERS, honest_table, write
+from honest_tables import FIRMS, TICKERS, honest_table, write
 from layouts import LAYOUTS, assert_reads, moves, read
 
 from srm_lightning.config.settings import TableSettings

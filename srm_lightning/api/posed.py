@@ -1,0 +1,211 @@
+"""A finished run's problem as its user posed it, to be changed and solved again."""
+
+import copy
+from collections.abc import Iterator, Mapping, Sequence
+from contextlib import contextmanager
+from dataclasses import dataclass, replace
+from typing import Any, Self
+
+import numpy as np
+import pandas as pd
+
+from srm_lightning.api.reference import solve_directly
+from srm_lightning.api.resolve import build_problem, resolve
+from srm_lightning.config.overrides import apply_overrides, find
+from srm_lightning.config.settings import COLUMN_KEYS, Config
+from srm_lightning.config.user_code import importing_from
+from srm_lightning.config.validation import validate
+from srm_lightning.errors import InputError
+from srm_lightning.output.parquet import INPUT
+from srm_lightning.problem.catalogue import build_utility
+from srm_lightning.results.result import RunRecord
+from srm_lightning.results.tables import floors
+from srm_lightning.scenarios.positions import POSITIONS
+from srm_lightning.scenarios.sources import Samples, load_split, samples_of
+from srm_lightning.scenarios.table import Scenarios
+
+# The settings that give each member a value.
+BY_MEMBER = ("buffers", "sharing.floor", "sharing.groups", "utility.alpha", "utility.beta", "scenarios.exposures")
+# P&L that was read again is the same if it differs by less than this share of the scale, as products round.
+SAME_PNL = 1e-11
+_OF_PROBLEM = ("seed", "tolerance", "scenarios", "utility", "threshold", "level", "buffers", "error_lag", "sharing")
+
+
+def setting(settings: Mapping[str, Any], key: str) -> Any:
+    return find(settings, tuple(key.split(".")))
+
+
+def by_member(key: str, value: Any, members: Sequence[str]) -> Any:
+    """A list as a mapping by name, and groups as each member's group. One value for all stays as it is."""
+    if isinstance(value, list):
+        if len(value) != len(members):
+            raise InputError(f"{key} has {len(value)} values, but there are {len(members)} institutions.")
+        return dict(zip(members, value, strict=True))
+    if key == "sharing.groups" and isinstance(value, dict) and all(isinstance(each, list) for each in value.values()):
+        return {str(name): group for group, names in value.items() for name in names}
+    return value
+
+
+def is_column(key: str, value: Any) -> bool:
+    return isinstance(value, str) and not (key == "sharing.groups" and value in ("all", "none"))
+
+
+def for_each(key: str, value: Any, members: Sequence[str]) -> dict[str, Any]:
+    if value is None or isinstance(value, dict):
+        return value or {}
+    return {name: name if key == "sharing.groups" and value == "none" else value for name in members}
+
+
+def settings_of(run: RunRecord) -> dict[str, Any]:
+    """The config's keys for the problem. They name no column, and are `by_member`. Alpha is as it was asked for."""
+    settings = {key: copy.deepcopy(run.config[key]) for key in _OF_PROBLEM if key in run.config}
+    members = list(run.allocations.index)
+    # Runs from before format version 3 have no `table_values`, but their results hold most of them.
+    known = {
+        "buffers": run.buffers or 0,
+        "sharing.groups": run.groups,
+        "scenarios.exposures": run.read_as.get("exposures"),
+    }
+    known |= {"sharing.floor": floors(run).tolist()} if run._policy is not None else {}
+    known |= run.table_values
+    for key in COLUMN_KEYS:
+        value = setting(settings, key)
+        if is_column(key, value):
+            if key not in known:
+                raise InputError(f"This run didn't record the values of {key}. Run its config again.")
+            value = known[key]
+        if value is not None:
+            apply_overrides(settings, {key: by_member(key, value, members) if key in BY_MEMBER else value})
+    if per_std := settings["utility"].pop("alpha_was_per_std", None):
+        settings["utility"] |= {"alpha": None, "alpha_per_std": per_std}
+    if "fresh" in settings["scenarios"]:
+        settings["scenarios"]["fresh"] = False
+    return settings
+
+
+def config_for(settings: Mapping[str, Any], members: Sequence[str]) -> Config:
+    """The config of these `members` alone, to be solved by method reference."""
+    content = copy.deepcopy(dict(settings))
+    for key in BY_MEMBER:
+        if isinstance(value := setting(content, key), dict):
+            value = {name: value[name] for name in members if name in value}
+            if key == "sharing.groups":
+                value = {
+                    group: [name for name in value if value[name] == group] for group in dict.fromkeys(value.values())
+                }
+            apply_overrides(content, {key: value})
+    return validate(content | {"method": "reference", "benchmark": False, "wandb": {"mode": "disabled"}})
+
+
+@dataclass(frozen=True, eq=False)
+class Posed:
+    """Change it with `dataclasses.replace`.
+
+    Attributes:
+        run: The run that it came from.
+        settings: As `settings_of` gives them. Values for those who are no members do no harm.
+        source: The table as it was read. It may have more columns than are needed.
+        utility: The user's own, which takes the place of the settings'.
+    """
+
+    run: RunRecord
+    settings: dict[str, Any]
+    members: tuple[str, ...]
+    source: Scenarios
+    positions: pd.DataFrame | None
+    utility: Any
+
+    @classmethod
+    def of(cls, run: RunRecord) -> Self:
+        settings = settings_of(run)
+        utility: Any = run._at_hand.utility
+        if utility is None and settings["utility"]["kind"] == "custom":
+            with _trusting(run, settings["utility"]["target"]):
+                utility = build_utility(**settings["utility"])
+        source = read_again(run) if run._at_hand.source is None else run._at_hand.source
+        return cls(run, settings, tuple(run.allocations.index), source, run._positions, utility)
+
+    def answer(self) -> RunRecord:
+        """The unchanged problem's, by method reference as it is today. That is the run itself, if it was so solved."""
+        run = self.run
+        shares_by_need = run._policy is not None and run._policy.std is not None
+        is_current = shares_by_need or run.config["utility"]["kind"] != "piecewise_linear"
+        return run if run.method == "reference" and is_current else self.solve()
+
+    def solve(self) -> RunRecord:
+        """By method reference, from the run's totals if the groups are the same."""
+        config = config_for(self.settings, self.members)
+        split = self._samples(config)
+        problem = build_problem(config, split, self.utility)
+        policy = self.run._policy
+        near = policy.totals if policy is not None and list(self.run.groups) == list(problem.sharing.members) else None
+        record = solve_directly(resolve(config, problem, split), problem, split, near)
+        exposures = config.at("scenarios.exposures") or self.run.read_as.get("exposures")
+        if isinstance(exposures, list | dict):
+            exposures = by_member("exposures", exposures, list(self.run.allocations.index))
+            exposures = {name: exposures[name] for name in self.members if name in exposures}
+        return replace(record, read_as=self.run.read_as | ({} if exposures is None else {"exposures": exposures}))
+
+    def _samples(self, config: Config) -> Samples:
+        """With settings that give them again. A law can't draw some of its columns alone, so that sample is saved."""
+        settings, source, positions = config.scenarios, self.source, self.positions
+        if positions is not None:
+            settings, positions = (
+                settings.model_copy(update={"positions": POSITIONS}),
+                positions.loc[list(self.members)],
+            )
+        elif self.members != source.names:
+            source = source.only(self.members)
+            if settings.kind != "file":
+                settings = validate({"scenarios": {"path": INPUT}}).scenarios
+        if positions is None and settings.kind == "file":
+            settings = settings.model_copy(update={"columns": list(self.members)})
+        split = samples_of(settings, config.seed, source, positions)
+        return replace(split, table=source if getattr(settings, "path", None) == INPUT else None)
+
+
+def read_again(run: RunRecord) -> Scenarios:
+    """The table that the run read or drew. It is refused unless it gives the run's own P&L."""
+    settings = settings_of(run)
+    section, table = settings["scenarios"], None
+    if section["kind"] != "file" and run._positions is None:
+        return replace(run._scenarios, notes=tuple(run.notes[:1]))
+    if run._table is not None:
+        table = pd.DataFrame(run._table.pnl, run._table.labels, list(run._table.names))
+        table = table if run._table.weights is None else table.assign(**{section["weight_column"]: run._table.weights})
+    what = section.get("path") or f"the {section['kind']} law"
+    config = config_for(settings, list(run.allocations.index))
+    with _trusting(run, section.get("target")):
+        try:
+            split = load_split(config.scenarios, config.seed, table, positions=run._positions)
+        except InputError as error:
+            raise InputError(f"The run's scenarios have changed or gone since it was made. {error.cause}") from None
+    assert split.source is not None
+    if not _is_the_runs(split.evaluation, run) or run.source_digest not in (None, split.source.fingerprint()):
+        raise InputError(
+            f"The run's scenarios have changed since it was made: {what} now gives others. Restore them, or make a new "
+            "run."
+        )
+    return split.source
+
+
+def _is_the_runs(scenarios: Scenarios, run: RunRecord) -> bool:
+    own = run._scenarios
+    return (
+        (scenarios.names, len(scenarios)) == (own.names, len(own))
+        and np.allclose(scenarios.pnl, own.pnl, SAME_PNL, SAME_PNL * run.scale)
+        and np.allclose(scenarios.probabilities, own.probabilities, SAME_PNL, 0)
+    )
+
+
+@contextmanager
+def _trusting(run: RunRecord, code: str | None) -> Iterator[None]:
+    """Inside, the user's `code` may be imported, if there is any."""
+    folder = run._at_hand.trusted_folder
+    if code is not None and folder is None:
+        raise InputError(
+            f"Solving this run again needs {code}, and importing that runs its code. If you trust it, use "
+            "load(folder, trust_code=True) or --trust_code."
+        )
+    with importing_from(*([] if folder is None else [folder])):
+        yield

@@ -1,0 +1,227 @@
+"""A run's problem, changed as told and solved again on the same scenarios."""
+
+import copy
+from collections.abc import Mapping, Sequence
+from dataclasses import replace
+from os import PathLike, fspath
+from typing import Any
+
+import pandas as pd
+
+from srm_lightning.api.arguments import as_section, groups_of
+from srm_lightning.api.posed import BY_MEMBER, Posed, by_member, config_for, for_each, is_column, read_again, setting
+from srm_lightning.config.overrides import apply_overrides
+from srm_lightning.config.settings import SideTableSettings
+from srm_lightning.config.validation import plain, validate
+from srm_lightning.errors import InputError, listed, suggest
+from srm_lightning.problem.problem import as_utility
+from srm_lightning.results.result import RunRecord
+from srm_lightning.scenarios.positions import POSITIONS, with_trades
+from srm_lightning.scenarios.reading.cells.column import folded, tidy
+from srm_lightning.scenarios.reading.institutions import InstitutionTable
+from srm_lightning.scenarios.reading.positions import read_positions
+from srm_lightning.scenarios.reading.steps.log import Log
+from srm_lightning.scenarios.sources import load_split
+
+# What may change, by its name in Python, with its key in the config.
+_KEYS = {
+    **{
+        name: name
+        for name in ("threshold", "level", "buffers", "utility", "tolerance", "error_lag", "institution_table")
+    },
+    **{name: f"sharing.{name}" for name in ("groups", "floor")},
+    **{name: f"scenarios.{name}" for name in ("positions", "exposures", "columns", "volatility_decay")},
+}
+
+
+def what_if(posed: Posed, trades: Any, without: Any, given: Mapping[str, Any], log: Log) -> RunRecord:
+    """`given` are settings, as `solve` takes them. The `log` gets what was changed, and any doubt about that."""
+    changes = _by_key(given)
+    table = changes.pop("institution_table", posed.run.config.get("institution_table"))
+    leaving = [tidy(name) for name in ([without] if isinstance(without, str) else without)]
+    log.warnings += changed_files(posed.run)
+    new = _with_positions(posed, changes.pop("scenarios.positions", None), trades, leaving, log)
+    new = _with_utility(new, changes)
+    if "scenarios.columns" in changes:
+        if new.positions is not None:
+            raise InputError("With positions the columns are instruments. Let a member join by its trades.")
+        new = replace(
+            new,
+            members=tuple(
+                validate({"scenarios": {"columns": changes["scenarios.columns"]}}).at("scenarios.columns")
+                or new.members
+            ),
+        )
+    for name in leaving:
+        if name not in new.members:
+            raise InputError(f"without: {name!r} is not a member. {suggest(name, new.members)}")
+    new = replace(new, members=tuple(name for name in new.members if name not in leaving))
+    if not new.members:
+        raise InputError("without: no member would be left.")
+    new = replace(new, settings=_changed(new, changes, table, "institution_table" in given))
+    if {"scenarios.exposures", "scenarios.columns"} & set(changes):
+        new = _read_as_changed(new)
+    _note_the_changes(posed, new, changes, log)
+    record = new.solve()
+    return replace(record, notes=[*record.notes, *log.notes], warnings=[*log.warnings, *record.warnings])
+
+
+def _by_key(given: Mapping[str, Any]) -> dict[str, Any]:
+    flat = dict(given)
+    for section in ("sharing", "scenarios"):
+        if isinstance(flat.get(section), Mapping):
+            flat |= flat.pop(section)
+    if flat.get("method") == "reference":
+        del flat["method"]
+    for name in flat:
+        if name not in _KEYS:
+            raise InputError(
+                f"A what-if keeps the scenarios and solves by method reference, so it takes no {name!r}. "
+                f"{suggest(name, _KEYS)}"
+            )
+    return {_KEYS[name]: value for name, value in flat.items()}
+
+
+def _read(given: Any, key: str, log: Log) -> pd.DataFrame:
+    if isinstance(given, pd.DataFrame):
+        return read_positions(given, key, log)
+    if not (isinstance(given, str | PathLike) or (isinstance(given, Mapping) and "path" in given)):
+        raise InputError(f"{key} should be a path or a DataFrame; got {type(given).__name__}.")
+    section = validate({"scenarios": {"positions": given}}).scenarios.positions
+    assert section is not None
+    return read_positions(SideTableSettings.of(section), key, log)
+
+
+def _with_positions(posed: Posed, positions: Any, trades: Any, leaving: Sequence[str], log: Log) -> Posed:
+    if positions is None and trades is None:
+        return posed
+    if posed.positions is None:
+        raise InputError("This run has no scenarios.positions, so there are none to change or to add trades to.")
+    book = posed.positions if positions is None else _read(positions, "scenarios.positions", log)
+    if trades is not None:
+        added, spellings = _read(trades, "trades", log), {folded(name): name for name in book.index}
+        for name in added.index:
+            if name in leaving:
+                raise InputError(f"{name!r} has trades, and is to leave too. Choose one.")
+            if (other := spellings.get(folded(name), name)) != name:
+                raise InputError(
+                    f"trades: {name!r} is nearly the member {other!r}. Spell them alike, or further apart."
+                )
+        book = with_trades(book, added)
+        log.notes.append(f"Added the trades of {listed(added.index)}.")
+    log.notes += [] if positions is None else ["Took new positions."]
+    return replace(posed, positions=book, members=tuple(book.index))
+
+
+def _with_utility(posed: Posed, changes: dict[str, Any]) -> Posed:
+    """An object replaces the utility. A section's keys go among the other `changes`."""
+    if "utility" not in changes:
+        return posed
+    given = changes.pop("utility")
+    if isinstance(given, Mapping):
+        changes |= {f"utility.{key}": value for key, value in given.items()}
+        if posed.utility is not None and given.get("kind", "custom") == "custom" and "target" not in given:
+            raise InputError("To change your own utility, give it whole: as an object, or with its target and args.")
+        return replace(posed, utility=None)
+    utility = as_utility(given)
+    section = as_section(utility, always=True)
+    is_own = not isinstance(section, Mapping)
+    changes["utility"] = plain(section) if not is_own else {} if utility.is_built_in else utility.describe()
+    return replace(posed, utility=utility if is_own else None)
+
+
+def _changed(posed: Posed, changes: Mapping[str, Any], table: Any, table_is_new: bool) -> dict[str, Any]:
+    """The settings. A mapping by name changes only those named, and a newcomer's values come from the run's table."""
+    members, old = posed.members, posed.settings
+    values = {
+        key: plain(groups_of(v) if key == "sharing.groups" and isinstance(v, pd.Series) else v)
+        for key, v in changes.items()
+    }
+    settings = apply_overrides(copy.deepcopy(old), values)
+    newcomers = [name for name in members if name not in posed.run.allocations]
+    uses_table = False
+    for key in BY_MEMBER:
+        value, column = setting(settings, key), setting(posed.run.config, key)
+        if is_column(key, value) or (table_is_new and key not in values and is_column(key, column)):
+            value, uses_table = _from_table(table, key, value if is_column(key, value) else column, members), True
+        elif key in values and isinstance(value, list | dict):
+            value = by_member(key, value, members)
+            for name in value:
+                if name not in members and name not in posed.run.allocations:
+                    raise InputError(f"{key}: {name!r} is not a member. {suggest(name, members)}")
+            value = for_each(key, setting(old, key), members) | value
+        if isinstance(value, dict) and is_column(key, column) and (lacking := [n for n in newcomers if n not in value]):
+            value = value | _from_table(table, key, column, lacking)
+        if value is not None:
+            apply_overrides(settings, {key: value})
+    if table_is_new and not uses_table:
+        raise InputError("institution_table: no setting names a column of it.")
+    return settings
+
+
+def _from_table(table: Any, key: str, column: str, names: Sequence[str]) -> dict[str, Any]:
+    if table is None:
+        raise InputError(f"{key} names the column {column!r}, but the run has no institution_table. Give one.")
+    if not isinstance(table, pd.DataFrame):
+        table = SideTableSettings.of(SideTableSettings(**table) if isinstance(table, Mapping) else fspath(table))
+    sheet = InstitutionTable(table, {key: column})
+    values: dict[str, Any] = by_member(
+        key, sheet.groups(key, names) if key == "sharing.groups" else sheet.numbers(key, names), names
+    )
+    return values
+
+
+def _read_as_changed(posed: Posed) -> Posed:
+    """With the file read again, for other exposures or columns."""
+    config = config_for(posed.settings, posed.members)
+    if config.scenarios.kind != "file" or posed.run._table is not None:
+        raise InputError("Exposures and columns can change only if the run read its scenarios from a file.")
+    read_again(posed.run)
+    source = load_split(config.scenarios.model_copy(update={"columns": list(posed.members)}), config.seed).source
+    assert source is not None
+    if len(source) != len(posed.source):
+        raise InputError("With those columns the gaps leave other scenarios than the run had. Make a new run.")
+    return replace(posed, source=source)
+
+
+def _note_the_changes(old: Posed, new: Posed, changes: Mapping[str, Any], log: Log) -> None:
+    for verb, names in (
+        ("Joining", set(new.members) - set(old.members)),
+        ("Leaving", set(old.members) - set(new.members)),
+    ):
+        log.notes += [f"{verb}: {listed(sorted(names))}."] if names else []
+    log.notes += [f"Changed {', '.join(changes)}."] if changes else []
+    if new.utility is not None and new.members != old.members:
+        log.warnings.append(
+            "The members changed. If your utility has a parameter for each column, check that they still fit."
+        )
+
+
+def changed_files(run: RunRecord) -> list[str]:
+    """A line for the positions' file and for the institution table, if they no longer hold what the run took."""
+    config, members, lines = run.config, list(run.allocations.index), []
+
+    def positions_agree() -> bool:
+        assert run._positions is not None
+        now = _read(config["scenarios"]["positions"], "scenarios.positions", Log())
+        return list(now.index) == members and not with_trades(now, -run._positions).any(axis=None)
+
+    def values_agree() -> bool:
+        taken = {key: value for key, value in run.table_values.items() if key in BY_MEMBER}
+        table = config["institution_table"]
+        return all(
+            _from_table(table, k, setting(config, k), members) == by_member(k, v, members) for k, v in taken.items()
+        )
+
+    for file, agrees in (
+        (config["scenarios"].get("positions"), positions_agree),
+        (config.get("institution_table"), values_agree),
+    ):
+        try:
+            is_same = file in (None, POSITIONS) or agrees()
+        except InputError:
+            is_same = False
+        if not is_same:
+            path = file["path"] if isinstance(file, dict) else file
+            lines.append(f"{path} has changed or gone since the run. The values that the run took from it were used.")
+    return lines

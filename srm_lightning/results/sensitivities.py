@@ -1,0 +1,98 @@
+"""The derivatives of rho in each member's buffer, size and positions, and reasons to doubt them."""
+
+from typing import NamedTuple
+
+import numpy as np
+import pandas as pd
+import torch
+
+from srm_lightning.errors import listed
+from srm_lightning.problem.kinked import Kinked
+from srm_lightning.problem.problem import Problem
+from srm_lightning.problem.sample import Sample
+from srm_lightning.results.fund_cautions import HANDFUL
+from srm_lightning.scenarios.history import date_order, gradient_before_rescaling
+from srm_lightning.scenarios.positions import members_pnl
+from srm_lightning.scenarios.sources import Samples
+from srm_lightning.scenarios.table import Array
+from srm_lightning.solvers.sensitivity import pnl_gradient, slopes
+from srm_lightning.solvers.solution import Solution
+
+
+class Sensitivities(NamedTuple):
+    """The `table` has a row a member: `buffer`, `size`, and `position/<instrument>`. The `notes` qualify it."""
+
+    table: pd.DataFrame | None
+    notes: list[str]
+
+
+def sensitivities(problem: Problem, split: Samples, sample: Sample, solution: Solution) -> Sensitivities:
+    if solution.lower is None or solution.upper is None:
+        return Sensitivities(None, ["There are no sensitivities, since this run has no proven bracket."])
+    scenarios, source, count = split.evaluation, split.source, len(problem.names)
+    moves = np.empty((len(scenarios), 0))
+    if split.positions is not None and source is not None:
+        moves = source.pnl if split.kept is None else source.pnl[split.kept]
+    counts = scenarios.counts
+    buffer, size, squares, through_alpha = np.zeros((4, count))
+    by_position = np.zeros((count, moves.shape[1]))
+    for block in slopes(problem, sample, solution):
+        rows, direct = block.rows.numpy(), block.direct.numpy()
+        buffer += direct.sum(0)
+        size += np.einsum("in,in->n", direct, scenarios.pnl[rows])
+        by_position += direct.T @ moves[rows]
+        squares += 1 / counts[rows] @ direct**2
+        through_alpha += block.through_alpha.numpy()
+    table = pd.DataFrame({"buffer": buffer, "size": size + through_alpha}, pd.Index(problem.names, name="institution"))
+    notes = _notes(problem, buffer**2 / np.where(squares > 0, squares, np.nan))
+    if split.positions is None or source is None:
+        return Sensitivities(table, notes)
+    if scenarios.ratios is not None:
+        by_position = _through_rescaling(split, pnl_gradient(problem, sample, solution).numpy())
+    elif through_alpha.any():
+        by_position += (through_alpha / problem.std.numpy() ** 2)[:, None] * _covariances(problem, sample, moves)
+    positions = pd.DataFrame(by_position, table.index, list(source.names)).loc[
+        :, np.isin(source.names, split.positions.columns)
+    ]
+    if positions.isna().any(axis=None):
+        notes.append(
+            "Some positions have no sensitivity. Under volatility_decay a P&L of exactly zero is a day without "
+            "trading, "
+            "and the least change in those positions would end that."
+        )
+    return Sensitivities(table.join(positions.add_prefix("position/")), notes)
+
+
+def _covariances(problem: Problem, sample: Sample, moves: Array) -> Array:
+    """Of each member's P&L with each instrument's, (N, K)."""
+    instruments = torch.from_numpy(moves)
+    return sample.accumulate(lambda rows, block: [block.expect_outer(block.pnl - problem.mean, instruments[rows])])[
+        0
+    ].numpy()
+
+
+def _through_rescaling(split: Samples, gradient: Array) -> Array:
+    """d rho / dP, (N, K), from the `gradient` in the rescaled rows. Rows that are held out move the volatility too."""
+    assert split.source is not None and split.positions is not None
+    order = date_order(split.source, "scenarios.volatility_decay")
+    pnl, moves = members_pnl(split.source, split.positions).pnl[order], split.source.pnl[order]
+    of_all_rows = np.zeros_like(pnl)
+    of_all_rows[slice(None) if split.kept is None else split.kept] = gradient
+    before = gradient_before_rescaling(pnl, split.settings.model_dump()["volatility_decay"], of_all_rows[order])
+    return np.where((pnl == 0).T @ (moves != 0), np.nan, before.T @ moves)
+
+
+def _notes(problem: Problem, rows_behind: Array) -> list[str]:
+    """`rows_behind` is Kish's effective number of the scenarios that carry each member's sensitivities, (N,)."""
+    notes = []
+    if few := [name for name, rows in zip(problem.names, rows_behind, strict=True) if rows < HANDFUL]:
+        notes.append(
+            f"Fewer than {HANDFUL} scenarios carry the sensitivities of {listed(few, most=len(few))}. Those are rough, "
+            "and hold only for small changes."
+        )
+    if problem.level or isinstance(problem.utility, Kinked):
+        notes.append(
+            "They are slopes, and a what-if gives the exact cost of a change. Where scenarios tie, a rise and a fall "
+            "have different slopes, and the one given lies between them."
+        )
+    return notes

@@ -1,0 +1,238 @@
+"""Positions or trades: wide, with a row a member and a column an instrument; or long, with a line each."""
+
+import re
+from collections.abc import Sequence
+from dataclasses import replace
+from pathlib import Path
+from typing import NamedTuple
+
+import numpy as np
+import pandas as pd
+
+from srm_lightning.config.settings import SideTableSettings
+from srm_lightning.errors import InputError, listed
+from srm_lightning.scenarios.reading.cells.column import Column, folded, repeats, tidy
+from srm_lightning.scenarios.reading.cells.sheet import Origin, Sheet
+from srm_lightning.scenarios.reading.cells.table import Table
+from srm_lightning.scenarios.reading.cells.words import TOTAL_ROW
+from srm_lightning.scenarios.reading.files.frames import Frame
+from srm_lightning.scenarios.reading.files.opening import open_file
+from srm_lightning.scenarios.reading.files.request import Request
+from srm_lightning.scenarios.reading.headed import under_headings
+from srm_lightning.scenarios.reading.plan import question
+from srm_lightning.scenarios.reading.rules.findings import Doubt
+from srm_lightning.scenarios.reading.rules.values import proven_mark
+from srm_lightning.scenarios.reading.steps.amounts import currencies, refuse_other_text
+from srm_lightning.scenarios.reading.steps.log import Log
+from srm_lightning.scenarios.table import Array
+
+# The headings of a long table. Where two columns have such a heading, the earlier word counts.
+_MEMBER = "member participant institution firm bank counterparty client account portfolio book"
+_INSTRUMENT = "instrument ticker symbol contract security product underlying asset isin cusip ric"
+_QUANTITY = "quantity qty position lots shares units contracts holding net amount exposure notional"
+_SIDES = {"buy": 1, "b": 1, "long": 1, "l": 1, "sell": -1, "s": -1, "short": -1}
+# A blank is no position, and so is the dash that accountants write for zero.
+_NONE = r"|[-\x{2013}\x{2014}]"
+
+
+class _Lines(NamedTuple):
+    """A table's roles. A wide one has no column of `instruments`, and a column of `quantities` for each of them."""
+
+    members: Column
+    instruments: Column | None
+    quantities: Sequence[Column]
+
+
+def read_positions(source: SideTableSettings | pd.DataFrame, key: str, log: Log) -> pd.DataFrame:
+    """A row a member and a column an instrument, each in the order of its first line. Messages start with `key`.
+
+    >>> lines = pd.DataFrame({"Member": ["A", "B", "A"], "Instrument": ["Oil", "Gas", "Oil"], "Quantity": [1, 2, 4]})
+    >>> read_positions(lines, "trades", Log()).to_dict("index")
+    {'A': {'Oil': 5.0, 'Gas': 0.0}, 'B': {'Oil': 0.0, 'Gas': 2.0}}
+    """
+    try:
+        table = _open(source, key, log)
+        lines = _long(table) or _wide(table)
+        mark = (None if isinstance(source, pd.DataFrame) else source.decimal) or _decimal_mark(table, lines, key)
+        values = np.column_stack([_quantities(table, column, mark) for column in lines.quantities])
+        if lines.instruments is not None:
+            values *= _signs(table, lines, values[:, 0], log)[:, None]
+        positions = _added_up(table, lines, values, log)
+    except InputError as error:
+        raise InputError(str(error) if str(error).startswith(key) else f"{key}: {error}") from None
+    if len(signs := currencies(lines.quantities)) > 1:
+        log.warnings.append(f"{key} mixes the currencies {listed(signs)}. No amount was converted.")
+    return positions
+
+
+def _open(source: SideTableSettings | pd.DataFrame, key: str, log: Log) -> Table:
+    if isinstance(source, pd.DataFrame):
+        cells: Sheet | Frame = Frame.of(source, Origin("the DataFrame"))
+    else:
+        opened = open_file(Path(source.path), Request(key, _holds_positions, **source.model_dump(exclude={"path"})))
+        cells = opened.cells
+        log.warnings += [f"{key}: {warning}" for warning in opened.warnings]
+    table = _of_frame(cells) if isinstance(cells, Frame) else _of_sheet(cells, log)
+    first, *others = table.columns
+    if not others:
+        raise InputError(f"{table.source} has only one column. It needs the members' names, and their quantities.")
+    # A saved index only counts the rows.
+    is_counter = (
+        not first.named
+        and first.is_whole
+        and (not others[0].is_number.any() or _headed([others[0].name], _MEMBER) is not None)
+    )
+    return replace(table, columns=others) if is_counter and not others[0].is_missing.all() else table
+
+
+def _of_frame(cells: Frame) -> Table:
+    """A range of numbers is the members' names, if no column could hold them."""
+    frame = cells.frame
+    has_names = any(dtype.kind not in "fiu" for dtype in frame.dtypes) or _headed(list(frame), _MEMBER) is not None
+    if isinstance(frame.index, pd.RangeIndex) and not has_names:
+        cells = cells._replace(frame=frame.set_axis(frame.index.astype(object)))
+    return cells.as_table()
+
+
+def _of_sheet(cells: Sheet, log: Log) -> Table:
+    """Without the titles above it, and any remarks under it."""
+    table, sheet = under_headings(cells, ())
+    end, width = len(table), int(sheet.extents[0])
+    while end > 1 and sheet.extents[end] == 1 and (0 < sheet.counts[end] < width or ":" in sheet.texts(end)[0]):
+        log.warnings.append(f"In {table.source}, the closing row {sheet.texts(end)[0]!r} was left out as a remark.")
+        end -= 1
+    sheet.take(slice(1, end + 1)).refuse_ragged(width, width)
+    return table.take(np.arange(end))
+
+
+def _holds_positions(sheet: Sheet) -> bool:
+    return bool(sheet.cells.is_number.any() and (sheet.extents > 1).sum() > 1)
+
+
+def _headed(headings: Sequence[object], words: str) -> int | None:
+    """Which heading is one of the `words`, alone or as in "Clearing member ID"."""
+    for word in words.split():
+        pattern = rf"(?i)(clearing|net)?[ _-]?{word}s?[ _-]?(name|id|code|no\.?|number)?"
+        for at, heading in enumerate(headings):
+            if re.fullmatch(pattern, str(heading)):
+                return at
+    return None
+
+
+def _long(table: Table) -> _Lines | None:
+    """By the headings; or where those don't tell, as two columns of names and one of numbers, in that order."""
+    columns = table.columns
+    member, instrument, quantity = (
+        _headed([column.name for column in columns], words) for words in (_MEMBER, _INSTRUMENT, _QUANTITY)
+    )
+    if member is not None and instrument is not None and quantity is not None:
+        return _Lines(columns[member], columns[instrument], [columns[quantity]])
+    texts = [at for at, column in enumerate(columns) if (~column.is_number & ~column.is_missing).mean() > 0.5]
+    if len(columns) != 3 or 1 not in texts or (2 in texts and quantity != 2):
+        return None
+    if not np.isnan(Column.of([columns[2].name]).values[0]) and not table.origin.is_typed:
+        raise InputError(f"{table.source} has no header. Put Member, Instrument and Quantity above its columns.")
+    is_swapped = member == 1 or instrument == 0
+    return _Lines(columns[is_swapped], columns[not is_swapped], [columns[2]])
+
+
+def _wide(table: Table) -> _Lines:
+    first, *others = table.columns
+    is_said = not first.named or _headed([first.name], f"{_MEMBER} name id code") is not None
+    if first.is_number.all() and not is_said:
+        raise InputError(
+            f"{table.source}: the first column should hold the members' names, but {first.name!r} has numbers. If "
+            "those "
+            "are the names, call the column Member."
+        )
+    if unnamed := [column.name for column in others if not column.named]:
+        raise InputError(f"{table.source} has no instrument's name above {listed(unnamed)}.")
+    return _Lines(first, None, others)
+
+
+def _decimal_mark(table: Table, lines: _Lines, key: str) -> str:
+    found = proven_mark(table, lines.quantities, key)
+    if isinstance(found, Doubt):
+        raise question(found)
+    return str(found.settings["decimal"])
+
+
+def _quantities(table: Table, column: Column, mark: str) -> Array:
+    refuse_other_text(table, column, mark)
+    values = column.read(mark)
+    if (unknown := np.isnan(values) & ~column.matches(_NONE)).any():
+        row = int(unknown.argmax())
+        raise table.fault(row, column, f"{column.shown(row)!r} is no quantity. Fill it in, or leave it blank for none.")
+    return np.nan_to_num(values)
+
+
+def _signs(table: Table, lines: _Lines, values: Array, log: Log) -> Array:
+    """Each line's sign, from any column of buys and sells. A long table's other columns are left out."""
+    assert lines.instruments is not None
+    signs, pair = np.ones(len(table)), (lines.members.codes, lines.instruments.codes)
+    for column in table.columns:
+        if column in (lines.members, lines.instruments, *lines.quantities):
+            continue
+        sides = pd.Series(column.strings).str.lower().map(_SIDES).to_numpy(float)
+        if (
+            re.fullmatch(r"(?i)side|direction|b(uy)?\W?s(ell)?|l(ong)?\W?s(hort)?", column.name)
+            or (sides < 0).all()
+            or ((sides < 0).any() and (sides > 0).any())
+        ):
+            if (wrong := (np.isnan(sides) & (values != 0)) | (values < 0)).any():
+                problem = "a side is buy, sell, long or short, and goes with a quantity that has no sign of its own."
+                raise table.fault(int(wrong.argmax()), column, problem)
+            signs = np.nan_to_num(sides)
+            log.notes.append(f"Took the positions' signs from {column.name!r}.")
+        elif _is_dated(column) and (again := repeats(*pair) & ~repeats(*pair, column.codes)).any():
+            problem = (
+                "this member and instrument have a line under another date too. Keep one date, or remove the column "
+                "to add them up."
+            )
+            raise table.fault(int(again.argmax()), column, problem)
+        else:
+            log.warnings.append(
+                f"The column {column.name!r} of {table.source} was left out. The quantities were added up whatever it "
+                "holds."
+            )
+    return signs
+
+
+def _is_dated(column: Column) -> bool:
+    """Whether it holds the dates of several snapshots or expiries. Those of trades don't keep lines apart."""
+    return "trade" not in column.name.lower() and bool(column.is_date.any() or re.search("(?i)date|expir", column.name))
+
+
+def _added_up(table: Table, lines: _Lines, values: Array, log: Log) -> pd.DataFrame:
+    is_total = np.array([bool(TOTAL_ROW.fullmatch(text)) for text in lines.members.strings])
+    if is_total.any():  # a name alone is no proof, since a firm may be called Total
+        adds_up = np.isclose(values[is_total].sum(0), values[~is_total].sum(0), 1e-3).all()
+        said = f"{table.source} has a row called {lines.members.strings[is_total][0]!r}."
+        if adds_up:
+            log.notes.append(f"{said} It is the sum of the others, and was left out.")
+        else:
+            log.warnings.append(f"{said} It isn't the sum of the others, so it was taken for a member.")
+        is_total &= adds_up
+    rows = np.flatnonzero(~is_total & (values.any(1) | ~lines.members.matches("")))
+    if not len(rows):
+        raise InputError(f"{table.source} has no member.")
+    members = pd.Index(_names(table, lines.members, rows, "member"), name="member")
+    if lines.instruments is None:
+        wide = pd.DataFrame(values[rows], members, [column.name for column in lines.quantities])
+        return wide.groupby(level=0, sort=False).sum().T.groupby(level=0, sort=False).sum().T
+    is_line = (values[rows, 0] != 0) | ~lines.instruments.matches("")[rows]  # a member may be listed with no position
+    instruments = pd.Index(_names(table, lines.instruments, rows[is_line], "instrument"))
+    sums = pd.Series(values[rows[is_line], 0], [members[is_line], instruments]).groupby(level=[0, 1]).sum()
+    return sums.unstack(fill_value=0).reindex(index=members.unique(), columns=instruments.unique(), fill_value=0.0)
+
+
+def _names(table: Table, column: Column, rows: np.ndarray, what: str) -> list[str]:
+    names = [tidy(text) for text in column.strings[rows]]
+    spellings: dict[str, str] = {}
+    for name in dict.fromkeys(names):
+        if not name or re.fullmatch(r"#(N/A|NV|[A-Z/0]+[!?])", name):  # a spreadsheet's failed formula
+            raise table.fault(rows[names.index(name)], column, f"the {what} is missing. Fill it in.")
+        if what == "member" and (other := spellings.setdefault(folded(name), name)) != name:
+            problem = f"{name!r} is nearly {other!r}. Spell them alike if they are one member, or further apart if two."
+            raise table.fault(rows[names.index(name)], column, problem)
+    return names
