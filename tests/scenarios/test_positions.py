@@ -39,6 +39,7 @@ def files():
         "Member,Oil,Gas\nA,1200,0\nB,-3,4\nA,0.5,0\n",
         ",Member,Instrument,Quantity\n0,A,Oil,1200.5\n7,B,Oil,-3\n9,B,Gas,1\n12,B,Gas,3\n",
         "Qty\tTicker\tClearing member\n1200.5\tOil\tA\n-3\tOil\tB\n4\tGas\tB\n",
+        "Oil,Gas,Remarks,Member\n1200.5,,checked,A\n-3,4,,B\n",
         "Mitglied;Titel;Menge\nA;Oil;1200,5\nB;Oil;-3\nB;Gas;4\n",
         "Symbol,Who,Lots\nOil,A,1200.5\nOil,B,-3\nGas,B,4\n",
         "Date,Member,Instrument,Side,Quantity\n2024-01-02,A,Oil,Buy,1200.5\n2024-01-02,B,Oil,Sell,3\n2024-01-02,B,Gas,Buy,4\n",

@@ -30,6 +30,7 @@ from srm_lightning.scenarios.table import Array
 _MEMBER = "member participant institution firm bank counterparty client account portfolio book"
 _INSTRUMENT = "instrument ticker symbol contract security product underlying asset isin cusip ric"
 _QUANTITY = "quantity qty position lots shares units contracts holding net amount exposure notional"
+_REMARK = re.compile(r"(?i)(remark|comment|note|description|region|country|group|type|desk|currency|status)s?")
 _SIDES = {"buy": 1, "b": 1, "long": 1, "l": 1, "sell": -1, "s": -1, "short": -1}
 # A blank is no position, and so is the dash that accountants write for zero.
 _NONE = r"|[-\x{2013}\x{2014}]"
@@ -52,7 +53,7 @@ def read_positions(source: SideTableSettings | pd.DataFrame, key: str, log: Log)
     """
     try:
         table = _open(source, key, log)
-        lines = _long(table) or _wide(table)
+        lines = _long(table) or _wide(table, log)
         mark = (None if isinstance(source, pd.DataFrame) else source.decimal) or _decimal_mark(table, lines, key)
         values = np.column_stack([_quantities(table, column, mark) for column in lines.quantities])
         if lines.instruments is not None:
@@ -136,8 +137,16 @@ def _long(table: Table) -> _Lines | None:
     return _Lines(columns[is_swapped], columns[not is_swapped], [columns[2]])
 
 
-def _wide(table: Table) -> _Lines:
-    first, *others = table.columns
+def _wide(table: Table, log: Log) -> _Lines:
+    headed = _headed([column.name for column in table.columns], _MEMBER)
+    first = table.columns[
+        headed if headed is not None and table.columns[0].is_number.any() and table.columns[0].named else 0
+    ]
+    remarks = [column for column in table.columns if _REMARK.fullmatch(column.name) and not column.is_number.any()]
+    others = [column for column in table.columns if column is not first and column not in remarks]
+    log.notes += [f"Left out {column.name!r} of {table.source}." for column in remarks if column is not first]
+    if not others:
+        raise InputError(f"{table.source} has no column of quantities.")
     is_said = not first.named or _headed([first.name], f"{_MEMBER} name id code") is not None
     if first.is_number.all() and not is_said:
         raise InputError(

@@ -212,3 +212,8 @@ def test_a_dictionary_column_with_unsigned_indices():
         1, "Ticker", table["Ticker"].dictionary_encode().cast(pa.dictionary(pa.uint32(), pa.string()))
     )
     assert_reads(scenarios(table), PNL)
+
+
+def test_amounts_with_cents_are_no_dates_for_a_word_in_their_name():
+    pnl = pd.DataFrame({"A": [1.5, -2, 3, 0.1], "Target Date 2050": [45632.84, 13551.0, 77976.29, 64929.99]})
+    assert srm.ScenarioDataModule(pnl).evaluation.names == tuple(pnl)

@@ -103,10 +103,12 @@ def _reason(table: Table, column: Column, is_first: bool) -> str | None:
 def _fits_a_date_heading(column: Column, is_first: bool) -> bool:
     """The amounts of a fund called "Target Date" don't."""
     values = column.head.values
-    if np.isnan(values).all() or from_numbers(values, column.name):
-        return True
     is_only_a_date = re.fullmatch(r"(?i)((as.?of|trade|cob|business|valuation)[ _.])?\w+\W?\d?", column.name)
     is_in_order = is_ordered(values[~np.isnan(values)], strictly=False)
+    # Any amount of five digits with cents is also a spreadsheet's date and time.
+    could_be_dates = is_only_a_date or is_in_order or not column.has_fractions
+    if np.isnan(values).all() or (could_be_dates and from_numbers(values, column.name)):
+        return True
     if (values < 0).any():
         return False
     return (is_in_order or not column.has_fractions) if is_only_a_date else is_in_order and is_first
