@@ -50,6 +50,10 @@ class NumericalError(ArithmeticError):
     """
 
 
+class Echo(Exception):
+    """Marks, as its `__cause__`, an error that every rank raises and that only the first need report."""
+
+
 class Interrupted(KeyboardInterrupt):
     """A signal ended the run. Under `rolling`, `finished` is the answer for the windows that were done."""
 

@@ -7,7 +7,10 @@ from srm_lightning.api.answers import Result
 from srm_lightning.api.resolve import resolve
 from srm_lightning.config.training_settings import StageSettings
 from srm_lightning.errors import InputError
+from srm_lightning.problem.sample import ranks
 from srm_lightning.results.assemble import assemble
+from srm_lightning.scenarios.passes import Passes
+from srm_lightning.streaming.answer import on_the_whole_stream
 from srm_lightning.training.fit import gather, history, notes_of
 from srm_lightning.training.metrics import BenchmarkErrors
 from srm_lightning.training.modules import DualModule, PrimalModule
@@ -40,14 +43,17 @@ def collect(primal: PrimalModule, dual: DualModule | None = None) -> Result:
             raise InputError("Fit both modules on the same Problem and the same ScenarioDataModule.")
     if dual is None and primal.solution().density is None:
         raise InputError("This method's primal gives no density, and so no allocations. Fit a DualModule too.")
-    solution, benchmark = gather(primal, dual, BenchmarkErrors().prepare(primal))
     problem, split = copy.deepcopy(primal.evaluator.problem).cpu(), primal.data.split
+    solution, benchmark = gather(primal, dual, None if split.stream else BenchmarkErrors().prepare(primal))
+    rank, world = ranks() if primal.sample.sharded else (0, 1)
+    with Passes(device=primal.sample.pnl.device, rank=rank, world=world).in_force():
+        split, solution, measured = on_the_whole_stream(problem, split, solution, primal.config.tolerance)
     config = primal.config.model_copy(update={module.stage: _as_it_ran(module) for module in modules})
     if primal.data.seed != config.seed:
         split = replace(split, settings=split.settings.model_copy(update={"seed": primal.data.seed}))
     seconds = {module.stage: module.seconds for module in modules}
     found = (solution, benchmark, history(*modules), seconds | {"solve": sum(seconds.values())})
-    result = assemble(resolve(config, problem, split), problem, split, *found)
+    result = assemble(resolve(config, problem, split), problem, split, *found, measured)
     result.notes.extend(
         [*notes_of(primal), "It was trained under a Trainer of your own, whose settings the config lacks."]
     )

@@ -20,6 +20,7 @@ from srm_lightning.errors import InputError, NumericalError, listed
 from srm_lightning.results.explanation import STEPS
 from srm_lightning.results.result import RunRecord
 from srm_lightning.scenarios.positions import held_instruments, with_trades
+from srm_lightning.scenarios.table import Scenarios
 
 # A run's own shares are remarked on if they are further than this share of the scale from method reference's.
 NOTICEABLE = 1e-3
@@ -101,7 +102,8 @@ def _path(old: Posed, new: Posed, notes: list[str]) -> list[RunRecord]:
 
 
 def _solved(posed: Posed) -> RunRecord:
-    if missing := [name for name in _columns(posed) if name not in posed.source.names]:
+    source = posed.source
+    if isinstance(source, Scenarios) and (missing := [name for name in _columns(posed) if name not in source.names]):
         raise InputError(f"The new scenarios have no {listed(missing)}.")
     return posed.solve()
 
@@ -112,8 +114,12 @@ def _columns(posed: Posed) -> Sequence[str]:
 
 def _same_scenarios(old: Posed, new: Posed) -> bool:
     """Whether they agree on the columns that the first needs and the second has, and treat the rows alike."""
-    common = [name for name in _columns(old) if name in new.source.names]
     one, other = old.source, new.source
+    if isinstance(one, RunRecord) or isinstance(other, RunRecord):
+        before, after = (getattr(each, "streamed", {}).get("checksums", {}) for each in (one, other))
+        shared = before.keys() & after.keys()
+        return len(shared) > 1 and all(before[name] == after[name] for name in shared)
+    common = [name for name in _columns(old) if name in other.names]
     keys = ["scenarios.volatility_decay", "scenarios.holdout"]
     keys += ["scenarios.seed", "seed"] if setting(old.settings, "scenarios.holdout") else []
     return (

@@ -4,14 +4,17 @@ import sys
 from collections.abc import Callable, Iterator
 from contextlib import ExitStack, contextmanager, suppress
 from dataclasses import dataclass, field
+from functools import partial
 from typing import Any
 
 import torch
 
 from srm_lightning.errors import Interrupted
+from srm_lightning.output.terminal import ProgressBar
 from srm_lightning.output.tracking import Tracker
 from srm_lightning.results.result import RunRecord
 from srm_lightning.results.rolling import RollingRecord
+from srm_lightning.scenarios.passes import Passes
 from srm_lightning.signals import Signals
 
 
@@ -43,6 +46,8 @@ def living(
     """Gradients are on inside, whatever the caller has set. At the end it will `tell` the user what W&B has to say."""
     with ExitStack() as stack, torch.inference_mode(False), torch.enable_grad():
         life = Life(signals or stack.enter_context(Signals()), shows_progress, announce)
+        progress = partial(ProgressBar, True) if shows_progress else Passes.current().progress
+        stack.enter_context(Passes(life.signals, progress).in_force())
         try:
             yield life
         finally:

@@ -10,6 +10,7 @@ from srm_lightning.api.resolve import SAME_ALPHA, build_problem
 from srm_lightning.errors import InputError, NumericalError
 from srm_lightning.problem.exponential import RiskAverse
 from srm_lightning.problem.sample import Sample
+from srm_lightning.results.assemble import measured
 from srm_lightning.results.result import RunRecord
 from srm_lightning.results.sensitivities import sensitivities
 from srm_lightning.scenarios.sources import Samples
@@ -35,7 +36,7 @@ def with_sensitivities(run: RunRecord) -> RunRecord:
         solution = solve_from(problem, sample, config.tolerance, None if run._policy is None else run._policy.totals)
     except (InputError, NumericalError) as error:
         return replace(run, sensitivity_notes=[f"{_OLDER}, and its sensitivities can't be worked out. {error}"])
-    table, notes = sensitivities(problem, split, sample, solution)
+    table, notes = sensitivities(problem, split, sample, solution, measured(problem, split, sample, solution))
     if table is not None and isinstance(problem.utility, RiskAverse):
         per_std = (problem.utility.alpha * problem.measured_std).numpy()
         if np.ptp(per_std) <= SAME_ALPHA * per_std.max():

@@ -28,6 +28,7 @@ from srm_lightning.scenarios.table import Scenarios
 BY_MEMBER = ("buffers", "sharing.floor", "sharing.groups", "utility.alpha", "utility.beta", "scenarios.exposures")
 # P&L that was read again is the same if it differs by less than this share of the scale, as products round.
 SAME_PNL = 1e-11
+_REMEDY = "Restore them, or make a new run."
 _OF_PROBLEM = ("seed", "tolerance", "scenarios", "utility", "threshold", "level", "buffers", "error_lag", "sharing")
 
 
@@ -104,14 +105,15 @@ class Posed:
     Attributes:
         run: The run that it came from.
         settings: As `settings_of` gives them. Values for those who are no members do no harm.
-        source: The table as it was read. It may have more columns than are needed.
+        source: The table as it was read, which may have more columns than are needed; or the streamed run whose
+            scenarios are to be read again.
         utility: The user's own, which takes the place of the settings'.
     """
 
     run: RunRecord
     settings: dict[str, Any]
     members: tuple[str, ...]
-    source: Scenarios
+    source: Scenarios | RunRecord
     positions: pd.DataFrame | None
     utility: Any
 
@@ -122,7 +124,8 @@ class Posed:
         if utility is None and settings["utility"]["kind"] == "custom":
             with _trusting(run, settings["utility"]["target"]):
                 utility = build_utility(**settings["utility"])
-        source = read_again(run) if run._at_hand.source is None else run._at_hand.source
+        at_hand = run._at_hand.source
+        source = run if run.streamed else at_hand if isinstance(at_hand, Scenarios) else read_again(run)
         return cls(run, settings, tuple(run.allocations.index), source, run._positions, utility)
 
     def answer(self) -> RunRecord:
@@ -147,21 +150,35 @@ class Posed:
         return replace(record, read_as=self.run.read_as | ({} if exposures is None else {"exposures": exposures}))
 
     def _samples(self, config: Config) -> Samples:
-        """With settings that give them again. A law can't draw some of its columns alone, so that sample is saved."""
-        settings, source, positions = config.scenarios, self.source, self.positions
-        if positions is not None:
-            settings, positions = (
-                settings.model_copy(update={"positions": POSITIONS}),
-                positions.loc[list(self.members)],
-            )
-        elif self.members != source.names:
-            source = source.only(self.members)
-            if settings.kind != "file":
-                settings = validate({"scenarios": {"path": INPUT}}).scenarios
-        if positions is None and settings.kind == "file":
-            settings = settings.model_copy(update={"columns": list(self.members)})
+        """With settings that give them again."""
+        source, positions = self.source, self.positions
+        if positions is None:
+            settings = config.scenarios.model_copy(update={"columns": list(self.members)})
+        else:
+            settings = config.scenarios.model_copy(update={"positions": POSITIONS})
+            positions = positions.loc[list(self.members)]
+        if isinstance(source, RunRecord):
+            return _streamed_again(source, settings, config.seed, positions)
+        source = source.only(self.members) if positions is None else source
         split = samples_of(settings, config.seed, source, positions)
         return replace(split, table=source if getattr(settings, "path", None) == INPUT else None)
+
+
+def _streamed_again(run: RunRecord, settings: Any, seed: int, positions: pd.DataFrame | None) -> Samples:
+    """It is refused unless the columns that the run read are as they were. A built-in law's can only be."""
+    assert run.streamed is not None
+    law = run._at_hand.source
+    with _trusting(run, getattr(settings, "target", None) if law is None else None):
+        try:
+            split = load_split(settings, seed, law, positions=positions)
+        except InputError as error:
+            raise InputError(f"The run's scenarios have changed or gone, or lack a column. {error.cause}") from None
+    assert split.stream is not None
+    before, now = run.streamed["checksums"], split.stream.checksums
+    if settings.kind in ("file", "custom") and any(before[name] != now[name] for name in before.keys() & now.keys()):
+        what = getattr(settings, "path", "its law")
+        raise InputError(f"The run's scenarios have changed since it was made: {what} now gives others. {_REMEDY}")
+    return split
 
 
 def read_again(run: RunRecord) -> Scenarios:
@@ -182,10 +199,7 @@ def read_again(run: RunRecord) -> Scenarios:
             raise InputError(f"The run's scenarios have changed or gone since it was made. {error.cause}") from None
     assert split.source is not None
     if not _is_the_runs(split.evaluation, run) or run.source_digest not in (None, split.source.fingerprint()):
-        raise InputError(
-            f"The run's scenarios have changed since it was made: {what} now gives others. Restore them, or make a new "
-            "run."
-        )
+        raise InputError(f"The run's scenarios have changed since it was made: {what} now gives others. {_REMEDY}")
     return split.source
 
 

@@ -13,6 +13,7 @@ from srm_lightning.problem.exponential import RiskAverse
 from srm_lightning.problem.problem import Problem
 from srm_lightning.scenarios.sources import Samples
 from srm_lightning.solvers.dependence import Dependence
+from srm_lightning.streaming.answer import refuse_what_needs_memory
 
 # An alpha that was spelled out still follows the standard deviations if it agrees with them to this share.
 SAME_ALPHA = 1e-9
@@ -31,6 +32,8 @@ _ADDED = (
 
 def build_problem(config: Config, split: Samples, utility: Any = None) -> Problem:
     """`utility`, an object, takes the place of the config's."""
+    if split.stream is not None:
+        refuse_what_needs_memory(config)
     Dependence.of(split.evaluation, config.error_lag)  # a lag that is too long is refused before anything is solved
     utility = build_utility(**config.utility.model_dump(exclude_none=True)) if utility is None else utility
     of_problem = config.model_dump(include={"threshold", "level", "buffers"})
@@ -73,7 +76,10 @@ def fingerprints(config: Config, problem: Problem, split: Samples, columns: Coll
     for stage in ("primal", "dual"):
         sections[stage] = {key: value for key, value in sections[stage].items() if (key, value) not in _ADDED}
     parts = {name: yaml_files.dump(value) for name, value in sections.items() if (name, value) not in _ADDED}
-    if split.positions is None or split.source is None:
+    if split.stream is not None:
+        parts["scenarios"] = repr((split.stream.checksums, 0 if split.law is None else len(split.train)))
+        parts |= {} if split.positions is None else {"positions": split.positions.to_csv()}
+    elif split.positions is None or split.source is None:
         tables = {id(table): table for table in (split.train, split.evaluation)}.values()
         parts["scenarios"] = "".join(table.fingerprint() for table in tables)
     else:  # not their product, which may round otherwise on another machine

@@ -174,8 +174,8 @@ def _from_table(table: Any, key: str, column: str, names: Sequence[str]) -> dict
 def _read_as_changed(posed: Posed) -> Posed:
     """With the file read again, for other exposures or columns."""
     config = config_for(posed.settings, posed.members)
-    if config.scenarios.kind != "file" or posed.run._table is not None:
-        raise InputError("Exposures and columns can change only if the run read its scenarios from a file.")
+    if config.scenarios.kind != "file" or posed.run._table is not None or isinstance(posed.source, RunRecord):
+        raise InputError("Exposures and columns can change only if the run read a file, and didn't stream it.")
     read_again(posed.run)
     source = load_split(config.scenarios.model_copy(update={"columns": list(posed.members)}), config.seed).source
     assert source is not None

@@ -87,6 +87,8 @@ def _settings(inherited: dict[str, Any], overrides: dict[str, Any]) -> TableSett
         raise InputError("apply reads a file, so scenarios.kind can't name a law.")
     if settings.columns is not None or settings.positions is not None:
         raise InputError("apply takes the institutions from the run, so it takes no scenarios.columns or positions.")
+    if settings.stream is True:
+        raise InputError("apply holds the new scenarios in memory, so it takes no scenarios.stream.")
     if settings.volatility_decay is not None or settings.holdout or settings.seed is not None:
         raise InputError(
             "apply gives the cash for every row as it is, so it takes no volatility_decay, holdout or seed."

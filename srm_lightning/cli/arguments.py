@@ -10,7 +10,7 @@ from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
 from pathlib import Path
 
-from srm_lightning.errors import InputError, Interrupted, NumericalError, printable
+from srm_lightning.errors import Echo, InputError, Interrupted, NumericalError, printable
 from srm_lightning.signals import Signals
 from srm_lightning.version import VERSION
 
@@ -157,9 +157,13 @@ def main(arguments: Sequence[str] | None = None) -> int:
 
             return train(options.config, options.resume, overrides, options.print_config, signals)
     except (InputError, NumericalError) as error:
+        if isinstance(error.__cause__, Echo):  # a launcher that saw this rank fail would kill the first, which reports
+            return 0
         cause, advice = (error.cause, error.advice) if isinstance(error, InputError) else (str(error), [])
         print(f"Error: {printable(cause)}", *advice, sep="\n", file=sys.stderr)
         return 2
     except Interrupted as interruption:
-        print("Interrupted before any work was done.", file=sys.stderr)
+        if isinstance(interruption.__cause__, Echo):
+            return 0
+        print("Interrupted before anything was written.", file=sys.stderr)
         return 128 + interruption.signal_number

@@ -5,6 +5,7 @@ from typing import Any
 
 from srm_lightning.api.answers import Result
 from srm_lightning.api.explain import explain as explained
+from srm_lightning.api.life import living
 from srm_lightning.api.load import load
 from srm_lightning.api.posed import Posed
 from srm_lightning.api.what_if import what_if as changed
@@ -24,8 +25,9 @@ def what_if(folder: Path, trades: list[Path], without: list[str], overrides: dic
     if not trades and not without and not overrides:
         raise InputError("Say what is to change: --trades FILE, --without NAME, or a setting such as --level 0.99.")
     posed, log = Posed.of(load(folder, trust_code=trust_code)), Log()
-    after = Result(**vars(changed(posed, next(iter(trades), None), without, apply_overrides({}, overrides), log)))
-    before = posed.answer()
+    with living(shows_progress=True):
+        after = Result(**vars(changed(posed, next(iter(trades), None), without, apply_overrides({}, overrides), log)))
+        before = posed.answer()
     if before is not posed.run:
         own = money(posed.run.rho, before.scale)
         log.notes.append(f"Before is the run's problem by method reference as it is today; the run itself gave {own}.")
@@ -40,7 +42,8 @@ def explain(before: Path, after: Path, overrides: dict[str, Any], trust_code: bo
     if overrides:
         raise InputError(f"explain takes two runs and --output_dir, not --{next(iter(overrides))}.")
     folder = new_folder("explain") if output is None else local_folder(output)
-    explanation = explained(load(before, trust_code=trust_code), load(after, trust_code=trust_code))
+    with living(shows_progress=True):
+        explanation = explained(load(before, trust_code=trust_code), load(after, trust_code=trust_code))
     show(explanation.summary())
     show(report_line(explanation.save(folder)))
     return exit_code(explanation.converged)

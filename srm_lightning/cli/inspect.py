@@ -15,6 +15,7 @@ from srm_lightning.scenarios.reading.apply import Reading
 from srm_lightning.scenarios.reading.profile.labels import labels
 from srm_lightning.scenarios.reading.scenarios import keeping_gaps, read_instruments, read_table
 from srm_lightning.scenarios.reading.steps.log import Log
+from srm_lightning.scenarios.reading.streamed import ParquetBlocks, streams
 from srm_lightning.scenarios.sources import load_positions
 from srm_lightning.scenarios.table import Scenarios
 
@@ -35,7 +36,11 @@ def inspect(file: Path, overrides: dict[str, Any]) -> int:
             read_table(settings) if positions is None else read_instruments(settings, None, held_instruments(positions))
         )
 
-    reading = read(keeping_gaps(settings))
+    blocks = None
+    if streams(settings):
+        blocks = ParquetBlocks(settings, None if positions is None else held_instruments(positions), None)
+        log.notes.append(f"A run would stream all {blocks.count:,} rows, and only then find any fault beyond these.")
+    reading = read(keeping_gaps(settings)) if blocks is None else blocks.reading
     scenarios = reading.scenarios
     lines = [*reading.log.contents, *scenarios.notes, *log.notes]
     if settings.holdout:
@@ -55,7 +60,7 @@ def inspect(file: Path, overrides: dict[str, Any]) -> int:
     lines += [f"Warning: {warning}" for warning in (*scenarios.warnings, *log.warnings)]
     print("\n".join(map(printable, lines)))
     if settings.missing == "error" and np.isnan(scenarios.pnl).any():
-        read(settings)
+        _ = read(settings) if blocks is None else list(blocks.read(0, len(scenarios)))
     return 0
 
 

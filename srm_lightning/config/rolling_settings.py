@@ -26,6 +26,8 @@ class RollingConfig(Config):
     def _is_history(self) -> Self:
         if not isinstance(self.scenarios, TableSettings):
             raise ValueError("rolling needs a table of dated rows, so scenarios.kind can't name a law")
+        if self.scenarios.stream is True:
+            raise ValueError("rolling holds its history in memory, so it takes no scenarios.stream")
         if self.scenarios.holdout:
             raise ValueError("rolling takes no scenarios.holdout: its backtest is the test on rows that weren't seen")
         return self

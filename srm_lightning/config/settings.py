@@ -25,6 +25,8 @@ class LawSettings(Section):
     n_train: Count = 50_000
     n_test: Count = 50_000
     fresh: bool = False
+    stream: Literal["auto"] | bool = "auto"
+    columns: Annotated[Names, Field(min_length=1)] | None = None
     positions: Name | SideTableSettings | None = None
     seed: Seed | None = None
 

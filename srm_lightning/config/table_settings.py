@@ -37,6 +37,7 @@ class TableSettings(Section):
     values: Literal["pnl", "losses", "returns", "log_returns", "percent_returns", "gross_returns", "prices"] = "pnl"
     exposures: Each | None = None
     positions: Name | SideTableSettings | None = None
+    stream: Literal["auto"] | bool = "auto"
     sheet: Name | None = None
     columns: Annotated[Names, Field(min_length=1)] | None = None
     exclude: Names = []

@@ -1,6 +1,7 @@
 """The Parquet tables of a run: a row a scenario."""
 
 from collections.abc import Mapping, Sequence
+from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
@@ -52,9 +53,8 @@ def write_scenario_table(result: RunRecord, path: Path) -> None:
     columns = {f"{part}/{name}": values[:, n] for part, names, values in parts for n, name in enumerate(names)}
     for part, values in (("density", result._density), ("benchmark", result._benchmark_density)):
         columns |= {} if values is None else {f"{part}/{name}": values[:, g] for g, name in enumerate(groups)}
-    write_columns(
-        path, columns | ({} if scenarios.weights is None else {"weight": scenarios.weights}), scenarios.labels
-    )
+    of_rows = {"weight": scenarios.weights, "draws": scenarios.draws}
+    write_columns(path, columns | {name: each for name, each in of_rows.items() if each is not None}, scenarios.labels)
 
 
 def read_scenario_table(path: Path, names: Sequence[str], groups: Sequence[str]) -> dict[str, Any]:
@@ -64,8 +64,9 @@ def read_scenario_table(path: Path, names: Sequence[str], groups: Sequence[str])
     def part(prefix: str, keys: Sequence[str]) -> Array:
         return np.array(frame[[f"{prefix}/{key}" for key in keys]], dtype=np.float64, order="C")
 
+    draws = np.array(frame["draws"]) if "draws" in frame else None
     return {
-        "_scenarios": _scenarios(frame, part("pnl", names), names, "weight"),
+        "_scenarios": replace(_scenarios(frame, part("pnl", names), names, "weight"), draws=draws),
         "_cash": part("cash", names),
         "_density": part("density", groups),
         "_benchmark_density": part("benchmark", groups) if f"benchmark/{groups[0]}" in frame else None,

@@ -48,7 +48,7 @@ _FIELDS = (
     *("expected_utility", "threshold"),
     *("scale", "effective_scenarios", "allocations", "allocation_stderr", "benchmark", "diagnostics", "groups"),
     *("read_as", "notes", "warnings", "seconds", "versions", "level", "buffers", "error_lag", "yardsticks"),
-    *("sensitivity_notes", "table_values", "source_digest"),
+    *("sensitivity_notes", "table_values", "source_digest", "streamed"),
 )
 # The fields that an older format version lacks, with the values to give its runs.
 _LATER_FIELDS: dict[str, Any] = {
@@ -60,6 +60,7 @@ _LATER_FIELDS: dict[str, Any] = {
     "sensitivity_notes": [],
     "table_values": {},
     "source_digest": None,
+    "streamed": None,
 }
 
 

@@ -4,7 +4,7 @@ import sys
 import textwrap
 from collections import Counter
 from collections.abc import Iterator, Mapping, Sequence
-from typing import Any, Self
+from typing import Any, ClassVar, Self
 
 from rich.cells import cell_len
 from rich.console import Console
@@ -24,7 +24,9 @@ _LIVE = (("rho", ".7g"), ("gap", ".1e"), ("density_ord", ".1e"))
 
 
 class ProgressBar:
-    """Shown only on a terminal, and cleared at the end."""
+    """Shown only on a terminal, and cleared at the end. One inside another borrows the outer one's line."""
+
+    _shown: ClassVar["ProgressBar | None"] = None
 
     def __init__(self, visible: bool) -> None:
         columns = (TextColumn("{task.description}"), BarColumn(), MofNCompleteColumn(), TimeElapsedColumn())
@@ -39,12 +41,16 @@ class ProgressBar:
         self._visible = visible and sys.stderr.isatty()
 
     def __enter__(self) -> Self:
+        if self._visible and (outer := ProgressBar._shown) is not None:
+            self._progress, self._task, self._visible = outer._progress, outer._task, False
         if self._visible:
+            ProgressBar._shown = self
             self._progress.start()
         return self
 
     def __exit__(self, *_: object) -> None:
         if self._visible:
+            ProgressBar._shown = None
             self._progress.stop()
 
     def advance(self, stage: str, epoch: int, epochs: int | None) -> None:

@@ -18,7 +18,7 @@ from srm_lightning.problem.sample import BLOCK_CELLS, Sample
 from srm_lightning.problem.sharing import Groups, Sharing
 from srm_lightning.problem.tail import Tail, find_tail
 from srm_lightning.problem.utility import Expansion, FunctionUtility, Utility
-from srm_lightning.scenarios.table import PerInstitution, Scenarios, per_institution
+from srm_lightning.scenarios.table import Moments, PerInstitution, Scenarios, per_institution
 
 SKETCH_ROWS = 2048
 
@@ -81,7 +81,7 @@ class Problem(nn.Module):
         held = torch.from_numpy(per_institution(buffers, self.names, "buffers"))
         self.register_buffer("held", held if held.any() else None, persistent=False)
         sample = self.with_buffers(Sample.of(scenarios))
-        std = self._measure(sample)
+        std = self._measure(sample, scenarios.moments)
         self.sketch, self.has_scenarios = sketch_of(sample), True
         self.utility = as_utility(utility).bind(self.names, std)
         self._stated_supremum = self.utility.supremum
@@ -102,8 +102,8 @@ class Problem(nn.Module):
         units = even if self.shape == Shape.FLAT else self.utility.risk_tolerance(points, even)
         self.register_buffer("units", units, persistent=False)
 
-    def _measure(self, sample: Sample) -> Tensor:
-        """Record the sample's sizes, and return its standard deviations."""
+    def _measure(self, sample: Sample, whole: Moments | None) -> Tensor:
+        """Record the sample's sizes, and return its standard deviations. Those of a `whole` stream are known."""
         origin = sample.pnl[0]  # measured from a row, a constant column has a deviation of exactly zero
         mean = origin + sample.accumulate(lambda _, block: [block.expect(block.pnl - origin)])[0]
 
@@ -112,6 +112,8 @@ class Problem(nn.Module):
             return [block.expect(centred.square()), block.expect(self.sharing.sum(centred).square())]
 
         std, group_std = (variance.sqrt() for variance in sample.accumulate(variances))
+        if whole is not None:
+            mean, std = torch.from_numpy(whole.mean) + (0 if self.held is None else self.held), torch.tensor(whole.std)
         self.scale = float(std.sum()) or float(mean.abs().sum()) or 1.0
         if not 1e-60 < self.scale < 1e60:
             raise InputError("The P&L is too large or too small to compute with. Restate it in other units.")

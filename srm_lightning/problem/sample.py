@@ -7,7 +7,7 @@ import torch
 import torch.distributed as dist
 from torch import Tensor
 
-from srm_lightning.errors import InputError
+from srm_lightning.scenarios.passes import own_rows
 from srm_lightning.scenarios.table import Scenarios
 
 # Work on blocks of about this many cells: they stay in the cache, and temporaries stay small.
@@ -21,14 +21,6 @@ def ranks() -> tuple[int, int]:
     if dist.is_available() and dist.is_initialized():
         return dist.get_rank(), dist.get_world_size()
     return 0, 1
-
-
-def own_rows(count: int, rank: int, world: int) -> slice:
-    """A rank's consecutive share of `count` rows. No row is padded or repeated."""
-    if count < world:
-        raise InputError(f"{count} rows can't be divided among {world} devices. Use fewer devices.")
-    size, larger = divmod(count, world)
-    return slice(rank * size + min(rank, larger), (rank + 1) * size + min(rank + 1, larger))
 
 
 def _meeting_device(values: Tensor) -> torch.device | str:

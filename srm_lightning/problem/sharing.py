@@ -165,6 +165,8 @@ class Sharing(nn.Module):
         # Just under each group's highest member. That one stays free, even if its group has nothing to spare.
         ceiling = self.largest(height)
         ceiling = ceiling - (ceiling.abs() * torch.finfo(cash.dtype).eps + torch.finfo(cash.dtype).tiny)
+        if cash.device.type != "cpu":
+            return height > self.to_members(self._level_by_sorting(height, spare, units).minimum(ceiling))
         free = torch.ones_like(cash, dtype=torch.bool)
         while True:
             weights = units * free
@@ -173,6 +175,19 @@ class Sharing(nn.Module):
             if torch.equal(kept, free):
                 return free
             free = kept
+
+    def _level_by_sorting(self, height: Tensor, spare: Tensor, units: Tensor) -> Tensor:
+        """The same level, (M, G), with no loop. That is more arithmetic, but a GPU needn't wait for each round's test.
+
+        It is the highest of the levels that a group would have if only its k highest members were free.
+        """
+        ordered, order = height.sort(1, descending=True)
+        levels = []
+        for group in range(self.count):
+            weights = (units * self.membership[:, group])[order]
+            own = ((weights * ordered).cumsum(1) - spare[group]) / weights.cumsum(1)
+            levels.append(own.masked_fill(weights == 0, -torch.inf).amax(1))
+        return torch.stack(levels, 1)
 
 
 def _members(names: Sequence[str], groups: Groups) -> dict[str, list[str]]:

@@ -19,6 +19,7 @@ from srm_lightning.problem.sample import Sample
 from srm_lightning.results.cautions import cautions
 from srm_lightning.results.result import AtHand, RunRecord
 from srm_lightning.results.sensitivities import sensitivities
+from srm_lightning.results.sums import Measured, covariances_of, sums_of
 from srm_lightning.results.yardsticks import yardsticks
 from srm_lightning.scenarios.sources import Samples
 from srm_lightning.solvers.acceptable_totals import expected_deficit
@@ -29,7 +30,6 @@ from srm_lightning.solvers.ord import ord_norms, ord_ratio
 from srm_lightning.solvers.policy import CashPolicy
 from srm_lightning.solvers.sensitivity import kappa_of
 from srm_lightning.solvers.solution import Solution
-from srm_lightning.solvers.uncertainty import effective_scenarios
 from srm_lightning.version import versions
 
 
@@ -42,16 +42,20 @@ def assemble(
     benchmark: Benchmark | None,
     history: list[dict[str, Any]],
     seconds: dict[str, float],
+    found: Measured | None = None,
 ) -> RunRecord:
     """`solution` and `benchmark` cover the whole evaluation sample, on the CPU.
 
-    `seconds` has each stage's time, and under `solve` all the numerical work so far.
+    `seconds` has each stage's time, and under `solve` all the numerical work so far. For a stream, `found` is what its
+    passes measured.
     """
     started, scenarios = time.perf_counter(), split.evaluation
     sample, counts = problem.with_buffers(Sample.of(scenarios)), torch.from_numpy(scenarios.counts)
-    cash, density, allocations = solution.cash, solution.density, solution.allocations(problem, sample)
-    assert cash is not None and density is not None and allocations is not None
-    utility = problem.utility.deficit_origin - expected_deficit(problem, sample, cash)
+    cash, density = solution.cash, solution.density
+    assert cash is not None and density is not None
+    found = found or measured(problem, split, sample, solution)
+    allocations = torch.from_numpy(found.sums.allocations)
+    utility = problem.utility.deficit_origin - found.expected_deficit
     if not (math.isfinite(solution.rho + utility) and allocations.isfinite().all()):
         raise NumericalError(
             "The utility overflows at the cash that was found, on scenarios that training didn't see. "
@@ -70,13 +74,14 @@ def assemble(
         "density_explained_by_sum": None if exact else _explained(problem, sample, density[:, 0]),
         "holdout_expected_utility": _held_out(problem, split, policy),
     }
+    stream = split.stream
     names = pd.Index(problem.names, name="institution")
     buffers = None if problem.held is None else dict(zip(problem.names, problem.held.tolist(), strict=True))
-    slopes = sensitivities(problem, split, sample, solution)
+    slopes = sensitivities(problem, split, sample, solution, found)
     if exact and error > config.tolerance and slopes.table is not None:
         slopes.notes.insert(0, "The run didn't converge, so its sensitivities are rough.")
     # An instrument that no one holds leaves no trace in the P&L, so only a digest can show that its scenarios changed.
-    has_digest = split.positions is not None and split.table is None and split.settings.kind == "file"
+    has_digest = split.positions is not None and split.table is None and split.settings.kind == "file" and not stream
     result = RunRecord(
         method=config.method_name,
         converged=error <= config.tolerance if exact else None,
@@ -85,15 +90,15 @@ def assemble(
         upper=solution.upper,
         rho_stderr=_finite(errors.rho),
         kappa=kappa_of(problem, solution),
-        penalty=_finite(solution.penalty(problem, sample)),
+        penalty=_finite(float(found.sums.stressed_loss) - solution.dual),
         expected_utility=utility,
         threshold=problem.threshold,
         level=problem.level,
         buffers=buffers,
         error_lag=dependence.lag,
-        yardsticks=yardsticks(scenarios, cash.numpy(), buffers, solution.rho, problem.level, problem.scale),
+        yardsticks=found.yardsticks,
         scale=problem.scale,
-        effective_scenarios=effective_scenarios(sample, density, counts),
+        effective_scenarios=float(1 / found.sums.squared_stress.max()),
         allocations=pd.Series(allocations.numpy(), names, name="allocation"),
         allocation_stderr=pd.Series(errors.allocations.numpy(), names, name="stderr").replace(np.inf, np.nan),
         benchmark=None if benchmark is None else _comparison(problem, sample, solution, benchmark, allocations),
@@ -107,6 +112,7 @@ def assemble(
         sensitivity_notes=slopes.notes,
         table_values=_table_values(config, problem, split),
         source_digest=split.source.fingerprint() if has_digest and split.source is not None else None,
+        streamed=None if stream is None else {"rows": stream.rows, "checksums": stream.checksums},
         config=config.model_dump(),
         history=history,
         _scenarios=scenarios,
@@ -117,11 +123,24 @@ def assemble(
         _table=split.table,
         _positions=kept_positions(split),
         _sensitivities=slopes.table,
-        _at_hand=AtHand(split.source, problem.own_utility()),
+        _at_hand=AtHand(split.source if stream is None else getattr(stream.blocks, "law", None), problem.own_utility()),
     )
     result.warnings.extend(cautions(result, problem, split, solution, errors))
     result.seconds["solve"] = seconds["solve"] + time.perf_counter() - started
     return result
+
+
+def measured(problem: Problem, split: Samples, sample: Sample, solution: Solution) -> Measured:
+    """On a `sample` in memory."""
+    assert solution.cash is not None
+    scenarios, moves = split.evaluation, split.moves
+    buffers = None if problem.held is None else dict(zip(problem.names, problem.held.tolist(), strict=True))
+    return Measured(
+        sums_of(problem, sample, solution, scenarios.counts, moves),
+        expected_deficit(problem, sample, solution.cash),
+        covariances_of(problem, sample, moves),
+        yardsticks(scenarios, solution.cash.numpy(), buffers, solution.rho, problem.level, problem.scale),
+    )
 
 
 def kept_positions(split: Samples) -> pd.DataFrame | None:

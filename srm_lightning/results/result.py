@@ -11,6 +11,7 @@ import pandas as pd
 from srm_lightning.errors import InputError
 from srm_lightning.problem.utility import Utility
 from srm_lightning.results.policy import NO_POLICY, Policy
+from srm_lightning.scenarios.laws import Law
 from srm_lightning.scenarios.table import Array, Scenarios
 from srm_lightning.solvers.policy import CashPolicy
 
@@ -20,12 +21,12 @@ class AtHand:
     """What a what-if can use without reading or importing it again. It is no part of a pickled result.
 
     Attributes:
-        source: The table as it was read.
+        source: The table as it was read, or the law that was streamed.
         utility: The user's own.
         trusted_folder: That of a run which was loaded with `trust_code`.
     """
 
-    source: Scenarios | None = None
+    source: Scenarios | Law | None = None
     utility: Utility | None = None
     trusted_folder: Path | None = None
 
@@ -69,6 +70,7 @@ class RunRecord:
     sensitivity_notes: list[str]
     table_values: dict[str, Any]
     source_digest: str | None
+    streamed: dict[str, Any] | None
 
     config: dict[str, Any]
     history: list[dict[str, Any]]
@@ -85,6 +87,16 @@ class RunRecord:
     def __repr__(self) -> str:
         shown = ("method", "rho", "lower", "upper", "converged")
         return f"{type(self).__name__}({', '.join(f'{name}={getattr(self, name)!r}' for name in shown)})"
+
+    @property
+    def scenario_count(self) -> int:
+        """How many scenarios were evaluated. A streamed run keeps only some of them."""
+        return len(self._scenarios) if self.streamed is None else int(self.streamed["rows"])
+
+    @property
+    def probabilities(self) -> "pd.Series[float]":
+        """Those of the rows of `pnl`, `cash` and `density`."""
+        return pd.Series(self._scenarios.probabilities, self._scenarios.labels, name="probability")
 
     @property
     def pnl(self) -> pd.DataFrame:

@@ -4,18 +4,18 @@ from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
-import torch
 
 from srm_lightning.errors import listed
 from srm_lightning.problem.kinked import Kinked
 from srm_lightning.problem.problem import Problem
 from srm_lightning.problem.sample import Sample
 from srm_lightning.results.fund_cautions import HANDFUL
+from srm_lightning.results.sums import Measured
 from srm_lightning.scenarios.history import date_order, gradient_before_rescaling
 from srm_lightning.scenarios.positions import members_pnl
 from srm_lightning.scenarios.sources import Samples
 from srm_lightning.scenarios.table import Array
-from srm_lightning.solvers.sensitivity import pnl_gradient, slopes
+from srm_lightning.solvers.sensitivity import pnl_gradient
 from srm_lightning.solvers.solution import Solution
 
 
@@ -26,49 +26,29 @@ class Sensitivities(NamedTuple):
     notes: list[str]
 
 
-def sensitivities(problem: Problem, split: Samples, sample: Sample, solution: Solution) -> Sensitivities:
+def sensitivities(
+    problem: Problem, split: Samples, sample: Sample, solution: Solution, found: Measured
+) -> Sensitivities:
     if solution.lower is None or solution.upper is None:
         return Sensitivities(None, ["There are no sensitivities, since this run has no proven bracket."])
-    scenarios, source, count = split.evaluation, split.source, len(problem.names)
-    moves = np.empty((len(scenarios), 0))
-    if split.positions is not None and source is not None:
-        moves = source.pnl if split.kept is None else source.pnl[split.kept]
-    counts = scenarios.counts
-    buffer, size, squares, through_alpha = np.zeros((4, count))
-    by_position = np.zeros((count, moves.shape[1]))
-    for block in slopes(problem, sample, solution):
-        rows, direct = block.rows.numpy(), block.direct.numpy()
-        buffer += direct.sum(0)
-        size += np.einsum("in,in->n", direct, scenarios.pnl[rows])
-        by_position += direct.T @ moves[rows]
-        squares += 1 / counts[rows] @ direct**2
-        through_alpha += block.through_alpha.numpy()
-    table = pd.DataFrame({"buffer": buffer, "size": size + through_alpha}, pd.Index(problem.names, name="institution"))
-    notes = _notes(problem, buffer**2 / np.where(squares > 0, squares, np.nan))
+    sums, source = found.sums, split.source
+    members = pd.Index(problem.names, name="institution")
+    table = pd.DataFrame({"buffer": sums.buffer, "size": sums.size + sums.through_alpha}, members)
+    notes = _notes(problem, sums.buffer**2 / np.where(sums.squared_slopes > 0, sums.squared_slopes, np.nan))
     if split.positions is None or source is None:
         return Sensitivities(table, notes)
-    if scenarios.ratios is not None:
+    if split.evaluation.ratios is None:
+        by_position = sums.by_position + (sums.through_alpha / problem.std.numpy() ** 2)[:, None] * found.covariances
+    else:
         by_position = _through_rescaling(split, pnl_gradient(problem, sample, solution).numpy())
-    elif through_alpha.any():
-        by_position += (through_alpha / problem.std.numpy() ** 2)[:, None] * _covariances(problem, sample, moves)
-    positions = pd.DataFrame(by_position, table.index, list(source.names)).loc[
-        :, np.isin(source.names, split.positions.columns)
-    ]
+    is_listed = np.isin(source.names, split.positions.columns)
+    positions = pd.DataFrame(by_position, members, list(source.names)).loc[:, is_listed]
     if positions.isna().any(axis=None):
         notes.append(
             "Some positions have no sensitivity. Under volatility_decay a P&L of exactly zero is a day without "
-            "trading, "
-            "and the least change in those positions would end that."
+            "trading, and the least change in those positions would end that."
         )
     return Sensitivities(table.join(positions.add_prefix("position/")), notes)
-
-
-def _covariances(problem: Problem, sample: Sample, moves: Array) -> Array:
-    """Of each member's P&L with each instrument's, (N, K)."""
-    instruments = torch.from_numpy(moves)
-    return sample.accumulate(lambda rows, block: [block.expect_outer(block.pnl - problem.mean, instruments[rows])])[
-        0
-    ].numpy()
 
 
 def _through_rescaling(split: Samples, gradient: Array) -> Array:

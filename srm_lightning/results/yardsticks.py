@@ -18,6 +18,7 @@ MONEY_ROUNDING = 1e-9
 # A running sum of probabilities may miss the level that it should equal by this much.
 PROBABILITY_ROUNDING = 1e-11
 BLOCK_CELLS = 2**17
+SAMPLE_ROWS = 2**16
 
 
 def yardstick_level(level: float) -> float:
@@ -77,21 +78,40 @@ def yardsticks(
     >>> yardsticks(scenarios, np.array([[4.0, 1], [4, 1]]), {"A": 1, "B": 1}, rho=5, level=0.5, scale=1)
     {'fully_covered': 0.0, 'covered': 0.5, 'expected_shortfall': 6.0, 'value_at_risk': 5.0, 'cover_two': 6.0}
     """
-    held, probabilities, level = buffer_array(scenarios, buffers), scenarios.probabilities, yardstick_level(level)
-    losses, worst_shortfalls = np.empty(len(scenarios)), np.empty(len(scenarios))
+    held = buffer_array(scenarios, buffers)
+    losses, is_met = np.empty(len(scenarios)), np.empty(len(scenarios), bool)
     cover_two, step = 0.0, max(BLOCK_CELLS // len(scenarios.names), 1)
     for start in range(0, len(scenarios), step):
         rows = slice(start, start + step)
         pnl = scenarios.pnl[rows]
-        beyond = losses_beyond(pnl, 0.0 if held is None else held)
-        losses[rows] = -pnl.sum(1) if held is None else beyond.sum(1)
-        worst_shortfalls[rows] = -((pnl if held is None else pnl + held) + cash[rows]).min(1)
-        cover_two = max(cover_two, float(np.sort(beyond, axis=1)[:, -2:].sum(1).max()))
+        losses[rows], cover_two = block_losses(pnl, held, cover_two)
+        is_met[rows] = is_covered(-((pnl if held is None else pnl + held) + cash[rows]).min(1), 0, scale)
     weights = np.ones(len(losses)) if scenarios.weights is None else scenarios.weights
+    fully_covered = float(weights[is_met].sum() / weights.sum())
+    return from_losses(losses, weights, fully_covered, cover_two, rho, level, scale)
+
+
+def block_losses(pnl: Array, held: Array | None, cover_two: float) -> tuple[Array, float]:
+    """The system's loss in each of some rows, and Cover 2 of those rows and the earlier ones."""
+    beyond = losses_beyond(pnl, 0.0 if held is None else held)
+    gross = beyond.sum(1)
+    largest_two = np.sort(beyond[gross > cover_two], axis=1)[:, -2:].sum(1)
+    return -pnl.sum(1) if held is None else gross, float(largest_two.max(initial=cover_two))
+
+
+def from_losses(
+    losses: Array, weights: Array, fully_covered: float, cover_two: float, rho: float, level: float, scale: float
+) -> dict[str, float]:
+    level, total = yardstick_level(level), weights.sum()
+    covered = float(weights[is_covered(losses, rho, scale)].sum() / total)
+    # Only the worst rows need sorting, if they hold the whole tail.
+    is_high = losses >= np.quantile(losses[:: max(len(losses) // SAMPLE_ROWS, 1)], max(2 * level - 1, 0))
+    if weights.sum(where=is_high) > (1 - level + 2 * PROBABILITY_ROUNDING) * total:
+        losses, weights = losses[is_high], weights[is_high]
     return {
-        "fully_covered": float(weights[is_covered(worst_shortfalls, 0, scale)].sum() / weights.sum()),
-        "covered": float(weights[is_covered(losses, rho, scale)].sum() / weights.sum()),
-        "expected_shortfall": float(tail_weights(losses, probabilities, level) @ losses),
-        "value_at_risk": value_at_risk(losses, probabilities, level) + 0.0,
+        "fully_covered": fully_covered,
+        "covered": covered,
+        "expected_shortfall": float(tail_weights(losses, weights / total, level) @ losses),
+        "value_at_risk": value_at_risk(losses, weights / total, level) + 0.0,
         "cover_two": cover_two,
     }

@@ -1,6 +1,6 @@
 """Samples from a law. A user's law is checked, since a faulty one would give a plausible answer."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from typing import Any
 
 import numpy as np
@@ -8,7 +8,7 @@ import pandas as pd
 
 from srm_lightning.config.settings import CustomLawSettings, LawSettings
 from srm_lightning.config.user_code import blaming, import_object, require_recorded
-from srm_lightning.errors import InputError
+from srm_lightning.errors import InputError, suggest
 from srm_lightning.scenarios.laws import Beta, Gaussian, Law, StudentT
 from srm_lightning.scenarios.positions import members_pnl
 from srm_lightning.scenarios.table import Array, Scenarios, check_size
@@ -27,6 +27,19 @@ class Holding(Law):
         return members_pnl(draw(self.law, rows, rng), self.positions).pnl
 
 
+class Subset(Law):
+    """The law of some of another's columns."""
+
+    def __init__(self, law: Law, names: Sequence[str]) -> None:
+        for name in names:
+            if name not in names_of(law):
+                raise InputError(f"scenarios.columns: the law has no {name!r}. {suggest(name, names_of(law))}")
+        self.law, self.names, self.heavy_tailed = law, tuple(names), law.heavy_tailed
+
+    def draw(self, rows: int, rng: np.random.Generator) -> Array:
+        return draw(self.law, rows, rng).only(self.names).pnl
+
+
 def build_law(settings: LawSettings) -> Law:
     if not isinstance(settings, CustomLawSettings):
         return LAWS[settings.kind](**settings.model_dump(exclude=set(LawSettings.model_fields)))
@@ -41,7 +54,7 @@ def build_law(settings: LawSettings) -> Law:
 
 def train_and_test(law: Law, n_train: int, n_test: int, seed: int) -> tuple[Scenarios, Scenarios]:
     """Two samples from separate streams, so that neither depends on the other's size."""
-    names = _names(law)
+    names = names_of(law)
     for key, rows in (("n_train", n_train), ("n_test", n_test)):
         check_size(rows, len(names), what=f"The sample that {key} asks for")
     first, again = (draw(law, min(n_test, 8), np.random.default_rng(seed)).pnl for _ in range(2))
@@ -56,7 +69,7 @@ def train_and_test(law: Law, n_train: int, n_test: int, seed: int) -> tuple[Scen
 
 
 def draw(law: Law, rows: int, rng: np.random.Generator, *notes: str) -> Scenarios:
-    names = _names(law)
+    names = names_of(law)
     try:
         drawn: Any = law.draw(rows, rng)
         if hasattr(drawn, "columns") and set(drawn.columns) == set(names):
@@ -72,7 +85,7 @@ def draw(law: Law, rows: int, rng: np.random.Generator, *notes: str) -> Scenario
         raise InputError(f"{_label(law)} drew scenarios that can't be used. {error}") from None
 
 
-def _names(law: Law) -> tuple[str, ...]:
+def names_of(law: Law) -> tuple[str, ...]:
     names = getattr(law, "names", None)
     if isinstance(names, str) or not hasattr(names, "__len__") or not len(law.names):
         raise InputError(f"{_label(law)} needs an attribute `names`, which lists the institutions.")

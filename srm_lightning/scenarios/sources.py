@@ -14,6 +14,8 @@ from srm_lightning.config.parts import arguments_of
 from srm_lightning.config.settings import LawSettings, SideTableSettings, TableSettings
 from srm_lightning.config.user_code import name_of
 from srm_lightning.errors import InputError
+from srm_lightning.scenarios import table as tables
+from srm_lightning.scenarios.blocks import Blocks, LawBlocks, Rows
 from srm_lightning.scenarios.history import at_latest_volatility
 from srm_lightning.scenarios.laws import Law
 from srm_lightning.scenarios.positions import POSITIONS, as_instruments, held_instruments, members_pnl
@@ -22,8 +24,10 @@ from srm_lightning.scenarios.reading.institutions import InstitutionTable
 from srm_lightning.scenarios.reading.positions import read_positions
 from srm_lightning.scenarios.reading.scenarios import keeping_gaps, read_instruments, read_table
 from srm_lightning.scenarios.reading.steps.log import Log
-from srm_lightning.scenarios.sampling import Holding, build_law, train_and_test
-from srm_lightning.scenarios.table import Scenarios, default_names, hold_out
+from srm_lightning.scenarios.reading.streamed import ParquetBlocks, streams
+from srm_lightning.scenarios.sampling import Holding, Subset, build_law, names_of, train_and_test
+from srm_lightning.scenarios.stream import Stream, survey
+from srm_lightning.scenarios.table import Array, Scenarios, default_names, hold_out
 
 _SOURCES = ("kind", "path")
 
@@ -38,6 +42,7 @@ class Samples:
         plan: The settings that were decided in reading a table, beyond those that were given.
         source: The table as it was read, or a law's test sample. With `positions` its columns are instruments.
         kept: Which of its rows are evaluated, if some are held out.
+        stream: The scenarios, if they are streamed. `source` and `evaluation` then only stand in for them.
     """
 
     settings: TableSettings | LawSettings
@@ -50,6 +55,14 @@ class Samples:
     source: Scenarios | None = None
     positions: pd.DataFrame | None = None
     kept: NDArray[np.intp] | None = None
+    stream: Stream | None = None
+
+    @property
+    def moves(self) -> Array:
+        """The instruments' P&L on the evaluation rows, (M, K). Without positions it has no columns."""
+        if self.positions is None or self.source is None:
+            return np.empty((len(self.evaluation), 0))
+        return self.source.pnl if self.kept is None else self.source.pnl[self.kept]
 
     @property
     def fresh(self) -> bool:
@@ -74,18 +87,16 @@ def load_split(
     if settings.positions is not None:
         settings, positions = load_positions(settings, positions, log)
     if isinstance(settings, LawSettings):
-        law = table if isinstance(table, Law) else build_law(settings)
-        seed = seed if settings.seed is None else settings.seed
-        train, test = train_and_test(law, settings.n_train, settings.n_test, seed)
-        log.notes += ["The training scenarios are drawn anew every epoch."] if settings.fresh else []
-        if positions is not None:
-            test = replace(test, notes=as_instruments(test.notes))
-            law, train = Holding(law, positions), members_pnl(train, positions)
-        return replace(samples_of(settings, seed, _with_log(test, log), positions), train=train, law=law)
+        return _drawn(settings, seed if settings.seed is None else settings.seed, table, positions, log)
+    if table is not None and settings.stream is True:
+        raise InputError("scenarios.stream is set, but the table is in memory. Give the path of a Parquet file.")
     if table is None and settings.path is None:
         raise InputError("There are no scenarios. Set scenarios.path to a file, or scenarios.kind to a law.")
     if table is None and settings.path is not None:
         settings = settings.model_copy(update={"path": str(Path(settings.path).expanduser().absolute())})
+    if table is None and not as_history and streams(settings):
+        blocks = ParquetBlocks(settings, None if positions is None else held_instruments(positions), members)
+        return replace(_streamed(settings, blocks, positions, log), plan=blocks.reading.plan.decisions())
     asked = keeping_gaps(settings) if as_history else settings
     if positions is None:
         reading = read_table(asked, table, members=members)
@@ -94,6 +105,56 @@ def load_split(
     source = _with_log(reading.scenarios, log)
     split = samples_of(settings, seed, source, positions, rescale=not as_history)
     return replace(split, table=None if table is None else source, plan=reading.plan.decisions())
+
+
+def _drawn(settings: LawSettings, seed: int, given: Any, positions: pd.DataFrame | None, log: Log) -> Samples:
+    law = given if isinstance(given, Law) else build_law(settings)
+    law = law if settings.columns is None else Subset(law, settings.columns)
+    log.notes += ["The training scenarios are drawn anew every epoch."] if settings.fresh else []
+    width = max(len(names_of(law)), 0 if positions is None else len(positions))
+    is_large = max(settings.n_train, settings.n_test) * width > tables.MAX_CELLS
+    if settings.stream is True or (settings.stream == "auto" and is_large):
+        count = min(settings.n_train, tables.LARGE_CELLS // width)
+        log.notes += (
+            [f"Any training uses {count:,} draws, which is all that a stream holds."]
+            if count < settings.n_train
+            else []
+        )
+        train, _ = train_and_test(law, count, 1, seed)
+        blocks = LawBlocks(law, settings.n_test, seed)
+        blocks.notes = blocks.notes if positions is None else as_instruments(blocks.notes)
+        split = _streamed(settings, blocks, positions, log)
+    else:
+        train, test = train_and_test(law, settings.n_train, settings.n_test, seed)
+        test = test if positions is None else replace(test, notes=as_instruments(test.notes))
+        split = samples_of(settings, seed, _with_log(test, log), positions)
+    if positions is not None:
+        return replace(split, train=members_pnl(train, positions), law=Holding(law, positions))
+    return replace(split, train=train, law=law)
+
+
+def _streamed(
+    settings: TableSettings | LawSettings, blocks: Blocks, positions: pd.DataFrame | None, log: Log
+) -> Samples:
+    stream = survey(blocks, positions)
+    if stream.rows < blocks.count:
+        log.notes.append(f"Left out {blocks.count - stream.rows:,} rows that have a gap, or a weight of 0.")
+    elif getattr(settings, "missing", None) == "zero":
+        log.notes.append("Took 0 for any missing value.")
+    if stream.has_counts and stream.weight > stream.rows:
+        log.warnings.append(
+            f"The weights are whole numbers, so the standard errors count {stream.weight:,.0f} independent draws. If "
+            "the weights are only relative, scale them to sum to 1."
+        )
+    blocks.notes, blocks.warnings = (*blocks.notes, *log.notes), (*blocks.warnings, *log.warnings)
+    return reduced_to(stream.worst, stream, settings.model_copy(update={"stream": True}))
+
+
+def reduced_to(kept: Rows, stream: Stream, settings: TableSettings | LawSettings) -> Samples:
+    """These rows of a stream, with stand-ins for the rest."""
+    split = samples_of(settings, 0, stream.reduced(kept), stream.positions)
+    evaluation = replace(split.evaluation, moments=stream.moments)
+    return replace(split, train=evaluation, evaluation=evaluation, stream=stream)
 
 
 def load_positions(

@@ -4,7 +4,7 @@ import hashlib
 from collections import Counter
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
-from typing import Any, TypeAlias
+from typing import Any, NamedTuple, TypeAlias
 
 import numpy as np
 from numpy.typing import NDArray
@@ -20,6 +20,14 @@ MAX_INSTITUTIONS = 2_000
 LARGE_CELLS = 2**23
 
 
+class Moments(NamedTuple):
+    """Of each institution's P&L, (N,); and the least and the most of their sum."""
+
+    mean: Array
+    std: Array
+    sums: tuple[float, float]
+
+
 @dataclass(frozen=True, eq=False)
 class Scenarios:
     """P&L with gains positive (the paper's X): a row a scenario, a column an institution.
@@ -28,6 +36,7 @@ class Scenarios:
     what was read and what was left out; `warnings` say what looks wrong. `dates` are there if every row has one.
     With `keeps_gaps` the P&L is NaN where it is unknown, and such a table can't be solved as it is.
     `ratios` are what each cell was multiplied by, if the rows were rescaled to the latest volatility.
+    If these rows stand in for a stream, each stands for so many `draws`, and `moments` are those of the whole stream.
     """
 
     pnl: Array
@@ -39,6 +48,8 @@ class Scenarios:
     dates: NDArray[np.datetime64] | None = None
     keeps_gaps: bool = False
     ratios: Array | None = None
+    draws: Array | None = None
+    moments: Moments | None = None
 
     def __post_init__(self) -> None:
         if self.pnl.ndim != 2 or 0 in self.pnl.shape or self.pnl.shape[1] != len(self.names):
@@ -67,6 +78,8 @@ class Scenarios:
 
     @property
     def counts(self) -> Array:
+        if self.draws is not None:
+            return self.draws
         return np.ones(len(self)) if self.weights is None else draws_of(self.weights)
 
     def take(self, rows: NDArray[Any]) -> "Scenarios":
@@ -77,6 +90,7 @@ class Scenarios:
             weights=None if self.weights is None else self.weights[rows],
             labels=None if self.labels is None else self.labels[rows],
             dates=None if self.dates is None else self.dates[rows],
+            draws=None if self.draws is None else self.draws[rows],
             ratios=None if self.ratios is None else self.ratios[rows],
         )
 
@@ -121,7 +135,10 @@ def check_size(rows: int, columns: int, what: str) -> None:
             "Scenarios go in rows and institutions in columns."
         )
     if rows * columns > MAX_CELLS:
-        raise InputError(f"{what} has {rows:,} rows of {columns:,} columns; the limit is {MAX_CELLS:,} cells.")
+        raise InputError(
+            f"{what} has {rows:,} rows of {columns:,} columns; the limit is {MAX_CELLS:,} cells in memory. A law, or "
+            "a Parquet file or folder, can be of any size under scenarios.stream."
+        )
 
 
 def per_institution(value: PerInstitution, names: Sequence[str], key: str) -> Array:

@@ -22,7 +22,8 @@ The first three share their parts. Once c is fixed the scenarios decouple. From 
 in each scenario, `response` takes expectations, `root` and `split` move the totals, `totals` alternates those two,
 `continuation` deals with kinks, and `certificate` proves a lower bound.
 
-Beside those: `candidates` keeps a tail's search to the worst rows; `cuts`, `cutting_planes` and `cut_certificate` serve
+Beside those: `curve` is a short cut for one pool; `sensitivity` gives the gradient of rho;
+`candidates` keeps a tail's search to the worst rows; `cuts`, `cutting_planes` and `cut_certificate` serve
 where there is no curvature; `uncertainty` and `dependence` give the standard errors; `policy` gives the cash for new
 scenarios; and `benchmark` is the `closed_form`, or else the reference answer, with which a trained one is compared.
 """

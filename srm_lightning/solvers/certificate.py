@@ -12,8 +12,8 @@ from srm_lightning.solvers.newton import optimise_rows
 
 # The inner minimum counts as found when the expected allowance for its residual is at most this share of sum(std).
 MAX_RESIDUAL = 1e-8
-# A block whose every allowance is under this share of sum(std) is at its minimum already, and skips Newton's method.
-SOLVED_RESIDUAL = 1e-12
+# A block whose mean allowance is under this share of sum(std) is at its minimum already, and skips Newton's method.
+SOLVED_RESIDUAL = 1e-10
 # Newton's method ignores a change of this size in kappa dU/dz. That is about theta, whose mean is one, so such a
 # change is a few times float64's precision.
 NEGLIGIBLE_CHANGE = 1e-15
@@ -48,7 +48,7 @@ def certify(problem: Problem, sample: Sample, density: Tensor, kappa: float, sta
     def parts(rows: slice, block: Sample) -> list[Tensor]:
         theta, cash = density[rows], start[rows]
         at_start = allowance = _residual_allowance(problem, block.pnl, cash, theta, kappa, std)
-        if steps and not at_start.max() <= SOLVED_RESIDUAL * std.sum():
+        if steps and not block.expect(at_start) <= SOLVED_RESIDUAL * std.sum() * block.weights.sum():
             cash, _ = optimise_rows(problem, block.pnl, cash, theta / kappa, negligible, steps)
             # The minimiser is taken to be within a standard deviation, plus as far again as Newton's method went.
             allowance = _residual_allowance(problem, block.pnl, cash, theta, kappa, std + (cash - start[rows]).abs_())

@@ -22,6 +22,8 @@ from srm_lightning.problem.utility import Expansion
 MAX_STEPS = 200
 # After this many rounds of the active-set method institutions may only join the floor, which ends any cycle.
 EXCHANGE_ROUNDS = 12
+# A GPU waits for each test of whether the rounds are over, and a spare round changes nothing. So it tests less often.
+ROUNDS_A_TEST = 4
 # Cash that has moved this many times its natural size is taken to diverge: the problem is unbounded.
 RUNAWAY = 1e8
 # A change in the gradient under this share of it is treated as rounding.
@@ -121,7 +123,7 @@ def newton_step(problem: Problem, local: Expansion, cash: Tensor, prices: Tensor
             next_free |= ~free & (residual > GRADIENT_ROUNDING * local.gradient)
         if prices is None:
             next_free = sharing.keep_one_free(next_free, free)
-        if torch.equal(next_free, free):
+        if (cash.device.type == "cpu" or (rounds + 1) % ROUNDS_A_TEST == 0) and torch.equal(next_free, free):
             return step
         free, rounds = next_free, rounds + 1
 

@@ -6,7 +6,7 @@ With a level, every expectation here is a mean over the tail.
 
 from abc import ABC, abstractmethod
 from collections.abc import Sequence
-from typing import NamedTuple
+from typing import NamedTuple, Protocol
 
 import torch
 from torch import Tensor
@@ -36,6 +36,12 @@ class Point(NamedTuple):
     rounding: float
     gradient: Tensor
     hessian: Tensor
+
+
+class Points(Protocol):
+    """All that a search for the totals needs."""
+
+    def at(self, problem: Problem, totals: Tensor) -> Point: ...
 
 
 class Response(ABC):

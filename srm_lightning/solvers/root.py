@@ -4,7 +4,7 @@ import math
 
 from srm_lightning.errors import NumericalError
 from srm_lightning.problem.problem import Problem
-from srm_lightning.solvers.response import Point, Response
+from srm_lightning.solvers.response import Point, Points
 from srm_lightning.solvers.split import balanced_direction, is_unbalanced
 
 # A search that hasn't ended by now is taken to have no root.
@@ -16,7 +16,7 @@ STEP_LIMIT_GROWTH = 8
 
 
 def find_root(
-    problem: Problem, response: Response, point: Point, tolerance: float = 0.0, stop_if_unbalanced: bool = False
+    problem: Problem, response: Points, point: Point, tolerance: float = 0.0, stop_if_unbalanced: bool = False
 ) -> Point:
     """Raise or lower the totals until E[U] = B, by Newton's method safeguarded with bisection.
 

@@ -26,9 +26,10 @@ from srm_lightning.solvers.solution import Solution
 
 
 class Slopes(NamedTuple):
-    """For K `rows` of the sample: -p m, (K, N), and those rows' part of A, (N,)."""
+    """For K `rows` of the sample, with their `pnl`: -p m, (K, N), and those rows' part of A, (N,)."""
 
     rows: Tensor
+    pnl: Tensor
     direct: Tensor
     through_alpha: Tensor
 
@@ -58,7 +59,7 @@ def slopes(problem: Problem, sample: Sample, solution: Solution) -> Iterator[Slo
         if isinstance(utility, RiskAverse) and utility.per_std is not None:
             positions = pnl + solution.cash[rows]
             through_alpha = (weighted / utility.gradient(positions) * utility.alpha_elasticity(positions)).sum(0)
-        yield Slopes(rows, -weighted, through_alpha)
+        yield Slopes(rows, pnl, -weighted, through_alpha)
 
 
 def pnl_gradient(problem: Problem, sample: Sample, solution: Solution) -> Tensor:

@@ -6,11 +6,13 @@ from dataclasses import replace
 import torch
 from torch import Tensor
 
+from srm_lightning.errors import NumericalError
 from srm_lightning.problem.problem import SKETCH_ROWS, Problem
 from srm_lightning.problem.sample import Sample
 from srm_lightning.solvers.acceptable_totals import AcceptableTotals, acceptable_at_floor
-from srm_lightning.solvers.certificate import Certificate, certify
+from srm_lightning.solvers.certificate import SOLVED_RESIDUAL, Certificate, certify
 from srm_lightning.solvers.continuation import ROUGH_WIDTH, by_continuation, by_root, find_tail_scale
+from srm_lightning.solvers.curve import LEAST_ROWS, OnCurve, curve_around, has_curve
 from srm_lightning.solvers.cut_certificate import certify_cuts
 from srm_lightning.solvers.cutting_planes import cutting_planes
 from srm_lightning.solvers.density import (
@@ -69,6 +71,8 @@ class Smooth(Solver):
         return self._solve_sharing(sample, start, self._gap(tolerance), is_rough=near is None)
 
     def _solve_sharing(self, sample: Sample, start: Tensor, gap: float, is_rough: bool) -> Solution:
+        if (solution := self._along_the_curve(sample, start, gap)) is not None:
+            return solution
         problem, levelled = self.problem, Projected(sample)
         totals = self._cheapest_totals(levelled, start, math.inf).totals  # nothing overflows at these
         if is_rough:
@@ -80,6 +84,26 @@ class Smooth(Solver):
             totals = find_root(problem, response, response.at(problem, acceptable.totals)).totals
             acceptable = replace(acceptable, totals=totals, anchor=acceptable.anchor if acceptable.width else totals)
         return self.bracket(sample, optimised.cash, acceptable)
+
+    def _along_the_curve(self, sample: Sample, totals: Tensor, gap: float) -> Solution | None:
+        """The short cut of `curve`, or None where it doesn't apply or falls short."""
+        problem = self.problem
+        if not has_curve(problem) or sample.total(totals.new_tensor(len(sample))) < LEAST_ROWS:
+            return None
+        sums = sample.pnl.sum(1)
+        ends = -float(sample.maximum(-sums)), float(sample.maximum(sums))
+        if (curve := curve_around(problem, ends, totals)) is None:
+            return None
+        try:
+            response = OnCurve(sample, curve)
+            totals = find_root(problem, response, response.at(problem, totals)).totals
+        except NumericalError:  # the root lies beyond the curve's ends
+            return None
+        if not curve.reaches(ends, totals):
+            return None
+        proposals = sample.map(lambda _, block: curve.cash(block.pnl, totals))
+        solution = self.bracket(sample, proposals, self._cheapest_totals(Projected(sample, proposals), totals, gap))
+        return solution if solution.gap <= max(gap, SOLVED_RESIDUAL * problem.scale) else None
 
     def _less_the_saving(self, sample: Sample, totals: Tensor, rough: Tensor) -> Tensor:
         """Level `totals`, (G,), less what the best sharing saves on the sketch, where the level ones are `rough`.

@@ -3,7 +3,7 @@
 import math
 from collections.abc import Callable
 from dataclasses import dataclass, replace
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 from torch import Tensor
 
@@ -76,6 +76,10 @@ class Solution:
             return math.inf
         return min(self.stationarity, 1e100) ** self.error_power  # capped, so that its square can't overflow
 
+    def cpu(self) -> "Solution":
+        moved: dict[str, Any] = {name: value.cpu() for name, value in vars(self).items() if isinstance(value, Tensor)}
+        return replace(self, **moved)
+
     def priced_by(self, dual: "Solution") -> "Solution":
         """This primal solution's rho, cash and totals, with the dual's density and value."""
         return replace(dual, rho=self.rho, cash=self.cash, upper=self.upper, totals=self.totals)
@@ -88,14 +92,17 @@ class Solution:
         to_members = problem.sharing.to_members
         return sample.accumulate(lambda rows, block: [block.expect(to_members(density[rows]) * cash[rows])])[0]
 
-    def penalty(self, problem: Problem, sample: Sample) -> float | None:
-        """The paper's penalty alpha_B(Q) = sum_g E[-theta_g S_g] less the dual's value, S_g being a group's P&L.
+    def stressed_loss(self, problem: Problem, sample: Sample) -> Tensor:
+        """sum_g E[-theta_g S_g], S_g being a group's P&L."""
+        density, group_sum = self.density, problem.sharing.sum
+        assert density is not None
+        return -sample.accumulate(lambda rows, block: [block.expect(density[rows] * group_sum(block.pnl))])[0].sum()
 
-        That value is `lower`, or failing that `dual_value`, or failing that rho.
-        """
-        if (density := self.density) is None:
-            return None
-        value = next(each for each in (self.lower, self.dual_value, self.rho) if each is not None)
-        group_sum = problem.sharing.sum
-        (stressed_pnl,) = sample.accumulate(lambda rows, block: [block.expect(density[rows] * group_sum(block.pnl))])
-        return -float(stressed_pnl.sum()) - value
+    @property
+    def dual(self) -> float:
+        """The dual's value: `lower`, or failing that `dual_value`, or failing that rho."""
+        return next(each for each in (self.lower, self.dual_value, self.rho) if each is not None)
+
+    def penalty(self, problem: Problem, sample: Sample) -> float | None:
+        """The paper's penalty alpha_B(Q)."""
+        return None if self.density is None else float(self.stressed_loss(problem, sample)) - self.dual

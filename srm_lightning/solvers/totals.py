@@ -9,7 +9,7 @@ from torch import Tensor
 
 from srm_lightning.problem.problem import Problem
 from srm_lightning.solvers.newton import RUNAWAY, runaway_error
-from srm_lightning.solvers.response import Point, Response
+from srm_lightning.solvers.response import Point, Points, Response
 from srm_lightning.solvers.root import find_root
 from srm_lightning.solvers.split import Transfer, is_unbalanced, positive_gradient, split_step
 
@@ -58,12 +58,12 @@ def first_totals(problem: Problem, response: Response) -> Tensor:
     return sample.maximum(sharing.sum(covering))
 
 
-def solve_totals(problem: Problem, response: Response, start: Tensor, precision: float = PRECISION) -> Point:
+def solve_totals(problem: Problem, response: Points, start: Tensor, precision: float = PRECISION) -> Point:
     """The optimal totals, from `start`, (G,): E[U] = B, with log marginal utilities equal to within `precision`."""
     return refine_totals(problem, response, response.at(problem, start), precision)
 
 
-def refine_totals(problem: Problem, response: Response, point: Point, precision: float = PRECISION) -> Point:
+def refine_totals(problem: Problem, response: Points, point: Point, precision: float = PRECISION) -> Point:
     """`solve_totals` from a point that has already been evaluated: Newton's method with Levenberg-Marquardt damping.
 
     Each step moves cash between the groups at a fixed sum. If that lowers the deficit, the step is kept, the damping

@@ -227,12 +227,3 @@ def influence_on_totals(hessian: Tensor, units: Tensor, free: Tensor) -> Tensor:
     inverse: Tensor = torch.linalg.pinv(system * kept * kept[:, None], rtol=RANK_TOLERANCE)[:count] * units[:, None]
     inverse[:, count] /= total_units
     return inverse
-
-
-def effective_scenarios(sample: Sample, density: Tensor, counts: Tensor) -> float:
-    """Kish's effective sample size under the most concentrated of the densities, (M, G).
-
-    It is 1 / sum_i (p_i theta_i)^2 / count_i, which with equal weights is M / E[theta^2].
-    """
-    squared_weights = sample.weights.square() / counts
-    return float(1 / sample.accumulate(lambda rows, _: [squared_weights[rows] @ density[rows].square()])[0].max())

@@ -7,7 +7,8 @@ import numpy as np
 import torch
 from numpy.typing import NDArray
 
-from srm_lightning.problem.sample import Sample, own_rows, ranks
+from srm_lightning.problem.sample import Sample, ranks
+from srm_lightning.scenarios.passes import own_rows
 from srm_lightning.scenarios.table import Array, Scenarios
 
 # With no batch size set, a table this small is one batch, and a larger one is drawn from.

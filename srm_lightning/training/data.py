@@ -9,7 +9,8 @@ from pytorch_lightning import LightningDataModule
 
 from srm_lightning.config.validation import validate
 from srm_lightning.problem.problem import Problem
-from srm_lightning.problem.sample import Sample, own_rows
+from srm_lightning.problem.sample import Sample
+from srm_lightning.scenarios.passes import own_rows
 from srm_lightning.scenarios.sampling import draw
 from srm_lightning.scenarios.sources import Samples, as_settings, load_split, take_positions
 from srm_lightning.training.batches import BatchSampler

@@ -1,5 +1,7 @@
 """What it takes for several ranks, and for devices without float64, to do the same arithmetic."""
 
+from typing import Any
+
 import torch
 from pytorch_lightning.strategies import Strategy
 
@@ -32,13 +34,18 @@ def agree_on(strategy: Strategy, float64_problem: Problem, problem: Problem, for
         return
     state = {k: v.cpu() if isinstance(v, torch.Tensor) else v for k, v in formulation.state_dict().items()}
     sizes, sketch, state = strategy.broadcast((float64_problem.measurements(), float64_problem.sketch, state))
-    mean, first_mean = float64_problem.mean.cpu(), sizes["buffers"]["mean"]
+    agree_with(sizes, float64_problem)
+    problem.adopt_measurements(float64_problem.measurements())
+    float64_problem.sketch = problem.sketch = sketch
+    formulation.load_state_dict(state)
+
+
+def agree_with(sizes: dict[str, Any], problem: Problem) -> None:
+    """Take over the first rank's measurements, which must be this problem's but for rounding."""
+    mean, first_mean = problem.mean.cpu(), sizes["buffers"]["mean"]
     if mean.shape != first_mean.shape or (mean - first_mean).abs().max() > SAME_MEAN * sizes["scale"]:
         raise InputError(f"Rank {ranks()[0]} has other scenarios than rank 0. Every node needs the same file.")
-    for each in (float64_problem, problem):
-        each.adopt_measurements(sizes | {"fingerprint": each.measurements()["fingerprint"]})
-        each.sketch = sketch
-    formulation.load_state_dict(state)
+    problem.adopt_measurements(sizes | {"fingerprint": problem.measurements()["fingerprint"]})
 
 
 def keep_utility_on_cpu(float64_problem: Problem, problem: Problem, device: torch.device) -> str | None:

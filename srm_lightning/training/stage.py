@@ -70,6 +70,7 @@ class Stage(LightningModule):
         # Lightning would step these after a checkpoint is written, and in epochs with no evaluation.
         self._plateau_schedulers: list[ReduceLROnPlateau] = []
         self._plateau_states: list[dict[str, Any]] = []
+        self._useful_rates: tuple[float, list[float]] = (math.nan, [])
         self._save_settings()
 
     def _save_settings(self) -> None:
@@ -200,7 +201,10 @@ class Stage(LightningModule):
     def _useful_rate(self, index: int) -> float:
         if self.formulation.bracketed and not self.history:  # the gap isn't known until the first evaluation
             return 0.0
-        return self.formulation.useful_rates(self.evaluator.problem, self.evaluator.best_error)[index]
+        error = self.evaluator.best_error
+        if self._useful_rates[0] != error:  # only then, since a GPU would wait for them at every step
+            self._useful_rates = error, self.formulation.useful_rates(self.evaluator.problem, error)
+        return self._useful_rates[1][index]
 
     def transfer_batch_to_device(self, batch: Any, device: torch.device, dataloader_idx: int) -> Any:
         """Only batches to train on move. The others stay in float64, and go where they are evaluated."""

@@ -37,7 +37,7 @@ def render(result: RunRecord, config_text: str, drawn: dict[str, Figure]) -> str
         result,
         drawn,
         bracket=bracket(result),
-        scenario_count=len(result._scenarios),
+        scenario_count=result.scenario_count,
         table=table,
         everyone=allocation_table(result),
         unlisted=[name for name in result.allocations.index if name not in table.index],

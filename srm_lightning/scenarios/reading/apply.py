@@ -75,7 +75,7 @@ def carry_out(
     else:
         row_labels = None if dating.column is None else dating.labels()[rows]
     dates = dating.dates(rows, log)
-    values *= _money(settings, names, members, log)
+    values *= money_held(settings, names, members, log)
 
     whose = f"{len(names):,} institutions" if len(names) > 1 else "1 institution"
     form = "P&L" if settings.values == "pnl" else settings.values.replace("_", " ")
@@ -143,7 +143,9 @@ def _scenario_rows(
     return values[kept], None if weights is None else weights[kept], rows[kept]
 
 
-def _money(settings: TableSettings, names: Sequence[str], members: InstitutionTable | None, log: Log) -> Array | float:
+def money_held(
+    settings: TableSettings, names: Sequence[str], members: InstitutionTable | None, log: Log
+) -> Array | float:
     """What turns the table's values into P&L."""
     if settings.values in ("pnl", "losses"):
         if settings.exposures is not None:

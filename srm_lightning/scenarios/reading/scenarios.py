@@ -66,7 +66,8 @@ def read_table(
     except InputError as error:
         if not error.choices:
             raise
-        is_quick = data is None and Path(settings.path or "").stat().st_size < _QUICK_BYTES
+        path = Path(settings.path or "")
+        is_quick = data is None and path.is_file() and path.stat().st_size < _QUICK_BYTES
         outcomes = []
         for ordinal, choice in zip(_ORDINALS, error.choices[: None if is_quick else 1], strict=False):
             try:

@@ -63,8 +63,10 @@ class Needs:
     @classmethod
     def of(cls, problem: Problem, sample: Sample) -> Self:
         """Of every rank's rows, so that each rank can solve the whole problem."""
-        columns = sample.map(lambda _, block: _columns(problem, block))
-        table = sample.from_all_ranks(columns).cpu().numpy()
+        return cls.from_columns(problem, sample.from_all_ranks(columns_of(problem, sample)).cpu().numpy())
+
+    @classmethod
+    def from_columns(cls, problem: Problem, table: Array) -> Self:
         std = problem.sharing.sum(problem.measured_std).cpu().numpy()
         return cls(
             needs=np.ascontiguousarray(table[:, 2:]),
@@ -184,6 +186,11 @@ def needs_and_offsets(problem: Problem, pnl: Tensor) -> tuple[Tensor, Tensor]:
     return sharing.sum(needs_of(pnl, sharing.floor)), -w * (pnl.sum(1) + sharing.floor.sum())
 
 
-def _columns(problem: Problem, block: Sample) -> Tensor:
-    needs, offsets = needs_and_offsets(problem, block.pnl)
-    return torch.cat([offsets[:, None], block.weights[:, None], needs], 1)
+def columns_of(problem: Problem, sample: Sample) -> Tensor:
+    """Each row's offset, probability and needs, (M, 2 + G)."""
+
+    def columns(_: slice, block: Sample) -> Tensor:
+        needs, offsets = needs_and_offsets(problem, block.pnl)
+        return torch.cat([offsets[:, None], block.weights[:, None], needs], 1)
+
+    return sample.map(columns)

@@ -41,7 +41,10 @@ class Fund(Solver):
 
     def solve(self, sample: Sample, tolerance: float = 1e-4, near: Tensor | None = None) -> FundSolution:
         table = Needs.of(self.problem, sample)
-        pots = solve_pots(table)
+        return self.solution_of(solve_pots(table), sample, table)
+
+    def solution_of(self, pots: Pots, sample: Sample, table: Needs) -> FundSolution:
+        """The `pots` on any `sample`, whose needs over all ranks are the `table`."""
         own_rows = Needs.of(self.problem, Sample(sample.pnl, sample.weights)) if sample.sharded else table
         totals, margins = self._totals(pots)
         upper = float(totals.sum())

@@ -1,5 +1,6 @@
 """Any supported file, as cells. A file is known by its first bytes, so a wrong extension does no harm."""
 
+import os
 from collections.abc import Callable
 from pathlib import Path
 
@@ -13,6 +14,7 @@ from srm_lightning.scenarios.reading.cells.sheet import Origin
 from srm_lightning.scenarios.reading.files import containers
 from srm_lightning.scenarios.reading.files.frames import Frame, check_cells
 from srm_lightning.scenarios.reading.files.parquet import BUFFER_BYTES, read_frame
+from srm_lightning.scenarios.reading.files.parts import first_rows, parts_of
 from srm_lightning.scenarios.reading.files.request import Opened, Request
 from srm_lightning.scenarios.reading.files.text import read_text
 from srm_lightning.scenarios.reading.files.workbook import read_workbook
@@ -58,7 +60,19 @@ _FORMATS: dict[bytes, tuple[str, Callable[[Path, str, Request], Opened]]] = {
 }
 
 
+def _read_folder(path: Path, request: Request) -> Opened:
+    for key in ("member", "sheet", "separator"):
+        if getattr(request, key) is not None:
+            raise InputError(f"{request.section}.{key} is set, but {path} is a folder of Parquet files.")
+    parts = parts_of(path)
+    rows = sum(part.rows for part in parts)
+    check_cells(rows, len(parts[0].columns), str(path))
+    return Opened(Frame.of(first_rows(parts, rows), Origin(str(path))), contents=[f"Files: {len(parts):,}"])
+
+
 def open_file(path: Path, request: Request) -> Opened:
+    if os.path.isdir(path):  # noqa: PTH112  (Path.is_dir can raise)
+        return _read_folder(path, request)
     try:
         path.open("rb").close()
     except (OSError, ValueError) as error:

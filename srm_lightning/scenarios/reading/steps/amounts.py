@@ -136,12 +136,17 @@ def parsed(table: Table, columns: Sequence[Column], settings: TableSettings, log
     values = numbers_of(
         columns, settings, slice(None), table.matrix if is_money and _is_matrix(table, columns) else None
     )
-    if settings.values == "gross_returns":
+    as_simple_returns(values, settings.values)
+    return values
+
+
+def as_simple_returns(values: Array, form: str) -> None:
+    """In place."""
+    if form == "gross_returns":
         values -= 1
-    elif settings.values == "log_returns":
+    elif form == "log_returns":
         with np.errstate(over="ignore"):
             np.expm1(values, out=values)
-    return values
 
 
 def _is_matrix(table: Table, columns: Sequence[Column]) -> bool:

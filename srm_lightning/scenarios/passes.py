@@ -1,0 +1,103 @@
+"""Passes over a stream: divided among the ranks, shown on a progress bar, and stopped together."""
+
+from collections.abc import Callable, Iterator
+from contextlib import AbstractContextManager, contextmanager, nullcontext
+from contextvars import ContextVar
+from dataclasses import dataclass, field
+from typing import Any, TypeVar
+
+from srm_lightning.errors import Echo, InputError, Interrupted, NumericalError
+from srm_lightning.scenarios.blocks import Blocks, Rows
+from srm_lightning.signals import Signals
+
+T = TypeVar("T")
+_CURRENT: ContextVar["Passes"] = ContextVar("passes")
+
+
+def own_rows(count: int, rank: int, world: int) -> slice:
+    """A rank's consecutive share of `count` rows. No row is padded or repeated."""
+    if count < world:
+        raise InputError(f"{count} rows can't be divided among {world} devices. Use fewer devices.")
+    size, larger = divmod(count, world)
+    return slice(rank * size + min(rank, larger), (rank + 1) * size + min(rank + 1, larger))
+
+
+@dataclass
+class Passes:
+    """How the passes of one call or command are made. By default, silently and by this process alone.
+
+    Attributes:
+        meet: Starts the other ranks, and returns this one's rank and their number. It is called before the first pass.
+        progress: Opens a bar, with a method `advance(label, done, total)`.
+        device: Where the blocks are computed on.
+    """
+
+    signals: Signals = field(default_factory=Signals)
+    progress: Callable[[], AbstractContextManager[Any]] = nullcontext
+    meet: Callable[[], tuple[int, int]] | None = None
+    device: Any = "cpu"
+    rank: int = 0
+    world: int = 1
+
+    @staticmethod
+    def current() -> "Passes":
+        return _CURRENT.get(None) or Passes()
+
+    @contextmanager
+    def in_force(self) -> Iterator[None]:
+        token = _CURRENT.set(self)
+        try:
+            yield
+        finally:
+            _CURRENT.reset(token)
+
+    def join(self) -> None:
+        if self.meet is not None:
+            self.rank, self.world = self.meet()
+            self.meet = None
+        if self.world > 1:  # no rank may leave while the others wait for it
+            self.signals.defer()
+
+    def over(self, blocks: Blocks, label: str, visit: Callable[[Rows], object]) -> None:
+        """Visit each of this rank's blocks. After each, the ranks tell each other of any fault or signal."""
+        self.join()
+        own = own_rows(blocks.count, self.rank, self.world)
+        reader = blocks.read(own.start, own.stop)
+        with nullcontext() if self.rank else self.progress() as bar:
+
+            def step() -> bool:
+                rows = next(reader, None)
+                if rows is not None and len(rows.numbers):
+                    visit(rows)
+                    if bar is not None:
+                        bar.advance(label, (int(rows.numbers[-1]) + 1) * self.world, blocks.count)
+                return rows is not None
+
+            while any(self.everyones(step)):
+                pass
+
+    def everyones(self, work: Callable[[], T]) -> list[T]:
+        """What `work` gives on each rank, in their order. If it fails on any, or any has had a signal, all raise."""
+        if self.world == 1:
+            if self.signals.received:
+                raise Interrupted(self.signals.received)
+            return [work()]
+        import torch.distributed as dist
+
+        value, fault = None, None
+        try:
+            value = work()
+        except (InputError, NumericalError) as error:
+            fault = (InputError if isinstance(error, InputError) else NumericalError)(str(error))
+        told: list[Any] = [None] * self.world
+        dist.all_gather_object(told, (value, fault, self.signals.received))
+        for _, fault, signal_number in told:
+            if fault or signal_number:
+                raise (fault or Interrupted(signal_number)) from (Echo() if self.rank else None)
+        return [each[0] for each in told]
+
+    def leaders(self, work: Callable[[], T]) -> T:
+        """What `work` gives on the first rank, which alone does it. So all decide alike, to the last bit."""
+        values: list[Any] = self.everyones(lambda: None if self.rank else work())
+        value: T = values[0]
+        return value

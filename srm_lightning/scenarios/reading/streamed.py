@@ -1,0 +1,168 @@
+"""A Parquet file or folder, read in blocks. The reader makes its plan on the first rows, and every block follows it."""
+
+from collections.abc import Iterator, Sequence
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import pyarrow as pa
+
+from srm_lightning.config.settings import TableSettings
+from srm_lightning.errors import InputError
+from srm_lightning.scenarios import table
+from srm_lightning.scenarios.blocks import Blocks, Rows
+from srm_lightning.scenarios.positions import as_instruments, of_one_unit
+from srm_lightning.scenarios.reading.apply import money_held
+from srm_lightning.scenarios.reading.cells.column import tidy
+from srm_lightning.scenarios.reading.files.parts import (
+    Part,
+    files_of,
+    first_rows,
+    is_parquet,
+    opened,
+    parts_of,
+    stamp_of,
+)
+from srm_lightning.scenarios.reading.institutions import InstitutionTable
+from srm_lightning.scenarios.reading.scenarios import read_instruments, read_table
+from srm_lightning.scenarios.reading.steps.amounts import as_simple_returns
+from srm_lightning.scenarios.reading.steps.log import Log
+from srm_lightning.scenarios.reading.steps.pnl import KEEP
+from srm_lightning.scenarios.table import Array
+
+HEAD_ROWS = 4096
+# These need the whole table at once, or belong to other kinds of file.
+_NOT_STREAMED = (
+    *("holdout", "volatility_decay", "period_column", "name_column", "value_column", "field", "gap_codes", "units"),
+    *("skip_rows", "header_rows", "footer_rows", "sheet", "member", "separator", "encoding"),
+)
+
+
+def streams(settings: TableSettings) -> bool:
+    """Whether the file that the settings name is to be streamed."""
+    path = Path(settings.path or "")
+    if settings.stream is False or not is_parquet(path):
+        if settings.stream is True:
+            raise InputError(f"scenarios.stream needs a Parquet file or folder, and {path} is neither.")
+        return False
+    if settings.stream is True:
+        return True
+    parts = parts_of(path)
+    return sum(part.rows for part in parts) * len(parts[0].columns) > table.MAX_CELLS
+
+
+class ParquetBlocks(Blocks):
+    """With positions, it reads only the instruments that are `held`. `members` may hold the exposures."""
+
+    def __init__(self, settings: TableSettings, held: Sequence[str] | None, members: InstitutionTable | None) -> None:
+        _refuse_what_needs_memory(settings)
+        self.path = Path(settings.path or "")
+        self.files, self.parts = files_of(self.path), parts_of(self.path)
+        self.count = sum(part.rows for part in self.parts)
+        head, lenient = first_rows(self.parts, HEAD_ROWS), settings.model_copy(update={"missing": KEEP})
+        try:
+            self.reading = (
+                read_table(lenient, head, members=members) if held is None else read_instruments(lenient, head, held)
+            )
+        except InputError as error:
+            raise InputError(error.cause.replace("The table", str(self.path)), *error.choices) from None
+        self.settings = self.reading.plan.settings.model_copy(update={"missing": settings.missing})
+        _refuse_what_needs_memory(self.settings)
+        read = self.reading.scenarios
+        self.names = tuple(name for name in read.names if held is None or name in held)
+        self.money = money_held(
+            self.settings if held is None else of_one_unit(self.settings), self.names, members, Log()
+        )
+        stored = {tidy(name): name for name in self.parts[0].columns}
+        wanted = [*self.names, *filter(None, [self.settings.weight_column])]
+        if unnamed := [name for name in wanted if tidy(name) not in stored]:
+            raise InputError(f"{self.path} can be streamed only by its columns' own names, and has no {unnamed[0]!r}.")
+        self.columns = [stored[tidy(name)] for name in wanted]
+        form = "P&L" if settings.values == "pnl" else settings.values.replace("_", " ")
+        first = f"Streamed {self.count:,} rows of {len(self.names):,} institutions, given as {form}."
+        self.notes = (first, *(note for note in read.notes[1:] if "weight" not in note))
+        self.notes = self.notes if held is None else as_instruments(self.notes)
+        self.warnings = tuple(warning for warning in read.warnings if "weights" not in warning)
+        if read.dates is not None:
+            self.warnings += ("The rows have dates, but a stream's standard errors take them as independent.",)
+
+    def read(self, start: int, stop: int) -> Iterator[Rows]:
+        if files_of(self.path) != self.files:
+            raise InputError(f"The files in {self.path} changed while they were being read. Run it again.")
+        first = 0
+        for part in self.parts:
+            if first < stop and start < first + part.rows:
+                for row, batch in self._batches(part, max(start - first, 0), min(stop - first, part.rows)):
+                    yield self._rows(batch, part, row, first + row)
+            first += part.rows
+
+    def _batches(self, part: Part, start: int, stop: int) -> Iterator[tuple[int, Any]]:
+        """The part's rows from `start` to `stop`, each batch with its first row. Other row groups aren't read."""
+        with opened(part.path) as file:
+            _require_unchanged(part)
+            ends = np.cumsum([0, *(file.metadata.row_group(at).num_rows for at in range(file.num_row_groups))])
+            groups = np.flatnonzero((ends[:-1] < stop) & (start < ends[1:]))
+            row = int(ends[groups[0]])
+            for batch in file.iter_batches(self.block_rows, groups.tolist(), self.columns):
+                first, last = max(start, row), min(stop, row + len(batch))
+                if first < last:
+                    yield first, batch.select(self.columns).slice(first - row, last - first)
+                row += len(batch)
+                if row >= stop:
+                    break
+            _require_unchanged(part)
+
+    def _rows(self, batch: Any, part: Part, row: int, number: int) -> Rows:
+        """`row` is the batch's first in its part, and `number` in the whole table."""
+        cells = np.empty((len(self.columns), len(batch))).T
+        for at, column in enumerate(batch.columns):
+            try:
+                cells[:, at] = column.cast(pa.float64(), safe=False).to_numpy(zero_copy_only=False)
+            except pa.ArrowException as error:
+                place = f"rows {row + 1:,} to {row + len(batch):,}, column {self.columns[at]!r}"
+                raise InputError(f"{part.path}, {place} holds something other than numbers: {error}") from None
+        values, count = cells[:, : len(self.names)], len(self.names)
+        weights = cells[:, count] if len(self.columns) > count else np.ones(len(cells))
+        is_gap = None if np.isfinite(cells.sum()) else np.isnan(cells)
+        if self.settings.values == "percent_returns":
+            values /= 100
+        as_simple_returns(values, self.settings.values)
+        if is_gap is not None or self.settings.values == "log_returns" or weights.min() < 0:
+            self._refuse_faults(cells, part, row)
+        if is_gap is not None:
+            weights = weights * ~is_gap.any(1) if self.settings.missing == "drop" else weights
+            cells[is_gap] = 0
+        if np.any(self.money != 1):
+            values *= self.money
+        rows = Rows(np.arange(number, number + len(cells)), values, weights)
+        return rows if (weights > 0).all() else rows.take(weights > 0)
+
+    def _refuse_faults(self, cells: Array, part: Part, row: int) -> None:
+        is_weight = np.arange(len(self.columns)) >= len(self.names)
+        faults = {
+            "the value is not a finite number.": np.isinf(cells),
+            "the weight is negative.": (cells < 0) & is_weight,
+            "the value is missing. Fill it in, or set scenarios.missing to drop or zero.": np.isnan(cells)
+            & (self.settings.missing == "error"),
+        }
+        for problem, is_wrong in faults.items():
+            if is_wrong.any():
+                at, column = np.argwhere(is_wrong)[0]
+                raise InputError(f"{part.path}, row {row + at + 1}, column {self.columns[column]!r}: {problem}")
+
+
+def _require_unchanged(part: Part) -> None:
+    if stamp_of(part.path) != part.stamp:
+        raise InputError(f"{part.path} changed while the scenarios were being read. Run it again.")
+
+
+def _refuse_what_needs_memory(settings: TableSettings) -> None:
+    keys = [key for key in _NOT_STREAMED if getattr(settings, key)]
+    keys += ["values: prices"] if settings.values == "prices" else []
+    keys += [] if settings.layout in ("auto", "wide") else [f"layout: {settings.layout}"]
+    keys += ["header"] if settings.header is False else []
+    if keys:
+        raise InputError(
+            f"scenarios.{keys[0]} can't be streamed. Leave it out, or set scenarios.stream to false if the table fits "
+            "in memory."
+        )

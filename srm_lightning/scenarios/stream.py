@@ -1,0 +1,135 @@
+"""A stream, and the few rows that stand for it in memory.
+
+Those are the rows that matter, each with its own weight, and `stand-ins` for all the others, which share the rest of
+the weight. Sums over them estimate those over the stream, as in stratified sampling.
+"""
+
+from dataclasses import dataclass, replace
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from srm_lightning.errors import InputError
+from srm_lightning.scenarios.blocks import Blocks, Rows, joined
+from srm_lightning.scenarios.passes import Passes
+from srm_lightning.scenarios.positions import quantities
+from srm_lightning.scenarios.table import Array, Moments, Scenarios
+
+STAND_INS = 2**14
+WORST_ROWS = 2**12
+# The multiples of this, less their whole parts, are spread evenly over any stretch of rows, and have no period.
+GOLDEN_RATIO = (5**0.5 - 1) / 2
+
+
+@dataclass(frozen=True, eq=False)
+class Stream:
+    """What the first pass over the `blocks` found.
+
+    Attributes:
+        rows, weight: The number of rows that have any weight, and the sum of their weights.
+        has_counts: Whether the weights are whole numbers, which count repeated rows.
+        checksums: Of each column, by which to know the same scenarios again. That of the weights is under "".
+        worst: The rows with the largest losses.
+    """
+
+    blocks: Blocks
+    positions: pd.DataFrame | None
+    rows: int
+    weight: float
+    has_counts: bool
+    moments: Moments
+    checksums: dict[str, str]
+    stand_ins: Rows
+    worst: Rows
+
+    @cached_property
+    def _held(self) -> Array | None:
+        return _held(self.blocks, self.positions)
+
+    def pnl(self, rows: Rows) -> Array:
+        """The members' P&L."""
+        return rows.values if self._held is None else rows.values @ self._held
+
+    def counts(self, rows: Rows) -> Array:
+        return rows.weights if self.has_counts else np.ones(len(rows.weights))
+
+    def reduced(self, kept: Rows) -> Scenarios:
+        """The `kept` rows and the stand-ins, labelled with their numbers. The columns are those of the blocks."""
+        others = self.stand_ins.take(~np.isin(self.stand_ins.numbers, kept.numbers))
+        factor = (self.weight - kept.weights.sum()) / others.weights.sum() if len(others.weights) else 1.0
+        factors = np.r_[np.ones(len(kept.weights)), np.full(len(others.weights), max(factor, 1.0))]
+        rows = joined([kept, others])
+        order = rows.numbers.argsort()
+        weights, draws = rows.weights * factors / self.weight, self.counts(rows) * factors
+        table = Scenarios(rows.values, self.blocks.names, weights, rows.numbers, self.blocks.notes, draws=draws)
+        return replace(table.take(order), warnings=self.blocks.warnings)
+
+
+def _held(blocks: Blocks, positions: pd.DataFrame | None) -> Array | None:
+    return None if positions is None else quantities(positions, blocks.names).T
+
+
+class _Highest:
+    """The `count` rows with the highest scores so far."""
+
+    def __init__(self, count: int, none: Rows) -> None:
+        self.count, self.rows, self.scores = count, none, np.empty(0)
+        self._least = -np.inf
+
+    def add(self, rows: Rows, scores: Array) -> None:
+        is_high = scores > self._least
+        self.rows, self.scores = joined([self.rows, rows.take(is_high)]), np.r_[self.scores, scores[is_high]]
+        if len(self.scores) > self.count:
+            order = np.sort(np.lexsort((self.rows.numbers, -self.scores))[: self.count])
+            self.rows, self.scores = self.rows.take(order), self.scores[order]
+            self._least = self.scores.min()
+
+
+def survey(blocks: Blocks, positions: pd.DataFrame | None) -> Stream:
+    """The first pass. Its answer doesn't depend on the number of ranks, but for rounding."""
+    passes, held = Passes.current(), _held(blocks, positions)
+    passes.join()
+    head = passes.leaders(lambda: _first_block(blocks))
+    # Measured from a median, a constant column has a deviation of exactly zero, and no sum loses digits.
+    origin, none = np.median(head.values if held is None else head.values @ held, axis=0), head.take(slice(0))
+    stand_ins, worst = _Highest(STAND_INS, none), _Highest(WORST_ROWS, none)
+    sums: list[Any] = []
+
+    def visit(rows: Rows) -> None:
+        centred = (rows.values if held is None else rows.values @ held) - origin
+        weights, totals = rows.weights, centred.sum(1)
+        bits = np.r_[rows.values.view(np.uint64).sum(0), weights.view(np.uint64).sum()]
+        are_whole = (weights == weights.round()).all()
+        moments = (weights @ centred, weights @ np.square(centred), weights.sum(), len(weights))
+        sums.append((*moments, bits, are_whole, totals.min(), totals.max()))
+        stand_ins.add(rows, rows.numbers.astype(np.float64) * GOLDEN_RATIO % 1)
+        worst.add(rows, -np.minimum(centred, 0, out=centred).sum(1))
+
+    passes.over(blocks, "measuring", visit)
+    told = passes.everyones(lambda: (sums, stand_ins, worst))
+    for rank, (_, their_stand_ins, their_worst) in enumerate(told):
+        if rank != passes.rank:
+            stand_ins.add(their_stand_ins.rows, their_stand_ins.scores)
+            worst.add(their_worst.rows, their_worst.scores)
+    first, second, weight, count, bits, are_whole, least, most = (
+        np.array(column) for column in zip(*(block for each in told for block in each[0]), strict=True)
+    )
+    mean = first.sum(0) / weight.sum()
+    std = np.sqrt(np.maximum(second.sum(0) / weight.sum() - mean**2, 0))
+    if not np.isfinite(std).all():
+        raise InputError("The P&L is too large to compute with. Restate it in other units.")
+    moments = Moments(origin + mean, std, (least.min() + origin.sum(), most.max() + origin.sum()))
+    checksums = {name: f"{value:x}" for name, value in zip((*blocks.names, ""), bits.sum(0).tolist(), strict=True)}
+    rows = passes.leaders(lambda: (stand_ins.rows, worst.rows))
+    return Stream(
+        blocks, positions, int(count.sum()), float(weight.sum()), bool(are_whole.all()), moments, checksums, *rows
+    )
+
+
+def _first_block(blocks: Blocks) -> Rows:
+    for rows in blocks.read(0, blocks.count):
+        if len(rows.numbers):
+            return rows.take(slice(WORST_ROWS))
+    raise InputError("No scenario is left: every row has a gap, or a weight of 0.")
