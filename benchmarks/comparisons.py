@@ -18,7 +18,9 @@ import numpy as np
 import pandas as pd
 
 from benchmarks.contenders import Report
+from benchmarks.in_python import measure, passes, positions
 from benchmarks.processes import PEAK_MEMORY, memory, waiting
+from benchmarks.streams import busy, streamed_folder, streamed_law
 from benchmarks.tabulation import shown, table
 from srm_lightning.config import yaml_files
 from srm_lightning.scenarios.laws import Beta, StudentT
@@ -206,7 +208,10 @@ def scaling(size: float, scratch: Path) -> str:
 
 PARTS: dict[str, Callable[[float, Path], str]] = {
     part.__name__: part
-    for part in (conic, paper, deterministic, tail, fund, kinks, dual, rolling, scaling, waiting, memory)
+    for part in (
+        *(conic, passes, paper, deterministic, tail, fund, positions, measure, kinks, dual, rolling, scaling),
+        *(streamed_law, streamed_folder, waiting, busy, memory),
+    )
 }
 
 

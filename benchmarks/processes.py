@@ -83,13 +83,18 @@ def memory(size: float, scratch: Path) -> str:
 
 
 def _peaks(path: str, ranks: int, folder: Path) -> list[int]:
+    return peaks_of([f"--scenarios.path={path}", f"--output_dir={folder / f'{Path(path).stem}-{ranks}'}"], ranks, {})
+
+
+def peaks_of(flags: list[str], ranks: int, environment: dict[str, str]) -> list[int]:
     """In bytes. The ranks are started here, as a cluster's launcher would, so that each can be measured."""
     with socket.socket() as probe:
         probe.bind(("127.0.0.1", 0))
         meeting = {"MASTER_ADDR": "127.0.0.1", "MASTER_PORT": str(probe.getsockname()[1]), "NODE_RANK": "0"}
     meeting["GLOO_SOCKET_IFNAME"] = next(name for _, name in socket.if_nameindex() if name.startswith("lo"))
-    command = [*PEAK_MEMORY, *TRAIN, f"--scenarios.path={path}", "--wandb.mode=disabled", "--trainer.accelerator=cpu"]
-    command += [f"--trainer.devices={ranks}", f"--output_dir={folder / f'{Path(path).stem}-{ranks}'}"]
+    command = [*PEAK_MEMORY, *TRAIN, *flags, "--wandb.mode=disabled", "--trainer.accelerator=cpu"]
+    command += [f"--trainer.devices={ranks}"]
+    meeting |= environment
     processes = [
         subprocess.Popen(command, env=os.environ | meeting | {"LOCAL_RANK": str(rank)}, stdout=subprocess.PIPE)
         for rank in range(ranks)

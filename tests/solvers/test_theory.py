@@ -2,12 +2,14 @@
 
 import numpy as np
 import pytest
+import torch
 from helpers import GROUPS, coupled, exact, table
 from hypothesis import given
 from hypothesis import strategies as st
 from scipy import integrate, stats
 
 import srm_lightning as srm
+from srm_lightning.problem.sharing import Sharing
 
 ALPHA = np.array([0.3, 0.5, 0.2, 0.4])
 UTILITIES = [
@@ -121,3 +123,12 @@ def test_zero_pnl_needs_zero_capital(method):
     result = srm.solve(np.zeros((5, 3)), srm.Exponential([1, 2, 3]), method=method)
     assert result.allocations.tolist() == pytest.approx([0, 0, 0], abs=1e-9)
     assert result.converged
+
+
+@pytest.mark.parametrize("groups", ["all", GROUPS])
+def test_sorting_finds_the_level_that_michelots_method_does(groups):
+    sharing, generator = Sharing(list("ABCD"), groups, floor=0), torch.Generator().manual_seed(0)
+    cash, units = torch.randn(200, 4, generator=generator).double(), torch.tensor([1.0, 0.2, 3, 1]).double()
+    totals = torch.tensor([1.5, 0.0]).double()[: sharing.count]
+    level = sharing.to_members(sharing._level_by_sorting(cash / units, totals, units))
+    torch.testing.assert_close((cash - level * units).clamp_min(0), sharing.project(cash, totals, units)[0])

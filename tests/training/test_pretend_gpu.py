@@ -69,3 +69,24 @@ def test_a_run_gives_the_cpus_answer(kind, utility, network, more):
     assert result.rho == pytest.approx(expected.rho, rel=1e-4)
     assert result.allocations.tolist() == pytest.approx(expected.allocations.tolist(), abs=1e-3)
     assert any("register_buffer" in note for note in result.notes) == (utility is with_a_global)
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("stream", [False, True])
+@pytest.mark.parametrize(
+    ("utility", "more"),
+    [
+        (coupled(), {}),
+        (coupled(), {"groups": GROUPS, "floor": -1, "level": 0.8}),
+        (srm.PiecewiseLinear(), {"groups": GROUPS, "floor": 0}),
+        (srm.PiecewiseLinear(0), {"floor": 0, "level": 0.9, "threshold": -1}),
+        (with_a_global, {}),
+    ],
+)
+def test_reference_gives_the_cpus_answer(utility, more, stream):
+    table().to_parquet("t.parquet")
+    settings = more | {"method": "reference", "stream": stream}
+    expected = srm.solve("t.parquet", utility, **settings)
+    with pretend_gpu("cuda") as trainer:
+        result = srm.solve("t.parquet", utility, **settings, trainer=trainer)
+    assert result.converged and result.allocations.tolist() == pytest.approx(expected.allocations.tolist(), abs=1e-6)

@@ -1,0 +1,269 @@
+"""A stream gives the answer that the same table gives in memory. Blocks and stand-ins are few here, so that it must."""
+
+import signal
+from pathlib import Path
+
+import numpy as np
+import pandas as pd
+import pytest
+import torch
+from books import BOOK, FUND, GROUPS, MARGINS, moves
+from helpers import TRAIN, exact, finish, fit, launch
+
+import srm_lightning as srm
+from srm_lightning.scenarios import blocks, stream, table
+from srm_lightning.scenarios.reading.streamed import ParquetBlocks
+from srm_lightning.streaming import every_row, tail
+
+pytestmark = pytest.mark.filterwarnings("ignore:::pytorch_lightning")
+MOVES = moves(3000).reset_index(drop=True)
+COUPLED = {"utility": srm.CoupledExponential(beta=0.05), "threshold": 0.3}
+LAW = {
+    "kind": "student_t",
+    "df": 8,
+    "std": dict.fromkeys(BOOK, 1.5),
+    "correlation": 0.3,
+    "n_train": 200,
+    "n_test": 3000,
+}
+
+
+def soft(z):
+    return z.sum(1) - 2 * (-z).logaddexp(z * 0).sum(1)
+
+
+def kinked(z):
+    return -z.neg().relu().sum(1) - z.sum(1).neg().relu()
+
+
+PROBLEMS = {
+    "default": {},
+    "no sharing": {"groups": "none"},
+    "coupled": COUPLED,
+    "coupled in groups": COUPLED | {"groups": GROUPS, "floor": 0},
+    "coupled at a level": COUPLED | {"level": 0.9},
+    "level and groups": {"level": 0.95, "groups": GROUPS, "floor": 0},
+    "the floor is enough": {"floor": 0, "buffers": 30},
+    "quadratic": {"utility": srm.Quadratic(0.5), "groups": GROUPS, "floor": 0},
+    "own": {"utility": soft, "threshold": -3},
+    "fund": FUND,
+    "fund in groups": FUND | {"groups": GROUPS},
+    "fund alone": FUND | {"groups": "none"},
+    "fund with no level": FUND | {"level": 0, "threshold": -0.05},
+    "fund that is often dry": FUND | {"level": 0, "buffers": 0, "threshold": -3},
+    "everything covered": FUND | {"threshold": 0, "groups": GROUPS},
+    "an empty fund": FUND | {"buffers": 100},
+    "gains count": {"utility": srm.PiecewiseLinear(), "groups": GROUPS, "floor": 0},
+    "gains count at a level": {"utility": srm.PiecewiseLinear(), "groups": GROUPS, "level": 0.9},
+}
+TABLES = {
+    "plain": MOVES,
+    "sorted and weighted": MOVES.sort_values("Oil").assign(p=np.linspace(0, 2.5, 3000)),
+    "ties": MOVES.round(),
+}
+
+
+@pytest.fixture(autouse=True)
+def in_small_blocks(monkeypatch):
+    monkeypatch.setattr(blocks, "STREAM_CELLS", 2**11)
+    monkeypatch.setattr(stream, "STAND_INS", 300)
+    for module in (stream, tail, every_row):
+        monkeypatch.setattr(module, "WORST_ROWS", 30)
+
+
+def folder_of(frame, name="parts"):
+    Path(name).mkdir()
+    for part, rows in enumerate((slice(5), slice(5, 5), slice(5, 1700), slice(1700, None))):
+        frame.iloc[rows, :: -1 if part == 2 else 1].to_parquet(
+            f"{name}/part-{part}.parquet", index=False, row_group_size=700
+        )
+    Path(name, "_SUCCESS").touch()
+    return name
+
+
+def assert_alike(streamed, whole, within=1e-5):
+    slack = within * whole.scale
+    assert streamed.converged and streamed.scale == pytest.approx(whole.scale, rel=1e-12)
+    assert streamed.lower - 1e-10 <= whole.upper and whole.lower - 1e-10 <= streamed.upper
+    assert streamed.rho == pytest.approx(whole.rho, abs=slack)
+    assert streamed.expected_utility >= streamed.threshold - 1e-12
+    np.testing.assert_allclose(streamed.allocations, whole.allocations, atol=30 * slack)
+    np.testing.assert_allclose(streamed.sensitivities, whole.sensitivities, atol=100 * slack)
+    assert streamed.yardsticks == pytest.approx(whole.yardsticks, rel=1e-9, abs=100 * within)
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("rows", TABLES)
+@pytest.mark.parametrize("name", PROBLEMS)
+def test_it_is_the_answer_in_memory(name, rows):
+    frame = TABLES[rows]
+    settings = PROBLEMS[name] | {"positions": BOOK} | ({"weight_column": "p"} if "p" in frame else {})
+    streamed, whole = exact(folder_of(frame), stream=True, **settings), exact(frame.reset_index(drop=True), **settings)
+    assert_alike(streamed, whole)
+    np.testing.assert_allclose(streamed.position_sensitivities, whole.position_sensitivities, atol=1e-2)
+    assert (streamed.rho_stderr or -1) == pytest.approx(whole.rho_stderr or -1, rel=0.2, abs=1e-12)
+    assert streamed.effective_scenarios == pytest.approx(whole.effective_scenarios, rel=0.02)
+    np.testing.assert_allclose(streamed.pnl, (frame[BOOK.columns] @ BOOK.T).iloc[streamed.pnl.index], atol=1e-12)
+    assert streamed.probabilities.sum() == pytest.approx(1) and streamed.scenario_count == len(whole.pnl)
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("name", ["coupled", "coupled in groups", "coupled at a level", "fund"])
+def test_training_is_proven_on_every_row(name):
+    trained = srm.solve(folder_of(MOVES), stream=True, positions=BOOK, **PROBLEMS[name])
+    assert_alike(trained, exact(MOVES, positions=BOOK, **PROBLEMS[name]), 1e-4)
+    if name == "coupled":
+        cash = trained.policy(MOVES).to_numpy()
+        utility = srm.Problem(srm.ScenarioDataModule(MOVES @ BOOK.T).evaluation, COUPLED["utility"]).utility
+        assert utility(torch.tensor(cash + (MOVES @ BOOK.T).to_numpy())).mean() >= 0.3
+
+
+def test_under_ones_own_trainer():
+    data = srm.ScenarioDataModule(folder_of(MOVES), stream=True)
+    primal = fit(srm.PrimalModule(srm.Problem(data.evaluation), srm.Certified(primal={"batches_per_epoch": 2})), data)
+    assert_alike(srm.collect(primal), exact(MOVES))
+
+
+def test_a_users_kinks_need_a_level():
+    posed = {"utility": kinked, "groups": "none", "threshold": -2}
+    with pytest.raises(srm.InputError, match="only with a level"):
+        exact(folder_of(MOVES), stream=True, **posed)
+    streamed, whole = exact("parts", stream=True, level=0.9, **posed), exact(MOVES, level=0.9, **posed)
+    assert streamed.converged and streamed.lower <= whole.upper and whole.lower <= streamed.upper
+
+
+@pytest.mark.parametrize(
+    "settings",
+    [
+        {"values": "losses"},
+        {"values": "log_returns", "exposures": [1, 2, 3, 4]},
+        {"values": "percent_returns"},
+        {"missing": "drop"},
+        {"missing": "zero", "exclude": ["Gas"]},
+    ],
+)
+def test_values_and_gaps_are_read_as_in_memory(settings):
+    frame = MOVES / (100 if settings.get("values") == "log_returns" else 1)
+    folder = folder_of(frame.mask(frame > 5) if "missing" in settings else frame)
+    assert_alike(exact(folder, stream=True, **settings), exact(folder, stream=False, **settings))
+
+
+def test_a_laws_blocks_are_the_same_wherever_they_are_cut():
+    law = blocks.LawBlocks(srm.ScenarioDataModule(LAW).split.law, 3000, seed=1)
+    whole = blocks.joined(list(law.read(0, 3000)))
+    pieces = blocks.joined([*law.read(0, 777), *law.read(777, 3000)])
+    assert np.array_equal(whole.values, pieces.values) and len(np.unique(whole.values)) == 12_000
+    assert_alike(
+        exact(LAW, stream=True, seed=1, **FUND | {"positions": BOOK}),
+        exact(pd.DataFrame(whole.values, columns=BOOK.columns), **FUND, positions=BOOK),
+    )
+
+
+def test_it_streams_by_itself_over_the_limit(monkeypatch, command):
+    monkeypatch.setattr(table, "MAX_CELLS", 10_000)
+    monkeypatch.setattr("srm_lightning.scenarios.reading.streamed.HEAD_ROWS", 100)
+    for scenarios in (folder_of(MOVES), LAW):
+        result = exact(scenarios)
+        assert result.config["scenarios"]["stream"] is True and "every row" in result.notes[-1]
+        with pytest.raises(srm.InputError, match="Parquet file or folder, can be of any size"):
+            exact(scenarios, stream=False)
+    assert "would stream all 3,000 rows" in command("inspect", "parts")[1]
+
+
+def test_the_other_commands(command):
+    posed = FUND | {"positions": BOOK, "groups": GROUPS}
+    streamed = srm.load(exact(folder_of(MOVES), stream=True, **posed).save("run"))
+    whole, changes = exact(MOVES, **posed), {"trades": BOOK[:1] / 2, "without": "Cedar", "buffers": {"Birch": 2}}
+    assert_alike(streamed.what_if(**changes), whole.what_if(**changes))
+    np.testing.assert_allclose(
+        srm.compare("parts", stream=True, **posed).allocations, srm.compare(MOVES, **posed).allocations, atol=1e-8
+    )
+    later = posed | {"positions": 2 * BOOK, "buffers": 2 * MARGINS}
+    other = moves(3000, 1).reset_index(drop=True)
+    explained = srm.explain(streamed, exact(folder_of(other, "later"), stream=True, **later))
+    np.testing.assert_allclose(explained.table, srm.explain(whole, exact(other, **later)).table, atol=1e-8)
+    assert command("apply", "run", "parts", "--output=cash.parquet")[0] == 0
+    np.testing.assert_allclose(pd.read_parquet("cash.parquet")[BOOK.index], whole.cash, atol=1e-8)
+    (MOVES[1700:] + 1e-3).to_parquet("parts/part-3.parquet", index=False)
+    with pytest.raises(srm.InputError, match="have changed since"):
+        streamed.what_if(level=0.95)
+
+
+def test_a_member_leaves_a_streamed_law():
+    result = exact(LAW, stream=True, level=0.9)
+    assert_alike(result.what_if(without="Gas"), exact(LAW, stream=True, level=0.9, columns=["Oil", "Bond", "Gold"]))
+
+
+@pytest.mark.parametrize(
+    ("settings", "words"),
+    [
+        ({"holdout": 0.1}, "scenarios.holdout can't be streamed"),
+        ({"values": "prices"}, "values: prices can't be streamed"),
+        ({"error_lag": 3}, "error_lag can't be streamed"),
+        ({"method": "paper"}, "method paper can't be streamed"),
+    ],
+)
+def test_what_needs_the_whole_table_is_refused_by_name(settings, words):
+    with pytest.raises(srm.InputError, match=words):
+        srm.solve(folder_of(MOVES), stream=True, **{"method": "reference"} | settings)
+
+
+@pytest.mark.parametrize(("cell", "words"), [(np.nan, "is missing"), (np.inf, "not a finite")])
+def test_a_bad_cell_is_named(cell, words, monkeypatch):
+    monkeypatch.setattr("srm_lightning.scenarios.reading.streamed.HEAD_ROWS", 100)
+    frame = MOVES.copy()
+    frame.loc[2499, "Gas"] = cell
+    with pytest.raises(srm.InputError, match=f"part-3.parquet, row 800, column 'Gas': the value .*{words}"):
+        exact(folder_of(frame), stream=True)
+
+
+def after_the_first_pass(monkeypatch, act):
+    read, passes = ParquetBlocks.read, []
+
+    def counted(self, start, stop):
+        passes.append([])
+        for rows in read(self, start, stop):
+            passes[-1].append(len(rows.numbers))
+            yield rows
+            if len(passes) == 3 and len(passes[-1]) == 1:  # the first only looks at the head
+                act()
+
+    monkeypatch.setattr(ParquetBlocks, "read", counted)
+    return passes
+
+
+def test_a_file_that_changes_between_passes_is_an_error(monkeypatch):
+    after_the_first_pass(monkeypatch, lambda: (2 * MOVES[1700:]).to_parquet("parts/part-3.parquet", index=False))
+    with pytest.raises(srm.InputError, match=r"part-3\.parquet changed"):
+        exact(folder_of(MOVES), stream=True)
+
+
+@pytest.mark.parametrize("method", ["reference", "certified"])
+def test_a_signal_stops_a_pass_within_a_block(monkeypatch, train, method):
+    passes = after_the_first_pass(monkeypatch, lambda: signal.raise_signal(signal.SIGTERM))
+    flags = [
+        f"--scenarios.path={folder_of(MOVES)}",
+        "--scenarios.stream=true",
+        f"--method={method}",
+        "--output_dir=run",
+    ]
+    assert train(*flags)[0] == 143 and len(passes[-1]) <= 2
+    assert train("--resume=run")[0] == 0
+    assert_alike(srm.load("run"), exact(MOVES))
+
+
+@pytest.mark.process
+def test_two_ranks_share_the_rows_and_one_reports_a_fault():
+    frame = pd.concat([MOVES] * 10, ignore_index=True) + np.linspace(0, 1, 30_000)[:, None]
+    flags = [f"--scenarios.path={folder_of(frame)}", "--method=reference", "--level=0.9", "--wandb.mode=disabled"]
+    flags += ["--trainer.devices=2", "--trainer.accelerator=cpu"]
+    for streams in ("true", "false"):
+        code, output, errors = finish(
+            launch([*TRAIN, *flags, f"--scenarios.stream={streams}", f"--output_dir={streams}"])
+        )
+        assert (code, errors, output.count("Capital (rho)")) == (0, "", 1)
+        assert_alike(srm.load(streams), exact(frame, level=0.9))
+    frame.loc[29_000, "Gas"] = np.nan
+    frame[1700:].to_parquet("parts/part-3.parquet", index=False)
+    code, _, errors = finish(launch([*TRAIN, *flags, "--scenarios.stream=true"]))
+    assert code == 2 and errors.count("\n") == 1 and "part-3.parquet, row 27301" in errors
