@@ -46,13 +46,19 @@ def positions(size: float, scratch: Path) -> str:
     drawn = srm.ScenarioDataModule(clearing.LAW, n_train=1, n_test=round(100_000 * size)).evaluation
     moves, settings = pd.DataFrame(drawn.pnl, columns=drawn.names), clearing.fund() | {"positions": clearing.book()}
     result, trade = srm.solve(moves, **settings), pd.DataFrame({"I1": [0.5]}, ["M74"])
-    with mock.patch("srm_lightning.results.sums.slopes", return_value=()):
-        without = seconds(lambda: srm.solve(moves, **settings))
-    times = {
-        "`solve`": seconds(lambda: srm.solve(moves, **settings)),
-        "`solve`, with the sensitivities left out": without,
+
+    def without_them() -> None:
+        with mock.patch("srm_lightning.results.sums.slopes", return_value=()):
+            srm.solve(moves, **settings)
+
+    work: dict[str, Callable[[], object]] = {
+        "`solve`": lambda: srm.solve(moves, **settings),
+        "`solve`, with the sensitivities left out": without_them,
+        "A what-if of one trade": lambda: result.what_if(trades=trade),
     }
-    return _table(times | {"A what-if of one trade": seconds(lambda: result.what_if(trades=trade))}, times["`solve`"])
+    rounds = [{name: seconds(each, 1) for name, each in work.items()} for _ in range(15)]  # they take turns
+    times = {name: statistics.median(each[name] for each in rounds) for name in work}
+    return _table(times, times["`solve`"])
 
 
 def measure(size: float, scratch: Path) -> str:

@@ -101,7 +101,7 @@ def streamed_folder(size: float, scratch: Path) -> str:
     config = clearing.fund() | {"scenarios": scenarios}
     fund = command("fund", config, scratch)
     truth = numpy_fund((pd.read_parquet(file).to_numpy() for file in files), config)
-    coupled = {"scenarios": scenarios, "utility": {"kind": "coupled_exponential", "beta": 0.001, "alpha_per_std": 0.1}}
+    coupled = {"scenarios": scenarios, "utility": {"kind": "coupled_exponential", "beta": 0.02, "alpha_per_std": 0.2}}
     solved, trained = (command(method, coupled | {"method": method}, scratch) for method in ("reference", "certified"))
     results = {
         "A fund": (fund, truth),

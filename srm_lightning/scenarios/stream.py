@@ -72,19 +72,24 @@ def _held(blocks: Blocks, positions: pd.DataFrame | None) -> Array | None:
 
 
 class _Highest:
-    """The `count` rows with the highest scores so far."""
+    """The `count` rows with the highest scores so far. Others are dropped only once there are twice as many."""
 
-    def __init__(self, count: int, none: Rows) -> None:
-        self.count, self.rows, self.scores = count, none, np.empty(0)
-        self._least = -np.inf
+    def __init__(self, count: int) -> None:
+        self.count, self._least = count, -np.inf
+        self._parts: list[tuple[Rows, Array]] = []
 
     def add(self, rows: Rows, scores: Array) -> None:
-        is_high = scores > self._least
-        self.rows, self.scores = joined([self.rows, rows.take(is_high)]), np.r_[self.scores, scores[is_high]]
-        if len(self.scores) > self.count:
-            order = np.sort(np.lexsort((self.rows.numbers, -self.scores))[: self.count])
-            self.rows, self.scores = self.rows.take(order), self.scores[order]
-            self._least = self.scores.min()
+        is_high = np.flatnonzero(scores > self._least)
+        self._parts.append((rows.take(is_high), scores[is_high]))
+        if sum(len(scores) for _, scores in self._parts) > 2 * self.count:
+            self._least = self.best()[1].min()
+
+    def best(self) -> tuple[Rows, Array]:
+        """With their scores."""
+        rows, scores = joined([rows for rows, _ in self._parts]), np.concatenate([each for _, each in self._parts])
+        order = np.lexsort((rows.numbers, -scores))[: self.count]
+        self._parts = [(rows.take(order), scores[order])]
+        return self._parts[0]
 
 
 def survey(blocks: Blocks, positions: pd.DataFrame | None) -> Stream:
@@ -93,8 +98,10 @@ def survey(blocks: Blocks, positions: pd.DataFrame | None) -> Stream:
     passes.join()
     head = passes.leaders(lambda: _first_block(blocks))
     # Measured from a median, a constant column has a deviation of exactly zero, and no sum loses digits.
-    origin, none = np.median(head.values if held is None else head.values @ held, axis=0), head.take(slice(0))
-    stand_ins, worst = _Highest(STAND_INS, none), _Highest(WORST_ROWS, none)
+    origin = np.median(head.values if held is None else head.values @ held, axis=0)
+    stand_ins, worst = _Highest(STAND_INS), _Highest(WORST_ROWS)
+    for each in (stand_ins, worst):  # a rank may have no row with any weight
+        each.add(head.take(slice(0)), np.empty(0))
     sums: list[Any] = []
 
     def visit(rows: Rows) -> None:
@@ -108,11 +115,11 @@ def survey(blocks: Blocks, positions: pd.DataFrame | None) -> Stream:
         worst.add(rows, -np.minimum(centred, 0, out=centred).sum(1))
 
     passes.over(blocks, "measuring", visit)
-    told = passes.everyones(lambda: (sums, stand_ins, worst))
+    told = passes.everyones(lambda: (sums, stand_ins.best(), worst.best()))
     for rank, (_, their_stand_ins, their_worst) in enumerate(told):
         if rank != passes.rank:
-            stand_ins.add(their_stand_ins.rows, their_stand_ins.scores)
-            worst.add(their_worst.rows, their_worst.scores)
+            stand_ins.add(*their_stand_ins)
+            worst.add(*their_worst)
     first, second, weight, count, bits, are_whole, least, most = (
         np.array(column) for column in zip(*(block for each in told for block in each[0]), strict=True)
     )
@@ -122,7 +129,7 @@ def survey(blocks: Blocks, positions: pd.DataFrame | None) -> Stream:
         raise InputError("The P&L is too large to compute with. Restate it in other units.")
     moments = Moments(origin + mean, std, (least.min() + origin.sum(), most.max() + origin.sum()))
     checksums = {name: f"{value:x}" for name, value in zip((*blocks.names, ""), bits.sum(0).tolist(), strict=True)}
-    rows = passes.leaders(lambda: (stand_ins.rows, worst.rows))
+    rows = passes.leaders(lambda: (stand_ins.best()[0], worst.best()[0]))
     return Stream(
         blocks, positions, int(count.sum()), float(weight.sum()), bool(are_whole.all()), moments, checksums, *rows
     )

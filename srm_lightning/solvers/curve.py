@@ -56,7 +56,10 @@ def curve_around(problem: Problem, sums: tuple[float, float], totals: Tensor) ->
     local = problem.expand(positions)
     slopes, prices = shift_total(local.curvature, sharing, None, 0).move, newton_step(problem, local, positions).prices
     coarse = _evaluate(nodes[::2], _hermite(nodes[::2], positions[::2], slopes[::2]), nodes[1::2])
-    if runaway.any() or not (((coarse - positions[1::2]).abs() / units).max() <= ACCURACY and prices.isfinite().all()):
+    # The margins are steep and hold no row, so their errors don't count.
+    has_rows = (sums[0] - size <= nodes[1::2] - totals) & (nodes[1::2] - totals <= sums[1] + size)
+    errors = (coarse - positions[1::2]).abs() / units * has_rows[:, None]
+    if runaway.any() or not (errors.max() <= ACCURACY and prices.isfinite().all()):
         return None
     return Curve(nodes, _hermite(nodes, positions, slopes), _hermite(nodes, local.deficit[:, None], -prices))
 

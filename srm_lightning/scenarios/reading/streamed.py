@@ -117,7 +117,8 @@ class ParquetBlocks(Blocks):
         cells = np.empty((len(self.columns), len(batch))).T
         for at, column in enumerate(batch.columns):
             try:
-                cells[:, at] = column.cast(pa.float64(), safe=False).to_numpy(zero_copy_only=False)
+                floats = column if column.type == pa.float64() else column.cast(pa.float64(), safe=False)
+                cells[:, at] = floats.to_numpy(zero_copy_only=False)
             except pa.ArrowException as error:
                 place = f"rows {row + 1:,} to {row + len(batch):,}, column {self.columns[at]!r}"
                 raise InputError(f"{part.path}, {place} holds something other than numbers: {error}") from None
