@@ -43,7 +43,6 @@ def with_sensitivities(run: RunRecord) -> RunRecord:
             table["size"] = np.nan
             notes.append(
                 f"{_OLDER}, and didn't record whether alpha follows the standard deviations. So there is no "
-                "sensitivity "
-                "to size. Run it again as it was first asked for."
+                "sensitivity to size. Run it again as it was first asked for."
             )
     return replace(run, kappa=kappa_of(problem, solution), _sensitivities=table, sensitivity_notes=notes)

@@ -55,8 +55,8 @@ def _few_rows(result: RunRecord, problem: Problem) -> Iterator[str]:
     elif effective < min(HANDFUL, unstressed / 2) and not is_fund(result):  # a fund's warning names the members
         yield (
             f"The stress density is concentrated on about {effective:.1f} of {result.scenario_count:,} scenarios, so "
-            "rho "
-            "rests on those few rows and the standard errors are unreliable. Use more scenarios, or less risk aversion."
+            "rho rests on those few rows and the standard errors are unreliable. Use more scenarios, or less risk "
+            "aversion."
         )
     elif unstressed < HANDFUL:
         yield f"There are only {len(scenarios)} scenarios in effect, too few for reliable standard errors."

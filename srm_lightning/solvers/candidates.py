@@ -12,7 +12,7 @@ from srm_lightning.solvers.totals import solve_totals
 # The candidates are the worst rows, with this many times the probability of those that matter.
 GENEROSITY = 2.0
 # Leaving out rows is worth its checks only if at least this many can go.
-LEAST_SAVING = 500
+LEAST_SAVING = 200
 
 
 def _generous(sample: Sample, deficits: Tensor, matter: Tensor) -> Tensor:

@@ -37,6 +37,8 @@ from srm_lightning.solvers.uncertainty import FLOOR_ROUNDING, Errors, rho_error,
 SMOOTHING_SHARE = 1e-3
 # Totals found on the sketch are only a starting point, so they are solved no more finely than this.
 ROUGH_PRECISION = 1e-3
+# From totals that are near the answer, the tail's edge needs no wider smoothing than this.
+NEAR_WIDTH = 1e-4
 # A sample of this many sketches is worth a trial on the sketch.
 WORTH_A_TRIAL = 8
 
@@ -67,7 +69,8 @@ class Smooth(Solver):
     def solve(self, sample: Sample, tolerance: float = 1e-4, near: Tensor | None = None) -> Solution:
         start = self.rough_totals() if near is None else near
         if self.rule == "level":
-            return self.evaluate(sample, None, AcceptableTotals(start, start), tolerance)[1]
+            before = AcceptableTotals(start, start, 0.0 if near is None else NEAR_WIDTH)
+            return self.evaluate(sample, None, before, tolerance)[1]
         return self._solve_sharing(sample, start, self._gap(tolerance), is_rough=near is None)
 
     def _solve_sharing(self, sample: Sample, start: Tensor, gap: float, is_rough: bool) -> Solution:

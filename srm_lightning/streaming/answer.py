@@ -60,9 +60,8 @@ def on_the_whole_stream(
         kept, solution, found = solve_on_every_row(problem, split, rule, start, tolerance)
     note = (
         f"The bounds, shares and sensitivities are those of every row. The run keeps {len(kept.evaluation):,} rows: "
-        "the "
-        "most stressed, and a sample whose probabilities stand for the rest. The standard errors and the page's other "
-        "figures come from those."
+        "the most stressed, and a sample whose probabilities stand for the rest. The standard errors and the page's "
+        "other figures come from those."
     )
     note += "" if network is None else " The density is that of the primal's marginal utilities."
     evaluation = replace(kept.evaluation, notes=(*split.evaluation.notes, note), warnings=split.evaluation.warnings)

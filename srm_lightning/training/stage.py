@@ -255,6 +255,7 @@ class Stage(LightningModule):
         """Complete `row`, and add it to the history."""
         with without_gradients():
             self._tell_callbacks(self.evaluator.evaluate(self.formulation, row), row)
+        self._useful_rate(0)  # now, and not within the next step
         for scheduler in self._plateau_schedulers if row["epoch"] else ():
             assert self.settings.lr_scheduler is not None
             monitor = self.settings.lr_scheduler.monitor or ("error" if self.formulation.bracketed else "rho")

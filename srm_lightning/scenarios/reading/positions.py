@@ -151,8 +151,7 @@ def _wide(table: Table, log: Log) -> _Lines:
     if first.is_number.all() and not is_said:
         raise InputError(
             f"{table.source}: the first column should hold the members' names, but {first.name!r} has numbers. If "
-            "those "
-            "are the names, call the column Member."
+            "those are the names, call the column Member."
         )
     if unnamed := [column.name for column in others if not column.named]:
         raise InputError(f"{table.source} has no instrument's name above {listed(unnamed)}.")

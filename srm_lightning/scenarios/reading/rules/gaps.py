@@ -46,8 +46,7 @@ def words_for_gaps(table: Table, settings: TableSettings) -> Iterator[Finding]:
             table.source,
             f"{table.place(row, column)}: {word!r} is not a {kind}",
             f"If {listed(found, most=_MOST_CODES)} stands for a gap, name it in scenarios.gap_codes. Or correct the "
-            "cell, "
-            "or leave the column out with scenarios.exclude.",
+            "cell, or leave the column out with scenarios.exclude.",
             [
                 *(advice_on_gaps(settings, list(found)) if len(found) <= _MOST_CODES else []),
                 {"exclude": [*settings.exclude, column.name]},

@@ -277,8 +277,7 @@ def _findings(
             table.source,
             f"each {key.name!r} has several rows, one for each {name.name!r}, with the values {listed(ranked)}",
             "If those are the institutions, set scenarios.layout to long and choose with scenarios.value_column. If "
-            "each "
-            "row is a scenario, set the layout to wide.",
+            "each row is a scenario, set the layout to wide.",
             choices if is_asked else [*choices[:3], WIDE],
             keys.is_likely,
             is_answered,

@@ -55,8 +55,7 @@ def on_its_side(sheet: Sheet, settings: TableSettings) -> Iterator[Finding]:
     yield Doubt(
         sheet.origin.name,
         f"the rows are {listed(side.column(0).strings, most=3)} and the columns {listed(top.strings[1:], most=3)}, so "
-        "the "
-        "institutions may be in the rows",
+        "the institutions may be in the rows",
         "Set scenarios.layout to transposed if they are, or to wide if they are in the columns.",
         [{"layout": "transposed"}, WIDE],
         is_strong=is_likely,
