@@ -56,6 +56,7 @@ def optimum(pnl, utility, threshold=0.0, groups="all", floor=None, weights=None,
 def random_problem(seed):
     """A table, and the other arguments of both `optimum` and `solve`."""
     rng = np.random.default_rng(seed)
+    assert np.gcd(len(KINDS), 12) == 1  # or a utility would meet only some of the rules and the floors
     rows, count, kind = rng.integers(8, 40), rng.integers(2, 6), KINDS[seed % len(KINDS)]
     shocks = rng.standard_t(5, (rows, count)) + rng.uniform(0, 1) * rng.normal(size=(rows, 1))
     pnl = pd.DataFrame(shocks * rng.uniform(0.3, 2, count), columns=list("ABCDE"[:count]))
@@ -69,7 +70,7 @@ def random_problem(seed):
     return pnl, {
         "utility": {"kind": kind, **utility},
         "threshold": float(rng.choice([0, -0.5, 0.3])),
-        "groups": ["all", "none", {"one": order[:cut], "two": order[cut:]}][seed // len(KINDS) % 3],
+        "groups": ["all", "none", {"one": order[:cut], "two": order[cut:]}][seed % 3],
         "floor": [None, 0.0, None, -0.3][seed % 4],
         "weights": rng.uniform(0.2, 2, rows) if rng.random() < 0.5 else None,
     }

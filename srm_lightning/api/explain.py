@@ -46,6 +46,9 @@ def explain(before: RunRecord | str | PathLike[str], after: RunRecord | str | Pa
         names = " and ".join(listed(run.allocations.index, most=3) for run in (first, last))
         raise InputError(f"These runs can't be compared, since they have no member in common: they have {names}.")
     notes = list(dict.fromkeys(changed_files(first) + changed_files(last)))
+    if first._positions is not None and last._positions is not None:
+        traded = with_trades(last._positions, -first._positions).any(axis=1)
+        notes += [f"The positions of {listed(traded.index[traded], most=100)} changed."] if traded.any() else []
     with living():
         path = _path(Posed.of(first), Posed.of(last), notes)
     members = first.allocations.index.union(last.allocations.index, sort=False).rename("institution")
@@ -120,7 +123,7 @@ def _same_scenarios(old: Posed, new: Posed) -> bool:
         shared = before.keys() & after.keys()
         return len(shared) > 1 and all(before[name] == after[name] for name in shared)
     common = [name for name in _columns(old) if name in other.names]
-    keys = ["scenarios.volatility_decay", "scenarios.holdout"]
+    keys = ["scenarios.holdout"]
     keys += ["scenarios.seed", "seed"] if setting(old.settings, "scenarios.holdout") else []
     return (
         bool(common)
@@ -131,10 +134,13 @@ def _same_scenarios(old: Posed, new: Posed) -> bool:
 
 
 def _taking_scenarios(old: Posed, new: Posed) -> Posed:
+    """The rescaling of their rows is one of the settings, and waits for that step."""
     taken = {key: new.settings[key] for key in ("scenarios", "seed")}
-    return replace(
-        old, source=new.source, settings=old.settings | taken | {"error_lag": new.settings.get("error_lag", "auto")}
-    )
+    if taken["scenarios"]["kind"] == "file":
+        decay = setting(old.settings, "scenarios.volatility_decay")
+        taken["scenarios"] = taken["scenarios"] | {"volatility_decay": decay}
+    taken["error_lag"] = new.settings.get("error_lag", "auto")
+    return replace(old, source=new.source, settings=old.settings | taken)
 
 
 def _with_scenarios(old: Posed, new: Posed) -> Posed:

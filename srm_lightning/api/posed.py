@@ -153,7 +153,10 @@ class Posed:
         """With settings that give them again."""
         source, positions = self.source, self.positions
         if positions is None:
-            settings = config.scenarios.model_copy(update={"columns": list(self.members)})
+            chosen: dict[str, Any] = {"columns": list(self.members)}
+            if config.scenarios.kind == "file":
+                chosen["include"] = []
+            settings = config.scenarios.model_copy(update=chosen)
         else:
             settings = config.scenarios.model_copy(update={"positions": POSITIONS})
             positions = positions.loc[list(self.members)]
@@ -176,6 +179,8 @@ def _streamed_again(run: RunRecord, settings: Any, seed: int, positions: pd.Data
     assert split.stream is not None
     before, now = run.streamed["checksums"], split.stream.checksums
     if settings.kind in ("file", "custom") and any(before[name] != now[name] for name in before.keys() & now.keys()):
+        if getattr(settings, "missing", None) == "drop" and before.keys() != now.keys():
+            raise InputError("With those columns the gaps leave other scenarios than the run had. Make a new run.")
         what = getattr(settings, "path", "its law")
         raise InputError(f"The run's scenarios have changed since it was made: {what} now gives others. {_REMEDY}")
     return split

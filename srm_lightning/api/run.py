@@ -35,13 +35,14 @@ class Run:
         config, solver = (config, Reference) if config.method == "reference" else _training(config)
         ranks, passes = Ranks(config.trainer), Passes.current()
         passes.meet, passes.device = ranks.meet, ranks.device
-        filled, self.split = read_inputs(config, memory)
-        started = time.perf_counter()
-        self.problem = build_problem(filled, self.split, memory.utility)
-        self._filled = resolve(filled, self.problem, self.split)
-        self.config = with_columns(self._filled, config, memory)
-        for_solver = self._filled if self.split.stream is None else self._filled.changed({"benchmark": False})
-        self.solver = solver(for_solver, self.problem, self.split)
+        with passes.failing_together():  # a stream's ranks meet as it is first read
+            filled, self.split = read_inputs(config, memory)
+            started = time.perf_counter()
+            self.problem = build_problem(filled, self.split, memory.utility)
+            self._filled = resolve(filled, self.problem, self.split)
+            self.config = with_columns(self._filled, config, memory)
+            for_solver = self._filled if self.split.stream is None else self._filled.changed({"benchmark": False})
+            self.solver = solver(for_solver, self.problem, self.split)
         self.is_leader: bool = self.solver.is_leader
         if leader_answers and not isinstance(self.solver, Reference) and self.split.stream is None:
             self.split = self.solver.leave_answer_to_leader()

@@ -108,7 +108,15 @@ def _with_positions(posed: Posed, positions: Any, trades: Any, leaving: Sequence
                     f"trades: {name!r} is nearly the member {other!r}. Spell them alike, or further apart."
                 )
         book = with_trades(book, added)
-        log.notes.append(f"Added the trades of {listed(added.index)}.")
+        shown = [
+            f"{member}: {quantity:+,.15g} {instrument}"
+            for member, quantities in added.iterrows()
+            for instrument, quantity in quantities.items()
+            if quantity != 0
+        ]
+        log.notes.append(
+            f"Added the trades {listed(shown, most=6)}. No one takes the other side unless a trade says so."
+        )
     log.notes += [] if positions is None else ["Took new positions."]
     return replace(posed, positions=book, members=tuple(book.index))
 
@@ -149,7 +157,11 @@ def _changed(posed: Posed, changes: Mapping[str, Any], table: Any, table_is_new:
             for name in value:
                 if name not in members and name not in posed.run.allocations:
                     raise InputError(f"{key}: {name!r} is not a member. {suggest(name, members)}")
-            value = for_each(key, setting(old, key), members) | value
+            # Under alpha_per_std, the others keep the alpha that the run gave them.
+            earlier = setting(old, key) or (
+                setting(posed.run.config, key) if key == "utility.alpha" else setting(old, key)
+            )
+            value = for_each(key, earlier, members) | value
         if isinstance(value, dict) and is_column(key, column) and (lacking := [n for n in newcomers if n not in value]):
             value = value | _from_table(table, key, column, lacking)
         if value is not None:
@@ -191,6 +203,8 @@ def _note_the_changes(old: Posed, new: Posed, changes: Mapping[str, Any], log: L
     ):
         log.notes += [f"{verb}: {listed(sorted(names))}."] if names else []
     log.notes += [f"Changed {', '.join(changes)}."] if changes else []
+    if new.positions is not old.positions and old.run.buffers and "buffers" not in changes:
+        log.notes.append("The buffers stay as they were; if a margin moves with the trade, give it too.")
     if new.utility is not None and new.members != old.members:
         log.warnings.append(
             "The members changed. If your utility has a parameter for each column, check that they still fit."

@@ -24,9 +24,13 @@ def what_if(folder: Path, trades: list[Path], without: list[str], overrides: dic
         raise InputError("--trades takes one file. Put all the trades in it.")
     if not trades and not without and not overrides:
         raise InputError("Say what is to change: --trades FILE, --without NAME, or a setting such as --level 0.99.")
+    reading = {key.removeprefix("trades."): overrides.pop(key) for key in list(overrides) if key.startswith("trades.")}
+    if reading and not trades:
+        raise InputError(f"--trades.{next(iter(reading))} needs --trades FILE.")
+    file = {"path": trades[0], **reading} if trades else None
     posed, log = Posed.of(load(folder, trust_code=trust_code)), Log()
     with living(shows_progress=True):
-        after = Result(**vars(changed(posed, next(iter(trades), None), without, apply_overrides({}, overrides), log)))
+        after = Result(**vars(changed(posed, file, without, apply_overrides({}, overrides), log)))
         before = posed.answer()
     if before is not posed.run:
         own = money(posed.run.rho, before.scale)
@@ -34,7 +38,7 @@ def what_if(folder: Path, trades: list[Path], without: list[str], overrides: dic
     show(what_if_summary(before, after, log.notes))
     if output is not None:
         show(report_line(after.save(output)))
-    return exit_code(after.converged)
+    return exit_code(before.converged and after.converged)
 
 
 def explain(before: Path, after: Path, overrides: dict[str, Any], trust_code: bool) -> int:

@@ -42,11 +42,15 @@ def what_if_summary(before: RunRecord, after: RunRecord, notes: list[str]) -> st
         cells = ("no member" if math.isnan(value) else money(value, scale) for value in (old, new))
         return [label, *cells, signed((0 if math.isnan(new) else new) - (0 if math.isnan(old) else old), scale)]
 
-    rows = [["", "Before", "After", "Change"], row("Capital (rho)", before.rho, after.rho)]
+    rows = [["", "Before", "After", "Change"], row(f"{total_name(before).title()} (rho)", before.rho, after.rho)]
     rows += [["Standard error", money(before.rho_stderr, scale), money(after.rho_stderr, scale), ""], [""] * 4]
     rows += [["Share of", "Before", "After", "Change"]]
     rows += [row(name, *pair) for name, pair in zip(shortened(list(shares.index)), shares.to_numpy(), strict=True)]
-    verdict = "Both are solved on the same scenarios." if after.converged else "The new solve did NOT CONVERGE."
+    verdict = (
+        "Both are solved on the same scenarios."
+        if before.converged and after.converged
+        else "NOT CONVERGED, before or after, so the change is rough."
+    )
     blocks = [wrapped(" ".join([*notes, verdict])), wrapped(question(after)), aligned(rows), _unlisted(unlisted)]
     return _joined(blocks, after.warnings)
 

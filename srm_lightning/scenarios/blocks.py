@@ -8,7 +8,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from srm_lightning.scenarios.laws import Law
-from srm_lightning.scenarios.sampling import draw, names_of
+from srm_lightning.scenarios.sampling import Subset, draw, names_of
 from srm_lightning.scenarios.table import Array
 
 # A block has about this many cells. A streamed law's sample depends on it, so it must never change.
@@ -32,6 +32,10 @@ def joined(parts: Sequence[Rows]) -> Rows:
     return Rows(*map(np.concatenate, zip(*parts, strict=True)))
 
 
+def rows_a_block(columns: int) -> int:
+    return max(STREAM_CELLS // columns, 1)
+
+
 class Blocks(ABC):
     """A table of `count` rows, whose columns are the P&L of the institutions or the instruments in `names`."""
 
@@ -39,10 +43,6 @@ class Blocks(ABC):
     count: int
     notes: tuple[str, ...]
     warnings: tuple[str, ...] = ()
-
-    @property
-    def block_rows(self) -> int:
-        return max(STREAM_CELLS // len(self.names), 1)
 
     @abstractmethod
     def read(self, start: int, stop: int) -> Iterator[Rows]:
@@ -58,7 +58,8 @@ class LawBlocks(Blocks):
         self.notes = (f"Streamed {count:,} test scenarios of {len(self.names)} institutions.",)
 
     def read(self, start: int, stop: int) -> Iterator[Rows]:
-        size = self.block_rows
+        # Some of a law's columns are drawn in the whole law's blocks, so that they stay the same scenarios.
+        size = rows_a_block(len(names_of(self.law.law if isinstance(self.law, Subset) else self.law)))
         for first in range(start - start % size, stop, size):
             rng = np.random.default_rng([self.seed, first // size, BLOCK_DRAWS, BLOCK_DRAWS])
             pnl = draw(self.law, min(size, self.count - first), rng).pnl

@@ -4,10 +4,11 @@ from collections.abc import Callable, Iterator
 from contextlib import AbstractContextManager, contextmanager, nullcontext
 from contextvars import ContextVar
 from dataclasses import dataclass, field
+from functools import partial
 from typing import Any, TypeVar
 
 from srm_lightning.errors import Echo, InputError, Interrupted, NumericalError
-from srm_lightning.scenarios.blocks import Blocks, Rows
+from srm_lightning.scenarios.blocks import Blocks, Rows, rows_a_block
 from srm_lightning.signals import Signals
 
 T = TypeVar("T")
@@ -38,6 +39,7 @@ class Passes:
     device: Any = "cpu"
     rank: int = 0
     world: int = 1
+    _has_ended: bool = False
 
     @staticmethod
     def current() -> "Passes":
@@ -58,11 +60,19 @@ class Passes:
         if self.world > 1:  # no rank may leave while the others wait for it
             self.signals.defer()
 
-    def over(self, blocks: Blocks, label: str, visit: Callable[[Rows], object]) -> None:
-        """Visit each of this rank's blocks. After each, the ranks tell each other of any fault or signal."""
+    def over(self, blocks: Blocks, members: int, label: str, visit: Callable[[Rows], object]) -> None:
+        """Visit each of this rank's blocks. After each, the ranks tell each other of any fault or signal.
+
+        A block of a few instruments is cut up, if the P&L of so many `members` would make it large.
+        """
         self.join()
         own = own_rows(blocks.count, self.rank, self.world)
-        reader = blocks.read(own.start, own.stop)
+        size = rows_a_block(members)
+        reader = (
+            rows.take(slice(start, start + size))
+            for rows in blocks.read(own.start, own.stop)
+            for start in range(0, max(len(rows.numbers), 1), size)
+        )
         with nullcontext() if self.rank else self.progress() as bar:
 
             def step() -> bool:
@@ -93,11 +103,26 @@ class Passes:
         dist.all_gather_object(told, (value, fault, self.signals.received))
         for _, fault, signal_number in told:
             if fault or signal_number:
+                self._has_ended = True
                 raise (fault or Interrupted(signal_number)) from (Echo() if self.rank else None)
         return [each[0] for each in told]
+
+    @contextmanager
+    def failing_together(self) -> Iterator[None]:
+        """Once the ranks have met, a refusal inside is told to them all, so that it is reported once."""
+        try:
+            yield
+        except (InputError, NumericalError) as error:
+            if self.world > 1 and not self._has_ended:
+                self.everyones(partial(_throw, error))
+            raise
 
     def leaders(self, work: Callable[[], T]) -> T:
         """What `work` gives on the first rank, which alone does it. So all decide alike, to the last bit."""
         values: list[Any] = self.everyones(lambda: None if self.rank else work())
         value: T = values[0]
         return value
+
+
+def _throw(error: Exception) -> None:
+    raise error

@@ -10,6 +10,7 @@ from typing import Any
 
 import numpy as np
 import pandas as pd
+from numpy.typing import NDArray
 
 from srm_lightning.errors import InputError
 from srm_lightning.scenarios.blocks import Blocks, Rows, joined
@@ -19,6 +20,8 @@ from srm_lightning.scenarios.table import Array, Moments, Scenarios
 
 STAND_INS = 2**14
 WORST_ROWS = 2**12
+# A few numbers are kept for every row, which at this many take some tens of gigabytes.
+MAX_ROWS = 2_000_000_000
 # The multiples of this, less their whole parts, are spread evenly over any stretch of rows, and have no period.
 GOLDEN_RATIO = (5**0.5 - 1) / 2
 
@@ -94,6 +97,8 @@ class _Highest:
 
 def survey(blocks: Blocks, positions: pd.DataFrame | None) -> Stream:
     """The first pass. Its answer doesn't depend on the number of ranks, but for rounding."""
+    if blocks.count > MAX_ROWS:
+        raise InputError(f"There are {blocks.count:,} scenarios, and the limit for a stream is {MAX_ROWS:,}.")
     passes, held = Passes.current(), _held(blocks, positions)
     passes.join()
     head = passes.leaders(lambda: _first_block(blocks))
@@ -107,14 +112,14 @@ def survey(blocks: Blocks, positions: pd.DataFrame | None) -> Stream:
     def visit(rows: Rows) -> None:
         centred = (rows.values if held is None else rows.values @ held) - origin
         weights, totals = rows.weights, centred.sum(1)
-        bits = np.r_[rows.values.view(np.uint64).sum(0), weights.view(np.uint64).sum()]
+        bits = np.r_[_checksums(rows.values, rows.numbers), _checksums(weights[:, None], rows.numbers)]
         are_whole = (weights == weights.round()).all()
         moments = (weights @ centred, weights @ np.square(centred), weights.sum(), len(weights))
         sums.append((*moments, bits, are_whole, totals.min(), totals.max()))
         stand_ins.add(rows, rows.numbers.astype(np.float64) * GOLDEN_RATIO % 1)
         worst.add(rows, -np.minimum(centred, 0, out=centred).sum(1))
 
-    passes.over(blocks, "measuring", visit)
+    passes.over(blocks, len(origin), "measuring", visit)
     told = passes.everyones(lambda: (sums, stand_ins.best(), worst.best()))
     for rank, (_, their_stand_ins, their_worst) in enumerate(told):
         if rank != passes.rank:
@@ -133,6 +138,17 @@ def survey(blocks: Blocks, positions: pd.DataFrame | None) -> Stream:
     return Stream(
         blocks, positions, int(count.sum()), float(weight.sum()), bool(are_whole.all()), moments, checksums, *rows
     )
+
+
+def _checksums(values: Array, numbers: NDArray[np.int64]) -> NDArray[np.uint64]:
+    """For each column, a sum that wraps around, and so is exact in any order. A cell's bits are mixed with its row's
+    number, so that a change of sign or of order shows too.
+    """
+    bits = values.view(np.uint64)
+    mixed = bits >> np.uint64(32)
+    mixed ^= bits
+    sums: NDArray[np.uint64] = np.einsum("i,ik->k", (2 * numbers + 1).astype(np.uint64), mixed)
+    return sums
 
 
 def _first_block(blocks: Blocks) -> Rows:

@@ -137,7 +137,7 @@ def check_size(rows: int, columns: int, what: str) -> None:
     if rows * columns > MAX_CELLS:
         raise InputError(
             f"{what} has {rows:,} rows of {columns:,} columns; the limit is {MAX_CELLS:,} cells in memory. A law, or "
-            "a Parquet file or folder, can be of any size under scenarios.stream."
+            "a Parquet file or folder, can be larger under scenarios.stream."
         )
 
 

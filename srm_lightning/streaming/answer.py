@@ -54,10 +54,11 @@ def on_the_whole_stream(
         proposals = sample.map(lambda _, block: network(block.pnl))
         return solver_for(problem).evaluate(sample, proposals, AcceptableTotals(near.totals, near.totals), tolerance)[1]
 
-    if problem.level or _runs_dry_seldom(problem, split, rule, start):
-        kept, solution, found = solve_on_the_tail(problem, split, rule, start, solve)
-    else:
-        kept, solution, found = solve_on_every_row(problem, split, rule, start, tolerance)
+    with Passes.current().failing_together():
+        if problem.level or _runs_dry_seldom(problem, split, rule, start):
+            kept, solution, found = solve_on_the_tail(problem, split, rule, start, solve)
+        else:
+            kept, solution, found = solve_on_every_row(problem, split, rule, start, tolerance)
     note = (
         f"The bounds, shares and sensitivities are those of every row. The run keeps {len(kept.evaluation):,} rows: "
         "the most stressed, and a sample whose probabilities stand for the rest. The standard errors and the page's "

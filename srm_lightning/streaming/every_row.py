@@ -59,7 +59,7 @@ class _OverAllRows:
         self.rule = rule
 
     def at(self, problem: Problem, totals: Tensor) -> Point:
-        sums: list[Any] = [0.0] * 4
+        sums: list[Any] = [0.0, 0.0, torch.zeros_like(totals), torch.zeros_like(totals).diag()]
 
         def visit(rows: Rows, plain: Sample, sample: Sample) -> None:
             for _, block in sample.blocks():

@@ -61,7 +61,7 @@ class Rule:
             plain = Sample(torch.from_numpy(self.stream.pnl(rows)), torch.from_numpy(rows.weights / self.stream.weight))
             visit(rows, plain, self.problem.with_buffers(plain.to(self.device)))
 
-        Passes.current().over(self.stream.blocks, label, convert)
+        Passes.current().over(self.stream.blocks, len(self.problem.names), label, convert)
 
     def _proposals(self, pnl: Tensor, totals: Tensor) -> Tensor | None:
         """From the network or the curve, if there is either."""

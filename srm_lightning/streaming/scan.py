@@ -95,7 +95,9 @@ def scan(
     told = passes.everyones(lambda: (kept, of_rows, sums, cover_two))
     worst, severity = zip(*(part for each in told for part in each[0]), strict=True)
     losses, weights = map(np.concatenate, zip(*(part for each in told for part in each[1]), strict=True))
-    deficit, met, prices, covariances = (np.sum(each, 0) for each in zip(*(each[2] for each in told), strict=True))
+    deficit, met, prices, covariances = (
+        np.sum(each, 0) for each in zip(*(each[2] for each in told if each[1]), strict=True)
+    )
     measures = (float(deficit), float(met / weights.sum()), prices, covariances, max(each[3] for each in told))
     return Scan(joined(worst), np.concatenate(severity), losses, weights, *measures)
 

@@ -187,7 +187,8 @@ def test_steps_that_cannot_be_told_apart_count_in_the_earlier():
     after = exact(moves(seed=1).drop(columns="Gold"), positions=BOOK.drop(columns="Gold"), **FUND)
     explanation = srm.explain(before, after)
     assert (
-        explanation.totals["scenarios"] == pytest.approx(after.rho - before.rho) and "no 'Gold'" in explanation.notes[0]
+        explanation.totals["scenarios"] == pytest.approx(after.rho - before.rho)
+        and "no 'Gold'" in explanation.notes[-1]
     )
     plain = srm.explain(exact(table()), exact(table(seed=1)))
     assert "Without positions" in plain.notes[0] and not plain.table["positions"].any()
@@ -203,6 +204,22 @@ def test_it_says_whether_new_scenarios_are_only_another_sample():
     )
     with pytest.raises(srm.InputError, match="overwritten"):
         calm.save("why")
+
+
+def test_a_rescaling_is_a_setting_and_no_sampling_error():
+    before = exact(moves(), positions=BOOK)
+    after = before.what_if(volatility_decay=0.9)
+    assert srm.explain(before, after).totals[["scenarios", "settings"]].tolist() == pytest.approx(
+        [0, after.rho - before.rho]
+    )
+
+
+def test_one_members_alpha_changes_alone():
+    before = exact(table())
+    assert_same(
+        before.what_if(utility={"alpha": {"B": 1}}),
+        exact(table(), srm.Exponential(before.config["utility"]["alpha"] | {"B": 1})),
+    )
 
 
 def test_runs_with_no_member_in_common_are_refused():

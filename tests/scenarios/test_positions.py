@@ -40,6 +40,8 @@ def files():
         ",Member,Instrument,Quantity\n0,A,Oil,1200.5\n7,B,Oil,-3\n9,B,Gas,1\n12,B,Gas,3\n",
         "Qty\tTicker\tClearing member\n1200.5\tOil\tA\n-3\tOil\tB\n4\tGas\tB\n",
         "Oil,Gas,Remarks,Member\n1200.5,,checked,A\n-3,4,,B\n",
+        "Position ID,Member,Product,Contracts,Account type\n71,A,Oil,1200.5,S\n72,B,Oil,-3,S\n73,B,Gas,4,S\n",
+        "Member,Instrument,Action,Lots\nA,Oil,BOT,1200.5\nB,Oil,SLD,3\nB,Gas,Bought,4\n",
         "Mitglied;Titel;Menge\nA;Oil;1200,5\nB;Oil;-3\nB;Gas;4\n",
         "Symbol,Who,Lots\nOil,A,1200.5\nOil,B,-3\nGas,B,4\n",
         "Date,Member,Instrument,Side,Quantity\n2024-01-02,A,Oil,Buy,1200.5\n2024-01-02,B,Oil,Sell,3\n2024-01-02,B,Gas,Buy,4\n",
@@ -80,6 +82,7 @@ def test_a_fault_is_named(text, words):
 
 def test_members_and_instruments_may_be_numbers():
     assert read("Member,Instrument,Quantity\n007,7203,5\n12,7203,1\n").to_dict() == {"7203": {"007": 5, "12": 1}}
+    assert read(",Region,Oil\n101,EU,5\n102,EU,-5\n").to_dict() == {"Oil": {"101": 5, "102": -5}}
 
 
 @pytest.mark.parametrize(

@@ -165,7 +165,7 @@ def test_it_streams_by_itself_over_the_limit(monkeypatch, command):
     for scenarios in (folder_of(MOVES), LAW):
         result = exact(scenarios)
         assert result.config["scenarios"]["stream"] is True and "every row" in result.notes[-1]
-        with pytest.raises(srm.InputError, match="Parquet file or folder, can be of any size"):
+        with pytest.raises(srm.InputError, match="Parquet file or folder, can be larger"):
             exact(scenarios, stream=False)
     assert "would stream all 3,000 rows" in command("inspect", "parts")[1]
 
@@ -191,7 +191,26 @@ def test_the_other_commands(command):
 
 def test_a_member_leaves_a_streamed_law():
     result = exact(LAW, stream=True, level=0.9)
-    assert_alike(result.what_if(without="Gas"), exact(LAW, stream=True, level=0.9, columns=["Oil", "Bond", "Gold"]))
+    drawn = blocks.joined(list(blocks.LawBlocks(srm.ScenarioDataModule(LAW).split.law, 3000, 0).read(0, 3000))).values
+    assert_alike(
+        result.what_if(without="Gas"), exact(pd.DataFrame(drawn, columns=BOOK.columns).drop(columns="Gas"), level=0.9)
+    )
+
+
+@pytest.mark.parametrize("change", [lambda rows: -rows, lambda rows: rows.assign(Gas=rows["Gas"].to_numpy()[::-1])])
+def test_a_change_of_sign_or_of_order_is_a_change(change):
+    MOVES.to_parquet("t.parquet")
+    result = exact("t.parquet", stream=True)
+    change(MOVES).to_parquet("t.parquet")
+    with pytest.raises(srm.InputError, match="have changed since"):
+        result.what_if(level=0.5)
+
+
+def test_the_first_rows_may_have_no_weight(monkeypatch):
+    monkeypatch.setattr("srm_lightning.scenarios.reading.streamed.HEAD_ROWS", 100)
+    folder = folder_of(MOVES.assign(p=np.r_[np.nan, np.zeros(600), np.linspace(0.1, 1, 2399)]))
+    settings = {"weight_column": "p", "missing": "drop", "columns": list(BOOK), "exclude": ["Gas"]}
+    assert_alike(exact(folder, stream=True, **settings), exact(folder, **settings))
 
 
 @pytest.mark.parametrize(
@@ -267,3 +286,10 @@ def test_two_ranks_share_the_rows_and_one_reports_a_fault():
     frame[1700:].to_parquet("parts/part-3.parquet", index=False)
     code, _, errors = finish(launch([*TRAIN, *flags, "--scenarios.stream=true"]))
     assert code == 2 and errors.count("\n") == 1 and "part-3.parquet, row 27301" in errors
+    frame.loc[14_000:, "Gas"] = np.nan  # so the second rank is left with no row
+    frame[1700:].to_parquet("parts/part-3.parquet", index=False)
+    flags += ["--scenarios.stream=true", "--scenarios.missing=drop"]
+    assert finish(launch([*TRAIN, *flags, "--level=0", "--output_dir=half"]))[0] == 0
+    assert_alike(srm.load("half"), exact(frame.dropna()))
+    code, _, errors = finish(launch([*TRAIN, *flags, "--buffers.Gaz=1"]))
+    assert code == 2 and errors.count("\n") == 1 and "Did you mean 'Gas'" in errors

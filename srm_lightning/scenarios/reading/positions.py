@@ -30,8 +30,10 @@ from srm_lightning.scenarios.table import Array
 _MEMBER = "member participant institution firm bank counterparty client account portfolio book"
 _INSTRUMENT = "instrument ticker symbol contract security product underlying asset isin cusip ric"
 _QUANTITY = "quantity qty position lots shares units contracts holding net amount exposure notional"
+_SIDE = re.compile(r"(?i)side|direction|action|b(uy)?\W?s(ell)?|l(ong)?\W?s(hort)?")
 _REMARK = re.compile(r"(?i)(remark|comment|note|description|region|country|group|type|desk|currency|status)s?")
-_SIDES = {"buy": 1, "b": 1, "long": 1, "l": 1, "sell": -1, "s": -1, "short": -1}
+_SIDES = {"buy": 1, "b": 1, "long": 1, "l": 1, "bought": 1, "bot": 1}
+_SIDES |= {"sell": -1, "s": -1, "short": -1, "sold": -1, "sld": -1}
 # A blank is no position, and so is the dash that accountants write for zero.
 _NONE = r"|[-\x{2013}\x{2014}]"
 
@@ -81,6 +83,7 @@ def _open(source: SideTableSettings | pd.DataFrame, key: str, log: Log) -> Table
     is_counter = (
         not first.named
         and first.is_whole
+        and not _REMARK.fullmatch(others[0].name)
         and (not others[0].is_number.any() or _headed([others[0].name], _MEMBER) is not None)
     )
     return replace(table, columns=others) if is_counter and not others[0].is_missing.all() else table
@@ -110,10 +113,10 @@ def _holds_positions(sheet: Sheet) -> bool:
     return bool(sheet.cells.is_number.any() and (sheet.extents > 1).sum() > 1)
 
 
-def _headed(headings: Sequence[object], words: str) -> int | None:
-    """Which heading is one of the `words`, alone or as in "Clearing member ID"."""
+def _headed(headings: Sequence[object], words: str, ending: str = r"name|id|code|no\.?|number") -> int | None:
+    """Which heading is one of the `words`, alone or with an `ending`, as in "Clearing member ID"."""
     for word in words.split():
-        pattern = rf"(?i)(clearing|net)?[ _-]?{word}s?[ _-]?(name|id|code|no\.?|number)?"
+        pattern = rf"(?i)(clearing|net)?[ _-]?{word}s?[ _-]?({ending})?"
         for at, heading in enumerate(headings):
             if re.fullmatch(pattern, str(heading)):
                 return at
@@ -123,13 +126,13 @@ def _headed(headings: Sequence[object], words: str) -> int | None:
 def _long(table: Table) -> _Lines | None:
     """By the headings; or where those don't tell, as two columns of names and one of numbers, in that order."""
     columns = table.columns
-    member, instrument, quantity = (
-        _headed([column.name for column in columns], words) for words in (_MEMBER, _INSTRUMENT, _QUANTITY)
-    )
+    quantity = _headed([column.name if column.is_number.any() else "" for column in columns], _QUANTITY, "held|size")
+    others = ["" if at == quantity else column.name for at, column in enumerate(columns)]
+    member, instrument = _headed(others, _MEMBER), _headed(others, _INSTRUMENT)
     if member is not None and instrument is not None and quantity is not None:
         return _Lines(columns[member], columns[instrument], [columns[quantity]])
     texts = [at for at, column in enumerate(columns) if (~column.is_number & ~column.is_missing).mean() > 0.5]
-    if len(columns) != 3 or 1 not in texts or (2 in texts and quantity != 2):
+    if len(columns) != 3 or 1 not in texts or (2 in texts and quantity != 2) or _REMARK.fullmatch(columns[1].name):
         return None
     if not np.isnan(Column.of([columns[2].name]).values[0]) and not table.origin.is_typed:
         raise InputError(f"{table.source} has no header. Put Member, Instrument and Quantity above its columns.")
@@ -182,11 +185,8 @@ def _signs(table: Table, lines: _Lines, values: Array, log: Log) -> Array:
         if column in (lines.members, lines.instruments, *lines.quantities):
             continue
         sides = pd.Series(column.strings).str.lower().map(_SIDES).to_numpy(float)
-        if (
-            re.fullmatch(r"(?i)side|direction|b(uy)?\W?s(ell)?|l(ong)?\W?s(hort)?", column.name)
-            or (sides < 0).all()
-            or ((sides < 0).any() and (sides > 0).any())
-        ):
+        is_spelled_out = ((sides < 0) & ~column.matches(".")).any()  # a lone S may stand for much else
+        if _SIDE.fullmatch(column.name) or is_spelled_out or ((sides < 0).any() and (sides > 0).any()):
             if (wrong := (np.isnan(sides) & (values != 0)) | (values < 0)).any():
                 problem = "a side is buy, sell, long or short, and goes with a quantity that has no sign of its own."
                 raise table.fault(int(wrong.argmax()), column, problem)

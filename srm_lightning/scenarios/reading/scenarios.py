@@ -127,7 +127,7 @@ def _open(settings: TableSettings, data: Any) -> Opened:
     for key in ("member", "separator"):
         if getattr(settings, key) is not None:
             raise InputError(f"scenarios.{key} is set, but the table is in memory.")
-    return Opened(Frame.of(data, Origin("The table", is_trusted=True)))
+    return Opened(data if isinstance(data, Frame) else Frame.of(data, Origin("The table", is_trusted=True)))
 
 
 def _holds_numbers(sheet: Sheet) -> bool:

@@ -10,10 +10,13 @@ import pyarrow as pa
 from srm_lightning.config.settings import TableSettings
 from srm_lightning.errors import InputError
 from srm_lightning.scenarios import table
-from srm_lightning.scenarios.blocks import Blocks, Rows
+from srm_lightning.scenarios.blocks import Blocks, Rows, rows_a_block
 from srm_lightning.scenarios.positions import as_instruments, of_one_unit
 from srm_lightning.scenarios.reading.apply import money_held
 from srm_lightning.scenarios.reading.cells.column import tidy
+from srm_lightning.scenarios.reading.cells.sheet import Origin
+from srm_lightning.scenarios.reading.cells.table import among
+from srm_lightning.scenarios.reading.files.frames import Frame
 from srm_lightning.scenarios.reading.files.parts import (
     Part,
     files_of,
@@ -59,13 +62,13 @@ class ParquetBlocks(Blocks):
         self.path = Path(settings.path or "")
         self.files, self.parts = files_of(self.path), parts_of(self.path)
         self.count = sum(part.rows for part in self.parts)
-        head, lenient = first_rows(self.parts, HEAD_ROWS), settings.model_copy(update={"missing": KEEP})
-        try:
-            self.reading = (
-                read_table(lenient, head, members=members) if held is None else read_instruments(lenient, head, held)
-            )
-        except InputError as error:
-            raise InputError(error.cause.replace("The table", str(self.path)), *error.choices) from None
+        head = Frame.of(first_rows(self.parts, HEAD_ROWS), Origin(str(self.path)))
+        # Gaps and weights are dealt with in the blocks.
+        weights = {name: 1.0 for name in head.frame.columns if among(tidy(name), [settings.weight_column])}
+        head, lenient = head._replace(frame=head.frame.assign(**weights)), settings.model_copy(update={"missing": KEEP})
+        self.reading = (
+            read_table(lenient, head, members=members) if held is None else read_instruments(lenient, head, held)
+        )
         self.settings = self.reading.plan.settings.model_copy(update={"missing": settings.missing})
         _refuse_what_needs_memory(self.settings)
         read = self.reading.scenarios
@@ -80,9 +83,9 @@ class ParquetBlocks(Blocks):
         self.columns = [stored[tidy(name)] for name in wanted]
         form = "P&L" if settings.values == "pnl" else settings.values.replace("_", " ")
         first = f"Streamed {self.count:,} rows of {len(self.names):,} institutions, given as {form}."
-        self.notes = (first, *(note for note in read.notes[1:] if "weight" not in note))
+        self.notes = (first, *read.notes[1:])
         self.notes = self.notes if held is None else as_instruments(self.notes)
-        self.warnings = tuple(warning for warning in read.warnings if "weights" not in warning)
+        self.warnings = read.warnings
         if read.dates is not None:
             self.warnings += ("The rows have dates, but a stream's standard errors take them as independent.",)
 
@@ -103,7 +106,7 @@ class ParquetBlocks(Blocks):
             ends = np.cumsum([0, *(file.metadata.row_group(at).num_rows for at in range(file.num_row_groups))])
             groups = np.flatnonzero((ends[:-1] < stop) & (start < ends[1:]))
             row = int(ends[groups[0]])
-            for batch in file.iter_batches(self.block_rows, groups.tolist(), self.columns):
+            for batch in file.iter_batches(rows_a_block(len(self.names)), groups.tolist(), self.columns):
                 first, last = max(start, row), min(stop, row + len(batch))
                 if first < last:
                     yield first, batch.select(self.columns).slice(first - row, last - first)
@@ -161,6 +164,7 @@ def _refuse_what_needs_memory(settings: TableSettings) -> None:
     keys = [key for key in _NOT_STREAMED if getattr(settings, key)]
     keys += ["values: prices"] if settings.values == "prices" else []
     keys += [] if settings.layout in ("auto", "wide") else [f"layout: {settings.layout}"]
+    keys += ["decimal"] if settings.decimal == "," else []
     keys += ["header"] if settings.header is False else []
     if keys:
         raise InputError(

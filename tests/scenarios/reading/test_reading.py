@@ -252,7 +252,9 @@ def test_warnings():
 def test_size_limits_come_before_the_memory_is_used(monkeypatch):
     for key in ("n_train", "n_test"):
         with pytest.raises(srm.InputError, match=f"{key}.*the limit is 250,000,000 cells"):
-            srm.ScenarioDataModule(kind="beta", **{key: 10**13})
+            srm.ScenarioDataModule(kind="beta", stream=False, **{key: 10**13})
+    with pytest.raises(srm.InputError, match="the limit for a stream"):
+        srm.ScenarioDataModule(kind="beta", n_test=10**13)
     with pytest.raises(srm.InputError, match="the limit is 2,000 institutions"):
         read(np.ones((2, 5000)))
     FRAME.to_parquet("t.parquet")
