@@ -107,6 +107,15 @@ class Passes:
                 raise (fault or Interrupted(signal_number)) from (Echo() if self.rank else None)
         return [each[0] for each in told]
 
+    def pooled(self, parts: list[T]) -> list[T]:
+        """Every rank's `parts`, in the order of the ranks. This empties the list.
+
+        They are sent one at a time, since sending an object makes several copies of it.
+        """
+        counts = self.everyones(lambda: len(parts))
+        rounds: list[Any] = [self.everyones(lambda: parts.pop(0) if parts else None) for _ in range(max(counts))]
+        return [told[rank] for rank, count in enumerate(counts) for told in rounds[:count]]
+
     @contextmanager
     def failing_together(self) -> Iterator[None]:
         """Once the ranks have met, a refusal inside is told to them all, so that it is reported once."""

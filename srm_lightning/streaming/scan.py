@@ -92,13 +92,11 @@ def scan(
         sums = [total + part for total, part in zip(sums, own, strict=True)]
 
     rule.over("sharing", visit)
-    told = passes.everyones(lambda: (kept, of_rows, sums, cover_two))
-    worst, severity = zip(*(part for each in told for part in each[0]), strict=True)
-    losses, weights = map(np.concatenate, zip(*(part for each in told for part in each[1]), strict=True))
-    deficit, met, prices, covariances = (
-        np.sum(each, 0) for each in zip(*(each[2] for each in told if each[1]), strict=True)
-    )
-    measures = (float(deficit), float(met / weights.sum()), prices, covariances, max(each[3] for each in told))
+    all_sums, covers = zip(*passes.pooled([(sums, cover_two)] if of_rows else []), strict=True)
+    losses, weights = map(np.concatenate, zip(*passes.pooled(of_rows), strict=True))
+    worst, severity = zip(*passes.pooled(kept), strict=True)
+    deficit, met, prices, covariances = (np.sum(each, 0) for each in zip(*all_sums, strict=True))
+    measures = (float(deficit), float(met / weights.sum()), prices, covariances, max(covers))
     return Scan(joined(worst), np.concatenate(severity), losses, weights, *measures)
 
 
