@@ -46,6 +46,18 @@ def files():
         "Symbol,Who,Lots\nOil,A,1200.5\nOil,B,-3\nGas,B,4\n",
         "Date,Member,Instrument,Side,Quantity\n2024-01-02,A,Oil,Buy,1200.5\n2024-01-02,B,Oil,Sell,3\n2024-01-02,B,Gas,Buy,4\n",
         "Member,Instrument,Quantity\nA,Oil,1200.5\nB,Oil,-3\nB,Gas,4\nTotal,,1201.5\n",
+        "Member,Instrument,Quantity\nA,Oil,1200.5\nA Total,,1200.5\nB,Oil,-3\nB,Gas,4\nTotal B,,1\nTotal,,1201.5\n",
+        "Member,Instrument,Quantity\nA,Oil,1200.5\nB,Oil,-3\nB,Gas,4\nTotal,Oil,1197.5\nTotal,Gas,4\n",
+        "Member,Oil,Gas\nA,1200.5,0\nEurope Total,1200.5,0\nB,-3,4\nSubtotal,-3,4\nTotal (all members),1197.5,4\n",
+        "Member,Oil,Gas\nTotal,1197.5,4\nNorth total,1200.5,0\nA,1200.5,0\nSouth total,-3,4\nB,-3,4\n",
+        "Member,Oil,Gas,All\nA,1200.5,0,1200.5\nB,-3,4,1\nAll,1197.5,4,1201.5\n",
+        "Date,Member,Account,Oil,Gas\n2024-01-02,A,House,1200,0\n2024-01-02,A,Client,0.5,0\n2024-01-02,B,House,-3,4\n",
+        "Region,Member,Member ID,Oil,Gas\nEU,A,101,1200.5,0\nUS,B,102,-3,4\n",
+        "Member,Instrument,Long,Short\nA,Oil,1200.5,0\nB,Oil,1,4\nB,Gas,4,\n",
+        "Member,Instrument,Price,Quantity (lots)\nA,Oil,70,1200.5\nB,Oil,70,-3\nB,Gas,3,4\n",
+        "Member,Instrument,Side,Quantity\nA,Oil,Buy,1200.5\nB,Oil,Sell,-3\nB,Gas,Buy,4\n",
+        "Member,Instrument,Sign,Quantity\nA,Oil,+,1200.5\nB,Oil,-,3\nB,Gas,+,4\n",
+        "Member,Instrument,Corporate action,Quantity\nA,Oil,Split,1200.5\nB,Oil,,-3\nB,Gas,,4\n",
     ],
 )
 def test_each_form_is_read(text):
@@ -69,7 +81,11 @@ def test_each_form_is_read(text):
         ("Member,Instrument,Quantity\nAlder,Oil,1\nalder,Gas,2\n", "'alder' is nearly 'Alder'"),
         ("Member,Instrument,Quantity\nA,Oil,1,200\nB,Gas,2\nB,Oil,2\n", "row 2 has 4 cells"),
         ("Date,Member,Instrument,Quantity\n2024-01-02,A,Oil,1\n2024-01-03,A,Oil,2\n", "under another date"),
-        ("Member,Instrument,Side,Quantity\nA,Oil,Sell,-1\n", "no sign of its own"),
+        ("Member,Instrument,Side,Quantity\nA,Oil,Sell,-1\nB,Oil,Sell,1\n", "row 3, .*all have that side's"),
+        ("Member,Instrument,Side,Quantity\nA,Oil,Buy,-1\n", "all have that side's"),
+        ("Date,Member,Oil,Gas\n2024-01-02,A,1,2\n2024-01-03,A,1,2\n", "under another date"),
+        ("Member,Instrument,Price,Value\nA,Oil,70,700\n", "Call that one Quantity: 'Price', 'Value'"),
+        ("Member,Instrument,Quantity\nA,Oil,1.5 mln\n", "column 'Quantity': '1.5 mln' is not a number"),
         ("A,Oil,1\nB,Gas,2\n", "has no header"),
         ("Oil,Gas\n1,2\n3,4\n", "should hold the members' names"),
         ("Member;Oil\nA;1,200\n", "scenarios.positions.decimal"),
@@ -78,6 +94,17 @@ def test_each_form_is_read(text):
 def test_a_fault_is_named(text, words):
     with pytest.raises(srm.InputError, match=words):
         read(text)
+
+
+@pytest.mark.parametrize("heading", ["Side", "Buy/Sell Indicator", "B/S Flag", "buy_sell_code", "Trade direction"])
+def test_a_lone_sale_is_no_purchase(heading):
+    assert read(f"Member,Instrument,{heading},Quantity\nA,Oil,S,10\n").to_dict() == {"Oil": {"A": -10}}
+
+
+def test_a_firm_may_be_called_total_and_a_sum_may_be_called_anything():
+    assert list(read("Member,Instrument,Quantity\nA,Oil,10\nTotal Energies,Oil,10\n").index) == ["A", "Total Energies"]
+    book = pd.concat([BOOK.abs(), BOOK.abs().sum().to_frame("House").T])
+    assert "'House' is the sum of the other rows" in exact(moves(), positions=book).warnings[0]
 
 
 def test_members_and_instruments_may_be_numbers():

@@ -14,7 +14,7 @@ from srm_lightning.errors import InputError, listed
 from srm_lightning.scenarios.reading.cells.column import Column, folded, repeats, tidy
 from srm_lightning.scenarios.reading.cells.sheet import Origin, Sheet
 from srm_lightning.scenarios.reading.cells.table import Table
-from srm_lightning.scenarios.reading.cells.words import TOTAL_ROW
+from srm_lightning.scenarios.reading.cells.words import DATE
 from srm_lightning.scenarios.reading.files.frames import Frame
 from srm_lightning.scenarios.reading.files.opening import open_file
 from srm_lightning.scenarios.reading.files.request import Request
@@ -24,6 +24,7 @@ from srm_lightning.scenarios.reading.rules.findings import Doubt
 from srm_lightning.scenarios.reading.rules.values import proven_mark
 from srm_lightning.scenarios.reading.steps.amounts import currencies, refuse_other_text
 from srm_lightning.scenarios.reading.steps.log import Log
+from srm_lightning.scenarios.reading.subtotals import total_rows, without_total_column
 from srm_lightning.scenarios.table import Array
 
 # The headings of a long table. Where two columns have such a heading, the earlier word counts.
@@ -31,15 +32,20 @@ _MEMBER = "member participant institution firm bank counterparty client account 
 _INSTRUMENT = "instrument ticker symbol contract security product underlying asset isin cusip ric"
 _QUANTITY = "quantity qty position lots shares units contracts holding net amount exposure notional"
 _SIDE = re.compile(r"(?i)side|direction|action|b(uy)?\W?s(ell)?|l(ong)?\W?s(hort)?")
+_SIDE_WITHIN = re.compile(r"(?i)side|direction|sign\b|buy|sell|long\W?short|(^|[\W_])[bl]\W?s([\W_]|$)")
 _REMARK = re.compile(r"(?i)(remark|comment|note|description|region|country|group|type|desk|currency|status)s?")
 _SIDES = {"buy": 1, "b": 1, "long": 1, "l": 1, "bought": 1, "bot": 1}
 _SIDES |= {"sell": -1, "s": -1, "short": -1, "sold": -1, "sld": -1}
+_SIGNS = {"+": 1, "1": 1, "+1": 1, "-": -1, "-1": -1}
 # A blank is no position, and so is the dash that accountants write for zero.
 _NONE = r"|[-\x{2013}\x{2014}]"
 
 
 class _Lines(NamedTuple):
-    """A table's roles. A wide one has no column of `instruments`, and a column of `quantities` for each of them."""
+    """A table's roles. A wide one has no column of `instruments`, and a column of `quantities` for each of them.
+
+    A long one has one column of `quantities`, or two for those held long and short.
+    """
 
     members: Column
     instruments: Column | None
@@ -59,7 +65,8 @@ def read_positions(source: SideTableSettings | pd.DataFrame, key: str, log: Log)
         mark = (None if isinstance(source, pd.DataFrame) else source.decimal) or _decimal_mark(table, lines, key)
         values = np.column_stack([_quantities(table, column, mark) for column in lines.quantities])
         if lines.instruments is not None:
-            values *= _signs(table, lines, values[:, 0], log)[:, None]
+            net = values[:, 0] - np.abs(values[:, 1:]).sum(1)
+            values = (net * _signs(table, lines, net, log))[:, None]
         positions = _added_up(table, lines, values, log)
     except InputError as error:
         raise InputError(str(error) if str(error).startswith(key) else f"{key}: {error}") from None
@@ -126,12 +133,21 @@ def _headed(headings: Sequence[object], words: str, ending: str = r"name|id|code
 def _long(table: Table) -> _Lines | None:
     """By the headings; or where those don't tell, as two columns of names and one of numbers, in that order."""
     columns = table.columns
-    quantity = _headed([column.name if column.is_number.any() else "" for column in columns], _QUANTITY, "held|size")
+    with_digits = [column.name if column.bare.is_number.any() else "" for column in columns]
+    quantity = _headed(with_digits, _QUANTITY, r"held|size|\(.*\)")
     others = ["" if at == quantity else column.name for at, column in enumerate(columns)]
     member, instrument = _headed(others, _MEMBER), _headed(others, _INSTRUMENT)
-    if member is not None and instrument is not None and quantity is not None:
-        return _Lines(columns[member], columns[instrument], [columns[quantity]])
     texts = [at for at, column in enumerate(columns) if (~column.is_number & ~column.is_missing).mean() > 0.5]
+    if member is not None and instrument is not None:
+        sides = [_headed(others, side, _QUANTITY.replace(" ", "|")) for side in ("long", "short")]
+        if quantity is not None or None not in sides:
+            held = [columns[at] for at in (sides if quantity is None else [quantity]) if at is not None]
+            return _Lines(columns[member], columns[instrument], held)
+        if instrument in texts and len(columns) > 3:
+            raise InputError(
+                f"{table.source} has a line for each {others[member]!r} and {others[instrument]!r}, but no column is "
+                f"headed like their quantities. Call that one Quantity: {listed(filter(None, with_digits))}."
+            )
     if len(columns) != 3 or 1 not in texts or (2 in texts and quantity != 2) or _REMARK.fullmatch(columns[1].name):
         return None
     if not np.isnan(Column.of([columns[2].name]).values[0]) and not table.origin.is_typed:
@@ -141,13 +157,14 @@ def _long(table: Table) -> _Lines | None:
 
 
 def _wide(table: Table, log: Log) -> _Lines:
-    headed = _headed([column.name for column in table.columns], _MEMBER)
-    first = table.columns[
-        headed if headed is not None and table.columns[0].is_number.any() and table.columns[0].named else 0
-    ]
-    remarks = [column for column in table.columns if _REMARK.fullmatch(column.name) and not column.is_number.any()]
+    first, headed = table.columns[0], _headed([column.name for column in table.columns], _MEMBER)
+    if headed is not None and first.named and (first.is_number.any() or _describes(first)):
+        first = table.columns[headed]
+    remarks = [column for column in table.columns if column is not first and _describes(column)]
     others = [column for column in table.columns if column is not first and column not in remarks]
-    log.notes += [f"Left out {column.name!r} of {table.source}." for column in remarks if column is not first]
+    for column in remarks:
+        _refuse_several_dates(table, column, first)
+        log.notes.append(f"Left out {column.name!r} of {table.source}.")
     if not others:
         raise InputError(f"{table.source} has no column of quantities.")
     is_said = not first.named or _headed([first.name], f"{_MEMBER} name id code") is not None
@@ -159,6 +176,15 @@ def _wide(table: Table, log: Log) -> _Lines:
     if unnamed := [column.name for column in others if not column.named]:
         raise InputError(f"{table.source} has no instrument's name above {listed(unnamed)}.")
     return _Lines(first, None, others)
+
+
+def _describes(column: Column) -> bool:
+    """Whether a wide table's column says something of its row, by its heading and its cells, and holds no quantity."""
+    is_of_member = _headed([column.name], f"{_MEMBER} name") is not None
+    if column.is_number.any():  # an instrument may be called Banks, but not Bank ID
+        is_code = is_of_member and re.search(r"(?i)(id|code|no\.?|number)$", column.name)
+        return bool(is_code or (DATE.fullmatch(column.name) and column.dates(None)))
+    return bool(is_of_member or _REMARK.fullmatch(column.name) or DATE.fullmatch(column.name))
 
 
 def _decimal_mark(table: Table, lines: _Lines, key: str) -> str:
@@ -180,25 +206,24 @@ def _quantities(table: Table, column: Column, mark: str) -> Array:
 def _signs(table: Table, lines: _Lines, values: Array, log: Log) -> Array:
     """Each line's sign, from any column of buys and sells. A long table's other columns are left out."""
     assert lines.instruments is not None
-    signs, pair = np.ones(len(table)), (lines.members.codes, lines.instruments.codes)
+    signs = np.ones(len(table))
     for column in table.columns:
         if column in (lines.members, lines.instruments, *lines.quantities):
             continue
-        sides = pd.Series(column.strings).str.lower().map(_SIDES).to_numpy(float)
+        is_hinted = bool(_SIDE.fullmatch(column.name) or _SIDE_WITHIN.search(column.name))
+        sides = pd.Series(column.strings).str.lower().map(_SIDES | _SIGNS if is_hinted else _SIDES).to_numpy(float)
+        is_unknown = np.isnan(sides) & (values != 0)
         is_spelled_out = ((sides < 0) & ~column.matches(".")).any()  # a lone S may stand for much else
-        if _SIDE.fullmatch(column.name) or is_spelled_out or ((sides < 0).any() and (sides > 0).any()):
-            if (wrong := (np.isnan(sides) & (values != 0)) | (values < 0)).any():
-                problem = "a side is buy, sell, long or short, and goes with a quantity that has no sign of its own."
+        has_both = (sides < 0).any() and (sides > 0).any()
+        if _SIDE.fullmatch(column.name) or (is_hinted and not is_unknown.any()) or is_spelled_out or has_both:
+            is_signed = (values < 0).any()
+            if (wrong := is_unknown | (is_signed & (sides * values < 0))).any():
+                problem = "a side is buy, sell, long or short. The quantities have no signs, or all have that side's."
                 raise table.fault(int(wrong.argmax()), column, problem)
-            signs = np.nan_to_num(sides)
+            signs = signs if is_signed else np.nan_to_num(sides)
             log.notes.append(f"Took the positions' signs from {column.name!r}.")
-        elif _is_dated(column) and (again := repeats(*pair) & ~repeats(*pair, column.codes)).any():
-            problem = (
-                "this member and instrument have a line under another date too. Keep one date, or remove the column "
-                "to add them up."
-            )
-            raise table.fault(int(again.argmax()), column, problem)
         else:
+            _refuse_several_dates(table, column, lines.members, lines.instruments)
             log.warnings.append(
                 f"The column {column.name!r} of {table.source} was left out. The quantities were added up whatever it "
                 "holds."
@@ -206,28 +231,25 @@ def _signs(table: Table, lines: _Lines, values: Array, log: Log) -> Array:
     return signs
 
 
-def _is_dated(column: Column) -> bool:
-    """Whether it holds the dates of several snapshots or expiries. Those of trades don't keep lines apart."""
-    return "trade" not in column.name.lower() and bool(column.is_date.any() or re.search("(?i)date|expir", column.name))
+def _refuse_several_dates(table: Table, column: Column, *keys: Column) -> None:
+    """If it holds the dates of several snapshots or expiries. Those of trades don't keep lines apart."""
+    is_dated = "trade" not in column.name.lower() and (column.is_date.any() or re.search("(?i)date|expir", column.name))
+    codes = [key.codes for key in keys]
+    if is_dated and (again := repeats(*codes) & ~repeats(*codes, column.codes)).any():
+        problem = "this position has a line under another date too. Keep one date, or remove the column to add them up."
+        raise table.fault(int(again.argmax()), column, problem)
 
 
 def _added_up(table: Table, lines: _Lines, values: Array, log: Log) -> pd.DataFrame:
-    is_total = np.array([bool(TOTAL_ROW.fullmatch(text)) for text in lines.members.strings])
-    if is_total.any():  # a name alone is no proof, since a firm may be called Total
-        adds_up = np.isclose(values[is_total].sum(0), values[~is_total].sum(0), 1e-3).all()
-        said = f"{table.source} has a row called {lines.members.strings[is_total][0]!r}."
-        if adds_up:
-            log.notes.append(f"{said} It is the sum of the others, and was left out.")
-        else:
-            log.warnings.append(f"{said} It isn't the sum of the others, so it was taken for a member.")
-        is_total &= adds_up
+    is_total = total_rows(lines.members, lines.instruments, values, table.source, log)
     rows = np.flatnonzero(~is_total & (values.any(1) | ~lines.members.matches("")))
     if not len(rows):
         raise InputError(f"{table.source} has no member.")
     members = pd.Index(_names(table, lines.members, rows, "member"), name="member")
     if lines.instruments is None:
         wide = pd.DataFrame(values[rows], members, [column.name for column in lines.quantities])
-        return wide.groupby(level=0, sort=False).sum().T.groupby(level=0, sort=False).sum().T
+        wide = wide.groupby(level=0, sort=False).sum().T.groupby(level=0, sort=False).sum().T
+        return without_total_column(wide, table.source, log)
     is_line = (values[rows, 0] != 0) | ~lines.instruments.matches("")[rows]  # a member may be listed with no position
     instruments = pd.Index(_names(table, lines.instruments, rows[is_line], "instrument"))
     sums = pd.Series(values[rows[is_line], 0], [members[is_line], instruments]).groupby(level=[0, 1]).sum()
