@@ -19,7 +19,7 @@ from srm_lightning.config.overrides import apply_overrides
 from srm_lightning.errors import InputError, NumericalError, listed
 from srm_lightning.results.explanation import STEPS
 from srm_lightning.results.result import RunRecord
-from srm_lightning.scenarios.positions import held_instruments, with_trades
+from srm_lightning.scenarios.positions import with_trades
 from srm_lightning.scenarios.table import Scenarios
 
 # A run's own shares are remarked on if they are further than this share of the scale from method reference's.
@@ -50,14 +50,15 @@ def explain(before: RunRecord | str | PathLike[str], after: RunRecord | str | Pa
         traded = with_trades(last._positions, -first._positions).any(axis=1)
         notes += [f"The positions of {listed(traded.index[traded], most=100)} changed."] if traded.any() else []
     with living():
-        path = _path(Posed.of(first), Posed.of(last), notes)
+        path, is_mixed = _path(Posed.of(first), Posed.of(last), notes)
     members = first.allocations.index.union(last.allocations.index, sort=False).rename("institution")
     shares = np.array([run.allocations.reindex(members, fill_value=0.0) for run in (first, *path, last)])
     table = pd.DataFrame(_steps(shares).T, members, ["before", *STEPS, "after"])
     if np.abs(shares[[0, -1]] - shares[[1, -2]]).max() > NOTICEABLE * first.scale:
         notes.append("A run's own shares differ from those of method reference today. That counts under settings.")
     is_resampled = path[1] is not path[0]
-    errors = [run.rho_stderr for run in path[:2] if run.rho_stderr is not None]
+    errors = [run.rho_stderr for run in path[:2] if run.rho_stderr is not None and not is_mixed]
+    of_members = (path[0].allocation_stderr ** 2 + path[1].allocation_stderr ** 2).reindex(members) ** 0.5
     unsolved = [step for step, run in zip(("before", *STEPS), path, strict=True) if not run.converged]
     return Explanation(
         before=first,
@@ -65,8 +66,7 @@ def explain(before: RunRecord | str | PathLike[str], after: RunRecord | str | Pa
         table=table,
         totals=pd.Series(_steps(np.array([run.rho for run in (first, *path, last)])), table.columns),
         sampling_error=(math.hypot(*errors) if len(errors) == 2 else None) if is_resampled else 0.0,
-        sampling_errors=(path[0].allocation_stderr ** 2 + path[1].allocation_stderr ** 2).reindex(members) ** 0.5
-        * is_resampled,
+        sampling_errors=of_members * (math.nan if is_mixed else is_resampled),
         converged=not unsolved,
         notes=notes,
         warnings=[f"The solves at {listed(unsolved)} didn't converge, so the steps are rough."] if unsolved else [],
@@ -82,11 +82,15 @@ def _steps(values: Any) -> Any:
     return np.array([values[0], *steps[1:4], steps[0] + steps[4] + steps[5], values[-1]])
 
 
-def _path(old: Posed, new: Posed, notes: list[str]) -> list[RunRecord]:
-    """The answers before any step, and after each. A step that can't be solved alone takes the next one in."""
-    path, posed, pending = [old.answer()], old, 0
+def _path(old: Posed, new: Posed, notes: list[str]) -> tuple[list[RunRecord], bool]:
+    """The answers before any step and after each, and whether the step `scenarios` is known to hold other changes.
+
+    A step that can't be solved alone takes the next one in.
+    """
+    path, posed, pending, is_mixed = [old.answer()], old, 0, False
     if (old.positions is None or new.positions is None) and not _same_scenarios(old, new):
         notes.append("Without positions, a change in a member's book shows only in its P&L. It counts under scenarios.")
+        is_mixed = new.has_other_exposures(old)
     changes: Sequence[Callable[[Posed, Posed], Posed]] = (_with_scenarios, _with_positions, _with_buffers)
     for step, change in zip(STEPS, changes, strict=False):
         changed, pending = change(posed, new), pending + 1
@@ -95,24 +99,20 @@ def _path(old: Posed, new: Posed, notes: list[str]) -> list[RunRecord]:
                 continue
             answer = path[-1] if changed is posed else _solved(changed)
         except (InputError, NumericalError) as error:
-            cause = str(error).splitlines()[0]
+            cause, is_mixed = str(error).splitlines()[0], is_mixed or len(path) == 1
             notes.append(f"The step {step} can't be solved alone, so the next change counts in it too. {cause}")
         else:
             path += [answer] * pending
             pending = 0
         posed = changed
-    return path + [new.answer()] * (pending + 1)
+    return path + [new.answer()] * (pending + 1), is_mixed
 
 
 def _solved(posed: Posed) -> RunRecord:
     source = posed.source
-    if isinstance(source, Scenarios) and (missing := [name for name in _columns(posed) if name not in source.names]):
+    if isinstance(source, Scenarios) and (missing := [name for name in posed.columns if name not in source.names]):
         raise InputError(f"The new scenarios have no {listed(missing)}.")
     return posed.solve()
-
-
-def _columns(posed: Posed) -> Sequence[str]:
-    return posed.members if posed.positions is None else held_instruments(posed.positions)
 
 
 def _same_scenarios(old: Posed, new: Posed) -> bool:
@@ -122,7 +122,7 @@ def _same_scenarios(old: Posed, new: Posed) -> bool:
         before, after = (getattr(each, "streamed", {}).get("checksums", {}) for each in (one, other))
         shared = before.keys() & after.keys()
         return len(shared) > 1 and all(before[name] == after[name] for name in shared)
-    common = [name for name in _columns(old) if name in other.names]
+    common = [name for name in old.columns if name in other.names]
     keys = ["scenarios.holdout"]
     keys += ["scenarios.seed", "seed"] if setting(old.settings, "scenarios.holdout") else []
     return (

@@ -20,7 +20,7 @@ from srm_lightning.output.parquet import INPUT
 from srm_lightning.problem.catalogue import build_utility
 from srm_lightning.results.result import RunRecord
 from srm_lightning.results.tables import floors
-from srm_lightning.scenarios.positions import POSITIONS
+from srm_lightning.scenarios.positions import POSITIONS, held_instruments
 from srm_lightning.scenarios.sources import Samples, load_split, samples_of
 from srm_lightning.scenarios.table import Scenarios
 
@@ -98,6 +98,11 @@ def config_for(settings: Mapping[str, Any], members: Sequence[str]) -> Config:
     return validate(content | {"method": "reference", "benchmark": False, "wandb": {"mode": "disabled"}})
 
 
+def columns_needed(members: Sequence[str], positions: pd.DataFrame | None) -> Sequence[str]:
+    """Of the scenarios."""
+    return members if positions is None else held_instruments(positions)
+
+
 @dataclass(frozen=True, eq=False)
 class Posed:
     """Change it with `dataclasses.replace`.
@@ -127,6 +132,16 @@ class Posed:
         at_hand = run._at_hand.source
         source = run if run.streamed else at_hand if isinstance(at_hand, Scenarios) else read_again(run)
         return cls(run, settings, tuple(run.allocations.index), source, run._positions, utility)
+
+    @property
+    def columns(self) -> Sequence[str]:
+        return columns_needed(self.members, None if self.positions is None else self.positions.loc[list(self.members)])
+
+    def has_other_exposures(self, other: "Posed") -> bool:
+        """Whether any member of both has."""
+        key, common = "scenarios.exposures", [name for name in self.members if name in other.members]
+        own, others = (for_each(key, setting(each.settings, key), common) for each in (self, other))
+        return any(own.get(name) != others.get(name) for name in common)
 
     def answer(self) -> RunRecord:
         """The unchanged problem's, by method reference as it is today. That is the run itself, if it was so solved."""
@@ -164,7 +179,10 @@ class Posed:
             return _streamed_again(source, settings, config.seed, positions)
         source = source.only(self.members) if positions is None else source
         split = samples_of(settings, config.seed, source, positions)
-        return replace(split, table=source if getattr(settings, "path", None) == INPUT else None)
+        # Without a column that had gaps, the file would be read otherwise. The answer then keeps its own table.
+        before, now = columns_needed(list(self.run.allocations.index), self.run._positions), self.columns
+        may_differ = getattr(settings, "missing", "error") != "error" and not set(before) <= set(now)
+        return replace(split, table=source if may_differ or getattr(settings, "path", None) == INPUT else None)
 
 
 def _streamed_again(run: RunRecord, settings: Any, seed: int, positions: pd.DataFrame | None) -> Samples:
@@ -175,7 +193,7 @@ def _streamed_again(run: RunRecord, settings: Any, seed: int, positions: pd.Data
         try:
             split = load_split(settings, seed, law, positions=positions)
         except InputError as error:
-            raise InputError(f"The run's scenarios have changed or gone, or lack a column. {error.cause}") from None
+            raise InputError(f"Can't stream the run's scenarios again. {error.cause}") from None
     assert split.stream is not None
     before, now = run.streamed["checksums"], split.stream.checksums
     if settings.kind in ("file", "custom") and any(before[name] != now[name] for name in before.keys() & now.keys()):

@@ -6,6 +6,7 @@ from dataclasses import replace
 from os import PathLike, fspath
 from typing import Any
 
+import numpy as np
 import pandas as pd
 
 from srm_lightning.api.arguments import as_section, groups_of
@@ -16,7 +17,7 @@ from srm_lightning.config.validation import plain, validate
 from srm_lightning.errors import InputError, listed, suggest
 from srm_lightning.problem.problem import as_utility
 from srm_lightning.results.result import RunRecord
-from srm_lightning.scenarios.positions import POSITIONS, with_trades
+from srm_lightning.scenarios.positions import POSITIONS, held_instruments, with_trades
 from srm_lightning.scenarios.reading.cells.column import folded, tidy
 from srm_lightning.scenarios.reading.institutions import InstitutionTable
 from srm_lightning.scenarios.reading.positions import read_positions
@@ -38,7 +39,7 @@ def what_if(posed: Posed, trades: Any, without: Any, given: Mapping[str, Any], l
     """`given` are settings, as `solve` takes them. The `log` gets what was changed, and any doubt about that."""
     changes = _by_key(given)
     table = changes.pop("institution_table", posed.run.config.get("institution_table"))
-    leaving = [tidy(name) for name in ([without] if isinstance(without, str) else without)]
+    leaving = [tidy(name) for name in (without if pd.api.types.is_list_like(without) else [without])]
     log.warnings += changed_files(posed.run)
     new = _with_positions(posed, changes.pop("scenarios.positions", None), trades, leaving, log)
     new = _with_utility(new, changes)
@@ -59,8 +60,7 @@ def what_if(posed: Posed, trades: Any, without: Any, given: Mapping[str, Any], l
     if not new.members:
         raise InputError("without: no member would be left.")
     new = replace(new, settings=_changed(new, changes, table, "institution_table" in given))
-    if {"scenarios.exposures", "scenarios.columns"} & set(changes):
-        new = _read_as_changed(new)
+    new = _read_as_changed(new, new.has_other_exposures(posed), "scenarios.columns" in changes)
     _note_the_changes(posed, new, changes, log)
     record = new.solve()
     return replace(record, notes=[*record.notes, *log.notes], warnings=[*log.warnings, *record.warnings])
@@ -146,29 +146,51 @@ def _changed(posed: Posed, changes: Mapping[str, Any], table: Any, table_is_new:
         for key, v in changes.items()
     }
     settings = apply_overrides(copy.deepcopy(old), values)
-    newcomers = [name for name in members if name not in posed.run.allocations]
     uses_table = False
     for key in BY_MEMBER:
         value, column = setting(settings, key), setting(posed.run.config, key)
-        if is_column(key, value) or (table_is_new and key not in values and is_column(key, column)):
-            value, uses_table = _from_table(table, key, value if is_column(key, value) else column, members), True
-        elif key in values and isinstance(value, list | dict):
-            value = by_member(key, value, members)
-            for name in value:
-                if name not in members and name not in posed.run.allocations:
-                    raise InputError(f"{key}: {name!r} is not a member. {suggest(name, members)}")
+        if is_column(key, value):
+            value, uses_table = _from_table(table, key, value, members), True
+        elif isinstance(value, list | dict):
+            named = _named(posed, key, value) if key in values else {}
             # Under alpha_per_std, the others keep the alpha that the run gave them.
-            earlier = setting(old, key) or (
-                setting(posed.run.config, key) if key == "utility.alpha" else setting(old, key)
-            )
-            value = for_each(key, earlier, members) | value
-        if isinstance(value, dict) and is_column(key, column) and (lacking := [n for n in newcomers if n not in value]):
-            value = value | _from_table(table, key, column, lacking)
+            earlier = column if key == "utility.alpha" and setting(old, key) is None else setting(old, key)
+            others = for_each(key, earlier, members)
+            if is_column(key, column):
+                asked = [name for name in members if name not in named and (table_is_new or name not in others)]
+                others = others | (_from_table(table, key, column, asked) if asked else {})
+                uses_table |= bool(asked)
+            value = others | named
+            _require_sound(key, others, named, members)
         if value is not None:
             apply_overrides(settings, {key: value})
     if table_is_new and not uses_table:
-        raise InputError("institution_table: no setting names a column of it.")
+        raise InputError(
+            "institution_table: no setting names a column of it. A run that was itself a what-if, or took its table "
+            "from memory, keeps only the values. Name the columns again, as in buffers: margin."
+        )
     return settings
+
+
+def _named(posed: Posed, key: str, value: Any) -> dict[str, Any]:
+    named: dict[str, Any] = by_member(key, value, posed.members)
+    for name in named:
+        if name not in posed.members and name not in posed.run.allocations:
+            raise InputError(f"{key}: {name!r} is not a member. {suggest(name, posed.members)}")
+    return named
+
+
+def _require_sound(key: str, others: Mapping[str, Any], named: Mapping[str, Any], members: Sequence[str]) -> None:
+    """Every member has a value, and no slip in spelling makes a new group."""
+    if lacking := [name for name in members if name not in others and name not in named]:
+        raise InputError(
+            f"{key} has no value for {listed(lacking)}. Give it by name, or give the institution_table and "
+            f"name its column in {key}."
+        )
+    kept = {folded(str(group)): group for name, group in others.items() if name not in named}
+    for group in named.values() if key == "sharing.groups" else ():
+        if group not in others.values() and (other := kept.get(folded(str(group)))) is not None:
+            raise InputError(f"{key}: {group!r} is nearly the group {other!r}. Spell them alike, or further apart.")
 
 
 def _from_table(table: Any, key: str, column: str, names: Sequence[str]) -> dict[str, Any]:
@@ -183,15 +205,26 @@ def _from_table(table: Any, key: str, column: str, names: Sequence[str]) -> dict
     return values
 
 
-def _read_as_changed(posed: Posed) -> Posed:
-    """With the file read again, for other exposures or columns."""
-    config = config_for(posed.settings, posed.members)
-    if config.scenarios.kind != "file" or posed.run._table is not None or isinstance(posed.source, RunRecord):
-        raise InputError("Exposures and columns can change only if the run read a file, and didn't stream it.")
+def _read_as_changed(posed: Posed, new_exposures: bool, new_columns: bool) -> Posed:
+    """With the file read again: for other exposures or columns, or for an instrument that the run left out."""
+    config, old = config_for(posed.settings, posed.members), posed.source
+    if isinstance(old, RunRecord):  # a stream is read again anyway
+        if new_exposures:
+            raise InputError("A streamed run's exposures can't change. Make a new run.")
+        return posed
+    is_asked = new_exposures or new_columns
+    has_file = config.scenarios.kind == "file" and posed.run._table is None
+    if is_asked and not has_file:
+        raise InputError("Exposures and columns can change only if the run read a file.")
+    lacks_instrument = posed.positions is not None and not set(held_instruments(posed.positions)) <= set(old.names)
+    if not (is_asked or (has_file and lacks_instrument)):
+        return posed
     read_again(posed.run)
-    source = load_split(config.scenarios.model_copy(update={"columns": list(posed.members)}), config.seed).source
+    chosen = {"columns": list(posed.members)} if posed.positions is None else {}
+    source = load_split(config.scenarios.model_copy(update=chosen), config.seed, positions=posed.positions).source
     assert source is not None
-    if len(source) != len(posed.source):
+    common = [] if new_exposures else [name for name in source.names if name in old.names]
+    if len(source) != len(old) or (common and not np.array_equal(source.only(common).pnl, old.only(common).pnl)):
         raise InputError("With those columns the gaps leave other scenarios than the run had. Make a new run.")
     return replace(posed, source=source)
 

@@ -59,9 +59,13 @@ def sampling_verdict(explanation: ExplanationRecord) -> str:
     scale, what = explanation.before.scale, total_name(explanation.before)
     if not explanation.table["scenarios"].any():
         return "The scenarios are the same, so none of the change is sampling error."
-    step = f"The new scenarios move the {what} by {signed(explanation.totals['scenarios'], scale)}"
+    change = signed(explanation.totals["scenarios"], scale)
     if explanation.sampling_error is None:
-        return f"{step}. These samples give no standard error, so they can't tell whether that is only sampling error."
+        return (
+            f"The first step moves the {what} by {change}. How much of that is sampling error is unknown: the samples "
+            "give no standard error, or the step holds another change too."
+        )
+    step = f"The new scenarios move the {what} by {change}"
     reach = money(USUAL_ERRORS * explanation.sampling_error, scale)
     verdict = "within sampling error" if explanation.within_sampling_error else "more than sampling error"
     return (

@@ -35,8 +35,8 @@ def require_scenarios(held: Sequence[str], instruments: Sequence[str]) -> None:
     known = set(instruments)
     if missing := [name for name in held if name not in known]:
         raise InputError(
-            f"There is a position in {listed(missing)}, but the scenarios have no usable column of that name. "
-            f"{suggest(missing[0], instruments)}"
+            f"There is a position in {listed(missing)}, but the scenarios have no column of that name, or left it out "
+            f"for a gap or a fault while no one held it. {suggest(missing[0], instruments)}"
         )
 
 

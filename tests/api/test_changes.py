@@ -92,6 +92,50 @@ def test_a_newcomers_values_come_from_the_table_or_are_asked_for(from_files):
     assert_same(result.what_if(trades=joining, buffers={"Elm": 2}, groups={"north": ["Elm"]}), whole)
 
 
+def test_a_new_table_holds_for_all_who_are_not_named(from_files):
+    doubled = SHEET.assign(margin=2 * SHEET["margin"])
+    expected = from_files.what_if(buffers=doubled["margin"][:4].mask(BOOK.index == "Birch", 1))
+    assert_same(from_files.what_if(institution_table=doubled, buffers={"Birch": 1}), expected)
+    with pytest.raises(srm.InputError, match="'n' is nearly the group 'N'"):
+        from_files.what_if(groups={"Birch": "n"})
+
+
+def test_a_new_table_changes_the_exposures_too():
+    (table() / 100).to_csv("t.csv", index=False)
+    sheet = pd.DataFrame({"held": [1.0, 2, 3, 4]}, pd.Index(list("ABCD"), name="member"))
+    sheet.to_csv("members.csv")
+    before = exact("t.csv", values="returns", exposures="held", institution_table="members.csv")
+    after = before.what_if(institution_table=sheet**2)
+    assert_same(after, exact("t.csv", values="returns", exposures=[1, 4, 9, 16]))
+    assert srm.explain(before, after).within_sampling_error is None
+
+
+@pytest.mark.parametrize("missing", ["drop", "zero"])
+def test_the_only_holder_of_an_instrument_with_gaps_leaves(missing, train):
+    moves().assign(Tin=moves(seed=1)["Oil"].mask(lambda each: each > 1)).to_csv("moves.csv")
+    before = exact("moves.csv", positions=BOOK.assign(Tin=[1, 0, 0, 0]), missing=missing)
+    after = before.what_if(without="Alder", output_dir="after")
+    assert len(after.pnl) == len(before.pnl) and train("--config=after/config.yaml", "--output_dir=again")[0] == 0
+    assert_same(srm.load("again"), after)
+    assert srm.explain(before, "after").totals["positions"] == pytest.approx(after.rho - before.rho)
+
+
+def test_a_trade_in_an_instrument_with_gaps_follows_the_runs_setting():
+    moves().assign(Tin=moves(seed=1)["Oil"].mask(lambda each: each > 1)).to_csv("moves.csv")
+    trade = TRADE.rename(columns={"Gold": "Tin"})
+    assert_same(
+        exact("moves.csv", positions=BOOK, missing="zero").what_if(trades=trade),
+        exact("moves.csv", positions=BOOK.assign(Tin=[1.5, 0, 0, 0]), missing="zero"),
+    )
+    for missing, words in (("error", "column 'Tin': the value is missing"), ("drop", "leave other scenarios")):
+        with pytest.raises(srm.InputError, match=words):
+            exact("moves.csv", positions=BOOK, missing=missing).what_if(trades=trade)
+
+
+def test_a_member_whose_name_is_a_number_leaves():
+    assert list(exact(table().set_axis([7, 8, 9, 10], axis=1)).what_if(without=8).allocations.index) == ["7", "9", "10"]
+
+
 def test_other_exposures_and_columns():
     (table() / 100).to_csv("t.csv", index=False)
     result = exact("t.csv", values="returns", exposures=[1, 2, 3], columns=list("ABC"))
@@ -190,6 +234,7 @@ def test_steps_that_cannot_be_told_apart_count_in_the_earlier():
         explanation.totals["scenarios"] == pytest.approx(after.rho - before.rho)
         and "no 'Gold'" in explanation.notes[-1]
     )
+    assert explanation.within_sampling_error is None and explanation.sampling_errors.isna().all()
     plain = srm.explain(exact(table()), exact(table(seed=1)))
     assert "Without positions" in plain.notes[0] and not plain.table["positions"].any()
 
