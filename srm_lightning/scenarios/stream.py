@@ -1,7 +1,8 @@
 """A stream, and the few rows that stand for it in memory.
 
 Those are the rows that matter, each with its own weight, and `stand-ins` for all the others, which share the rest of
-the weight. Sums over them estimate those over the stream, as in stratified sampling.
+the weight. Sums over them estimate those over the stream, as in stratified sampling. A row's chance to be a stand-in
+grows with its weight, so a heavy row is never missed: this is the priority sampling of Duffield, Lund and Thorup.
 """
 
 from dataclasses import dataclass, replace
@@ -61,13 +62,20 @@ class Stream:
     def reduced(self, kept: Rows) -> Scenarios:
         """The `kept` rows and the stand-ins, labelled with their numbers. The columns are those of the blocks."""
         others = self.stand_ins.take(~np.isin(self.stand_ins.numbers, kept.numbers))
-        factor = (self.weight - kept.weights.sum()) / others.weights.sum() if len(others.weights) else 1.0
-        factors = np.r_[np.ones(len(kept.weights)), np.full(len(others.weights), max(factor, 1.0))]
+        # The weight of the rows left out goes to the stand-ins that were chosen by chance, and about evens them up.
+        left_out = max(self.weight - kept.weights.sum() - others.weights.sum(), 0.0)
+        room = np.maximum(_priority(self.stand_ins).min() - others.weights, np.finfo(float).eps * others.weights)
+        factors = np.r_[np.ones(len(kept.weights)), 1 + left_out * (room / room.sum()) / others.weights]
         rows = joined([kept, others])
         order = rows.numbers.argsort()
         weights, draws = rows.weights * factors / self.weight, self.counts(rows) * factors
         table = Scenarios(rows.values, self.blocks.names, weights, rows.numbers, self.blocks.notes, draws=draws)
         return replace(table.take(order), warnings=self.blocks.warnings)
+
+
+def _priority(rows: Rows) -> Array:
+    """Each row's weight, over a number that is spread evenly between 0 and 1."""
+    return rows.weights / (1 - rows.numbers.astype(np.float64) * GOLDEN_RATIO % 1)
 
 
 def _held(blocks: Blocks, positions: pd.DataFrame | None) -> Array | None:
@@ -116,7 +124,7 @@ def survey(blocks: Blocks, positions: pd.DataFrame | None) -> Stream:
         are_whole = (weights == weights.round()).all()
         moments = (weights @ centred, weights @ np.square(centred), weights.sum(), len(weights))
         sums.append((*moments, bits, are_whole, totals.min(), totals.max()))
-        stand_ins.add(rows, rows.numbers.astype(np.float64) * GOLDEN_RATIO % 1)
+        stand_ins.add(rows, _priority(rows))
         worst.add(rows, -np.minimum(centred, 0, out=centred).sum(1))
 
     passes.over(blocks, len(origin), "measuring", visit)

@@ -67,6 +67,7 @@ TABLES = {
 def in_small_blocks(monkeypatch):
     monkeypatch.setattr(blocks, "STREAM_CELLS", 2**11)
     monkeypatch.setattr(stream, "STAND_INS", 300)
+    monkeypatch.setattr("srm_lightning.scenarios.reading.streamed.HEAD_ROWS", 1000)
     for module in (stream, tail, every_row):
         monkeypatch.setattr(module, "WORST_ROWS", 30)
 
@@ -161,7 +162,6 @@ def test_a_laws_blocks_are_the_same_wherever_they_are_cut():
 
 def test_it_streams_by_itself_over_the_limit(monkeypatch, command):
     monkeypatch.setattr(table, "MAX_CELLS", 10_000)
-    monkeypatch.setattr("srm_lightning.scenarios.reading.streamed.HEAD_ROWS", 100)
     for scenarios in (folder_of(MOVES), LAW):
         result = exact(scenarios)
         assert result.config["scenarios"]["stream"] is True and "every row" in result.notes[-1]
@@ -206,9 +206,8 @@ def test_a_change_of_sign_or_of_order_is_a_change(change):
         result.what_if(level=0.5)
 
 
-def test_the_first_rows_may_have_no_weight(monkeypatch):
-    monkeypatch.setattr("srm_lightning.scenarios.reading.streamed.HEAD_ROWS", 100)
-    folder = folder_of(MOVES.assign(p=np.r_[np.nan, np.zeros(600), np.linspace(0.1, 1, 2399)]))
+def test_the_first_rows_may_have_no_weight():
+    folder = folder_of(MOVES.assign(p=np.r_[np.nan, np.zeros(1100), np.linspace(0.1, 1, 1899)]))
     settings = {"weight_column": "p", "missing": "drop", "columns": list(BOOK), "exclude": ["Gas"]}
     assert_alike(exact(folder, stream=True, **settings), exact(folder, **settings))
 
@@ -228,12 +227,84 @@ def test_what_needs_the_whole_table_is_refused_by_name(settings, words):
 
 
 @pytest.mark.parametrize(("cell", "words"), [(np.nan, "is missing"), (np.inf, "not a finite")])
-def test_a_bad_cell_is_named(cell, words, monkeypatch):
-    monkeypatch.setattr("srm_lightning.scenarios.reading.streamed.HEAD_ROWS", 100)
+def test_a_bad_cell_is_named(cell, words):
     frame = MOVES.copy()
     frame.loc[2499, "Gas"] = cell
     with pytest.raises(srm.InputError, match=f"part-3.parquet, row 800, column 'Gas': the value .*{words}"):
         exact(folder_of(frame), stream=True)
+
+
+@pytest.mark.parametrize("name", ["trial", "sim", "n", "Zeile"])
+def test_row_numbers_in_any_order_are_no_member(name):
+    frame = MOVES.rename_axis(name).reset_index().sort_values("Oil")
+    assert_alike(exact(folder_of(frame), stream=True), exact(MOVES))
+
+
+@pytest.mark.parametrize("heading", ["member", "lob", "Bereich"])
+def test_long_form_sorted_by_member_is_not_taken_for_one_member(heading):
+    lines = MOVES.rename_axis("scenario").reset_index().melt("scenario", var_name=heading, value_name="pnl")
+    with pytest.raises(srm.InputError, match="Long form can't be streamed"):
+        exact(folder_of(lines), stream=True)
+
+
+def test_the_keys_in_folders_names_label_the_rows():
+    lines = MOVES.rename_axis("scenario").reset_index().melt("scenario", var_name="member", value_name="pnl")
+    lines.to_parquet("long", partition_cols=["member"], index=False)
+    assert exact("long").allocations.to_dict() == pytest.approx(exact(MOVES).allocations.to_dict())
+    with pytest.raises(srm.InputError, match="Long form can't be streamed"):
+        exact("long", stream=True)
+    for key, values in (("batch", [0, 1, 2]), ("year", [2022, 2023, 2024]), ("day", ["2024-01-02"] * 3)):
+        MOVES.assign(**{key: np.repeat(values, 1000)}).to_parquet(key, partition_cols=[key], index=False)
+        for streams in (True, False):
+            result = exact(key, stream=streams)
+            assert (
+                result.rho == pytest.approx(exact(MOVES).rho) and f"Took {key!r}, from the folders" in result.notes[1]
+            )
+
+
+def test_an_index_may_be_stored_in_only_some_parts():
+    Path("parts").mkdir()
+    MOVES[:1500].rename_axis("scenario").to_parquet("parts/0.parquet")
+    MOVES[1500:].sort_values("Oil").rename_axis("scenario").to_parquet("parts/1.parquet")
+    assert_alike(exact("parts", stream=True), exact(MOVES))
+
+
+@pytest.mark.parametrize(
+    ("code", "rows", "settings"),
+    [(-9999, slice(2499, None, 20), {}), (1e30, [2499], {}), (-99.99, [2499], {"values": "returns"})],
+)
+def test_a_code_for_a_gap_beyond_the_first_rows_is_a_question(code, rows, settings):
+    frame = MOVES / (100 if settings else 1)
+    frame.loc[rows, "Gas"] = code
+    with pytest.raises(srm.InputError, match=r"part-3\.parquet") as asked:
+        exact(folder_of(frame), stream=True, **settings)
+    answered = exact("parts", stream=True, **settings, **asked.value.choices[0])
+    assert_alike(answered, exact(frame[frame["Gas"] != code].reset_index(drop=True), **settings))
+
+
+@pytest.mark.parametrize("mark", ".,")
+def test_text_and_a_late_joiner_are_read_as_in_memory(mark):
+    frame = (1000 * MOVES).round(2)
+    frame.loc[:1500, "Gas"] = np.nan
+    text = frame.map(lambda cell: f"{cell:,.2f}".translate(str.maketrans(",.", ",." if mark == "." else ".,")))
+    text = text.mask(frame.isna(), "n/a").assign(Gas=frame["Gas"])
+    text.loc[2000, "Oil"], frame.loc[2000, "Oil"] = "n/a", np.nan
+    assert_alike(exact(folder_of(text), stream=True, missing="zero"), exact(frame.fillna(0)))
+    text.loc[2499, "Oil"] = "5 bn"
+    with pytest.raises(srm.InputError, match="row 800, column 'Oil': '5 bn' is not a number"):
+        exact(folder_of(text, "bad"), stream=True, missing="zero")
+
+
+def test_heavy_rows_count_in_the_standard_errors():
+    frame = MOVES.assign(p=np.r_[np.full(2990, 0.8 / 2990), np.full(10, 0.02)])
+    streamed, whole = (exact(folder_of(frame, str(each)), stream=each, weight_column="p") for each in (True, False))
+    assert streamed.rho_stderr == pytest.approx(whole.rho_stderr, rel=0.05)
+    np.testing.assert_allclose(streamed.allocation_stderr, whole.allocation_stderr, rtol=0.05)
+
+
+def test_a_streams_columns_may_change_in_a_what_if():
+    result = exact(folder_of(MOVES), stream=True, columns=["Oil", "Gas"])
+    assert_alike(result.what_if(columns=["Gas", "Gold"]), exact(MOVES[["Gas", "Gold"]]))
 
 
 def after_the_first_pass(monkeypatch, act):

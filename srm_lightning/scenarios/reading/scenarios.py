@@ -127,7 +127,7 @@ def _open(settings: TableSettings, data: Any) -> Opened:
     for key in ("member", "separator"):
         if getattr(settings, key) is not None:
             raise InputError(f"scenarios.{key} is set, but the table is in memory.")
-    return Opened(data if isinstance(data, Frame) else Frame.of(data, Origin("The table", is_trusted=True)))
+    return data if isinstance(data, Opened) else Opened(Frame.of(data, Origin("The table", is_trusted=True)))
 
 
 def _holds_numbers(sheet: Sheet) -> bool:
@@ -138,7 +138,8 @@ def _holds_numbers(sheet: Sheet) -> bool:
 def _in_words(reading: Reading) -> str:
     scenarios, settings = reading.scenarios, reading.plan.settings
     each = settings.period_column or settings.date_column
-    rows = f"{len(scenarios):,} scenarios" + (f", by {each!r}," if each and not each.startswith("column ") else "")
+    count = reading.table.origin.whole_rows or len(scenarios)
+    rows = f"{count:,} scenarios" + (f", by {each!r}," if each and not each.startswith("column ") else "")
     values = settings.field or settings.value_column
     form = "P&L" if settings.values == "pnl" else settings.values.replace("_", " ")
     return f"reads {rows} of {listed(scenarios.names, most=6)}, with {f'{values!r} as the ' if values else ''}{form}"

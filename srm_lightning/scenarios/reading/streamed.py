@@ -6,16 +6,17 @@ from typing import Any
 
 import numpy as np
 import pyarrow as pa
+import pyarrow.compute as pc
 
 from srm_lightning.config.settings import TableSettings
-from srm_lightning.errors import InputError
+from srm_lightning.errors import InputError, listed
 from srm_lightning.scenarios import table
 from srm_lightning.scenarios.blocks import Blocks, Rows, rows_a_block
 from srm_lightning.scenarios.positions import as_instruments, of_one_unit
 from srm_lightning.scenarios.reading.apply import money_held
-from srm_lightning.scenarios.reading.cells.column import tidy
+from srm_lightning.scenarios.reading.cells.column import Column, tidy
 from srm_lightning.scenarios.reading.cells.sheet import Origin
-from srm_lightning.scenarios.reading.cells.table import among
+from srm_lightning.scenarios.reading.cells.table import Table, among
 from srm_lightning.scenarios.reading.files.frames import Frame
 from srm_lightning.scenarios.reading.files.parts import (
     Part,
@@ -27,16 +28,18 @@ from srm_lightning.scenarios.reading.files.parts import (
     stamp_of,
 )
 from srm_lightning.scenarios.reading.institutions import InstitutionTable
+from srm_lightning.scenarios.reading.plan import Plan
+from srm_lightning.scenarios.reading.rules.gaps import numbers_for_gaps_in_a_block
 from srm_lightning.scenarios.reading.scenarios import read_instruments, read_table
-from srm_lightning.scenarios.reading.steps.amounts import as_simple_returns
+from srm_lightning.scenarios.reading.steps.amounts import as_simple_returns, is_coded, numbers_of, refuse_other_text
 from srm_lightning.scenarios.reading.steps.log import Log
-from srm_lightning.scenarios.reading.steps.pnl import KEEP
+from srm_lightning.scenarios.reading.steps.pnl import KEEP, advice_on_gaps
 from srm_lightning.scenarios.table import Array
 
 HEAD_ROWS = 4096
 # These need the whole table at once, or belong to other kinds of file.
 _NOT_STREAMED = (
-    *("holdout", "volatility_decay", "period_column", "name_column", "value_column", "field", "gap_codes", "units"),
+    *("holdout", "volatility_decay", "period_column", "name_column", "value_column", "field"),
     *("skip_rows", "header_rows", "footer_rows", "sheet", "member", "separator", "encoding"),
 )
 
@@ -62,17 +65,21 @@ class ParquetBlocks(Blocks):
         self.path = Path(settings.path or "")
         self.files, self.parts = files_of(self.path), parts_of(self.path)
         self.count = sum(part.rows for part in self.parts)
-        head = Frame.of(first_rows(self.parts, HEAD_ROWS), Origin(str(self.path)))
+        head = first_rows(self.path, self.parts, HEAD_ROWS)
+        assert isinstance(head.cells, Frame)
         # Gaps and weights are dealt with in the blocks.
-        weights = {name: 1.0 for name in head.frame.columns if among(tidy(name), [settings.weight_column])}
-        head, lenient = head._replace(frame=head.frame.assign(**weights)), settings.model_copy(update={"missing": KEEP})
+        frame, lenient = head.cells.frame, settings.model_copy(update={"missing": KEEP})
+        weights = {name: 1.0 for name in frame.columns if among(tidy(name), [settings.weight_column])}
+        head = head._replace(cells=head.cells._replace(frame=frame.assign(**weights)))
         self.reading = (
             read_table(lenient, head, members=members) if held is None else read_instruments(lenient, head, held)
         )
-        self.settings = self.reading.plan.settings.model_copy(update={"missing": settings.missing})
-        _refuse_what_needs_memory(self.settings)
         read = self.reading.scenarios
         self.names = tuple(name for name in read.names if held is None or name in held)
+        self.settings = self.reading.plan.settings.model_copy(
+            update={"missing": settings.missing, "columns": list(self.names)}
+        )
+        _refuse_what_needs_memory(self.settings)
         self.money = money_held(
             self.settings if held is None else of_one_unit(self.settings), self.names, members, Log()
         )
@@ -85,7 +92,7 @@ class ParquetBlocks(Blocks):
         first = f"Streamed {self.count:,} rows of {len(self.names):,} institutions, given as {form}."
         self.notes = (first, *read.notes[1:])
         self.notes = self.notes if held is None else as_instruments(self.notes)
-        self.warnings = read.warnings
+        self.warnings, self._has_warned = read.warnings, False
         if read.dates is not None:
             self.warnings += ("The rows have dates, but a stream's standard errors take them as independent.",)
 
@@ -117,31 +124,40 @@ class ParquetBlocks(Blocks):
 
     def _rows(self, batch: Any, part: Part, row: int, number: int) -> Rows:
         """`row` is the batch's first in its part, and `number` in the whole table."""
-        cells = np.empty((len(self.columns), len(batch))).T
-        for at, column in enumerate(batch.columns):
-            try:
-                floats = column if column.type == pa.float64() else column.cast(pa.float64(), safe=False)
-                cells[:, at] = floats.to_numpy(zero_copy_only=False)
-            except pa.ArrowException as error:
-                place = f"rows {row + 1:,} to {row + len(batch):,}, column {self.columns[at]!r}"
-                raise InputError(f"{part.path}, {place} holds something other than numbers: {error}") from None
-        values, count = cells[:, : len(self.names)], len(self.names)
-        weights = cells[:, count] if len(self.columns) > count else np.ones(len(cells))
-        is_gap = None if np.isfinite(cells.sum()) else np.isnan(cells)
-        if self.settings.values == "percent_returns":
-            values /= 100
-        as_simple_returns(values, self.settings.values)
-        if is_gap is not None or self.settings.values == "log_returns" or weights.min() < 0:
-            self._refuse_faults(cells, part, row)
-        if is_gap is not None:
-            weights = weights * ~is_gap.any(1) if self.settings.missing == "drop" else weights
+        settings, count = self.settings, len(self.names)
+        columns = [_column(cells, name, part) for cells, name in zip(batch.columns, self.columns, strict=True)]
+        block = Table(Origin(str(part.path), is_typed=True), columns, np.arange(row + 1, row + 1 + len(batch)))
+        for column in (column for column in columns if column.text is not None):
+            refuse_other_text(block, column, settings.decimal or ".", is_coded(column, settings))
+        self._look_for_codes(block)
+        cells = np.empty((len(columns), len(batch))).T
+        values = numbers_of(columns[:count], settings, slice(None), cells[:, :count])
+        as_simple_returns(values, settings.values)
+        weights = np.ones(len(cells))
+        if len(columns) > count:
+            weights = cells[:, count]
+            weights[:] = columns[count].read(settings.decimal or ".")
+        if not np.isfinite(cells.sum()) or weights.min() < 0:
+            self._refuse_faults(block, cells)
+            is_gap = np.isnan(cells)
+            weights *= ~is_gap.any(1) if settings.missing == "drop" else 1
             cells[is_gap] = 0
         if np.any(self.money != 1):
             values *= self.money
         rows = Rows(np.arange(number, number + len(cells)), values, weights)
         return rows if (weights > 0).all() else rows.take(weights > 0)
 
-    def _refuse_faults(self, cells: Array, part: Part, row: int) -> None:
+    def _look_for_codes(self, block: Table) -> None:
+        """The plan can't change once blocks have been read, so even a certain code for a gap is a question."""
+        plan = Plan(self.settings)
+        plan.consult([numbers_for_gaps_in_a_block], block)
+        if codes := plan.settings.gap_codes[len(self.settings.gap_codes) :]:
+            cause = f"{block.source} has {listed(codes)}, but {plan.reasons['gap_codes']}."
+            raise InputError(f"{cause} Name it in scenarios.gap_codes.", *advice_on_gaps(self.settings, codes))
+        if plan.warnings and not self._has_warned:
+            self.warnings, self._has_warned = (*self.warnings, f"{block.source}: {plan.warnings[0]}"), True
+
+    def _refuse_faults(self, block: Table, cells: Array) -> None:
         is_weight = np.arange(len(self.columns)) >= len(self.names)
         faults = {
             "the value is not a finite number.": np.isinf(cells),
@@ -151,8 +167,20 @@ class ParquetBlocks(Blocks):
         }
         for problem, is_wrong in faults.items():
             if is_wrong.any():
-                at, column = np.argwhere(is_wrong)[0]
-                raise InputError(f"{part.path}, row {row + at + 1}, column {self.columns[column]!r}: {problem}")
+                row, at = np.argwhere(is_wrong)[0]
+                raise block.fault(row, block.columns[at], problem)
+
+
+def _column(cells: Any, name: str, part: Part) -> Column:
+    kind = cells.type.value_type if pa.types.is_dictionary(cells.type) else cells.type
+    try:
+        if pa.types.is_string(kind) or pa.types.is_large_string(kind):
+            text = pc.utf8_trim_whitespace(cells.cast(pa.large_string()).fill_null(""))
+            return Column(tidy(name), np.full(len(cells), np.nan), text)
+        floats = cells if cells.type == pa.float64() else cells.cast(pa.float64(), safe=False)
+        return Column(tidy(name), floats.to_numpy(zero_copy_only=False))
+    except pa.ArrowException:
+        raise InputError(f"{part.path}, column {name!r} holds {kind}, and not numbers.") from None
 
 
 def _require_unchanged(part: Part) -> None:
@@ -164,7 +192,7 @@ def _refuse_what_needs_memory(settings: TableSettings) -> None:
     keys = [key for key in _NOT_STREAMED if getattr(settings, key)]
     keys += ["values: prices"] if settings.values == "prices" else []
     keys += [] if settings.layout in ("auto", "wide") else [f"layout: {settings.layout}"]
-    keys += ["decimal"] if settings.decimal == "," else []
+    keys += ["units: scale"] if settings.units == "scale" else []
     keys += ["header"] if settings.header is False else []
     if keys:
         raise InputError(

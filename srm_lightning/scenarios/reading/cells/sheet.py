@@ -29,6 +29,7 @@ class Origin(NamedTuple):
         is_array: Whether it is bare numbers, with neither names nor an index.
         is_trusted: Whether a program made it, or it is new rows for a run. Its values are then doubted less.
         hides_errors: Whether a cell with a failed formula looks empty.
+        whole_rows: The number of rows in a streamed table of which these cells are only the start; or else 0.
     """
 
     name: str
@@ -37,6 +38,7 @@ class Origin(NamedTuple):
     is_array: bool = False
     is_trusted: bool = False
     hides_errors: bool = False
+    whole_rows: int = 0
 
 
 @dataclass(frozen=True, eq=False)

@@ -67,7 +67,7 @@ def _read_folder(path: Path, request: Request) -> Opened:
     parts = parts_of(path)
     rows = sum(part.rows for part in parts)
     check_cells(rows, len(parts[0].columns), str(path))
-    return Opened(Frame.of(first_rows(parts, rows), Origin(str(path))), contents=[f"Files: {len(parts):,}"])
+    return first_rows(path, parts, rows)
 
 
 def open_file(path: Path, request: Request) -> Opened:

@@ -4,20 +4,33 @@ from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
 from pathlib import Path
 from typing import Any, NamedTuple
+from urllib.parse import unquote
 
+import numpy as np
+import pandas as pd
 import pyarrow as pa
 import pyarrow.parquet as pq
 
 from srm_lightning.errors import InputError, listed
+from srm_lightning.scenarios.reading.cells.sheet import Origin
+from srm_lightning.scenarios.reading.files.frames import Frame, from_arrow
 from srm_lightning.scenarios.reading.files.parquet import BUFFER_BYTES
+from srm_lightning.scenarios.reading.files.request import Opened
 
 
 class Part(NamedTuple):
-    """A file, with the `stamp` that it had when its `rows` were counted."""
+    """A file, with the `stamp` that it had when its `rows` were counted.
+
+    Attributes:
+        in_index: Those of its `columns` that hold pandas's index, which pandas writes only for some parts.
+        keys: What the names of its folders say of all its rows, as `year=2024/` does.
+    """
 
     path: Path
     rows: int
     columns: list[str]
+    in_index: list[Any]
+    keys: dict[str, str]
     stamp: tuple[int, int]
 
 
@@ -60,24 +73,35 @@ def parts_of(path: Path) -> list[Part]:
     parts = []
     for each in files_of(path):
         with opened(each) as file:
-            parts.append(Part(each, file.metadata.num_rows, file.schema_arrow.names, stamp_of(each)))
+            schema, rows = file.schema_arrow, file.metadata.num_rows
+        in_index = (schema.pandas_metadata or {}).get("index_columns", [])
+        pairs = (map(unquote, folder.split("=", 1)) for folder in each.relative_to(path).parts[:-1] if "=" in folder)
+        keys = {key: value for key, value in pairs if key not in schema.names}
+        parts.append(Part(each, rows, schema.names, in_index, keys, stamp_of(each)))
     parts = [part for part in parts if part.rows]
     if not parts:
         raise InputError(f"{path} has no Parquet file with any rows.")
     for part in parts:
         for has, lacks in ((parts[0], part), (part, parts[0])):
-            if missing := [name for name in _data(has.columns) if name not in lacks.columns]:
+            if missing := [name for name in has.columns if name not in lacks.columns and name not in has.in_index]:
                 raise InputError(f"{lacks.path} has no column {listed(missing)}, though {has.path.name} has.")
     return parts
 
 
-def _data(columns: Sequence[str]) -> list[str]:
-    """Without pandas's unnamed index, which it writes only for some."""
-    return [name for name in columns if not name.startswith("__index_level_")]
+def first_rows(path: Path, parts: Sequence[Part], count: int) -> Opened:
+    """At most so many. The keys in the folders' names label the rows, as more levels of the index."""
+    frame, notes = from_arrow(_as_one_table(parts, count), str(path)), []
+    if keys := list(dict.fromkeys(key for part in parts for key in part.keys)):
+        counts = np.diff(np.minimum(np.cumsum([0, *(part.rows for part in parts)]), count))
+        levels = [pd.Index([part.keys.get(key, "") for part in parts], name=key).repeat(counts) for key in keys]
+        frame = frame.set_index(levels, append=not isinstance(frame.index, pd.RangeIndex))
+        notes.append(f"Took {listed(keys)}, from the folders' names, for dates or labels.")
+    rows = sum(part.rows for part in parts)
+    origin = Origin(str(path), whole_rows=rows if rows > count else 0)
+    return Opened(Frame.of(frame, origin), notes=notes, contents=[f"Files: {len(parts):,}"])
 
 
-def first_rows(parts: Sequence[Part], count: int) -> Any:
-    """At most so many, as one Arrow table."""
+def _as_one_table(parts: Sequence[Part], count: int) -> Any:
     columns = [name for name in parts[0].columns if all(name in part.columns for part in parts)]
     tables = []
     for part in parts:

@@ -188,7 +188,7 @@ def _of_whole_numbers(table: Table, column: Column, is_first: bool) -> str | Non
 
 def _by_name(table: Table, column: Column, is_first: bool) -> str | None:
     name, values = column.name, column.values
-    ordered, small = is_ordered(values), values.max() <= max(len(values), 366)
+    ordered, small = is_ordered(values), values.max() <= max(len(values), table.origin.whole_rows, 366)
     if words.ROW.fullmatch(name):
         return IDS
     if _COUNT.fullmatch(name) and len(name) == 1 and name.isupper():  # as likely a ticker
@@ -211,8 +211,11 @@ def _by_pattern(table: Table, column: Column, is_first: bool) -> str | None:
     if count > 2 and from_numbers(column.head.values, "") and from_numbers(values, ""):
         return DATES if values.min() > 18e6 or column.distinct > 4 else None
     if not is_ordered(values):
-        is_shuffled = count >= 15 and values.min() <= 1 and np.ptp(values) + 1 == count == column.distinct
-        return SHUFFLED if is_shuffled else None
+        if whole := table.origin.whole_rows:  # the first rows then have numbers from all over the table
+            fills = values.max() <= whole and np.allclose(np.sort(values) / whole, np.linspace(0, 1, count), atol=0.05)
+        else:
+            fills = values.min() <= 1 and np.ptp(values) + 1 == count
+        return SHUFFLED if count >= 15 and fills and column.distinct == count else None
     steps = np.abs(np.diff(values))
     if count >= 3 and (steps == 1).all():
         leads_fractions = is_first and not table.origin.is_typed and has_other_fractions(table, column)

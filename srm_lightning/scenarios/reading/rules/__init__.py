@@ -31,6 +31,7 @@ SHAPE_RULES = (
     events.means_and_samples,
     long_form.a_row_for_each_field,
     long_form.long_form,
+    long_form.sorted_by_institution,
     shape.side_by_side,
     shape.fields,
 )

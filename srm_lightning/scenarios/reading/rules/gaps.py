@@ -56,7 +56,7 @@ def words_for_gaps(table: Table, settings: TableSettings) -> Iterator[Finding]:
 
 def numbers_for_gaps(table: Table, settings: TableSettings) -> Iterator[Finding]:
     """A code that no such value could be is a gap. One that only stands apart is in doubt."""
-    known, least = np.concatenate([_CODES, _SMALL_CODES.get(settings.values, [])]), _LEAST.get(settings.values, -np.inf)
+    known, least = _known_codes(settings), _LEAST.get(settings.values, -np.inf)
     found: dict[float, tuple[bool, int, Column]] = {}
     keeps_bounds = True  # among returns in per cent with no sign, a value under -1 proves nothing
     for column in chosen(table, settings):
@@ -90,6 +90,27 @@ def numbers_for_gaps(table: Table, settings: TableSettings) -> Iterator[Finding]
             is_strong and not table.origin.is_array,
             is_answered=not settings.check_values,
         )
+
+
+def numbers_for_gaps_in_a_block(table: Table, settings: TableSettings) -> Iterator[Finding]:
+    """The same for each block of a stream, but quickly: only a column's least and greatest values are looked up.
+
+    In so many blocks, one of those will equal a code by chance. So it must also repeat, or lie far from the rest.
+    """
+    columns = {column.name: column.read(settings.decimal or ".") for column in chosen(table, settings)}
+    ends = np.array([[np.fmin.reduce(values), np.fmax.reduce(values)] for values in columns.values()])
+    are_codes = equal_to_any(ends, _known_codes(settings)) | (np.isfinite(ends) & (np.abs(ends) > HUGE))
+    suspects = [
+        name
+        for (name, values), own, is_code in zip(columns.items(), ends, are_codes, strict=True)
+        if any((values == end).sum() > 1 or (np.abs(values) > abs(end) / 3).sum() == 1 for end in own[is_code])
+    ]
+    if suspects:
+        yield from numbers_for_gaps(table, settings.model_copy(update={"columns": suspects}))
+
+
+def _known_codes(settings: TableSettings) -> Array:
+    return np.concatenate([_CODES, _SMALL_CODES.get(settings.values, [])])
 
 
 def _codes_among(values: Array, known: Array) -> Array:

@@ -119,6 +119,25 @@ def long_form(table: Table, settings: TableSettings) -> Iterator[Finding]:
         )
 
 
+def sorted_by_institution(table: Table, settings: TableSettings) -> Iterator[Finding]:
+    """The start of a streamed table in long form may show its first institution alone, and so look wide."""
+    if not table.origin.whole_rows or settings.layout == "long":
+        return
+    values = amounts(table, settings)
+    has_fields = any(is_field(column.name) for column in values)
+    for column in labels(table, settings):
+        if column.distinct <= 2 and (len(values) == 1 or (has_fields and _says_owner(column))):
+            yield Doubt(
+                table.source,
+                f"its first rows have {listed(each.name for each in values)} under {column.name!r} "
+                f"{column.shown(0)!r}, as long form does when it is sorted by institution",
+                "Long form can't be streamed, so give each institution a column, or set scenarios.stream to false. If "
+                "each row is a scenario, set scenarios.layout to wide.",
+                is_answered=is_said_to_be_wide(table, settings),
+            )
+            return
+
+
 def _says_scenario(table: Table, column: Column) -> bool:
     return is_dated(table, column) or any(each.fullmatch(column.name) for each in (words.ROW, words.PERIOD, _KEY))
 

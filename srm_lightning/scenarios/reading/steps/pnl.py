@@ -28,7 +28,7 @@ def advice_on_gaps(settings: TableSettings, codes: Sequence[str] = ()) -> list[d
 
 def refuse_gaps(table: Table, column: Column, is_blank: Mask, settings: TableSettings) -> None:
     """A column with no number at all, and under `missing: error` any gap."""
-    if is_blank.all():
+    if is_blank.all() and not table.origin.whole_rows:
         raise InputError(
             f"{table.source}: column {column.name!r} holds no numbers. If it has formulas, recalculate and save "
             "the workbook; if it is no institution, leave it out with scenarios.exclude.",
