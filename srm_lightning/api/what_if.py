@@ -61,6 +61,7 @@ def what_if(posed: Posed, trades: Any, without: Any, given: Mapping[str, Any], l
         raise InputError("without: no member would be left.")
     new = replace(new, settings=_changed(new, changes, table, "institution_table" in given))
     new = _read_as_changed(new, new.has_other_exposures(posed), "scenarios.columns" in changes)
+    _refuse_empty_books(new)
     _note_the_changes(posed, new, changes, log)
     record = new.solve()
     return replace(record, notes=[*record.notes, *log.notes], warnings=[*log.warnings, *record.warnings])
@@ -227,6 +228,17 @@ def _read_as_changed(posed: Posed, new_exposures: bool, new_columns: bool) -> Po
     if len(source) != len(old) or (common and not np.array_equal(source.only(common).pnl, old.only(common).pnl)):
         raise InputError("With those columns the gaps leave other scenarios than the run had. Make a new run.")
     return replace(posed, source=source)
+
+
+def _refuse_empty_books(posed: Posed) -> None:
+    """A P&L of zero has no standard deviation for alpha to follow."""
+    if posed.positions is not None and posed.utility is None and setting(posed.settings, "utility.alpha_per_std"):
+        is_empty = ~posed.positions.loc[list(posed.members)].any(axis=1)
+        if is_empty.any() and setting(posed.settings, "utility.alpha") is None:
+            raise InputError(
+                f"{listed(is_empty.index[is_empty])} would hold nothing, so alpha_per_std has nothing to go by. Drop "
+                "its trades and let it leave by `without`, or give it a utility.alpha."
+            )
 
 
 def _note_the_changes(old: Posed, new: Posed, changes: Mapping[str, Any], log: Log) -> None:

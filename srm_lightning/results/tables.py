@@ -125,8 +125,10 @@ def group_sums(result: RunRecord, group: str) -> Array:
 def heaviest_scenarios(result: RunRecord, count: int = 10) -> pd.DataFrame:
     """By their probability under the stress. Several groups count by their size; ties go to the worse loss."""
     scenarios = result._scenarios
-    sample = scenarios.pnl[:: max(len(scenarios) // 10_000, 1)]
-    sizes = np.array([sample[:, np.isin(scenarios.names, members)].std(0).sum() for members in result.groups.values()])
+    step = max(len(scenarios) // 10_000, 1)
+    sample, weights = scenarios.pnl[::step], scenarios.probabilities[::step]
+    std = np.sqrt(np.average(np.square(sample - np.average(sample, 0, weights)), 0, weights))
+    sizes = np.array([std[np.isin(scenarios.names, members)].sum() for members in result.groups.values()])
     density = result._density @ (sizes / sizes.sum() if sizes.any() else np.full(len(sizes), 1 / len(sizes)))
     held = buffer_array(scenarios, result.buffers)
     severity = -scenarios.pnl.min(1) if held is None else losses_beyond(scenarios.pnl, held).sum(1)

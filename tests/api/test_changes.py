@@ -132,6 +132,13 @@ def test_a_trade_in_an_instrument_with_gaps_follows_the_runs_setting():
             exact("moves.csv", positions=BOOK, missing=missing).what_if(trades=trade)
 
 
+def test_a_book_that_is_closed_out_needs_an_alpha_of_its_own():
+    result = exact(moves(), positions=BOOK)
+    with pytest.raises(srm.InputError, match="'Alder' would hold nothing"):
+        result.what_if(trades=-BOOK[:1])
+    assert result.what_if(trades=-BOOK[:1], utility={"alpha": {"Alder": 1}}).converged
+
+
 def test_a_member_whose_name_is_a_number_leaves():
     assert list(exact(table().set_axis([7, 8, 9, 10], axis=1)).what_if(without=8).allocations.index) == ["7", "9", "10"]
 

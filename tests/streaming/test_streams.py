@@ -295,6 +295,40 @@ def test_text_and_a_late_joiner_are_read_as_in_memory(mark):
         exact(folder_of(text, "bad"), stream=True, missing="zero")
 
 
+def test_the_years_of_the_whole_table_count():
+    losses, settings = MOVES.abs(), {"stream": True, "values": "losses"}
+    with pytest.raises(srm.InputError, match="'Year' repeats between 1 and 1500"):
+        exact(folder_of(losses.assign(Year=np.tile(np.arange(1, 1501), 2)), "perils"), **settings)
+    with pytest.raises(srm.InputError, match="'Year' skips values between 1 and 4000"):
+        exact(folder_of(losses.assign(Year=np.r_[1:2001, 2002:4001:2]), "quiet"), **settings)
+    ranked = losses.assign(Year=np.arange(1, 3001)).sort_values("Oil")
+    assert_alike(exact(folder_of(ranked), **settings), exact(-losses))
+
+
+def test_what_a_start_of_zeros_hides_is_still_a_question():
+    frame = MOVES.abs().round(3).mask(MOVES.index.to_series() < 1500, 0, axis=0)
+    with pytest.raises(srm.InputError, match="'Total' looks like the total"):
+        exact(folder_of(frame.assign(Total=frame.sum(axis=1))), stream=True)
+    text = folder_of(frame.map(lambda cell: f"{cell:.3f}".replace(".", ",") if cell else "0"), "text")
+    with pytest.raises(srm.InputError, match=r"scenarios\.decimal"):
+        exact(text, stream=True)
+    assert_alike(exact(text, stream=True, decimal=","), exact(frame))
+
+
+def test_a_column_is_known_by_its_later_cells_if_its_first_say_nothing():
+    is_late = MOVES.index >= 1500
+    frame = MOVES.assign(Gas=MOVES["Gas"].astype(str).where(is_late, "C"), Remark=np.where(is_late, "checked", None))
+    frame.to_parquet("t.parquet")
+    expected = exact(MOVES.assign(Gas=MOVES["Gas"] * is_late))
+    assert_alike(exact("t.parquet", stream=True, gap_codes=["C"], missing="zero"), expected)
+    with pytest.raises(srm.InputError, match="'C' is not a number"):
+        exact("t.parquet", stream=True)
+
+
+def test_one_unit_throughout_is_dropped():
+    assert_alike(exact(folder_of(MOVES.map("{:.3f} mln".format)), stream=True), exact(MOVES.round(3)))
+
+
 def test_heavy_rows_count_in_the_standard_errors():
     frame = MOVES.assign(p=np.r_[np.full(2990, 0.8 / 2990), np.full(10, 0.02)])
     streamed, whole = (exact(folder_of(frame, str(each)), stream=each, weight_column="p") for each in (True, False))

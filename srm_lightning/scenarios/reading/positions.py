@@ -12,6 +12,7 @@ import pandas as pd
 from srm_lightning.config.settings import SideTableSettings
 from srm_lightning.errors import InputError, listed
 from srm_lightning.scenarios.reading.cells.column import Column, folded, repeats, tidy
+from srm_lightning.scenarios.reading.cells.numbers import Mask
 from srm_lightning.scenarios.reading.cells.sheet import Origin, Sheet
 from srm_lightning.scenarios.reading.cells.table import Table
 from srm_lightning.scenarios.reading.cells.words import DATE
@@ -20,22 +21,24 @@ from srm_lightning.scenarios.reading.files.opening import open_file
 from srm_lightning.scenarios.reading.files.request import Request
 from srm_lightning.scenarios.reading.headed import under_headings
 from srm_lightning.scenarios.reading.plan import question
+from srm_lightning.scenarios.reading.profile.subtotals import ROUNDING, TOTAL, total_rows
 from srm_lightning.scenarios.reading.rules.findings import Doubt
 from srm_lightning.scenarios.reading.rules.values import proven_mark
 from srm_lightning.scenarios.reading.steps.amounts import currencies, refuse_other_text
 from srm_lightning.scenarios.reading.steps.log import Log
-from srm_lightning.scenarios.reading.subtotals import total_rows, without_total_column
 from srm_lightning.scenarios.table import Array
 
 # The headings of a long table. Where two columns have such a heading, the earlier word counts.
 _MEMBER = "member participant institution firm bank counterparty client account portfolio book"
 _INSTRUMENT = "instrument ticker symbol contract security product underlying asset isin cusip ric"
 _QUANTITY = "quantity qty position lots shares units contracts holding net amount exposure notional"
-_SIDE = re.compile(r"(?i)side|direction|action|b(uy)?\W?s(ell)?|l(ong)?\W?s(hort)?")
+_SIDE = re.compile(
+    r"(?i)side|direction|action|b(uy)?\W?s(ell)?|l(ong)?\W?s(hort)?|is.?(buy|sell|long|short)|pay.?rec\w*"
+)
 _SIDE_WITHIN = re.compile(r"(?i)side|direction|sign\b|buy|sell|long\W?short|(^|[\W_])[bl]\W?s([\W_]|$)")
 _REMARK = re.compile(r"(?i)(remark|comment|note|description|region|country|group|type|desk|currency|status)s?")
-_SIDES = {"buy": 1, "b": 1, "long": 1, "l": 1, "bought": 1, "bot": 1}
-_SIDES |= {"sell": -1, "s": -1, "short": -1, "sold": -1, "sld": -1}
+_SIDES = {"buy": 1, "b": 1, "long": 1, "l": 1, "bought": 1, "bot": 1, "purchase": 1}
+_SIDES |= {"sell": -1, "s": -1, "short": -1, "sold": -1, "sld": -1, "sale": -1}
 _SIGNS = {"+": 1, "1": 1, "+1": 1, "-": -1, "-1": -1}
 # A blank is no position, and so is the dash that accountants write for zero.
 _NONE = r"|[-\x{2013}\x{2014}]"
@@ -173,6 +176,12 @@ def _wide(table: Table, log: Log) -> _Lines:
             f"{table.source}: the first column should hold the members' names, but {first.name!r} has numbers. If "
             "those are the names, call the column Member."
         )
+    if worded := [column.name for column in others if len(others) > 1 and column.matches(r"\pL[\pL ]*").all()]:
+        raise InputError(
+            f"{table.source} has words, and no quantities, under {listed(worded)}. A wide table has a column of signed "
+            "quantities for each instrument. A long one has the columns Member, Instrument and Quantity, and may have "
+            "a Side."
+        )
     if unnamed := [column.name for column in others if not column.named]:
         raise InputError(f"{table.source} has no instrument's name above {listed(unnamed)}.")
     return _Lines(first, None, others)
@@ -241,7 +250,7 @@ def _refuse_several_dates(table: Table, column: Column, *keys: Column) -> None:
 
 
 def _added_up(table: Table, lines: _Lines, values: Array, log: Log) -> pd.DataFrame:
-    is_total = total_rows(lines.members, lines.instruments, values, table.source, log)
+    is_total = _total_rows(table, lines, values, log)
     rows = np.flatnonzero(~is_total & (values.any(1) | ~lines.members.matches("")))
     if not len(rows):
         raise InputError(f"{table.source} has no member.")
@@ -249,11 +258,33 @@ def _added_up(table: Table, lines: _Lines, values: Array, log: Log) -> pd.DataFr
     if lines.instruments is None:
         wide = pd.DataFrame(values[rows], members, [column.name for column in lines.quantities])
         wide = wide.groupby(level=0, sort=False).sum().T.groupby(level=0, sort=False).sum().T
-        return without_total_column(wide, table.source, log)
+        return _without_total_column(wide, table.source, log)
     is_line = (values[rows, 0] != 0) | ~lines.instruments.matches("")[rows]  # a member may be listed with no position
     instruments = pd.Index(_names(table, lines.instruments, rows[is_line], "instrument"))
     sums = pd.Series(values[rows[is_line], 0], [members[is_line], instruments]).groupby(level=[0, 1]).sum()
     return sums.unstack(fill_value=0).reindex(index=members.unique(), columns=instruments.unique(), fill_value=0.0)
+
+
+def _total_rows(table: Table, lines: _Lines, values: Array, log: Log) -> Mask:
+    names, is_total = lines.members.strings, total_rows(lines.members, values, lines.instruments)
+    is_named = lines.members.matches(TOTAL.pattern)
+    is_sum = np.isclose(2 * values, values.sum(0), 1e-9, 0).all(1) & ((values != 0).sum(1) > 1) & ~is_named
+    for rows, remarks, what in (
+        (is_total, log.notes, "is the sum of other rows, and was left out"),
+        (is_named & ~is_total, log.warnings, "isn't the sum of other rows, so it was taken for a member"),
+        (is_sum & (is_sum.sum() == 1), log.warnings, "is the sum of the other rows, but was kept"),
+    ):
+        remarks += [f"In {table.source}, {listed(pd.unique(names[rows]))} {what}."] if rows.any() else []
+    return is_total
+
+
+def _without_total_column(positions: pd.DataFrame, source: str, log: Log) -> pd.DataFrame:
+    for name in filter(TOTAL.fullmatch, positions.columns):
+        others = positions.drop(columns=name)
+        if len(others.columns) and np.allclose(positions[name], others.sum(axis=1), ROUNDING):
+            log.notes.append(f"In {source}, {name!r} is the sum of the other columns, and was left out.")
+            return others
+    return positions
 
 
 def _names(table: Table, column: Column, rows: np.ndarray, what: str) -> list[str]:

@@ -29,9 +29,18 @@ from srm_lightning.scenarios.reading.files.parts import (
 )
 from srm_lightning.scenarios.reading.institutions import InstitutionTable
 from srm_lightning.scenarios.reading.plan import Plan
+from srm_lightning.scenarios.reading.rules.columns import total_in_a_block
 from srm_lightning.scenarios.reading.rules.gaps import numbers_for_gaps_in_a_block
+from srm_lightning.scenarios.reading.rules.values import chosen, decimal_mark_in_a_block
 from srm_lightning.scenarios.reading.scenarios import read_instruments, read_table
-from srm_lightning.scenarios.reading.steps.amounts import as_simple_returns, is_coded, numbers_of, refuse_other_text
+from srm_lightning.scenarios.reading.steps.amounts import (
+    as_simple_returns,
+    is_coded,
+    numbers_of,
+    refuse_other_text,
+    units_of,
+    used_units,
+)
 from srm_lightning.scenarios.reading.steps.log import Log
 from srm_lightning.scenarios.reading.steps.pnl import KEEP, advice_on_gaps
 from srm_lightning.scenarios.table import Array
@@ -86,13 +95,22 @@ class ParquetBlocks(Blocks):
         stored = {tidy(name): name for name in self.parts[0].columns}
         wanted = [*self.names, *filter(None, [self.settings.weight_column])]
         if unnamed := [name for name in wanted if tidy(name) not in stored]:
-            raise InputError(f"{self.path} can be streamed only by its columns' own names, and has no {unnamed[0]!r}.")
+            raise InputError(
+                f"{self.path} can be streamed only by its files' own columns, and they have no {unnamed[0]!r}."
+            )
         self.columns = [stored[tidy(name)] for name in wanted]
         form = "P&L" if settings.values == "pnl" else settings.values.replace("_", " ")
         first = f"Streamed {self.count:,} rows of {len(self.names):,} institutions, given as {form}."
         self.notes = (first, *read.notes[1:])
         self.notes = self.notes if held is None else as_instruments(self.notes)
         self.warnings, self._has_warned = read.warnings, False
+        # What the first rows didn't settle, each block is asked again.
+        own = chosen(self.reading.table, self.settings)
+        self._units = None if settings.units else {"", *used_units(own, units_of(own, self.settings))}
+        self._rules = [numbers_for_gaps_in_a_block]
+        self._rules += [total_in_a_block] if held is None and settings.columns is None else []
+        if settings.decimal is None and not any(column.matches(".*[.,].*").any() for column in own):
+            self._rules.insert(0, decimal_mark_in_a_block)
         if read.dates is not None:
             self.warnings += ("The rows have dates, but a stream's standard errors take them as independent.",)
 
@@ -127,9 +145,11 @@ class ParquetBlocks(Blocks):
         settings, count = self.settings, len(self.names)
         columns = [_column(cells, name, part) for cells, name in zip(batch.columns, self.columns, strict=True)]
         block = Table(Origin(str(part.path), is_typed=True), columns, np.arange(row + 1, row + 1 + len(batch)))
+        self._consult(block)
         for column in (column for column in columns if column.text is not None):
-            refuse_other_text(block, column, settings.decimal or ".", is_coded(column, settings))
-        self._look_for_codes(block)
+            is_usual = column.units is None or self._units is None or set(column.units) <= self._units
+            checked = column.bare if is_usual and column in columns[:count] else column
+            refuse_other_text(block, checked, settings.decimal or ".", is_coded(column, settings))
         cells = np.empty((len(columns), len(batch))).T
         values = numbers_of(columns[:count], settings, slice(None), cells[:, :count])
         as_simple_returns(values, settings.values)
@@ -147,10 +167,10 @@ class ParquetBlocks(Blocks):
         rows = Rows(np.arange(number, number + len(cells)), values, weights)
         return rows if (weights > 0).all() else rows.take(weights > 0)
 
-    def _look_for_codes(self, block: Table) -> None:
+    def _consult(self, block: Table) -> None:
         """The plan can't change once blocks have been read, so even a certain code for a gap is a question."""
         plan = Plan(self.settings)
-        plan.consult([numbers_for_gaps_in_a_block], block)
+        plan.consult(self._rules, block)
         if codes := plan.settings.gap_codes[len(self.settings.gap_codes) :]:
             cause = f"{block.source} has {listed(codes)}, but {plan.reasons['gap_codes']}."
             raise InputError(f"{cause} Name it in scenarios.gap_codes.", *advice_on_gaps(self.settings, codes))

@@ -217,3 +217,50 @@ def test_a_dictionary_column_with_unsigned_indices():
 def test_amounts_with_cents_are_no_dates_for_a_word_in_their_name():
     pnl = pd.DataFrame({"A": [1.5, -2, 3, 0.1], "Target Date 2050": [45632.84, 13551.0, 77976.29, 64929.99]})
     assert srm.ScenarioDataModule(pnl).evaluation.names == tuple(pnl)
+
+
+NAMED = UNDATED.set_axis(pd.Index([f"S{row}" for row in COUNT], name="Scenario"))
+
+
+def with_rows(*parts):
+    return pd.concat([pd.DataFrame(each).T if isinstance(each, dict) else each for each in parts]).rename_axis(
+        "Scenario"
+    )
+
+
+@pytest.mark.parametrize("body", [NAMED, PNL.set_axis(DAYS.strftime("%Y-%m-%d"))], ids=["named", "dated"])
+def test_rows_that_sum_up_the_others_are_one_question(body):
+    top, rest, further = body[:20], body[20:], {"VaR 99%": body.quantile(0.01), "Worst": body.min()}
+    for table in (
+        with_rows({"Total": body.sum()}, body),
+        with_rows(top, {"Subtotal": top.sum()}, rest, {"Subtotal": rest.sum()}, {"Total": body.sum()}),
+        with_rows(body, {"Mean": body.mean(), "Std dev": body.std()} | further),
+        with_rows(body, {"Total": body.sum()} | further),
+    ):
+        assert_reads(follow(table.round(2)), UNDATED)
+
+
+def test_scenarios_that_are_only_named_like_a_summary_are_kept():
+    assert_reads(read(NAMED.rename({"S3": "Total loss", "S9": "Total", f"S{ROWS - 3}": "Average"})), UNDATED)
+
+
+@pytest.mark.parametrize("names", [("Equity shock", "Rate shift (bp)"), ("Spot", "Vol"), ("Shock", "Shift")])
+def test_the_axes_of_a_grid_of_two_shocks_are_no_institutions(names):
+    axes = dict(zip(names, (np.repeat([-30, -10, 0, 10], 5), np.tile([-100, -50, 0, 50, 100], 4)), strict=True))
+    assert_reads(follow(labelled(UNDATED[:20], **axes)), UNDATED[:20])
+
+
+def test_days_before_today_count_backwards():
+    prices = PRICES[::-1].set_axis(pd.Index(["T", *(f"T-{day}" for day in COUNT[1:])], name="Date"))
+    assert_reads(follow(prices, "--values prices"), moves(PRICES).reset_index(drop=True))
+
+
+def test_a_total_shows_whatever_rows_come_first():
+    losses = pd.concat([0 * LOSSES] * 20 + [LOSSES], ignore_index=True)
+    assert_reads(follow(losses.assign(Total=losses.sum(axis=1)), "--values losses"), -losses)
+
+
+def test_a_return_period_is_not_offered_as_the_period():
+    table = labelled(LOSSES, **{"Event": [f"E{row}" for row in COUNT], "Return period": np.resize([10, 25, 250], ROWS)})
+    with pytest.raises(srm.InputError, match="the rows aren't equally likely"):
+        read(table, "--values losses")

@@ -1,6 +1,6 @@
 """Rows of cells as a text file or a worksheet has them, before anything is known of the table among them."""
 
-from collections.abc import Callable, Iterable, Iterator, Sequence
+from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
 from dataclasses import dataclass, replace
 from itertools import chain, islice
 from typing import Any, NamedTuple, Self
@@ -30,6 +30,7 @@ class Origin(NamedTuple):
         is_trusted: Whether a program made it, or it is new rows for a run. Its values are then doubted less.
         hides_errors: Whether a cell with a failed formula looks empty.
         whole_rows: The number of rows in a streamed table of which these cells are only the start; or else 0.
+        ends: The least and the greatest cell in each of that whole table's columns, where its files record them.
     """
 
     name: str
@@ -39,6 +40,7 @@ class Origin(NamedTuple):
     is_trusted: bool = False
     hides_errors: bool = False
     whole_rows: int = 0
+    ends: Mapping[str, tuple[Any, Any]] = {}
 
 
 @dataclass(frozen=True, eq=False)

@@ -2,6 +2,7 @@
 
 from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
+from itertools import product
 from pathlib import Path
 from typing import Any, NamedTuple
 from urllib.parse import unquote
@@ -12,6 +13,7 @@ import pyarrow as pa
 import pyarrow.parquet as pq
 
 from srm_lightning.errors import InputError, listed
+from srm_lightning.scenarios.reading.cells.column import tidy
 from srm_lightning.scenarios.reading.cells.sheet import Origin
 from srm_lightning.scenarios.reading.files.frames import Frame, from_arrow
 from srm_lightning.scenarios.reading.files.parquet import BUFFER_BYTES
@@ -97,8 +99,20 @@ def first_rows(path: Path, parts: Sequence[Part], count: int) -> Opened:
         frame = frame.set_index(levels, append=not isinstance(frame.index, pd.RangeIndex))
         notes.append(f"Took {listed(keys)}, from the folders' names, for dates or labels.")
     rows = sum(part.rows for part in parts)
-    origin = Origin(str(path), whole_rows=rows if rows > count else 0)
+    origin = Origin(str(path), whole_rows=rows, ends=_ends(parts)) if rows > count else Origin(str(path))
     return Opened(Frame.of(frame, origin), notes=notes, contents=[f"Files: {len(parts):,}"])
+
+
+def _ends(parts: Sequence[Part]) -> dict[str, tuple[Any, Any]]:
+    """Of the columns of text or of whole numbers, from the statistics in the files' footers."""
+    found: dict[str, list[Any]] = {}
+    for part in parts:
+        with opened(part.path) as file:
+            telling = [at for at, column in enumerate(file.schema) if column.physical_type not in ("FLOAT", "DOUBLE")]
+            for group, at in product(map(file.metadata.row_group, range(file.num_row_groups)), telling):
+                known, ends = group.column(at).statistics, found.setdefault(tidy(file.schema.column(at).name), [])
+                ends += [None] if known is None else [known.min, known.max] if known.has_min_max else []
+    return {name: (min(ends), max(ends)) for name, ends in found.items() if set(map(type, ends)) in ({int}, {str})}
 
 
 def _as_one_table(parts: Sequence[Part], count: int) -> Any:

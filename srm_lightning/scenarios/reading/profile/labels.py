@@ -89,6 +89,10 @@ def _reason(table: Table, column: Column, is_first: bool) -> str | None:
         return "the table's index"
     if words.DATE.fullmatch(column.name) and _fits_a_date_heading(column, is_first):
         return DATES
+    least, greatest = table.origin.ends.get(column.name, (0, 0))
+    if isinstance(least, str) and column.distinct == 1 and not re.search(r"\d", column.shown(0)):
+        # A stream's first rows have one word here, or none. The cells at its ends tell whether amounts follow.
+        return None if Column.of([least, greatest]).bare.is_number.any() else TEXT
     is_filled = ~column.is_missing
     if not is_filled.any():
         return None if column.named else "empty"
@@ -152,7 +156,7 @@ def _of_numbers(table: Table, column: Column, is_first: bool) -> str | None:
         return IDS
     if column.is_whole and (reason := _of_whole_numbers(table, column, is_first)):
         return reason
-    if is_first and words.SHOCK.fullmatch(name) and _is_grid(column):
+    if is_first and words.SHOCK.fullmatch(name) and is_grid(name, head):
         return SHOCKS
     if column.has_fractions and from_numbers(head, name):
         dates = from_numbers(column.values, name)
@@ -167,11 +171,10 @@ def is_even(values: np.ndarray) -> bool:
     return bool(len(steps) > 1 and steps[0] and np.allclose(steps, steps[0], rtol=0.05, atol=0))
 
 
-def _is_grid(column: Column) -> bool:
+def is_grid(name: str, values: np.ndarray) -> bool:
     """Whether the values are even, or are round numbers that run in order or stand under the word "scenario"."""
-    values = column.head.values
     are_round = all(float(f"{value:.2g}") == round(value, 12) or value % 25 == 0 for value in values.tolist())
-    in_place = is_ordered(values) or bool(words.SCENARIO.fullmatch(column.name))
+    in_place = is_ordered(values) or bool(words.SCENARIO.fullmatch(name))
     return is_even(values) or (len(values) > 2 and are_round and in_place)
 
 

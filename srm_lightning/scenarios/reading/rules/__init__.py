@@ -27,6 +27,7 @@ from srm_lightning.scenarios.reading.rules import (
 SHEET_RULES = (rows.several_tables, rows.footer, rows.hidden_errors, turning.on_its_side, header.header)
 # On the named columns: what is a row, and what is a column?
 SHAPE_RULES = (
+    rows.summary_rows,
     rows.odd_rows,
     events.means_and_samples,
     long_form.a_row_for_each_field,

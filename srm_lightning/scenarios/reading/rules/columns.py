@@ -9,7 +9,7 @@ import numpy as np
 from srm_lightning.config.settings import TableSettings
 from srm_lightning.errors import InputError
 from srm_lightning.scenarios.reading.cells import words
-from srm_lightning.scenarios.reading.cells.column import Column, is_ordered
+from srm_lightning.scenarios.reading.cells.column import Column, is_ordered, repeats
 from srm_lightning.scenarios.reading.cells.table import Table
 from srm_lightning.scenarios.reading.profile.date_parts import DATES, PART
 from srm_lightning.scenarios.reading.profile.labels import (
@@ -18,6 +18,7 @@ from srm_lightning.scenarios.reading.profile.labels import (
     amounts,
     has_other_fractions,
     is_even,
+    is_grid,
     labels,
 )
 from srm_lightning.scenarios.reading.rules.findings import Decision, Doubt, Finding
@@ -34,9 +35,10 @@ _WEIGHT_HINT = re.compile(
 )
 _TOTAL = re.compile(r"(?i)(grand )?(total|sum|summe|gesamt|portfolio|system|aggregate|combined)\b.*|.*\btotal")
 _RUNNING = re.compile(r"(?i)cum|kumul|running|ytd|total")
-_RARITY = re.compile(r"(?i)return[ _.]?period|rp|[oa]?ep|exceed[ae]nce.*|percentile|quantile")
+RARITY = re.compile(r"(?i)return[ _.]?period|rp|[oa]?ep|exceed[ae]nce.*|percentile|quantile")
 _CODE = re.compile(r"(?i)id|uid|(?-i:[Kk]ey)|seq|code|number|ref(erence)?|.*[ _.](no\.?|nr\.?|num(ber)?|code|key|ref)")
 _FLAG = re.compile(r"(?i).*(regime|flag|dummy|indicator|recession|holiday|crisis|stressed|state).*|(is|has)[ _].*")
+_WHICH = "Say which it is: scenarios.exclude leaves it out, and scenarios.include keeps it as an institution."
 PROBABILITIES = "the scenarios' probabilities"
 
 # What a column may be in place of an institution, and whether the evidence is strong.
@@ -66,7 +68,11 @@ def other_than_amounts(table: Table, settings: TableSettings) -> Iterator[Findin
                 table.source, f"{column.name} holds numbers but has no name", remedy, _either_way(column, settings)
             )
         suspicion = (
-            _as_weights(column, heads, at) or _as_derived(column, heads, at) or _as_label(table, column, at, settings)
+            _as_weights(column, heads, at)
+            or _as_total(column, columns)
+            or _as_derived(column, heads, at)
+            or _as_axis(table, column, at)
+            or _as_label(table, column, at, settings)
         )
         if suspicion is None:
             continue
@@ -78,11 +84,20 @@ def other_than_amounts(table: Table, settings: TableSettings) -> Iterator[Findin
         yield Doubt(
             table.source,
             f"column {column.name!r} looks like {what}, and not like an institution",
-            "Say which it is: scenarios.exclude leaves it out, and scenarios.include keeps it as an institution.",
+            _WHICH,
             [*([{"weight_column": column.name}] if can_weigh else []), *_either_way(column, settings)],
             is_strong and not table.origin.is_array,
             is_answered=column in said or is_left_out,
         )
+
+
+def total_in_a_block(table: Table, settings: TableSettings) -> Iterator[Finding]:
+    """For a stream, whose first rows may have been all zeros."""
+    columns = [table.find(name, "scenarios.columns") for name in settings.columns or ()]
+    for column in columns:
+        if _as_total(column, columns) and column not in table.named(settings.include):
+            evidence = f"column {column.name!r} looks like the total of the others, and not like an institution"
+            yield Doubt(table.source, evidence, _WHICH, _either_way(column, settings))
 
 
 def row_labels(table: Table, settings: TableSettings) -> Iterator[Finding]:
@@ -136,14 +151,29 @@ def _as_weights(column: Column, heads: Array, at: int) -> Suspicion:
     return (PROBABILITIES, True) if fits else None
 
 
+def _as_total(column: Column, columns: list[Column]) -> Suspicion:
+    """Judged on every row, since a sorted table may start with nothing but zeros."""
+    if not _TOTAL.fullmatch(column.name) or len(columns) < 3:
+        return None
+    own, whole = np.nan_to_num(column.values), sum(np.nan_to_num(each.values) for each in columns)
+    return ("the total of the others", True) if np.abs(2 * own - whole).sum() < 0.01 * np.abs(own).sum() else None
+
+
+def _as_axis(table: Table, column: Column, at: int) -> Suspicion:
+    """A grid over several shocks repeats each one's few steps. One of them must be called like a shock."""
+    axes = [each for each in table.columns[:4] if at < 2 and 2 < each.head.distinct <= len(each.head) / 2]
+    axes = [each for each in axes if each.head.is_number.all() and is_grid(each.name, np.unique(each.head.values))]
+    is_grid_of_two = len(axes) > 1 and any(words.SHOCK.fullmatch(each.name) for each in axes)
+    if column in axes and is_grid_of_two and not repeats(*(each.head.codes for each in axes)).any():
+        return "a grid of shocks", True
+    return None
+
+
 def _as_derived(column: Column, heads: Array, at: int) -> Suspicion:
-    """A total of the others, a running total, or the rank of each row, under a name that says so."""
+    """A running total or the rank of each row, under a name that says so."""
     own = heads[:, at]
-    if _RARITY.fullmatch(column.name) and (own >= 0).all() and is_ordered(own):
+    if RARITY.fullmatch(column.name) and (own >= 0).all() and is_ordered(own):
         return "how rare each scenario is", True
-    is_total = _TOTAL.fullmatch(column.name) and heads.shape[1] > 2
-    if is_total and np.nansum(np.abs(2 * own - np.nansum(heads, axis=1))) < 0.01 * np.nansum(np.abs(own)):
-        return "the total of the others", True
     if _RUNNING.search(column.name) and len(own) > 2:
         others, steps = np.delete(heads, at, axis=1)[1:], np.diff(own)[:, None]
         misfits = np.nansum(np.abs(np.column_stack([others, np.nansum(others, axis=1)]) - steps), axis=0)

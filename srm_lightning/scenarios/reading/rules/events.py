@@ -8,10 +8,11 @@ import pandas as pd
 from srm_lightning.config.settings import TableSettings
 from srm_lightning.errors import listed
 from srm_lightning.scenarios.reading.cells import words
-from srm_lightning.scenarios.reading.cells.column import Column
+from srm_lightning.scenarios.reading.cells.column import Column, is_ordered
 from srm_lightning.scenarios.reading.cells.table import Table
 from srm_lightning.scenarios.reading.profile.date_parts import PART
 from srm_lightning.scenarios.reading.profile.labels import amounts, labels
+from srm_lightning.scenarios.reading.rules.columns import RARITY
 from srm_lightning.scenarios.reading.rules.findings import WIDE, Doubt, Finding
 
 
@@ -48,22 +49,35 @@ def uncounted_periods(table: Table, settings: TableSettings) -> Iterator[Finding
         distinct = np.unique(column.values)
         if len(column) < 3 or len(distinct) < 2 or not (distinct % 1 == 0).all() or distinct[0] > 180_000:
             continue
-        repeats = len(distinct) < len(column)
-        skips = len(set(np.diff(distinct))) > 1
+        repeats, skips = len(distinct) < len(column), len(set(np.diff(distinct))) > 1
+        first, last, count = int(distinct[0]), int(distinct[-1]), len(distinct)
+        if isinstance((ends := table.origin.ends.get(column.name, (None, None)))[0], int):  # only a stream's start
+            first, last = ends
+            count = (last - first) // int(np.gcd.reduce(np.diff(distinct).astype(int))) + 1
+            repeats = repeats or count < table.origin.whole_rows
+            skips = count > table.origin.whole_rows or (skips and is_ordered(column.values, strictly=False))
         if not (repeats or (skips and settings.weight_column is None)):
             continue
-        if (is_strong := _are_events(table, column, repeats, skips, settings)) is not None:
+        if (is_strong := _are_events(table, column, repeats, skips, settings)) is None:
+            continue
+        is_answered = settings.layout == "wide" or settings.columns is not None
+        if RARITY.fullmatch(column.name):  # a return period is no period
+            remedy = "Give their probabilities in scenarios.weight_column, or else set scenarios.layout to wide."
+            evidence = f"by their {column.name!r}, the rows aren't equally likely"
+            if settings.weight_column is None:
+                yield Doubt(table.source, evidence, remedy, (), is_strong, is_answered)
+        else:
             is_complete = not skips and settings.weight_column is None
             yield Doubt(
                 table.source,
                 f"column {column.name!r} {' and '.join(['repeats'] * repeats + ['skips values'] * skips)} between "
-                f"{distinct[0]:.0f} and {distinct[-1]:.0f}, as in a table of events",
+                f"{first} and {last}, as in a table of events",
                 f"If it is one, set scenarios.period_column to {column.name!r}, and scenarios.periods to the number of "
                 "periods that it covers, counting the quiet ones. If each row is one scenario, set scenarios.layout "
                 "to wide.",
-                [{"period_column": column.name, "periods": len(distinct)}, WIDE] if is_complete else [],
+                [{"period_column": column.name, "periods": count}, WIDE] if is_complete else [],
                 is_strong,
-                is_answered=settings.layout == "wide" or settings.columns is not None,
+                is_answered,
             )
 
 

@@ -18,6 +18,8 @@ from srm_lightning.scenarios.reading.rules.findings import Decision, Doubt, Find
 from srm_lightning.scenarios.reading.rules.values import sample_of
 from srm_lightning.scenarios.reading.steps.dating import Dating
 
+# In T-5, five days before today, the dash is a minus sign.
+_NUMBER = re.compile(r"(?:(?<=\b[TtD])-)?\d{1,18}")
 _REMEDY = "Prices need their order: write dates as 2024-01-31, or set scenarios.order to oldest_first or newest_first."
 
 
@@ -114,7 +116,7 @@ def _undated(table: Table, columns: list[Column]) -> Iterator[Finding]:
 def _rises(columns: list[Column]) -> bool:
     """Whether the labels' numbers rise in most steps, read from the left or from the right."""
     rows = zip(*(column.strings for column in columns), strict=True)
-    keys = [[int(digits) for digits in re.findall(r"\d{1,18}", " ".join(row))] for row in rows]
+    keys = [[int(digits) for digits in _NUMBER.findall(" ".join(row))] for row in rows]
     return any(
         2 * sum(before[::way] < after[::way] for before, after in pairwise(keys)) > len(keys) - 1 for way in (1, -1)
     )

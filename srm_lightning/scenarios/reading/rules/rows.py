@@ -1,20 +1,22 @@
 """Rows that are no scenarios: other tables, closing remarks, subtotals and facts about the columns."""
 
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from typing import Any
 
 import numpy as np
 
 from srm_lightning.config.settings import TableSettings
 from srm_lightning.scenarios.reading.cells import words
-from srm_lightning.scenarios.reading.cells.column import Column
+from srm_lightning.scenarios.reading.cells.column import Column, Rows
 from srm_lightning.scenarios.reading.cells.numbers import Mask
 from srm_lightning.scenarios.reading.cells.sheet import HEAD_ROWS, Sheet
 from srm_lightning.scenarios.reading.cells.table import Table
 from srm_lightning.scenarios.reading.profile.blocks import blocks_of, described
 from srm_lightning.scenarios.reading.profile.date_parts import PART
-from srm_lightning.scenarios.reading.profile.labels import labels
+from srm_lightning.scenarios.reading.profile.labels import amounts, labels
+from srm_lightning.scenarios.reading.profile.subtotals import TOTAL, total_rows
 from srm_lightning.scenarios.reading.rules.findings import Decision, Doubt, Finding
+from srm_lightning.scenarios.table import Array
 
 _MOST_FOOTER_ROWS = 20
 _MOST_ADVISED = 50
@@ -26,6 +28,13 @@ _STATISTIC = (
 _FACT = r"volatility|es|position|shares|limit|size|assets|equity"
 # A period, a level or a unit may come with either.
 _DETAIL = r"(?:\W*(?:\d[\d.,%-]*|[qh]\d|\(.*\)|annual|monthly|daily|year|month|return|p&l|loss|of|for)\W*)*"
+_SUMMARIES: dict[str, Callable[..., Any]] = {
+    "mean|average|avg": np.mean,
+    "median": np.median,
+    r"st(andard|d)?\.? ?dev\w*|std": lambda values, axis: np.std(values, axis, ddof=1),
+    "min(imum)?": np.min,
+    "max(imum)?": np.max,
+}
 
 
 def several_tables(sheet: Sheet, settings: TableSettings) -> Iterator[Finding]:
@@ -115,6 +124,32 @@ def hidden_errors(sheet: Sheet, settings: TableSettings) -> Iterator[Finding]:
             yield Doubt(sheet.origin.name, evidence, "Save the workbook as xlsx to be sure.", is_strong=False)
 
 
+def summary_rows(table: Table, settings: TableSettings) -> Iterator[Finding]:
+    """Totals anywhere, and a closing block of statistics, where both their names and their amounts say so."""
+    candidates = [column for column in labels(table, settings) if column.text is not None]
+    if table.is_turned or not candidates or not (columns := amounts(table, settings)):
+        return
+    column, end = candidates[0], np.arange(max(len(table) - _MOST_FOOTER_ROWS, 3), len(table))
+    has_totals = 0 < column.matches(TOTAL.pattern).sum() <= _MOST_ADVISED
+    named = [(row, find) for name, find in _SUMMARIES.items() for row in end[column.take(end).matches(name)]]
+    if not (has_totals or named):
+        return
+    values = np.nan_to_num(np.column_stack([each.values for each in columns]))
+    is_summary = total_rows(column, values) & values.any(1) if has_totals else np.zeros(len(table), bool)
+    starts = [row for row, find in named if _is_statistic(values[row], values[:row][~is_summary[:row]], find)]
+    is_summary[min(starts, default=len(table)) :] = True
+    # After a closing total, too, no scenario comes.
+    closing = [row for row in end[is_summary[end]] if words.TOTAL_ROW.fullmatch(column.shown(row))]
+    if closing and is_summary[: closing[0]].sum() == 0 and len(table) - closing[0] < closing[0] / 2:
+        is_summary[closing[0] :] = True
+    if len(rows := np.flatnonzero(is_summary)):
+        yield _no_scenarios(table, column, rows, "is, by its amounts too, a summary of other rows", True, settings)
+
+
+def _is_statistic(own: Array, others: Array, find: Callable[..., Any]) -> bool:
+    return bool(len(others) > 2 and own.any() and (np.abs(find(others, axis=0) - own) <= 0.02 * others.std(0)).all())
+
+
 def odd_rows(table: Table, settings: TableSettings) -> Iterator[Finding]:
     """Among dated or numbered rows, those that are named like a statistic, or come between the header and the dates."""
     candidates = [column for column in labels(table, settings) if table.labels.get(column) != PART]
@@ -130,15 +165,20 @@ def odd_rows(table: Table, settings: TableSettings) -> Iterator[Finding]:
     elif not is_doubtful.any():
         return
     rows = np.flatnonzero(is_doubtful if is_doubtful.any() else is_odd)
+    yield _no_scenarios(table, column, rows, "is unlike the other rows' labels", bool(is_doubtful.any()), settings)
+
+
+def _no_scenarios(
+    table: Table, column: Column, rows: Rows, why: str, is_strong: bool, settings: TableSettings
+) -> Doubt:
     more = f", and so are {len(rows) - 1:,} more" if len(rows) > 1 else ""
     skipped = [*(settings.skip_rows or []), *table.lines[rows].tolist()]
-    yield Doubt(
+    return Doubt(
         table.source,
-        f"{table.place(rows[0], column)}: {column.shown(rows[0])!r} is unlike the other rows' labels{more}, so the "
-        "row may be no scenario",
+        f"{table.place(rows[0], column)}: {column.shown(rows[0])!r} {why}{more}, so the row may be no scenario",
         "Leave such rows out with scenarios.skip_rows, or set that to [] to keep them.",
         [*([{"skip_rows": skipped}] if len(rows) <= _MOST_ADVISED else []), {"skip_rows": []}],
-        is_strong=bool(is_doubtful.any()),
+        is_strong,
         is_answered=settings.skip_rows is not None,
     )
 

@@ -85,6 +85,16 @@ def decimal_mark(table: Table, settings: TableSettings) -> Iterator[Finding]:
         yield proven_mark(table, [column.bare for column in columns], "scenarios")
 
 
+def decimal_mark_in_a_block(table: Table, settings: TableSettings) -> Iterator[Finding]:
+    """For a stream whose first rows showed no mark, and so were read as if it were a point."""
+    for finding in decimal_mark(table, settings.model_copy(update={"decimal": None})):
+        if isinstance(finding, Doubt):
+            yield finding
+        elif finding.settings["decimal"] == ",":
+            evidence = "it has decimal commas, which the first rows didn't show"
+            yield Doubt(table.source, evidence, "Set scenarios.decimal to ','.", [finding.settings])
+
+
 def proven_mark(table: Table, columns: Sequence[Column], section: str) -> Finding:
     """The decimal mark that the table's own numbers prove; or a doubt if they prove both, or need one."""
     written, separator = [column for column in columns if column.text is not None], table.origin.separator
