@@ -155,6 +155,8 @@ def _long(table: Table) -> _Lines | None:
         return None
     if not np.isnan(Column.of([columns[2].name]).values[0]) and not table.origin.is_typed:
         raise InputError(f"{table.source} has no header. Put Member, Instrument and Quantity above its columns.")
+    if any(_SIDE.fullmatch(column.name) for column in columns):
+        raise InputError(f"{table.source} needs the columns Member, Instrument and Quantity beside that of the sides.")
     is_swapped = member == 1 or instrument == 0
     return _Lines(columns[is_swapped], columns[not is_swapped], [columns[2]])
 
@@ -221,7 +223,7 @@ def _signs(table: Table, lines: _Lines, values: Array, log: Log) -> Array:
             continue
         is_hinted = bool(_SIDE.fullmatch(column.name) or _SIDE_WITHIN.search(column.name))
         sides = pd.Series(column.strings).str.lower().map(_SIDES | _SIGNS if is_hinted else _SIDES).to_numpy(float)
-        is_unknown = np.isnan(sides) & (values != 0)
+        is_unknown = np.isnan(sides) & (values != 0) & ~(lines.members.matches(TOTAL.pattern) & column.matches(""))
         is_spelled_out = ((sides < 0) & ~column.matches(".")).any()  # a lone S may stand for much else
         has_both = (sides < 0).any() and (sides > 0).any()
         if _SIDE.fullmatch(column.name) or (is_hinted and not is_unknown.any()) or is_spelled_out or has_both:
@@ -229,7 +231,7 @@ def _signs(table: Table, lines: _Lines, values: Array, log: Log) -> Array:
             if (wrong := is_unknown | (is_signed & (sides * values < 0))).any():
                 problem = "a side is buy, sell, long or short. The quantities have no signs, or all have that side's."
                 raise table.fault(int(wrong.argmax()), column, problem)
-            signs = signs if is_signed else np.nan_to_num(sides)
+            signs = signs if is_signed else np.nan_to_num(sides, nan=1)
             log.notes.append(f"Took the positions' signs from {column.name!r}.")
         else:
             _refuse_several_dates(table, column, lines.members, lines.instruments)

@@ -264,3 +264,9 @@ def test_a_return_period_is_not_offered_as_the_period():
     table = labelled(LOSSES, **{"Event": [f"E{row}" for row in COUNT], "Return period": np.resize([10, 25, 250], ROWS)})
     with pytest.raises(srm.InputError, match="the rows aren't equally likely"):
         read(table, "--values losses")
+
+
+def test_amounts_that_could_be_times_are_not_left_out_in_silence():
+    table = NAMED.assign(**{"Time Inc": np.geomspace(2e8, 7e8, ROWS).round(2)})
+    assert "'Time Inc' has numbers that could be times" in read(table).warnings[0]
+    assert_reads(read(table, "--include '[Time Inc]'"), table.reset_index(drop=True))

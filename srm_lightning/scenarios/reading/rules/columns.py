@@ -48,8 +48,11 @@ Suspicion = tuple[str, bool] | None
 def unsure_labels(table: Table, settings: TableSettings) -> Iterator[Finding]:
     kept, excluded = amounts(table, settings), table.named(settings.exclude)
     for column, reason in table.labels.items():
-        if reason in UNSURE and column.named and column not in kept and column not in excluded:
-            evidence = f"column {column.name!r} {reason}, so it was taken for row numbers"
+        # Large amounts that happen to be sorted look like Unix time, or like a spreadsheet's date and time.
+        is_odd_time = reason == DATES and column.has_fractions and column is not table.columns[0]
+        if (reason in UNSURE or is_odd_time) and column.named and column not in kept and column not in excluded:
+            why = "has numbers that could be times" if is_odd_time else reason
+            evidence = f"column {column.name!r} {why}, so it was taken for {'dates' if is_odd_time else 'row numbers'}"
             yield Doubt(
                 table.source, evidence, "If it is an institution, name it in scenarios.include.", is_strong=False
             )
