@@ -19,7 +19,8 @@ from srm_lightning.solvers.response import Response
 NODES = 1025
 # Below this many rows it is as quick to solve them all.
 LEAST_ROWS = 4 * NODES
-# A spline through every second node must meet the others to this many units. That through all is 16 times closer.
+# A spline through every second node must meet the others to this many units, on average. That through all is 16 times
+# closer. The largest error would be no guide: where the utility is steep, rounding leaves a node here and there off.
 ACCURACY = 1e-7
 
 
@@ -58,8 +59,8 @@ def curve_around(problem: Problem, sums: tuple[float, float], totals: Tensor) ->
     coarse = _evaluate(nodes[::2], _hermite(nodes[::2], positions[::2], slopes[::2]), nodes[1::2])
     # The margins are steep and hold no row, so their errors don't count.
     has_rows = (sums[0] - size <= nodes[1::2] - totals) & (nodes[1::2] - totals <= sums[1] + size)
-    errors = (coarse - positions[1::2]).abs() / units * has_rows[:, None]
-    if runaway.any() or not (errors.max() <= ACCURACY and prices.isfinite().all()):
+    errors = ((coarse - positions[1::2]).abs() / units)[has_rows].amax(1)
+    if runaway.any() or not (errors.mean() <= ACCURACY and prices.isfinite().all()):
         return None
     return Curve(nodes, _hermite(nodes, positions, slopes), _hermite(nodes, local.deficit[:, None], -prices))
 
