@@ -1,26 +1,33 @@
 """Positions or trades: wide, with a row a member and a column an instrument; or long, with a line each."""
 
 import re
-from collections.abc import Sequence
 from dataclasses import replace
 from pathlib import Path
-from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
 
 from srm_lightning.config.settings import SideTableSettings
 from srm_lightning.errors import InputError, listed
-from srm_lightning.scenarios.reading.cells.column import Column, folded, repeats, tidy
+from srm_lightning.scenarios.reading.cells.column import Column, folded, tidy
 from srm_lightning.scenarios.reading.cells.numbers import Mask
 from srm_lightning.scenarios.reading.cells.sheet import Origin, Sheet
 from srm_lightning.scenarios.reading.cells.table import Table
-from srm_lightning.scenarios.reading.cells.words import DATE
 from srm_lightning.scenarios.reading.files.frames import Frame
 from srm_lightning.scenarios.reading.files.opening import open_file
 from srm_lightning.scenarios.reading.files.request import Request
 from srm_lightning.scenarios.reading.headed import under_headings
 from srm_lightning.scenarios.reading.plan import question
+from srm_lightning.scenarios.reading.position_columns import (
+    MEMBER,
+    REMARK,
+    SIDE,
+    Lines,
+    headed,
+    long_lines,
+    refuse_several_dates,
+    wide_lines,
+)
 from srm_lightning.scenarios.reading.profile.subtotals import ROUNDING, TOTAL, total_rows
 from srm_lightning.scenarios.reading.rules.findings import Doubt
 from srm_lightning.scenarios.reading.rules.values import proven_mark
@@ -28,31 +35,12 @@ from srm_lightning.scenarios.reading.steps.amounts import currencies, refuse_oth
 from srm_lightning.scenarios.reading.steps.log import Log
 from srm_lightning.scenarios.table import Array
 
-# The headings of a long table. Where two columns have such a heading, the earlier word counts.
-_MEMBER = "member participant institution firm bank counterparty client account portfolio book"
-_INSTRUMENT = "instrument ticker symbol contract security product underlying asset isin cusip ric"
-_QUANTITY = "quantity qty position lots shares units contracts holding net amount exposure notional"
-_SIDE = re.compile(
-    r"(?i)side|direction|action|b(uy)?\W?s(ell)?|l(ong)?\W?s(hort)?|is.?(buy|sell|long|short)|pay.?rec\w*"
-)
 _SIDE_WITHIN = re.compile(r"(?i)side|direction|sign\b|buy|sell|long\W?short|(^|[\W_])[bl]\W?s([\W_]|$)")
-_REMARK = re.compile(r"(?i)(remark|comment|note|description|region|country|group|type|desk|currency|status)s?")
 _SIDES = {"buy": 1, "b": 1, "long": 1, "l": 1, "bought": 1, "bot": 1, "purchase": 1}
 _SIDES |= {"sell": -1, "s": -1, "short": -1, "sold": -1, "sld": -1, "sale": -1}
 _SIGNS = {"+": 1, "1": 1, "+1": 1, "-": -1, "-1": -1}
 # A blank is no position, and so is the dash that accountants write for zero.
 _NONE = r"|[-\x{2013}\x{2014}]"
-
-
-class _Lines(NamedTuple):
-    """A table's roles. A wide one has no column of `instruments`, and a column of `quantities` for each of them.
-
-    A long one has one column of `quantities`, or two for those held long and short.
-    """
-
-    members: Column
-    instruments: Column | None
-    quantities: Sequence[Column]
 
 
 def read_positions(source: SideTableSettings | pd.DataFrame, key: str, log: Log) -> pd.DataFrame:
@@ -64,7 +52,7 @@ def read_positions(source: SideTableSettings | pd.DataFrame, key: str, log: Log)
     """
     try:
         table = _open(source, key, log)
-        lines = _long(table) or _wide(table, log)
+        lines = long_lines(table) or wide_lines(table, log)
         mark = (None if isinstance(source, pd.DataFrame) else source.decimal) or _decimal_mark(table, lines, key)
         values = np.column_stack([_quantities(table, column, mark) for column in lines.quantities])
         if lines.instruments is not None:
@@ -93,8 +81,8 @@ def _open(source: SideTableSettings | pd.DataFrame, key: str, log: Log) -> Table
     is_counter = (
         not first.named
         and first.is_whole
-        and not _REMARK.fullmatch(others[0].name)
-        and (not others[0].is_number.any() or _headed([others[0].name], _MEMBER) is not None)
+        and not REMARK.fullmatch(others[0].name)
+        and (not others[0].is_number.any() or headed([others[0].name], MEMBER) is not None)
     )
     return replace(table, columns=others) if is_counter and not others[0].is_missing.all() else table
 
@@ -102,7 +90,7 @@ def _open(source: SideTableSettings | pd.DataFrame, key: str, log: Log) -> Table
 def _of_frame(cells: Frame) -> Table:
     """A range of numbers is the members' names, if no column could hold them."""
     frame = cells.frame
-    has_names = any(dtype.kind not in "fiu" for dtype in frame.dtypes) or _headed(list(frame), _MEMBER) is not None
+    has_names = any(dtype.kind not in "fiu" for dtype in frame.dtypes) or headed(list(frame), MEMBER) is not None
     if isinstance(frame.index, pd.RangeIndex) and not has_names:
         cells = cells._replace(frame=frame.set_axis(frame.index.astype(object)))
     return cells.as_table()
@@ -123,82 +111,7 @@ def _holds_positions(sheet: Sheet) -> bool:
     return bool(sheet.cells.is_number.any() and (sheet.extents > 1).sum() > 1)
 
 
-def _headed(headings: Sequence[object], words: str, ending: str = r"name|id|code|no\.?|number") -> int | None:
-    """Which heading is one of the `words`, alone or with an `ending`, as in "Clearing member ID"."""
-    for word in words.split():
-        pattern = rf"(?i)(clearing|net)?[ _-]?{word}s?[ _-]?({ending})?"
-        for at, heading in enumerate(headings):
-            if re.fullmatch(pattern, str(heading)):
-                return at
-    return None
-
-
-def _long(table: Table) -> _Lines | None:
-    """By the headings; or where those don't tell, as two columns of names and one of numbers, in that order."""
-    columns = table.columns
-    with_digits = [column.name if column.bare.is_number.any() else "" for column in columns]
-    quantity = _headed(with_digits, _QUANTITY, r"held|size|\(.*\)")
-    others = ["" if at == quantity else column.name for at, column in enumerate(columns)]
-    member, instrument = _headed(others, _MEMBER), _headed(others, _INSTRUMENT)
-    texts = [at for at, column in enumerate(columns) if (~column.is_number & ~column.is_missing).mean() > 0.5]
-    if member is not None and instrument is not None:
-        sides = [_headed(others, side, _QUANTITY.replace(" ", "|")) for side in ("long", "short")]
-        if quantity is not None or None not in sides:
-            held = [columns[at] for at in (sides if quantity is None else [quantity]) if at is not None]
-            return _Lines(columns[member], columns[instrument], held)
-        if instrument in texts and len(columns) > 3:
-            raise InputError(
-                f"{table.source} has a line for each {others[member]!r} and {others[instrument]!r}, but no column is "
-                f"headed like their quantities. Call that one Quantity: {listed(filter(None, with_digits))}."
-            )
-    if len(columns) != 3 or 1 not in texts or (2 in texts and quantity != 2) or _REMARK.fullmatch(columns[1].name):
-        return None
-    if not np.isnan(Column.of([columns[2].name]).values[0]) and not table.origin.is_typed:
-        raise InputError(f"{table.source} has no header. Put Member, Instrument and Quantity above its columns.")
-    if any(_SIDE.fullmatch(column.name) for column in columns):
-        raise InputError(f"{table.source} needs the columns Member, Instrument and Quantity beside that of the sides.")
-    is_swapped = member == 1 or instrument == 0
-    return _Lines(columns[is_swapped], columns[not is_swapped], [columns[2]])
-
-
-def _wide(table: Table, log: Log) -> _Lines:
-    first, headed = table.columns[0], _headed([column.name for column in table.columns], _MEMBER)
-    if headed is not None and first.named and (first.is_number.any() or _describes(first)):
-        first = table.columns[headed]
-    remarks = [column for column in table.columns if column is not first and _describes(column)]
-    others = [column for column in table.columns if column is not first and column not in remarks]
-    for column in remarks:
-        _refuse_several_dates(table, column, first)
-        log.notes.append(f"Left out {column.name!r} of {table.source}.")
-    if not others:
-        raise InputError(f"{table.source} has no column of quantities.")
-    is_said = not first.named or _headed([first.name], f"{_MEMBER} name id code") is not None
-    if first.is_number.all() and not is_said:
-        raise InputError(
-            f"{table.source}: the first column should hold the members' names, but {first.name!r} has numbers. If "
-            "those are the names, call the column Member."
-        )
-    if worded := [column.name for column in others if len(others) > 1 and column.matches(r"\pL[\pL ]*").all()]:
-        raise InputError(
-            f"{table.source} has words, and no quantities, under {listed(worded)}. A wide table has a column of signed "
-            "quantities for each instrument. A long one has the columns Member, Instrument and Quantity, and may have "
-            "a Side."
-        )
-    if unnamed := [column.name for column in others if not column.named]:
-        raise InputError(f"{table.source} has no instrument's name above {listed(unnamed)}.")
-    return _Lines(first, None, others)
-
-
-def _describes(column: Column) -> bool:
-    """Whether a wide table's column says something of its row, by its heading and its cells, and holds no quantity."""
-    is_of_member = _headed([column.name], f"{_MEMBER} name") is not None
-    if column.is_number.any():  # an instrument may be called Banks, but not Bank ID
-        is_code = is_of_member and re.search(r"(?i)(id|code|no\.?|number)$", column.name)
-        return bool(is_code or (DATE.fullmatch(column.name) and column.dates(None)))
-    return bool(is_of_member or _REMARK.fullmatch(column.name) or DATE.fullmatch(column.name))
-
-
-def _decimal_mark(table: Table, lines: _Lines, key: str) -> str:
+def _decimal_mark(table: Table, lines: Lines, key: str) -> str:
     found = proven_mark(table, lines.quantities, key)
     if isinstance(found, Doubt):
         raise question(found)
@@ -214,19 +127,19 @@ def _quantities(table: Table, column: Column, mark: str) -> Array:
     return np.nan_to_num(values)
 
 
-def _signs(table: Table, lines: _Lines, values: Array, log: Log) -> Array:
+def _signs(table: Table, lines: Lines, values: Array, log: Log) -> Array:
     """Each line's sign, from any column of buys and sells. A long table's other columns are left out."""
     assert lines.instruments is not None
-    signs = np.ones(len(table))
+    signs, is_called_total = np.ones(len(table)), lines.members.matches(TOTAL.pattern)
     for column in table.columns:
         if column in (lines.members, lines.instruments, *lines.quantities):
             continue
-        is_hinted = bool(_SIDE.fullmatch(column.name) or _SIDE_WITHIN.search(column.name))
+        is_hinted = bool(SIDE.fullmatch(column.name) or _SIDE_WITHIN.search(column.name))
         sides = pd.Series(column.strings).str.lower().map(_SIDES | _SIGNS if is_hinted else _SIDES).to_numpy(float)
-        is_unknown = np.isnan(sides) & (values != 0) & ~(lines.members.matches(TOTAL.pattern) & column.matches(""))
+        is_unknown = np.isnan(sides) & (values != 0) & ~(is_called_total & column.matches(""))
         is_spelled_out = ((sides < 0) & ~column.matches(".")).any()  # a lone S may stand for much else
         has_both = (sides < 0).any() and (sides > 0).any()
-        if _SIDE.fullmatch(column.name) or (is_hinted and not is_unknown.any()) or is_spelled_out or has_both:
+        if SIDE.fullmatch(column.name) or (is_hinted and not is_unknown.any()) or is_spelled_out or has_both:
             is_signed = (values < 0).any()
             if (wrong := is_unknown | (is_signed & (sides * values < 0))).any():
                 problem = "a side is buy, sell, long or short. The quantities have no signs, or all have that side's."
@@ -234,7 +147,7 @@ def _signs(table: Table, lines: _Lines, values: Array, log: Log) -> Array:
             signs = signs if is_signed else np.nan_to_num(sides, nan=1)
             log.notes.append(f"Took the positions' signs from {column.name!r}.")
         else:
-            _refuse_several_dates(table, column, lines.members, lines.instruments)
+            refuse_several_dates(table, column, lines.members, lines.instruments)
             log.warnings.append(
                 f"The column {column.name!r} of {table.source} was left out. The quantities were added up whatever it "
                 "holds."
@@ -242,16 +155,7 @@ def _signs(table: Table, lines: _Lines, values: Array, log: Log) -> Array:
     return signs
 
 
-def _refuse_several_dates(table: Table, column: Column, *keys: Column) -> None:
-    """If it holds the dates of several snapshots or expiries. Those of trades don't keep lines apart."""
-    is_dated = "trade" not in column.name.lower() and (column.is_date.any() or re.search("(?i)date|expir", column.name))
-    codes = [key.codes for key in keys]
-    if is_dated and (again := repeats(*codes) & ~repeats(*codes, column.codes)).any():
-        problem = "this position has a line under another date too. Keep one date, or remove the column to add them up."
-        raise table.fault(int(again.argmax()), column, problem)
-
-
-def _added_up(table: Table, lines: _Lines, values: Array, log: Log) -> pd.DataFrame:
+def _added_up(table: Table, lines: Lines, values: Array, log: Log) -> pd.DataFrame:
     is_total = _total_rows(table, lines, values, log)
     rows = np.flatnonzero(~is_total & (values.any(1) | ~lines.members.matches("")))
     if not len(rows):
@@ -267,7 +171,7 @@ def _added_up(table: Table, lines: _Lines, values: Array, log: Log) -> pd.DataFr
     return sums.unstack(fill_value=0).reindex(index=members.unique(), columns=instruments.unique(), fill_value=0.0)
 
 
-def _total_rows(table: Table, lines: _Lines, values: Array, log: Log) -> Mask:
+def _total_rows(table: Table, lines: Lines, values: Array, log: Log) -> Mask:
     names, is_total = lines.members.strings, total_rows(lines.members, values, lines.instruments)
     is_named = lines.members.matches(TOTAL.pattern)
     is_sum = np.isclose(2 * values, values.sum(0), 1e-9, 0).all(1) & ((values != 0).sum(1) > 1) & ~is_named

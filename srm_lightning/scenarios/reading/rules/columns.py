@@ -22,6 +22,7 @@ from srm_lightning.scenarios.reading.profile.labels import (
     labels,
 )
 from srm_lightning.scenarios.reading.rules.findings import Decision, Doubt, Finding
+from srm_lightning.scenarios.reading.rules.values import chosen
 from srm_lightning.scenarios.reading.steps.dating import Dating
 from srm_lightning.scenarios.table import Array
 
@@ -96,7 +97,7 @@ def other_than_amounts(table: Table, settings: TableSettings) -> Iterator[Findin
 
 def total_in_a_block(table: Table, settings: TableSettings) -> Iterator[Finding]:
     """For a stream, whose first rows may have been all zeros."""
-    columns = [table.find(name, "scenarios.columns") for name in settings.columns or ()]
+    columns = chosen(table, settings)
     for column in columns:
         if _as_total(column, columns) and column not in table.named(settings.include):
             evidence = f"column {column.name!r} looks like the total of the others, and not like an institution"
@@ -119,9 +120,9 @@ def institutions(table: Table, settings: TableSettings) -> Iterator[Finding]:
         names = [column.name for column in amounts(table, settings)]
     else:
         excluded = table.named(settings.exclude)
-        chosen = (table.find(name, "scenarios.columns") for name in [*settings.columns, *settings.include])
+        named = (table.find(name, "scenarios.columns") for name in [*settings.columns, *settings.include])
         names = list(
-            dict.fromkeys(column.name for column in chosen if column not in excluded or table.origin.is_trusted)
+            dict.fromkeys(column.name for column in named if column not in excluded or table.origin.is_trusted)
         )
     if not names:
         raise InputError(f"{table.source} has no column of numbers left to take for an institution.")
