@@ -23,8 +23,7 @@ from benchmarks.processes import PEAK_MEMORY, memory, waiting
 from benchmarks.streams import busy, streamed_folder, streamed_law
 from benchmarks.tabulation import shown, table
 from srm_lightning.config import yaml_files
-from srm_lightning.scenarios.laws import Beta, StudentT
-from srm_lightning.scenarios.sampling import train_and_test
+from srm_lightning.scenarios.laws import Beta, StudentT, train_and_test
 
 SHORT = 30  # seconds
 ROOT = Path(__file__).absolute().parents[1]

@@ -21,7 +21,7 @@ from srm_lightning.config import yaml_files
 from srm_lightning.config.settings import WandbSettings
 from srm_lightning.output.files import read_json, write_text
 from srm_lightning.output.folder import new_folder
-from srm_lightning.output.wandb_settings import choose_mode, init_arguments
+from srm_lightning.output.tracking import choose_mode, init_arguments
 
 ROOT = Path(__file__).absolute().parents[1]
 PRINTED = yaml_files.read(ROOT / "benchmarks/printed.yaml")

@@ -18,7 +18,7 @@ from benchmarks import clearing
 from benchmarks.processes import TRAIN, peaks_of
 from benchmarks.tabulation import shown, table
 from srm_lightning.config import yaml_files
-from srm_lightning.scenarios.blocks import LawBlocks
+from srm_lightning.scenarios.blocks import LawBlockReader
 from srm_lightning.scenarios.laws import StudentT
 from srm_lightning.scenarios.table import Array
 
@@ -85,7 +85,7 @@ def streamed_law(size: float, scratch: Path) -> str:
     scenarios = clearing.LAW | {"n_test": count, "stream": True, "positions": str(scratch / "book.csv")}
     config = clearing.fund() | {"scenarios": scenarios}
     one, two = (command(f"law{ranks}", config, scratch, ranks, **ONE_THREAD) for ranks in (1, 2))
-    blocks = (rows.values @ positions.to_numpy().T for rows in LawBlocks(_law(), count, 0).read(0, count))
+    blocks = (rows.values @ positions.to_numpy().T for rows in LawBlockReader(_law(), count, 0).read(0, count))
     truth = numpy_fund(blocks, config)
     return table(_HEADER, _rows({"One rank": (one, truth), "Two ranks": (two, truth)}, one["process"]))
 

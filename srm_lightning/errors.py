@@ -50,7 +50,7 @@ class NumericalError(ArithmeticError):
     """
 
 
-class Echo(Exception):
+class ReportedByRankZero(Exception):
     """Marks, as its `__cause__`, an error that every rank raises and that only the first need report."""
 
 
@@ -72,13 +72,13 @@ def suggest(word: str, choices: Iterable[str]) -> str:
     """
     by_lower = {choice.lower(): choice for choice in choices}
     near = get_close_matches(word.lower(), by_lower, n=1)
-    return f"Did you mean {by_lower[near[0]]!r}?" if near else f"The choices are {listed(by_lower.values())}."
+    return f"Did you mean {by_lower[near[0]]!r}?" if near else f"The choices are {format_names(by_lower.values())}."
 
 
-def listed(names: Iterable[str], most: int = 12) -> str:
+def format_names(names: Iterable[str], most: int = 12) -> str:
     """Quoted names for a message, cut short when there are many.
 
-    >>> listed("abc", most=2)
+    >>> format_names("abc", most=2)
     "'a', 'b' and 1 more"
     """
     quoted = [repr(name) for name in names]
@@ -88,10 +88,10 @@ def listed(names: Iterable[str], most: int = 12) -> str:
 
 def typeable(name: str) -> str:
     """A name as advice spells it: on one line, and with nothing that would steer a terminal."""
-    return printable(" ".join(name.split()))
+    return escape_controls(" ".join(name.split()))
 
 
-def quoted(text: str) -> str:
+def shell_quote(text: str) -> str:
     """As one argument, for the shells of this system."""
     if sys.platform != "win32":
         return shlex.quote(text)
@@ -112,14 +112,14 @@ def _as_flags(settings: Mapping[str, object]) -> str:
         if isinstance(value, list) and sys.platform == "win32":  # its shells disagree about a quote within a quote
             items = ("'{}'".format(item.replace("'", "''")) if isinstance(item, str) else str(item) for item in value)
             text = f"[{', '.join(items)}]"
-        flags.append(f"--scenarios.{key}{'=' if text.startswith('--') else ' '}{quoted(text)}")
+        flags.append(f"--scenarios.{key}{'=' if text.startswith('--') else ' '}{shell_quote(text)}")
     return " ".join(flags)
 
 
-def printable(text: str) -> str:
+def escape_controls(text: str) -> str:
     r"""Users' text with the characters that would steer a terminal spelled out.
 
-    >>> print(printable("A\x1b[31m"))
+    >>> print(escape_controls("A\x1b[31m"))
     A\x1b[31m
     """
     return "".join(char if char.isprintable() else repr(char)[1:-1] for char in text)

@@ -12,8 +12,7 @@ import pandas as pd
 import pytest
 
 from srm_lightning.config import yaml_files
-from srm_lightning.config.flags import parse_overrides
-from srm_lightning.config.overrides import load_config
+from srm_lightning.config.overrides import load_config, parse_overrides
 from srm_lightning.config.settings import TableSettings
 from srm_lightning.errors import InputError
 from srm_lightning.scenarios.reading.plan import Plan

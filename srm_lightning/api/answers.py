@@ -7,15 +7,21 @@ from typing import TYPE_CHECKING, Any
 from srm_lightning.api.life import living
 from srm_lightning.api.posed import Posed
 from srm_lightning.api.what_if import what_if
-from srm_lightning.output import change_text, comparison_text, rolling_text, terminal
-from srm_lightning.output.folder import claim, local_folder, write_config
-from srm_lightning.output.other_folders import write_comparison, write_explanation, write_rolling
+from srm_lightning.output import summaries, terminal
+from srm_lightning.output.folder import (
+    claim,
+    local_folder,
+    write_comparison,
+    write_config,
+    write_explanation,
+    write_rolling,
+)
 from srm_lightning.output.store import write_result
 from srm_lightning.results.comparison import ComparisonRecord
 from srm_lightning.results.explanation import ExplanationRecord
-from srm_lightning.results.result import RunRecord
+from srm_lightning.results.record import RunRecord
 from srm_lightning.results.rolling import RollingRecord
-from srm_lightning.scenarios.reading.steps.log import Log
+from srm_lightning.scenarios.reading.plan import Log
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
@@ -100,7 +106,7 @@ class Comparison(ComparisonRecord):
 
     def summary(self) -> str:
         """What the command prints."""
-        return comparison_text.summary(self)
+        return summaries.comparison_summary(self)
 
     def figures(self) -> "dict[str, Figure]":
         """The page's figures: capital and allocations."""
@@ -130,7 +136,7 @@ class Rolling(RollingRecord):
 
     def summary(self) -> str:
         """What the command prints."""
-        return rolling_text.summary(self)
+        return summaries.rolling_summary(self)
 
     def figures(self) -> "dict[str, Figure]":
         """The page's figures: capital, backtest, allocations and shares."""
@@ -163,7 +169,7 @@ class Explanation(ExplanationRecord):
 
     def summary(self) -> str:
         """What the command prints."""
-        return change_text.explanation_summary(self)
+        return summaries.explanation_summary(self)
 
     def figures(self) -> "dict[str, Figure]":
         """The page's figure: the waterfall."""

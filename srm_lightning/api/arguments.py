@@ -11,9 +11,9 @@ from srm_lightning.api.inputs import InMemory
 from srm_lightning.config.section import Section
 from srm_lightning.config.settings import Config, LawSettings, SharingSettings, TableSettings
 from srm_lightning.config.validation import validate
-from srm_lightning.errors import InputError, listed, suggest
-from srm_lightning.problem.catalogue import BUILT_IN
+from srm_lightning.errors import InputError, format_names, suggest
 from srm_lightning.problem.exponential import RiskAverse
+from srm_lightning.problem.serialisation import BUILT_IN_UTILITIES
 from srm_lightning.scenarios.reading.cells.column import tidy
 from srm_lightning.scenarios.sources import as_settings, take_positions, with_weights
 
@@ -57,7 +57,7 @@ def groups_of(labels: "pd.Series[Any]") -> Any:
     if any(pd.api.types.is_list_like(label) for label in labels):
         return labels
     if blank := [str(name) for name, label in labels.items() if pd.isna(label) or not tidy(label)]:
-        raise InputError(f"sharing.groups has no group for {listed(blank)}.")
+        raise InputError(f"sharing.groups has no group for {format_names(blank)}.")
     groups: dict[str, list[str]] = {}
     for name, label in labels.items():
         groups.setdefault(tidy(label), []).append(tidy(name))
@@ -66,7 +66,7 @@ def groups_of(labels: "pd.Series[Any]") -> Any:
 
 def as_section(utility: Any, always: bool) -> Any:
     """A built-in utility as its config section, `always` or if it names a column. Any other stays as it is."""
-    if type(utility) not in BUILT_IN.values():
+    if type(utility) not in BUILT_IN_UTILITIES.values():
         return utility
     if not isinstance(utility, RiskAverse):
         return utility.describe() if always else utility

@@ -8,13 +8,13 @@ from srm_lightning.api.resolve import resolve
 from srm_lightning.config.training_settings import StageSettings
 from srm_lightning.errors import InputError
 from srm_lightning.problem.sample import ranks
-from srm_lightning.results.assemble import assemble
+from srm_lightning.results.build import build_record
 from srm_lightning.scenarios.passes import Passes
 from srm_lightning.streaming.answer import on_the_whole_stream
-from srm_lightning.training.fit import gather, history, notes_of
+from srm_lightning.training.fit import collect_notes, combined_history, gather_solution
 from srm_lightning.training.metrics import BenchmarkErrors
 from srm_lightning.training.modules import DualModule, PrimalModule
-from srm_lightning.training.stage import Stage
+from srm_lightning.training.stage import StageModule
 
 
 def collect(primal: PrimalModule, dual: DualModule | None = None) -> Result:
@@ -36,7 +36,7 @@ def collect(primal: PrimalModule, dual: DualModule | None = None) -> Result:
     >>> srm.collect(primal, fit(srm.DualModule(problem, primal=primal))).converged
     True
     """
-    modules: list[Stage] = [primal] if dual is None else [primal, dual]
+    modules: list[StageModule] = [primal] if dual is None else [primal, dual]
     for module in modules:
         module.solution()  # refuses a module that wasn't fitted
         if module.evaluator.problem.identity != primal.evaluator.problem.identity or module.data is not primal.data:
@@ -44,7 +44,7 @@ def collect(primal: PrimalModule, dual: DualModule | None = None) -> Result:
     if dual is None and primal.solution().density is None:
         raise InputError("This method's primal gives no density, and so no allocations. Fit a DualModule too.")
     problem, split = copy.deepcopy(primal.evaluator.problem).cpu(), primal.data.split
-    solution, benchmark = gather(primal, dual, None if split.stream else BenchmarkErrors().prepare(primal))
+    solution, benchmark = gather_solution(primal, dual, None if split.stream else BenchmarkErrors().prepare(primal))
     rank, world = ranks() if primal.sample.sharded else (0, 1)
     with Passes(device=primal.sample.pnl.device, rank=rank, world=world).in_force():
         split, solution, measured = on_the_whole_stream(problem, split, solution, primal.config.tolerance)
@@ -52,15 +52,15 @@ def collect(primal: PrimalModule, dual: DualModule | None = None) -> Result:
     if primal.data.seed != config.seed:
         split = replace(split, settings=split.settings.model_copy(update={"seed": primal.data.seed}))
     seconds = {module.stage: module.seconds for module in modules}
-    found = (solution, benchmark, history(*modules), seconds | {"solve": sum(seconds.values())})
-    result = assemble(resolve(config, problem, split), problem, split, *found, measured)
+    found = (solution, benchmark, combined_history(*modules), seconds | {"solve": sum(seconds.values())})
+    result = build_record(resolve(config, problem, split), problem, split, *found, measured)
     result.notes.extend(
-        [*notes_of(primal), "It was trained under a Trainer of your own, whose settings the config lacks."]
+        [*collect_notes(primal), "It was trained under a Trainer of your own, whose settings the config lacks."]
     )
     return Result(**vars(result))
 
 
-def _as_it_ran(module: Stage) -> StageSettings:
+def _as_it_ran(module: StageModule) -> StageSettings:
     """Under one's own Trainer the penalties double only if a callback doubles them."""
     has_penalties = bool(module.formulation.initial_penalty_weights)
     return module.settings.model_copy(update={"double_every": module.doubled_every if has_penalties else None})

@@ -11,8 +11,7 @@ from srm_lightning.api.reference import by_reference, solve_directly
 from srm_lightning.api.resolve import build_problem, resolve
 from srm_lightning.config.settings import Config
 from srm_lightning.errors import InputError, NumericalError
-from srm_lightning.output.folder import claim_for, output_folder
-from srm_lightning.output.other_folders import COMPARISON_FILES
+from srm_lightning.output.folder import COMPARISON_FILES, claim_for, output_folder
 from srm_lightning.output.terminal import ProgressBar
 
 

@@ -16,11 +16,11 @@ from srm_lightning.api.load import load
 from srm_lightning.api.posed import BY_MEMBER, Posed, for_each, setting
 from srm_lightning.api.what_if import changed_files
 from srm_lightning.config.overrides import apply_overrides
-from srm_lightning.errors import InputError, NumericalError, listed
+from srm_lightning.errors import InputError, NumericalError, format_names
 from srm_lightning.results.explanation import STEPS
-from srm_lightning.results.result import RunRecord
+from srm_lightning.results.record import RunRecord
 from srm_lightning.scenarios.positions import with_trades
-from srm_lightning.scenarios.table import Scenarios
+from srm_lightning.scenarios.table import ScenarioTable
 
 # A run's own shares are remarked on if they are further than this share of the scale from method reference's.
 NOTICEABLE = 1e-3
@@ -43,12 +43,12 @@ def explain(before: RunRecord | str | PathLike[str], after: RunRecord | str | Pa
     """
     first, last = (run if isinstance(run, RunRecord) else load(run) for run in (before, after))
     if not set(first.allocations.index) & set(last.allocations.index):
-        names = " and ".join(listed(run.allocations.index, most=3) for run in (first, last))
+        names = " and ".join(format_names(run.allocations.index, most=3) for run in (first, last))
         raise InputError(f"These runs can't be compared, since they have no member in common: they have {names}.")
     notes = list(dict.fromkeys(changed_files(first) + changed_files(last)))
     if first._positions is not None and last._positions is not None:
         traded = with_trades(last._positions, -first._positions).any(axis=1)
-        notes += [f"The positions of {listed(traded.index[traded], most=100)} changed."] if traded.any() else []
+        notes += [f"The positions of {format_names(traded.index[traded], most=100)} changed."] if traded.any() else []
     with living():
         path, is_mixed = _path(Posed.of(first), Posed.of(last), notes)
     members = first.allocations.index.union(last.allocations.index, sort=False).rename("institution")
@@ -69,7 +69,9 @@ def explain(before: RunRecord | str | PathLike[str], after: RunRecord | str | Pa
         sampling_errors=of_members * (math.nan if is_mixed else is_resampled),
         converged=not unsolved,
         notes=notes,
-        warnings=[f"The solves at {listed(unsolved)} didn't converge, so the steps are rough."] if unsolved else [],
+        warnings=[f"The solves at {format_names(unsolved)} didn't converge, so the steps are rough."]
+        if unsolved
+        else [],
     )
 
 
@@ -110,8 +112,8 @@ def _path(old: Posed, new: Posed, notes: list[str]) -> tuple[list[RunRecord], bo
 
 def _solved(posed: Posed) -> RunRecord:
     source = posed.source
-    if isinstance(source, Scenarios) and (missing := [name for name in posed.columns if name not in source.names]):
-        raise InputError(f"The new scenarios have no {listed(missing)}.")
+    if isinstance(source, ScenarioTable) and (missing := [name for name in posed.columns if name not in source.names]):
+        raise InputError(f"The new scenarios have no {format_names(missing)}.")
     return posed.solve()
 
 

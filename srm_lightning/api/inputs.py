@@ -9,7 +9,7 @@ import pandas as pd
 from srm_lightning.config.settings import COLUMN_KEYS, Config, SideTableSettings
 from srm_lightning.errors import InputError
 from srm_lightning.scenarios.reading.institutions import InstitutionTable
-from srm_lightning.scenarios.sources import Samples, load_split
+from srm_lightning.scenarios.sources import ScenarioSource, load_scenarios
 
 _OF_LAW = ("scenarios.mean", "scenarios.std")
 
@@ -24,10 +24,12 @@ class InMemory:
     positions: pd.DataFrame | None = None
 
 
-def read_inputs(config: Config, memory: InMemory, as_history: bool = False) -> tuple[Config, Samples]:
+def read_inputs(config: Config, memory: InMemory, as_history: bool = False) -> tuple[Config, ScenarioSource]:
     """The config with each column's values in place of its name, and so with no table; and the scenarios."""
     if (source := _source(config)) is None:
-        return config, load_split(config.scenarios, config.seed, memory.scenarios, None, as_history, memory.positions)
+        return config, load_scenarios(
+            config.scenarios, config.seed, memory.scenarios, None, as_history, memory.positions
+        )
     columns = config.columns
     members = InstitutionTable(source if memory.institution_table is None else memory.institution_table, columns)
     _refuse_numbers_like_columns(config, members)
@@ -35,7 +37,7 @@ def read_inputs(config: Config, memory: InMemory, as_history: bool = False) -> t
         mappings = (list(value) for key in _OF_LAW if isinstance(value := config.at(key), Mapping))
         names = next(mappings, None) or members.names()
         config = config.changed({key: members.numbers(key, names) for key in of_law})
-    split = load_split(config.scenarios, config.seed, memory.scenarios, members, as_history, memory.positions)
+    split = load_scenarios(config.scenarios, config.seed, memory.scenarios, members, as_history, memory.positions)
     read = split.evaluation
     values = {
         key: members.groups(key, read.names) if key == "sharing.groups" else members.numbers(key, read.names)
@@ -43,8 +45,8 @@ def read_inputs(config: Config, memory: InMemory, as_history: bool = False) -> t
     }
     filled = config.changed({"scenarios": split.settings, "institution_table": None} | values)
     read = replace(read, notes=(*read.notes, *members.notes), warnings=(*read.warnings, *members.warnings))
-    train = read if split.train is split.evaluation else split.train
-    return filled, replace(split, settings=filled.scenarios, train=train, evaluation=read)
+    train = read if split.training is split.evaluation else split.training
+    return filled, replace(split, settings=filled.scenarios, training=train, evaluation=read)
 
 
 def with_columns(resolved: Config, given: Config, memory: InMemory) -> Config:

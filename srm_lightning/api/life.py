@@ -12,7 +12,7 @@ import torch
 from srm_lightning.errors import Interrupted
 from srm_lightning.output.terminal import ProgressBar
 from srm_lightning.output.tracking import Tracker
-from srm_lightning.results.result import RunRecord
+from srm_lightning.results.record import RunRecord
 from srm_lightning.results.rolling import RollingRecord
 from srm_lightning.scenarios.passes import Passes
 from srm_lightning.signals import Signals

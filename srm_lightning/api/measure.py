@@ -11,12 +11,12 @@ from torch import Tensor, nn
 from srm_lightning.api.threads import threads_for
 from srm_lightning.config.validation import validate
 from srm_lightning.errors import InputError, NumericalError
-from srm_lightning.problem.catalogue import build_utility
 from srm_lightning.problem.problem import Problem, as_utility
 from srm_lightning.problem.sample import Sample
+from srm_lightning.problem.serialisation import build_utility
 from srm_lightning.problem.sharing import Groups
-from srm_lightning.scenarios.table import PerInstitution, Scenarios, default_names
-from srm_lightning.solvers.choice import solve_from
+from srm_lightning.scenarios.table import PerInstitution, ScenarioTable, default_names
+from srm_lightning.solvers.choice import solve_with_warm_start
 from srm_lightning.solvers.sensitivity import pnl_gradient
 
 
@@ -90,14 +90,14 @@ class SystemicRisk(nn.Module):
     def _solve(self, pnl: Tensor, weights: Any, differentiate: bool) -> tuple[float, Tensor | None]:
         config, (utility,) = self._config, self._utility
         weights = None if weights is None else torch.as_tensor(weights, dtype=torch.float64, device="cpu").numpy()
-        scenarios = Scenarios(pnl.numpy(), default_names(pnl.shape[1]), weights)
+        scenarios = ScenarioTable(pnl.numpy(), default_names(pnl.shape[1]), weights)
         with torch.inference_mode(False), torch.no_grad(), threads_for(pnl.numel()):
             problem = Problem(
                 scenarios, utility, threshold=config.threshold, level=config.level, **config.sharing.model_dump()
             )
-            sample = Sample.of(scenarios)
+            sample = Sample.from_table(scenarios)
             near = self._last if self._last is not None and len(self._last) == problem.sharing.count else None
-            solution = solve_from(problem, sample, config.tolerance, near)
+            solution = solve_with_warm_start(problem, sample, config.tolerance, near)
             if not solution.gap <= config.tolerance * problem.scale:
                 gap = (
                     f"The gap is {solution.gap / problem.scale:.1e} of the scale"

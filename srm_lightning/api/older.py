@@ -10,11 +10,11 @@ from srm_lightning.api.resolve import SAME_ALPHA, build_problem
 from srm_lightning.errors import InputError, NumericalError
 from srm_lightning.problem.exponential import RiskAverse
 from srm_lightning.problem.sample import Sample
-from srm_lightning.results.assemble import measured
-from srm_lightning.results.result import RunRecord
+from srm_lightning.results.build import measured
+from srm_lightning.results.record import RunRecord
 from srm_lightning.results.sensitivities import sensitivities
-from srm_lightning.scenarios.sources import Samples
-from srm_lightning.solvers.choice import solve_from
+from srm_lightning.scenarios.sources import ScenarioSource
+from srm_lightning.solvers.choice import solve_with_warm_start
 from srm_lightning.solvers.sensitivity import kappa_of
 
 _OLDER = "This run is from before format version 3"
@@ -30,10 +30,12 @@ def with_sensitivities(run: RunRecord) -> RunRecord:
         return replace(run, sensitivity_notes=[f"{_OLDER}. There are no sensitivities, since {reason}."])
     try:
         config = config_for(settings_of(run), list(run.allocations.index))
-        split = Samples(config.scenarios, run._scenarios, run._scenarios)
+        split = ScenarioSource(config.scenarios, run._scenarios, run._scenarios)
         problem = build_problem(config, split)
-        sample = problem.with_buffers(Sample.of(run._scenarios))
-        solution = solve_from(problem, sample, config.tolerance, None if run._policy is None else run._policy.totals)
+        sample = problem.with_buffers(Sample.from_table(run._scenarios))
+        solution = solve_with_warm_start(
+            problem, sample, config.tolerance, None if run._policy is None else run._policy.totals
+        )
     except (InputError, NumericalError) as error:
         return replace(run, sensitivity_notes=[f"{_OLDER}, and its sensitivities can't be worked out. {error}"])
     table, notes = sensitivities(problem, split, sample, solution, measured(problem, split, sample, solution))

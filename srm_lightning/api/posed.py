@@ -16,13 +16,13 @@ from srm_lightning.config.settings import COLUMN_KEYS, Config
 from srm_lightning.config.user_code import importing_from
 from srm_lightning.config.validation import validate
 from srm_lightning.errors import InputError
-from srm_lightning.output.parquet import INPUT
-from srm_lightning.problem.catalogue import build_utility
-from srm_lightning.results.result import RunRecord
+from srm_lightning.output.files import INPUT
+from srm_lightning.problem.serialisation import build_utility
+from srm_lightning.results.record import RunRecord
 from srm_lightning.results.tables import floors
 from srm_lightning.scenarios.positions import POSITIONS, held_instruments
-from srm_lightning.scenarios.sources import Samples, load_split, samples_of
-from srm_lightning.scenarios.table import Scenarios
+from srm_lightning.scenarios.sources import ScenarioSource, load_scenarios, samples_of
+from srm_lightning.scenarios.table import ScenarioTable
 
 # The settings that give each member a value.
 BY_MEMBER = ("buffers", "sharing.floor", "sharing.groups", "utility.alpha", "utility.beta", "scenarios.exposures")
@@ -109,7 +109,7 @@ class Posed:
 
     Attributes:
         run: The run that it came from.
-        settings: As `settings_of` gives them. Values for those who are no members do no harm.
+        settings: As `problem_settings` gives them. Values for those who are no members do no harm.
         source: The table as it was read, which may have more columns than are needed; or the streamed run whose
             scenarios are to be read again.
         utility: The user's own, which takes the place of the settings'.
@@ -118,19 +118,19 @@ class Posed:
     run: RunRecord
     settings: dict[str, Any]
     members: tuple[str, ...]
-    source: Scenarios | RunRecord
+    source: ScenarioTable | RunRecord
     positions: pd.DataFrame | None
     utility: Any
 
     @classmethod
     def of(cls, run: RunRecord) -> Self:
         settings = settings_of(run)
-        utility: Any = run._at_hand.utility
+        utility: Any = run._live_objects.utility
         if utility is None and settings["utility"]["kind"] == "custom":
             with _trusting(run, settings["utility"]["target"]):
                 utility = build_utility(**settings["utility"])
-        at_hand = run._at_hand.source
-        source = run if run.streamed else at_hand if isinstance(at_hand, Scenarios) else read_again(run)
+        at_hand = run._live_objects.source
+        source = run if run.streamed else at_hand if isinstance(at_hand, ScenarioTable) else read_again(run)
         return cls(run, settings, tuple(run.allocations.index), source, run._positions, utility)
 
     @property
@@ -164,7 +164,7 @@ class Posed:
             exposures = {name: exposures[name] for name in self.members if name in exposures}
         return replace(record, read_as=self.run.read_as | ({} if exposures is None else {"exposures": exposures}))
 
-    def _samples(self, config: Config) -> Samples:
+    def _samples(self, config: Config) -> ScenarioSource:
         """With settings that give them again."""
         source, positions = self.source, self.positions
         if positions is None:
@@ -185,13 +185,13 @@ class Posed:
         return replace(split, table=source if may_differ or getattr(settings, "path", None) == INPUT else None)
 
 
-def _streamed_again(run: RunRecord, settings: Any, seed: int, positions: pd.DataFrame | None) -> Samples:
+def _streamed_again(run: RunRecord, settings: Any, seed: int, positions: pd.DataFrame | None) -> ScenarioSource:
     """It is refused unless the columns that the run read are as they were. A built-in law's can only be."""
     assert run.streamed is not None
-    law = run._at_hand.source
+    law = run._live_objects.source
     with _trusting(run, getattr(settings, "target", None) if law is None else None):
         try:
-            split = load_split(settings, seed, law, positions=positions)
+            split = load_scenarios(settings, seed, law, positions=positions)
         except InputError as error:
             raise InputError(f"Can't stream the run's scenarios again. {error.cause}") from None
     assert split.stream is not None
@@ -204,7 +204,7 @@ def _streamed_again(run: RunRecord, settings: Any, seed: int, positions: pd.Data
     return split
 
 
-def read_again(run: RunRecord) -> Scenarios:
+def read_again(run: RunRecord) -> ScenarioTable:
     """The table that the run read or drew. It is refused unless it gives the run's own P&L."""
     settings = settings_of(run)
     section, table = settings["scenarios"], None
@@ -217,7 +217,7 @@ def read_again(run: RunRecord) -> Scenarios:
     config = config_for(settings, list(run.allocations.index))
     with _trusting(run, section.get("target")):
         try:
-            split = load_split(config.scenarios, config.seed, table, positions=run._positions)
+            split = load_scenarios(config.scenarios, config.seed, table, positions=run._positions)
         except InputError as error:
             raise InputError(f"The run's scenarios have changed or gone since it was made. {error.cause}") from None
     assert split.source is not None
@@ -226,7 +226,7 @@ def read_again(run: RunRecord) -> Scenarios:
     return split.source
 
 
-def _is_the_runs(scenarios: Scenarios, run: RunRecord) -> bool:
+def _is_the_runs(scenarios: ScenarioTable, run: RunRecord) -> bool:
     own = run._scenarios
     return (
         (scenarios.names, len(scenarios)) == (own.names, len(own))
@@ -238,7 +238,7 @@ def _is_the_runs(scenarios: Scenarios, run: RunRecord) -> bool:
 @contextmanager
 def _trusting(run: RunRecord, code: str | None) -> Iterator[None]:
     """Inside, the user's `code` may be imported, if there is any."""
-    folder = run._at_hand.trusted_folder
+    folder = run._live_objects.trusted_folder
     if code is not None and folder is None:
         raise InputError(
             f"Solving this run again needs {code}, and importing that runs its code. If you trust it, use "

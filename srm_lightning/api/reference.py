@@ -15,17 +15,17 @@ from srm_lightning.config.validation import validate
 from srm_lightning.output.tracking import Tracker
 from srm_lightning.problem.problem import Problem
 from srm_lightning.problem.sample import Sample
-from srm_lightning.results.assemble import assemble
-from srm_lightning.results.result import RunRecord
+from srm_lightning.results.build import build_record
+from srm_lightning.results.record import RunRecord
 from srm_lightning.scenarios.passes import Passes
-from srm_lightning.scenarios.sources import Samples
+from srm_lightning.scenarios.sources import ScenarioSource
 from srm_lightning.signals import Signals
 from srm_lightning.solvers.benchmark import Benchmark, find_benchmark
-from srm_lightning.solvers.choice import solve_from, solver_for
+from srm_lightning.solvers.choice import solve_with_warm_start, solver_for
 from srm_lightning.solvers.solution import Solution
 from srm_lightning.streaming.answer import on_the_whole_stream
+from srm_lightning.training.launcher import Launcher
 from srm_lightning.training.observer import Observer
-from srm_lightning.training.ranks import Ranks
 
 # These settings ask for what method reference does anyway, when no W&B run is kept.
 _OBEYED = (("trainer.accelerator", "cpu"), ("trainer.enable_progress_bar", False), ("wandb.mode", "disabled"))
@@ -34,8 +34,8 @@ _OBEYED = (("trainer.accelerator", "cpu"), ("trainer.enable_progress_bar", False
 class Reference:
     """Each rank solves its own share of the rows, on its device. A stream's stand-ins are too few to divide."""
 
-    def __init__(self, config: Config, problem: Problem, split: Samples) -> None:
-        self.config, self.problem, self.split, self.ranks = config, problem, split, Ranks(config.trainer)
+    def __init__(self, config: Config, problem: Problem, split: ScenarioSource) -> None:
+        self.config, self.problem, self.split, self.ranks = config, problem, split, Launcher(config.trainer)
         self.is_leader = self.ranks.place[0] == 0
         self.benchmark: Benchmark | None = None
         self.history: list[dict[str, Any]] = []
@@ -46,7 +46,7 @@ class Reference:
         self, folder: Path | None, resume: bool, signals: Signals, observer: Observer, tracker: Tracker
     ) -> Solution:
         observer.progressed("reference", 0, None)
-        whole = self.problem.with_buffers(Sample.of(self.split.evaluation))
+        whole = self.problem.with_buffers(Sample.from_table(self.split.evaluation))
         if self.split.stream is not None or (self.ranks.place[1] == 1 and self.ranks.device.type == "cpu"):
             solution = solver_for(self.problem).solve(whole, self.config.tolerance)
         else:
@@ -64,19 +64,21 @@ class Reference:
         passes.everyones(lambda: agree_with(sizes, problem))
         signals.deferred = False  # there is no checkpoint to wait for
         self.notes += filter(None, [keep_utility_on_cpu(problem, problem, device)])
-        sample = (whole if passes.world == 1 else whole.shard()).to(device)
+        sample = (whole if passes.world == 1 else whole.shard(passes.rank, passes.world)).to(device)
         solution = solver_for(problem.to(device)).solve(sample, self.config.tolerance)
         assert solution.cash is not None and solution.density is not None
         return replace(solution, cash=sample.gather(solution.cash), density=sample.gather(solution.density)).cpu()
 
 
-def solve_directly(config: Config, problem: Problem, split: Samples, near: Tensor | None = None) -> RunRecord:
+def solve_directly(config: Config, problem: Problem, split: ScenarioSource, near: Tensor | None = None) -> RunRecord:
     """By method reference in one process with no benchmark, perhaps from totals that are `near` the answer."""
     started = time.perf_counter()
     with threads_for(cells_of(split) if problem.utility.is_built_in else math.inf):
-        solution = solve_from(problem, problem.with_buffers(Sample.of(split.evaluation)), config.tolerance, near)
+        solution = solve_with_warm_start(
+            problem, problem.with_buffers(Sample.from_table(split.evaluation)), config.tolerance, near
+        )
         split, solution, found = on_the_whole_stream(problem, split, solution, config.tolerance)
-        return assemble(config, problem, split, solution, None, [], {"solve": time.perf_counter() - started}, found)
+        return build_record(config, problem, split, solution, None, [], {"solve": time.perf_counter() - started}, found)
 
 
 def by_reference(config: Config, tracked: bool) -> tuple[Config, tuple[str, ...]]:

@@ -7,12 +7,12 @@ from typing import Any
 from srm_lightning.config import yaml_files
 from srm_lightning.config.settings import Config
 from srm_lightning.config.validation import validate
-from srm_lightning.output.parquet import INPUT, weight_name
-from srm_lightning.problem.catalogue import build_utility
+from srm_lightning.output.files import INPUT, weight_name
 from srm_lightning.problem.exponential import RiskAverse
 from srm_lightning.problem.problem import Problem
-from srm_lightning.scenarios.sources import Samples
-from srm_lightning.solvers.dependence import Dependence
+from srm_lightning.problem.serialisation import build_utility
+from srm_lightning.scenarios.sources import ScenarioSource
+from srm_lightning.solvers.draws import Dependence
 from srm_lightning.streaming.answer import refuse_what_needs_memory
 
 # An alpha that was spelled out still follows the standard deviations if it agrees with them to this share.
@@ -30,7 +30,7 @@ _ADDED = (
 )
 
 
-def build_problem(config: Config, split: Samples, utility: Any = None) -> Problem:
+def build_problem(config: Config, split: ScenarioSource, utility: Any = None) -> Problem:
     """`utility`, an object, takes the place of the config's."""
     if split.stream is not None:
         refuse_what_needs_memory(config)
@@ -45,7 +45,7 @@ def build_problem(config: Config, split: Samples, utility: Any = None) -> Proble
     return problem
 
 
-def resolve(config: Config, problem: Problem, split: Samples) -> Config:
+def resolve(config: Config, problem: Problem, split: ScenarioSource) -> Config:
     """With alpha spelled out, the file's whole path, and no output folder, so that it can run again."""
     utility = config.utility.model_dump() if config.utility.kind == "custom" else problem.utility.describe()
     if isinstance(problem.utility, RiskAverse):
@@ -54,7 +54,7 @@ def resolve(config: Config, problem: Problem, split: Samples) -> Config:
     return validate(dict(config) | changed | problem.describe())
 
 
-def scenario_section(split: Samples) -> dict[str, Any]:
+def scenario_section(split: ScenarioSource) -> dict[str, Any]:
     """The settings that give these scenarios again. A table from memory is saved beside the config."""
     section = split.settings.model_dump()
     if split.table is None:
@@ -65,7 +65,9 @@ def scenario_section(split: Samples) -> dict[str, Any]:
     return {"path": INPUT, "weight_column": weight_name(split.table), **kept, **as_saved}
 
 
-def fingerprints(config: Config, problem: Problem, split: Samples, columns: Collection[str] = ()) -> dict[str, str]:
+def fingerprints(
+    config: Config, problem: Problem, split: ScenarioSource, columns: Collection[str] = ()
+) -> dict[str, str]:
     """Digests of everything that must be unchanged for a run to be resumed.
 
     `columns` are the keys whose values a resumed run takes from the institution table again.
@@ -77,13 +79,13 @@ def fingerprints(config: Config, problem: Problem, split: Samples, columns: Coll
         sections[stage] = {key: value for key, value in sections[stage].items() if (key, value) not in _ADDED}
     parts = {name: yaml_files.dump(value) for name, value in sections.items() if (name, value) not in _ADDED}
     if split.stream is not None:
-        parts["scenarios"] = repr((split.stream.checksums, 0 if split.law is None else len(split.train)))
+        parts["scenarios"] = repr((split.stream.checksums, 0 if split.law is None else len(split.training)))
         parts |= {} if split.positions is None else {"positions": split.positions.to_csv()}
     elif split.positions is None or split.source is None:
-        tables = {id(table): table for table in (split.train, split.evaluation)}.values()
+        tables = {id(table): table for table in (split.training, split.evaluation)}.values()
         parts["scenarios"] = "".join(table.fingerprint() for table in tables)
     else:  # not their product, which may round otherwise on another machine
-        rows = (len(split.train), split.kept is None or split.kept.tolist(), config.at("scenarios.volatility_decay"))
+        rows = (len(split.training), split.kept is None or split.kept.tolist(), config.at("scenarios.volatility_decay"))
         parts["scenarios"] = split.source.fingerprint() + repr(rows)
         parts["positions"] = split.positions.to_csv()
     parts["scenarios"] += "fresh" if split.fresh else ""

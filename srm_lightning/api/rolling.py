@@ -10,15 +10,14 @@ from srm_lightning.api.life import Life, living
 from srm_lightning.api.reference import by_reference
 from srm_lightning.api.resolve import scenario_section
 from srm_lightning.api.threads import threads_for
-from srm_lightning.config.rolling_settings import RollingConfig
+from srm_lightning.api.windows import Windows
+from srm_lightning.config.settings import RollingConfig
 from srm_lightning.config.validation import validate
-from srm_lightning.errors import Interrupted, listed
-from srm_lightning.output.folder import claim_for, output_folder
-from srm_lightning.output.other_folders import ROLLING_FILES, write_rolling
+from srm_lightning.errors import Interrupted, format_names
+from srm_lightning.output.folder import ROLLING_FILES, claim_for, output_folder, write_rolling
 from srm_lightning.output.terminal import ProgressBar
 from srm_lightning.problem.problem import as_utility
-from srm_lightning.results.backtest import Window
-from srm_lightning.results.windows import Windows
+from srm_lightning.results.rolling import Window
 from srm_lightning.scenarios.history import last_moves, with_inner_gaps
 from srm_lightning.scenarios.table import per_institution
 
@@ -98,7 +97,7 @@ class RollingRun:
         history, warnings = self.split.evaluation, list(self.split.evaluation.warnings)
         if halted := with_inner_gaps(self.windows.history):
             warnings.append(
-                f"There are gaps among the values of {listed(halted)}. Each takes the institution out of every window "
+                f"There are gaps among the values of {format_names(halted)}. Each takes the institution out of every window "
                 "that holds it, and any move across it out of the backtest. If they are only holidays or halts, set "
                 "scenarios.missing to zero."
             )

@@ -17,11 +17,11 @@ from srm_lightning.config.settings import Config
 from srm_lightning.output.folder import begin, reopen
 from srm_lightning.output.store import write_history, write_result
 from srm_lightning.output.terminal import ProgressBar
-from srm_lightning.results.assemble import assemble
-from srm_lightning.results.result import RunRecord
+from srm_lightning.results.build import build_record
+from srm_lightning.results.record import RunRecord
 from srm_lightning.scenarios.passes import Passes
 from srm_lightning.streaming.answer import on_the_whole_stream
-from srm_lightning.training.ranks import Ranks
+from srm_lightning.training.launcher import Launcher
 
 
 class Run:
@@ -33,7 +33,7 @@ class Run:
     def __init__(self, config: Config, folder: Path | None, memory: InMemory, leader_answers: bool = False) -> None:
         self.folder = folder
         config, solver = (config, Reference) if config.method == "reference" else _training(config)
-        ranks, passes = Ranks(config.trainer), Passes.current()
+        ranks, passes = Launcher(config.trainer), Passes.current()
         passes.meet, passes.device = ranks.meet, ranks.device
         with passes.failing_together():  # a stream's ranks meet as it is first read
             filled, self.split = read_inputs(config, memory)
@@ -64,7 +64,7 @@ class Run:
             # After a resume, the stages remember more time than this process has spent.
             spent = self._spent + max(time.perf_counter() - started, sum(self.solver.seconds.values()))
             work = (self.solver.benchmark, self.solver.history, self.solver.seconds | {"solve": spent})
-            result = assemble(self.config, self.problem, split, solution, *work, found)
+            result = build_record(self.config, self.problem, split, solution, *work, found)
         result.notes.extend(self.solver.notes)
         life.signals.defer()
         life.announce(result)

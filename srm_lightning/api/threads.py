@@ -7,17 +7,17 @@ from contextlib import contextmanager
 import torch
 from threadpoolctl import ThreadpoolController
 
-from srm_lightning.scenarios.sources import Samples
+from srm_lightning.scenarios.sources import ScenarioSource
 
 # A second thread saves little on fewer cells than this, and where another program has a core it costs threefold: each
 # operation is over in microseconds, and the threads wait for each other after every one.
 SMALL_CELLS = 2**22
 
 
-def cells_of(split: Samples) -> int:
+def cells_of(split: ScenarioSource) -> int:
     if split.stream is not None:
         return split.stream.rows * len(split.evaluation.names)
-    return max(split.train.pnl.size, split.evaluation.pnl.size)
+    return max(split.training.pnl.size, split.evaluation.pnl.size)
 
 
 @contextmanager

@@ -14,15 +14,15 @@ from srm_lightning.api.posed import BY_MEMBER, Posed, by_member, config_for, for
 from srm_lightning.config.overrides import apply_overrides
 from srm_lightning.config.settings import SideTableSettings
 from srm_lightning.config.validation import plain, validate
-from srm_lightning.errors import InputError, listed, suggest
+from srm_lightning.errors import InputError, format_names, suggest
 from srm_lightning.problem.problem import as_utility
-from srm_lightning.results.result import RunRecord
+from srm_lightning.results.record import RunRecord
 from srm_lightning.scenarios.positions import POSITIONS, held_instruments, with_trades
 from srm_lightning.scenarios.reading.cells.column import folded, tidy
 from srm_lightning.scenarios.reading.institutions import InstitutionTable
+from srm_lightning.scenarios.reading.plan import Log
 from srm_lightning.scenarios.reading.positions import read_positions
-from srm_lightning.scenarios.reading.steps.log import Log
-from srm_lightning.scenarios.sources import load_split
+from srm_lightning.scenarios.sources import load_scenarios
 
 # What may change, by its name in Python, with its key in the config.
 _KEYS = {
@@ -116,7 +116,7 @@ def _with_positions(posed: Posed, positions: Any, trades: Any, leaving: Sequence
             if quantity != 0
         ]
         log.notes.append(
-            f"Added the trades {listed(shown, most=6)}. No one takes the other side unless a trade says so."
+            f"Added the trades {format_names(shown, most=6)}. No one takes the other side unless a trade says so."
         )
     log.notes += [] if positions is None else ["Took new positions."]
     return replace(posed, positions=book, members=tuple(book.index))
@@ -185,7 +185,7 @@ def _require_sound(key: str, others: Mapping[str, Any], named: Mapping[str, Any]
     """Every member has a value, and no slip in spelling makes a new group."""
     if lacking := [name for name in members if name not in others and name not in named]:
         raise InputError(
-            f"{key} has no value for {listed(lacking)}. Give it by name, or give the institution_table and "
+            f"{key} has no value for {format_names(lacking)}. Give it by name, or give the institution_table and "
             f"name its column in {key}."
         )
     kept = {folded(str(group)): group for name, group in others.items() if name not in named}
@@ -222,7 +222,7 @@ def _read_as_changed(posed: Posed, new_exposures: bool, new_columns: bool) -> Po
         return posed
     read_again(posed.run)
     chosen = {"columns": list(posed.members)} if posed.positions is None else {}
-    source = load_split(config.scenarios.model_copy(update=chosen), config.seed, positions=posed.positions).source
+    source = load_scenarios(config.scenarios.model_copy(update=chosen), config.seed, positions=posed.positions).source
     assert source is not None
     common = [] if new_exposures else [name for name in source.names if name in old.names]
     if len(source) != len(old) or (common and not np.array_equal(source.only(common).pnl, old.only(common).pnl)):
@@ -236,7 +236,7 @@ def _refuse_empty_books(posed: Posed) -> None:
         is_empty = ~posed.positions.loc[list(posed.members)].any(axis=1)
         if is_empty.any() and setting(posed.settings, "utility.alpha") is None:
             raise InputError(
-                f"{listed(is_empty.index[is_empty])} would hold nothing, so alpha_per_std has nothing to go by. Drop "
+                f"{format_names(is_empty.index[is_empty])} would hold nothing, so alpha_per_std has nothing to go by. Drop "
                 "its trades and let it leave by `without`, or give it a utility.alpha."
             )
 
@@ -246,7 +246,7 @@ def _note_the_changes(old: Posed, new: Posed, changes: Mapping[str, Any], log: L
         ("Joining", set(new.members) - set(old.members)),
         ("Leaving", set(old.members) - set(new.members)),
     ):
-        log.notes += [f"{verb}: {listed(sorted(names))}."] if names else []
+        log.notes += [f"{verb}: {format_names(sorted(names))}."] if names else []
     log.notes += [f"Changed {', '.join(changes)}."] if changes else []
     if new.positions is not old.positions and old.run.buffers and "buffers" not in changes:
         log.notes.append("The buffers stay as they were; if a margin moves with the trade, give it too.")

@@ -10,13 +10,12 @@ from srm_lightning.config import yaml_files
 from srm_lightning.config.overrides import apply_overrides
 from srm_lightning.config.settings import TableSettings
 from srm_lightning.config.validation import validate
-from srm_lightning.errors import InputError, printable
-from srm_lightning.output.files import write_csv
-from srm_lightning.output.parquet import unused_name, write_columns
+from srm_lightning.errors import InputError, escape_controls
+from srm_lightning.output.files import unused_name, write_columns, write_csv
 from srm_lightning.output.store import RUN_FILES, read_policy, read_run_positions, read_summary
 from srm_lightning.output.terminal import aligned
-from srm_lightning.results.amounts import money
 from srm_lightning.results.policy import NO_POLICY
+from srm_lightning.results.text import money
 from srm_lightning.scenarios.positions import as_instruments, held_instruments, members_pnl, of_one_unit
 from srm_lightning.scenarios.reading.scenarios import read_scenarios
 from srm_lightning.scenarios.table import Array
@@ -58,7 +57,7 @@ def apply(
     lines += [f"Warning: {warning}" for warning in scenarios.warnings]
     if far.any():
         lines.append(f"Warning: {far.sum():,} rows are far outside the training range; see the column {flag}.")
-    print("\n".join(map(printable, lines)))
+    print("\n".join(map(escape_controls, lines)))
     return 0
 
 

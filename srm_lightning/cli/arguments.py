@@ -10,7 +10,7 @@ from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
 from pathlib import Path
 
-from srm_lightning.errors import Echo, InputError, Interrupted, NumericalError, printable
+from srm_lightning.errors import InputError, Interrupted, NumericalError, ReportedByRankZero, escape_controls
 from srm_lightning.signals import Signals
 from srm_lightning.version import VERSION
 
@@ -126,7 +126,7 @@ def main(arguments: Sequence[str] | None = None) -> int:
     launched = "LOCAL_RANK" in os.environ or "SLURM_PROCID" in os.environ
     try:
         with _collecting_garbage_seldom(), Signals(deferred=launched) as signals:
-            from srm_lightning.config.flags import parse_overrides
+            from srm_lightning.config.overrides import parse_overrides
 
             overrides = parse_overrides(rest)
             if options.command == "inspect":
@@ -157,13 +157,15 @@ def main(arguments: Sequence[str] | None = None) -> int:
 
             return train(options.config, options.resume, overrides, options.print_config, signals)
     except (InputError, NumericalError) as error:
-        if isinstance(error.__cause__, Echo):  # a launcher that saw this rank fail would kill the first, which reports
+        if isinstance(
+            error.__cause__, ReportedByRankZero
+        ):  # a launcher that saw this rank fail would kill the first, which reports
             return 0
         cause, advice = (error.cause, error.advice) if isinstance(error, InputError) else (str(error), [])
-        print(f"Error: {printable(cause)}", *advice, sep="\n", file=sys.stderr)
+        print(f"Error: {escape_controls(cause)}", *advice, sep="\n", file=sys.stderr)
         return 2
     except Interrupted as interruption:
-        if isinstance(interruption.__cause__, Echo):
+        if isinstance(interruption.__cause__, ReportedByRankZero):
             return 0
         print("Interrupted before anything was written.", file=sys.stderr)
         return 128 + interruption.signal_number

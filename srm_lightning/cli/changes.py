@@ -12,10 +12,10 @@ from srm_lightning.api.what_if import what_if as changed
 from srm_lightning.cli.common import exit_code, report_line, show
 from srm_lightning.config.overrides import apply_overrides
 from srm_lightning.errors import InputError
-from srm_lightning.output.change_text import what_if_summary
 from srm_lightning.output.folder import local_folder, new_folder
-from srm_lightning.results.amounts import money
-from srm_lightning.scenarios.reading.steps.log import Log
+from srm_lightning.output.summaries import what_if_summary
+from srm_lightning.results.text import money
+from srm_lightning.scenarios.reading.plan import Log
 
 
 def what_if(folder: Path, trades: list[Path], without: list[str], overrides: dict[str, Any], trust_code: bool) -> int:

@@ -7,7 +7,7 @@ from pathlib import Path
 
 from srm_lightning.config import yaml_files
 from srm_lightning.config.settings import Config, TableSettings
-from srm_lightning.errors import InputError, printable
+from srm_lightning.errors import InputError, escape_controls
 
 NOT_CONVERGED = 3
 
@@ -43,7 +43,7 @@ def exit_code(converged: bool | None) -> int:
 
 
 def report_line(folder: Path) -> str:
-    return "\n" + printable(f"Report: {folder / 'report.html'}")
+    return "\n" + escape_controls(f"Report: {folder / 'report.html'}")
 
 
 def show(*lines: str) -> None:

@@ -8,16 +8,16 @@ import numpy as np
 
 from srm_lightning.config.overrides import load_config
 from srm_lightning.config.settings import TableSettings
-from srm_lightning.errors import InputError, printable
+from srm_lightning.errors import InputError, escape_controls
 from srm_lightning.scenarios.history import date_order, date_texts
 from srm_lightning.scenarios.positions import held_instruments, members_pnl
 from srm_lightning.scenarios.reading.apply import Reading
+from srm_lightning.scenarios.reading.plan import Log
 from srm_lightning.scenarios.reading.profile.labels import labels
-from srm_lightning.scenarios.reading.scenarios import keeping_gaps, read_instruments, read_table
-from srm_lightning.scenarios.reading.steps.log import Log
-from srm_lightning.scenarios.reading.streamed import ParquetBlocks, streams
+from srm_lightning.scenarios.reading.scenarios import read_instruments, read_table, with_gaps_kept
+from srm_lightning.scenarios.reading.streamed import ParquetBlockReader, should_stream
 from srm_lightning.scenarios.sources import load_positions
-from srm_lightning.scenarios.table import Scenarios
+from srm_lightning.scenarios.table import ScenarioTable
 
 
 def inspect(file: Path, overrides: dict[str, Any]) -> int:
@@ -37,10 +37,10 @@ def inspect(file: Path, overrides: dict[str, Any]) -> int:
         )
 
     blocks = None
-    if streams(settings):
-        blocks = ParquetBlocks(settings, None if positions is None else held_instruments(positions), None)
+    if should_stream(settings):
+        blocks = ParquetBlockReader(settings, None if positions is None else held_instruments(positions), None)
         log.notes.append(f"A run would stream all {blocks.count:,} rows, and only then find any fault beyond these.")
-    reading = read(keeping_gaps(settings)) if blocks is None else blocks.reading
+    reading = read(with_gaps_kept(settings)) if blocks is None else blocks.reading
     scenarios = reading.scenarios
     lines = [*reading.log.contents, *scenarios.notes, *log.notes]
     if settings.holdout:
@@ -58,7 +58,7 @@ def inspect(file: Path, overrides: dict[str, Any]) -> int:
         gaps = dict(zip(members.names, np.isnan(members.pnl).sum(0).tolist(), strict=True))
         lines += ["", "With the positions:", *_aligned(_statistics(members, gaps), left=1)]
     lines += [f"Warning: {warning}" for warning in (*scenarios.warnings, *log.warnings)]
-    print("\n".join(map(printable, lines)))
+    print("\n".join(map(escape_controls, lines)))
     if settings.missing == "error" and np.isnan(scenarios.pnl).any():
         _ = read(settings) if blocks is None else list(blocks.read(0, len(scenarios)))
     return 0
@@ -92,7 +92,7 @@ def _roles(reading: Reading, given: TableSettings) -> list[list[str]]:
     return rows + [[name, "set aside", reason] for name, reason in left_out.items()]
 
 
-def _statistics(scenarios: Scenarios, gaps: dict[str, int]) -> list[list[str]]:
+def _statistics(scenarios: ScenarioTable, gaps: dict[str, int]) -> list[list[str]]:
     """Of the P&L that would be solved for, under the scenarios' weights."""
     pnl, probabilities = scenarios.pnl, scenarios.probabilities
     known = np.maximum(probabilities @ ~np.isnan(pnl), 1e-300)
@@ -107,7 +107,7 @@ def _statistics(scenarios: Scenarios, gaps: dict[str, int]) -> list[list[str]]:
 
 def _aligned(rows: list[list[str]], left: int) -> list[str]:
     """The first `left` columns are flush left, and the others flush right."""
-    rows = [[printable(cell) for cell in row] for row in rows]
+    rows = [[escape_controls(cell) for cell in row] for row in rows]
     widths = [max(map(len, cells)) for cells in zip(*rows, strict=True)]
     return [
         "  ".join(

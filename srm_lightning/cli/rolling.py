@@ -6,8 +6,8 @@ from typing import Any
 
 from srm_lightning.cli.common import check_sources, exit_code, folder_for, print_by_reference, report_line, show
 from srm_lightning.config.overrides import load_config
-from srm_lightning.config.rolling_settings import RollingConfig
-from srm_lightning.errors import Interrupted, printable
+from srm_lightning.config.settings import RollingConfig
+from srm_lightning.errors import Interrupted, escape_controls
 from srm_lightning.signals import Signals
 
 
@@ -28,7 +28,7 @@ def rolling(paths: list[Path], overrides: dict[str, Any], print_only: bool, sign
         except Interrupted as interruption:
             kept = interruption.finished
             where = f"The first {len(kept.table):,} windows are in {folder}." if kept else "No window was finished."
-            print(printable(f"Interrupted. {where}"), file=sys.stderr)
+            print(escape_controls(f"Interrupted. {where}"), file=sys.stderr)
             return 128 + interruption.signal_number
         show(report_line(folder))
         return exit_code(series.converged)

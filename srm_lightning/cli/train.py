@@ -8,7 +8,7 @@ from typing import Any
 from srm_lightning.cli.common import check_sources, exit_code, folder_for, report_line, show
 from srm_lightning.config import yaml_files
 from srm_lightning.config.overrides import load_config
-from srm_lightning.errors import InputError, Interrupted, NumericalError, UnboundedError, quoted
+from srm_lightning.errors import InputError, Interrupted, NumericalError, UnboundedError, shell_quote
 from srm_lightning.signals import Signals
 
 
@@ -51,7 +51,7 @@ def train(paths: list[Path], resume: Path | None, overrides: dict[str, Any], pri
                 return 0
             if not isinstance(error, Interrupted):
                 raise
-            print(f"Interrupted. To continue: srm-lightning train --resume {quoted(str(folder))}", file=sys.stderr)
+            print(f"Interrupted. To continue: srm-lightning train --resume {shell_quote(str(folder))}", file=sys.stderr)
             return 128 + error.signal_number
         show(report_line(folder))
         return exit_code(result.converged)

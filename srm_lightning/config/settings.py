@@ -1,4 +1,7 @@
-"""Every setting of a run, typed and with its default."""
+"""Every setting of a run, typed and with its default.
+
+The settings of `rolling`: those of a run, and the windows.
+"""
 
 import os
 from collections.abc import Mapping
@@ -267,3 +270,27 @@ def keys_of_kind(section: str, kind: object) -> set[str]:
     """The keys of the section `scenarios` or `utility` when it has this kind."""
     models = get_args(get_args(ScenarioSettings if section == "scenarios" else UtilitySettings)[0])
     return {key for m in models if kind in get_args(m.model_fields["kind"].annotation) for key in m.model_fields}
+
+
+class RollingConfig(Config):
+    """Windows of `window` rows, which end `step` rows apart."""
+
+    window: Annotated[Whole, Field(ge=2)]
+    step: Count = 1
+
+    @model_validator(mode="before")
+    @classmethod
+    def _has_window(cls, given: Any) -> Any:
+        if isinstance(given, Mapping) and given.get("window") is None:
+            raise ValueError("window is required: the number of rows in each window, such as --window 500")
+        return given
+
+    @model_validator(mode="after")
+    def _is_history(self) -> Self:
+        if not isinstance(self.scenarios, TableSettings):
+            raise ValueError("rolling needs a table of dated rows, so scenarios.kind can't name a law")
+        if self.scenarios.stream is True:
+            raise ValueError("rolling holds its history in memory, so it takes no scenarios.stream")
+        if self.scenarios.holdout:
+            raise ValueError("rolling takes no scenarios.holdout: its backtest is the test on rows that weren't seen")
+        return self

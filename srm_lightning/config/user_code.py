@@ -15,6 +15,7 @@ from types import ModuleType
 from typing import Any
 
 from srm_lightning.errors import InputError
+from srm_lightning.migrations import find_current_module
 
 # Stands in a saved config for an argument that can't be written down, and stops a rerun until it is filled in.
 UNRECORDED = "(given in Python, and not recorded)"
@@ -80,14 +81,20 @@ def import_object(name: str, key: str) -> Any:
     if not module or not inner:
         raise InputError(f"{key} should be module.Name, module:Name or file.py:Name; got {name!r}.")
     with blaming(key, name):
-        home = _import_file(Path(module)) if module.endswith(".py") else importlib.import_module(module)
+        home = (
+            _import_file(Path(module))
+            if module.endswith(".py")
+            else importlib.import_module(find_current_module(module, inner))
+        )
         return reduce(getattr, inner.split("."), home)
 
 
 def already_imported(name: str) -> Any:
     """The object of this name if its module is loaded, or else None. It runs no code."""
     module, inner = split_name(name)
-    found: Any = _loaded_from(Path(module)) if module.endswith(".py") else sys.modules.get(module)
+    found: Any = (
+        _loaded_from(Path(module)) if module.endswith(".py") else sys.modules.get(find_current_module(module, inner))
+    )
     for part in inner.split("."):
         found = getattr(found, "__dict__", {}).get(part)
     return found

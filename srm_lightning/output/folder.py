@@ -1,4 +1,7 @@
-"""A run's folder: claiming it, and knowing it again when the run resumes."""
+"""A run's folder: claiming it, and knowing it again when the run resumes.
+
+The folders of a comparison, a rolling series and an explanation. A folder that has its last file is whole.
+"""
 
 import os
 import secrets
@@ -6,20 +9,32 @@ from collections.abc import Sequence
 from datetime import datetime
 from os import PathLike
 from pathlib import Path
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import pandas as pd
 
 from srm_lightning.config import yaml_files
 from srm_lightning.config.settings import Config
 from srm_lightning.errors import InputError
-from srm_lightning.output.files import is_url, read_json, write_json, write_text
-from srm_lightning.output.parquet import INPUT, write_frame, write_input
-from srm_lightning.output.store import FORMAT_VERSION, RUN_FILES, check_version
-from srm_lightning.results.assemble import kept_positions
+from srm_lightning.output.files import (
+    INPUT,
+    is_url,
+    read_json,
+    write_frame,
+    write_input,
+    write_json,
+    write_table,
+    write_text,
+)
+from srm_lightning.output.store import FORMAT_VERSION, RUN_FILES, check_version, summary_fields
+from srm_lightning.results.build import positions_to_store
+from srm_lightning.results.comparison import NUMBERS, ComparisonRecord
+from srm_lightning.results.explanation import ExplanationRecord
+from srm_lightning.results.rolling import RollingRecord
 from srm_lightning.scenarios.positions import POSITIONS
-from srm_lightning.scenarios.sources import Samples
-from srm_lightning.scenarios.table import Scenarios
+from srm_lightning.scenarios.sources import ScenarioSource
+from srm_lightning.scenarios.table import ScenarioTable
+from srm_lightning.version import versions
 
 # The files that tell what a folder holds.
 _MARKS = {
@@ -73,7 +88,9 @@ def claim_for(folder: Path, files: Sequence[str]) -> None:
         raise InputError(f"output_dir: can't create {folder}: {getattr(error, 'strerror', error)}.") from None
 
 
-def write_config(folder: Path, config: dict[str, Any], table: Scenarios | None, positions: pd.DataFrame | None) -> None:
+def write_config(
+    folder: Path, config: dict[str, Any], table: ScenarioTable | None, positions: pd.DataFrame | None
+) -> None:
     """With the scenarios if they came from memory, and any positions."""
     if positions is not None:
         write_frame(folder / POSITIONS, positions)
@@ -82,12 +99,12 @@ def write_config(folder: Path, config: dict[str, Any], table: Scenarios | None, 
     write_text(folder / "config.yaml", yaml_files.dump(config))
 
 
-def begin(folder: Path, config: dict[str, Any], split: Samples, digests: dict[str, str]) -> str:
+def begin(folder: Path, config: dict[str, Any], split: ScenarioSource, digests: dict[str, str]) -> str:
     """Start a run in the folder, and return its W&B id. A sweep's agent names that id itself."""
     claim(folder)
     run_id = os.environ.get("WANDB_RUN_ID") or secrets.token_hex(4)
     write_json(folder / "run.json", {"format_version": FORMAT_VERSION, "wandb_id": run_id, "fingerprints": digests})
-    write_config(folder, config, split.table, kept_positions(split))
+    write_config(folder, config, split.table, positions_to_store(split))
     return run_id
 
 
@@ -105,3 +122,77 @@ def reopen(folder: Path, digests: dict[str, str]) -> str:
     for partial in folder.glob("**/.*.partial"):
         partial.unlink()
     return str(state["wandb_id"])
+
+
+if TYPE_CHECKING:
+    from matplotlib.figure import Figure
+
+COMPARISON_FILES = ("comparison.csv", "report.html")
+EXPLANATION_FILES = ("explanation.csv", "report.html")
+ROLLING_FILES = ("rolling.csv", "report.html")
+
+
+def write_comparison(comparison: ComparisonRecord, folder: Path) -> None:
+    from srm_lightning.output.report.page import render_comparison  # matplotlib is slow to import
+
+    page = render_comparison(comparison, yaml_files.dump(comparison.config))
+    claim_for(folder, COMPARISON_FILES)
+    write_config(folder, comparison.config, comparison.first._table, comparison.first._positions)
+    write_table(folder / "comparison.csv", comparison.table)
+    write_text(folder / "report.html", page)
+    write_json(folder / "comparison.json", _comparison_fields(comparison))
+
+
+def write_rolling(series: RollingRecord, folder: Path, drawn: "dict[str, Figure]") -> None:
+    from srm_lightning.output.report.page import render_rolling  # matplotlib is slow to import
+
+    claim_for(folder, ROLLING_FILES)
+    write_config(folder, series.config, series._table, series._positions)
+    dates = [window.date for window in series._windows]
+    write_table(folder / "rolling.csv", series.table.set_axis(dates).rename_axis("date"))
+    write_text(folder / "report.html", render_rolling(series, yaml_files.dump(series.config), drawn))
+    write_json(folder / "rolling.json", rolling_fields(series))
+
+
+def write_explanation(explanation: ExplanationRecord, folder: Path) -> None:
+    from srm_lightning.output.report.page import render_explanation  # matplotlib is slow to import
+
+    page = render_explanation(explanation)
+    claim_for(folder, EXPLANATION_FILES)
+    write_table(folder / "explanation.csv", explanation.table)
+    write_text(folder / "report.html", page)
+
+
+def _comparison_fields(comparison: ComparisonRecord) -> dict[str, Any]:
+    rules = {
+        rule: comparison.row(rule) | dict.fromkeys(["allocations", "allocation_stderr", "groups"])
+        for rule in comparison.rules
+    }
+    for rule, result in comparison.results.items():
+        fields = summary_fields(result)
+        rules[rule] |= {name: fields[name] for name in ("allocations", "allocation_stderr", "groups")}
+    shared = ("threshold", "level", "buffers", "error_lag", "notes", "versions")
+    common = {name: getattr(comparison.first, name) for name in shared}
+    return {
+        "format_version": FORMAT_VERSION,
+        "converged": comparison.converged,
+        "rules": rules,
+        "yardsticks": {name: value for name, value in comparison.first.yardsticks.items() if name not in NUMBERS},
+        "warnings": comparison.warnings,
+        **common,
+    }
+
+
+def rolling_fields(series: RollingRecord) -> dict[str, Any]:
+    return {
+        "format_version": FORMAT_VERSION,
+        "windows": len(series._windows),
+        "converged": series.converged,
+        "interrupted": series.interrupted,
+        **series.backtest,
+        "error_lag": series.error_lag,
+        "failures": series.failures,
+        "notes": series.notes,
+        "warnings": series.warnings,
+        "versions": versions(),
+    }

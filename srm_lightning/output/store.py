@@ -14,20 +14,25 @@ import pandas as pd
 from srm_lightning.config import yaml_files
 from srm_lightning.config.user_code import importing_from
 from srm_lightning.errors import InputError
-from srm_lightning.output.files import atomic, read_json, write_csv, write_json, write_table, write_text
-from srm_lightning.output.parquet import (
+from srm_lightning.output.files import (
     INPUT,
+    atomic,
     read_frame,
     read_input,
+    read_json,
     read_scenario_table,
+    write_csv,
     write_frame,
+    write_json,
     write_scenario_table,
+    write_table,
+    write_text,
 )
-from srm_lightning.results.result import AtHand, RunRecord
+from srm_lightning.results.record import LiveObjects, RunRecord
 from srm_lightning.results.tables import allocation_table
-from srm_lightning.results.yardsticks import yardsticks
 from srm_lightning.scenarios.positions import POSITIONS
 from srm_lightning.solvers.policy import CashPolicy
+from srm_lightning.solvers.yardsticks import compute_yardsticks
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
@@ -139,7 +144,9 @@ def read_result(folder: Path, trust_code: bool) -> dict[str, Any]:
         )
         if "fully_covered" not in fields["yardsticks"]:  # version 1 has no yardsticks, and version 2 lacks this one
             given = {name: fields[name] for name in ("buffers", "rho", "level", "scale")}
-            fields["yardsticks"] = yardsticks(tables["_scenarios"], tables["_cash"], **given) | fields["yardsticks"]
+            fields["yardsticks"] = (
+                compute_yardsticks(tables["_scenarios"], tables["_cash"], **given) | fields["yardsticks"]
+            )
         table = read_input(folder, config)
         return dict(
             **fields,
@@ -150,7 +157,7 @@ def read_result(folder: Path, trust_code: bool) -> dict[str, Any]:
             _table=table,
             _positions=read_run_positions(folder),
             _sensitivities=read_frame(folder / "sensitivities.parquet", "institution"),
-            _at_hand=AtHand(trusted_folder=folder.absolute() if trust_code else None),
+            _live_objects=LiveObjects(trusted_folder=folder.absolute() if trust_code else None),
         )
 
 

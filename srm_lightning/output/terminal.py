@@ -10,11 +10,20 @@ from rich.cells import cell_len
 from rich.console import Console
 from rich.progress import BarColumn, MofNCompleteColumn, Progress, TextColumn, TimeElapsedColumn
 
-from srm_lightning.errors import printable
-from srm_lightning.results.amounts import bracket, money, outwards, share
-from srm_lightning.results.result import RunRecord
+from srm_lightning.errors import escape_controls
+from srm_lightning.results.record import RunRecord
 from srm_lightning.results.tables import drivers, largest
-from srm_lightning.results.words import dependence, described_yardsticks, held_out, low_cover, question
+from srm_lightning.results.text import (
+    bracket,
+    dependence,
+    described_yardsticks,
+    held_out,
+    low_cover,
+    money,
+    outwards,
+    question,
+    share,
+)
 
 WIDTH, NAME_WIDTH = 100, 56
 # The summary shows at most this many evaluations of a stage.
@@ -77,7 +86,9 @@ def summary(result: RunRecord) -> str:
 
 
 def wrapped(text: str) -> str:
-    return textwrap.fill(printable(text), WIDTH, subsequent_indent="  ", break_long_words=False, break_on_hyphens=False)
+    return textwrap.fill(
+        escape_controls(text), WIDTH, subsequent_indent="  ", break_long_words=False, break_on_hyphens=False
+    )
 
 
 def _facts(result: RunRecord) -> Iterator[tuple[str, str]]:
@@ -138,7 +149,7 @@ def shortened(names: Sequence[str], width: int = NAME_WIDTH) -> list[str]:
     >>> shortened(["The First National Bank", "AIG"], 12)
     ['The Fir…Bank', 'AIG']
     """
-    texts, tail = [printable(name) for name in names], width // 3
+    texts, tail = [escape_controls(name) for name in names], width // 3
     short = [text if len(text) <= width else f"{text[: width - tail - 1]}…{text[-tail:]}" for text in texts]
     counts = Counter(short)
     return [each if counts[each] == 1 else text for each, text in zip(short, texts, strict=True)]

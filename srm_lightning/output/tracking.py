@@ -1,6 +1,11 @@
-"""One W&B run for both stages. It never prompts, and no failure of its own costs the local results."""
+"""Where a W&B run goes. Our config comes first, then W&B's environment and settings files, then our defaults.
+
+One W&B run for both stages. It never prompts, and no failure of its own costs the local results.
+"""
 
 import math
+import netrc
+import os
 import secrets
 import sys
 import tempfile
@@ -8,21 +13,70 @@ import threading
 from collections.abc import Iterator
 from contextlib import contextmanager
 from pathlib import Path
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING, Any, Literal
+from urllib.parse import urlparse
 
-from srm_lightning.config.settings import Config
-from srm_lightning.errors import printable, quoted
-from srm_lightning.output.other_folders import rolling_fields
+from srm_lightning.config.settings import Config, WandbSettings
+from srm_lightning.errors import escape_controls, shell_quote
+from srm_lightning.output.folder import rolling_fields
 from srm_lightning.output.store import summary_fields
-from srm_lightning.output.wandb_settings import (
-    Mode,
-    choose_mode,
-    init_arguments,
-    wandbs_own_settings,
-)
-from srm_lightning.results.result import RunRecord
+from srm_lightning.results.record import RunRecord
 from srm_lightning.results.rolling import RollingRecord
 from srm_lightning.results.tables import allocation_table
+
+PROJECT = "srm-lightning"
+# How long to wait for W&B's server to open a run, and to take its last data.
+START_SECONDS, UPLOAD_SECONDS = 20, 15
+
+Mode = Literal["online", "offline", "disabled"]
+
+
+def wandbs_own_settings() -> Any:
+    """What W&B has read from its environment variables and settings files."""
+    import wandb  # slow to import
+
+    return wandb.setup().settings
+
+
+def choose_mode(asked: str) -> Mode:
+    """`auto` follows W&B's own mode. With no key there is no going online, since W&B would prompt for one."""
+    if asked == "disabled" or (asked == "auto" and os.environ.get("WANDB_MODE") == "disabled"):
+        return "disabled"  # known without importing W&B
+    if asked == "offline":
+        return "offline"
+    own = wandbs_own_settings()
+    mode = own.mode if asked == "auto" else asked
+    if mode == "disabled":
+        return "disabled"
+    return "online" if mode in ("online", "run", "shared") and _has_key(own) else "offline"
+
+
+def _has_key(own: Any) -> bool:
+    """`wandb.login` could tell, but it rewrites the settings files, and says no while another run is open."""
+    if own.api_key or own.identity_token_file:
+        return True
+    host = urlparse(own.base_url).netloc
+    for path in [os.environ["NETRC"]] if "NETRC" in os.environ else ["~/.netrc", "~/_netrc"]:
+        try:
+            if host in netrc.netrc(Path(path).expanduser()).hosts:
+                return True
+        except (OSError, UnicodeError, netrc.NetrcParseError):
+            continue
+    return False
+
+
+def init_arguments(ours: WandbSettings, name: str | None) -> dict[str, Any]:
+    """For `wandb.init`, whose arguments beat W&B's own settings. `name` is our default for the run's name."""
+    import wandb
+
+    own = wandbs_own_settings()
+    defaults = {"project": None if own.project else PROJECT, "name": None if own.run_name else name}
+    chosen = {key: value for key, value in ours.model_dump(exclude={"mode"}).items() if value}
+    waits = {"init_timeout": START_SECONDS, "finish_timeout": UPLOAD_SECONDS}
+    waits = {key: seconds for key, seconds in waits.items() if getattr(own, key) == getattr(wandb.Settings(), key)}
+    quiet = {"silent": True, "console": "off", "disable_git": True, "finish_timeout_raises": True}
+    return defaults | chosen | {"settings": quiet | waits}
+
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
@@ -49,7 +103,7 @@ class Tracker:
             yield
         except Exception as error:
             if not self._failed:
-                self.messages.append(printable(f"W&B failed, {consequence}: {' '.join(str(error).split())}"))
+                self.messages.append(escape_controls(f"W&B failed, {consequence}: {' '.join(str(error).split())}"))
             self._failed = True
 
     def start(self, config: Config, folder: Path | None, run_id: str | None) -> None:
@@ -75,7 +129,7 @@ class Tracker:
             notice = (
                 f"W&B is online: this run, with the institutions' names, goes to {own.base_url}, project {project}."
             )
-            print(printable(notice), "--wandb.mode offline keeps it here.", file=sys.stderr, flush=True)
+            print(escape_controls(notice), "--wandb.mode offline keeps it here.", file=sys.stderr, flush=True)
         self.run = wandb.init(
             **arguments,
             mode=mode,
@@ -148,7 +202,7 @@ class Tracker:
         flags = ["--include-online"] if incomplete else []
         flags += ["--id", self._id] if any(part.name.endswith(FALLBACK) for part in parts) else []
         paths = (part.relative_to(Path.cwd()) if part.is_relative_to(Path.cwd()) else part for part in parts)
-        return " ".join(map(quoted, ["wandb", "sync", *flags, *map(str, paths)]))
+        return " ".join(map(shell_quote, ["wandb", "sync", *flags, *map(str, paths)]))
 
 
 def _figures(result: RunRecord | RollingRecord) -> "dict[str, Figure]":

@@ -12,7 +12,7 @@ import torch
 from torch import Tensor
 
 from srm_lightning.config.settings import ALPHA_PER_STD
-from srm_lightning.errors import InputError, listed
+from srm_lightning.errors import InputError, format_names
 from srm_lightning.problem.curvature import RankOne
 from srm_lightning.problem.utility import Expansion, Utility
 from srm_lightning.scenarios.table import PerInstitution, per_institution
@@ -46,10 +46,10 @@ class RiskAverse(Utility):
         if self._given_alpha is not None:
             alpha = torch.from_numpy(per_institution(self._given_alpha, names, "utility.alpha"))
             if bad := [name for name, value in zip(names, alpha.tolist(), strict=True) if value <= 0]:
-                raise InputError(f"utility.alpha must be positive, but isn't for {listed(bad)}.")
+                raise InputError(f"utility.alpha must be positive, but isn't for {format_names(bad)}.")
         elif constant := [name for name, value in zip(names, std.tolist(), strict=True) if value == 0]:
             raise InputError(
-                f"Column {listed(constant)} is constant, so alpha_per_std has no standard deviation to "
+                f"Column {format_names(constant)} is constant, so alpha_per_std has no standard deviation to "
                 "divide by. Give an explicit utility.alpha, or leave the column out with scenarios.exclude."
             )
         else:

@@ -10,15 +10,23 @@ import torch
 from torch import Tensor, nn
 
 from srm_lightning.errors import InputError
+from srm_lightning.migrations import from_stored_keys, to_stored_keys
+from srm_lightning.problem.custom_utility import (
+    Shape,
+    cells_a_row,
+    check_utility,
+    estimate_supremum,
+    find_shape,
+    probe_points,
+    register_tensors,
+)
 from srm_lightning.problem.exponential import Exponential
 from srm_lightning.problem.kinked import Kinked
-from srm_lightning.problem.portable import register_tensors
-from srm_lightning.problem.probe import Shape, cells_a_row, check_utility, estimate_supremum, find_shape, probe_points
 from srm_lightning.problem.sample import BLOCK_CELLS, Sample
 from srm_lightning.problem.sharing import Groups, Sharing
 from srm_lightning.problem.tail import Tail, find_tail
 from srm_lightning.problem.utility import Expansion, FunctionUtility, Utility
-from srm_lightning.scenarios.table import Moments, PerInstitution, Scenarios, per_institution
+from srm_lightning.scenarios.table import Moments, PerInstitution, ScenarioTable, per_institution
 
 SKETCH_ROWS = 2048
 
@@ -39,16 +47,16 @@ class Problem(nn.Module):
         scale: The sum of the institutions' standard deviations. Tolerances are shares of it.
         std: Those standard deviations, (N,), with a positive stand-in for a constant column.
         group_std: Those of each group's summed P&L, (G,), with a like stand-in.
-        units: Each institution's risk tolerance, (N,), such as 1 / alpha. The solvers count money in these units.
+        risk_tolerance: Each institution's risk tolerance, (N,), such as 1 / alpha. The solvers count money in these units.
         measured_std: The standard deviations with no stand-in, (N,).
         shape: What probing found of a user's utility. A built-in one isn't probed: its class says what it is.
-        held: The buffers, (N,), or None if there are none.
+        capital_buffers: The buffers, (N,), or None if there are none.
         sketch: A few of the scenarios, the same on every rank, on which the solvers find their start.
 
     >>> import srm_lightning as srm
     >>> data = srm.ScenarioDataModule([[1.0, -1.0], [-1.0, 3.0]])
     >>> problem = srm.Problem(data.evaluation, srm.Exponential(alpha=2), floor=0)
-    >>> problem.scale, problem.units.tolist()
+    >>> problem.scale, problem.risk_tolerance.tolist()
     (3.0, [0.5, 0.5])
     """
 
@@ -56,12 +64,12 @@ class Problem(nn.Module):
     std: Tensor
     measured_std: Tensor
     group_std: Tensor
-    units: Tensor
-    held: Tensor | None
+    risk_tolerance: Tensor
+    capital_buffers: Tensor | None
 
     def __init__(
         self,
-        scenarios: Scenarios,
+        scenarios: ScenarioTable,
         utility: Utility | Callable[[Tensor], Tensor] | None = None,
         *,
         threshold: float = 0.0,
@@ -79,8 +87,8 @@ class Problem(nn.Module):
             raise InputError(f"level must be at least 0 and below 1, such as 0.95 for the worst 5%; got {level:g}.")
         self.level, self._given_buffers = float(level), buffers
         held = torch.from_numpy(per_institution(buffers, self.names, "buffers"))
-        self.register_buffer("held", held if held.any() else None, persistent=False)
-        sample = self.with_buffers(Sample.of(scenarios))
+        self.register_buffer("capital_buffers", held if held.any() else None, persistent=False)
+        sample = self.with_buffers(Sample.from_table(scenarios))
         std = self._measure(sample, scenarios.moments)
         self.sketch, self.has_scenarios = sketch_of(sample), True
         self.utility = as_utility(utility).bind(self.names, std)
@@ -100,7 +108,7 @@ class Problem(nn.Module):
         self.utility.check_threshold(self.threshold)
         even = self.sharing.shares(torch.ones_like(std)) * self.sharing.to_members(self.group_std)
         units = even if self.shape == Shape.FLAT else self.utility.risk_tolerance(points, even)
-        self.register_buffer("units", units, persistent=False)
+        self.register_buffer("risk_tolerance", units, persistent=False)
 
     def _measure(self, sample: Sample, whole: Moments | None) -> Tensor:
         """Record the sample's sizes, and return its standard deviations. Those of a `whole` stream are known."""
@@ -113,7 +121,10 @@ class Problem(nn.Module):
 
         std, group_std = (variance.sqrt() for variance in sample.accumulate(variances))
         if whole is not None:
-            mean, std = torch.from_numpy(whole.mean) + (0 if self.held is None else self.held), torch.tensor(whole.std)
+            mean, std = (
+                torch.from_numpy(whole.mean) + (0 if self.capital_buffers is None else self.capital_buffers),
+                torch.tensor(whole.std),
+            )
         self.scale = float(std.sum()) or float(mean.abs().sum()) or 1.0
         if not 1e-60 < self.scale < 1e60:
             raise InputError("The P&L is too large or too small to compute with. Restate it in other units.")
@@ -126,9 +137,11 @@ class Problem(nn.Module):
 
     def with_buffers(self, sample: Sample) -> Sample:
         """The sample as the solvers and the networks see it, with X + e in place of the P&L X."""
-        if self.held is None:
+        if self.capital_buffers is None:
             return sample
-        return Sample(sample.pnl + self.held.to(sample.pnl.dtype).to(sample.pnl.device), sample.weights, sample.sharded)
+        return Sample(
+            sample.pnl + self.capital_buffers.to(sample.pnl.dtype).to(sample.pnl.device), sample.weights, sample.sharded
+        )
 
     def describe(self) -> dict[str, Any]:
         """The config's keys that build this problem again, but for the utility."""
@@ -145,7 +158,7 @@ class Problem(nn.Module):
 
     def measurements(self) -> dict[str, Any]:
         """All that was measured on the scenarios, as numbers and CPU tensors. It holds none of their rows."""
-        buffers = {name: buffer.cpu() for name, buffer in self.named_buffers()}
+        buffers = to_stored_keys({name: buffer.cpu() for name, buffer in self.named_buffers()})
         numbers = {"scale": self.scale, "supremum": float(self.utility.supremum), "fingerprint": self._fingerprint}
         return {"buffers": buffers, "identity": self.identity, "kinks": self.shape.value, **numbers}
 
@@ -153,10 +166,11 @@ class Problem(nn.Module):
         """Take over another copy's `sizes`, to the last bit."""
         self.scale, self.utility.supremum, self._fingerprint = sizes["scale"], sizes["supremum"], sizes["fingerprint"]
         self.shape = Shape(tuple(sizes["kinks"]))
+        measured = from_stored_keys(sizes["buffers"])
         for name, buffer in self.named_buffers():
-            buffer.copy_(sizes["buffers"].get(name, buffer))
+            buffer.copy_(measured.get(name, buffer))
 
-    def is_sized_to(self, scenarios: Scenarios) -> bool:
+    def is_sized_to(self, scenarios: ScenarioTable) -> bool:
         return scenarios.fingerprint(SKETCH_ROWS) == self._fingerprint
 
     def check_utility(self, positions: Tensor) -> None:
@@ -165,13 +179,23 @@ class Problem(nn.Module):
             check_utility(self.utility, positions, self.std)
 
     @property
+    def units(self) -> Tensor:
+        """The older name of `risk_tolerance`."""
+        return self.risk_tolerance
+
+    @property
+    def held(self) -> Tensor | None:
+        """The older name of `capital_buffers`."""
+        return self.capital_buffers
+
+    @property
     def max_deficit(self) -> float:
         """The largest acceptable expected deficit, or with a level its mean over the tail."""
         return self.utility.deficit_origin - self.threshold
 
     @property
-    def group_units(self) -> Tensor:
-        return self.sharing.sum(self.units)
+    def group_risk_tolerance(self) -> Tensor:
+        return self.sharing.sum(self.risk_tolerance)
 
     def deficit(self, positions: Tensor) -> Tensor:
         """How far U lies under its supremum, or under zero if it has none: positions (M, N) to deficits (M,).
@@ -197,7 +221,7 @@ class Problem(nn.Module):
         return find_tail(sample, deficits, self.level, self.tail_width)
 
     def expand(self, positions: Tensor) -> Expansion:
-        return self.utility.expand(positions, self.units)
+        return self.utility.expand(positions, self.risk_tolerance)
 
     def smoothed(self, width: float, tail_scale: float = 0.0) -> "Problem":
         """The same problem with the utility's kinks smoothed over `width` units, and the tail's edge over `width`
@@ -207,7 +231,7 @@ class Problem(nn.Module):
             return self
         if isinstance(self.utility, Kinked):
             smooth = copy.deepcopy(self)
-            smooth.utility = self.utility.smoothed(width * self.units)
+            smooth.utility = self.utility.smoothed(width * self.risk_tolerance)
         else:
             smooth = copy.copy(self)
         smooth.tail_width = width * tail_scale

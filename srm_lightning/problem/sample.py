@@ -7,8 +7,8 @@ import torch
 import torch.distributed as dist
 from torch import Tensor
 
-from srm_lightning.scenarios.passes import own_rows
-from srm_lightning.scenarios.table import Scenarios
+from srm_lightning.scenarios.passes import rank_rows
+from srm_lightning.scenarios.table import ScenarioTable
 
 # Work on blocks of about this many cells: they stay in the cache, and temporaries stay small.
 BLOCK_CELLS = 2**17
@@ -70,7 +70,7 @@ class Sample:
         self.pnl, self.weights, self.sharded = pnl, weights, sharded
 
     @classmethod
-    def of(cls, scenarios: Scenarios) -> "Sample":
+    def from_table(cls, scenarios: ScenarioTable) -> "Sample":
         """A whole table, on the CPU, sharing its memory."""
         return cls(torch.from_numpy(scenarios.pnl), torch.from_numpy(scenarios.probabilities))
 
@@ -82,10 +82,9 @@ class Sample:
         """The sample on `device`. It is cast to `dtype` first, since some devices have no float64."""
         return Sample(self.pnl.to(dtype=dtype).to(device), self.weights.to(dtype=dtype).to(device), self.sharded)
 
-    def shard(self) -> "Sample":
+    def shard(self, rank: int, world: int) -> "Sample":
         """This rank's consecutive share of a whole sample."""
-        rank, world = ranks()
-        rows = own_rows(len(self), rank, world)
+        rows = rank_rows(len(self), rank, world)
         return self if world == 1 else Sample(self.pnl[rows], self.weights[rows], True)
 
     def gather(self, values: Tensor, to_all: bool = True) -> Tensor | None:

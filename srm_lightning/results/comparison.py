@@ -6,7 +6,7 @@ from typing import Any
 
 import pandas as pd
 
-from srm_lightning.results.result import RunRecord
+from srm_lightning.results.record import RunRecord
 
 LABELS = {"none": "No sharing", "groups": "Within groups", "all": "One pool"}
 NUMBERS = ("rho", "lower", "upper", "rho_stderr", "saving", "fully_covered", "covered", "holdout_expected_utility")

@@ -4,7 +4,7 @@ from dataclasses import dataclass
 
 import pandas as pd
 
-from srm_lightning.results.result import RunRecord
+from srm_lightning.results.record import RunRecord
 
 STEPS = ("scenarios", "positions", "buffers", "settings")
 # Sampling alone makes a larger change than this many of its standard errors in one case of twenty.

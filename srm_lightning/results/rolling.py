@@ -1,15 +1,91 @@
-"""rho and the allocations through time, frozen."""
+"""Each window's answer beside the loss that followed it, and what the exceedances add up to.
 
-from collections.abc import Sequence
+rho is no quantile, so there is no share of exceedances that it promises. Each window's own rows predict one instead:
+the share of them that rho doesn't cover.
+
+rho and the allocations through time, frozen.
+"""
+
+import math
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
 
-from srm_lightning.errors import listed
-from srm_lightning.results.backtest import Window, backtest
-from srm_lightning.scenarios.table import Scenarios
+from srm_lightning.errors import format_names
+from srm_lightning.scenarios.table import Array, ScenarioTable
+
+# Clusters are counted within this many consecutive windows: about a month of trading days.
+CLUSTER = 20
+
+
+class Window(NamedTuple):
+    """The answer for the rows up to a `date`, or the `failure` that took its place. What is unknown is NaN.
+
+    Attributes:
+        next_loss: The members' system's loss on the following row.
+        exceeded: Whether that loss was above rho.
+        predicted: The chance of that, by the window's own rows.
+        least: The sum of the members' floors, below which rho can't be.
+        allocations: One for each institution of the whole history, NaN for those that are no members.
+        cautions: Reasons to doubt it, by their kind.
+    """
+
+    date: str
+    rho: float = math.nan
+    lower: float = math.nan
+    upper: float = math.nan
+    rho_stderr: float = math.nan
+    converged: bool = False
+    next_loss: float = math.nan
+    exceeded: bool = False
+    predicted: float = math.nan
+    scale: float = math.nan
+    least: float = -math.inf
+    allocations: Array | None = None
+    cautions: Mapping[str, str] = {}
+    failure: Exception | None = None
+
+
+def backtest(windows: Sequence[Window]) -> dict[str, Any]:
+    """Over the windows that have an answer and a following row. A figure that doesn't exist is None."""
+    tested = [window for window in windows if not math.isnan(window.next_loss)]
+    exceeded = np.array([window.exceeded for window in tested], dtype=bool)
+    excesses = {window.date: window.next_loss - window.rho for window in tested if window.exceeded}
+    worst = max(excesses, key=excesses.__getitem__, default=None)
+    recent = pd.Series(exceeded, [window.date for window in tested]).rolling(CLUSTER, min_periods=1).sum()
+    return {
+        "tested": len(tested),
+        "exceedances": len(excesses),
+        "predicted_exceedances": math.fsum(window.predicted for window in tested),
+        "mean_excess": math.fsum(excesses.values()) / len(excesses) if excesses else None,
+        "worst_excess": None if worst is None else excesses[worst],
+        "worst_excess_date": worst,
+        "back_to_back": int((exceeded[1:] & exceeded[:-1]).sum()),
+        # In a random order, each of the T - 1 neighbouring pairs is two of the k with chance k (k - 1) / T (T - 1).
+        "back_to_back_if_independent": len(excesses) * (len(excesses) - 1) / max(len(tested), 1),
+        "largest_cluster": int(recent.max()) if excesses else 0,
+        "largest_cluster_date": str(recent.idxmax()) if excesses else None,
+        "years": _by_year(tested),
+    }
+
+
+def _by_year(tested: Sequence[Window]) -> dict[str, dict[str, float]]:
+    years: dict[str, list[Window]] = {}
+    for window in tested:
+        years.setdefault(window.date[:4], []).append(window)
+    return {
+        year: {
+            "tested": len(own),
+            "exceedances": sum(window.exceeded for window in own),
+            "predicted_exceedances": math.fsum(window.predicted for window in own),
+            "mean_rho": math.fsum(window.rho for window in own) / len(own),
+        }
+        for year, own in years.items()
+    }
+
 
 _COLUMNS = ("rho", "lower", "upper", "rho_stderr", "converged", "next_loss")
 
@@ -27,7 +103,7 @@ class RollingRecord:
     _last_moves: dict[str, str]  # of the institutions that stopped trading
     _buffers: dict[str, float] | None
     _warnings: tuple[str, ...]  # those that concern no window in particular
-    _table: Scenarios | None  # every row, when they came from memory and no file holds them
+    _table: ScenarioTable | None  # every row, when they came from memory and no file holds them
     _positions: pd.DataFrame | None
 
     def __repr__(self) -> str:
@@ -94,5 +170,5 @@ def _warnings(series: RollingRecord) -> list[str]:
         where = "" if len(concerned) == len(windows) else f"In {_which(concerned)}, such as the first: "
         found.append(where + concerned[0].cautions[kind])
     if never := list(series.allocations.columns[series.allocations.isna().all()]):
-        found.append(f"Left out of every window, for gaps or for being constant: {listed(never)}.")
+        found.append(f"Left out of every window, for gaps or for being constant: {format_names(never)}.")
     return found

@@ -5,18 +5,18 @@ from typing import NamedTuple
 import numpy as np
 import pandas as pd
 
-from srm_lightning.errors import listed
+from srm_lightning.errors import format_names
 from srm_lightning.problem.kinked import Kinked
 from srm_lightning.problem.problem import Problem
 from srm_lightning.problem.sample import Sample
-from srm_lightning.results.fund_cautions import HANDFUL
-from srm_lightning.results.sums import Measured
+from srm_lightning.results.warnings import HANDFUL
 from srm_lightning.scenarios.history import date_order, gradient_before_rescaling
 from srm_lightning.scenarios.positions import members_pnl
-from srm_lightning.scenarios.sources import Samples
+from srm_lightning.scenarios.sources import ScenarioSource
 from srm_lightning.scenarios.table import Array
 from srm_lightning.solvers.sensitivity import pnl_gradient
 from srm_lightning.solvers.solution import Solution
+from srm_lightning.solvers.statistics import Measured
 
 
 class Sensitivities(NamedTuple):
@@ -27,7 +27,7 @@ class Sensitivities(NamedTuple):
 
 
 def sensitivities(
-    problem: Problem, split: Samples, sample: Sample, solution: Solution, found: Measured
+    problem: Problem, split: ScenarioSource, sample: Sample, solution: Solution, found: Measured
 ) -> Sensitivities:
     if solution.lower is None or solution.upper is None:
         return Sensitivities(None, ["There are no sensitivities, since this run has no proven bracket."])
@@ -51,7 +51,7 @@ def sensitivities(
     return Sensitivities(table.join(positions.add_prefix("position/")), notes)
 
 
-def _through_rescaling(split: Samples, gradient: Array) -> Array:
+def _through_rescaling(split: ScenarioSource, gradient: Array) -> Array:
     """d rho / dP, (N, K), from the `gradient` in the rescaled rows. Rows that are held out move the volatility too."""
     assert split.source is not None and split.positions is not None
     order = date_order(split.source, "scenarios.volatility_decay")
@@ -67,7 +67,7 @@ def _notes(problem: Problem, rows_behind: Array) -> list[str]:
     notes = []
     if few := [name for name, rows in zip(problem.names, rows_behind, strict=True) if rows < HANDFUL]:
         notes.append(
-            f"Fewer than {HANDFUL} scenarios carry the sensitivities of {listed(few, most=len(few))}. Those are rough, "
+            f"Fewer than {HANDFUL} scenarios carry the sensitivities of {format_names(few, most=len(few))}. Those are rough, "
             "and hold only for small changes."
         )
     if problem.level or isinstance(problem.utility, Kinked):

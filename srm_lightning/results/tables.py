@@ -7,9 +7,10 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from srm_lightning.results.result import RunRecord
-from srm_lightning.results.words import is_fund
-from srm_lightning.results.yardsticks import (
+from srm_lightning.results.record import RunRecord
+from srm_lightning.results.text import is_fund
+from srm_lightning.scenarios.table import Array, per_institution
+from srm_lightning.solvers.yardsticks import (
     BLOCK_CELLS,
     buffer_array,
     losses_beyond,
@@ -17,7 +18,6 @@ from srm_lightning.results.yardsticks import (
     tail_weights,
     yardstick_level,
 )
-from srm_lightning.scenarios.table import Array, per_institution
 
 # A share under this many of the institution's own standard deviations is zero, but for a solver's rounding.
 NOTHING = 1e-6

@@ -7,8 +7,7 @@ from typing import Any, NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
-from srm_lightning.scenarios.laws import Law
-from srm_lightning.scenarios.sampling import Subset, draw, names_of
+from srm_lightning.scenarios.laws import Law, Subset, draw, names_of
 from srm_lightning.scenarios.table import Array
 
 # A block has about this many cells. A streamed law's sample depends on it, so it must never change.
@@ -17,26 +16,26 @@ STREAM_CELLS = 2**20
 BLOCK_DRAWS = 2
 
 
-class Rows(NamedTuple):
+class StreamRows(NamedTuple):
     """Some of a stream's rows: their `numbers` from 0, (M,); their `values`, (M, K); and their `weights`, (M,)."""
 
     numbers: NDArray[np.int64]
     values: Array
     weights: Array
 
-    def take(self, rows: Any) -> "Rows":
-        return Rows(self.numbers[rows], self.values[rows], self.weights[rows])
+    def take(self, rows: Any) -> "StreamRows":
+        return StreamRows(self.numbers[rows], self.values[rows], self.weights[rows])
 
 
-def joined(parts: Sequence[Rows]) -> Rows:
-    return Rows(*map(np.concatenate, zip(*parts, strict=True)))
+def concatenate_rows(parts: Sequence[StreamRows]) -> StreamRows:
+    return StreamRows(*map(np.concatenate, zip(*parts, strict=True)))
 
 
-def rows_a_block(columns: int) -> int:
+def rows_per_block(columns: int) -> int:
     return max(STREAM_CELLS // columns, 1)
 
 
-class Blocks(ABC):
+class BlockReader(ABC):
     """A table of `count` rows, whose columns are the P&L of the institutions or the instruments in `names`."""
 
     names: tuple[str, ...]
@@ -45,11 +44,11 @@ class Blocks(ABC):
     warnings: tuple[str, ...] = ()
 
     @abstractmethod
-    def read(self, start: int, stop: int) -> Iterator[Rows]:
+    def read(self, start: int, stop: int) -> Iterator[StreamRows]:
         """The rows with these numbers, in order, less any that have no weight."""
 
 
-class LawBlocks(Blocks):
+class LawBlockReader(BlockReader):
     """Each block has a generator of its own, so any rank can draw any block."""
 
     def __init__(self, law: Law, count: int, seed: int) -> None:
@@ -57,11 +56,11 @@ class LawBlocks(Blocks):
         self.names = names_of(law)
         self.notes = (f"Streamed {count:,} test scenarios of {len(self.names)} institutions.",)
 
-    def read(self, start: int, stop: int) -> Iterator[Rows]:
+    def read(self, start: int, stop: int) -> Iterator[StreamRows]:
         # Some of a law's columns are drawn in the whole law's blocks, so that they stay the same scenarios.
-        size = rows_a_block(len(names_of(self.law.law if isinstance(self.law, Subset) else self.law)))
+        size = rows_per_block(len(names_of(self.law.law if isinstance(self.law, Subset) else self.law)))
         for first in range(start - start % size, stop, size):
             rng = np.random.default_rng([self.seed, first // size, BLOCK_DRAWS, BLOCK_DRAWS])
             pnl = draw(self.law, min(size, self.count - first), rng).pnl
-            rows = Rows(np.arange(first, first + len(pnl)), pnl, np.ones(len(pnl)))
+            rows = StreamRows(np.arange(first, first + len(pnl)), pnl, np.ones(len(pnl)))
             yield rows.take(slice(max(start - first, 0), stop - first))

@@ -7,7 +7,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from srm_lightning.errors import InputError
-from srm_lightning.scenarios.table import Array, Scenarios
+from srm_lightning.scenarios.table import Array, ScenarioTable
 
 # The running product of the decays is begun afresh before it falls under this, so that dividing by it can't overflow.
 LEAST_PRODUCT = 1e-100
@@ -17,7 +17,7 @@ LEAST_VARIANCE = 1e-24
 STOPPED = 20
 
 
-def date_order(scenarios: Scenarios, needed_by: str) -> NDArray[np.intp]:
+def date_order(scenarios: ScenarioTable, needed_by: str) -> NDArray[np.intp]:
     """The rows from the oldest to the newest. They must have distinct dates, as the setting `needed_by` requires."""
     if (dates := scenarios.dates) is None:
         needs = f"{needed_by} needs a date for every row"
@@ -102,7 +102,7 @@ def gradient_before_rescaling(pnl: Array, decay: float, gradient: Array) -> Arra
     return before
 
 
-def at_latest_volatility(scenarios: Scenarios, decay: float) -> Scenarios:
+def at_latest_volatility(scenarios: ScenarioTable, decay: float) -> ScenarioTable:
     """The rows rescaled by their `volatility_ratios`, in the order in which they came."""
     order, ratios = date_order(scenarios, "scenarios.volatility_decay"), np.empty_like(scenarios.pnl)
     ratios[order] = volatility_ratios(scenarios.pnl[order], decay)
@@ -111,14 +111,14 @@ def at_latest_volatility(scenarios: Scenarios, decay: float) -> Scenarios:
     return replace(scenarios, pnl=scenarios.pnl * ratios, ratios=ratios, notes=(*scenarios.notes, note))
 
 
-def last_moves(history: Scenarios) -> dict[str, str]:
+def last_moves(history: ScenarioTable) -> dict[str, str]:
     """For each institution that stopped trading, the date on which it last moved. The rows are in date order."""
     assert history.dates is not None
     quiet_rows, dates = (history.pnl[::-1] != 0).argmax(0), date_texts(history.dates)
     return {name: dates[-1 - rows] for name, rows in zip(history.names, quiet_rows, strict=True) if rows >= STOPPED}
 
 
-def with_inner_gaps(history: Scenarios) -> list[str]:
+def with_inner_gaps(history: ScenarioTable) -> list[str]:
     """The institutions that have values on both sides of some gap. The rows are in date order."""
     known = ~np.isnan(history.pnl)
     inner = ~known & np.logical_or.accumulate(known) & np.logical_or.accumulate(known[::-1])[::-1]

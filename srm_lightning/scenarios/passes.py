@@ -7,15 +7,15 @@ from dataclasses import dataclass, field
 from functools import partial
 from typing import Any, TypeVar
 
-from srm_lightning.errors import Echo, InputError, Interrupted, NumericalError
-from srm_lightning.scenarios.blocks import Blocks, Rows, rows_a_block
+from srm_lightning.errors import InputError, Interrupted, NumericalError, ReportedByRankZero
+from srm_lightning.scenarios.blocks import BlockReader, StreamRows, rows_per_block
 from srm_lightning.signals import Signals
 
 T = TypeVar("T")
 _CURRENT: ContextVar["Passes"] = ContextVar("passes")
 
 
-def own_rows(count: int, rank: int, world: int) -> slice:
+def rank_rows(count: int, rank: int, world: int) -> slice:
     """A rank's consecutive share of `count` rows. No row is padded or repeated."""
     if count < world:
         raise InputError(f"{count} rows can't be divided among {world} devices. Use fewer devices.")
@@ -60,14 +60,14 @@ class Passes:
         if self.world > 1:  # no rank may leave while the others wait for it
             self.signals.defer()
 
-    def over(self, blocks: Blocks, members: int, label: str, visit: Callable[[Rows], object]) -> None:
+    def over(self, blocks: BlockReader, members: int, label: str, visit: Callable[[StreamRows], object]) -> None:
         """Visit each of this rank's blocks. After each, the ranks tell each other of any fault or signal.
 
         A block of a few instruments is cut up, if the P&L of so many `members` would make it large.
         """
         self.join()
-        own = own_rows(blocks.count, self.rank, self.world)
-        size = rows_a_block(members)
+        own = rank_rows(blocks.count, self.rank, self.world)
+        size = rows_per_block(members)
         reader = (
             rows.take(slice(start, start + size))
             for rows in blocks.read(own.start, own.stop)
@@ -104,7 +104,7 @@ class Passes:
         for _, fault, signal_number in told:
             if fault or signal_number:
                 self._has_ended = True
-                raise (fault or Interrupted(signal_number)) from (Echo() if self.rank else None)
+                raise (fault or Interrupted(signal_number)) from (ReportedByRankZero() if self.rank else None)
         return [each[0] for each in told]
 
     def pooled(self, parts: list[T]) -> list[T]:

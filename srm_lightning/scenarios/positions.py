@@ -10,8 +10,8 @@ import numpy as np
 import pandas as pd
 
 from srm_lightning.config.settings import TableSettings
-from srm_lightning.errors import InputError, listed, suggest
-from srm_lightning.scenarios.table import Array, Scenarios, check_size
+from srm_lightning.errors import InputError, format_names, suggest
+from srm_lightning.scenarios.table import Array, ScenarioTable, check_size
 
 # A run's folder keeps its positions under this name.
 POSITIONS = "positions.parquet"
@@ -35,7 +35,7 @@ def require_scenarios(held: Sequence[str], instruments: Sequence[str]) -> None:
     known = set(instruments)
     if missing := [name for name in held if name not in known]:
         raise InputError(
-            f"There is a position in {listed(missing)}, but the scenarios have no column of that name, or left it out "
+            f"There is a position in {format_names(missing)}, but the scenarios have no column of that name, or left it out "
             f"for a gap or a fault while no one held it. {suggest(missing[0], instruments)}"
         )
 
@@ -46,10 +46,10 @@ def quantities(positions: pd.DataFrame, instruments: Sequence[str]) -> Array:
     return positions.reindex(columns=list(instruments), fill_value=0.0).to_numpy(np.float64)
 
 
-def members_pnl(moves: Scenarios, positions: pd.DataFrame) -> Scenarios:
+def members_pnl(moves: ScenarioTable, positions: pd.DataFrame) -> ScenarioTable:
     """The members' scenarios, from the instruments' `moves`. A gap in an instrument is one for those who hold it.
 
-    >>> moves = Scenarios(np.array([[1.0, -2.0], [0.5, 3.0]]), ("Oil", "Gas"))
+    >>> moves = ScenarioTable(np.array([[1.0, -2.0], [0.5, 3.0]]), ("Oil", "Gas"))
     >>> members_pnl(moves, pd.DataFrame({"Gas": [10.0], "Oil": [-4.0]}, ["Alder"])).pnl.tolist()
     [[-24.0], [28.0]]
     """

@@ -15,25 +15,24 @@ from srm_lightning.config.settings import LawSettings, SideTableSettings, TableS
 from srm_lightning.config.user_code import name_of
 from srm_lightning.errors import InputError
 from srm_lightning.scenarios import table as tables
-from srm_lightning.scenarios.blocks import Blocks, LawBlocks, Rows
+from srm_lightning.scenarios.blocks import BlockReader, LawBlockReader, StreamRows
 from srm_lightning.scenarios.history import at_latest_volatility
-from srm_lightning.scenarios.laws import Law
+from srm_lightning.scenarios.laws import Holding, Law, Subset, build_law, names_of, train_and_test
 from srm_lightning.scenarios.positions import POSITIONS, as_instruments, held_instruments, members_pnl
 from srm_lightning.scenarios.reading.files.frames import WEIGHTS, as_frame
 from srm_lightning.scenarios.reading.institutions import InstitutionTable
+from srm_lightning.scenarios.reading.plan import Log
 from srm_lightning.scenarios.reading.positions import read_positions
-from srm_lightning.scenarios.reading.scenarios import keeping_gaps, read_instruments, read_table
-from srm_lightning.scenarios.reading.steps.log import Log
-from srm_lightning.scenarios.reading.streamed import ParquetBlocks, streams
-from srm_lightning.scenarios.sampling import Holding, Subset, build_law, names_of, train_and_test
+from srm_lightning.scenarios.reading.scenarios import read_instruments, read_table, with_gaps_kept
+from srm_lightning.scenarios.reading.streamed import ParquetBlockReader, should_stream
 from srm_lightning.scenarios.stream import Stream, survey
-from srm_lightning.scenarios.table import Array, Scenarios, default_names, hold_out
+from srm_lightning.scenarios.table import Array, ScenarioTable, default_names, split_holdout
 
 _SOURCES = ("kind", "path")
 
 
 @dataclass(frozen=True, eq=False)
-class Samples:
+class ScenarioSource:
     """The rows to train on and to evaluate, and where they came from.
 
     Attributes:
@@ -46,13 +45,13 @@ class Samples:
     """
 
     settings: TableSettings | LawSettings
-    train: Scenarios
-    evaluation: Scenarios
-    held_out: Scenarios | None = None
-    table: Scenarios | None = None
+    training: ScenarioTable
+    evaluation: ScenarioTable
+    holdout: ScenarioTable | None = None
+    table: ScenarioTable | None = None
     law: Law | None = None
     plan: Mapping[str, Any] = field(default_factory=dict)
-    source: Scenarios | None = None
+    source: ScenarioTable | None = None
     positions: pd.DataFrame | None = None
     kept: NDArray[np.intp] | None = None
     stream: Stream | None = None
@@ -70,14 +69,14 @@ class Samples:
         return isinstance(self.settings, LawSettings) and self.settings.fresh
 
 
-def load_split(
+def load_scenarios(
     settings: TableSettings | LawSettings,
     seed: int,
     table: Any = None,
     members: InstitutionTable | None = None,
     as_history: bool = False,
     positions: pd.DataFrame | None = None,
-) -> Samples:
+) -> ScenarioSource:
     """Sample the law, or read the file, or take `table`: a DataFrame, an array, a tensor or a `Law`.
 
     A table read `as_history` is for rolling windows: it keeps its gaps, and each window rescales its own rows.
@@ -94,10 +93,10 @@ def load_split(
         raise InputError("There are no scenarios. Set scenarios.path to a file, or scenarios.kind to a law.")
     if table is None and settings.path is not None:
         settings = settings.model_copy(update={"path": str(Path(settings.path).expanduser().absolute())})
-    if table is None and not as_history and streams(settings):
-        blocks = ParquetBlocks(settings, None if positions is None else held_instruments(positions), members)
+    if table is None and not as_history and should_stream(settings):
+        blocks = ParquetBlockReader(settings, None if positions is None else held_instruments(positions), members)
         return replace(_streamed(settings, blocks, positions, log), plan=blocks.reading.plan.decisions())
-    asked = keeping_gaps(settings) if as_history else settings
+    asked = with_gaps_kept(settings) if as_history else settings
     if positions is None:
         reading = read_table(asked, table, members=members)
     else:
@@ -107,7 +106,7 @@ def load_split(
     return replace(split, table=None if table is None else source, plan=reading.plan.decisions())
 
 
-def _drawn(settings: LawSettings, seed: int, given: Any, positions: pd.DataFrame | None, log: Log) -> Samples:
+def _drawn(settings: LawSettings, seed: int, given: Any, positions: pd.DataFrame | None, log: Log) -> ScenarioSource:
     law = given if isinstance(given, Law) else build_law(settings)
     law = law if settings.columns is None else Subset(law, settings.columns)
     log.notes += ["The training scenarios are drawn anew every epoch."] if settings.fresh else []
@@ -121,7 +120,7 @@ def _drawn(settings: LawSettings, seed: int, given: Any, positions: pd.DataFrame
             else []
         )
         train, _ = train_and_test(law, count, 1, seed)
-        blocks = LawBlocks(law, settings.n_test, seed)
+        blocks = LawBlockReader(law, settings.n_test, seed)
         blocks.notes = blocks.notes if positions is None else as_instruments(blocks.notes)
         split = _streamed(settings, blocks, positions, log)
     else:
@@ -129,13 +128,13 @@ def _drawn(settings: LawSettings, seed: int, given: Any, positions: pd.DataFrame
         test = test if positions is None else replace(test, notes=as_instruments(test.notes))
         split = samples_of(settings, seed, _with_log(test, log), positions)
     if positions is not None:
-        return replace(split, train=members_pnl(train, positions), law=Holding(law, positions))
-    return replace(split, train=train, law=law)
+        return replace(split, training=members_pnl(train, positions), law=Holding(law, positions))
+    return replace(split, training=train, law=law)
 
 
 def _streamed(
-    settings: TableSettings | LawSettings, blocks: Blocks, positions: pd.DataFrame | None, log: Log
-) -> Samples:
+    settings: TableSettings | LawSettings, blocks: BlockReader, positions: pd.DataFrame | None, log: Log
+) -> ScenarioSource:
     stream = survey(blocks, positions)
     if stream.rows < blocks.count:
         log.notes.append(f"Left out {blocks.count - stream.rows:,} rows that have a gap, or a weight of 0.")
@@ -150,11 +149,11 @@ def _streamed(
     return reduced_to(stream.worst, stream, settings.model_copy(update={"stream": True}))
 
 
-def reduced_to(kept: Rows, stream: Stream, settings: TableSettings | LawSettings) -> Samples:
+def reduced_to(kept: StreamRows, stream: Stream, settings: TableSettings | LawSettings) -> ScenarioSource:
     """These rows of a stream, with stand-ins for the rest."""
     split = samples_of(settings, 0, stream.reduced(kept), stream.positions)
     evaluation = replace(split.evaluation, moments=stream.moments)
-    return replace(split, train=evaluation, evaluation=evaluation, stream=stream)
+    return replace(split, training=evaluation, evaluation=evaluation, stream=stream)
 
 
 def load_positions(
@@ -174,10 +173,10 @@ def load_positions(
 def samples_of(
     settings: TableSettings | LawSettings,
     seed: int,
-    source: Scenarios,
+    source: ScenarioTable,
     positions: pd.DataFrame | None,
     rescale: bool = True,
-) -> Samples:
+) -> ScenarioSource:
     """From the table as it was read: multiply by the positions, rescale to the latest volatility, and hold rows out."""
     rows = source
     if positions is not None:
@@ -187,13 +186,15 @@ def samples_of(
     if isinstance(settings, TableSettings) and settings.volatility_decay is not None and rescale:
         rows = at_latest_volatility(rows, settings.volatility_decay)
     if not (isinstance(settings, TableSettings) and settings.holdout):
-        return Samples(settings, rows, rows, source=source, positions=positions)
-    kept, aside = hold_out(len(rows), settings.holdout, seed if settings.seed is None else settings.seed)
+        return ScenarioSource(settings, rows, rows, source=source, positions=positions)
+    kept, aside = split_holdout(len(rows), settings.holdout, seed if settings.seed is None else settings.seed)
     evaluation = replace(rows.take(kept), notes=(*rows.notes, f"Held out {len(aside):,} rows, chosen at random."))
-    return Samples(settings, evaluation, evaluation, rows.take(aside), source=source, positions=positions, kept=kept)
+    return ScenarioSource(
+        settings, evaluation, evaluation, rows.take(aside), source=source, positions=positions, kept=kept
+    )
 
 
-def _with_log(scenarios: Scenarios, log: Log) -> Scenarios:
+def _with_log(scenarios: ScenarioTable, log: Log) -> ScenarioTable:
     if not (log.notes or log.warnings):
         return scenarios
     return replace(scenarios, notes=(*scenarios.notes, *log.notes), warnings=(*scenarios.warnings, *log.warnings))

@@ -14,10 +14,10 @@ import pandas as pd
 from numpy.typing import NDArray
 
 from srm_lightning.errors import InputError
-from srm_lightning.scenarios.blocks import Blocks, Rows, joined
+from srm_lightning.scenarios.blocks import BlockReader, StreamRows, concatenate_rows
 from srm_lightning.scenarios.passes import Passes
 from srm_lightning.scenarios.positions import quantities
-from srm_lightning.scenarios.table import Array, Moments, Scenarios
+from srm_lightning.scenarios.table import Array, Moments, ScenarioTable
 
 STAND_INS = 2**14
 WORST_ROWS = 2**12
@@ -38,47 +38,47 @@ class Stream:
         worst: The rows with the largest losses.
     """
 
-    blocks: Blocks
+    blocks: BlockReader
     positions: pd.DataFrame | None
     rows: int
     weight: float
     has_counts: bool
     moments: Moments
     checksums: dict[str, str]
-    stand_ins: Rows
-    worst: Rows
+    stand_ins: StreamRows
+    worst: StreamRows
 
     @cached_property
     def _held(self) -> Array | None:
         return _held(self.blocks, self.positions)
 
-    def pnl(self, rows: Rows) -> Array:
+    def pnl(self, rows: StreamRows) -> Array:
         """The members' P&L."""
         return rows.values if self._held is None else rows.values @ self._held
 
-    def counts(self, rows: Rows) -> Array:
+    def counts(self, rows: StreamRows) -> Array:
         return rows.weights if self.has_counts else np.ones(len(rows.weights))
 
-    def reduced(self, kept: Rows) -> Scenarios:
+    def reduced(self, kept: StreamRows) -> ScenarioTable:
         """The `kept` rows and the stand-ins, labelled with their numbers. The columns are those of the blocks."""
         others = self.stand_ins.take(~np.isin(self.stand_ins.numbers, kept.numbers))
         # The weight of the rows left out goes to the stand-ins that were chosen by chance, and about evens them up.
         left_out = max(self.weight - kept.weights.sum() - others.weights.sum(), 0.0)
         room = np.maximum(_priority(self.stand_ins).min() - others.weights, np.finfo(float).eps * others.weights)
         factors = np.r_[np.ones(len(kept.weights)), 1 + left_out * (room / room.sum()) / others.weights]
-        rows = joined([kept, others])
+        rows = concatenate_rows([kept, others])
         order = rows.numbers.argsort()
         weights, draws = rows.weights * factors / self.weight, self.counts(rows) * factors
-        table = Scenarios(rows.values, self.blocks.names, weights, rows.numbers, self.blocks.notes, draws=draws)
+        table = ScenarioTable(rows.values, self.blocks.names, weights, rows.numbers, self.blocks.notes, draws=draws)
         return replace(table.take(order), warnings=self.blocks.warnings)
 
 
-def _priority(rows: Rows) -> Array:
+def _priority(rows: StreamRows) -> Array:
     """Each row's weight, over a number that is spread evenly between 0 and 1."""
     return rows.weights / (1 - rows.numbers.astype(np.float64) * GOLDEN_RATIO % 1)
 
 
-def _held(blocks: Blocks, positions: pd.DataFrame | None) -> Array | None:
+def _held(blocks: BlockReader, positions: pd.DataFrame | None) -> Array | None:
     return None if positions is None else quantities(positions, blocks.names).T
 
 
@@ -87,23 +87,26 @@ class _Highest:
 
     def __init__(self, count: int) -> None:
         self.count, self._least = count, -np.inf
-        self._parts: list[tuple[Rows, Array]] = []
+        self._parts: list[tuple[StreamRows, Array]] = []
 
-    def add(self, rows: Rows, scores: Array) -> None:
+    def add(self, rows: StreamRows, scores: Array) -> None:
         is_high = np.flatnonzero(scores > self._least)
         self._parts.append((rows.take(is_high), scores[is_high]))
         if sum(len(scores) for _, scores in self._parts) > 2 * self.count:
             self._least = self.best()[1].min()
 
-    def best(self) -> tuple[Rows, Array]:
+    def best(self) -> tuple[StreamRows, Array]:
         """With their scores."""
-        rows, scores = joined([rows for rows, _ in self._parts]), np.concatenate([each for _, each in self._parts])
+        rows, scores = (
+            concatenate_rows([rows for rows, _ in self._parts]),
+            np.concatenate([each for _, each in self._parts]),
+        )
         order = np.lexsort((rows.numbers, -scores))[: self.count]
         self._parts = [(rows.take(order), scores[order])]
         return self._parts[0]
 
 
-def survey(blocks: Blocks, positions: pd.DataFrame | None) -> Stream:
+def survey(blocks: BlockReader, positions: pd.DataFrame | None) -> Stream:
     """The first pass. Its answer doesn't depend on the number of ranks, but for rounding."""
     if blocks.count > MAX_ROWS:
         raise InputError(f"There are {blocks.count:,} scenarios, and the limit for a stream is {MAX_ROWS:,}.")
@@ -117,7 +120,7 @@ def survey(blocks: Blocks, positions: pd.DataFrame | None) -> Stream:
         each.add(head.take(slice(0)), np.empty(0))
     sums: list[Any] = []
 
-    def visit(rows: Rows) -> None:
+    def visit(rows: StreamRows) -> None:
         centred = (rows.values if held is None else rows.values @ held) - origin
         weights, totals = rows.weights, centred.sum(1)
         bits = np.r_[_checksums(rows.values, rows.numbers), _checksums(weights[:, None], rows.numbers)]
@@ -159,7 +162,7 @@ def _checksums(values: Array, numbers: NDArray[np.int64]) -> NDArray[np.uint64]:
     return sums
 
 
-def _first_block(blocks: Blocks) -> Rows:
+def _first_block(blocks: BlockReader) -> StreamRows:
     for rows in blocks.read(0, blocks.count):
         if len(rows.numbers):
             return rows.take(slice(WORST_ROWS))

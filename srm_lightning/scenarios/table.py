@@ -9,7 +9,7 @@ from typing import Any, NamedTuple, TypeAlias
 import numpy as np
 from numpy.typing import NDArray
 
-from srm_lightning.errors import InputError, listed, suggest
+from srm_lightning.errors import InputError, format_names, suggest
 
 Array: TypeAlias = NDArray[np.float64]
 PerInstitution: TypeAlias = float | Sequence[float] | Mapping[str, float] | Array
@@ -29,7 +29,7 @@ class Moments(NamedTuple):
 
 
 @dataclass(frozen=True, eq=False)
-class Scenarios:
+class ScenarioTable:
     """P&L with gains positive (the paper's X): a row a scenario, a column an institution.
 
     `weights` are positive and need not sum to one. `labels` name the rows, usually by date. `notes` say
@@ -59,7 +59,7 @@ class Scenarios:
             )
         check_size(len(self), len(self.names), what="The table")
         if repeated := [name for name, count in Counter(self.names).items() if count > 1]:
-            raise InputError(f"Institutions need distinct names, but {listed(repeated)} is repeated.")
+            raise InputError(f"Institutions need distinct names, but {format_names(repeated)} is repeated.")
         if (wrong := np.isinf(self.pnl) if self.keeps_gaps else ~np.isfinite(self.pnl)).any():
             row, column = np.argwhere(wrong)[0]
             raise InputError(f"Row {row + 1}, column {self.names[column]!r} is {self.pnl[row, column]}.")
@@ -80,9 +80,9 @@ class Scenarios:
     def counts(self) -> Array:
         if self.draws is not None:
             return self.draws
-        return np.ones(len(self)) if self.weights is None else draws_of(self.weights)
+        return np.ones(len(self)) if self.weights is None else count_draws(self.weights)
 
-    def take(self, rows: NDArray[Any]) -> "Scenarios":
+    def take(self, rows: NDArray[Any]) -> "ScenarioTable":
         """The same table with only these rows."""
         return replace(
             self,
@@ -94,7 +94,7 @@ class Scenarios:
             ratios=None if self.ratios is None else self.ratios[rows],
         )
 
-    def only(self, names: Sequence[str]) -> "Scenarios":
+    def only(self, names: Sequence[str]) -> "ScenarioTable":
         """The same table with only these columns, in this order."""
         if tuple(names) == self.names:
             return self
@@ -109,7 +109,7 @@ class Scenarios:
         return digest.hexdigest()
 
 
-def hold_out(count: int, share: float, seed: int) -> tuple[NDArray[np.intp], NDArray[np.intp]]:
+def split_holdout(count: int, share: float, seed: int) -> tuple[NDArray[np.intp], NDArray[np.intp]]:
     """Of `count` rows, those to keep, and a random `share` to set aside."""
     aside = round(share * count)
     if not 0 < aside < count:
@@ -118,7 +118,7 @@ def hold_out(count: int, share: float, seed: int) -> tuple[NDArray[np.intp], NDA
     return np.sort(order[aside:]), np.sort(order[:aside])
 
 
-def draws_of(weights: Array) -> Array:
+def count_draws(weights: Array) -> Array:
     """How many independent draws each row stands for: whole-number weights count repeated rows."""
     return weights if (weights == weights.round()).all() else np.ones(len(weights))
 
@@ -154,7 +154,7 @@ def per_institution(value: PerInstitution, names: Sequence[str], key: str) -> Ar
             if name not in names:
                 raise InputError(f"{key}: {name!r} is not an institution. {suggest(name, names)}")
         if missing := [name for name in names if name not in by_name]:
-            raise InputError(f"{key} has no value for {listed(missing)}.")
+            raise InputError(f"{key} has no value for {format_names(missing)}.")
         given = [by_name[name] for name in names]
     try:
         numbers = np.asarray(given, dtype=np.float64)

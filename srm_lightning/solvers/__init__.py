@@ -16,7 +16,7 @@ E[U(X + Y)] >= B. There are M scenarios, N institutions and G groups. The words 
     levelling    Sharing a group's total so that its free members' positions are in proportion to their units.
     rounding     Floating-point error. A kink is `smoothed`.
 
-`choice` picks a `Solver` for a problem: `Smooth`, `Smoothed`, `ByCuts`, or the `Fund` of the package `fund`.
+`choice` picks a `Solver` for a problem: `SmoothSolver`, `SmoothingSolver`, `CuttingPlaneSolver`, or the `FundSolver` of the package `fund`.
 
 The first three share their parts. Once c is fixed the scenarios decouple. From the inside out: `newton` shares the cash
 in each scenario, `response` takes expectations, `root` and `split` move the totals, `totals` alternates those two,

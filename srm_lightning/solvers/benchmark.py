@@ -9,7 +9,6 @@ from torch import Tensor
 from srm_lightning.errors import NumericalError
 from srm_lightning.problem.problem import Problem
 from srm_lightning.problem.sample import Sample
-from srm_lightning.solvers.by_cuts import ByCuts
 from srm_lightning.solvers.choice import solver_for
 from srm_lightning.solvers.closed_form import closed_form
 from srm_lightning.solvers.ord import ord_norms, ord_ratio
@@ -70,7 +69,7 @@ def find_benchmark(problem: Problem, sample: Sample, reference: bool | None = No
 
 
 def _cheap(problem: Problem, sample: Sample) -> bool:
-    if isinstance(solver_for(problem), ByCuts):  # it would repeat training's cuts, or else prove nothing
+    if solver_for(problem).has_unsmoothed_kinks:  # it would repeat training's cuts, or else prove nothing
         return False
     cells = float(sample.total(sample.pnl.new_tensor(sample.pnl.numel())))
     # A user's utility has a dense Hessian, with N entries for each cell.

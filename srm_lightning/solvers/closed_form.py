@@ -10,12 +10,11 @@ from srm_lightning.problem.problem import Problem
 from srm_lightning.problem.sample import Sample
 from srm_lightning.problem.tail import find_tail
 from srm_lightning.problem.utility import Utility
-from srm_lightning.solvers.solution import Formula
-from srm_lightning.solvers.theorem_3_6 import theorem_3_6
-from srm_lightning.solvers.tilt import exponential_tilt
+from srm_lightning.solvers.solution import ClosedForm
+from srm_lightning.solvers.theorem_3_6 import exponential_tilt, theorem_3_6
 
 
-def closed_form(problem: Problem, sample: Sample) -> Formula | None:
+def closed_form(problem: Problem, sample: Sample) -> ClosedForm | None:
     """The optimum on `sample` by formula, or None if there is no formula, as with any floor.
 
     In one pool the deficit falls as the system's P&L S rises. So the tail is the worst 1 - level of S, whatever the
@@ -31,13 +30,13 @@ def closed_form(problem: Problem, sample: Sample) -> Formula | None:
 
 
 @singledispatch
-def _formula(utility: Utility, problem: Problem, sample: Sample) -> Formula | None:
+def _formula(utility: Utility, problem: Problem, sample: Sample) -> ClosedForm | None:
     """Dispatches on the utility's class. Register a new closed form here."""
     return None
 
 
 @_formula.register
-def _exponential(utility: Exponential, problem: Problem, sample: Sample) -> Formula:
+def _exponential(utility: Exponential, problem: Problem, sample: Sample) -> ClosedForm:
     """The optimum for U(z) = sum_n (1 - exp(-alpha_n z_n)) / alpha_n, with any groups.
 
     Let b_g, (G,), and S_g, (M, G), be the sums of 1 / alpha_n and of X_n over group g. Then sup U = sum_g b_g, and
@@ -56,9 +55,9 @@ def _exponential(utility: Exponential, problem: Problem, sample: Sample) -> Form
         P, c, b_g, alpha_n = (each.to(pnl.device) for each in (membership, totals, b, alpha))
         return ((pnl @ P + c) / b_g) @ P.T / alpha_n - pnl
 
-    return Formula(float(totals.sum()), cash, density)
+    return ClosedForm(float(totals.sum()), cash, density)
 
 
 @_formula.register
-def _paired(utility: PairedExponential, problem: Problem, sample: Sample) -> Formula | None:
+def _paired(utility: PairedExponential, problem: Problem, sample: Sample) -> ClosedForm | None:
     return None if problem.sharing.count > 1 else theorem_3_6(utility, problem, sample)

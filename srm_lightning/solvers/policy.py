@@ -11,13 +11,16 @@ from srm_lightning.config.user_code import UNRECORDED
 from srm_lightning.errors import InputError
 from srm_lightning.networks.architecture import Architecture
 from srm_lightning.networks.cash import CashNetwork, PositionNetwork, RawNetwork, float64_copy
-from srm_lightning.problem.catalogue import BUILT_IN
-from srm_lightning.problem.need import share_by_need
-from srm_lightning.problem.probe import Shape
+from srm_lightning.problem.custom_utility import Shape
 from srm_lightning.problem.problem import Problem
 from srm_lightning.problem.sample import Sample
-from srm_lightning.problem.sharing import Sharing
-from srm_lightning.problem.stored import rebuild, settings_of, trial_utilities
+from srm_lightning.problem.serialisation import (
+    BUILT_IN_UTILITIES,
+    problem_settings,
+    rebuild_from_settings,
+    trial_utilities,
+)
+from srm_lightning.problem.sharing import Sharing, share_by_need
 from srm_lightning.scenarios.table import Array
 from srm_lightning.solvers.choice import solver_for
 from srm_lightning.solvers.solution import Solution
@@ -78,13 +81,15 @@ class CashPolicy:
         assert solution.totals is not None
         sums = problem.sharing.sum(torch.from_numpy(pnl)).numpy()
         low, high = (torch.from_numpy(np.r_[extreme(pnl, 0), extreme(sums, 0)]) for extreme in (np.min, np.max))
-        policy = cls(problem.names, problem.sharing, solution.totals, problem.units, low, high, problem.held)
+        policy = cls(
+            problem.names, problem.sharing, solution.totals, problem.risk_tolerance, low, high, problem.capital_buffers
+        )
         rule = solver_for(problem).rule
-        if solution.network is not None or rule == "level":
+        if solution.network is not None or rule == "equalise":
             return replace(policy, network=solution.network)
         if rule == "need":
             return replace(policy, std=problem.measured_std)
-        settings = settings_of(problem)
+        settings = problem_settings(problem)
         if utility["kind"] == "custom" and UNRECORDED not in repr(utility):  # its arguments needn't be guessed
             settings["utility"] = utility
         return replace(policy, search=Search(problem, settings))
@@ -179,7 +184,7 @@ class CashPolicy:
         if description.get("rule") != "search":
             return replace(policy, std=tensors.get("std"))
         try:
-            problem = rebuild(names, description["problem"], tensors)
+            problem = rebuild_from_settings(names, description["problem"], tensors)
         except InputError as error:  # a lambda can't be imported, and the rest of the run doesn't need it
             reason = f"This run's policy solves each new scenario, but its {error}"
             return replace(policy, unopened=Unopened(description, arrays, reason))
@@ -219,4 +224,4 @@ def _own_code(description: dict[str, Any]) -> str | None:
     network, utility = description["network"] or {}, description.get("problem", {}).get("utility", {})
     if "own" in network:
         return f"network {network['own']['class_path']}"
-    return f"utility {utility.get('target')}" if utility and utility["kind"] not in BUILT_IN else None
+    return f"utility {utility.get('target')}" if utility and utility["kind"] not in BUILT_IN_UTILITIES else None

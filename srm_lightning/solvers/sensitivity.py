@@ -54,7 +54,7 @@ def slopes(problem: Problem, sample: Sample, solution: Solution) -> Iterator[Slo
     solver, utility = solver_for(problem), problem.utility
     for rows in solution.density.any(1).nonzero()[:, 0].split(max(BLOCK_CELLS // len(problem.names), 1)):
         pnl = sample.pnl[rows]
-        weighted = solver.worth(solution, rows, pnl) * sample.weights[rows, None]
+        weighted = solver.marginal_value(solution, rows, pnl) * sample.weights[rows, None]
         through_alpha = torch.zeros_like(problem.std)
         if isinstance(utility, RiskAverse) and utility.per_std is not None:
             positions = pnl + solution.cash[rows]

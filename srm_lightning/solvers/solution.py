@@ -1,21 +1,26 @@
-"""What every method produces on this rank's share of the evaluation sample."""
+"""What every method produces on this rank's share of the evaluation sample.
+
+Group totals that make the system acceptable, with what it takes to prove their bracket again.
+"""
 
 import math
 from collections.abc import Callable
 from dataclasses import dataclass, replace
 from typing import Any, NamedTuple
 
+import torch
 from torch import Tensor
 
 from srm_lightning.networks.cash import CashNetwork
 from srm_lightning.problem.problem import Problem
 from srm_lightning.problem.sample import Sample
+from srm_lightning.problem.tail import tail_mean
 
 # Rounding may put the lower bound above the upper one by this share of it.
 BOUND_ROUNDING = 1e-13
 
 
-class Formula(NamedTuple):
+class ClosedForm(NamedTuple):
     """A closed form. Its `cash` is a function of any rows of P&L, (M, N), so that it takes no memory."""
 
     rho: float
@@ -38,7 +43,7 @@ class Solution:
         kappa: The multiplier of the constraint E[U] >= B.
         totals: The group totals, (G,).
         network: What proposes the cash. With `totals`, it makes the policy for new scenarios.
-        mean_worth: Where no one shares, the capital that one more unit of each institution's P&L saves, (N,), if the
+        mean_marginal_value: Where no one shares, the capital that one more unit of each institution's P&L saves, (N,), if the
             method knows it. It is 1 off the floor, and less on it.
         error_power: The power of the stationarity that estimates the error where there is no bracket, if any does.
     """
@@ -53,7 +58,7 @@ class Solution:
     kappa: float | None = None
     totals: Tensor | None = None
     network: CashNetwork | None = None
-    mean_worth: Tensor | None = None
+    mean_marginal_value: Tensor | None = None
     error_power: int | None = None
 
     def __post_init__(self) -> None:
@@ -106,3 +111,81 @@ class Solution:
     def penalty(self, problem: Problem, sample: Sample) -> float | None:
         """The paper's penalty alpha_B(Q)."""
         return None if self.density is None else float(self.stressed_loss(problem, sample)) - self.dual
+
+
+@dataclass(frozen=True, eq=False)
+class AcceptableTotals:
+    """Group totals that make the system acceptable, so that their sum is an upper bound on rho.
+
+    Attributes:
+        totals: Those totals, (G,).
+        smoothed_totals: The optimal totals of the smoothed problem, (G,), at which marginal utilities are read. For a smooth
+            utility they are `totals`.
+        width: The width, in units, over which the kinks were smoothed. Zero for a smooth problem.
+        binding: Whether the constraint on E[U] binds. It doesn't if the floor alone is acceptable.
+        tail_scale: The tail's edge was smoothed over `width` times this, in utility.
+        cut_points: After cutting planes, the totals, (K, G), at which the cuts that prove the lower bound were taken.
+        cut_multipliers: Those cuts' multipliers, (K,).
+        stress: Under the piecewise linear utility, the rule that gives the density: a `Stress`, as tensors.
+    """
+
+    totals: Tensor
+    smoothed_totals: Tensor
+    width: float = 0.0
+    binding: bool = True
+    tail_scale: float = 0.0
+    cut_points: Tensor | None = None
+    cut_multipliers: Tensor | None = None
+    stress: dict[str, Tensor] | None = None
+
+    @property
+    def upper(self) -> float:
+        return float(self.totals.sum())
+
+    def to(self, device: torch.device | str) -> "AcceptableTotals":
+        moved: dict[str, Any] = {key: value.to(device) for key, value in vars(self).items() if torch.is_tensor(value)}
+        return replace(self, **moved)
+
+    def smoothed(self, problem: Problem) -> Problem:
+        """The problem of which `smoothed_totals` is the optimum."""
+        return problem.smoothed(self.width, self.tail_scale)
+
+
+def acceptable_at_floor(problem: Problem, sample: Sample) -> bool:
+    """Whether there is a floor, and it is acceptable by itself."""
+    floor = problem.sharing.floor
+    return floor is not None and expected_deficit(problem, sample, floor.expand_as(sample.pnl)) <= problem.max_deficit
+
+
+def expected_deficit(problem: Problem, sample: Sample, cash: Tensor) -> float:
+    """E[deficit(X + Y)] for the `cash` Y, (M, N); with a level, its mean over the tail."""
+    deficits = sample.map(lambda rows, block: problem.deficit(block.pnl + cash[rows]))
+    return float(tail_mean(sample, deficits, problem.level))
+
+
+class WarmStart(NamedTuple):
+    """A linear rule for the positions: Z = base + (S - S_row) @ slopes, projected onto the totals.
+
+    S is the group sums of a scenario's P&L, (G,), and S_row those of `row`.
+
+    Attributes:
+        row: The typical stressed scenario E[theta X], (N,).
+        base: The positions to propose in that scenario, (N,).
+        slopes: The derivatives of the optimal positions in S, less what the projection adds by itself, (G, N).
+        totals: The group totals, (G,).
+        kappa: A first estimate of the constraint's multiplier.
+    """
+
+    row: Tensor
+    base: Tensor
+    slopes: Tensor
+    totals: Tensor
+    kappa: float
+
+
+class StandardErrors(NamedTuple):
+    """The standard errors of `rho`, the `allocations`, (N,), and if they are known the `totals`, (G,). NaN for none."""
+
+    rho: float
+    allocations: Tensor
+    totals: Tensor | None = None

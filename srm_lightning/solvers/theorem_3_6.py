@@ -1,4 +1,7 @@
-"""The paper's Theorem 3.6: the optimum for the paired exponential utility, with one group and no floor."""
+"""The paper's Theorem 3.6: the optimum for the paired exponential utility, with one group and no floor.
+
+Exponential tilting (the Esscher transform), which gives the stress density of both closed forms.
+"""
 
 import math
 
@@ -7,11 +10,10 @@ from torch import Tensor
 from srm_lightning.problem.exponential import PairedExponential
 from srm_lightning.problem.problem import Problem
 from srm_lightning.problem.sample import Sample
-from srm_lightning.solvers.solution import Formula
-from srm_lightning.solvers.tilt import exponential_tilt
+from srm_lightning.solvers.solution import ClosedForm
 
 
-def theorem_3_6(utility: PairedExponential, problem: Problem, sample: Sample) -> Formula:
+def theorem_3_6(utility: PairedExponential, problem: Problem, sample: Sample) -> ClosedForm:
     """rho, the cash Y as a function of X, and the density dQ/dP, (M, 1), with every expectation taken over `sample`.
 
     For U(z) = N^2 / 2 - (sum_n exp(-alpha_n z_n))^2 / 2 and a threshold B < N^2 / 2:
@@ -36,4 +38,15 @@ def theorem_3_6(utility: PairedExponential, problem: Problem, sample: Sample) ->
     def Y(X: Tensor) -> Tensor:
         return (X.sum(1, keepdim=True) + d_X) / (beta * alpha.to(X.device)) - Gamma_n.to(X.device) - X
 
-    return Formula(rho=d_X - Gamma, cash=Y, density=dQ_dP)
+    return ClosedForm(rho=d_X - Gamma, cash=Y, density=dQ_dP)
+
+
+def exponential_tilt(sample: Sample, exponent: Tensor) -> tuple[Tensor, Tensor]:
+    """The density exp(a) / E[exp(a)], (M, G), and log E[exp(a)], (G,), for the `exponent` a, (M, G).
+
+    As in log-sum-exp, the largest exponent is subtracted first, so that nothing overflows.
+    """
+    largest = sample.maximum(exponent)
+    tilted = (exponent - largest).exp()
+    mean = sample.expect(tilted)
+    return tilted / mean, largest + mean.log()

@@ -8,12 +8,11 @@ from srm_lightning.config.settings import Config
 from srm_lightning.errors import InputError
 from srm_lightning.problem.problem import Problem
 from srm_lightning.problem.sample import Sample
-from srm_lightning.results.sums import Measured
 from srm_lightning.scenarios.passes import Passes
-from srm_lightning.scenarios.sources import Samples
-from srm_lightning.solvers.acceptable_totals import AcceptableTotals
-from srm_lightning.solvers.choice import solve_from, solver_for
-from srm_lightning.solvers.solution import Solution
+from srm_lightning.scenarios.sources import ScenarioSource
+from srm_lightning.solvers.choice import solve_with_warm_start, solver_for
+from srm_lightning.solvers.solution import AcceptableTotals, Solution
+from srm_lightning.solvers.statistics import Measured
 from srm_lightning.streaming.every_row import solve_on_every_row
 from srm_lightning.streaming.rule import Rule, is_fund
 from srm_lightning.streaming.tail import GENEROSITY, solve_on_the_tail
@@ -34,8 +33,8 @@ def refuse_what_needs_memory(config: Config) -> None:
 
 @torch.no_grad()
 def on_the_whole_stream(
-    problem: Problem, split: Samples, first: Solution, tolerance: float
-) -> tuple[Samples, Solution, Measured | None]:
+    problem: Problem, split: ScenarioSource, first: Solution, tolerance: float
+) -> tuple[ScenarioSource, Solution, Measured | None]:
     """The rows that the result keeps, the solution on them, and what was measured on all. Every rank must call it.
 
     If nothing is streamed, the `first` solution is the whole answer already.
@@ -50,7 +49,7 @@ def on_the_whole_stream(
     def solve(sample: Sample, near: Solution) -> Solution:
         assert near.totals is not None
         if network is None:
-            return solve_from(problem, sample, tolerance, near.totals)
+            return solve_with_warm_start(problem, sample, tolerance, near.totals)
         proposals = sample.map(lambda _, block: network(block.pnl))
         return solver_for(problem).evaluate(sample, proposals, AcceptableTotals(near.totals, near.totals), tolerance)[1]
 
@@ -66,16 +65,16 @@ def on_the_whole_stream(
     )
     note += "" if network is None else " The density is that of the primal's marginal utilities."
     evaluation = replace(kept.evaluation, notes=(*split.evaluation.notes, note), warnings=split.evaluation.warnings)
-    train = evaluation if split.law is None else split.train
-    kept = replace(split, evaluation=evaluation, train=train, source=kept.source)
+    train = evaluation if split.law is None else split.training
+    kept = replace(split, evaluation=evaluation, training=train, source=kept.source)
     return kept, replace(solution, network=network), found
 
 
-def _runs_dry_seldom(problem: Problem, split: Samples, rule: Rule, start: Solution) -> bool:
+def _runs_dry_seldom(problem: Problem, split: ScenarioSource, rule: Rule, start: Solution) -> bool:
     """Whether a fund's rows that matter take less memory than the needs of all its rows."""
     if not is_fund(problem):
         return False
-    sample, totals = problem.with_buffers(Sample.of(split.evaluation)), start.totals
+    sample, totals = problem.with_buffers(Sample.from_table(split.evaluation)), start.totals
     assert totals is not None
     dry = Passes.current().leaders(lambda: float(sample.weights[rule.severity(sample, totals) > 0].sum()))
     return GENEROSITY * dry * len(problem.names) < problem.sharing.count + 2

@@ -15,25 +15,22 @@ from torch import Tensor
 from srm_lightning.errors import InputError, NumericalError
 from srm_lightning.problem.problem import Problem
 from srm_lightning.problem.sample import Sample
-from srm_lightning.results.sums import Measured, Sums, sums_of
-from srm_lightning.scenarios.blocks import Rows, joined
+from srm_lightning.scenarios.blocks import StreamRows, concatenate_rows
 from srm_lightning.scenarios.passes import Passes
-from srm_lightning.scenarios.sources import Samples, reduced_to
+from srm_lightning.scenarios.sources import ScenarioSource, reduced_to
 from srm_lightning.scenarios.stream import WORST_ROWS
 from srm_lightning.scenarios.table import check_size
-from srm_lightning.solvers.by_cuts import ByCuts
-from srm_lightning.solvers.certificate import certify
-from srm_lightning.solvers.density import implied_density, prices_at
+from srm_lightning.solvers.decomposition.certificate import certify, implied_density, prices_at
+from srm_lightning.solvers.decomposition.kinked import SmoothingSolver
+from srm_lightning.solvers.decomposition.response import Point
+from srm_lightning.solvers.decomposition.smooth import SmoothSolver
+from srm_lightning.solvers.decomposition.totals import PRECISION as FINEST
+from srm_lightning.solvers.decomposition.totals import find_root, solve_totals
 from srm_lightning.solvers.fund.needs import Needs, columns_of
 from srm_lightning.solvers.fund.pots import solve_pots
-from srm_lightning.solvers.fund.solver import Fund
-from srm_lightning.solvers.response import Point
-from srm_lightning.solvers.root import find_root
-from srm_lightning.solvers.smooth import Smooth
-from srm_lightning.solvers.smoothed import Smoothed
+from srm_lightning.solvers.fund.solver import FundSolver
 from srm_lightning.solvers.solution import Solution
-from srm_lightning.solvers.totals import PRECISION as FINEST
-from srm_lightning.solvers.totals import solve_totals
+from srm_lightning.solvers.statistics import Measured, Sums, sums_of
 from srm_lightning.streaming.rule import Rule
 from srm_lightning.streaming.scan import Scan, cut_for, scan
 
@@ -61,7 +58,7 @@ class _OverAllRows:
     def at(self, problem: Problem, totals: Tensor) -> Point:
         sums: list[Any] = [0.0, 0.0, torch.zeros_like(totals), torch.zeros_like(totals).diag()]
 
-        def visit(rows: Rows, plain: Sample, sample: Sample) -> None:
+        def visit(rows: StreamRows, plain: Sample, sample: Sample) -> None:
             for _, block in sample.blocks():
                 sums[:] = [a + b for a, b in zip(sums, self.rule.point(problem, block, totals)[1:], strict=True)]
 
@@ -72,17 +69,17 @@ class _OverAllRows:
 
 
 def solve_on_every_row(
-    problem: Problem, split: Samples, rule: Rule, start: Solution, tolerance: float
-) -> tuple[Samples, Solution, Measured]:
+    problem: Problem, split: ScenarioSource, rule: Rule, start: Solution, tolerance: float
+) -> tuple[ScenarioSource, Solution, Measured]:
     """From a solution on the `split`'s stand-ins."""
     passes, stream = Passes.current(), rule.stream
-    sample, totals = problem.with_buffers(Sample.of(split.evaluation)), start.totals
+    sample, totals = problem.with_buffers(Sample.from_table(split.evaluation)), start.totals
     assert totals is not None
     cut = passes.leaders(lambda: cut_for(rule.severity(sample, totals), sample.weights, WORST_ROWS / stream.rows))
-    answer = _by_needs(rule, cut) if isinstance(rule.solver, Fund) else _by_newton(rule, totals, cut, tolerance)
+    answer = _by_needs(rule, cut) if isinstance(rule.solver, FundSolver) else _by_newton(rule, totals, cut, tolerance)
     parts: list[tuple[Sums, float, float]] = []
 
-    def visit(rows: Rows, plain: Sample, sample: Sample) -> None:
+    def visit(rows: StreamRows, plain: Sample, sample: Sample) -> None:
         solution = answer.on(sample).cpu()
         moves = rows.values[:, : 0 if stream.positions is None else None]
         mass = float(plain.weights.sum())
@@ -97,9 +94,9 @@ def solve_on_every_row(
 
     rule.over("proving", visit)
     sums, bounds, residuals = zip(*(part for each in passes.everyones(lambda: parts) for part in each), strict=True)
-    split = reduced_to(joined([stream.worst, answer.scan.worst]), stream, split.settings)
-    solution = answer.on(problem.with_buffers(Sample.of(split.evaluation)).to(rule.device)).cpu()
-    if not isinstance(rule.solver, Fund):
+    split = reduced_to(concatenate_rows([stream.worst, answer.scan.worst]), stream, split.settings)
+    solution = answer.on(problem.with_buffers(Sample.from_table(split.evaluation)).to(rule.device)).cpu()
+    if not isinstance(rule.solver, FundSolver):
         lower = solution.lower if solution.kappa is None else None if np.isnan(sum(bounds)) else float(sum(bounds))
         solution = replace(solution, lower=lower, dual_value=None, stationarity=float(sum(residuals)))
     whole = Sums(*(np.sum(each, axis=0) for each in zip(*sums, strict=True)))
@@ -113,7 +110,7 @@ def solve_on_every_row(
 
 def _by_needs(rule: Rule, cut: float) -> _Answer:
     problem, solver, passes = rule.problem, rule.solver, Passes.current()
-    assert isinstance(solver, Fund)
+    assert isinstance(solver, FundSolver)
     check_size(rule.stream.rows, problem.sharing.count, what="With no level, the table of the pots' needs")
     columns = []
     rule.over("reducing", lambda rows, plain, sample: columns.append(columns_of(problem, sample).cpu().numpy()))
@@ -131,12 +128,14 @@ def _by_needs(rule: Rule, cut: float) -> _Answer:
 
 def _by_newton(rule: Rule, totals: Tensor, cut: float, tolerance: float) -> _Answer:
     problem, solver, response = rule.problem, rule.solver, _OverAllRows(rule)
-    assert isinstance(solver, Smooth)
-    if isinstance(solver, ByCuts):
+    assert isinstance(solver, SmoothSolver)
+    if solver.has_unsmoothed_kinks:
         raise InputError("A utility of your own with kinks can be streamed only with a level.")
     totals, lowest = totals.to(rule.device), problem.sharing.lowest_totals
     precision, smooth = min(PRECISION, tolerance / 100), problem
-    if isinstance(solver, Smoothed):  # the smoothed utility lies under the true one, so its totals are acceptable
+    if isinstance(
+        solver, SmoothingSolver
+    ):  # the smoothed utility lies under the true one, so its totals are acceptable
         for width in WIDTHS:
             smooth = problem.smoothed(width)
             point = solve_totals(smooth, response, totals, FINEST if width == WIDTHS[-1] else width)
@@ -148,7 +147,7 @@ def _by_newton(rule: Rule, totals: Tensor, cut: float, tolerance: float) -> _Ans
     totals, excess = point.totals, point.deficit - problem.max_deficit
     for attempt in range(MOST_SCANS):
         if excess > 0:
-            direction = problem.group_units * ((totals > lowest) | ~(totals > lowest).any())
+            direction = problem.group_risk_tolerance * ((totals > lowest) | ~(totals > lowest).any())
             needed = excess / float(point.gradient @ direction) + precision * problem.scale / float(direction.sum())
             totals = totals + 2**attempt * needed * direction
         found = scan(rule, totals, cut, np.sort(rule.stream.worst.numbers), (solver.pricing, smooth))
@@ -162,7 +161,7 @@ def _priced(rule: Rule, smooth: Problem, totals: Tensor, mean_prices: Tensor) ->
     the mean of those, since the cash sums to the same totals in every row.
     """
     solver, rho = rule.solver, float(totals.sum())
-    assert isinstance(solver, Smooth)
+    assert isinstance(solver, SmoothSolver)
     is_binding = bool((totals > smooth.sharing.lowest_totals).any())
     one_row = Sample(mean_prices[None], mean_prices.new_ones(1))
     kappa = implied_density(smooth, one_row, mean_prices[None], totals)[1] if is_binding else None

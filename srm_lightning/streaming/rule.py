@@ -9,18 +9,18 @@ import torch
 from torch import Tensor
 
 from srm_lightning.networks.cash import CashNetwork, float64_copy
-from srm_lightning.problem.portable import runs_on
+from srm_lightning.problem.custom_utility import runs_on
 from srm_lightning.problem.problem import Problem
 from srm_lightning.problem.sample import Sample
-from srm_lightning.results.yardsticks import MONEY_ROUNDING
-from srm_lightning.scenarios.blocks import Rows
+from srm_lightning.scenarios.blocks import StreamRows
 from srm_lightning.scenarios.passes import Passes
 from srm_lightning.scenarios.stream import Stream
 from srm_lightning.solvers.choice import solver_for
-from srm_lightning.solvers.curve import Curve, curve_around, has_curve
+from srm_lightning.solvers.decomposition.curve import Curve, curve_around, has_curve
+from srm_lightning.solvers.decomposition.response import Optimised, Point, Projected
 from srm_lightning.solvers.fund.needs import gain_weight, needs_and_offsets
-from srm_lightning.solvers.fund.solver import Fund
-from srm_lightning.solvers.response import Optimised, Point, Projected
+from srm_lightning.solvers.fund.solver import FundSolver
+from srm_lightning.solvers.yardsticks import MONEY_ROUNDING
 
 
 class Outcome(NamedTuple):
@@ -36,7 +36,7 @@ class Outcome(NamedTuple):
 
 def is_fund(problem: Problem) -> bool:
     """Whether U is minus the uncovered loss, so that a covered row plays no part."""
-    return isinstance(solver_for(problem), Fund) and not gain_weight(problem)
+    return isinstance(solver_for(problem), FundSolver) and not gain_weight(problem)
 
 
 class Rule:
@@ -49,15 +49,15 @@ class Rule:
         self.problem, self.stream = copy.deepcopy(problem).to(self.device), stream
         self.solver = solver_for(self.problem)
         self.network = None if network is None else float64_copy(network, self.device)
-        held = 0.0 if problem.held is None else float(problem.held.sum())
+        held = 0.0 if problem.capital_buffers is None else float(problem.capital_buffers.sum())
         self._sums = stream.moments.sums[0] + held, stream.moments.sums[1] + held
         self._tries_curve = network is None and self.solver.rule == "search" and has_curve(problem)
         self._curve: Curve | None = None
 
-    def over(self, label: str, visit: Callable[[Rows, Sample, Sample], object]) -> None:
+    def over(self, label: str, visit: Callable[[StreamRows, Sample, Sample], object]) -> None:
         """A pass. Each block comes as it was read, as the members' P&L, and with their buffers on the device."""
 
-        def convert(rows: Rows) -> None:
+        def convert(rows: StreamRows) -> None:
             plain = Sample(torch.from_numpy(self.stream.pnl(rows)), torch.from_numpy(rows.weights / self.stream.weight))
             visit(rows, plain, self.problem.with_buffers(plain.to(self.device)))
 
@@ -77,7 +77,7 @@ class Rule:
         proposals = self._proposals(pnl, totals)
         if proposals is None:
             return self.solver.share(pnl, totals)
-        return self.problem.sharing.project(proposals, totals, self.problem.units)[0]
+        return self.problem.sharing.project(proposals, totals, self.problem.risk_tolerance)[0]
 
     def point(self, smooth: Problem, block: Sample, totals: Tensor) -> Point:
         """The block's part of the expected deficit, and of its derivatives in the totals."""
@@ -89,7 +89,7 @@ class Rule:
 
     def outcome(self, pnl: Tensor, totals: Tensor, cash: Tensor | None = None) -> Outcome:
         problem, rounding = self.problem, MONEY_ROUNDING * self.problem.scale
-        if not isinstance(self.solver, Fund):
+        if not isinstance(self.solver, FundSolver):
             positions = pnl + (self.cash(pnl, totals) if cash is None else cash)
             deficit = problem.deficit(positions)
             return Outcome(deficit, deficit.nan_to_num(math.inf), positions.amin(1) >= -rounding)

@@ -10,13 +10,13 @@ from torch import Tensor
 from srm_lightning.errors import InputError
 from srm_lightning.problem.problem import Problem
 from srm_lightning.problem.sample import Sample
-from srm_lightning.results.sums import covariances_of
-from srm_lightning.results.yardsticks import block_losses, from_losses
 from srm_lightning.scenarios import table
-from srm_lightning.scenarios.blocks import Rows, joined
+from srm_lightning.scenarios.blocks import StreamRows, concatenate_rows
 from srm_lightning.scenarios.passes import Passes
 from srm_lightning.scenarios.table import Array
-from srm_lightning.solvers.density import Pricing
+from srm_lightning.solvers.decomposition.certificate import Pricing
+from srm_lightning.solvers.statistics import covariances_of
+from srm_lightning.solvers.yardsticks import block_losses, from_losses
 from srm_lightning.streaming.rule import Rule
 
 
@@ -30,7 +30,7 @@ class Scan(NamedTuple):
         losses, weights: The system's loss in every row, and the rows' weights.
     """
 
-    worst: Rows
+    worst: StreamRows
     severity: Array
     losses: Array
     weights: Array
@@ -53,9 +53,9 @@ def scan(
     If it is `priced`, by a rule and on a smooth copy of the problem, the mean prices are found too.
     """
     problem, stream, passes = rule.problem, rule.stream, Passes.current()
-    held = None if problem.held is None else problem.held.cpu().numpy()
+    held = None if problem.capital_buffers is None else problem.capital_buffers.cpu().numpy()
     totals = totals.to(rule.device)
-    kept: list[tuple[Rows, Array]] = [(stream.worst.take(slice(0)), np.empty(0))]
+    kept: list[tuple[StreamRows, Array]] = [(stream.worst.take(slice(0)), np.empty(0))]
     of_rows: list[tuple[Array, Array]] = []
     sums: list[Any] = [0.0] * 4
     cover_two, count = 0.0, len(known) / passes.world
@@ -69,7 +69,7 @@ def scan(
             else torch.cat([outcome, priced[0](priced[1], block.pnl, cash)], 1)
         )
 
-    def visit(rows: Rows, plain: Sample, sample: Sample) -> None:
+    def visit(rows: StreamRows, plain: Sample, sample: Sample) -> None:
         nonlocal cover_two, count, sums
         found, probabilities = sample.map(parts).cpu().numpy(), plain.weights.numpy()
         deficit, severity, is_met = found[:, :3].T
@@ -97,7 +97,7 @@ def scan(
     worst, severity = zip(*passes.pooled(kept), strict=True)
     deficit, met, prices, covariances = (np.sum(each, 0) for each in zip(*all_sums, strict=True))
     measures = (float(deficit), float(met / weights.sum()), prices, covariances, max(covers))
-    return Scan(joined(worst), np.concatenate(severity), losses, weights, *measures)
+    return Scan(concatenate_rows(worst), np.concatenate(severity), losses, weights, *measures)
 
 
 def _require_room(rows: int, columns: int) -> None:

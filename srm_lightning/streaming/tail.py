@@ -11,15 +11,15 @@ import numpy as np
 
 from srm_lightning.problem.problem import Problem
 from srm_lightning.problem.sample import Sample
-from srm_lightning.results.assemble import measured
-from srm_lightning.results.sums import Measured
-from srm_lightning.scenarios.blocks import joined
+from srm_lightning.results.build import measured
+from srm_lightning.scenarios.blocks import concatenate_rows
 from srm_lightning.scenarios.passes import Passes
-from srm_lightning.scenarios.sources import Samples, reduced_to
+from srm_lightning.scenarios.sources import ScenarioSource, reduced_to
 from srm_lightning.scenarios.stream import WORST_ROWS
 from srm_lightning.solvers.fund.needs import covers_everything
 from srm_lightning.solvers.sensitivity import floor_is_enough
 from srm_lightning.solvers.solution import Solution
+from srm_lightning.solvers.statistics import Measured
 from srm_lightning.streaming.rule import Rule, is_fund
 from srm_lightning.streaming.scan import cut_for, scan
 
@@ -47,11 +47,15 @@ def edge_and_cut(problem: Problem, rule: Rule, sample: Sample, solution: Solutio
 
 
 def solve_on_the_tail(
-    problem: Problem, split: Samples, rule: Rule, solution: Solution, solve: Callable[[Sample, Solution], Solution]
-) -> tuple[Samples, Solution, Measured]:
+    problem: Problem,
+    split: ScenarioSource,
+    rule: Rule,
+    solution: Solution,
+    solve: Callable[[Sample, Solution], Solution],
+) -> tuple[ScenarioSource, Solution, Measured]:
     """From a `solution` on the `split`'s stand-ins. `solve` gives that of other rows, starting from another."""
     passes, stream = Passes.current(), rule.stream
-    kept, sample = stream.worst, problem.with_buffers(Sample.of(split.evaluation))
+    kept, sample = stream.worst, problem.with_buffers(Sample.from_table(split.evaluation))
     assert solution.totals is not None
     found, last_totals, last_cut = None, solution.totals, np.inf
     while True:
@@ -67,11 +71,11 @@ def solve_on_the_tail(
         found = scan(rule, solution.totals, cut, np.sort(kept.numbers))
         if not is_first and not (found.severity > edge).any():
             break
-        kept = joined([kept, found.worst])
+        kept = concatenate_rows([kept, found.worst])
         found = found._replace(worst=kept)  # so that those rows aren't held twice
         del sample
         split = reduced_to(kept, stream, split.settings)
-        sample = problem.with_buffers(Sample.of(split.evaluation))
+        sample = problem.with_buffers(Sample.from_table(split.evaluation))
         solution = passes.leaders(lambda: solve(sample, solution))  # noqa: B023
     assert found is not None and solution.density is not None
     on_kept = measured(problem, split, sample, solution)

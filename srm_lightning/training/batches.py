@@ -8,8 +8,8 @@ import torch
 from numpy.typing import NDArray
 
 from srm_lightning.problem.sample import Sample, ranks
-from srm_lightning.scenarios.passes import own_rows
-from srm_lightning.scenarios.table import Array, Scenarios
+from srm_lightning.scenarios.passes import rank_rows
+from srm_lightning.scenarios.table import Array, ScenarioTable
 
 # With no batch size set, a table this small is one batch, and a larger one is drawn from.
 FULL_BATCH_ROWS = 2048
@@ -24,7 +24,7 @@ class BatchSampler:
     Every rank draws the same rows, and takes those that lie in its own share of the table.
     """
 
-    def __init__(self, table: Scenarios) -> None:
+    def __init__(self, table: ScenarioTable) -> None:
         self._pnl, self._probabilities = table.pnl, table.probabilities
         self._first = 0  # the row of the table that `_pnl` starts with
         self._cumulative: dict[bool, Array] = {}
@@ -37,7 +37,7 @@ class BatchSampler:
     def batches(self, size: int | None, count: int, rng: np.random.Generator, favour_tails: bool) -> Iterator[Sample]:
         """This rank's share of `count` batches of `size` rows."""
         rows, (rank, world) = len(self._probabilities), ranks()
-        size, own = size or (rows if rows <= FULL_BATCH_ROWS else BATCH_ROWS), own_rows(rows, rank, world)
+        size, own = size or (rows if rows <= FULL_BATCH_ROWS else BATCH_ROWS), rank_rows(rows, rank, world)
         pnl = self._pnl[own.start - self._first : own.stop - self._first]
         if size >= rows:
             yield from [Sample(torch.from_numpy(pnl), torch.from_numpy(self._probabilities[own]), world > 1)] * count

@@ -14,11 +14,11 @@ from srm_lightning.training.data import ScenarioDataModule
 from srm_lightning.training.devices import agree_on, float64_device, keep_utility_on_cpu
 
 
-class Bookkeeping(Callback):
+class StageLifecycleCallback(Callback):
     """Brings the data, evaluates before the first step and after the last, and ends on the best evaluation."""
 
     def __init__(self, module: Any) -> None:
-        """`module` is the `Stage` that makes it."""
+        """`module` is the `StageModule` that makes it."""
         self.module, self._clock = module, 0.0
 
     def setup(self, trainer: Trainer, pl_module: LightningModule, stage: str) -> None:
@@ -46,7 +46,10 @@ class Bookkeeping(Callback):
         if trainer.overfit_batches:  # type: ignore[attr-defined]
             raise InputError("overfit_batches can't be obeyed: every epoch has new batches. Use a small table.")
         if not problem.has_scenarios:
-            problem.sketch, problem.has_scenarios = sketch_of(problem.with_buffers(Sample.of(data.evaluation))), True
+            problem.sketch, problem.has_scenarios = (
+                sketch_of(problem.with_buffers(Sample.from_table(data.evaluation))),
+                True,
+            )
         module.evaluator.data = data
 
     def on_train_start(self, trainer: Trainer, pl_module: LightningModule) -> None:

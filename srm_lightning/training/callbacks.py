@@ -5,11 +5,10 @@ from collections.abc import Sequence
 
 from pytorch_lightning import Callback, LightningModule, Trainer
 
-from srm_lightning.solvers.by_cuts import ByCuts
 from srm_lightning.solvers.choice import solver_for
 from srm_lightning.solvers.solution import Solution
 from srm_lightning.training.schedule import cycle_ends, ends_a_cycle
-from srm_lightning.training.stage import EvaluationCallback, Stage
+from srm_lightning.training.stage import EvaluationCallback, StageModule
 
 # Allocations err by the square root of the gap, so training goes on to this share of the tolerance.
 GOAL = 0.01
@@ -37,7 +36,7 @@ class DoubleHyperparameters(Callback):
         self.every = every
 
     def on_train_epoch_start(self, trainer: Trainer, pl_module: LightningModule) -> None:
-        if isinstance(pl_module, Stage) and (every := self.every or pl_module.settings.double_every):
+        if isinstance(pl_module, StageModule) and (every := self.every or pl_module.settings.double_every):
             pl_module.doubled_every = every
             pl_module.formulation.penalty_factor = 2.0 ** min(trainer.current_epoch // every, MOST_DOUBLINGS)
 
@@ -58,14 +57,14 @@ class StopOnGap(EvaluationCallback):
     def __init__(self, tolerance: float = 1e-4) -> None:
         self.tolerance = tolerance
 
-    def on_evaluation(self, trainer: Trainer, module: Stage, solution: Solution, row: dict[str, float]) -> None:
+    def on_evaluation(self, trainer: Trainer, module: StageModule, solution: Solution, row: dict[str, float]) -> None:
         def best_by(epoch: float) -> float:
             return min(each.get("error", math.inf) for each in module.history if each["epoch"] <= epoch)
 
         if trainer.state.fn != "fit" or not row["epoch"]:
             return
         if math.isinf(best := best_by(math.inf)):
-            if isinstance(solver_for(module.problem), ByCuts):  # there may never be a gap to stop on
+            if solver_for(module.problem).has_unsmoothed_kinks:  # there may never be a gap to stop on
                 patience = 1 if module.stage == "dual" or module.formulation.nothing_to_learn else EPOCHS_WITH_KINKS
                 trainer.should_stop |= row["epoch"] >= patience
             return
@@ -82,7 +81,7 @@ class EvaluateAfterCycles(Callback):
     """Has the Trainer validate at the end of each cycle of the learning rate, when the weights are at rest."""
 
     def on_train_epoch_start(self, trainer: Trainer, pl_module: LightningModule) -> None:
-        assert isinstance(pl_module, Stage)
+        assert isinstance(pl_module, StageModule)
         epoch = trainer.current_epoch
         due = ends_a_cycle(pl_module.settings, epoch, pl_module.data.evaluation_rows) or pl_module.is_last_epoch
         # The Trainer validates when this divides the number of epochs done, which will be epoch + 1.

@@ -13,7 +13,7 @@ from pytorch_lightning.plugins.io import TorchCheckpointIO
 from srm_lightning.errors import InputError
 from srm_lightning.output.files import atomic, is_url
 from srm_lightning.signals import Signals
-from srm_lightning.training.stage import Stage
+from srm_lightning.training.stage import StageModule
 
 SECONDS_BETWEEN = 2.0
 
@@ -60,7 +60,7 @@ class Interruptible(Checkpoint):
         trainer.should_stop = self._finished
 
     def on_train_epoch_end(self, trainer: Trainer, pl_module: LightningModule) -> None:
-        assert isinstance(pl_module, Stage)
+        assert isinstance(pl_module, StageModule)
         own = pl_module.sample.pnl.new_tensor([[self.signals.received, time.monotonic() >= self._due]])
         signal_number, due = map(int, pl_module.sample.maximum(own).tolist())
         self._finished = pl_module.is_last_epoch

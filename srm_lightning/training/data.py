@@ -9,10 +9,10 @@ from pytorch_lightning import LightningDataModule
 
 from srm_lightning.config.validation import validate
 from srm_lightning.problem.problem import Problem
-from srm_lightning.problem.sample import Sample
-from srm_lightning.scenarios.passes import own_rows
-from srm_lightning.scenarios.sampling import draw
-from srm_lightning.scenarios.sources import Samples, as_settings, load_split, take_positions
+from srm_lightning.problem.sample import Sample, ranks
+from srm_lightning.scenarios.laws import draw
+from srm_lightning.scenarios.passes import rank_rows
+from srm_lightning.scenarios.sources import ScenarioSource, as_settings, load_scenarios, take_positions
 from srm_lightning.training.batches import BatchSampler
 
 # Ends the seed of an epoch's fresh draws. NumPy pads a seed with zeros, so without it the first epoch's
@@ -51,27 +51,29 @@ class ScenarioDataModule(LightningDataModule):
     def __init__(self, scenarios: Any = None, *, seed: int | None = None, **options: Any) -> None:
         super().__init__()
         self.seed = validate({"seed": seed}).seed
-        if not isinstance(scenarios, Samples):
+        if not isinstance(scenarios, ScenarioSource):
             section, table = as_settings(scenarios, options)
             positions = take_positions(section)
-            scenarios = load_split(validate({"scenarios": section}).scenarios, self.seed, table, positions=positions)
-        self.split: Samples = scenarios
+            scenarios = load_scenarios(
+                validate({"scenarios": section}).scenarios, self.seed, table, positions=positions
+            )
+        self.split: ScenarioSource = scenarios
         self.evaluation, self.evaluation_rows = self.split.evaluation, len(self.split.evaluation)
-        self._sampler, self._training_rows = BatchSampler(self.split.train), len(self.split.train)
+        self._sampler, self._training_rows = BatchSampler(self.split.training), len(self.split.training)
         self._share: Sample | None = None
 
     def keep_share(self, rank: int, world: int) -> None:
         """Let go of the other ranks' rows. `evaluation` then has this rank's alone."""
-        train, evaluation = self.split.train, self.split.evaluation
+        train, evaluation = self.split.training, self.split.evaluation
         if min(len(train), len(evaluation)) < world:  # all ranks refuse that together, once they have met
             return
-        for_training, for_evaluation = (own_rows(len(each), rank, world) for each in (train, evaluation))
+        for_training, for_evaluation = (rank_rows(len(each), rank, world) for each in (train, evaluation))
         self.evaluation = evaluation.take(np.r_[for_evaluation])
         weights = torch.from_numpy(evaluation.probabilities[for_evaluation])
         self._share = Sample(torch.from_numpy(self.evaluation.pnl), weights, sharded=True)
         train = self.evaluation if train is evaluation else train.take(np.r_[for_training])
         self._sampler.keep_share(for_training, train.pnl)
-        self.split = Samples(self.split.settings, train, self.evaluation, law=self.split.law)
+        self.split = ScenarioSource(self.split.settings, train, self.evaluation, law=self.split.law)
 
     def fits(self, problem: Problem) -> bool:
         """Whether the problem was built on this evaluation sample. With only a share left, the leader checks that."""
@@ -79,7 +81,7 @@ class ScenarioDataModule(LightningDataModule):
 
     def evaluation_share(self) -> Sample:
         """This rank's rows of the evaluation sample."""
-        return Sample.of(self.evaluation).shard() if self._share is None else self._share
+        return Sample.from_table(self.evaluation).shard(*ranks()) if self._share is None else self._share
 
     def train_dataloader(self) -> Iterable[Sample]:
         trainer = self.trainer

@@ -6,7 +6,7 @@ import torch
 from pytorch_lightning.strategies import Strategy
 
 from srm_lightning.errors import InputError
-from srm_lightning.problem.portable import UtilityOnCpu, runs_on
+from srm_lightning.problem.custom_utility import UtilityOnCpu, runs_on
 from srm_lightning.problem.problem import Problem
 from srm_lightning.problem.sample import ranks
 from srm_lightning.training.methods.formulation import Formulation

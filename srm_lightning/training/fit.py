@@ -15,7 +15,7 @@ from srm_lightning.errors import InputError, Interrupted
 from srm_lightning.networks.cash import float64_copy
 from srm_lightning.output.tracking import Tracker
 from srm_lightning.problem.problem import Problem
-from srm_lightning.scenarios.sources import Samples
+from srm_lightning.scenarios.sources import ScenarioSource
 from srm_lightning.signals import Signals
 from srm_lightning.solvers.benchmark import Benchmark
 from srm_lightning.solvers.solution import Solution
@@ -27,7 +27,7 @@ from srm_lightning.training.methods.formulation import PrimalFormulation
 from srm_lightning.training.metrics import BenchmarkErrors
 from srm_lightning.training.modules import DualModule, PrimalModule
 from srm_lightning.training.observer import Observer
-from srm_lightning.training.stage import EvaluationCallback, Stage
+from srm_lightning.training.stage import EvaluationCallback, StageModule
 from srm_lightning.training.trainer import (
     build_trainer,
     check_strategy,
@@ -43,7 +43,7 @@ from srm_lightning.training.wandb_logger import SilentLogger, TrackerLogger, ope
 class Training:
     """Building it tries the devices and the user's parts, so that a refusal comes before any file is written."""
 
-    def __init__(self, config: Config, problem: Problem, split: Samples, method: Method) -> None:
+    def __init__(self, config: Config, problem: Problem, split: ScenarioSource, method: Method) -> None:
         self.config, self.problem, self.method = config, problem, method
         self.data = ScenarioDataModule(split, seed=config.seed)
         self.errors = BenchmarkErrors(None if config.benchmark == "auto" else config.benchmark)
@@ -58,7 +58,7 @@ class Training:
             self.loggers = users_loggers(config.trainer)
             self.callbacks = {stage: users_callbacks(config.trainer, stage) for stage in ("primal", "dual")}
 
-    def leave_answer_to_leader(self) -> Samples:
+    def leave_answer_to_leader(self) -> ScenarioSource:
         """From now on another rank holds only its own rows, of the scenarios and of the answer. It returns those."""
         self._to_all = False
         if not self.is_leader:
@@ -68,8 +68,8 @@ class Training:
     def solve(
         self, folder: Path | None, resume: bool, signals: Signals, observer: Observer, tracker: Tracker
     ) -> Solution:
-        stages: list[Stage] = []
-        relay = _Relay(observer, lambda: history(*stages))
+        stages: list[StageModule] = []
+        relay = _Relay(observer, lambda: combined_history(*stages))
         if tracker.run is not None:
             self.loggers.append(TrackerLogger(tracker, folder or "."))
         elif not self.is_leader:  # a callback that needs a logger must find one on every rank
@@ -79,12 +79,12 @@ class Training:
             self._fit(self.primal, folder, resume, signals, relay)
             stages.append(dual := DualModule(self.problem, self.method, self.primal))
             self._fit(dual, folder, resume, signals, relay)
-        solution, self.benchmark = gather(self.primal, dual, self.errors.benchmark, self._to_all)
-        self.history, self.seconds = history(*stages), {each.stage: each.seconds for each in stages}
-        self.notes = notes_of(self.primal)
+        solution, self.benchmark = gather_solution(self.primal, dual, self.errors.benchmark, self._to_all)
+        self.history, self.seconds = combined_history(*stages), {each.stage: each.seconds for each in stages}
+        self.notes = collect_notes(self.primal)
         return solution
 
-    def _fit(self, module: Stage, folder: Path | None, resume: bool, signals: Signals, relay: Callback) -> None:
+    def _fit(self, module: StageModule, folder: Path | None, resume: bool, signals: Signals, relay: Callback) -> None:
         path = None if folder is None else folder / "checkpoints" / f"{module.stage}.ckpt"
         guard = Interruptible(path, signals)
         schedule, validation = self._when_to_evaluate(module)
@@ -110,7 +110,7 @@ class Training:
             raise Interrupted(guard.stopped_by)
         guard.save_finished(trainer)
 
-    def _when_to_evaluate(self, module: Stage) -> tuple[list[Callback], dict[str, Any]]:
+    def _when_to_evaluate(self, module: StageModule) -> tuple[list[Callback], dict[str, Any]]:
         """Callbacks and Trainer arguments for the method's own schedule, unless the user has set one."""
         if sets_validation(self.config.trainer) or module.settings.evaluate_every or module.settings.lr_scheduler:
             return [], {}
@@ -120,7 +120,7 @@ class Training:
         return [EvaluateAfterCycles()], {"check_val_every_n_epoch": 2}
 
 
-def gather(
+def gather_solution(
     primal: PrimalModule, dual: DualModule | None, benchmark: Benchmark | None, to_all: bool = True
 ) -> tuple[Solution, Benchmark | None]:
     """The fitted modules' answer on the whole evaluation sample. Every rank must call it.
@@ -141,7 +141,7 @@ def gather(
     return solution, None if benchmark is None else benchmark._replace(solution=whole(benchmark.solution))
 
 
-def notes_of(primal: PrimalModule) -> list[str]:
+def collect_notes(primal: PrimalModule) -> list[str]:
     """With one more if a user's network had nothing left to learn."""
     settings, first_error = primal.settings, primal.history[0].get("error", math.inf) if primal.history else math.inf
     is_idle = settings.start == "auto" and first_error <= GOAL * primal.config.tolerance
@@ -151,7 +151,7 @@ def notes_of(primal: PrimalModule) -> list[str]:
     return [*primal.notes, note]
 
 
-def history(*stages: Stage) -> list[dict[str, float | str]]:
+def combined_history(*stages: StageModule) -> list[dict[str, float | str]]:
     return [{"stage": stage.stage, **row} for stage in stages for row in stage.history]
 
 
@@ -159,9 +159,9 @@ class _Relay(EvaluationCallback):
     def __init__(self, observer: Observer, history: Callable[[], list[dict[str, float | str]]]) -> None:
         self.observer, self.history = observer, history
 
-    def on_evaluation(self, trainer: Trainer, module: Stage, solution: Solution, row: dict[str, float]) -> None:
+    def on_evaluation(self, trainer: Trainer, module: StageModule, solution: Solution, row: dict[str, float]) -> None:
         self.observer.evaluated(self.history())
 
     def on_train_epoch_start(self, trainer: Trainer, pl_module: LightningModule) -> None:
-        assert isinstance(pl_module, Stage)
+        assert isinstance(pl_module, StageModule)
         self.observer.progressed(pl_module.stage, trainer.current_epoch, trainer.max_epochs)

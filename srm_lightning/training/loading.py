@@ -15,9 +15,9 @@ from srm_lightning.config.validation import validate
 from srm_lightning.errors import InputError
 from srm_lightning.training.method import SETTINGS, Method, build_method
 from srm_lightning.training.saved_state import rebuild_problem, require_known_code
-from srm_lightning.training.stage import Stage
+from srm_lightning.training.stage import StageModule
 
-Module = TypeVar("Module", bound=Stage)
+Module = TypeVar("Module", bound=StageModule)
 
 
 def load_from_checkpoint(

@@ -9,7 +9,7 @@ from srm_lightning.solvers.benchmark import Benchmark, find_benchmark
 from srm_lightning.solvers.ord import ord_norms, ord_ratio
 from srm_lightning.solvers.solution import Solution
 from srm_lightning.training.evaluator import without_gradients
-from srm_lightning.training.stage import EvaluationCallback, Stage
+from srm_lightning.training.stage import EvaluationCallback, StageModule
 
 
 class OverallRelativeDifference(Metric):
@@ -68,7 +68,7 @@ class BenchmarkErrors(EvaluationCallback):
         self.benchmark: Benchmark | None = None
         self._solved_for: object = None
 
-    def prepare(self, module: Stage) -> Benchmark | None:
+    def prepare(self, module: StageModule) -> Benchmark | None:
         key = (module.data, module.problem.identity)
         if self._solved_for != key:
             self.benchmark, self._solved_for = (
@@ -78,7 +78,7 @@ class BenchmarkErrors(EvaluationCallback):
         return self.benchmark
 
     def on_fit_start(self, trainer: Trainer, pl_module: LightningModule) -> None:
-        if isinstance(pl_module, Stage):
+        if isinstance(pl_module, StageModule):
             with without_gradients():
                 self.prepare(pl_module)
 
@@ -88,7 +88,7 @@ class BenchmarkErrors(EvaluationCallback):
     def on_test_start(self, trainer: Trainer, pl_module: LightningModule) -> None:
         self.on_fit_start(trainer, pl_module)
 
-    def on_evaluation(self, trainer: Trainer, module: Stage, solution: Solution, row: dict[str, float]) -> None:
+    def on_evaluation(self, trainer: Trainer, module: StageModule, solution: Solution, row: dict[str, float]) -> None:
         if self.benchmark is None:
             return
         truth, problem, sample = self.benchmark.solution, module.evaluator.problem, module.sample

@@ -12,10 +12,10 @@ from srm_lightning.training.loading import load_from_checkpoint
 from srm_lightning.training.method import Certified, Method
 from srm_lightning.training.methods.formulation import DualFormulation, PrimalFormulation
 from srm_lightning.training.methods.primal import Primal
-from srm_lightning.training.stage import Stage
+from srm_lightning.training.stage import StageModule
 
 
-class PrimalModule(Stage):
+class PrimalModule(StageModule):
     """Learns the cash Y that makes the system acceptable most cheaply. Calling it gives the cash, (M, N).
 
     Args:
@@ -44,7 +44,7 @@ class PrimalModule(Stage):
         return self.loss(batch)
 
 
-class DualModule(Stage):
+class DualModule(StageModule):
     """Learns the stress density dQ/dP, as a game: Psi descends on the loss while Theta ascends.
 
     Calling it gives the density, (M, G). It uses manual optimisation. Theta's optimiser has `maximize`; where one

@@ -10,7 +10,7 @@ from srm_lightning.config.settings import Config
 from srm_lightning.config.user_code import already_imported
 from srm_lightning.errors import InputError
 from srm_lightning.problem.problem import Problem
-from srm_lightning.problem.stored import rebuild, settings_of, trial_utilities
+from srm_lightning.problem.serialisation import problem_settings, rebuild_from_settings, trial_utilities
 
 # A problem's tensors may differ by this share between two builds of it, as sums round differently.
 SAME = 1e-7
@@ -20,7 +20,7 @@ _OPTIONAL = ("held", "sharing.floor")
 
 def hyperparameters(config: Config, problem: Problem) -> dict[str, Any]:
     """The problem's and the method's settings, as plain values."""
-    return settings_of(problem) | config.model_dump(include={"method", "seed", "tolerance", "primal", "dual"})
+    return problem_settings(problem) | config.model_dump(include={"method", "seed", "tolerance", "primal", "dual"})
 
 
 def describe_problem(problem: Problem) -> dict[str, Any]:
@@ -33,7 +33,7 @@ def rebuild_problem(checkpoint: Mapping[str, Any]) -> Problem:
     saved = checkpoint["problem"]
     measured = saved["sizes"]["buffers"] | {"trial_utilities": saved["trial_utilities"]}
     try:
-        problem = rebuild(saved["names"], checkpoint["settings"], measured)
+        problem = rebuild_from_settings(saved["names"], checkpoint["settings"], measured)
     except InputError as error:
         raise InputError(f"The checkpoint's {error} Pass load_from_checkpoint the Problem, as problem=.") from error
     problem.adopt_measurements(saved["sizes"])

@@ -16,12 +16,12 @@ from srm_lightning.config.settings import Config, TableSettings
 from srm_lightning.config.training_settings import StageSettings
 from srm_lightning.errors import InputError, NumericalError, suggest
 from srm_lightning.networks.cash import float64_copy
-from srm_lightning.networks.randomness import seeded
+from srm_lightning.networks.layers import seeded
 from srm_lightning.problem.problem import Problem
 from srm_lightning.problem.sample import Sample
 from srm_lightning.scenarios.reading.scenarios import read_scenarios
 from srm_lightning.solvers.solution import Solution
-from srm_lightning.training.bookkeeping import Bookkeeping, StepSchedulers
+from srm_lightning.training.bookkeeping import StageLifecycleCallback, StepSchedulers
 from srm_lightning.training.data import Batching, ScenarioDataModule
 from srm_lightning.training.evaluator import Evaluator, metrics_of, without_gradients
 from srm_lightning.training.methods.formulation import Formulation
@@ -38,7 +38,7 @@ from srm_lightning.training.saved_state import (
 class EvaluationCallback(Callback):
     """A callback that is told of each evaluation before it is logged, and may add numbers to its row."""
 
-    def on_evaluation(self, trainer: Trainer, module: "Stage", solution: Solution, row: dict[str, float]) -> None:
+    def on_evaluation(self, trainer: Trainer, module: "StageModule", solution: Solution, row: dict[str, float]) -> None:
         """During `fit`, `module.history` already ends with `row`."""
 
 
@@ -48,10 +48,10 @@ class CallbackSource(Protocol):
     def unasked_callbacks(self, stage: str) -> list[Callback]: ...
 
 
-class Stage(LightningModule):
+class StageModule(LightningModule):
     """Trains a formulation. Validation evaluates it in float64, on the whole evaluation sample as one batch.
 
-    The work around the steps is done by the callback `Bookkeeping`, which leaves the usual hooks free for subclasses.
+    The work around the steps is done by the callback `StageLifecycleCallback`, which leaves the usual hooks free for subclasses.
     """
 
     stage: str
@@ -125,9 +125,11 @@ class Stage(LightningModule):
         if pnl.ndim != 2 or pnl.shape[1] != len(self.problem.names):
             raise InputError(f"The P&L must have the shape (rows, {len(self.problem.names)}); got {tuple(pnl.shape)}.")
         if self._trainer is not None and self.trainer.training and torch.is_grad_enabled():
-            return self.formulation.predict(self.problem, _with_buffers(self.problem, pnl.to(self.problem.units)))
+            return self.formulation.predict(
+                self.problem, _with_buffers(self.problem, pnl.to(self.problem.risk_tolerance))
+            )
         problem = self.evaluator.problem
-        device = problem.units.device
+        device = problem.risk_tolerance.device
         answer = float64_copy(self.formulation, device).predict(
             problem, _with_buffers(problem, pnl.to(device).double())
         )
@@ -166,7 +168,7 @@ class Stage(LightningModule):
                     f"{self.stage}.evaluate_every and the Trainer both say when to evaluate. Leave one out."
                 )
             trainer.check_val_every_n_epoch = every
-        own = [Bookkeeping(self), *([] if self.automatic_optimization else [StepSchedulers()])]
+        own = [StageLifecycleCallback(self), *([] if self.automatic_optimization else [StepSchedulers()])]
         passed = tuple(type(each) for each in trainer.callbacks)  # type: ignore[attr-defined]
         of_method = (
             self.method.unasked_callbacks(self.stage) if trainer.state.fn == "fit" and self.adds_callbacks else []
@@ -209,10 +211,10 @@ class Stage(LightningModule):
     def transfer_batch_to_device(self, batch: Any, device: torch.device, dataloader_idx: int) -> Any:
         """Only batches to train on move. The others stay in float64, and go where they are evaluated."""
         if self._trainer is not None and not self.trainer.predicting:
-            _ = self.data  # refuses a module that `Bookkeeping` hasn't set up
+            _ = self.data  # refuses a module that `StageLifecycleCallback` hasn't set up
         if self._trainer is not None and not self.trainer.training:
             return batch
-        dtype = self.problem.units.dtype
+        dtype = self.problem.risk_tolerance.dtype
         return batch if device.type == "cpu" and dtype == torch.float64 else batch.to(device, dtype)
 
     @torch.compiler.disable  # type: ignore[untyped-decorator]
@@ -288,7 +290,7 @@ class Stage(LightningModule):
         # A subclass's `save_hyperparameters()` takes in these objects, which could only be saved by pickling them.
         saved = checkpoint["hyper_parameters"].items()
         checkpoint["hyper_parameters"] = {
-            k: v for k, v in saved if not (isinstance(v, Problem | Stage) or v is self.method)
+            k: v for k, v in saved if not (isinstance(v, Problem | StageModule) or v is self.method)
         }
         checkpoint["plateau_schedulers"] = [scheduler.state_dict() for scheduler in self._plateau_schedulers]
 
@@ -305,4 +307,4 @@ class Stage(LightningModule):
 
 
 def _with_buffers(problem: Problem, pnl: Tensor) -> Tensor:
-    return pnl if problem.held is None else pnl + problem.held
+    return pnl if problem.capital_buffers is None else pnl + problem.capital_buffers

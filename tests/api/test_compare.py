@@ -14,7 +14,7 @@ from pages import NAMES, Page
 import srm_lightning as srm
 from srm_lightning.errors import UnboundedError
 from srm_lightning.scenarios import sources
-from srm_lightning.solvers.smooth import Smooth
+from srm_lightning.solvers.decomposition.smooth import SmoothSolver
 
 FLAGS = ["compare", "--scenarios.path", "pnl.csv", "--output_dir", "out"]
 
@@ -70,14 +70,14 @@ def test_the_folder_repeats_and_is_never_overwritten(command, train):
 
 
 def test_a_rule_that_fails_costs_no_other(command, monkeypatch):
-    solve = Smooth.solve
+    solve = SmoothSolver.solve
 
     def unbounded_when_pooled(solver, *rest):
         if solver.problem.sharing.count == 1:
             raise UnboundedError
         return solve(solver, *rest)
 
-    monkeypatch.setattr(Smooth, "solve", unbounded_when_pooled)
+    monkeypatch.setattr(SmoothSolver, "solve", unbounded_when_pooled)
     code, output, _ = command(*FLAGS)
     rules = content()["rules"]
     assert code == 3 and "FAILED" in output and "no answer" in "".join(Page("out/report.html").texts)
@@ -90,8 +90,8 @@ def test_with_no_answer_at_all_the_error_is_raised():
 
 
 def test_a_wide_bracket_exits_3(command, monkeypatch):
-    solve = Smooth.solve
-    monkeypatch.setattr(Smooth, "solve", lambda *given: replace(solve(*given), lower=-100.0))
+    solve = SmoothSolver.solve
+    monkeypatch.setattr(SmoothSolver, "solve", lambda *given: replace(solve(*given), lower=-100.0))
     code, output, _ = command(*FLAGS)
     assert code == 3 and "NO" in output and not content()["converged"]
     assert "(not converged)" in "".join(Page("out/report.html").texts)

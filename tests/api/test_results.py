@@ -19,7 +19,7 @@ from own_parts import Scaled
 
 import srm_lightning as srm
 from srm_lightning.output.files import atomic
-from srm_lightning.problem.catalogue import build_utility
+from srm_lightning.problem.serialisation import build_utility
 
 SAVED = ROOT / "tests/saved_run_v1"
 

@@ -13,7 +13,7 @@ from helpers import GROUPS, exact, history, wandb_records
 
 import srm_lightning as srm
 from srm_lightning.output.terminal import ProgressBar
-from srm_lightning.results.backtest import Window, backtest
+from srm_lightning.results.rolling import Window, backtest
 
 ROLLING = ["rolling", "--scenarios.path", "pnl.csv", "--wandb.mode", "disabled", "--window", 40]
 

@@ -11,8 +11,8 @@ from helpers import ROOT, exact, numbers, table
 import srm_lightning as srm
 from srm_lightning.output.terminal import shortened
 from srm_lightning.results.tables import allocation_table
-from srm_lightning.results.yardsticks import yardsticks
-from srm_lightning.scenarios.table import Scenarios
+from srm_lightning.scenarios.table import ScenarioTable
+from srm_lightning.solvers.yardsticks import compute_yardsticks
 
 NAMES = ("A", "B", "C")
 FUND = {"buffers": 1, "floor": 0, "level": 0.9, "threshold": -0.5}
@@ -41,18 +41,20 @@ def test_against_repeated_rows(level, buffers):
         "value_at_risk": losses[max(int(np.ceil(round(200 * q, 9))) - 1, 0)],
         "cover_two": max(row[i] + row[j] for row in beyond for i in range(3) for j in range(i)),
     }
-    for scenarios in (Scenarios(pnl, NAMES, counts / 7), Scenarios(rows, NAMES)):
-        assert yardsticks(scenarios, np.tile(cash, (len(scenarios), 1)), buffers, 4, level, 1) == pytest.approx(
+    for scenarios in (ScenarioTable(pnl, NAMES, counts / 7), ScenarioTable(rows, NAMES)):
+        assert compute_yardsticks(scenarios, np.tile(cash, (len(scenarios), 1)), buffers, 4, level, 1) == pytest.approx(
             expected
         )
 
 
 def test_rounding_does_not_uncover_a_scenario():
-    scenarios = Scenarios(np.array([[-0.1, -0.2, 0.0], [1, 1, 1]]), NAMES)
+    scenarios = ScenarioTable(np.array([[-0.1, -0.2, 0.0], [1, 1, 1]]), NAMES)
     cash = np.array([[0.1, 0.3 - 0.1, 0]] * 2)
-    assert [yardsticks(scenarios, cash, None, rho, 0, 1)["covered"] for rho in (0.3, 0.2999)] == [1, 0.5]
-    assert [yardsticks(scenarios, cash * k, None, 0, 0, 1)["fully_covered"] for k in (1, 0.999)] == [1, 0.5]
-    assert yardsticks(Scenarios(np.array([[-2.0], [1]]), ("A",)), cash[:, :1], None, 0, 0, 1)["cover_two"] == 2
+    assert [compute_yardsticks(scenarios, cash, None, rho, 0, 1)["covered"] for rho in (0.3, 0.2999)] == [1, 0.5]
+    assert [compute_yardsticks(scenarios, cash * k, None, 0, 0, 1)["fully_covered"] for k in (1, 0.999)] == [1, 0.5]
+    assert (
+        compute_yardsticks(ScenarioTable(np.array([[-2.0], [1]]), ("A",)), cash[:, :1], None, 0, 0, 1)["cover_two"] == 2
+    )
 
 
 def test_a_low_cover_is_remarked_on():

@@ -8,7 +8,7 @@ from helpers import GROUPS, coupled, exact, history, numbers
 
 import srm_lightning as srm
 from srm_lightning.scenarios.history import volatility_ratios
-from srm_lightning.solvers.dependence import Dependence
+from srm_lightning.solvers.draws import Dependence
 
 
 @pytest.mark.parametrize("lag", [0, 1, 7, 20])

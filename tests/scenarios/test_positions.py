@@ -13,8 +13,8 @@ from pages import NAMES, Page
 import srm_lightning as srm
 from srm_lightning.api.run import Run
 from srm_lightning.config.settings import SideTableSettings
+from srm_lightning.scenarios.reading.plan import Log
 from srm_lightning.scenarios.reading.positions import read_positions
-from srm_lightning.scenarios.reading.steps.log import Log
 
 TWO = {"A": {"Oil": 1200.5, "Gas": 0.0}, "B": {"Oil": -3.0, "Gas": 4.0}}
 FILES = ["--scenarios.path=moves.csv", "--scenarios.positions=book.csv"]

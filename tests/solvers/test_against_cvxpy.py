@@ -5,7 +5,7 @@ from helpers import exact, fit
 from oracle import expected_utility, in_units, optimum, random_problem
 
 import srm_lightning as srm
-from srm_lightning.problem.catalogue import build_utility
+from srm_lightning.problem.serialisation import build_utility
 
 # Clarabel's own error, relative to the scale.
 SLACK = 2e-6

@@ -5,8 +5,8 @@ import torch
 from helpers import table
 
 import srm_lightning as srm
-from srm_lightning.solvers import curve
-from srm_lightning.solvers.newton import optimise_rows
+from srm_lightning.solvers.decomposition import curve
+from srm_lightning.solvers.decomposition.newton import optimise_rows
 
 TOTALS = torch.ones(1, dtype=torch.float64)
 

@@ -14,8 +14,8 @@ from pages import Page
 
 import srm_lightning as srm
 from srm_lightning.problem.sample import Sample
-from srm_lightning.solvers.response import Projected
-from srm_lightning.solvers.root import find_root
+from srm_lightning.solvers.decomposition.response import Projected
+from srm_lightning.solvers.decomposition.totals import find_root
 
 UNCOVERED = srm.PiecewiseLinear(0)
 FUND = {"buffers": 2, "floor": 0, "level": 0.9, "threshold": -0.5}
@@ -121,7 +121,7 @@ def test_the_standard_errors_match_the_spread_over_samples(rule):
 def test_the_root_search_ends_on_a_floor_that_is_acceptable():
     scenarios = srm.ScenarioDataModule(table() + 10).evaluation
     problem = srm.Problem(scenarios, floor=0)
-    response = Projected(Sample.of(scenarios))
+    response = Projected(Sample.from_table(scenarios))
     assert find_root(problem, response, response.at(problem, torch.tensor([5.0]).double())).totals.tolist() == [0]
 
 

@@ -12,7 +12,7 @@ from helpers import TRAIN, exact, finish, fit, launch
 
 import srm_lightning as srm
 from srm_lightning.scenarios import blocks, stream, table
-from srm_lightning.scenarios.reading.streamed import ParquetBlocks
+from srm_lightning.scenarios.reading.streamed import ParquetBlockReader
 from srm_lightning.streaming import every_row, tail
 
 pytestmark = pytest.mark.filterwarnings("ignore:::pytorch_lightning")
@@ -150,9 +150,9 @@ def test_values_and_gaps_are_read_as_in_memory(settings):
 
 
 def test_a_laws_blocks_are_the_same_wherever_they_are_cut():
-    law = blocks.LawBlocks(srm.ScenarioDataModule(LAW).split.law, 3000, seed=1)
-    whole = blocks.joined(list(law.read(0, 3000)))
-    pieces = blocks.joined([*law.read(0, 777), *law.read(777, 3000)])
+    law = blocks.LawBlockReader(srm.ScenarioDataModule(LAW).split.law, 3000, seed=1)
+    whole = blocks.concatenate_rows(list(law.read(0, 3000)))
+    pieces = blocks.concatenate_rows([*law.read(0, 777), *law.read(777, 3000)])
     assert np.array_equal(whole.values, pieces.values) and len(np.unique(whole.values)) == 12_000
     assert_alike(
         exact(LAW, stream=True, seed=1, **FUND | {"positions": BOOK}),
@@ -191,7 +191,9 @@ def test_the_other_commands(command):
 
 def test_a_member_leaves_a_streamed_law():
     result = exact(LAW, stream=True, level=0.9)
-    drawn = blocks.joined(list(blocks.LawBlocks(srm.ScenarioDataModule(LAW).split.law, 3000, 0).read(0, 3000))).values
+    drawn = blocks.concatenate_rows(
+        list(blocks.LawBlockReader(srm.ScenarioDataModule(LAW).split.law, 3000, 0).read(0, 3000))
+    ).values
     assert_alike(
         result.what_if(without="Gas"), exact(pd.DataFrame(drawn, columns=BOOK.columns).drop(columns="Gas"), level=0.9)
     )
@@ -342,7 +344,7 @@ def test_a_streams_columns_may_change_in_a_what_if():
 
 
 def after_the_first_pass(monkeypatch, act):
-    read, passes = ParquetBlocks.read, []
+    read, passes = ParquetBlockReader.read, []
 
     def counted(self, start, stop):
         passes.append([])
@@ -352,7 +354,7 @@ def after_the_first_pass(monkeypatch, act):
             if len(passes) == 3 and len(passes[-1]) == 1:  # the first only looks at the head
                 act()
 
-    monkeypatch.setattr(ParquetBlocks, "read", counted)
+    monkeypatch.setattr(ParquetBlockReader, "read", counted)
     return passes
 
 

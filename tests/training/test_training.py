@@ -80,7 +80,7 @@ def test_algorithm_2_by_hand(centre):
 
 def test_the_certified_gradient_is_that_of_the_cash_root():
     data = srm.ScenarioDataModule(table())
-    problem, sample = srm.Problem(data.evaluation, coupled()), Sample.of(data.evaluation)
+    problem, sample = srm.Problem(data.evaluation, coupled()), Sample.from_table(data.evaluation)
     primal = srm.Certified().primal(problem).double()
     skip = primal.network.correction.skip
     skip.data[0, 1] += 0.3
@@ -183,7 +183,7 @@ def test_nothing_stays_behind_on_another_device(method, kind, utility):
     data = srm.ScenarioDataModule(table())
     problem = srm.Problem(data.evaluation, utility, groups=GROUPS if method is srm.Certified else "all")
     module = kind(problem, method()).to("meta")
-    batch = module.transfer_batch_to_device(Sample.of(data.evaluation), torch.device("meta"), 0)
+    batch = module.transfer_batch_to_device(Sample.from_table(data.evaluation), torch.device("meta"), 0)
     module.formulation.loss(module.problem, batch).backward()
     assert all(each.grad.is_meta for each in module.parameters() if each.requires_grad)
     assert not [v for part in module.modules() for v in vars(part).values() if torch.is_tensor(v) and not v.is_meta]

@@ -4,11 +4,11 @@ import numpy as np
 from matplotlib.figure import Figure
 from matplotlib.ticker import FuncFormatter, MaxNLocator
 
-from srm_lightning.output.comparison_text import paid_shares
 from srm_lightning.output.report.figures import INK, MOST_BARS, amount, draw_intervals, name_rows, new_panels
-from srm_lightning.results.amounts import headline
+from srm_lightning.output.summaries import paid_shares
 from srm_lightning.results.comparison import LABELS, ComparisonRecord
 from srm_lightning.results.tables import floors, interval
+from srm_lightning.results.text import headline
 
 COLORS = {"none": "#efb880", "groups": "#93c7a9", "all": "#8fb8de"}  # light, so that the intervals show on them
 

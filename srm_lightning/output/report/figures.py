@@ -11,13 +11,12 @@ from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 from matplotlib.ticker import FuncFormatter, MaxNLocator
 
-from srm_lightning.output.change_text import signed, total_name
+from srm_lightning.output.summaries import signed, total_name
 from srm_lightning.output.terminal import shortened
-from srm_lightning.results.amounts import money
 from srm_lightning.results.explanation import USUAL_ERRORS, ExplanationRecord
-from srm_lightning.results.result import RunRecord
+from srm_lightning.results.record import RunRecord
 from srm_lightning.results.tables import drivers, group_sums, is_constant, largest, share_table, yardstick_name
-from srm_lightning.results.words import is_fund
+from srm_lightning.results.text import is_fund, money
 
 BLUE, ORANGE, GREEN, INK, GREY = "#3b76af", "#d9730d", "#3d8b5f", "#1f2933", "#d5dae0"
 WIDTH, MOST_POINTS, MOST_PANELS, MOST_BARS = 8.5, 4000, 4, 100

@@ -8,14 +8,13 @@ import numpy as np
 from jinja2 import Environment, PackageLoader, StrictUndefined
 from matplotlib.figure import Figure
 
-from srm_lightning.output import change_text, comparison_text, rolling_text
+from srm_lightning.output import summaries
 from srm_lightning.output.report import comparison_figures
 from srm_lightning.output.report.figures import MOST_BARS, MOST_PANELS, image, waterfall
-from srm_lightning.results import words
-from srm_lightning.results.amounts import bracket, headline, money, share
+from srm_lightning.results import text
 from srm_lightning.results.comparison import LABELS, ComparisonRecord
 from srm_lightning.results.explanation import STEPS, ExplanationRecord
-from srm_lightning.results.result import RunRecord
+from srm_lightning.results.record import RunRecord
 from srm_lightning.results.rolling import RollingRecord, answered
 from srm_lightning.results.tables import (
     OWN_SHORTFALL,
@@ -27,7 +26,8 @@ from srm_lightning.results.tables import (
     share_table,
     yardstick_name,
 )
-from srm_lightning.results.yardsticks import yardstick_level
+from srm_lightning.results.text import bracket, headline, money, share
+from srm_lightning.solvers.yardsticks import yardstick_level
 
 
 def render(result: RunRecord, config_text: str, drawn: dict[str, Figure]) -> str:
@@ -46,12 +46,12 @@ def render(result: RunRecord, config_text: str, drawn: dict[str, Figure]) -> str
         by_need=result._policy is not None
         and result._policy.std is not None
         and bool(np.isfinite(floors(result)).all()),
-        tail=words.percent(1 - yardstick_level(result.level)),
-        question=words.question(result),
-        low_cover=words.low_cover(result),
-        held_out=words.held_out(result),
-        dependence=words.dependence(result.error_lag),
-        yardsticks=words.described_yardsticks(result),
+        tail=text.percent(1 - yardstick_level(result.level)),
+        question=text.question(result),
+        low_cover=text.low_cover(result),
+        held_out=text.held_out(result),
+        dependence=text.dependence(result.error_lag),
+        yardsticks=text.described_yardsticks(result),
         heaviest=heaviest_scenarios(result),
         most_panels=MOST_PANELS,
         slopes=result._sensitivities,
@@ -63,20 +63,20 @@ def render(result: RunRecord, config_text: str, drawn: dict[str, Figure]) -> str
 
 def render_comparison(comparison: ComparisonRecord, config_text: str) -> str:
     groups = comparison.results["groups"].groups if "groups" in comparison.results else {}
-    shares = comparison_text.paid_shares(comparison)
+    shares = summaries.paid_shares(comparison)
     return _page(
         "comparison.html",
         comparison.first,
         comparison_figures.figures(comparison),
         c=comparison,
-        dependence=words.dependence(comparison.first.error_lag),
-        yardsticks=words.described_yardsticks(comparison.first),
+        dependence=text.dependence(comparison.first.error_lag),
+        yardsticks=text.described_yardsticks(comparison.first),
         labels=LABELS,
-        rows=comparison_text.figures_by_rule(comparison),
+        rows=summaries.figures_by_rule(comparison),
         shares=shares,
         unlisted=[name for name in comparison.allocations.index if name not in shares.index],
         group_of={name: group for group, members in groups.items() for name in members},
-        low_cover=comparison_text.low_cover(comparison),
+        low_cover=summaries.low_cover(comparison),
         config_text=config_text,
     )
 
@@ -86,23 +86,23 @@ def render_rolling(series: RollingRecord, config_text: str, drawn: dict[str, Fig
     shares = amounts.agg(["mean", "max", "count"]).T.assign(latest=amounts.iloc[-1])
     return _page(
         "rolling.html",
-        rolling_text.question(series),
+        summaries.rolling_question(series),
         drawn,
         series=series,
         latest=answered(series)[-1],
-        windows=rolling_text.windows_in_words(series),
-        dependence=words.dependence(series.error_lag),
+        windows=summaries.windows_in_words(series),
+        dependence=text.dependence(series.error_lag),
         backtest=series.backtest,
-        capital_facts=rolling_text.capital_facts(series),
-        backtest_facts=rolling_text.backtest_facts(series),
-        changes=rolling_text.membership(series),
+        capital_facts=summaries.capital_facts(series),
+        backtest_facts=summaries.backtest_facts(series),
+        changes=summaries.membership(series),
         shares=shares.sort_values("mean", ascending=False),
         config_text=config_text,
     )
 
 
 def render_explanation(explanation: ExplanationRecord) -> str:
-    rows, unlisted = change_text.explanation_rows(explanation)
+    rows, unlisted = summaries.explanation_rows(explanation)
     return _page(
         "explanation.html",
         explanation.before,
@@ -111,11 +111,11 @@ def render_explanation(explanation: ExplanationRecord) -> str:
         rows=rows,
         unlisted=unlisted,
         main=explanation.totals[list(STEPS)].abs().idxmax(),
-        verdict=change_text.sampling_verdict(explanation),
+        verdict=summaries.sampling_verdict(explanation),
     )
 
 
-def _page(template: str, result: RunRecord | rolling_text.Question, drawn: dict[str, Figure], **content: Any) -> str:
+def _page(template: str, result: RunRecord | summaries.Question, drawn: dict[str, Figure], **content: Any) -> str:
     environment = Environment(
         loader=PackageLoader(__package__, "."),
         autoescape=True,
@@ -125,16 +125,16 @@ def _page(template: str, result: RunRecord | rolling_text.Question, drawn: dict[
     )
     environment.filters |= {
         "money": partial(money, scale=result.scale),
-        "signed": partial(change_text.signed, scale=result.scale),
+        "signed": partial(summaries.signed, scale=result.scale),
         "share": share,
-        "covered_share": words.covered_share,
+        "covered_share": text.covered_share,
     }
     environment.filters["headline"] = partial(headline, scale=result.scale)
     return environment.get_template(template).render(
         r=result,
-        fund=words.is_fund(result),
-        requirement=words.requirement(result),
-        system_loss=words.system_loss(result),
+        fund=text.is_fund(result),
+        requirement=text.requirement(result),
+        system_loss=text.system_loss(result),
         images={name: base64.b64encode(image(figure, "svg")).decode() for name, figure in drawn.items()},
         most_bars=MOST_BARS,
         **content,

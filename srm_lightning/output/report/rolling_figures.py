@@ -25,7 +25,7 @@ from srm_lightning.output.report.figures import (
     name_rows,
     new_panels,
 )
-from srm_lightning.output.rolling_text import membership
+from srm_lightning.output.summaries import membership
 from srm_lightning.output.terminal import shortened
 from srm_lightning.results.rolling import RollingRecord
 

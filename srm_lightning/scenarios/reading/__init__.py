@@ -1,4 +1,4 @@
-"""From a file or a table in memory to `Scenarios`: profile, plan, apply.
+"""From a file or a table in memory to `ScenarioTable`: profile, plan, apply.
 
     files/      Open a source as cells. They know formats, and nothing of what the cells mean.
     cells/      Columns, sheets and tables, which never change; and the spellings of numbers, dates and units.

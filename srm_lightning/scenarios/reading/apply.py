@@ -7,29 +7,27 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from srm_lightning.config.settings import TableSettings
-from srm_lightning.errors import InputError, listed
+from srm_lightning.errors import InputError, format_names
 from srm_lightning.scenarios.reading.cells.column import Column, Rows
-from srm_lightning.scenarios.reading.cells.sheet import Sheet
-from srm_lightning.scenarios.reading.cells.table import Table, among
+from srm_lightning.scenarios.reading.cells.table import Sheet, Table, among
 from srm_lightning.scenarios.reading.files.frames import Frame
 from srm_lightning.scenarios.reading.institutions import InstitutionTable
-from srm_lightning.scenarios.reading.plan import Plan
+from srm_lightning.scenarios.reading.plan import Log, Plan
 from srm_lightning.scenarios.reading.profile.labels import amounts, profiled
 from srm_lightning.scenarios.reading.rules import COLUMN_RULES, SHAPE_RULES, SHEET_RULES
-from srm_lightning.scenarios.reading.rules.turning import PREVIEW_ROWS
+from srm_lightning.scenarios.reading.rules.shape import PREVIEW_ROWS
 from srm_lightning.scenarios.reading.steps.amounts import parsed
 from srm_lightning.scenarios.reading.steps.dating import Dating, oldest_first
 from srm_lightning.scenarios.reading.steps.frame import chosen_rows, framed
-from srm_lightning.scenarios.reading.steps.log import Log
 from srm_lightning.scenarios.reading.steps.pnl import KEEP, by_period, kept_rows, refuse_gaps, to_returns, weights_of
-from srm_lightning.scenarios.reading.steps.widen import widened
-from srm_lightning.scenarios.table import Array, Scenarios, per_institution
+from srm_lightning.scenarios.reading.steps.reshape import widened
+from srm_lightning.scenarios.table import Array, ScenarioTable, per_institution
 
 
 class Reading(NamedTuple):
     """The `scenarios`, and how they came from the wide `table`. `gaps` counts each institution's."""
 
-    scenarios: Scenarios
+    scenarios: ScenarioTable
     plan: Plan
     log: Log
     table: Table
@@ -81,7 +79,7 @@ def carry_out(
     form = "P&L" if settings.values == "pnl" else settings.values.replace("_", " ")
     notes = (f"Read {len(values):,} scenarios of {whose}, given as {form}.", *log.notes)
     warnings = tuple(dict.fromkeys([*log.warnings, *plan.warnings]))
-    scenarios = Scenarios(values, names, weights, row_labels, notes, warnings, dates, settings.missing == KEEP)
+    scenarios = ScenarioTable(values, names, weights, row_labels, notes, warnings, dates, settings.missing == KEEP)
     return Reading(scenarios, plan, log, table, gaps)
 
 
@@ -98,7 +96,7 @@ def _check_names(table: Table, settings: TableSettings, wanted: Sequence[str] | 
     chosen = table.named(settings.columns) if settings.columns else amounts(table, settings)
     counts = Counter(column.name for column in chosen if column not in table.labels)
     if repeated := [name for name, count in counts.items() if count > 1]:
-        raise InputError(f"{table.source} has more than one column called {listed(repeated)}. Rename them.")
+        raise InputError(f"{table.source} has more than one column called {format_names(repeated)}. Rename them.")
 
 
 def _note_the_others(table: Table, columns: list[Column], settings: TableSettings, log: Log) -> None:
@@ -110,8 +108,8 @@ def _note_the_others(table: Table, columns: list[Column], settings: TableSetting
         c.name: "scenarios.exclude" if c in excluded else "not in scenarios.columns" for c in others if c not in labels
     }
     log.left_out |= spare
-    log.notes += [f"Took {listed(column.name for column in labels)} for dates or labels."] if labels else []
-    log.notes += [f"Left out {listed(sorted(spare), most=100)}."] if spare else []
+    log.notes += [f"Took {format_names(column.name for column in labels)} for dates or labels."] if labels else []
+    log.notes += [f"Left out {format_names(sorted(spare), most=100)}."] if spare else []
 
 
 def _counted_gaps(table: Table, columns: list[Column], values: Array, settings: TableSettings) -> dict[str, int]:

@@ -1,28 +1,60 @@
-"""The institution table: a row an institution, with columns that settings refer to by name."""
+"""Finding a table by the names of its columns. It may hold text alone, so numbers can't show where it starts.
+
+The institution table: a row an institution, with columns that settings refer to by name.
+"""
 
 import re
-from collections.abc import Mapping, Sequence
+from collections.abc import Collection, Mapping, Sequence
 from dataclasses import replace
 from difflib import get_close_matches
 from pathlib import Path
+from statistics import median_low
 
 import numpy as np
 import pandas as pd
 
 from srm_lightning.config.settings import SideTableSettings
-from srm_lightning.errors import InputError, listed, suggest
+from srm_lightning.errors import InputError, format_names, suggest
 from srm_lightning.scenarios.reading.cells.column import Column, folded, tidy
-from srm_lightning.scenarios.reading.cells.sheet import Origin, Sheet
-from srm_lightning.scenarios.reading.cells.table import Table
+from srm_lightning.scenarios.reading.cells.table import HEAD_ROWS, Origin, Sheet, Table
 from srm_lightning.scenarios.reading.cells.words import SUMMARY_ROW
-from srm_lightning.scenarios.reading.files.frames import Frame
+from srm_lightning.scenarios.reading.files.frames import Frame, Opened, Request
 from srm_lightning.scenarios.reading.files.opening import open_file
-from srm_lightning.scenarios.reading.files.request import Opened, Request
-from srm_lightning.scenarios.reading.headed import under_headings, wanted_names
-from srm_lightning.scenarios.reading.plan import question
-from srm_lightning.scenarios.reading.rules.findings import Doubt
+from srm_lightning.scenarios.reading.plan import Doubt, question
 from srm_lightning.scenarios.reading.rules.values import proven_mark
 from srm_lightning.scenarios.reading.steps.amounts import currencies, refuse_other_text
+from srm_lightning.scenarios.table import check_size
+
+
+def wanted_names(sheet: Sheet, wanted: Collection[str]) -> list[int]:
+    """How many of them each of the first rows has. A title that is one of them, alone in its row, has none."""
+    rows = range(min(len(sheet), HEAD_ROWS))
+    return [len(set(wanted) & set(sheet.texts(row))) if sheet.extents[row] > 1 else 0 for row in rows]
+
+
+def under_headings(sheet: Sheet, wanted: Collection[str]) -> tuple[Table, Sheet]:
+    """The table under the first row with the most `wanted` names, or else under the first full row; and its own rows.
+
+    A ragged row may be a remark, so only the reader who needs it refuses it.
+    """
+    source, matches = sheet.origin.name, wanted_names(sheet, wanted)
+    widths = sheet.extents[:HEAD_ROWS].tolist()
+    usual = median_low([width for width in widths if width > 1] or widths)
+    start = (
+        matches.index(max(matches)) if any(matches) else next(at for at, width in enumerate(widths) if width >= usual)
+    )
+    names, body = sheet.texts(start), sheet.take(slice(start + 1, None))
+    if not len(body):
+        raise InputError(f"{source} has no rows under its header, in row {sheet.lines[start]}.")
+    check_size(len(body), len(names), what=source)
+    columns = [
+        replace(body.column(at), name=name or f"column {at + 1}", named=bool(name)) for at, name in enumerate(names)
+    ]
+    table = Table(
+        sheet.origin, [column for column in columns if column.named or not column.matches("").all()], body.lines
+    )
+    return table, sheet.take(slice(start, None))
+
 
 KEY = "institution_table"
 MOST_ROWS = 100_000
@@ -100,7 +132,7 @@ class InstitutionTable:
             row, need = int(wrong.argmax()), "must be positive" if key in _POSITIVE else "can't be negative"
             raise table.fault(row, column, f"the value for {names[row]!r} {need}; got {column.shown(row)}.")
         if len(signs := currencies([column])) > 1:
-            self._warn(f"column {column.name!r} mixes the currencies {listed(signs)}. No amount was converted.")
+            self._warn(f"column {column.name!r} mixes the currencies {format_names(signs)}. No amount was converted.")
         return dict(zip(names, values.tolist(), strict=True))
 
     def groups(self, key: str, names: Sequence[str]) -> dict[str, list[str]]:
@@ -174,7 +206,7 @@ class InstitutionTable:
         whole = [column for column in candidates if found(column) == len(names)]
         if len({tuple(map(_texts(column).index, names)) for column in whole}) > 1:
             raise InputError(
-                f"{KEY}: in {self.source}, each of {listed(column.name for column in whole)} could hold the "
+                f"{KEY}: in {self.source}, each of {format_names(column.name for column in whole)} could hold the "
                 "institutions' names, and they disagree. Keep one of them."
             )
         if not found(best):  # text can't match by chance, as a column of numbers might
@@ -183,8 +215,8 @@ class InstitutionTable:
                 self.notes.append(f"Its column {column.name!r} has the names.")
                 return column
             raise InputError(
-                f"{KEY}: {self.source} has no row for {listed(names, most=3)}. Its first column should hold the "
-                f"names, but {candidates[-1].name!r} has {listed(_texts(candidates[-1]), most=3)}."
+                f"{KEY}: {self.source} has no row for {format_names(names, most=3)}. Its first column should hold the "
+                f"names, but {candidates[-1].name!r} has {format_names(_texts(candidates[-1]), most=3)}."
             )
         return best
 
@@ -201,12 +233,14 @@ class InstitutionTable:
             by_lower = {name.lower(): name for name in spare}
             near = [by_lower[name] for name in get_close_matches(missing[0].lower(), by_lower, n=1)]
             hint = f" Is {near[0]!r}, in row {table.lines[row_of[near[0]]]}, meant for {missing[0]!r}?" if near else ""
-            raise InputError(f"{table.source} has no row for {listed(missing)} in its column {column.name!r}.{hint}")
+            raise InputError(
+                f"{table.source} has no row for {format_names(missing)} in its column {column.name!r}.{hint}"
+            )
         if self._sheet is not None:  # its first row is the header
             width, used = int(self._sheet.extents[0]), self._sheet.take([1 + row_of[name] for name in names])
             replace(used, origin=table.origin).refuse_ragged(width, width)
         if count := len(table.lines) - len(names):
-            which = f": {listed(spare, most=5)}" if spare else ""
+            which = f": {format_names(spare, most=5)}" if spare else ""
             self.notes.append(f"Left out {count:,} spare row{'s' * (count > 1)} of that table{which}.")
         return [row_of[name] for name in names]
 

@@ -6,11 +6,11 @@ from typing import NamedTuple
 
 import numpy as np
 
-from srm_lightning.errors import InputError, listed
+from srm_lightning.errors import InputError, format_names
 from srm_lightning.scenarios.reading.cells.column import Column, repeats
 from srm_lightning.scenarios.reading.cells.table import Table
 from srm_lightning.scenarios.reading.cells.words import DATE
-from srm_lightning.scenarios.reading.steps.log import Log
+from srm_lightning.scenarios.reading.plan import Log
 
 # The headings of a long table. Where two columns have such a heading, the earlier word counts.
 MEMBER = "member participant institution firm bank counterparty client account portfolio book"
@@ -59,7 +59,7 @@ def long_lines(table: Table) -> Lines | None:
         if instrument in texts and len(columns) > 3:
             raise InputError(
                 f"{table.source} has a line for each {others[member]!r} and {others[instrument]!r}, but no column is "
-                f"headed like their quantities. Call that one Quantity: {listed(filter(None, with_digits))}."
+                f"headed like their quantities. Call that one Quantity: {format_names(filter(None, with_digits))}."
             )
     if len(columns) != 3 or 1 not in texts or (2 in texts and quantity != 2) or REMARK.fullmatch(columns[1].name):
         return None
@@ -90,12 +90,12 @@ def wide_lines(table: Table, log: Log) -> Lines:
         )
     if worded := [column.name for column in others if len(others) > 1 and column.matches(r"\pL[\pL ]*").all()]:
         raise InputError(
-            f"{table.source} has words, and no quantities, under {listed(worded)}. A wide table has a column of signed "
+            f"{table.source} has words, and no quantities, under {format_names(worded)}. A wide table has a column of signed "
             "quantities for each instrument. A long one has the columns Member, Instrument and Quantity, and may have "
             "a Side."
         )
     if unnamed := [column.name for column in others if not column.named]:
-        raise InputError(f"{table.source} has no instrument's name above {listed(unnamed)}.")
+        raise InputError(f"{table.source} has no instrument's name above {format_names(unnamed)}.")
     return Lines(first, None, others)
 
 

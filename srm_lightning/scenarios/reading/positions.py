@@ -8,16 +8,14 @@ import numpy as np
 import pandas as pd
 
 from srm_lightning.config.settings import SideTableSettings
-from srm_lightning.errors import InputError, listed
+from srm_lightning.errors import InputError, format_names
 from srm_lightning.scenarios.reading.cells.column import Column, folded, tidy
 from srm_lightning.scenarios.reading.cells.numbers import Mask
-from srm_lightning.scenarios.reading.cells.sheet import Origin, Sheet
-from srm_lightning.scenarios.reading.cells.table import Table
-from srm_lightning.scenarios.reading.files.frames import Frame
+from srm_lightning.scenarios.reading.cells.table import Origin, Sheet, Table
+from srm_lightning.scenarios.reading.files.frames import Frame, Request
 from srm_lightning.scenarios.reading.files.opening import open_file
-from srm_lightning.scenarios.reading.files.request import Request
-from srm_lightning.scenarios.reading.headed import under_headings
-from srm_lightning.scenarios.reading.plan import question
+from srm_lightning.scenarios.reading.institutions import under_headings
+from srm_lightning.scenarios.reading.plan import Doubt, Log, question
 from srm_lightning.scenarios.reading.position_columns import (
     MEMBER,
     REMARK,
@@ -28,11 +26,9 @@ from srm_lightning.scenarios.reading.position_columns import (
     refuse_several_dates,
     wide_lines,
 )
-from srm_lightning.scenarios.reading.profile.subtotals import ROUNDING, TOTAL, total_rows
-from srm_lightning.scenarios.reading.rules.findings import Doubt
+from srm_lightning.scenarios.reading.profile.rows import ROUNDING, TOTAL, total_rows
 from srm_lightning.scenarios.reading.rules.values import proven_mark
 from srm_lightning.scenarios.reading.steps.amounts import currencies, refuse_other_text
-from srm_lightning.scenarios.reading.steps.log import Log
 from srm_lightning.scenarios.table import Array
 
 _SIDE_WITHIN = re.compile(r"(?i)side|direction|sign\b|buy|sell|long\W?short|(^|[\W_])[bl]\W?s([\W_]|$)")
@@ -62,7 +58,7 @@ def read_positions(source: SideTableSettings | pd.DataFrame, key: str, log: Log)
     except InputError as error:
         raise InputError(str(error) if str(error).startswith(key) else f"{key}: {error}") from None
     if len(signs := currencies(lines.quantities)) > 1:
-        log.warnings.append(f"{key} mixes the currencies {listed(signs)}. No amount was converted.")
+        log.warnings.append(f"{key} mixes the currencies {format_names(signs)}. No amount was converted.")
     return positions
 
 
@@ -180,7 +176,7 @@ def _total_rows(table: Table, lines: Lines, values: Array, log: Log) -> Mask:
         (is_named & ~is_total, log.warnings, "isn't the sum of other rows, so it was taken for a member"),
         (is_sum & (is_sum.sum() == 1), log.warnings, "is the sum of the other rows, but was kept"),
     ):
-        remarks += [f"In {table.source}, {listed(pd.unique(names[rows]))} {what}."] if rows.any() else []
+        remarks += [f"In {table.source}, {format_names(pd.unique(names[rows]))} {what}."] if rows.any() else []
     return is_total
 
 

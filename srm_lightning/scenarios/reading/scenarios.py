@@ -1,4 +1,4 @@
-"""A file or a table in memory, read into `Scenarios` as the settings say."""
+"""A file or a table in memory, read into `ScenarioTable` as the settings say."""
 
 from collections.abc import Sequence
 from contextlib import suppress
@@ -9,19 +9,16 @@ from typing import Any
 import numpy as np
 
 from srm_lightning.config.settings import TableSettings
-from srm_lightning.errors import InputError, listed
+from srm_lightning.errors import InputError, format_names
 from srm_lightning.scenarios.positions import as_instruments, of_one_unit, require_scenarios
 from srm_lightning.scenarios.reading.apply import Reading, carry_out
-from srm_lightning.scenarios.reading.cells.sheet import Origin, Sheet
-from srm_lightning.scenarios.reading.files.frames import Frame
+from srm_lightning.scenarios.reading.cells.table import Origin, Sheet
+from srm_lightning.scenarios.reading.files.frames import Frame, Opened, Request
 from srm_lightning.scenarios.reading.files.opening import open_file
-from srm_lightning.scenarios.reading.files.request import Opened, Request
 from srm_lightning.scenarios.reading.institutions import InstitutionTable
-from srm_lightning.scenarios.reading.plan import Plan
-from srm_lightning.scenarios.reading.rules.findings import Decision
-from srm_lightning.scenarios.reading.steps.log import Log
+from srm_lightning.scenarios.reading.plan import Decision, Log, Plan
 from srm_lightning.scenarios.reading.steps.pnl import KEEP
-from srm_lightning.scenarios.table import Scenarios
+from srm_lightning.scenarios.table import ScenarioTable
 
 # Each piece of advice is tried, so as to say what it reads. On a file of more bytes than this, only the first is.
 _QUICK_BYTES = 2**22
@@ -35,7 +32,7 @@ def read_scenarios(
     members: InstitutionTable | None = None,
     *,
     keep_gaps: bool = False,
-) -> Scenarios:
+) -> ScenarioTable:
     """`data` if given, or else the file at `settings.path`. `wanted` names the institutions of a run, to pick.
 
     `members` holds the exposures, if the settings give a column's name for them. With `keep_gaps`, a gap that
@@ -46,10 +43,10 @@ def read_scenarios(
     """
     if data is not None and wanted is not None:  # P&L for a policy, which answers row by row whatever it is given
         settings = settings.model_copy(update={"layout": "wide", "check_values": False, "skip_rows": []})
-    return read_table(keeping_gaps(settings) if keep_gaps else settings, data, wanted, members).scenarios
+    return read_table(with_gaps_kept(settings) if keep_gaps else settings, data, wanted, members).scenarios
 
 
-def keeping_gaps(settings: TableSettings) -> TableSettings:
+def with_gaps_kept(settings: TableSettings) -> TableSettings:
     """Settings under which a gap that would be refused is NaN."""
     return settings.model_copy(update={"missing": KEEP}) if settings.missing == "error" else settings
 
@@ -142,4 +139,6 @@ def _in_words(reading: Reading) -> str:
     rows = f"{count:,} scenarios" + (f", by {each!r}," if each and not each.startswith("column ") else "")
     values = settings.field or settings.value_column
     form = "P&L" if settings.values == "pnl" else settings.values.replace("_", " ")
-    return f"reads {rows} of {listed(scenarios.names, most=6)}, with {f'{values!r} as the ' if values else ''}{form}"
+    return (
+        f"reads {rows} of {format_names(scenarios.names, most=6)}, with {f'{values!r} as the ' if values else ''}{form}"
+    )

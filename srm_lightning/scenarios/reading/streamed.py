@@ -9,16 +9,15 @@ import pyarrow as pa
 import pyarrow.compute as pc
 
 from srm_lightning.config.settings import TableSettings
-from srm_lightning.errors import InputError, listed
+from srm_lightning.errors import InputError, format_names
 from srm_lightning.scenarios import table
-from srm_lightning.scenarios.blocks import Blocks, Rows, rows_a_block
+from srm_lightning.scenarios.blocks import BlockReader, StreamRows, rows_per_block
 from srm_lightning.scenarios.positions import as_instruments, of_one_unit
 from srm_lightning.scenarios.reading.apply import money_held
 from srm_lightning.scenarios.reading.cells.column import Column, tidy
-from srm_lightning.scenarios.reading.cells.sheet import Origin
-from srm_lightning.scenarios.reading.cells.table import Table, among
+from srm_lightning.scenarios.reading.cells.table import Origin, Table, among
 from srm_lightning.scenarios.reading.files.frames import Frame
-from srm_lightning.scenarios.reading.files.parts import (
+from srm_lightning.scenarios.reading.files.parquet import (
     Part,
     files_of,
     first_rows,
@@ -28,7 +27,7 @@ from srm_lightning.scenarios.reading.files.parts import (
     stamp_of,
 )
 from srm_lightning.scenarios.reading.institutions import InstitutionTable
-from srm_lightning.scenarios.reading.plan import Plan
+from srm_lightning.scenarios.reading.plan import Log, Plan
 from srm_lightning.scenarios.reading.rules.columns import total_in_a_block
 from srm_lightning.scenarios.reading.rules.gaps import numbers_for_gaps_in_a_block
 from srm_lightning.scenarios.reading.rules.values import chosen, decimal_mark_in_a_block
@@ -41,7 +40,6 @@ from srm_lightning.scenarios.reading.steps.amounts import (
     units_of,
     used_units,
 )
-from srm_lightning.scenarios.reading.steps.log import Log
 from srm_lightning.scenarios.reading.steps.pnl import KEEP, advice_on_gaps
 from srm_lightning.scenarios.table import Array
 
@@ -53,7 +51,7 @@ _NOT_STREAMED = (
 )
 
 
-def streams(settings: TableSettings) -> bool:
+def should_stream(settings: TableSettings) -> bool:
     """Whether the file that the settings name is to be streamed."""
     path = Path(settings.path or "")
     if settings.stream is False or not is_parquet(path):
@@ -66,7 +64,7 @@ def streams(settings: TableSettings) -> bool:
     return sum(part.rows for part in parts) * len(parts[0].columns) > table.MAX_CELLS
 
 
-class ParquetBlocks(Blocks):
+class ParquetBlockReader(BlockReader):
     """With positions, it reads only the instruments that are `held`. `members` may hold the exposures."""
 
     def __init__(self, settings: TableSettings, held: Sequence[str] | None, members: InstitutionTable | None) -> None:
@@ -114,7 +112,7 @@ class ParquetBlocks(Blocks):
         if read.dates is not None:
             self.warnings += ("The rows have dates, but a stream's standard errors take them as independent.",)
 
-    def read(self, start: int, stop: int) -> Iterator[Rows]:
+    def read(self, start: int, stop: int) -> Iterator[StreamRows]:
         if files_of(self.path) != self.files:
             raise InputError(f"The files in {self.path} changed while they were being read. Run it again.")
         first = 0
@@ -131,7 +129,7 @@ class ParquetBlocks(Blocks):
             ends = np.cumsum([0, *(file.metadata.row_group(at).num_rows for at in range(file.num_row_groups))])
             groups = np.flatnonzero((ends[:-1] < stop) & (start < ends[1:]))
             row = int(ends[groups[0]])
-            for batch in file.iter_batches(rows_a_block(len(self.names)), groups.tolist(), self.columns):
+            for batch in file.iter_batches(rows_per_block(len(self.names)), groups.tolist(), self.columns):
                 first, last = max(start, row), min(stop, row + len(batch))
                 if first < last:
                     yield first, batch.select(self.columns).slice(first - row, last - first)
@@ -140,7 +138,7 @@ class ParquetBlocks(Blocks):
                     break
             _require_unchanged(part)
 
-    def _rows(self, batch: Any, part: Part, row: int, number: int) -> Rows:
+    def _rows(self, batch: Any, part: Part, row: int, number: int) -> StreamRows:
         """`row` is the batch's first in its part, and `number` in the whole table."""
         settings, count = self.settings, len(self.names)
         columns = [_column(cells, name, part) for cells, name in zip(batch.columns, self.columns, strict=True)]
@@ -164,7 +162,7 @@ class ParquetBlocks(Blocks):
             cells[is_gap] = 0
         if np.any(self.money != 1):
             values *= self.money
-        rows = Rows(np.arange(number, number + len(cells)), values, weights)
+        rows = StreamRows(np.arange(number, number + len(cells)), values, weights)
         return rows if (weights > 0).all() else rows.take(weights > 0)
 
     def _consult(self, block: Table) -> None:
@@ -172,7 +170,7 @@ class ParquetBlocks(Blocks):
         plan = Plan(self.settings)
         plan.consult(self._rules, block)
         if codes := plan.settings.gap_codes[len(self.settings.gap_codes) :]:
-            cause = f"{block.source} has {listed(codes)}, but {plan.reasons['gap_codes']}."
+            cause = f"{block.source} has {format_names(codes)}, but {plan.reasons['gap_codes']}."
             raise InputError(f"{cause} Name it in scenarios.gap_codes.", *advice_on_gaps(self.settings, codes))
         if plan.warnings and not self._has_warned:
             self.warnings, self._has_warned = (*self.warnings, f"{block.source}: {plan.warnings[0]}"), True

@@ -9,9 +9,9 @@ import torch
 from numpy.typing import NDArray
 from torch import Tensor
 
-from srm_lightning.problem.need import needs_of
 from srm_lightning.problem.problem import Problem
 from srm_lightning.problem.sample import Sample
+from srm_lightning.problem.sharing import needs_of
 from srm_lightning.scenarios.table import Array
 
 Mask: TypeAlias = NDArray[np.bool_]

@@ -5,19 +5,17 @@ from dataclasses import dataclass
 import torch
 from torch import Tensor
 
-from srm_lightning.problem.need import share_by_need
 from srm_lightning.problem.sample import Sample
-from srm_lightning.solvers.acceptable_totals import AcceptableTotals
-from srm_lightning.solvers.dependence import Draws
-from srm_lightning.solvers.fund.errors import Influences
+from srm_lightning.problem.sharing import share_by_need
+from srm_lightning.solvers.base import Solver
+from srm_lightning.solvers.decomposition.kinked import SmoothingSolver
+from srm_lightning.solvers.decomposition.start import equalising_start
+from srm_lightning.solvers.draws import Draws
 from srm_lightning.solvers.fund.needs import Needs, covers_everything
 from srm_lightning.solvers.fund.pots import Pots, solve_pots
+from srm_lightning.solvers.fund.standard_errors import Influences
 from srm_lightning.solvers.fund.stress import Stress
-from srm_lightning.solvers.smoothed import Smoothed
-from srm_lightning.solvers.solution import Solution
-from srm_lightning.solvers.solver import Solver
-from srm_lightning.solvers.start import Start, level_start
-from srm_lightning.solvers.uncertainty import Errors
+from srm_lightning.solvers.solution import AcceptableTotals, Solution, StandardErrors, WarmStart
 
 # Added to a pot, as a share of the amounts that are summed in it, so that the rounding in its sharing costs no utility.
 MARGIN = 1e-14
@@ -33,11 +31,12 @@ class FundSolution(Solution):
     pots: Pots
 
 
-class Fund(Solver):
+class FundSolver(Solver):
     """It is exact, so it needs neither a tolerance nor a start."""
 
     rule = "need"
     only_totals = True
+    is_exact = True
 
     def solve(self, sample: Sample, tolerance: float = 1e-4, near: Tensor | None = None) -> FundSolution:
         table = Needs.of(self.problem, sample)
@@ -86,9 +85,9 @@ class Fund(Solver):
     def rough_totals(self) -> Tensor:
         return self.start().totals
 
-    def start(self) -> Start:
-        pots = solve_pots(Needs.of(self.problem, self.problem.sketch.to(self.problem.units.device)))
-        return level_start(self.problem, self._totals(pots)[0], pots.kappa)
+    def start(self) -> WarmStart:
+        pots = solve_pots(Needs.of(self.problem, self.problem.sketch.to(self.problem.risk_tolerance.device)))
+        return equalising_start(self.problem, self._totals(pots)[0], pots.kappa)
 
     def evaluate(
         self, sample: Sample, proposals: Tensor | None, before: AcceptableTotals, tolerance: float
@@ -102,7 +101,7 @@ class Fund(Solver):
     def bracket(self, sample: Sample, proposals: Tensor | None, acceptable: AcceptableTotals) -> Solution:
         return self.solve(sample)
 
-    def worth(self, solution: Solution, rows: Tensor, pnl: Tensor) -> Tensor:
+    def marginal_value(self, solution: Solution, rows: Tensor, pnl: Tensor) -> Tensor:
         """A member in need has its pot's density, unless the pot is empty. For the others a unit is only a gain."""
         assert isinstance(solution, FundSolution) and solution.density is not None and solution.pots.stress is not None
         sharing, table, stress = self.problem.sharing, solution.table, solution.pots.stress
@@ -117,9 +116,9 @@ class Fund(Solver):
         assert isinstance(solution, FundSolution)
         return Influences(self.problem, sample, solution.table, solution.pots).rho_error(draws)
 
-    def errors(self, sample: Sample, solution: Solution, allocations: Tensor, draws: Draws) -> Errors:
+    def errors(self, sample: Sample, solution: Solution, allocations: Tensor, draws: Draws) -> StandardErrors:
         if not isinstance(solution, FundSolution):  # method paper, whose network shares the cash as it has learned to
-            return Smoothed(self.problem).errors(sample, solution, allocations, draws)
+            return SmoothingSolver(self.problem).errors(sample, solution, allocations, draws)
         assert solution.cash is not None and solution.density is not None
         influences = Influences(self.problem, sample, solution.table, solution.pots)
         return influences.errors(solution.cash, solution.density, allocations, draws)

@@ -14,11 +14,11 @@ from srm_lightning.networks.architecture import Architecture
 from srm_lightning.networks.cash import Features, float64_copy
 from srm_lightning.problem.problem import Problem
 from srm_lightning.problem.sample import Sample
-from srm_lightning.solvers.choice import newton_solver_for, solver_for
-from srm_lightning.solvers.density import density_and_kappa, implied_density, over_all_rows
-from srm_lightning.solvers.fund.solver import Fund
+from srm_lightning.solvers.choice import decomposition_solver_for, solver_for
+from srm_lightning.solvers.decomposition.certificate import density_and_kappa, implied_density, over_all_rows
+from srm_lightning.solvers.decomposition.smooth import SmoothSolver
+from srm_lightning.solvers.fund.solver import FundSolver
 from srm_lightning.solvers.fund.stress import Stress
-from srm_lightning.solvers.smooth import Smooth
 from srm_lightning.solvers.solution import Solution
 from srm_lightning.training.methods.formulation import DualFormulation
 from srm_lightning.training.methods.lagrangian import AtLeast, anticipated_lagrangian, augmented_lagrangian, refit_kappa
@@ -41,10 +41,10 @@ class _StartFromScratch(torch.nn.Module):
             self.totals = solver_for(problem).rough_totals().clone()
             self.features.fit(problem.mean, self.totals, problem.std, problem.group_std)
             marginal = problem.utility.gradient(sketch.pnl + self(problem, sketch.pnl)[1])
-            self.prices = sharing.sum(sharing.shares(problem.units) * sketch.expect(marginal))
+            self.prices = sharing.sum(sharing.shares(problem.risk_tolerance) * sketch.expect(marginal))
 
     def forward(self, problem: Problem, pnl: Tensor) -> tuple[Tensor, Tensor, Tensor]:
-        cash = problem.sharing.project(-pnl, self.totals, problem.units)[0]
+        cash = problem.sharing.project(-pnl, self.totals, problem.risk_tolerance)[0]
         return self.features(pnl, self.totals), cash, self.prices
 
 
@@ -105,7 +105,7 @@ class Dual(DualFormulation):
         if features.shape[1] < self._inputs:  # it is to see each institution, and its start doesn't
             features = torch.cat([features, (pnl - problem.mean) / problem.std], 1)
         features = features[:, : self._inputs]
-        cash, floor = torch.addcmul(cash, problem.units, self.psi(features)), problem.sharing.floor
+        cash, floor = torch.addcmul(cash, problem.risk_tolerance, self.psi(features)), problem.sharing.floor
         if floor is not None:
             cash = AtLeast.apply(cash, floor)  # type: ignore[no-untyped-call]
         return cash, prices * self.theta(features).exp()
@@ -113,13 +113,19 @@ class Dual(DualFormulation):
     def _primal_start(self, problem: Problem, pnl: Tensor, totals: Tensor) -> tuple[Tensor, Tensor, Tensor]:
         """The features, the primal's cash, and the marginal prices at that cash."""
         cash = self._primal_cash(problem, pnl, totals)
-        return self.primal.network.features(pnl, totals), cash, newton_solver_for(problem).pricing(problem, pnl, cash)
+        return (
+            self.primal.network.features(pnl, totals),
+            cash,
+            decomposition_solver_for(problem).pricing(problem, pnl, cash),
+        )
 
     def _primal_cash(self, problem: Problem, pnl: Tensor, totals: Tensor) -> Tensor:
         network = self.primal.network
         if network.training:  # it is frozen, so it must not drop units or follow the batch's statistics
             network.eval()
-        return problem.sharing.project(-pnl if self.nothing_to_learn else network(pnl), totals, problem.units)[0]
+        return problem.sharing.project(-pnl if self.nothing_to_learn else network(pnl), totals, problem.risk_tolerance)[
+            0
+        ]
 
     def weighted_to_tail(self, problem: Problem, batch: Sample) -> Sample:
         if not problem.level:
@@ -132,7 +138,7 @@ class Dual(DualFormulation):
         """The Lagrangian as a multiple of sum(units), with a term that keeps the game from circling."""
         smooth = problem.smoothed(self.primal.acceptable.width)
         steadied = augmented_lagrangian if self.scratch is None else anticipated_lagrangian
-        return steadied(smooth, batch, *self.players(smooth, batch)) / problem.units.sum()
+        return steadied(smooth, batch, *self.players(smooth, batch)) / problem.risk_tolerance.sum()
 
     def rate_ceilings(self, settings: StageSettings) -> list[float]:
         """Theta must move more slowly than Psi replies, though less so where its gradient anticipates the reply."""
@@ -146,7 +152,7 @@ class Dual(DualFormulation):
 
     def evaluate(self, problem: Problem, sample: Sample) -> Solution:
         if not self.primal.evaluated or (
-            isinstance(solver_for(problem), Fund) and self.primal.acceptable.stress is None
+            isinstance(solver_for(problem), FundSolver) and self.primal.acceptable.stress is None
         ):
             self.primal.evaluate(problem, sample)
         return self.solution(problem, sample)
@@ -157,13 +163,13 @@ class Dual(DualFormulation):
 
     def solution(self, problem: Problem, sample: Sample) -> Solution:
         solver = solver_for(problem)
-        if not (isinstance(solver, Smooth) and solver.has_prices and self.primal.acceptable.binding):
+        if not (isinstance(solver, SmoothSolver) and solver.has_prices and self.primal.acceptable.binding):
             return replace(self.primal.solution(problem, sample), cash=None)
         acceptable = self.primal.acceptable.to(sample.pnl.device)
         networks, smooth, anchor = (
             float64_copy(self, sample.pnl.device),
             acceptable.smoothed(problem),
-            acceptable.anchor,
+            acceptable.smoothed_totals,
         )
         rows: Tensor | slice = slice(None)
         in_tail, factors = sample, None
@@ -185,10 +191,10 @@ class Dual(DualFormulation):
         if not acceptable.binding:
             return pnl.new_ones(len(pnl), problem.sharing.count)
         if acceptable.stress:
-            return Fund(problem).density(pnl, Stress.from_tensors(acceptable.stress))
-        if not newton_solver_for(problem).has_prices:
+            return FundSolver(problem).density(pnl, Stress.from_tensors(acceptable.stress))
+        if not decomposition_solver_for(problem).has_prices:
             raise InputError("This problem's density exists only on the evaluation rows. Take it from the result.")
-        smooth, anchor = acceptable.smoothed(problem), acceptable.anchor.to(pnl)
+        smooth, anchor = acceptable.smoothed(problem), acceptable.smoothed_totals.to(pnl)
         density = self.as_density(self._cash_and_prices(smooth, pnl, anchor)[1])
         if not problem.level:
             return density

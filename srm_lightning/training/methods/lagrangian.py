@@ -11,7 +11,7 @@ from torch import Tensor
 
 from srm_lightning.problem.problem import Problem
 from srm_lightning.problem.sample import Sample
-from srm_lightning.solvers.newton import newton_step
+from srm_lightning.solvers.decomposition.newton import newton_step
 
 # A quadratic model of U holds for about this many units of cash, so a longer Newton step is cut to it.
 LONGEST_MOVE = 1.0
@@ -35,7 +35,7 @@ def augmented_lagrangian(problem: Problem, batch: Sample, cash: Tensor, density:
     """
     sums, theta = problem.sharing.sum(cash), density.detach()
     variances = batch.expect(theta * (sums - batch.expect(theta * sums.detach())).square())
-    return lagrangian(problem, batch, cash, density, kappa) + variances @ problem.group_units.reciprocal() / 2
+    return lagrangian(problem, batch, cash, density, kappa) + variances @ problem.group_risk_tolerance.reciprocal() / 2
 
 
 def anticipated_lagrangian(problem: Problem, batch: Sample, cash: Tensor, density: Tensor, kappa: Tensor) -> Tensor:
@@ -52,7 +52,7 @@ def anticipated_lagrangian(problem: Problem, batch: Sample, cash: Tensor, densit
 def _reply(problem: Problem, pnl: Tensor, cash: Tensor, prices: Tensor) -> Tensor:
     """One Newton step from `cash` towards the cash that minimises L in each scenario, at the prices theta / kappa."""
     move = newton_step(problem, problem.expand(pnl + cash), cash, prices).move
-    return cash + move * (LONGEST_MOVE / (move.abs() / problem.units).amax(1, keepdim=True)).clamp_max(1)
+    return cash + move * (LONGEST_MOVE / (move.abs() / problem.risk_tolerance).amax(1, keepdim=True)).clamp_max(1)
 
 
 def refit_kappa(problem: Problem, sample: Sample, cash: Tensor, density: Tensor, kappa: float) -> float:

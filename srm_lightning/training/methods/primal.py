@@ -8,17 +8,16 @@ from torch import Tensor
 
 from srm_lightning.config.settings import Config
 from srm_lightning.errors import InputError
+from srm_lightning.migrations import from_stored_keys, to_stored_keys
 from srm_lightning.networks.architecture import Architecture
 from srm_lightning.networks.cash import PositionNetwork, float64_copy
 from srm_lightning.problem.problem import Problem
 from srm_lightning.problem.sample import Sample
 from srm_lightning.problem.tail import Tail
-from srm_lightning.solvers.acceptable_totals import AcceptableTotals
-from srm_lightning.solvers.by_cuts import ByCuts
-from srm_lightning.solvers.choice import newton_solver_for, solver_for
-from srm_lightning.solvers.imitation import improve_start
-from srm_lightning.solvers.solution import Solution
+from srm_lightning.solvers.choice import decomposition_solver_for, solver_for
+from srm_lightning.solvers.solution import AcceptableTotals, Solution
 from srm_lightning.training.methods.formulation import PrimalFormulation
+from srm_lightning.training.methods.imitation import improve_start
 
 # A batch's root of E[U] = B is noisy, so the totals take only this share of each Newton step towards it.
 DAMPING = 0.1
@@ -38,7 +37,7 @@ class TailBatch(Sample):
 
 def distance_to_optimum(problem: Problem, error: float) -> float:
     """How far the positions are from the optimum, in units, given that the gap is about sum(units) distance^2 / 2."""
-    return math.sqrt(2 * error * problem.scale / float(problem.units.sum()))
+    return math.sqrt(2 * error * problem.scale / float(problem.risk_tolerance.sum()))
 
 
 class Primal(PrimalFormulation):
@@ -74,9 +73,9 @@ class Primal(PrimalFormulation):
         solver = solver_for(problem)
         self.nothing_to_learn = solver.only_totals
         # Under a bounded utility the log of the deficit is nearly linear in the cash. But kinks may leave a batch none.
-        self._steps_in_logs = math.isfinite(problem.utility.supremum) and not isinstance(solver, ByCuts)
+        self._steps_in_logs = math.isfinite(problem.utility.supremum) and not solver.has_unsmoothed_kinks
         self.network = PositionNetwork(problem.sharing, Architecture.of(config, "primal"))
-        self.network.units = problem.units.clone()
+        self.network.units = problem.risk_tolerance.clone()
         if problem.has_scenarios:  # without them, a checkpoint's state is about to be loaded
             start = self._start_from_scratch if config.primal.start == "scratch" else self._start_by_newton
             start(problem)
@@ -94,7 +93,7 @@ class Primal(PrimalFormulation):
         start = solver_for(problem).start()
         self.network.features.fit(start.row, start.totals, problem.std, problem.group_std)
         self.network.base, self.network.totals = start.base, start.totals.clone()
-        slopes = start.slopes * problem.group_std[:, None] / problem.units
+        slopes = start.slopes * problem.group_std[:, None] / problem.risk_tolerance
         self.network.correction.skip.data[: len(slopes)] = slopes
         if not self.nothing_to_learn:
             self.network = improve_start(problem, self.network.eval()).train()
@@ -107,7 +106,7 @@ class Primal(PrimalFormulation):
         totals = self.totals if totals is None else totals
         if totals.numel() != len(self.totals):
             raise InputError(f"cash needs a total for each of the {len(self.totals)} groups; got {totals.numel()}.")
-        return problem.sharing.project(self.network(pnl), totals.reshape(-1).to(pnl.dtype), problem.units)[0]
+        return problem.sharing.project(self.network(pnl), totals.reshape(-1).to(pnl.dtype), problem.risk_tolerance)[0]
 
     def weighted_to_tail(self, problem: Problem, batch: Sample) -> Sample:
         if not problem.level:
@@ -122,13 +121,13 @@ class Primal(PrimalFormulation):
         With D the expected deficit at the present totals c, and p the rate at which more cash lowers it, that is
         sum(c) + (D - max_deficit) / p. If U is bounded the step is taken in log D, which is nearly linear in c.
         """
-        sharing, units, utility = problem.sharing, problem.units, problem.utility
+        sharing, units, utility = problem.sharing, problem.risk_tolerance, problem.utility
         proposals = self.network(batch.pnl, self.totals)
         cash, shares = sharing.project(proposals, self.totals, units)
         positions = batch.pnl + cash
         deficits = problem.deficit(positions)
         with torch.no_grad():
-            marginal, direction = utility.gradient(positions), problem.group_units / units.sum()
+            marginal, direction = utility.gradient(positions), problem.group_risk_tolerance / units.sum()
             prices = sharing.sum(marginal * shares)
             price = batch.expect(prices) @ direction
             price = torch.where(price > 0, price, torch.inf)  # a batch with no use for cash says nothing of it
@@ -176,18 +175,20 @@ class Primal(PrimalFormulation):
     def predict(self, problem: Problem, pnl: Tensor) -> Tensor:
         totals = self.acceptable.totals.to(pnl)
         if not self.nothing_to_learn:
-            return problem.sharing.project(self.network(pnl), totals, problem.units)[0].contiguous()
+            return problem.sharing.project(self.network(pnl), totals, problem.risk_tolerance)[0].contiguous()
         # A fund that was evaluated up to format version 2 has no stress, and keeps the level positions that it had.
         is_by_newton = self.evaluated and self.acceptable.stress is None
-        return (newton_solver_for if is_by_newton else solver_for)(problem).share(pnl, totals).contiguous()
+        return (decomposition_solver_for if is_by_newton else solver_for)(problem).share(pnl, totals).contiguous()
 
     def group_totals(self, solution: Solution) -> Tensor:
         assert solution.totals is not None
         return solution.totals.cpu()
 
     def get_extra_state(self) -> dict[str, Any]:
-        return vars(self.acceptable.to("cpu")) | {"evaluated": self.evaluated}
+        return to_stored_keys(vars(self.acceptable.to("cpu"))) | {"evaluated": self.evaluated}
 
     def set_extra_state(self, state: dict[str, Any]) -> None:
-        self.acceptable = AcceptableTotals(**{key: value for key, value in state.items() if key != "evaluated"})
+        self.acceptable = AcceptableTotals(
+            **{key: value for key, value in from_stored_keys(state).items() if key != "evaluated"}
+        )
         self.evaluated = state.get("evaluated", True)  # format version 1 saved only evaluated states

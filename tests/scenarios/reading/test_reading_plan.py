@@ -31,7 +31,7 @@ from layouts import (
 from openpyxl.chart import BarChart, Reference
 
 import srm_lightning as srm
-from srm_lightning.scenarios.reading.files import workbook
+from srm_lightning.scenarios.reading.files import sheets
 
 COUNT = np.arange(ROWS)
 UNDATED = PNL.reset_index(drop=True)
@@ -201,7 +201,7 @@ def test_a_panic_in_the_workbook_library_is_a_message(monkeypatch):
     def panic(*_):
         raise PanicException("index out of bounds")
 
-    monkeypatch.setattr(workbook, "_scan", panic)
+    monkeypatch.setattr(sheets, "_scan", panic)
     with pytest.raises(srm.InputError, match="as a workbook: index out of bounds"):
         read(saved(PNL.to_excel))
 

@@ -15,10 +15,15 @@ import pyarrow as pa
 import pyarrow.compute as pc
 from numpy.typing import NDArray
 
-from srm_lightning.scenarios.reading.cells.dates import DATE, written_dates
-from srm_lightning.scenarios.reading.cells.numbers import MISSING, Mask, matching, plain_numbers, written_numbers
-from srm_lightning.scenarios.reading.cells.numeric_dates import from_numbers
-from srm_lightning.scenarios.reading.cells.units import split_units
+from srm_lightning.scenarios.reading.cells.dates import DATE, from_numbers, written_dates
+from srm_lightning.scenarios.reading.cells.numbers import (
+    MISSING,
+    Mask,
+    matching,
+    plain_numbers,
+    split_units,
+    written_numbers,
+)
 from srm_lightning.scenarios.table import Array
 
 Rows = NDArray[np.intp]

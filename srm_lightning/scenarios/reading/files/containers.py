@@ -11,7 +11,7 @@ from contextlib import contextmanager
 from pathlib import Path
 from typing import Any, NamedTuple
 
-from srm_lightning.errors import InputError, listed, suggest
+from srm_lightning.errors import InputError, format_names, suggest
 from srm_lightning.scenarios.reading.cells.table import among
 
 MAX_UNPACKED_BYTES = 2 * 2**30
@@ -108,9 +108,9 @@ def _choose(path: Path, members: list[str], member: str | None, section: str) ->
     if len(tables) == 1:
         return tables[0]
     if section != "scenarios":
-        raise InputError(f"{path} holds the files {listed(tables)}. Unpack the one that is meant.")
+        raise InputError(f"{path} holds the files {format_names(tables)}. Unpack the one that is meant.")
     raise InputError(
-        f"{path} holds the files {listed(tables)}. Choose one with scenarios.member.",
+        f"{path} holds the files {format_names(tables)}. Choose one with scenarios.member.",
         *({"member": name} for name in tables),
     )
 

@@ -1,5 +1,9 @@
-"""Typed sources: DataFrames, Arrow tables, arrays and tensors."""
+"""Typed sources: DataFrames, Arrow tables, arrays and tensors.
 
+What every format's reader is asked, and what it answers.
+"""
+
+from collections.abc import Callable, Mapping, Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -8,9 +12,8 @@ import pyarrow as pa
 
 from srm_lightning.errors import InputError
 from srm_lightning.scenarios.reading.cells.column import Column, tidy
-from srm_lightning.scenarios.reading.cells.numeric_dates import from_numbers
-from srm_lightning.scenarios.reading.cells.sheet import Origin, Sheet
-from srm_lightning.scenarios.reading.cells.table import Table
+from srm_lightning.scenarios.reading.cells.dates import from_numbers
+from srm_lightning.scenarios.reading.cells.table import Origin, Sheet, Table
 from srm_lightning.scenarios.table import Array, check_size, default_names
 
 # The column for weights that come beside a table in memory.
@@ -109,3 +112,30 @@ def _column(values: "pd.Series[Any]", name: str, **facts: Any) -> Column:
     if values.dtype.kind in "fiu":
         return Column(name, values.to_numpy(np.float64, na_value=np.nan), **facts)
     return Column.of(values.astype(object).where(values.notna(), None).tolist(), name, **facts)
+
+
+class Request(NamedTuple):
+    """The settings that bear on opening a file.
+
+    Attributes:
+        section: The part of the config that has them, to which messages point.
+        holds_table: Whether a worksheet seems to hold what is sought.
+    """
+
+    section: str
+    holds_table: Callable[[Sheet], bool]
+    member: str | None = None
+    sheet: str | None = None
+    encoding: str | None = None
+    separator: str | None = None
+    decimal: str | None = None
+
+
+class Opened(NamedTuple):
+    """The `cells`, the `settings` that were found for them, and the files or sheets that are its `contents`."""
+
+    cells: Sheet | Frame
+    settings: Mapping[str, Any] = {}
+    notes: Sequence[str] = ()
+    warnings: Sequence[str] = ()
+    contents: Sequence[str] = ()

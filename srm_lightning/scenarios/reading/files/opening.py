@@ -9,15 +9,12 @@ import pyarrow as pa
 import pyarrow.parquet as pq
 from pyarrow import feather
 
-from srm_lightning.errors import InputError, listed
-from srm_lightning.scenarios.reading.cells.sheet import Origin
+from srm_lightning.errors import InputError, format_names
+from srm_lightning.scenarios.reading.cells.table import Origin
 from srm_lightning.scenarios.reading.files import containers
-from srm_lightning.scenarios.reading.files.frames import Frame, check_cells
-from srm_lightning.scenarios.reading.files.parquet import BUFFER_BYTES, read_frame
-from srm_lightning.scenarios.reading.files.parts import first_rows, parts_of
-from srm_lightning.scenarios.reading.files.request import Opened, Request
-from srm_lightning.scenarios.reading.files.text import read_text
-from srm_lightning.scenarios.reading.files.workbook import read_workbook
+from srm_lightning.scenarios.reading.files.frames import Frame, Opened, Request, check_cells
+from srm_lightning.scenarios.reading.files.parquet import BUFFER_BYTES, first_rows, parts_of, read_frame
+from srm_lightning.scenarios.reading.files.sheets import read_text, read_workbook
 
 
 def _read_parquet(path: Path, source: str, request: Request) -> Opened:
@@ -92,5 +89,5 @@ def open_file(path: Path, request: Request) -> Opened:
         raise InputError(f"Can't read {path} as {kind}: {error}") from error
     if file.member is None:
         return opened
-    contents = [f"Files: {listed(file.members, most=100)}", *opened.contents]
+    contents = [f"Files: {format_names(file.members, most=100)}", *opened.contents]
     return opened._replace(settings={**opened.settings, "member": file.member}, contents=contents)

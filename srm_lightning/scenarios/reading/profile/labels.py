@@ -8,9 +8,9 @@ import numpy as np
 from srm_lightning.config.settings import TableSettings
 from srm_lightning.scenarios.reading.cells import words
 from srm_lightning.scenarios.reading.cells.column import Column, is_ordered
-from srm_lightning.scenarios.reading.cells.numeric_dates import from_numbers
+from srm_lightning.scenarios.reading.cells.dates import from_numbers
+from srm_lightning.scenarios.reading.cells.numbers import scale_of
 from srm_lightning.scenarios.reading.cells.table import Table
-from srm_lightning.scenarios.reading.cells.units import scale_of
 from srm_lightning.scenarios.reading.profile.date_parts import DATES, with_joined_dates
 
 TEXT = "text"

@@ -19,12 +19,11 @@ from srm_lightning.scenarios.reading.rules import (
     order,
     rows,
     shape,
-    turning,
     values,
 )
 
 # On the rows of a sheet: where is the table?
-SHEET_RULES = (rows.several_tables, rows.footer, rows.hidden_errors, turning.on_its_side, header.header)
+SHEET_RULES = (rows.several_tables, rows.footer, rows.hidden_errors, shape.on_its_side, header.header)
 # On the named columns: what is a row, and what is a column?
 SHAPE_RULES = (
     rows.summary_rows,

@@ -11,6 +11,7 @@ from srm_lightning.errors import InputError
 from srm_lightning.scenarios.reading.cells import words
 from srm_lightning.scenarios.reading.cells.column import Column, is_ordered, repeats
 from srm_lightning.scenarios.reading.cells.table import Table
+from srm_lightning.scenarios.reading.plan import Decision, Doubt, Finding
 from srm_lightning.scenarios.reading.profile.date_parts import DATES, PART
 from srm_lightning.scenarios.reading.profile.labels import (
     UNSURE,
@@ -21,7 +22,6 @@ from srm_lightning.scenarios.reading.profile.labels import (
     is_grid,
     labels,
 )
-from srm_lightning.scenarios.reading.rules.findings import Decision, Doubt, Finding
 from srm_lightning.scenarios.reading.rules.values import chosen
 from srm_lightning.scenarios.reading.steps.dating import Dating
 from srm_lightning.scenarios.table import Array

@@ -6,14 +6,14 @@ import numpy as np
 import pandas as pd
 
 from srm_lightning.config.settings import TableSettings
-from srm_lightning.errors import listed
+from srm_lightning.errors import format_names
 from srm_lightning.scenarios.reading.cells import words
 from srm_lightning.scenarios.reading.cells.column import Column, is_ordered
 from srm_lightning.scenarios.reading.cells.table import Table
+from srm_lightning.scenarios.reading.plan import WIDE, Doubt, Finding
 from srm_lightning.scenarios.reading.profile.date_parts import PART
 from srm_lightning.scenarios.reading.profile.labels import amounts, labels
 from srm_lightning.scenarios.reading.rules.columns import RARITY
-from srm_lightning.scenarios.reading.rules.findings import WIDE, Doubt, Finding
 
 
 def means_and_samples(table: Table, settings: TableSettings) -> Iterator[Finding]:
@@ -30,7 +30,7 @@ def means_and_samples(table: Table, settings: TableSettings) -> Iterator[Finding
             means = [kind for kind in kinds if kind == "-1" or kind.lower().startswith(("mean", "analytic"))]
             yield Doubt(
                 table.source,
-                f"its rows differ in {column.name!r} ({listed(kinds, most=4)}), so each loss may be there as a mean "
+                f"its rows differ in {column.name!r} ({format_names(kinds, most=4)}), so each loss may be there as a mean "
                 "and again as samples, which must not be added up",
                 "Keep one kind with scenarios.field_column and scenarios.field.",
                 [{"field_column": column.name, "field": kind} for kind in means],

@@ -6,10 +6,10 @@ from collections.abc import Iterator
 import numpy as np
 
 from srm_lightning.config.settings import TableSettings
-from srm_lightning.errors import listed
+from srm_lightning.errors import format_names
 from srm_lightning.scenarios.reading.cells.column import Column
 from srm_lightning.scenarios.reading.cells.table import Table
-from srm_lightning.scenarios.reading.rules.findings import Decision, Doubt, Finding
+from srm_lightning.scenarios.reading.plan import Decision, Doubt, Finding
 from srm_lightning.scenarios.reading.rules.values import SAMPLE_ROWS, chosen
 from srm_lightning.scenarios.reading.steps.amounts import HUGE, equal_to_any, is_coded
 from srm_lightning.scenarios.reading.steps.pnl import advice_on_gaps
@@ -45,7 +45,7 @@ def words_for_gaps(table: Table, settings: TableSettings) -> Iterator[Finding]:
         yield Doubt(
             table.source,
             f"{table.place(row, column)}: {word!r} is not a {kind}",
-            f"If {listed(found, most=_MOST_CODES)} stands for a gap, name it in scenarios.gap_codes. Or correct the "
+            f"If {format_names(found, most=_MOST_CODES)} stands for a gap, name it in scenarios.gap_codes. Or correct the "
             "cell, or leave the column out with scenarios.exclude.",
             [
                 *(advice_on_gaps(settings, list(found)) if len(found) <= _MOST_CODES else []),

@@ -9,10 +9,9 @@ from srm_lightning.config.settings import TableSettings
 from srm_lightning.errors import InputError
 from srm_lightning.scenarios.reading.cells import words
 from srm_lightning.scenarios.reading.cells.numbers import MISSING, Mask
-from srm_lightning.scenarios.reading.cells.sheet import HEAD_ROWS, Sheet
-from srm_lightning.scenarios.reading.cells.table import among
-from srm_lightning.scenarios.reading.profile.field_names import is_field
-from srm_lightning.scenarios.reading.rules.findings import Decision, Doubt, Finding
+from srm_lightning.scenarios.reading.cells.table import HEAD_ROWS, Sheet, among
+from srm_lightning.scenarios.reading.plan import Decision, Doubt, Finding
+from srm_lightning.scenarios.reading.profile.fields import is_field
 from srm_lightning.scenarios.reading.steps.frame import date_positions
 from srm_lightning.scenarios.table import check_size
 

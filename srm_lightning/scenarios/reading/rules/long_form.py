@@ -9,18 +9,17 @@ import numpy as np
 import pandas as pd
 
 from srm_lightning.config.settings import TableSettings
-from srm_lightning.errors import InputError, listed
+from srm_lightning.errors import InputError, format_names
 from srm_lightning.scenarios.reading.cells import words
 from srm_lightning.scenarios.reading.cells.column import Column, repeats
 from srm_lightning.scenarios.reading.cells.table import Table, among
+from srm_lightning.scenarios.reading.plan import WIDE, Decision, Doubt, Finding, Log, is_said_to_be_wide
 from srm_lightning.scenarios.reading.profile.date_parts import PART
-from srm_lightning.scenarios.reading.profile.field_names import MOST_FIELDS, hint_of, is_field, rank_fields
+from srm_lightning.scenarios.reading.profile.fields import MOST_FIELDS, hint_of, is_field, rank_fields
 from srm_lightning.scenarios.reading.profile.labels import TEXT, amounts, is_dated, labels
 from srm_lightning.scenarios.reading.rules.columns import WEIGHT
-from srm_lightning.scenarios.reading.rules.findings import WIDE, Decision, Doubt, Finding, is_said_to_be_wide
 from srm_lightning.scenarios.reading.rules.shape import choice_of_field
-from srm_lightning.scenarios.reading.steps.log import Log
-from srm_lightning.scenarios.reading.steps.long_form import rows_of_field
+from srm_lightning.scenarios.reading.steps.reshape import rows_of_field
 
 _FIELD_HEADING = re.compile(r"(?i)field|variable|measure|metric|item|attribute|data ?type")
 _KEY = re.compile(r"(?i)(scen|sim|path|trial|draw|run|event|time|day|week|step|obs|state|stress|t$).*")
@@ -129,7 +128,7 @@ def sorted_by_institution(table: Table, settings: TableSettings) -> Iterator[Fin
         if column.distinct <= 2 and (len(values) == 1 or (has_fields and _says_owner(column))):
             yield Doubt(
                 table.source,
-                f"its first rows have {listed(each.name for each in values)} under {column.name!r} "
+                f"its first rows have {format_names(each.name for each in values)} under {column.name!r} "
                 f"{column.shown(0)!r}, as long form does when it is sorted by institution",
                 "Long form can't be streamed, so give each institution a column, or set scenarios.stream to false. If "
                 "each row is a scenario, set scenarios.layout to wide.",
@@ -279,7 +278,9 @@ def _findings(
     rivals = [column for column in names if not np.array_equal(column.codes, name.codes)]
     if keys.is_certain and rivals:
         rivals = sorted([name, *rivals], key=lambda column: column.distinct)
-        evidence = f"each of {listed(column.name for column in rivals)} could name the institutions, and they disagree"
+        evidence = (
+            f"each of {format_names(column.name for column in rivals)} could name the institutions, and they disagree"
+        )
         choices = [{"name_column": column.name} for column in rivals]
         yield Doubt(table.source, evidence, "Choose one with scenarios.name_column.", choices, True, is_answered)
     elif keys.is_certain and is_one and not is_answered:
@@ -294,7 +295,7 @@ def _findings(
     else:
         yield Doubt(
             table.source,
-            f"each {key.name!r} has several rows, one for each {name.name!r}, with the values {listed(ranked)}",
+            f"each {key.name!r} has several rows, one for each {name.name!r}, with the values {format_names(ranked)}",
             "If those are the institutions, set scenarios.layout to long and choose with scenarios.value_column. If "
             "each row is a scenario, set the layout to wide.",
             choices if is_asked else [*choices[:3], WIDE],

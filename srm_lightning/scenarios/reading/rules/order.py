@@ -13,8 +13,8 @@ from srm_lightning.scenarios.reading.cells import words
 from srm_lightning.scenarios.reading.cells.column import Column
 from srm_lightning.scenarios.reading.cells.dates import in_order
 from srm_lightning.scenarios.reading.cells.table import Table
+from srm_lightning.scenarios.reading.plan import Decision, Doubt, Finding
 from srm_lightning.scenarios.reading.profile.labels import labels
-from srm_lightning.scenarios.reading.rules.findings import Decision, Doubt, Finding
 from srm_lightning.scenarios.reading.rules.values import sample_of
 from srm_lightning.scenarios.reading.steps.dating import Dating
 

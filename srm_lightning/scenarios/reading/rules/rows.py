@@ -9,13 +9,11 @@ from srm_lightning.config.settings import TableSettings
 from srm_lightning.scenarios.reading.cells import words
 from srm_lightning.scenarios.reading.cells.column import Column, Rows
 from srm_lightning.scenarios.reading.cells.numbers import Mask
-from srm_lightning.scenarios.reading.cells.sheet import HEAD_ROWS, Sheet
-from srm_lightning.scenarios.reading.cells.table import Table
-from srm_lightning.scenarios.reading.profile.blocks import blocks_of, described
+from srm_lightning.scenarios.reading.cells.table import HEAD_ROWS, Sheet, Table
+from srm_lightning.scenarios.reading.plan import Decision, Doubt, Finding
 from srm_lightning.scenarios.reading.profile.date_parts import PART
 from srm_lightning.scenarios.reading.profile.labels import amounts, labels
-from srm_lightning.scenarios.reading.profile.subtotals import TOTAL, total_rows
-from srm_lightning.scenarios.reading.rules.findings import Decision, Doubt, Finding
+from srm_lightning.scenarios.reading.profile.rows import TOTAL, blocks_of, described, total_rows
 from srm_lightning.scenarios.table import Array
 
 _MOST_FOOTER_ROWS = 20

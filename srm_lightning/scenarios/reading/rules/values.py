@@ -9,12 +9,11 @@ import pandas as pd
 import pyarrow.compute as pc
 
 from srm_lightning.config.settings import TableSettings
-from srm_lightning.errors import listed
+from srm_lightning.errors import format_names
 from srm_lightning.scenarios.reading.cells.column import Column
-from srm_lightning.scenarios.reading.cells.numbers import SPELLINGS, bare, matching
+from srm_lightning.scenarios.reading.cells.numbers import SPELLINGS, bare, matching, scale_of
 from srm_lightning.scenarios.reading.cells.table import Table
-from srm_lightning.scenarios.reading.cells.units import scale_of
-from srm_lightning.scenarios.reading.rules.findings import Decision, Doubt, Finding
+from srm_lightning.scenarios.reading.plan import Decision, Doubt, Finding
 from srm_lightning.scenarios.reading.steps.amounts import is_coded, numbers_of, units_of, used_units
 from srm_lightning.scenarios.reading.steps.dating import Dating
 from srm_lightning.scenarios.table import Array
@@ -70,7 +69,7 @@ def units(table: Table, settings: TableSettings) -> Iterator[Finding]:
         yield Doubt(
             table.source,
             f"{table.place(row, column)}: {what}, and the units differ: "
-            f"{listed(sorted(unit or 'none' for unit in used))}",
+            f"{format_names(sorted(unit or 'none' for unit in used))}",
             "Set scenarios.units to ignore if all are in the same money, or to scale to multiply out thousands, "
             "millions and billions.",
             [{"units": way} for way in (ways[::-1] if is_one_remark else ways)],
@@ -163,7 +162,7 @@ def form_of_returns(table: Table, settings: TableSettings) -> Iterator[Finding]:
     if form in ("returns", "percent_returns") and (below := [c.name for c, cells in known.items() if cells.min() < -1]):
         yield Doubt(
             table.source,
-            f"some returns of {listed(below)} are under -100%",
+            f"some returns of {format_names(below)} are under -100%",
             "Returns are fractions: write 1.5% or 0.015.",
             is_strong=False,
         )
@@ -262,7 +261,7 @@ def price_levels(table: Table, settings: TableSettings) -> Iterator[Finding]:
     ]:
         yield Doubt(
             table.source,
-            f"the values of {listed(names)} look like price levels",
+            f"the values of {format_names(names)} look like price levels",
             "If they are, set scenarios.values to prices. If not, set scenarios.check_values to false.",
             [{"values": "prices"}, {"check_values": False}],
             bool(is_strong),
@@ -279,7 +278,7 @@ def totals(table: Table, settings: TableSettings) -> Iterator[Finding]:
     if names := [name for name, each in zip(settings.columns or (), is_total, strict=True) if each]:
         yield Doubt(
             table.source,
-            f"column {listed(names)} is the total of the others",
+            f"column {format_names(names)} is the total of the others",
             "Leave it out with scenarios.exclude.",
             is_strong=False,
         )

@@ -9,12 +9,11 @@ import pyarrow as pa
 import pyarrow.compute as pc
 
 from srm_lightning.config.settings import TableSettings
-from srm_lightning.errors import InputError, listed
+from srm_lightning.errors import InputError, format_names
 from srm_lightning.scenarios.reading.cells.column import Column
-from srm_lightning.scenarios.reading.cells.numbers import CURRENCY, MISSING, Mask, bare, matching
+from srm_lightning.scenarios.reading.cells.numbers import CURRENCY, MISSING, Mask, bare, matching, scale_of
 from srm_lightning.scenarios.reading.cells.table import Table
-from srm_lightning.scenarios.reading.cells.units import scale_of
-from srm_lightning.scenarios.reading.steps.log import Log
+from srm_lightning.scenarios.reading.plan import Log
 from srm_lightning.scenarios.table import Array
 
 # Programs fill gaps with numbers above this, such as 1e20 or the largest that they can hold.
@@ -125,10 +124,10 @@ def currencies(columns: Sequence[Column]) -> list[str]:
 def parsed(table: Table, columns: Sequence[Column], settings: TableSettings, log: Log) -> Array:
     """Every cell of these columns as a number, with NaN for a gap. Returns are simple fractions."""
     if len(signs := currencies(columns)) > 1:
-        log.warnings.append(f"The table mixes the currencies {listed(signs)}. No amount was converted.")
+        log.warnings.append(f"The table mixes the currencies {format_names(signs)}. No amount was converted.")
     _note_units(table, used_units(columns, units_of(columns, settings)), settings, log)
     if settings.gap_codes:
-        log.notes.append(f"Took {listed(settings.gap_codes)} for gaps.")
+        log.notes.append(f"Took {format_names(settings.gap_codes)} for gaps.")
     for column in (column for column in columns if column.text is not None):
         way = ", or leave the column out with scenarios.exclude"
         refuse_other_text(table, column.bare, settings.decimal or ".", is_coded(column, settings), way)
@@ -165,10 +164,10 @@ def _note_units(table: Table, used: set[str], settings: TableSettings, log: Log)
             "minus sign, and remove the marks."
         )
     if settings.units != "scale":
-        log.notes += [f"Read the numbers without their unit, {listed(units)}."] if units else []
+        log.notes += [f"Read the numbers without their unit, {format_names(units)}."] if units else []
     elif not units:
         raise InputError(f"scenarios.units is scale, but no unit was found in {table.source}. Set it to null.")
     elif unknown := [unit for unit in units if scale_of(unit) is None]:
-        raise InputError(f"scenarios.units is scale, but {table.source} has the unknown units {listed(unknown)}.")
+        raise InputError(f"scenarios.units is scale, but {table.source} has the unknown units {format_names(unknown)}.")
     else:
-        log.notes.append(f"Multiplied out the units {listed(units)}.")
+        log.notes.append(f"Multiplied out the units {format_names(units)}.")

@@ -11,7 +11,7 @@ from srm_lightning.errors import InputError
 from srm_lightning.scenarios.reading.cells.column import Column, Rows, as_text
 from srm_lightning.scenarios.reading.cells.dates import in_order
 from srm_lightning.scenarios.reading.cells.table import Table
-from srm_lightning.scenarios.reading.steps.log import Log
+from srm_lightning.scenarios.reading.plan import Log
 
 _OFFSET = r"[-+]\d\d:\d\d"
 

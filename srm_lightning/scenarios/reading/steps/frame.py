@@ -5,15 +5,14 @@ from dataclasses import replace
 import numpy as np
 
 from srm_lightning.config.settings import TableSettings
-from srm_lightning.errors import InputError, listed
+from srm_lightning.errors import InputError, format_names
 from srm_lightning.scenarios.reading.cells import words
 from srm_lightning.scenarios.reading.cells.column import Column, Rows, is_ordered, tidy
-from srm_lightning.scenarios.reading.cells.numeric_dates import from_numbers
-from srm_lightning.scenarios.reading.cells.sheet import HEAD_ROWS, Sheet, span
-from srm_lightning.scenarios.reading.cells.table import Table, among
+from srm_lightning.scenarios.reading.cells.dates import from_numbers
+from srm_lightning.scenarios.reading.cells.table import HEAD_ROWS, Sheet, Table, among, span
 from srm_lightning.scenarios.reading.files.frames import Frame
-from srm_lightning.scenarios.reading.profile.blocks import blocks_of, described
-from srm_lightning.scenarios.reading.steps.log import Log
+from srm_lightning.scenarios.reading.plan import Log
+from srm_lightning.scenarios.reading.profile.rows import blocks_of, described
 from srm_lightning.scenarios.table import check_size
 
 
@@ -136,7 +135,7 @@ def _under_header(header: Sheet, body: Sheet, log: Log) -> Table:
             names[0] = level[0]
     heads = [names, *(level for level in others if any(level[1:]))]
     if others:
-        log.notes.append(f"Took {span(header.lines)} for the header: {listed(level[0] for level in levels)}.")
+        log.notes.append(f"Took {span(header.lines)} for the header: {format_names(level[0] for level in levels)}.")
     columns = []
     for at, name in enumerate(names):
         own = tuple(level[at] for level in heads) if len(heads) > 1 else ()
@@ -189,7 +188,7 @@ def _turned(sheet: Sheet, settings: TableSettings, log: Log) -> Table:
     spare = [at for at in positions(settings.exclude) if at not in at_names] if settings.exclude else []
     log.notes.append("Took each row for an institution, and each column for a scenario.")
     if spare:
-        log.notes.append(f"Left out {listed(headings[at] for at in spare)}, as no scenarios.")
+        log.notes.append(f"Left out {format_names(headings[at] for at in spare)}, as no scenarios.")
         log.left_out |= {name: "no scenario" for at in spare for name in (headings[at] or f"column {at + 1}",)}
     is_filled = ~top.matches("")
     is_filled[np.flatnonzero(~is_filled)] = [

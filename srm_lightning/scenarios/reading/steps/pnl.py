@@ -8,14 +8,14 @@ import numpy as np
 import pandas as pd
 
 from srm_lightning.config.settings import TableSettings
-from srm_lightning.errors import InputError, listed
+from srm_lightning.errors import InputError, format_names
 from srm_lightning.scenarios.reading.cells import words
 from srm_lightning.scenarios.reading.cells.column import Column, Rows
 from srm_lightning.scenarios.reading.cells.numbers import Mask
 from srm_lightning.scenarios.reading.cells.table import Table
+from srm_lightning.scenarios.reading.plan import Log
 from srm_lightning.scenarios.reading.steps.amounts import refuse_other_text
-from srm_lightning.scenarios.reading.steps.log import Log
-from srm_lightning.scenarios.table import Array, check_size, draws_of
+from srm_lightning.scenarios.table import Array, check_size, count_draws
 
 KEEP = "keep"  # in place of `missing: error`, for a caller that deals with the gaps itself
 
@@ -95,14 +95,14 @@ def kept_rows(values: Array, weights: Array | None, names: Sequence[str], missin
         where = [*compress(names, is_blank.sum(0)), *(["the weights"] if lacks_weight.any() else [])]
         count = is_blank.sum() + lacks_weight.sum()
         done = f"Dropped {(~kept).sum():,} rows for" if missing == "drop" else f"Took 0 for {count:,}"
-        log.notes.append(f"{done} missing values in {listed(where)}.")
+        log.notes.append(f"{done} missing values in {format_names(where)}.")
         values[is_blank] = 0
     if weights is None:
         return kept
     if unlikely := int((kept & ~(weights > 0)).sum()):
         log.notes.append(f"Left out {unlikely:,} rows of weight 0.")
     kept &= weights > 0
-    if (draws := float(draws_of(weights[kept]).sum())) > kept.sum():  # a warning if that halves the standard errors
+    if (draws := float(count_draws(weights[kept]).sum())) > kept.sum():  # a warning if that halves the standard errors
         (log.warnings if draws >= 4 * kept.sum() else log.notes).append(
             f"The weights are whole numbers, so the standard errors count {draws:,.0f} independent draws in these "
             f"{kept.sum():,} rows. If the weights are only relative, scale them to sum to 1."

@@ -1,0 +1,1 @@
+"""The solvers for any concave utility, by primal decomposition."""
