@@ -48,7 +48,7 @@ def positions(size: float, scratch: Path) -> str:
     result, trade = srm.solve(moves, **settings), pd.DataFrame({"I1": [0.5]}, ["M74"])
 
     def without_them() -> None:
-        with mock.patch("srm_lightning.solvers.statistics.slopes", return_value=()):
+        with mock.patch("srm_lightning.solvers.statistics.iterate_gradient_blocks", return_value=()):
             srm.solve(moves, **settings)
 
     work: dict[str, Callable[[], object]] = {

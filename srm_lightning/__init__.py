@@ -9,17 +9,17 @@ from typing import TYPE_CHECKING, Any
 from srm_lightning.version import VERSION
 
 if TYPE_CHECKING:
-    from srm_lightning.api.answers import Comparison as Comparison
-    from srm_lightning.api.answers import Explanation as Explanation
-    from srm_lightning.api.answers import Result as Result
-    from srm_lightning.api.answers import Rolling as Rolling
     from srm_lightning.api.collect import collect as collect
     from srm_lightning.api.compare import compare as compare
     from srm_lightning.api.explain import explain as explain
     from srm_lightning.api.load import load as load
-    from srm_lightning.api.measure import SystemicRisk as SystemicRisk
+    from srm_lightning.api.result import Comparison as Comparison
+    from srm_lightning.api.result import Explanation as Explanation
+    from srm_lightning.api.result import Result as Result
+    from srm_lightning.api.result import Rolling as Rolling
     from srm_lightning.api.rolling import rolling as rolling
     from srm_lightning.api.solve import solve as solve
+    from srm_lightning.api.systemic_risk import SystemicRisk as SystemicRisk
     from srm_lightning.errors import InputError as InputError
     from srm_lightning.errors import NumericalError as NumericalError
     from srm_lightning.problem.exponential import CoupledExponential as CoupledExponential
@@ -49,9 +49,9 @@ _HOMES = {
     "api.solve": ["solve"],
     "api.compare": ["compare"],
     "api.rolling": ["rolling"],
-    "api.answers": ["Result", "Comparison", "Rolling", "Explanation"],
+    "api.result": ["Result", "Comparison", "Rolling", "Explanation"],
     "api.explain": ["explain"],
-    "api.measure": ["SystemicRisk"],
+    "api.systemic_risk": ["SystemicRisk"],
     "results.policy": ["Policy"],
     "api.load": ["load"],
     "api.collect": ["collect"],

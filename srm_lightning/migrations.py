@@ -5,7 +5,7 @@ still written under it, so that their files have one layout.
 """
 
 from collections.abc import Mapping
-from typing import TypeVar
+from typing import Any, TypeVar
 
 T = TypeVar("T")
 
@@ -35,3 +35,46 @@ def from_stored_keys(stored: Mapping[str, T]) -> dict[str, T]:
 def find_current_module(module: str, name: str) -> str:
     """Return the module that now holds the class which a saved file names as `module.name`."""
     return _MOVED_CLASSES.get((module, name), module)
+
+
+def upgrade_result(content: Mapping[str, Any]) -> dict[str, Any]:
+    """Return the content of a `result.json` with the fields that its format version lacks."""
+    added_in_version_2: dict[str, Any] = {"level": 0.0, "buffers": None, "error_lag": 0, "yardsticks": {}}
+    added_in_version_3: dict[str, Any] = {
+        "kappa": None,
+        "sensitivity_notes": [],
+        "table_values": {},
+        "source_digest": None,
+        "streamed": None,
+    }
+    return added_in_version_2 | added_in_version_3 | dict(content)
+
+
+def upgrade_policy(description: Mapping[str, Any]) -> dict[str, Any]:
+    """Return the content of a `policy.json` with the fields that its format version lacks.
+
+    Version 1 had no buffers. Up to version 2, a policy without a network equalised the positions.
+    """
+    rule = "level" if description["network"] is None else "network"
+    return {"buffers": None, "rule": rule, **description}
+
+
+def omit_later_defaults(config: Mapping[str, Any]) -> dict[str, Any]:
+    """Return a config without the settings that came after format version 1 and have the value that it implied.
+
+    A run's fingerprints are taken from this, so that a run which began under that version still resumes.
+    """
+    implied = {
+        "start": "auto",
+        "network": None,
+        "inputs": "auto",
+        "lr_scheduler": None,
+        "centre_inputs": False,
+        "level": 0,
+        "buffers": 0,
+    }
+
+    def omit(section: Mapping[str, Any]) -> dict[str, Any]:
+        return {key: value for key, value in section.items() if key not in implied or value != implied[key]}
+
+    return omit(config) | {stage: omit(config[stage]) for stage in ("primal", "dual")}

@@ -13,7 +13,7 @@ import pytest
 
 from srm_lightning.config import yaml_files
 from srm_lightning.config.overrides import load_config, parse_overrides
-from srm_lightning.config.settings import TableSettings
+from srm_lightning.config.table_settings import TableSettings
 from srm_lightning.errors import InputError
 from srm_lightning.scenarios.reading.plan import Plan
 from srm_lightning.scenarios.reading.scenarios import read_table

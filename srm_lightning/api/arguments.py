@@ -1,4 +1,4 @@
-"""From the arguments of `solve`, `compare` and `rolling` to a config, and the objects that a config can't hold."""
+"""Converting the arguments of `solve`, `compare` and `rolling` to a config and the objects that it can't hold."""
 
 import warnings
 from collections.abc import Mapping
@@ -7,56 +7,75 @@ from typing import Any
 
 import pandas as pd
 
-from srm_lightning.api.inputs import InMemory
+from srm_lightning.api.spec import PythonInputs
 from srm_lightning.config.section import Section
-from srm_lightning.config.settings import Config, LawSettings, SharingSettings, TableSettings
+from srm_lightning.config.settings import Config, LawSettings, SharingSettings
+from srm_lightning.config.table_settings import TableSettings
 from srm_lightning.config.validation import validate
 from srm_lightning.errors import InputError, format_names, suggest
 from srm_lightning.problem.exponential import RiskAverse
 from srm_lightning.problem.serialisation import BUILT_IN_UTILITIES
+from srm_lightning.scenarios.loading import add_weight_column, as_settings, take_positions
 from srm_lightning.scenarios.reading.cells.column import tidy
-from srm_lightning.scenarios.sources import as_settings, take_positions, with_weights
+
+# The attribute in which a built-in utility keeps each argument as it was given.
+_ARGUMENT_ATTRIBUTES = {"alpha": "_given_alpha", "alpha_per_std": "_alpha_per_std", "beta": "_given_beta", "p": "p"}
 
 
-def from_arguments(
+def parse_arguments(
     scenarios: Any, utility: Any, weights: Any, settings: dict[str, Any], model: type[Config] = Config
-) -> tuple[Config, InMemory]:
-    sections = (model, TableSettings, LawSettings, SharingSettings)
-    known = {key for section in sections for key in section.model_fields} - {"scenarios"} | {"scenario_seed"}
-    for key in settings:
-        if key not in known:
-            raise InputError(f"Unknown setting {key!r}. {suggest(key, sorted(known))}")
+) -> tuple[Config, PythonInputs]:
+    """Build a config from the arguments of a public function.
 
-    def take(model: type[Section]) -> dict[str, Any]:
-        return {key: settings.pop(key) for key in model.model_fields if key in settings and key != "seed"}
+    Args:
+        scenarios: The argument of that name in `solve`.
+        utility: The argument of that name in `solve`.
+        weights: The argument of that name in `solve`.
+        settings: The keyword arguments. This function changes the dictionary.
+        model: The class of the config.
 
-    seed = {"seed": settings.pop("scenario_seed")} if "scenario_seed" in settings else {}
-    section, table = as_settings(scenarios, take(TableSettings) | take(LawSettings) | seed)
-    if getattr(table, "requires_grad", False):
+    Returns:
+        The validated config, and the tables, law and utility that were given as objects.
+
+    Raises:
+        InputError: If a setting is unknown or invalid.
+    """
+    _check_keys(settings, model)
+    options = _pop_section(settings, TableSettings) | _pop_section(settings, LawSettings)
+    if "scenario_seed" in settings:
+        options["seed"] = settings.pop("scenario_seed")
+    scenario_section, data = as_settings(scenarios, options)
+    if getattr(data, "requires_grad", False):
         message = "The P&L requires a gradient, and none flows through this call. Use srm.SystemicRisk for that."
         warnings.warn(message, stacklevel=3)
-    positions = take_positions(section)
+    positions = take_positions(scenario_section)
     if weights is not None:
-        section, table = with_weights(section, table, weights)
-    sharing = {**(settings.pop("sharing", None) or {}), **take(SharingSettings)}
+        scenario_section, data = add_weight_column(scenario_section, data, weights)
+
+    sharing = {**(settings.pop("sharing", None) or {}), **_pop_section(settings, SharingSettings)}
     if isinstance(sharing.get("groups"), pd.Series):
-        sharing["groups"] = groups_of(sharing["groups"])
-    if isinstance(utility := as_section(utility, always=model is not Config), Mapping):
-        settings["utility"], utility = utility, None
-    members = settings.get("institution_table")
-    if isinstance(members, pd.DataFrame):
-        settings["institution_table"] = "the DataFrame"
-    elif not isinstance(members, str | PathLike | Mapping | None):
-        raise InputError(f"institution_table should be a path or a DataFrame; got {type(members).__name__}.")
-    config = validate({"wandb": {"mode": "disabled"}, **settings, "scenarios": section, "sharing": sharing}, model)
-    return config, InMemory(table, utility, members if isinstance(members, pd.DataFrame) else None, positions)
+        sharing["groups"] = groups_from_labels(sharing["groups"])
+
+    # Rolling windows build the utility again for their own members, so they need its settings.
+    utility = utility_as_section(utility, always=model is not Config)
+    if isinstance(utility, Mapping):
+        settings["utility"] = utility
+        utility = None
+
+    institution_table = _take_institution_table(settings)
+    content = {"wandb": {"mode": "disabled"}, **settings, "scenarios": scenario_section, "sharing": sharing}
+    return validate(content, model), PythonInputs(data, utility, institution_table, positions)
 
 
-def groups_of(labels: "pd.Series[Any]") -> Any:
-    """Each group's members, from each institution's group. A Series of lists of members is that already."""
+def groups_from_labels(labels: "pd.Series[Any]") -> Any:
+    """Convert a Series of each institution's group to a mapping from each group to its members.
+
+    A Series of lists of members is such a mapping already, and is returned as it is.
+    """
     if any(pd.api.types.is_list_like(label) for label in labels):
         return labels
-    if blank := [str(name) for name, label in labels.items() if pd.isna(label) or not tidy(label)]:
+    blank = [str(name) for name, label in labels.items() if pd.isna(label) or not tidy(label)]
+    if blank:
         raise InputError(f"sharing.groups has no group for {format_names(blank)}.")
     groups: dict[str, list[str]] = {}
     for name, label in labels.items():
@@ -64,13 +83,44 @@ def groups_of(labels: "pd.Series[Any]") -> Any:
     return groups
 
 
-def as_section(utility: Any, always: bool) -> Any:
-    """A built-in utility as its config section, `always` or if it names a column. Any other stays as it is."""
+def utility_as_section(utility: Any, always: bool) -> Any:
+    """Return a built-in utility's config section, or else the utility as it is.
+
+    Args:
+        utility: Whatever the user gave as the utility.
+        always: Whether to convert every built-in utility. Otherwise only one that names a column of the institution
+            table is converted.
+    """
     if type(utility) not in BUILT_IN_UTILITIES.values():
         return utility
     if not isinstance(utility, RiskAverse):
         return utility.describe() if always else utility
-    held = {"alpha": "_given_alpha", "alpha_per_std": "_alpha_per_std", "beta": "_given_beta", "p": "p"}
-    given = {key: getattr(utility, name) for key, name in held.items() if hasattr(utility, name)}
-    names_a_column = any(isinstance(value, str) for value in given.values())
-    return {"kind": utility.kind, **given} if always or names_a_column else utility
+    arguments = {key: getattr(utility, name) for key, name in _ARGUMENT_ATTRIBUTES.items() if hasattr(utility, name)}
+    names_a_column = any(isinstance(value, str) for value in arguments.values())
+    return {"kind": utility.kind, **arguments} if always or names_a_column else utility
+
+
+def _check_keys(settings: Mapping[str, Any], model: type[Config]) -> None:
+    known = {"scenario_seed"}
+    for section in (model, TableSettings, LawSettings, SharingSettings):
+        known.update(section.model_fields)
+    known.remove("scenarios")
+    for key in settings:
+        if key not in known:
+            raise InputError(f"Unknown setting {key!r}. {suggest(key, sorted(known))}")
+
+
+def _pop_section(settings: dict[str, Any], section: type[Section]) -> dict[str, Any]:
+    """Remove the keys of a section from the settings, and return them. `seed` stays, as it is the top-level seed."""
+    return {key: settings.pop(key) for key in section.model_fields if key in settings and key != "seed"}
+
+
+def _take_institution_table(settings: dict[str, Any]) -> pd.DataFrame | None:
+    """Return the institution table if it is a DataFrame, and leave a placeholder for it in the settings."""
+    table = settings.get("institution_table")
+    if isinstance(table, pd.DataFrame):
+        settings["institution_table"] = "the DataFrame"
+        return table
+    if not isinstance(table, str | PathLike | Mapping | None):
+        raise InputError(f"institution_table should be a path or a DataFrame; got {type(table).__name__}.")
+    return None

@@ -1,16 +1,17 @@
-"""A result from modules that were fitted with a Trainer of the user's own."""
+"""The result of modules that a user has fitted with a Trainer of their own."""
 
 import copy
 from dataclasses import replace
 
-from srm_lightning.api.answers import Result
-from srm_lightning.api.resolve import resolve
+from srm_lightning.api.backends import Backend
+from srm_lightning.api.pipeline import run_pipeline
+from srm_lightning.api.result import Result
+from srm_lightning.api.spec import ProblemSpec
 from srm_lightning.config.training_settings import StageSettings
 from srm_lightning.errors import InputError
-from srm_lightning.problem.sample import ranks
-from srm_lightning.results.build import build_record
-from srm_lightning.scenarios.passes import Passes
-from srm_lightning.streaming.answer import on_the_whole_stream
+from srm_lightning.ranks import Ranks
+from srm_lightning.results.build import SolveReport
+from srm_lightning.solvers.solution import Solution
 from srm_lightning.training.fit import collect_notes, combined_history, gather_solution
 from srm_lightning.training.metrics import BenchmarkErrors
 from srm_lightning.training.modules import DualModule, PrimalModule
@@ -18,49 +19,74 @@ from srm_lightning.training.stage import StageModule
 
 
 def collect(primal: PrimalModule, dual: DualModule | None = None) -> Result:
-    """The `Result` of the modules that you fitted yourself. On several devices, call it on every rank.
+    """Build the `Result` of modules that you fitted yourself. On several devices, call it on every rank.
 
     Args:
         primal: The fitted primal module.
-        dual: The dual module, fitted on the same `Problem` and `ScenarioDataModule`. Without it, the density
-            and the lower bound are those of the primal's own marginal utilities.
+        dual: The dual module, fitted on the same `Problem` and `ScenarioDataModule`. Without it, the density and the
+            lower bound come from the primal's marginal utilities.
 
-    >>> import pytorch_lightning as pl
-    >>> import srm_lightning as srm
-    >>> data = srm.ScenarioDataModule([[1.0, -1.0], [-2.0, 0.0]])
-    >>> problem = srm.Problem(data.evaluation)
-    >>> def fit(module):
-    ...     pl.Trainer(max_epochs=1, barebones=True).fit(module, data)
-    ...     return module
-    >>> primal = fit(srm.PrimalModule(problem))
-    >>> srm.collect(primal, fit(srm.DualModule(problem, primal=primal))).converged
-    True
+    Returns:
+        The same kind of result as `solve` returns.
+
+    Raises:
+        InputError: If a module has not been fitted, or the two were fitted on different problems or data.
+
+    Example:
+        >>> import pytorch_lightning as pl
+        >>> import srm_lightning as srm
+        >>> data = srm.ScenarioDataModule([[1.0, -1.0], [-2.0, 0.0]])
+        >>> problem = srm.Problem(data.evaluation)
+        >>> def fit(module):
+        ...     pl.Trainer(max_epochs=1, barebones=True).fit(module, data)
+        ...     return module
+        >>> primal = fit(srm.PrimalModule(problem))
+        >>> srm.collect(primal, fit(srm.DualModule(problem, primal=primal))).converged
+        True
     """
-    modules: list[StageModule] = [primal] if dual is None else [primal, dual]
-    for module in modules:
-        module.solution()  # refuses a module that wasn't fitted
-        if module.evaluator.problem.identity != primal.evaluator.problem.identity or module.data is not primal.data:
-            raise InputError("Fit both modules on the same Problem and the same ScenarioDataModule.")
-    if dual is None and primal.solution().density is None:
-        raise InputError("This method's primal gives no density, and so no allocations. Fit a DualModule too.")
-    problem, split = copy.deepcopy(primal.evaluator.problem).cpu(), primal.data.split
-    solution, benchmark = gather_solution(primal, dual, None if split.stream else BenchmarkErrors().prepare(primal))
-    rank, world = ranks() if primal.sample.sharded else (0, 1)
-    with Passes(device=primal.sample.pnl.device, rank=rank, world=world).in_force():
-        split, solution, measured = on_the_whole_stream(problem, split, solution, primal.config.tolerance)
-    config = primal.config.model_copy(update={module.stage: _as_it_ran(module) for module in modules})
+    backend = _FittedBackend(primal, dual)
+    config = primal.config.model_copy(update={module.stage: _settings_as_fitted(module) for module in backend.modules})
+    source = primal.data.split
     if primal.data.seed != config.seed:
-        split = replace(split, settings=split.settings.model_copy(update={"seed": primal.data.seed}))
-    seconds = {module.stage: module.seconds for module in modules}
-    found = (solution, benchmark, combined_history(*modules), seconds | {"solve": sum(seconds.values())})
-    result = build_record(resolve(config, problem, split), problem, split, *found, measured)
-    result.notes.extend(
-        [*collect_notes(primal), "It was trained under a Trainer of your own, whose settings the config lacks."]
-    )
-    return Result(**vars(result))
+        source = replace(source, settings=source.settings.model_copy(update={"seed": primal.data.seed}))
+    spec = ProblemSpec(config, source, existing_problem=copy.deepcopy(primal.evaluator.problem).cpu())
+
+    ranks = Ranks(device=primal.sample.pnl.device)
+    if primal.sample.sharded:
+        ranks = replace(ranks, rank=primal.trainer.global_rank, world_size=primal.trainer.world_size)
+    return Result.from_record(run_pipeline(spec, backend, ranks))
 
 
-def _as_it_ran(module: StageModule) -> StageSettings:
-    """Under one's own Trainer the penalties double only if a callback doubles them."""
+class _FittedBackend(Backend):
+    """The backend for modules that are fitted already, which only gathers their solution."""
+
+    def __init__(self, primal: PrimalModule, dual: DualModule | None) -> None:
+        super().__init__()
+        self.primal = primal
+        self.dual = dual
+        self.modules: list[StageModule] = [primal] if dual is None else [primal, dual]
+        for module in self.modules:
+            module.solution()  # This refuses a module that has not been fitted.
+            is_same_problem = module.evaluator.problem.identity == primal.evaluator.problem.identity
+            if not is_same_problem or module.data is not primal.data:
+                raise InputError("Fit both modules on the same Problem and the same ScenarioDataModule.")
+        if dual is None and primal.solution().density is None:
+            raise InputError("This method's primal gives no density, and so no allocations. Fit a DualModule too.")
+
+    def solve(self, spec: ProblemSpec, ranks: Ranks) -> Solution:
+        benchmark = None if spec.source.is_streamed else BenchmarkErrors().prepare(self.primal)
+        solution, benchmark = gather_solution(self.primal, self.dual, benchmark)
+        note = "The modules were fitted with a Trainer of your own, whose settings are not in the config."
+        self.report = SolveReport(
+            benchmark,
+            combined_history(*self.modules),
+            stage_seconds={module.stage: module.seconds for module in self.modules},
+            notes=[*collect_notes(self.primal), note],
+        )
+        return solution
+
+
+def _settings_as_fitted(module: StageModule) -> StageSettings:
+    """Return a stage's settings as they were used. Under a user's Trainer, only a callback doubles the penalties."""
     has_penalties = bool(module.formulation.initial_penalty_weights)
     return module.settings.model_copy(update={"double_every": module.doubled_every if has_penalties else None})

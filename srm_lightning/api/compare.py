@@ -1,14 +1,14 @@
-"""One problem under no sharing, the config's groups and one pool."""
+"""One problem solved with no sharing, with the config's groups, and with one pool."""
 
 from pathlib import Path
 from typing import Any
 
-from srm_lightning.api.answers import Comparison, Result
-from srm_lightning.api.arguments import from_arguments
-from srm_lightning.api.inputs import InMemory, read_inputs, with_columns
-from srm_lightning.api.life import Life, living
-from srm_lightning.api.reference import by_reference, solve_directly
-from srm_lightning.api.resolve import build_problem, resolve
+from srm_lightning.api.arguments import parse_arguments
+from srm_lightning.api.backends import ReferenceBackend, as_reference_config
+from srm_lightning.api.context import RunContext, run_context
+from srm_lightning.api.pipeline import run_pipeline
+from srm_lightning.api.result import Comparison, Result
+from srm_lightning.api.spec import ProblemSpec, PythonInputs
 from srm_lightning.config.settings import Config
 from srm_lightning.errors import InputError, NumericalError
 from srm_lightning.output.folder import COMPARISON_FILES, claim_for, output_folder
@@ -16,56 +16,71 @@ from srm_lightning.output.terminal import ProgressBar
 
 
 def compare(scenarios: Any, /, utility: Any = None, *, weights: Any = None, **settings: Any) -> Comparison:
-    """The capital and each member's share with no sharing, within the given `groups`, and with one pool.
+    """Find the capital and each member's share with no sharing, within the given `groups`, and with one pool.
 
-    Each is solved by method reference. The answer has `table`, `allocations`, `results`, `converged`, `warnings`,
-    `summary()`, `figures()` and `save(folder)`. A rule that has no answer is marked in the table; if none has, the
-    first one's error is raised. Nothing is written unless `output_dir` is given.
+    Each rule is solved by method reference. No file is written unless `output_dir` is given.
 
     Args:
-        scenarios: As for `solve`. They are read or drawn once.
-        utility: As for `solve`.
-        weights: The rows' probabilities, for a table in memory.
-        settings: The config's keys, as for `solve`. Those that only concern training are named in a warning.
+        scenarios: The scenarios, as for `solve`. They are read or drawn once.
+        utility: The utility, as for `solve`.
+        weights: The probabilities of the rows, for a table in memory.
+        **settings: The config's keys, as for `solve`. A warning names any that only concern training.
 
-    >>> import srm_lightning as srm
-    >>> pnl = {"A": [-4.0, 0.0], "B": [0.0, -4.0]}
-    >>> comparison = srm.compare(pnl, srm.PiecewiseLinear(gain_weight=0.5), floor=0)
-    >>> comparison.table["rho"].round(2).to_dict()
-    {'none': 5.33, 'all': 4.0}
+    Returns:
+        The comparison, with `table`, `allocations`, `results`, `converged`, `warnings`, `summary()`, `figures()` and
+        `save(folder)`. A rule that has no answer is marked in the table.
+
+    Raises:
+        InputError: If the input can't be used. If no rule has an answer, the first rule's error is raised.
+
+    Example:
+        >>> import srm_lightning as srm
+        >>> pnl = {"A": [-4.0, 0.0], "B": [0.0, -4.0]}
+        >>> comparison = srm.compare(pnl, srm.PiecewiseLinear(gain_weight=0.5), floor=0)
+        >>> comparison.table["rho"].round(2).to_dict()
+        {'none': 5.33, 'all': 4.0}
     """
-    config, memory = from_arguments(scenarios, utility, weights, settings)
-    with living() as life:
-        return run_comparison(config, output_folder(config), memory, life)
+    config, inputs = parse_arguments(scenarios, utility, weights, settings)
+    with run_context() as context:
+        return run_comparison(config, inputs, output_folder(config), context)
 
 
-def run_comparison(config: Config, folder: Path | None, memory: InMemory, life: Life) -> Comparison:
-    """Faults of the config, the tables or the folder are raised before anything is solved."""
-    given, ignored = by_reference(config, tracked=False)
-    filled, split = read_inputs(given, memory)
-    own = filled.sharing.groups if isinstance(filled.sharing.groups, str) else "groups"
-    rules = tuple(dict.fromkeys(["none", *([own] if own == "groups" else []), "all"]))
-    posed = {}
-    for rule in rules:
-        groups = {} if rule == "groups" else {"sharing.groups": rule}
-        problem = build_problem(filled.changed(groups), split, memory.utility)
-        posed[rule] = with_columns(resolve(filled, problem, split), given.changed(groups), memory), problem
+def run_comparison(config: Config, inputs: PythonInputs, folder: Path | None, context: RunContext) -> Comparison:
+    """Solve each sharing rule, and write the comparison to the folder if there is one.
+
+    Any fault in the config, the tables or the folder is raised before anything is solved.
+    """
+    config, ignored = as_reference_config(config, keep_wandb=False)
+    ranks = context.single_rank()
+    spec = ProblemSpec.read(config, inputs, ranks)
+    groups = spec.config.sharing.groups
+    configured_rule = groups if isinstance(groups, str) else "groups"
+    rules = ("none", "groups", "all") if configured_rule == "groups" else ("none", "all")
+    specs = {rule: spec if rule == "groups" else spec.with_changes({"sharing.groups": rule}) for rule in rules}
+    configs = {rule: specs[rule].saved_config for rule in rules}  # This builds each problem, and so checks it.
     if folder is not None:
         claim_for(folder, COMPARISON_FILES)
-    results, errors = {}, {}
-    with ProgressBar(life.shows_progress) as bar:
+
+    results = {}
+    errors = {}
+    with ProgressBar(context.shows_progress) as bar:
         for done, rule in enumerate(rules):
             bar.advance("sharing rules", done, len(rules))
             try:
-                results[rule] = Result(**vars(solve_directly(*posed[rule], split)))
+                results[rule] = Result.from_record(run_pipeline(specs[rule], ReferenceBackend(), ranks))
             except (InputError, NumericalError) as error:
                 errors[rule] = error
     if not results:
         raise errors[rules[0]]
-    failures = {rule: str(error) for rule, error in errors.items()}
-    saved = posed[own][0].model_dump()
-    comparison = Comparison(rules=rules, results=results, failures=failures, ignored=ignored, config=saved)
+
+    comparison = Comparison(
+        rules=rules,
+        results=results,
+        failures={rule: str(error) for rule, error in errors.items()},
+        ignored=ignored,
+        config=configs[configured_rule].model_dump(),
+    )
     if folder is not None:
-        life.signals.defer()
+        context.signals.defer()
         comparison.save(folder)
     return comparison

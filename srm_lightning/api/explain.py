@@ -1,8 +1,8 @@
-"""From one run to another, a step at a time."""
+"""Explaining the change from one run to another, by solving again after each kind of change."""
 
 import copy
 import math
-from collections.abc import Callable, Sequence
+from collections.abc import Callable
 from dataclasses import replace
 from os import PathLike
 from typing import Any
@@ -10,164 +10,234 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from srm_lightning.api.answers import Explanation
-from srm_lightning.api.life import living
+from srm_lightning.api.context import run_context
+from srm_lightning.api.draft import SpecDraft
 from srm_lightning.api.load import load
-from srm_lightning.api.posed import BY_MEMBER, Posed, for_each, setting
-from srm_lightning.api.what_if import changed_files
+from srm_lightning.api.result import Explanation
+from srm_lightning.api.run_inputs import MEMBER_KEYS, expand_to_members, get_setting
+from srm_lightning.api.what_if import find_changed_files
 from srm_lightning.config.overrides import apply_overrides
 from srm_lightning.errors import InputError, NumericalError, format_names
+from srm_lightning.ranks import Ranks
 from srm_lightning.results.explanation import STEPS
 from srm_lightning.results.record import RunRecord
 from srm_lightning.scenarios.positions import with_trades
 from srm_lightning.scenarios.table import ScenarioTable
 
-# A run's own shares are remarked on if they are further than this share of the scale from method reference's.
-NOTICEABLE = 1e-3
+# A note says so if a run's own shares differ from those of method reference by more than this fraction of the scale.
+NOTICEABLE_DIFFERENCE = 1e-3
 
 
 def explain(before: RunRecord | str | PathLike[str], after: RunRecord | str | PathLike[str]) -> Explanation:
-    """Why the capital and each share changed, in four steps that add up exactly.
+    """Explain why the capital and each share changed between two runs, in four steps that add up exactly.
 
-    The first run takes on the second's scenarios, then its positions and members, its buffers, and its other settings.
-    It is solved by method reference after each step.
+    The first run takes on the second run's scenarios, then its positions and members, then its buffers, and then its
+    other settings. It is solved by method reference after each step.
 
     Args:
         before: A `Result`, or the folder of a run.
-        after: Another, which has some member in common with it.
+        after: Another result or folder, which has some member in common with the first.
 
-    >>> import srm_lightning as srm
-    >>> monday = srm.solve([[-4.0, 0.0], [0.0, -2.0]], srm.PiecewiseLinear(0), floor=0, method="reference")
-    >>> srm.explain(monday, monday.what_if(buffers={"X1": 1})).totals.round(6).to_dict()
-    {'before': 4.0, 'scenarios': 0.0, 'positions': 0.0, 'buffers': -1.0, 'settings': 0.0, 'after': 3.0}
+    Returns:
+        The change in rho and in each member's share at each step.
+
+    Example:
+        >>> import srm_lightning as srm
+        >>> monday = srm.solve([[-4.0, 0.0], [0.0, -2.0]], srm.PiecewiseLinear(0), floor=0, method="reference")
+        >>> srm.explain(monday, monday.what_if(buffers={"X1": 1})).totals.round(6).to_dict()
+        {'before': 4.0, 'scenarios': 0.0, 'positions': 0.0, 'buffers': -1.0, 'settings': 0.0, 'after': 3.0}
     """
-    first, last = (run if isinstance(run, RunRecord) else load(run) for run in (before, after))
+    first = before if isinstance(before, RunRecord) else load(before)
+    last = after if isinstance(after, RunRecord) else load(after)
+    with run_context() as context:
+        return explain_runs(first, last, context.single_rank())
+
+
+def explain_runs(first: RunRecord, last: RunRecord, ranks: Ranks) -> Explanation:
+    """Do the work of `explain` for two runs that are loaded. `ranks` makes the passes over any stream."""
     if not set(first.allocations.index) & set(last.allocations.index):
-        names = " and ".join(format_names(run.allocations.index, most=3) for run in (first, last))
+        names = " and ".join(format_names(run.allocations.index, 3) for run in (first, last))
         raise InputError(f"These runs can't be compared, since they have no member in common: they have {names}.")
-    notes = list(dict.fromkeys(changed_files(first) + changed_files(last)))
+    notes = list(dict.fromkeys(find_changed_files(first) + find_changed_files(last)))
     if first._positions is not None and last._positions is not None:
-        traded = with_trades(last._positions, -first._positions).any(axis=1)
-        notes += [f"The positions of {format_names(traded.index[traded], most=100)} changed."] if traded.any() else []
-    with living():
-        path, is_mixed = _path(Posed.of(first), Posed.of(last), notes)
+        has_traded = with_trades(last._positions, -first._positions).any(axis=1)
+        if has_traded.any():
+            notes.append(f"The positions of {format_names(has_traded.index[has_traded], 100)} changed.")
+
+    path, is_first_step_mixed = _solve_steps(SpecDraft.from_run(first), SpecDraft.from_run(last), notes, ranks)
+    runs = [first, *path, last]
     members = first.allocations.index.union(last.allocations.index, sort=False).rename("institution")
-    shares = np.array([run.allocations.reindex(members, fill_value=0.0) for run in (first, *path, last)])
-    table = pd.DataFrame(_steps(shares).T, members, ["before", *STEPS, "after"])
-    if np.abs(shares[[0, -1]] - shares[[1, -2]]).max() > NOTICEABLE * first.scale:
+    shares = np.array([run.allocations.reindex(members, fill_value=0.0) for run in runs])
+    if np.abs(shares[[0, -1]] - shares[[1, -2]]).max() > NOTICEABLE_DIFFERENCE * first.scale:
         notes.append("A run's own shares differ from those of method reference today. That counts under settings.")
-    is_resampled = path[1] is not path[0]
-    errors = [run.rho_stderr for run in path[:2] if run.rho_stderr is not None and not is_mixed]
-    of_members = (path[0].allocation_stderr ** 2 + path[1].allocation_stderr ** 2).reindex(members) ** 0.5
-    unsolved = [step for step, run in zip(("before", *STEPS), path, strict=True) if not run.converged]
+    columns = ["before", *STEPS, "after"]
+    rho_error, share_errors = _estimate_sampling_errors(path[0], path[1], is_first_step_mixed)
+
+    unconverged = [step for step, run in zip(("before", *STEPS), path, strict=True) if not run.converged]
+    warnings = []
+    if unconverged:
+        warnings.append(f"The solves at {format_names(unconverged)} didn't converge, so the steps are rough.")
     return Explanation(
         before=first,
         after=last,
-        table=table,
-        totals=pd.Series(_steps(np.array([run.rho for run in (first, *path, last)])), table.columns),
-        sampling_error=(math.hypot(*errors) if len(errors) == 2 else None) if is_resampled else 0.0,
-        sampling_errors=of_members * (math.nan if is_mixed else is_resampled),
-        converged=not unsolved,
+        table=pd.DataFrame(_as_steps(shares).T, members, columns),
+        totals=pd.Series(_as_steps(np.array([run.rho for run in runs])), columns),
+        sampling_error=rho_error,
+        sampling_errors=share_errors.reindex(members),
+        converged=not unconverged,
         notes=notes,
-        warnings=[f"The solves at {format_names(unsolved)} didn't converge, so the steps are rough."]
-        if unsolved
-        else [],
+        warnings=warnings,
     )
 
 
-def _steps(values: Any) -> Any:
-    """From the first run's values, the five solves' and the last run's: before, the four steps, and after.
+def _as_steps(values: Any) -> Any:
+    """Convert the values of the first run, the five solves and the last run to `before`, four steps and `after`.
 
-    Whatever the runs' own methods add goes into the last step.
+    Any difference between a run's own method and method reference counts in the last step.
     """
-    steps = np.diff(values, axis=0)
-    return np.array([values[0], *steps[1:4], steps[0] + steps[4] + steps[5], values[-1]])
+    from_first_method, scenarios, positions, buffers, settings, to_last_method = np.diff(values, axis=0)
+    return np.array(
+        [values[0], scenarios, positions, buffers, from_first_method + settings + to_last_method, values[-1]]
+    )
 
 
-def _path(old: Posed, new: Posed, notes: list[str]) -> tuple[list[RunRecord], bool]:
-    """The answers before any step and after each, and whether the step `scenarios` is known to hold other changes.
+def _estimate_sampling_errors(
+    before: RunRecord, after: RunRecord, is_mixed: bool
+) -> tuple[float | None, "pd.Series[float]"]:
+    """Return the standard errors of the step `scenarios`, in rho and in each share, for independent samples.
 
-    A step that can't be solved alone takes the next one in.
+    Args:
+        before: The answer before the step.
+        after: The answer after it. It is the same object if the scenarios didn't change.
+        is_mixed: Whether the step includes other changes, so that its errors are unknown.
     """
-    path, posed, pending, is_mixed = [old.answer()], old, 0, False
-    if (old.positions is None or new.positions is None) and not _same_scenarios(old, new):
+    is_resampled = after is not before
+    share_errors = (before.allocation_stderr**2 + after.allocation_stderr**2) ** 0.5
+    share_errors *= math.nan if is_mixed else float(is_resampled)
+    if not is_resampled:
+        return 0.0, share_errors
+    if is_mixed or before.rho_stderr is None or after.rho_stderr is None:
+        return None, share_errors
+    return math.hypot(before.rho_stderr, after.rho_stderr), share_errors
+
+
+def _solve_steps(old: SpecDraft, new: SpecDraft, notes: list[str], ranks: Ranks) -> tuple[list[RunRecord], bool]:
+    """Change the old problem into the new one step by step, and solve it after each step.
+
+    A step that can't be solved by itself includes the next change too, and a note says so.
+
+    Returns:
+        The five answers, from before the first step to after the last; and whether the step `scenarios` is known to
+        include other changes.
+    """
+    path = [old.solve_unchanged(ranks)]
+    is_first_step_mixed = False
+    if (old.positions is None or new.positions is None) and not _has_same_scenarios(old, new):
         notes.append("Without positions, a change in a member's book shows only in its P&L. It counts under scenarios.")
-        is_mixed = new.has_other_exposures(old)
-    changes: Sequence[Callable[[Posed, Posed], Posed]] = (_with_scenarios, _with_positions, _with_buffers)
-    for step, change in zip(STEPS, changes, strict=False):
-        changed, pending = change(posed, new), pending + 1
+        is_first_step_mixed = new.has_other_exposures(old)
+
+    changes: dict[str, Callable[[SpecDraft, SpecDraft], SpecDraft]] = {
+        "scenarios": _change_scenarios,
+        "positions": _change_positions,
+        "buffers": _change_buffers,
+    }
+    draft = old
+    unsolved_steps = 0
+    for step, change in changes.items():
+        changed = change(draft, new)
+        unsolved_steps += 1
+        if changed is draft and unsolved_steps > 1:
+            continue  # Nothing has changed since the attempt that failed.
         try:
-            if changed is posed and pending > 1:
-                continue
-            answer = path[-1] if changed is posed else _solved(changed)
+            answer = path[-1] if changed is draft else _solve_draft(changed, ranks)
         except (InputError, NumericalError) as error:
-            cause, is_mixed = str(error).splitlines()[0], is_mixed or len(path) == 1
+            cause = str(error).splitlines()[0]
             notes.append(f"The step {step} can't be solved alone, so the next change counts in it too. {cause}")
+            is_first_step_mixed = is_first_step_mixed or len(path) == 1
         else:
-            path += [answer] * pending
-            pending = 0
-        posed = changed
-    return path + [new.answer()] * (pending + 1), is_mixed
+            path += [answer] * unsolved_steps
+            unsolved_steps = 0
+        draft = changed
+    path += [new.solve_unchanged(ranks)] * (unsolved_steps + 1)
+    return path, is_first_step_mixed
 
 
-def _solved(posed: Posed) -> RunRecord:
-    source = posed.source
-    if isinstance(source, ScenarioTable) and (missing := [name for name in posed.columns if name not in source.names]):
-        raise InputError(f"The new scenarios have no {format_names(missing)}.")
-    return posed.solve()
+def _solve_draft(draft: SpecDraft, ranks: Ranks) -> RunRecord:
+    """Solve a problem between the two runs, whose scenarios may lack a column that its members need."""
+    if isinstance(draft.scenarios, ScenarioTable):
+        missing = [name for name in draft.needed_columns if name not in draft.scenarios.names]
+        if missing:
+            raise InputError(f"The new scenarios have no {format_names(missing)}.")
+    return draft.solve(ranks)
 
 
-def _same_scenarios(old: Posed, new: Posed) -> bool:
-    """Whether they agree on the columns that the first needs and the second has, and treat the rows alike."""
-    one, other = old.source, new.source
-    if isinstance(one, RunRecord) or isinstance(other, RunRecord):
-        before, after = (getattr(each, "streamed", {}).get("checksums", {}) for each in (one, other))
-        shared = before.keys() & after.keys()
-        return len(shared) > 1 and all(before[name] == after[name] for name in shared)
-    common = [name for name in old.columns if name in other.names]
+def _has_same_scenarios(old: SpecDraft, new: SpecDraft) -> bool:
+    """Return whether the drafts agree on the columns that the old needs and the new has, and hold out the same rows."""
+    if isinstance(old.scenarios, RunRecord) or isinstance(new.scenarios, RunRecord):
+        old_checksums = _get_checksums(old)
+        new_checksums = _get_checksums(new)
+        shared = old_checksums.keys() & new_checksums.keys()  # The weights' checksum is always among these.
+        return len(shared) > 1 and all(old_checksums[name] == new_checksums[name] for name in shared)
+
+    common = [name for name in old.needed_columns if name in new.scenarios.names]
     keys = ["scenarios.holdout"]
-    keys += ["scenarios.seed", "seed"] if setting(old.settings, "scenarios.holdout") else []
+    if get_setting(old.settings, "scenarios.holdout"):
+        keys += ["scenarios.seed", "seed"]
     return (
         bool(common)
-        and all((setting(old.settings, key) or 0) == (setting(new.settings, key) or 0) for key in keys)
-        and np.array_equal(one.only(common).pnl, other.only(common).pnl)
-        and np.array_equal(one.probabilities, other.probabilities)
+        and all((get_setting(old.settings, key) or 0) == (get_setting(new.settings, key) or 0) for key in keys)
+        and np.array_equal(old.scenarios.only(common).pnl, new.scenarios.only(common).pnl)
+        and np.array_equal(old.scenarios.probabilities, new.scenarios.probabilities)
     )
 
 
-def _taking_scenarios(old: Posed, new: Posed) -> Posed:
-    """The rescaling of their rows is one of the settings, and waits for that step."""
-    taken = {key: new.settings[key] for key in ("scenarios", "seed")}
-    if taken["scenarios"]["kind"] == "file":
-        decay = setting(old.settings, "scenarios.volatility_decay")
-        taken["scenarios"] = taken["scenarios"] | {"volatility_decay": decay}
-    taken["error_lag"] = new.settings.get("error_lag", "auto")
-    return replace(old, source=new.source, settings=old.settings | taken)
+def _get_checksums(draft: SpecDraft) -> dict[str, str]:
+    """Return the checksums of a stream's columns. A table in memory has none."""
+    streamed = draft.scenarios.streamed if isinstance(draft.scenarios, RunRecord) else None
+    return {} if streamed is None else dict(streamed["checksums"])
 
 
-def _with_scenarios(old: Posed, new: Posed) -> Posed:
-    return old if _same_scenarios(old, new) else _taking_scenarios(old, new)
+def _take_scenarios(old: SpecDraft, new: SpecDraft) -> SpecDraft:
+    """Give the old draft the new one's scenarios. `volatility_decay` stays, since it belongs to the step `settings`."""
+    section = new.settings["scenarios"]
+    if section["kind"] == "file":
+        section = section | {"volatility_decay": get_setting(old.settings, "scenarios.volatility_decay")}
+    changes = {"scenarios": section, "seed": new.settings["seed"], "error_lag": new.settings.get("error_lag", "auto")}
+    return replace(old, scenarios=new.scenarios, settings=old.settings | changes)
 
 
-def _with_positions(old: Posed, new: Posed) -> Posed:
-    """A member who joins brings its own buffer, group and other values."""
+# Each of the next three functions makes one step, and returns the old draft itself if there is nothing to change.
+
+
+def _change_scenarios(old: SpecDraft, new: SpecDraft) -> SpecDraft:
+    return old if _has_same_scenarios(old, new) else _take_scenarios(old, new)
+
+
+def _change_positions(old: SpecDraft, new: SpecDraft) -> SpecDraft:
+    """Take the new positions and members. A member who joins brings its own buffer, group and other values."""
     if old.positions is None or new.positions is None:
-        are_same = old.positions is new.positions
+        has_same_positions = old.positions is new.positions
     else:
-        are_same = not with_trades(old.positions, -new.positions).any(axis=None)
-    if are_same and set(old.members) == set(new.members):
+        has_same_positions = not with_trades(old.positions, -new.positions).any(axis=None)
+    if has_same_positions and set(old.members) == set(new.members):
         return old
-    settings = copy.deepcopy(_taking_scenarios(old, new).settings)
-    for key in BY_MEMBER:
-        if isinstance(own := setting(settings, key), dict):
-            apply_overrides(settings, {key: for_each(key, setting(new.settings, key), new.members) | own})
-    # A utility of the user's own may have a parameter for each column, so the members keep their order.
-    members = sorted(new.members, key=lambda name: old.members.index(name) if name in old.members else len(old.members))
-    return replace(old, settings=settings, source=new.source, positions=new.positions, members=tuple(members))
+
+    settings = copy.deepcopy(_take_scenarios(old, new).settings)
+    for key in MEMBER_KEYS:
+        old_values = get_setting(settings, key)
+        if isinstance(old_values, dict):
+            new_values = expand_to_members(key, get_setting(new.settings, key), new.members)
+            apply_overrides(settings, {key: new_values | old_values})
+    # A user's utility may have a parameter for each column, so the remaining members keep their order.
+    remaining = [name for name in old.members if name in new.members]
+    joining = [name for name in new.members if name not in old.members]
+    members = (*remaining, *joining)
+    return replace(old, settings=settings, scenarios=new.scenarios, positions=new.positions, members=members)
 
 
-def _with_buffers(old: Posed, new: Posed) -> Posed:
-    own, others = (for_each("buffers", each.settings.get("buffers", 0), new.members) for each in (old, new))
-    if all(own.get(name) == others[name] for name in new.members):
+def _change_buffers(old: SpecDraft, new: SpecDraft) -> SpecDraft:
+    old_buffers = expand_to_members("buffers", old.settings.get("buffers", 0), new.members)
+    new_buffers = expand_to_members("buffers", new.settings.get("buffers", 0), new.members)
+    if all(old_buffers.get(name) == new_buffers[name] for name in new.members):
         return old
-    return replace(old, settings=old.settings | {"buffers": others})
+    return replace(old, settings=old.settings | {"buffers": new_buffers})

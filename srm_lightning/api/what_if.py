@@ -1,286 +1,367 @@
-"""A run's problem, changed as told and solved again on the same scenarios."""
+"""Changing a run's problem, and solving it again on the same scenarios."""
 
 import copy
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import replace
-from os import PathLike, fspath
+from os import fspath
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
-from srm_lightning.api.arguments import as_section, groups_of
-from srm_lightning.api.posed import BY_MEMBER, Posed, by_member, config_for, for_each, is_column, read_again, setting
+from srm_lightning.api.arguments import groups_from_labels, utility_as_section
+from srm_lightning.api.draft import SpecDraft
+from srm_lightning.api.run_inputs import (
+    GAPS_DIFFER,
+    MEMBER_KEYS,
+    build_config,
+    expand_to_members,
+    get_setting,
+    key_by_member,
+    names_a_column,
+    reload_table,
+)
 from srm_lightning.config.overrides import apply_overrides
-from srm_lightning.config.settings import SideTableSettings
+from srm_lightning.config.table_settings import SideTableSettings
 from srm_lightning.config.validation import plain, validate
 from srm_lightning.errors import InputError, format_names, suggest
 from srm_lightning.problem.problem import as_utility
+from srm_lightning.ranks import Ranks
 from srm_lightning.results.record import RunRecord
+from srm_lightning.scenarios.loading import load_scenarios, names_a_file
 from srm_lightning.scenarios.positions import POSITIONS, held_instruments, with_trades
 from srm_lightning.scenarios.reading.cells.column import folded, tidy
 from srm_lightning.scenarios.reading.institutions import InstitutionTable
 from srm_lightning.scenarios.reading.plan import Log
 from srm_lightning.scenarios.reading.positions import read_positions
-from srm_lightning.scenarios.sources import load_scenarios
 
-# What may change, by its name in Python, with its key in the config.
-_KEYS = {
-    **{
-        name: name
-        for name in ("threshold", "level", "buffers", "utility", "tolerance", "error_lag", "institution_table")
-    },
-    **{name: f"sharing.{name}" for name in ("groups", "floor")},
-    **{name: f"scenarios.{name}" for name in ("positions", "exposures", "columns", "volatility_decay")},
+# The settings that a what-if may change, each with its key in the config.
+_CONFIG_KEYS = {
+    "threshold": "threshold",
+    "level": "level",
+    "buffers": "buffers",
+    "utility": "utility",
+    "tolerance": "tolerance",
+    "error_lag": "error_lag",
+    "institution_table": "institution_table",
+    "groups": "sharing.groups",
+    "floor": "sharing.floor",
+    "positions": "scenarios.positions",
+    "exposures": "scenarios.exposures",
+    "columns": "scenarios.columns",
+    "volatility_decay": "scenarios.volatility_decay",
 }
 
 
-def what_if(posed: Posed, trades: Any, without: Any, given: Mapping[str, Any], log: Log) -> RunRecord:
-    """`given` are settings, as `solve` takes them. The `log` gets what was changed, and any doubt about that."""
-    changes = _by_key(given)
-    table = changes.pop("institution_table", posed.run.config.get("institution_table"))
+def solve_what_if(
+    original: SpecDraft, trades: Any, without: Any, settings: Mapping[str, Any], log: Log, ranks: Ranks
+) -> RunRecord:
+    """Apply changes to a run's problem, and solve it by method reference.
+
+    Args:
+        original: The run's problem.
+        trades: Positions to add, as a DataFrame or a file, or None.
+        without: The name of a member who leaves, or several names.
+        settings: The settings to change, as `solve` takes them.
+        log: Receives what was changed, and any warning about that.
+        ranks: The process that makes the passes over a stream.
+
+    Raises:
+        InputError: If a change is not possible on the run's scenarios, or leaves a member without a value.
+    """
+    changes = _to_config_keys(settings)
+    table = changes.pop("institution_table", original.run.config.get("institution_table"))
     leaving = [tidy(name) for name in (without if pd.api.types.is_list_like(without) else [without])]
-    log.warnings += changed_files(posed.run)
-    new = _with_positions(posed, changes.pop("scenarios.positions", None), trades, leaving, log)
-    new = _with_utility(new, changes)
-    if "scenarios.columns" in changes:
-        if new.positions is not None:
-            raise InputError("With positions the columns are instruments. Let a member join by its trades.")
-        new = replace(
-            new,
-            members=tuple(
-                validate({"scenarios": {"columns": changes["scenarios.columns"]}}).at("scenarios.columns")
-                or new.members
-            ),
-        )
-    for name in leaving:
-        if name not in new.members:
-            raise InputError(f"without: {name!r} is not a member. {suggest(name, new.members)}")
-    new = replace(new, members=tuple(name for name in new.members if name not in leaving))
-    if not new.members:
-        raise InputError("without: no member would be left.")
-    new = replace(new, settings=_changed(new, changes, table, "institution_table" in given))
-    new = _read_as_changed(new, new.has_other_exposures(posed), "scenarios.columns" in changes)
-    _refuse_empty_books(new)
-    _note_the_changes(posed, new, changes, log)
-    record = new.solve()
+    log.warnings += find_changed_files(original.run)
+
+    draft = _change_positions(original, changes.pop("scenarios.positions", None), trades, leaving, log)
+    draft = _change_utility(draft, changes)
+    draft = _change_members(draft, changes, leaving)
+    draft = _change_settings(draft, changes, table, is_table_new="institution_table" in settings)
+    draft = _reread_if_needed(draft, draft.has_other_exposures(original), "scenarios.columns" in changes)
+    _check_for_empty_books(draft)
+    _log_changes(original, draft, changes, log)
+
+    record = draft.solve(ranks)
     return replace(record, notes=[*record.notes, *log.notes], warnings=[*log.warnings, *record.warnings])
 
 
-def _by_key(given: Mapping[str, Any]) -> dict[str, Any]:
-    flat = dict(given)
+def find_changed_files(run: RunRecord) -> list[str]:
+    """Return a warning for the positions' file and for the institution table, if they differ from what the run read."""
+    files: list[tuple[Any, Callable[[RunRecord], bool]]] = [
+        (run.config["scenarios"].get("positions"), _has_same_positions),
+        (run.config.get("institution_table"), _has_same_table_values),
+    ]
+    warnings = []
+    for file, is_unchanged in files:
+        try:
+            if file in (None, POSITIONS) or is_unchanged(run):
+                continue
+        except InputError:
+            pass  # The file has gone, or can no longer be read.
+        path = file["path"] if isinstance(file, dict) else file
+        warnings.append(f"{path} has changed or gone since the run. The values that the run took from it were used.")
+    return warnings
+
+
+def _has_same_positions(run: RunRecord) -> bool:
+    assert run._positions is not None
+    positions = _read_positions(run.config["scenarios"]["positions"], "scenarios.positions", Log())
+    has_same_members = list(positions.index) == list(run.allocations.index)
+    return has_same_members and not with_trades(positions, -run._positions).any(axis=None)
+
+
+def _has_same_table_values(run: RunRecord) -> bool:
+    members = list(run.allocations.index)
+    table = run.config["institution_table"]
+    return all(
+        _read_column(table, key, get_setting(run.config, key), members) == key_by_member(key, values, members)
+        for key, values in run.table_values.items()
+        if key in MEMBER_KEYS
+    )
+
+
+def _to_config_keys(settings: Mapping[str, Any]) -> dict[str, Any]:
+    """Return the settings by their dotted keys, and refuse any that a what-if can't change."""
+    flat = dict(settings)
     for section in ("sharing", "scenarios"):
         if isinstance(flat.get(section), Mapping):
             flat |= flat.pop(section)
     if flat.get("method") == "reference":
         del flat["method"]
     for name in flat:
-        if name not in _KEYS:
+        if name not in _CONFIG_KEYS:
             raise InputError(
                 f"A what-if keeps the scenarios and solves by method reference, so it takes no {name!r}. "
-                f"{suggest(name, _KEYS)}"
+                f"{suggest(name, _CONFIG_KEYS)}"
             )
-    return {_KEYS[name]: value for name, value in flat.items()}
+    return {_CONFIG_KEYS[name]: value for name, value in flat.items()}
 
 
-def _read(given: Any, key: str, log: Log) -> pd.DataFrame:
-    if isinstance(given, pd.DataFrame):
-        return read_positions(given, key, log)
-    if not (isinstance(given, str | PathLike) or (isinstance(given, Mapping) and "path" in given)):
-        raise InputError(f"{key} should be a path or a DataFrame; got {type(given).__name__}.")
-    section = validate({"scenarios": {"positions": given}}).scenarios.positions
-    assert section is not None
-    return read_positions(SideTableSettings.of(section), key, log)
+def _read_positions(table: Any, key: str, log: Log) -> pd.DataFrame:
+    """Read positions or trades from a DataFrame or a file. Messages call them by the `key`."""
+    if isinstance(table, pd.DataFrame):
+        return read_positions(table, key, log)
+    if not names_a_file(table):
+        raise InputError(f"{key} should be a path or a DataFrame; got {type(table).__name__}.")
+    file = validate({"scenarios": {"positions": table}}).scenarios.positions
+    assert file is not None
+    return read_positions(SideTableSettings.of(file), key, log)
 
 
-def _with_positions(posed: Posed, positions: Any, trades: Any, leaving: Sequence[str], log: Log) -> Posed:
-    if positions is None and trades is None:
-        return posed
-    if posed.positions is None:
-        raise InputError("This run has no scenarios.positions, so there are none to change or to add trades to.")
-    book = posed.positions if positions is None else _read(positions, "scenarios.positions", log)
-    if trades is not None:
-        added, spellings = _read(trades, "trades", log), {folded(name): name for name in book.index}
-        for name in added.index:
-            if name in leaving:
-                raise InputError(f"{name!r} has trades, and is to leave too. Choose one.")
-            if (other := spellings.get(folded(name), name)) != name:
-                raise InputError(
-                    f"trades: {name!r} is nearly the member {other!r}. Spell them alike, or further apart."
-                )
-        book = with_trades(book, added)
-        shown = [
-            f"{member}: {quantity:+,.15g} {instrument}"
-            for member, quantities in added.iterrows()
-            for instrument, quantity in quantities.items()
-            if quantity != 0
-        ]
-        log.notes.append(
-            f"Added the trades {format_names(shown, most=6)}. No one takes the other side unless a trade says so."
-        )
-    log.notes += [] if positions is None else ["Took new positions."]
-    return replace(posed, positions=book, members=tuple(book.index))
-
-
-def _with_utility(posed: Posed, changes: dict[str, Any]) -> Posed:
-    """An object replaces the utility. A section's keys go among the other `changes`."""
-    if "utility" not in changes:
-        return posed
-    given = changes.pop("utility")
-    if isinstance(given, Mapping):
-        changes |= {f"utility.{key}": value for key, value in given.items()}
-        if posed.utility is not None and given.get("kind", "custom") == "custom" and "target" not in given:
-            raise InputError("To change your own utility, give it whole: as an object, or with its target and args.")
-        return replace(posed, utility=None)
-    utility = as_utility(given)
-    section = as_section(utility, always=True)
-    is_own = not isinstance(section, Mapping)
-    changes["utility"] = plain(section) if not is_own else {} if utility.is_built_in else utility.describe()
-    return replace(posed, utility=utility if is_own else None)
-
-
-def _changed(posed: Posed, changes: Mapping[str, Any], table: Any, table_is_new: bool) -> dict[str, Any]:
-    """The settings. A mapping by name changes only those named, and a newcomer's values come from the run's table."""
-    members, old = posed.members, posed.settings
-    values = {
-        key: plain(groups_of(v) if key == "sharing.groups" and isinstance(v, pd.Series) else v)
-        for key, v in changes.items()
-    }
-    settings = apply_overrides(copy.deepcopy(old), values)
-    uses_table = False
-    for key in BY_MEMBER:
-        value, column = setting(settings, key), setting(posed.run.config, key)
-        if is_column(key, value):
-            value, uses_table = _from_table(table, key, value, members), True
-        elif isinstance(value, list | dict):
-            named = _named(posed, key, value) if key in values else {}
-            # Under alpha_per_std, the others keep the alpha that the run gave them.
-            earlier = column if key == "utility.alpha" and setting(old, key) is None else setting(old, key)
-            others = for_each(key, earlier, members)
-            if is_column(key, column):
-                asked = [name for name in members if name not in named and (table_is_new or name not in others)]
-                others = others | (_from_table(table, key, column, asked) if asked else {})
-                uses_table |= bool(asked)
-            value = others | named
-            _require_sound(key, others, named, members)
-        if value is not None:
-            apply_overrides(settings, {key: value})
-    if table_is_new and not uses_table:
-        raise InputError(
-            "institution_table: no setting names a column of it. A run that was itself a what-if, or took its table "
-            "from memory, keeps only the values. Name the columns again, as in buffers: margin."
-        )
-    return settings
-
-
-def _named(posed: Posed, key: str, value: Any) -> dict[str, Any]:
-    named: dict[str, Any] = by_member(key, value, posed.members)
-    for name in named:
-        if name not in posed.members and name not in posed.run.allocations:
-            raise InputError(f"{key}: {name!r} is not a member. {suggest(name, posed.members)}")
-    return named
-
-
-def _require_sound(key: str, others: Mapping[str, Any], named: Mapping[str, Any], members: Sequence[str]) -> None:
-    """Every member has a value, and no slip in spelling makes a new group."""
-    if lacking := [name for name in members if name not in others and name not in named]:
-        raise InputError(
-            f"{key} has no value for {format_names(lacking)}. Give it by name, or give the institution_table and "
-            f"name its column in {key}."
-        )
-    kept = {folded(str(group)): group for name, group in others.items() if name not in named}
-    for group in named.values() if key == "sharing.groups" else ():
-        if group not in others.values() and (other := kept.get(folded(str(group)))) is not None:
-            raise InputError(f"{key}: {group!r} is nearly the group {other!r}. Spell them alike, or further apart.")
-
-
-def _from_table(table: Any, key: str, column: str, names: Sequence[str]) -> dict[str, Any]:
+def _read_column(table: Any, key: str, column: str, members: Sequence[str]) -> dict[str, Any]:
+    """Read the values of a setting from a column of the institution table, by member."""
     if table is None:
         raise InputError(f"{key} names the column {column!r}, but the run has no institution_table. Give one.")
     if not isinstance(table, pd.DataFrame):
         table = SideTableSettings.of(SideTableSettings(**table) if isinstance(table, Mapping) else fspath(table))
-    sheet = InstitutionTable(table, {key: column})
-    values: dict[str, Any] = by_member(
-        key, sheet.groups(key, names) if key == "sharing.groups" else sheet.numbers(key, names), names
+    institutions = InstitutionTable(table, {key: column})
+    values = institutions.groups(key, members) if key == "sharing.groups" else institutions.numbers(key, members)
+    by_member: dict[str, Any] = key_by_member(key, values, members)
+    return by_member
+
+
+def _change_positions(draft: SpecDraft, new_positions: Any, trades: Any, leaving: Sequence[str], log: Log) -> SpecDraft:
+    """Replace the positions, add the trades, or both. The members become those who then have positions."""
+    if new_positions is None and trades is None:
+        return draft
+    if draft.positions is None:
+        raise InputError("This run has no scenarios.positions, so there are none to change or to add trades to.")
+    positions = draft.positions
+    if new_positions is not None:
+        positions = _read_positions(new_positions, "scenarios.positions", log)
+    if trades is not None:
+        positions = _add_trades(positions, _read_positions(trades, "trades", log), leaving, log)
+    if new_positions is not None:
+        log.notes.append("Took new positions.")
+    return replace(draft, positions=positions, members=tuple(positions.index))
+
+
+def _add_trades(positions: pd.DataFrame, trades: pd.DataFrame, leaving: Sequence[str], log: Log) -> pd.DataFrame:
+    spellings = {folded(name): name for name in positions.index}
+    for name in trades.index:
+        if name in leaving:
+            raise InputError(f"{name!r} has trades, and is to leave too. Choose one.")
+        member = spellings.get(folded(name), name)
+        if member != name:
+            raise InputError(f"trades: {name!r} is nearly the member {member!r}. Spell them alike, or further apart.")
+    descriptions = [
+        f"{member}: {quantity:+,.15g} {instrument}"
+        for member, quantities in trades.iterrows()
+        for instrument, quantity in quantities.items()
+        if quantity != 0
+    ]
+    log.notes.append(
+        f"Added the trades {format_names(descriptions, 6)}. No one takes the other side unless a trade says so."
     )
-    return values
+    return with_trades(positions, trades)
 
 
-def _read_as_changed(posed: Posed, new_exposures: bool, new_columns: bool) -> Posed:
-    """With the file read again: for other exposures or columns, or for an instrument that the run left out."""
-    config, old = config_for(posed.settings, posed.members), posed.source
-    if isinstance(old, RunRecord):  # a stream is read again anyway
-        if new_exposures:
+def _change_utility(draft: SpecDraft, changes: dict[str, Any]) -> SpecDraft:
+    """Take a utility that is the user's own into the draft, and leave the settings of any other in `changes`."""
+    if "utility" not in changes:
+        return draft
+    value = changes.pop("utility")
+    if isinstance(value, Mapping):
+        changes |= {f"utility.{key}": setting for key, setting in value.items()}
+        if draft.utility is not None and value.get("kind", "custom") == "custom" and "target" not in value:
+            raise InputError("To change your own utility, give it whole: as an object, or with its target and args.")
+        return replace(draft, utility=None)
+
+    utility = as_utility(value)
+    section = utility_as_section(utility, always=True)
+    if isinstance(section, Mapping):
+        changes["utility"] = plain(section)
+        return replace(draft, utility=None)
+    changes["utility"] = {} if utility.is_built_in else utility.describe()
+    return replace(draft, utility=utility)
+
+
+def _change_members(draft: SpecDraft, changes: Mapping[str, Any], leaving: Sequence[str]) -> SpecDraft:
+    """Take the members from any new `scenarios.columns`, and remove those who leave."""
+    members = draft.members
+    if "scenarios.columns" in changes:
+        if draft.positions is not None:
+            raise InputError("With positions the columns are instruments. Let a member join by its trades.")
+        columns = validate({"scenarios": {"columns": changes["scenarios.columns"]}}).at("scenarios.columns")
+        members = tuple(columns or members)
+    for name in leaving:
+        if name not in members:
+            raise InputError(f"without: {name!r} is not a member. {suggest(name, members)}")
+    members = tuple(name for name in members if name not in leaving)
+    if not members:
+        raise InputError("without: no member would be left.")
+    return replace(draft, members=members)
+
+
+def _change_settings(draft: SpecDraft, changes: Mapping[str, Any], table: Any, is_table_new: bool) -> SpecDraft:
+    """Apply the changes to the settings, so that every member has a value for each of them.
+
+    A mapping by name changes only the members that it names. A new member gets its values from the institution table,
+    and so does every member if the table is new.
+    """
+    changes = dict(changes)
+    if isinstance(changes.get("sharing.groups"), pd.Series):
+        changes["sharing.groups"] = groups_from_labels(changes["sharing.groups"])
+    settings = apply_overrides(copy.deepcopy(draft.settings), {key: plain(value) for key, value in changes.items()})
+
+    is_table_used = False
+    for key in MEMBER_KEYS:
+        value = get_setting(settings, key)
+        if names_a_column(key, value):
+            value = _read_column(table, key, value, draft.members)
+            is_table_used = True
+        elif isinstance(value, list | dict):
+            changed = _check_member_names(draft, key, value) if key in changes else {}
+            unchanged = _previous_values(draft, key)
+            column = get_setting(draft.run.config, key)
+            to_read = [
+                name for name in draft.members if name not in changed and (is_table_new or name not in unchanged)
+            ]
+            if names_a_column(key, column) and to_read:
+                unchanged = unchanged | _read_column(table, key, column, to_read)
+                is_table_used = True
+            _check_complete(key, unchanged, changed, draft.members)
+            value = unchanged | changed
+        if value is not None:
+            apply_overrides(settings, {key: value})
+
+    if is_table_new and not is_table_used:
+        raise InputError(
+            "institution_table: no setting names a column of it. A run that was itself a what-if, or took its table "
+            "from memory, keeps only the values. Name the columns again, as in buffers: margin."
+        )
+    return replace(draft, settings=settings)
+
+
+def _previous_values(draft: SpecDraft, key: str) -> dict[str, Any]:
+    """Return each member's value of a setting before the change."""
+    value = get_setting(draft.settings, key)
+    if key == "utility.alpha" and value is None:  # Under alpha_per_std, members keep the alpha that the run gave them.
+        value = get_setting(draft.run.config, key)
+    return expand_to_members(key, value, draft.members)
+
+
+def _check_member_names(draft: SpecDraft, key: str, value: Any) -> dict[str, Any]:
+    """Return a changed setting by member, and refuse a name that neither is nor was a member's."""
+    by_member: dict[str, Any] = key_by_member(key, value, draft.members)
+    for name in by_member:
+        if name not in draft.members and name not in draft.run.allocations:
+            raise InputError(f"{key}: {name!r} is not a member. {suggest(name, draft.members)}")
+    return by_member
+
+
+def _check_complete(key: str, unchanged: Mapping[str, Any], changed: Mapping[str, Any], members: Sequence[str]) -> None:
+    """Check that every member has a value, and that no misspelt name makes a new group."""
+    missing = [name for name in members if name not in unchanged and name not in changed]
+    if missing:
+        raise InputError(
+            f"{key} has no value for {format_names(missing)}. Give it by name, or give the institution_table and "
+            f"name its column in {key}."
+        )
+    if key != "sharing.groups":
+        return
+    spellings = {folded(str(group)): group for name, group in unchanged.items() if name not in changed}
+    for group in changed.values():
+        similar = spellings.get(folded(str(group)))
+        if group not in unchanged.values() and similar is not None:
+            raise InputError(f"{key}: {group!r} is nearly the group {similar!r}. Spell them alike, or further apart.")
+
+
+def _reread_if_needed(draft: SpecDraft, has_new_exposures: bool, has_new_columns: bool) -> SpecDraft:
+    """Read the run's file again for other exposures or columns, or for an instrument that the run left out."""
+    config = build_config(draft.settings, draft.members)
+    old = draft.scenarios
+    if isinstance(old, RunRecord):  # A stream is read again anyway.
+        if has_new_exposures:
             raise InputError("A streamed run's exposures can't change. Make a new run.")
-        return posed
-    is_asked = new_exposures or new_columns
-    has_file = config.scenarios.kind == "file" and posed.run._table is None
-    if is_asked and not has_file:
+        return draft
+    is_required = has_new_exposures or has_new_columns
+    has_file = config.scenarios.kind == "file" and draft.run._table is None
+    if is_required and not has_file:
         raise InputError("Exposures and columns can change only if the run read a file.")
-    lacks_instrument = posed.positions is not None and not set(held_instruments(posed.positions)) <= set(old.names)
-    if not (is_asked or (has_file and lacks_instrument)):
-        return posed
-    read_again(posed.run)
-    chosen = {"columns": list(posed.members)} if posed.positions is None else {}
-    source = load_scenarios(config.scenarios.model_copy(update=chosen), config.seed, positions=posed.positions).source
-    assert source is not None
-    common = [] if new_exposures else [name for name in source.names if name in old.names]
-    if len(source) != len(old) or (common and not np.array_equal(source.only(common).pnl, old.only(common).pnl)):
-        raise InputError("With those columns the gaps leave other scenarios than the run had. Make a new run.")
-    return replace(posed, source=source)
+    lacks_instrument = draft.positions is not None and not set(held_instruments(draft.positions)) <= set(old.names)
+    if not (is_required or (has_file and lacks_instrument)):
+        return draft
+
+    reload_table(draft.run)  # This refuses a file that has changed since the run.
+    settings = config.scenarios
+    if draft.positions is None:
+        settings = settings.model_copy(update={"columns": list(draft.members)})
+    new = load_scenarios(settings, config.seed, positions=draft.positions).raw
+    assert new is not None
+    common = [] if has_new_exposures else [name for name in new.names if name in old.names]
+    if len(new) != len(old) or (common and not np.array_equal(new.only(common).pnl, old.only(common).pnl)):
+        raise InputError(GAPS_DIFFER)
+    return replace(draft, scenarios=new)
 
 
-def _refuse_empty_books(posed: Posed) -> None:
-    """A P&L of zero has no standard deviation for alpha to follow."""
-    if posed.positions is not None and posed.utility is None and setting(posed.settings, "utility.alpha_per_std"):
-        is_empty = ~posed.positions.loc[list(posed.members)].any(axis=1)
-        if is_empty.any() and setting(posed.settings, "utility.alpha") is None:
-            raise InputError(
-                f"{format_names(is_empty.index[is_empty])} would hold nothing, so alpha_per_std has nothing to go by. Drop "
-                "its trades and let it leave by `without`, or give it a utility.alpha."
-            )
+def _check_for_empty_books(draft: SpecDraft) -> None:
+    """Refuse a member with no positions if alpha follows the standard deviation, which would be zero."""
+    settings = draft.settings
+    follows_std = get_setting(settings, "utility.alpha_per_std") and get_setting(settings, "utility.alpha") is None
+    if draft.positions is None or draft.utility is not None or not follows_std:
+        return
+    is_empty = ~draft.positions.loc[list(draft.members)].any(axis=1)
+    if is_empty.any():
+        raise InputError(
+            f"{format_names(is_empty.index[is_empty])} would hold nothing, so alpha_per_std has no standard deviation "
+            "to use. Drop its trades and remove it with `without`, or give it a utility.alpha."
+        )
 
 
-def _note_the_changes(old: Posed, new: Posed, changes: Mapping[str, Any], log: Log) -> None:
-    for verb, names in (
-        ("Joining", set(new.members) - set(old.members)),
-        ("Leaving", set(old.members) - set(new.members)),
-    ):
-        log.notes += [f"{verb}: {format_names(sorted(names))}."] if names else []
-    log.notes += [f"Changed {', '.join(changes)}."] if changes else []
+def _log_changes(old: SpecDraft, new: SpecDraft, changes: Mapping[str, Any], log: Log) -> None:
+    joining = sorted(set(new.members) - set(old.members))
+    leaving = sorted(set(old.members) - set(new.members))
+    if joining:
+        log.notes.append(f"Joining: {format_names(joining)}.")
+    if leaving:
+        log.notes.append(f"Leaving: {format_names(leaving)}.")
+    if changes:
+        log.notes.append(f"Changed {', '.join(changes)}.")
     if new.positions is not old.positions and old.run.buffers and "buffers" not in changes:
         log.notes.append("The buffers stay as they were; if a margin moves with the trade, give it too.")
     if new.utility is not None and new.members != old.members:
         log.warnings.append(
             "The members changed. If your utility has a parameter for each column, check that they still fit."
         )
-
-
-def changed_files(run: RunRecord) -> list[str]:
-    """A line for the positions' file and for the institution table, if they no longer hold what the run took."""
-    config, members, lines = run.config, list(run.allocations.index), []
-
-    def positions_agree() -> bool:
-        assert run._positions is not None
-        now = _read(config["scenarios"]["positions"], "scenarios.positions", Log())
-        return list(now.index) == members and not with_trades(now, -run._positions).any(axis=None)
-
-    def values_agree() -> bool:
-        taken = {key: value for key, value in run.table_values.items() if key in BY_MEMBER}
-        table = config["institution_table"]
-        return all(
-            _from_table(table, k, setting(config, k), members) == by_member(k, v, members) for k, v in taken.items()
-        )
-
-    for file, agrees in (
-        (config["scenarios"].get("positions"), positions_agree),
-        (config.get("institution_table"), values_agree),
-    ):
-        try:
-            is_same = file in (None, POSITIONS) or agrees()
-        except InputError:
-            is_same = False
-        if not is_same:
-            path = file["path"] if isinstance(file, dict) else file
-            lines.append(f"{path} has changed or gone since the run. The values that the run took from it were used.")
-    return lines

@@ -8,7 +8,7 @@ import numpy as np
 
 from srm_lightning.config import yaml_files
 from srm_lightning.config.overrides import apply_overrides
-from srm_lightning.config.settings import TableSettings
+from srm_lightning.config.table_settings import TableSettings
 from srm_lightning.config.validation import validate
 from srm_lightning.errors import InputError, escape_controls
 from srm_lightning.output.files import unused_name, write_columns, write_csv

@@ -1,4 +1,4 @@
-"""The command line. Nothing heavy is imported until the arguments and the config are known to be good."""
+"""The entry point of the command line. Nothing slow is imported until the arguments have been parsed."""
 
 import argparse
 import atexit
@@ -24,7 +24,68 @@ Any config key can be set as --a.b value or --a.b=value. --print_config lists th
 exit codes: 0 finished, 2 bad config or input, 3 not converged, 130 and 143 interrupted"""
 
 
-def _parser() -> argparse.ArgumentParser:
+def main(arguments: Sequence[str] | None = None) -> int:
+    """Run a command, and report any error as one message.
+
+    Args:
+        arguments: The command and its flags. The default is those of the process.
+
+    Returns:
+        The exit code.
+    """
+    options, settings = _build_parser().parse_known_args(arguments)
+    if isinstance(sys.stdout, io.TextIOWrapper):  # A name that the terminal can't show must not end the run.
+        sys.stdout.reconfigure(errors="backslashreplace")
+    # A rank that left on a signal while the others were still starting would end them without a checkpoint.
+    is_launched_rank = "LOCAL_RANK" in os.environ or "SLURM_PROCID" in os.environ
+    try:
+        with _rare_garbage_collection(), Signals(deferred=is_launched_rank) as signals:
+            return _run_command(options, settings, signals)
+    except (InputError, NumericalError, Interrupted) as error:
+        return _report_error(error)
+
+
+def _run_command(options: argparse.Namespace, settings: list[str], signals: Signals) -> int:
+    """Call the function of the command that was chosen, and return its exit code."""
+    from srm_lightning.cli import commands
+    from srm_lightning.config.overrides import parse_overrides
+
+    overrides = parse_overrides(settings)
+    if options.command == "inspect":
+        from srm_lightning.cli.inspect import inspect
+
+        return inspect(options.file, overrides)
+    if options.command == "apply":
+        from srm_lightning.cli.apply import apply
+
+        return apply(options.run, options.file, options.output, options.draws, overrides, options.trust_code)
+    if options.command == "what-if":
+        return commands.what_if(options.run, options.trades or [], options.without, overrides, options.trust_code)
+    if options.command == "explain":
+        return commands.explain(options.before, options.after, overrides, options.trust_code)
+    if options.command == "compare":
+        return commands.compare(options.config, overrides, options.print_config, signals)
+    if options.command == "rolling":
+        return commands.rolling(options.config, overrides, options.print_config, signals)
+    return commands.train(options.config, options.resume, overrides, options.print_config, signals)
+
+
+def _report_error(error: InputError | NumericalError | Interrupted) -> int:
+    """Print an error that ends the command, and return the exit code for it."""
+    if isinstance(error.__cause__, ReportedByRankZero):
+        return 0  # A launcher that saw this rank fail would kill rank zero before it could report the error.
+    if isinstance(error, Interrupted):
+        print("Interrupted before anything was written.", file=sys.stderr)
+        return 128 + error.signal_number
+    if isinstance(error, InputError):
+        print(f"Error: {escape_controls(error.cause)}", *error.advice, sep="\n", file=sys.stderr)
+    else:
+        print(f"Error: {escape_controls(str(error))}", file=sys.stderr)
+    return 2
+
+
+def _build_parser() -> argparse.ArgumentParser:
+    """Build the parser for the commands and their own flags. It leaves the settings, such as `--level`, unparsed."""
     parser = argparse.ArgumentParser(
         prog="srm-lightning",
         description="The capital that a system of institutions needs, and each one's fair share of it.",
@@ -91,7 +152,7 @@ def _parser() -> argparse.ArgumentParser:
         allow_abbrev=False,
     )
     explain.add_argument("before", type=Path, help="a run's folder")
-    explain.add_argument("after", type=Path, help="another")
+    explain.add_argument("after", type=Path, help="the folder of a later run")
     for command in (apply, what_if, explain):
         command.add_argument("--trust_code", action="store_true", help="import the code of your own that it needs")
     inspect = commands.add_parser(
@@ -105,67 +166,16 @@ def _parser() -> argparse.ArgumentParser:
 
 
 @contextmanager
-def _collecting_garbage_seldom() -> Iterator[None]:
-    """Importing torch and Lightning makes a million objects that live to the end. Searching them for garbage again and
-    again, and once more on the way out, would take a fifth of a short run.
+def _rare_garbage_collection() -> Iterator[None]:
+    """Collect garbage less often inside the block, and not at all on exit.
+
+    Importing torch and Lightning creates a million objects that live to the end. Searching them for garbage again and
+    again would take a fifth of a short run.
     """
-    usual = gc.get_threshold()
-    gc.set_threshold(200_000, *usual[1:])
+    thresholds = gc.get_threshold()
+    gc.set_threshold(200_000, *thresholds[1:])
     atexit.register(gc.freeze)
     try:
         yield
     finally:
-        gc.set_threshold(*usual)
-
-
-def main(arguments: Sequence[str] | None = None) -> int:
-    options, rest = _parser().parse_known_args(arguments)
-    if isinstance(sys.stdout, io.TextIOWrapper):  # a name that the terminal can't show must not end the run
-        sys.stdout.reconfigure(errors="backslashreplace")
-    # A rank that left on a signal while the others still start up would take them down without a checkpoint.
-    launched = "LOCAL_RANK" in os.environ or "SLURM_PROCID" in os.environ
-    try:
-        with _collecting_garbage_seldom(), Signals(deferred=launched) as signals:
-            from srm_lightning.config.overrides import parse_overrides
-
-            overrides = parse_overrides(rest)
-            if options.command == "inspect":
-                from srm_lightning.cli.inspect import inspect
-
-                return inspect(options.file, overrides)
-            if options.command == "apply":
-                from srm_lightning.cli.apply import apply
-
-                return apply(options.run, options.file, options.output, options.draws, overrides, options.trust_code)
-            if options.command == "what-if":
-                from srm_lightning.cli.changes import what_if
-
-                return what_if(options.run, options.trades or [], options.without, overrides, options.trust_code)
-            if options.command == "explain":
-                from srm_lightning.cli.changes import explain
-
-                return explain(options.before, options.after, overrides, options.trust_code)
-            if options.command == "compare":
-                from srm_lightning.cli.compare import compare
-
-                return compare(options.config, overrides, options.print_config, signals)
-            if options.command == "rolling":
-                from srm_lightning.cli.rolling import rolling
-
-                return rolling(options.config, overrides, options.print_config, signals)
-            from srm_lightning.cli.train import train
-
-            return train(options.config, options.resume, overrides, options.print_config, signals)
-    except (InputError, NumericalError) as error:
-        if isinstance(
-            error.__cause__, ReportedByRankZero
-        ):  # a launcher that saw this rank fail would kill the first, which reports
-            return 0
-        cause, advice = (error.cause, error.advice) if isinstance(error, InputError) else (str(error), [])
-        print(f"Error: {escape_controls(cause)}", *advice, sep="\n", file=sys.stderr)
-        return 2
-    except Interrupted as interruption:
-        if isinstance(interruption.__cause__, ReportedByRankZero):
-            return 0
-        print("Interrupted before anything was written.", file=sys.stderr)
-        return 128 + interruption.signal_number
+        gc.set_threshold(*thresholds)

@@ -7,16 +7,16 @@ from typing import Any
 import numpy as np
 
 from srm_lightning.config.overrides import load_config
-from srm_lightning.config.settings import TableSettings
+from srm_lightning.config.table_settings import TableSettings
 from srm_lightning.errors import InputError, escape_controls
 from srm_lightning.scenarios.history import date_order, date_texts
+from srm_lightning.scenarios.loading import load_positions
 from srm_lightning.scenarios.positions import held_instruments, members_pnl
 from srm_lightning.scenarios.reading.apply import Reading
 from srm_lightning.scenarios.reading.plan import Log
 from srm_lightning.scenarios.reading.profile.labels import labels
 from srm_lightning.scenarios.reading.scenarios import read_instruments, read_table, with_gaps_kept
 from srm_lightning.scenarios.reading.streamed import ParquetBlockReader, should_stream
-from srm_lightning.scenarios.sources import load_positions
 from srm_lightning.scenarios.table import ScenarioTable
 
 

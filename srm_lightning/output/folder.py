@@ -32,7 +32,7 @@ from srm_lightning.results.comparison import NUMBERS, ComparisonRecord
 from srm_lightning.results.explanation import ExplanationRecord
 from srm_lightning.results.rolling import RollingRecord
 from srm_lightning.scenarios.positions import POSITIONS
-from srm_lightning.scenarios.sources import ScenarioSource
+from srm_lightning.scenarios.source import ScenarioSource
 from srm_lightning.scenarios.table import ScenarioTable
 from srm_lightning.version import versions
 
@@ -104,7 +104,7 @@ def begin(folder: Path, config: dict[str, Any], split: ScenarioSource, digests: 
     claim(folder)
     run_id = os.environ.get("WANDB_RUN_ID") or secrets.token_hex(4)
     write_json(folder / "run.json", {"format_version": FORMAT_VERSION, "wandb_id": run_id, "fingerprints": digests})
-    write_config(folder, config, split.table, positions_to_store(split))
+    write_config(folder, config, split.memory_table, positions_to_store(split))
     return run_id
 
 

@@ -1,4 +1,7 @@
-"""A result's files. Reading them unpickles nothing, and imports a user's code only when told to trust it."""
+"""Writing a run's result to its folder, and reading it back.
+
+Reading unpickles nothing, and imports a user's code only when it is told to trust it.
+"""
 
 from __future__ import annotations
 
@@ -14,6 +17,7 @@ import pandas as pd
 from srm_lightning.config import yaml_files
 from srm_lightning.config.user_code import importing_from
 from srm_lightning.errors import InputError
+from srm_lightning.migrations import upgrade_policy, upgrade_result
 from srm_lightning.output.files import (
     INPUT,
     atomic,
@@ -37,17 +41,25 @@ from srm_lightning.solvers.yardsticks import compute_yardsticks
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
-# Raise this when a file's meaning changes, and teach `read_result` the older versions.
-# Version 2 added a user's own parts, the level, buffers, the error lag and yardsticks, and the schedulers and the
-# problem to checkpoints. Version 3 added the policy's rule, positions and sensitivities, and a fund's stress to
-# checkpoints.
+# Raise this when the meaning of a file changes, and convert the older versions in `migrations.py`.
 FORMAT_VERSION = 3
 RUN_FILES = (
-    *("config.yaml", "allocations.csv", "scenarios.parquet", "metrics.csv", "report.html"),
-    *("policy.json", "policy.npz", "sensitivities.csv", "sensitivities.parquet", INPUT, POSITIONS),
+    "config.yaml",
+    "allocations.csv",
+    "scenarios.parquet",
+    "metrics.csv",
+    "report.html",
+    "policy.json",
+    "policy.npz",
+    "sensitivities.csv",
+    "sensitivities.parquet",
+    INPUT,
+    POSITIONS,
 )
+
+# The fields of a record that are Series, each with the name of its Series.
 _SERIES = {"allocations": "allocation", "allocation_stderr": "stderr"}
-# The fields of a result that `result.json` holds, in its order.
+# The fields of a record that `result.json` holds, in its order.
 _FIELDS = (
     *("method", "converged", "rho", "lower", "upper", "rho_stderr", "kappa", "penalty"),
     *("expected_utility", "threshold"),
@@ -55,74 +67,93 @@ _FIELDS = (
     *("read_as", "notes", "warnings", "seconds", "versions", "level", "buffers", "error_lag", "yardsticks"),
     *("sensitivity_notes", "table_values", "source_digest", "streamed"),
 )
-# The fields that an older format version lacks, with the values to give its runs.
-_LATER_FIELDS: dict[str, Any] = {
-    "kappa": None,
-    "level": 0.0,
-    "buffers": None,
-    "error_lag": 0,
-    "yardsticks": {},
-    "sensitivity_notes": [],
-    "table_values": {},
-    "source_digest": None,
-    "streamed": None,
-}
+
+
+def write_result(result: RunRecord, folder: Path, figures: dict[str, Figure]) -> None:
+    """Write a result's tables, report and policy. `result.json` comes last, so a folder that has it is complete."""
+    from srm_lightning.output.report.page import render  # Matplotlib is slow to import.
+
+    write_table(folder / "allocations.csv", allocation_table(result))
+    if result._sensitivities is not None:
+        write_table(folder / "sensitivities.csv", result._sensitivities)
+        # `load` reads this copy, since a spreadsheet may round or sort the CSV file.
+        write_frame(folder / "sensitivities.parquet", result._sensitivities)
+    write_text(folder / "report.html", render(result, yaml_files.dump(result.config), figures))
+    write_scenario_table(result, folder / "scenarios.parquet")
+    if not write_history(result.history, folder):
+        result.warnings.append(
+            "metrics.csv couldn't be written, as happens when it is open in Excel, so it lacks the last rows."
+        )
+    if result._policy is not None:
+        description, arrays = result._policy.export()
+        write_json(folder / "policy.json", description)
+        with atomic(folder / "policy.npz") as partial_path, partial_path.open("wb") as file:
+            np.savez(file, **arrays)
+    write_json(folder / "result.json", summary_fields(result))
 
 
 def summary_fields(result: RunRecord) -> dict[str, Any]:
-    """The content of `result.json`."""
+    """Return the content of `result.json`."""
     content = {"format_version": FORMAT_VERSION} | {name: getattr(result, name) for name in _FIELDS}
     for name in _SERIES:
         content[name] = {key: None if np.isnan(value) else value for key, value in getattr(result, name).items()}
     return content
 
 
-def write_result(result: RunRecord, folder: Path, drawn: dict[str, Figure]) -> None:
-    """`drawn` are its figures. `result.json` comes last: a folder that has it is whole."""
-    from srm_lightning.output.report.page import render  # matplotlib is slow to import
-
-    write_table(folder / "allocations.csv", allocation_table(result))
-    if result._sensitivities is not None:
-        write_table(folder / "sensitivities.csv", result._sensitivities)
-        write_frame(folder / "sensitivities.parquet", result._sensitivities)  # a spreadsheet may round or sort the CSV
-    write_text(folder / "report.html", render(result, yaml_files.dump(result.config), drawn))
-    write_scenario_table(result, folder / "scenarios.parquet")
-    if not write_history(result.history, folder):
-        result.warnings.append(
-            "metrics.csv couldn't be written, as when it is open in Excel, so it lacks the last rows."
-        )
-    if result._policy is not None:
-        description, arrays = result._policy.export()
-        write_json(folder / "policy.json", description)
-        with atomic(folder / "policy.npz") as partial, partial.open("wb") as file:
-            np.savez(file, **arrays)
-    write_json(folder / "result.json", summary_fields(result))
-
-
 def write_history(history: Sequence[Mapping[str, Any]], folder: Path) -> bool:
-    """Whether it could. People watch this file during training, and Excel locks it meanwhile."""
+    """Write `metrics.csv`, and return whether that was possible.
+
+    People watch this file during training, and Excel locks it while it is open. That must not end the run.
+    """
     header = list(dict.fromkeys(["stage", "epoch", *(key for row in history for key in row)]))
     try:
         write_csv(folder / "metrics.csv", header, ([row.get(key) for key in header] for row in history))
     except InputError as error:
-        if not (isinstance(error.__cause__, PermissionError) and (folder / "metrics.csv").exists()):
+        is_locked = isinstance(error.__cause__, PermissionError) and (folder / "metrics.csv").exists()
+        if not is_locked:
             raise
         return False
     return True
 
 
-def check_version(content: Any, folder: Path) -> None:
-    found = content.get("format_version") if isinstance(content, dict) else None
-    if not isinstance(found, int):
-        raise InputError(f"{folder} has no format_version, so it is not a run of srm-lightning.")
-    if found > FORMAT_VERSION:
-        raise InputError(
-            f"{folder} has format_version {found}, and this srm-lightning reads up to {FORMAT_VERSION}. "
-            "Upgrade srm-lightning to open it."
+def read_result(folder: Path, trust_code: bool) -> RunRecord:
+    """Read the run in a folder, which may have any released format version.
+
+    Args:
+        folder: The run's folder.
+        trust_code: Whether to import the user's code that the policy needs.
+
+    Raises:
+        InputError: If the run is unfinished, damaged, or from a later release.
+    """
+    content = upgrade_result(read_summary(folder))  # An unfinished or later run is refused before its config is read.
+    config = yaml_files.read(folder / "config.yaml")
+    with _report_damage(folder):
+        fields: dict[str, Any] = {name: content[name] for name in _FIELDS}
+        for key, name in _SERIES.items():
+            fields[key] = pd.Series(fields[key], dtype=float, name=name).rename_axis("institution")
+        tables = read_scenario_table(
+            folder / "scenarios.parquet", list(content["allocations"]), list(content["groups"])
+        )
+        if "fully_covered" not in fields["yardsticks"]:  # Format versions 1 and 2 lack some or all of the yardsticks.
+            arguments = {name: fields[name] for name in ("buffers", "rho", "level", "scale")}
+            computed = compute_yardsticks(tables["_scenarios"], tables["_cash"], **arguments)
+            fields["yardsticks"] = computed | fields["yardsticks"]
+        return RunRecord(
+            **fields,
+            **tables,
+            config=config,
+            _table=read_input(folder, config),
+            history=_read_history(folder),
+            _policy=read_policy(folder, trust_code),
+            _positions=read_run_positions(folder),
+            _sensitivities=read_frame(folder / "sensitivities.parquet", "institution"),
+            _live_objects=LiveObjects(trusted_folder=folder.absolute() if trust_code else None),
         )
 
 
 def read_summary(folder: Path) -> dict[str, Any]:
+    """Read a run's `result.json`, and refuse a run that is unfinished or from a later release."""
     if not (folder / "result.json").is_file():
         hint = f" To finish it: srm-lightning train --resume {folder}" if (folder / "run.json").exists() else ""
         raise InputError(f"{folder} holds no finished run: it has no result.json.{hint}")
@@ -131,38 +162,21 @@ def read_summary(folder: Path) -> dict[str, Any]:
     return content
 
 
-def read_result(folder: Path, trust_code: bool) -> dict[str, Any]:
-    """The fields of the `Result` that the folder holds."""
-    content = read_summary(folder)  # a missing or newer run is named before its config is read
-    config = yaml_files.read(folder / "config.yaml")
-    with _undamaged(folder):
-        fields: dict[str, Any] = {name: (_LATER_FIELDS | content)[name] for name in _FIELDS}
-        for key, name in _SERIES.items():
-            fields[key] = pd.Series(fields[key], dtype=float, name=name).rename_axis("institution")
-        tables = read_scenario_table(
-            folder / "scenarios.parquet", list(content["allocations"]), list(content["groups"])
-        )
-        if "fully_covered" not in fields["yardsticks"]:  # version 1 has no yardsticks, and version 2 lacks this one
-            given = {name: fields[name] for name in ("buffers", "rho", "level", "scale")}
-            fields["yardsticks"] = (
-                compute_yardsticks(tables["_scenarios"], tables["_cash"], **given) | fields["yardsticks"]
-            )
-        table = read_input(folder, config)
-        return dict(
-            **fields,
-            **tables,
-            config=config,
-            history=_history(folder),
-            _policy=read_policy(folder, trust_code),
-            _table=table,
-            _positions=read_run_positions(folder),
-            _sensitivities=read_frame(folder / "sensitivities.parquet", "institution"),
-            _live_objects=LiveObjects(trusted_folder=folder.absolute() if trust_code else None),
+def check_version(content: Any, folder: Path) -> None:
+    """Check that the content of a JSON file in a run's folder has a format version that this release can read."""
+    version = content.get("format_version") if isinstance(content, dict) else None
+    if not isinstance(version, int):
+        raise InputError(f"{folder} has no format_version, so it is not a run of srm-lightning.")
+    if version > FORMAT_VERSION:
+        raise InputError(
+            f"{folder} has format_version {version}, and this srm-lightning reads up to {FORMAT_VERSION}. "
+            "Upgrade srm-lightning to open it."
         )
 
 
 def read_run_positions(folder: Path) -> pd.DataFrame | None:
-    with _undamaged(folder):
+    """Read the positions that a run saved, or return None if its config has none."""
+    with _report_damage(folder):
         positions = read_frame(folder / POSITIONS, "member")
         has_positions = yaml_files.read(folder / "config.yaml")["scenarios"].get("positions") is not None
     if has_positions and positions is None:
@@ -171,27 +185,30 @@ def read_run_positions(folder: Path) -> pd.DataFrame | None:
 
 
 def read_policy(folder: Path, trust_code: bool) -> CashPolicy | None:
+    """Read a run's policy, or return None if it has none. With `trust_code`, a user's code may lie in the folder."""
     if not (folder / "policy.json").exists():
         return None
+    import_folders = [folder] if trust_code else []
     with (
-        _undamaged(folder),
-        importing_from(*[folder] * trust_code),
+        _report_damage(folder),
+        importing_from(*import_folders),
         np.load(folder / "policy.npz", allow_pickle=False) as arrays,
     ):
-        return CashPolicy.restore(read_json(folder / "policy.json"), dict(arrays), trust_code)
+        return CashPolicy.restore(upgrade_policy(read_json(folder / "policy.json")), dict(arrays), trust_code)
 
 
-def _history(folder: Path) -> list[dict[str, Any]]:
-    kinds: dict[str, Any] = {"stage": str, "epoch": int}
+def _read_history(folder: Path) -> list[dict[str, Any]]:
+    types: dict[str, Any] = {"stage": str, "epoch": int}
     with (folder / "metrics.csv").open(encoding="utf-8-sig", newline="") as file:
-        return [{k: kinds.get(k, float)(v) for k, v in row.items() if v} for row in csv.DictReader(file)]
+        return [{key: types.get(key, float)(text) for key, text in row.items() if text} for row in csv.DictReader(file)]
 
 
 @contextmanager
-def _undamaged(folder: Path) -> Iterator[None]:
+def _report_damage(folder: Path) -> Iterator[None]:
+    """Turn any error inside the block into an InputError that says that the run is damaged."""
     try:
         yield
     except InputError:
         raise
-    except Exception as error:  # each format has its own errors for a damaged file
+    except Exception as error:  # Each format has its own errors for a damaged file.
         raise InputError(f"The run in {folder} is damaged: {type(error).__name__}: {error}") from error

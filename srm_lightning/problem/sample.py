@@ -7,7 +7,7 @@ import torch
 import torch.distributed as dist
 from torch import Tensor
 
-from srm_lightning.scenarios.passes import rank_rows
+from srm_lightning.ranks import rank_rows
 from srm_lightning.scenarios.table import ScenarioTable
 
 # Work on blocks of about this many cells: they stay in the cache, and temporaries stay small.

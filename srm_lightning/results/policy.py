@@ -1,4 +1,4 @@
-"""Cash for new scenarios, in the form in which they were given."""
+"""The policy as a user calls it: new scenarios go in, and their cash comes out in the same form."""
 
 import warnings
 from collections.abc import Mapping
@@ -8,7 +8,7 @@ import numpy as np
 import pandas as pd
 import torch
 
-from srm_lightning.config.settings import TableSettings
+from srm_lightning.config.table_settings import TableSettings
 from srm_lightning.scenarios.positions import held_instruments, members_pnl
 from srm_lightning.scenarios.reading.cells.column import tidy
 from srm_lightning.scenarios.reading.scenarios import read_scenarios
@@ -16,23 +16,29 @@ from srm_lightning.scenarios.table import Array
 from srm_lightning.solvers.policy import CashPolicy
 
 NO_POLICY = (
-    "This run has no policy, since method reference left none for its problem at the time. Run its config again."
+    "This run has no policy, since method reference saved none for such a problem at the time. Run its config again."
 )
 
 
 class Policy:
-    """Call it with P&L: a DataFrame or Series, matched by name, or an array or tensor in column order.
+    """The rule that gives each institution's cash in a new scenario. Get one from `Result.policy`.
 
-    If the run has positions, it takes the P&L of one unit of each instrument. An array's columns are then those of
-    `position_sensitivities`. A DataFrame of the members' P&L will do as well.
+    Call it with P&L as a DataFrame or a Series, which is matched by name, or as an array or a tensor in column order.
+    If the run has positions, give the P&L of one unit of each instrument. The columns of an array are then those of
+    `Result.position_sensitivities`. A DataFrame of the members' P&L is accepted as well.
 
-    Each group's cash sums to its total and respects the floor, in any scenario. How well it is shared is
-    only known near the training scenarios, so far ones raise a warning.
+    In any scenario, each group's cash sums to its total and respects the floor. The sharing is only known to be good
+    near the training scenarios, so scenarios far from them cause a warning.
 
-    >>> import srm_lightning as srm
-    >>> result = srm.solve([[1.0, -1.0], [-2.0, 0.0]], method="reference")
-    >>> bool(abs(result.policy([0.0, -1.0]).sum() - result.rho) < 1e-9)
-    True
+    Args:
+        policy: The solver's policy.
+        positions: The run's positions, if it has any.
+
+    Example:
+        >>> import srm_lightning as srm
+        >>> result = srm.solve([[1.0, -1.0], [-2.0, 0.0]], method="reference")
+        >>> bool(abs(result.policy([0.0, -1.0]).sum() - result.rho) < 1e-9)
+        True
     """
 
     def __init__(self, policy: CashPolicy, positions: pd.DataFrame | None = None) -> None:
@@ -40,52 +46,66 @@ class Policy:
         self._positions = positions
 
     def __call__(self, pnl: Any) -> Any:
-        cash, names = self._cash(self._read(pnl)), list(self._policy.names)
+        """Return the cash for one scenario or many, as the same type as `pnl`. A list gives an array."""
+        cash = self._compute_cash(self._read(pnl))
+        names = list(self._policy.names)
         if isinstance(pnl, pd.DataFrame):
             return pd.DataFrame(cash, pnl.index, names)
         if isinstance(pnl, pd.Series):
             return pd.Series(cash[0], names, name=pnl.name)
-        shaped = cash[0] if _is_one_row(pnl) else cash
-        return torch.from_numpy(shaped) if isinstance(pnl, torch.Tensor) else shaped
+        if _is_one_row(pnl):
+            cash = cash[0]
+        return torch.from_numpy(cash) if isinstance(pnl, torch.Tensor) else cash
 
     def draws(self, pnl: Any) -> pd.DataFrame:
-        """What the cash does in each scenario, as `apply --draws` writes it.
+        """Show how the cash is used in each scenario, as `apply --draws` does.
+
+        Args:
+            pnl: The scenarios, in any form that the policy accepts.
 
         Returns:
-            A row a scenario. `drawn/<name>` is the part of an institution's loss beyond its buffer that its cash meets,
-            `uncovered/<name>` is the rest, and `unused/<group>` is the group's total less what was drawn.
+            One row per scenario. `drawn/<name>` is the part of an institution's loss beyond its buffer that its cash
+            meets, `uncovered/<name>` is the rest, and `unused/<group>` is the group's total minus what was drawn.
 
-        >>> import srm_lightning as srm
-        >>> pnl = [[-6.0, -2.0], [1.0, 0.0]]
-        >>> fund = srm.solve(pnl, srm.PiecewiseLinear(0), threshold=-2, floor=0, method="reference")
-        >>> fund.policy.draws([-1.0, 0.5]).round(6).iloc[0].to_dict()
-        {'drawn/X1': 1.0, 'drawn/X2': 0.0, 'uncovered/X1': 0.0, 'uncovered/X2': 0.0, 'unused/all': 3.0}
+        Example:
+            >>> import srm_lightning as srm
+            >>> pnl = [[-6.0, -2.0], [1.0, 0.0]]
+            >>> fund = srm.solve(pnl, srm.PiecewiseLinear(0), threshold=-2, floor=0, method="reference")
+            >>> fund.policy.draws([-1.0, 0.5]).round(6).iloc[0].to_dict()
+            {'drawn/X1': 1.0, 'drawn/X2': 0.0, 'uncovered/X1': 0.0, 'uncovered/X2': 0.0, 'unused/all': 3.0}
         """
         rows = self._read(pnl)
         index = pnl.index if isinstance(pnl, pd.DataFrame) else None
-        return pd.DataFrame(self._policy.draws(rows, self._cash(rows)), index)
-
-    def _cash(self, rows: Array) -> Array:
-        if far := int(self._policy.far(rows).sum()):
-            warnings.warn(f"{far} of {len(rows)} scenarios are far outside the training range.", stacklevel=3)
-        return self._policy.cash(rows)
+        return pd.DataFrame(self._policy.draws(rows, self._compute_cash(rows)), index)
 
     def far(self, pnl: Any) -> Any:
-        """For each scenario, whether it lies far outside the training range."""
+        """Return a boolean array that says whether each scenario lies far outside the training range."""
         return self._policy.far(self._read(pnl))
 
+    def _compute_cash(self, rows: Array) -> Array:
+        far_count = int(self._policy.far(rows).sum())
+        if far_count:
+            warnings.warn(f"{far_count} of {len(rows)} scenarios are far outside the training range.", stacklevel=3)
+        return self._policy.cash(rows)
+
     def _read(self, pnl: Any) -> Array:
+        """Convert a user's scenarios to the institutions' P&L, with shape (M, N)."""
         if isinstance(pnl, pd.Series):
             pnl = pnl.to_frame().T
         elif _is_one_row(pnl):
             pnl = pnl[None] if hasattr(pnl, "ndim") else [pnl]
-        names, positions = self._policy.names, self._positions
+        names = self._policy.names
+        positions = self._positions
         if positions is None:
             return read_scenarios(TableSettings(), pnl, names).pnl
-        given, held = set(map(tidy, getattr(pnl, "columns", ()))), held_instruments(positions)
-        if set(names) <= given and not set(held) <= given:
+
+        columns = set(map(tidy, getattr(pnl, "columns", ())))
+        instruments = held_instruments(positions)
+        has_members_pnl = set(names) <= columns and not set(instruments) <= columns
+        if has_members_pnl:
             return read_scenarios(TableSettings(), pnl, names).pnl
-        instruments = held if isinstance(pnl, Mapping) or given else list(positions.columns)
+        if not (columns or isinstance(pnl, Mapping)):  # An array has no names, so it has every instrument.
+            instruments = list(positions.columns)
         return members_pnl(read_scenarios(TableSettings(), pnl, instruments), positions).pnl
 
 

@@ -1,7 +1,6 @@
-"""The answer to one problem, frozen."""
+"""The record of a finished run. The `Result` that a user gets adds methods to it, and documents its fields."""
 
 import warnings
-from collections.abc import Callable
 from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
@@ -18,12 +17,12 @@ from srm_lightning.solvers.policy import CashPolicy
 
 @dataclass(frozen=True, eq=False)
 class LiveObjects:
-    """What a what-if can use without reading or importing it again. It is no part of a pickled result.
+    """Objects that a what-if can reuse without reading or importing them again. They are dropped when pickled.
 
     Attributes:
         source: The table as it was read, or the law that was streamed.
-        utility: The user's own.
-        trusted_folder: That of a run which was loaded with `trust_code`.
+        utility: The user's own utility.
+        trusted_folder: The folder of a run that was loaded with `trust_code`.
     """
 
     source: ScenarioTable | Law | None = None
@@ -39,7 +38,11 @@ class LiveObjects:
 
 @dataclass(frozen=True, eq=False, repr=False, kw_only=True)
 class RunRecord:
-    """The fields of a `Result`, which documents them."""
+    """The answer to one problem, with names. The fields with no underscore are those of `result.json`.
+
+    The other fields are for this package alone. They hold the evaluation scenarios with their cash and density, and
+    whatever else a run saves beside `result.json`.
+    """
 
     method: str
     converged: bool | None
@@ -71,7 +74,6 @@ class RunRecord:
     table_values: dict[str, Any]
     source_digest: str | None
     streamed: dict[str, Any] | None
-
     config: dict[str, Any]
     history: list[dict[str, Any]]
     _scenarios: ScenarioTable
@@ -79,64 +81,68 @@ class RunRecord:
     _density: Array
     _benchmark_density: Array | None
     _policy: CashPolicy | None
-    _table: ScenarioTable | None  # every row, when they came from memory and no file holds them
+    _table: ScenarioTable | None  # The table as it was read, if it came from memory and no file holds it.
     _positions: pd.DataFrame | None
     _sensitivities: pd.DataFrame | None
     _live_objects: LiveObjects
 
     def __repr__(self) -> str:
-        shown = ("method", "rho", "lower", "upper", "converged")
-        return f"{type(self).__name__}({', '.join(f'{name}={getattr(self, name)!r}' for name in shown)})"
+        fields = [f"{name}={getattr(self, name)!r}" for name in ("method", "rho", "lower", "upper", "converged")]
+        return f"{type(self).__name__}({', '.join(fields)})"
 
     @property
     def scenario_count(self) -> int:
-        """How many scenarios were evaluated. A streamed run keeps only some of them."""
+        """The number of scenarios that were evaluated. A streamed run keeps only some of them."""
         return len(self._scenarios) if self.streamed is None else int(self.streamed["rows"])
 
     @property
     def probabilities(self) -> "pd.Series[float]":
-        """Those of the rows of `pnl`, `cash` and `density`."""
+        """The probabilities of the rows of `pnl`, `cash` and `density`."""
         return pd.Series(self._scenarios.probabilities, self._scenarios.labels, name="probability")
 
     @property
     def pnl(self) -> pd.DataFrame:
-        """X, on the evaluation scenarios."""
-        return self._frame(self._scenarios.pnl, self.allocations.index)
+        """The P&L X in each evaluation scenario, with one column per institution."""
+        return self._as_frame(self._scenarios.pnl, self.allocations.index)
 
     @property
     def cash(self) -> pd.DataFrame:
-        """Y: what each institution receives in each evaluation scenario."""
-        return self._frame(self._cash, self.allocations.index)
+        """The cash Y that each institution receives in each evaluation scenario."""
+        return self._as_frame(self._cash, self.allocations.index)
 
     @property
     def density(self) -> pd.DataFrame:
-        """dQ/dP, a column a group."""
-        return self._frame(self._density, pd.Index(list(self.groups), name="group"))
+        """The stress density dQ/dP in each evaluation scenario, with one column per group."""
+        return self._as_frame(self._density, pd.Index(list(self.groups), name="group"))
 
     @property
     def sensitivities(self) -> pd.DataFrame | None:
-        """The slopes of rho in each institution's `buffer` and `size`. Where one is unknown, a warning says why."""
-        return self._slopes(lambda table: table[["buffer", "size"]])
+        """The derivatives of rho in each institution's `buffer` and `size`. If any is unknown, a warning says why."""
+        table = self._sensitivities
+        return self._warn_if_incomplete(None if table is None else table[["buffer", "size"]].copy())
 
     @property
     def position_sensitivities(self) -> pd.DataFrame | None:
-        """The slope of rho in each position, with a row a member and a column an instrument; or None without any."""
+        """The derivatives of rho in the positions, by member and instrument, or None if the run has no positions."""
         if self._positions is None:
             return None
-        return self._slopes(lambda table: table.iloc[:, 2:].rename(columns=lambda name: name.removeprefix("position/")))
-
-    def _slopes(self, part: Callable[[pd.DataFrame], pd.DataFrame]) -> pd.DataFrame | None:
-        slopes = None if self._sensitivities is None else part(self._sensitivities).copy()
-        if slopes is None or slopes.isna().any(axis=None):
-            warnings.warn(self.sensitivity_notes[-1], stacklevel=3)
-        return slopes
+        table = self._sensitivities
+        if table is not None:
+            table = table.iloc[:, 2:].rename(columns=lambda name: name.removeprefix("position/")).copy()
+        return self._warn_if_incomplete(table)
 
     @property
     def policy(self) -> Policy:
+        """The rule that gives the cash for new scenarios."""
         if self._policy is None:
             raise InputError(NO_POLICY)
         self._policy.require_code()
         return Policy(self._policy, self._positions)
 
-    def _frame(self, values: Array, columns: "pd.Index[Any]") -> pd.DataFrame:
+    def _warn_if_incomplete(self, sensitivities: pd.DataFrame | None) -> pd.DataFrame | None:
+        if sensitivities is None or sensitivities.isna().any(axis=None):
+            warnings.warn(self.sensitivity_notes[-1], stacklevel=3)
+        return sensitivities
+
+    def _as_frame(self, values: Array, columns: "pd.Index[Any]") -> pd.DataFrame:
         return pd.DataFrame(values, index=self._scenarios.labels, columns=columns, copy=True)

@@ -1,4 +1,4 @@
-"""The derivatives of rho in each member's buffer, size and positions, and reasons to doubt them."""
+"""The table of the derivatives of rho in each member's buffer, size and positions."""
 
 from typing import NamedTuple
 
@@ -12,67 +12,87 @@ from srm_lightning.problem.sample import Sample
 from srm_lightning.results.warnings import HANDFUL
 from srm_lightning.scenarios.history import date_order, gradient_before_rescaling
 from srm_lightning.scenarios.positions import members_pnl
-from srm_lightning.scenarios.sources import ScenarioSource
+from srm_lightning.scenarios.source import ScenarioSource
 from srm_lightning.scenarios.table import Array
+from srm_lightning.solvers.finalise import FinalSolution
 from srm_lightning.solvers.sensitivity import pnl_gradient
-from srm_lightning.solvers.solution import Solution
-from srm_lightning.solvers.statistics import Measured
+from srm_lightning.solvers.statistics import GradientSums
 
 
 class Sensitivities(NamedTuple):
-    """The `table` has a row a member: `buffer`, `size`, and `position/<instrument>`. The `notes` qualify it."""
+    """The sensitivities of a run.
+
+    Attributes:
+        table: One row per member, with the columns `buffer`, `size` and `position/<instrument>`; or None.
+        notes: Reasons to doubt the table, or the reason that some or all of it is missing.
+    """
 
     table: pd.DataFrame | None
     notes: list[str]
 
 
-def sensitivities(
-    problem: Problem, split: ScenarioSource, sample: Sample, solution: Solution, found: Measured
-) -> Sensitivities:
+def compute_sensitivities(problem: Problem, sample: Sample, final: FinalSolution) -> Sensitivities:
+    """Build the table of sensitivities from a solution's statistics. `sample` is its evaluation sample."""
+    source, solution, statistics = final
     if solution.lower is None or solution.upper is None:
         return Sensitivities(None, ["There are no sensitivities, since this run has no proven bracket."])
-    sums, source = found.sums, split.source
+    sums = statistics.gradient
     members = pd.Index(problem.names, name="institution")
     table = pd.DataFrame({"buffer": sums.buffer, "size": sums.size + sums.through_alpha}, members)
-    notes = _notes(problem, sums.buffer**2 / np.where(sums.squared_slopes > 0, sums.squared_slopes, np.nan))
-    if split.positions is None or source is None:
+    notes = _collect_notes(problem, sums)
+    if source.positions is None or source.raw is None:
         return Sensitivities(table, notes)
-    if split.evaluation.ratios is None:
-        by_position = sums.by_position + (sums.through_alpha / problem.std.numpy() ** 2)[:, None] * found.covariances
+
+    if source.evaluation.ratios is None:
+        through_alpha = (sums.through_alpha / problem.std.numpy() ** 2)[:, None] * statistics.covariances
+        gradient = sums.position + through_alpha
     else:
-        by_position = _through_rescaling(split, pnl_gradient(problem, sample, solution).numpy())
-    is_listed = np.isin(source.names, split.positions.columns)
-    positions = pd.DataFrame(by_position, members, list(source.names)).loc[:, is_listed]
+        gradient = _differentiate_rescaling(source, pnl_gradient(problem, sample, solution).numpy())
+    is_in_positions = np.isin(source.raw.names, source.positions.columns)
+    positions = pd.DataFrame(gradient, members, list(source.raw.names)).loc[:, is_in_positions]
     if positions.isna().any(axis=None):
         notes.append(
             "Some positions have no sensitivity. Under volatility_decay a P&L of exactly zero is a day without "
-            "trading, and the least change in those positions would end that."
+            "trading, and the smallest change in those positions would make it a trading day."
         )
     return Sensitivities(table.join(positions.add_prefix("position/")), notes)
 
 
-def _through_rescaling(split: ScenarioSource, gradient: Array) -> Array:
-    """d rho / dP, (N, K), from the `gradient` in the rescaled rows. Rows that are held out move the volatility too."""
-    assert split.source is not None and split.positions is not None
-    order = date_order(split.source, "scenarios.volatility_decay")
-    pnl, moves = members_pnl(split.source, split.positions).pnl[order], split.source.pnl[order]
-    of_all_rows = np.zeros_like(pnl)
-    of_all_rows[slice(None) if split.kept is None else split.kept] = gradient
-    before = gradient_before_rescaling(pnl, split.settings.model_dump()["volatility_decay"], of_all_rows[order])
-    return np.where((pnl == 0).T @ (moves != 0), np.nan, before.T @ moves)
+def _differentiate_rescaling(source: ScenarioSource, gradient: Array) -> Array:
+    """Apply the chain rule through the rescaling to the latest volatility.
+
+    Args:
+        source: Scenarios with positions and `volatility_decay`. Their held-out rows move the volatility too.
+        gradient: The derivatives of rho in the rescaled evaluation rows, with shape (M, N).
+
+    Returns:
+        The derivatives of rho in the positions, with shape (N, K). They are NaN where rho is not continuous.
+    """
+    assert source.raw is not None and source.positions is not None
+    order = date_order(source.raw, "scenarios.volatility_decay")
+    pnl = members_pnl(source.raw, source.positions).pnl[order]
+    instrument_pnl = source.raw.pnl[order]
+    full_gradient = np.zeros_like(pnl)
+    full_gradient[slice(None) if source.evaluation_rows is None else source.evaluation_rows] = gradient
+    decay = source.settings.model_dump()["volatility_decay"]
+    raw_gradient = gradient_before_rescaling(pnl, decay, full_gradient[order])
+    would_end_idle_day = (pnl == 0).T @ (instrument_pnl != 0)
+    return np.where(would_end_idle_day, np.nan, raw_gradient.T @ instrument_pnl)
 
 
-def _notes(problem: Problem, rows_behind: Array) -> list[str]:
-    """`rows_behind` is Kish's effective number of the scenarios that carry each member's sensitivities, (N,)."""
+def _collect_notes(problem: Problem, sums: GradientSums) -> list[str]:
+    """Return the reasons to treat the sensitivities with care."""
     notes = []
-    if few := [name for name, rows in zip(problem.names, rows_behind, strict=True) if rows < HANDFUL]:
+    effective_sizes = sums.buffer**2 / np.where(sums.squares > 0, sums.squares, np.nan)
+    uncertain = [name for name, size in zip(problem.names, effective_sizes, strict=True) if size < HANDFUL]
+    if uncertain:
         notes.append(
-            f"Fewer than {HANDFUL} scenarios carry the sensitivities of {format_names(few, most=len(few))}. Those are rough, "
-            "and hold only for small changes."
+            f"Fewer than {HANDFUL} scenarios carry the sensitivities of {format_names(uncertain, len(uncertain))}. "
+            "Those sensitivities are rough, and hold only for small changes."
         )
     if problem.level or isinstance(problem.utility, Kinked):
         notes.append(
-            "They are slopes, and a what-if gives the exact cost of a change. Where scenarios tie, a rise and a fall "
-            "have different slopes, and the one given lies between them."
+            "The sensitivities are slopes, and a what-if gives the exact cost of a change. Where scenarios tie, a rise "
+            "and a fall have different slopes, and the one given lies between them."
         )
     return notes

@@ -17,7 +17,7 @@ from srm_lightning.results.record import RunRecord
 from srm_lightning.results.tables import scenarios_behind
 from srm_lightning.results.text import is_fund, money
 from srm_lightning.scenarios.history import date_texts
-from srm_lightning.scenarios.sources import ScenarioSource
+from srm_lightning.scenarios.source import ScenarioSource
 from srm_lightning.scenarios.table import Array, ScenarioTable
 from srm_lightning.solvers.choice import solver_for
 from srm_lightning.solvers.fund.needs import covers_everything

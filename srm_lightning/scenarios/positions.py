@@ -9,7 +9,7 @@ from dataclasses import replace
 import numpy as np
 import pandas as pd
 
-from srm_lightning.config.settings import TableSettings
+from srm_lightning.config.table_settings import TableSettings
 from srm_lightning.errors import InputError, format_names, suggest
 from srm_lightning.scenarios.table import Array, ScenarioTable, check_size
 

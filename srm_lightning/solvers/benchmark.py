@@ -1,7 +1,7 @@
-"""The answer that a trained one is compared with."""
+"""The known answer with which a trained one is compared: the closed form, or else the reference solver's."""
 
 from collections.abc import Callable
-from typing import NamedTuple, cast
+from typing import NamedTuple
 
 import torch
 from torch import Tensor
@@ -12,50 +12,64 @@ from srm_lightning.problem.sample import Sample
 from srm_lightning.solvers.choice import solver_for
 from srm_lightning.solvers.closed_form import closed_form
 from srm_lightning.solvers.ord import ord_norms, ord_ratio
-from srm_lightning.solvers.solution import Solution
+from srm_lightning.solvers.solution import ClosedForm, Solution
 
-# Up to this many cells the reference solver takes less time than training does.
+# Up to this many cells, the reference solver takes less time than training does.
 CHEAP_CELLS = 2_000_000
-# A reference solution further than this from its optimum, as gap / scale, is too rough to compare with.
+# A reference solution whose gap is more than this fraction of the scale is too rough to compare with.
 MAX_ERROR = 1e-6
 
 
 class Benchmark(NamedTuple):
-    """A `solution` from the `source` "closed_form" or "reference", with its allocations, (N,), and its alpha_B.
+    """An exact answer for the evaluation sample.
 
-    A closed form's solution has no cash. Its `cash_for` any rows of P&L is worked out when it is needed.
+    Attributes:
+        source: "closed_form" or "reference".
+        solution: The answer. That of a closed form has no cash, to save memory.
+        allocations: The fair allocations, with shape (N,).
+        penalty: The paper's penalty alpha_B.
+        cash_function: For a closed form, the function from any rows of P&L to their cash.
     """
 
     source: str
     solution: Solution
     allocations: Tensor
     penalty: float | None
-    cash_for: Callable[[Tensor], Tensor] | None = None
+    cash_function: Callable[[Tensor], Tensor] | None = None
 
     def cash_ord(self, cash: Tensor, sample: Sample) -> float:
-        """The ORD of `cash`, (M, N), on the `sample` that the solution is for."""
+        """Compute the ORD of some cash, (M, N), against the benchmark's cash on the same sample."""
 
-        def norms(rows: slice, block: Sample) -> list[Tensor]:
-            stored = self.solution.cash
-            truth = stored[rows] if stored is not None else cast(Callable[..., Tensor], self.cash_for)(block.pnl)
+        def block_norms(rows: slice, block: Sample) -> list[Tensor]:
+            if self.solution.cash is not None:
+                truth = self.solution.cash[rows]
+            else:
+                assert self.cash_function is not None
+                truth = self.cash_function(block.pnl)
             return [ord_norms(cash[rows], truth, block.weights)]
 
-        return float(ord_ratio(*sample.accumulate(norms)))
+        (norms,) = sample.accumulate(block_norms)
+        return float(ord_ratio(norms))
 
 
 @torch.no_grad()
 def find_benchmark(problem: Problem, sample: Sample, reference: bool | None = None) -> Benchmark | None:
-    """The closed form, or else the reference solver's answer, or None if there is neither.
+    """Find an exact answer to compare with.
 
-    The reference solver runs if `reference` is True. If that is None, it runs only where it is cheap.
+    Args:
+        problem: The problem.
+        sample: The evaluation sample, with the buffers added.
+        reference: Whether to run the reference solver if there is no closed form. If None, it runs where it is cheap.
+
+    Returns:
+        The closed form, or else the reference solver's answer, or None if there is neither.
     """
-    if (formula := closed_form(problem, sample)) is not None:
-        solution, density = Solution(formula.rho, None, formula.density), problem.sharing.to_members
-        (shares,) = sample.accumulate(
-            lambda rows, block: [block.expect(density(formula.density[rows]) * formula.cash(block.pnl))]
-        )
-        return Benchmark("closed_form", solution, shares, solution.penalty(problem, sample), formula.cash)
-    if not (_cheap(problem, sample) if reference is None else reference):
+    formula = closed_form(problem, sample)
+    if formula is not None:
+        return _from_closed_form(problem, sample, formula)
+    if reference is None:
+        reference = _is_reference_cheap(problem, sample)
+    if not reference:
         return None
     try:
         solution = solver_for(problem).solve(sample)
@@ -68,9 +82,20 @@ def find_benchmark(problem: Problem, sample: Sample, reference: bool | None = No
     return Benchmark("reference", solution, allocations, solution.penalty(problem, sample))
 
 
-def _cheap(problem: Problem, sample: Sample) -> bool:
-    if solver_for(problem).has_unsmoothed_kinks:  # it would repeat training's cuts, or else prove nothing
+def _from_closed_form(problem: Problem, sample: Sample, formula: ClosedForm) -> Benchmark:
+    def block_allocations(rows: slice, block: Sample) -> list[Tensor]:
+        return [block.expect(problem.sharing.to_members(formula.density[rows]) * formula.cash(block.pnl))]
+
+    solution = Solution(formula.rho, None, formula.density)
+    (allocations,) = sample.accumulate(block_allocations)
+    return Benchmark("closed_form", solution, allocations, solution.penalty(problem, sample), formula.cash)
+
+
+def _is_reference_cheap(problem: Problem, sample: Sample) -> bool:
+    """Return whether the reference solver is worth running beside training."""
+    if solver_for(problem).has_unsmoothed_kinks:  # It would repeat the cuts that training makes, or prove nothing.
         return False
     cells = float(sample.total(sample.pnl.new_tensor(sample.pnl.numel())))
-    # A user's utility has a dense Hessian, with N entries for each cell.
-    return cells * (1 if problem.utility.is_built_in else len(problem.names)) <= CHEAP_CELLS
+    if not problem.utility.is_built_in:  # A user's utility has a dense Hessian, with N entries for each cell.
+        cells *= len(problem.names)
+    return cells <= CHEAP_CELLS

@@ -1,4 +1,4 @@
-"""The one place where a problem's kind decides how it is solved."""
+"""The one place where the kind of a problem decides how it is solved."""
 
 from contextlib import suppress
 
@@ -18,31 +18,43 @@ from srm_lightning.solvers.solution import Solution
 
 
 def solver_for(problem: Problem) -> Solver:
-    """
+    """Return the solver for a problem.
+
     >>> import srm_lightning as srm
     >>> scenarios = srm.ScenarioDataModule([[1.0, -1.0], [-2.0, 0.0]]).evaluation
     >>> type(solver_for(Problem(scenarios, srm.PiecewiseLinear()))).__name__
     'FundSolver'
     """
-    return FundSolver(problem) if isinstance(problem.utility, PiecewiseLinear) else decomposition_solver_for(problem)
+    if isinstance(problem.utility, PiecewiseLinear):
+        return FundSolver(problem)
+    return decomposition_solver_for(problem)
 
 
 def decomposition_solver_for(problem: Problem) -> SmoothSolver:
-    """The solver that works with marginal prices. The dual stage's networks learn corrections to those."""
+    """Return the solver that works with marginal prices, to which the dual stage's networks learn corrections."""
     if isinstance(problem.utility, Kinked):
         return SmoothingSolver(problem)
     if problem.shape != Shape.SMOOTH:
         return CuttingPlaneSolver(problem)
-    # Under this utility a group's marginal utilities are equal when its positions, counted in units, are.
-    return SmoothSolver(problem, levels=isinstance(problem.utility, Exponential))
+    # Under the exponential utility, equalising a group's positions makes its marginal utilities equal.
+    return SmoothSolver(problem, equalises=isinstance(problem.utility, Exponential))
 
 
-def solve_with_warm_start(problem: Problem, sample: Sample, tolerance: float, near: Tensor | None) -> Solution:
-    """Method reference, from the totals of a similar problem, (G,), if there is one; and afresh if that fails."""
+def solve_with_warm_start(
+    problem: Problem, sample: Sample, tolerance: float, initial_totals: Tensor | None
+) -> Solution:
+    """Solve a sample by method reference, and start again without the warm start if that doesn't converge.
+
+    Args:
+        problem: The problem to solve.
+        sample: The scenarios, with the buffers added.
+        tolerance: The largest gap between the bounds that counts as converged, as a fraction of the scale.
+        initial_totals: The totals of a similar problem, with shape (G,), or None.
+    """
     solver = solver_for(problem)
-    if near is not None and problem.shape == Shape.SMOOTH:
+    if initial_totals is not None and problem.shape == Shape.SMOOTH:
         with suppress(NumericalError):
-            solution = solver.solve(sample, tolerance, near.maximum(problem.sharing.lowest_totals))
+            solution = solver.solve(sample, tolerance, initial_totals.maximum(problem.sharing.lowest_totals))
             if solution.error(problem) <= tolerance:
                 return solution
     return solver.solve(sample, tolerance)

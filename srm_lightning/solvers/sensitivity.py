@@ -1,14 +1,14 @@
 """The gradient of rho in the P&L, by the envelope theorem. It needs no further solve.
 
-With the cash, the tail's factors w and the multiplier kappa held fixed, a row i of probability p_i has
+Hold the cash, the tail's factors w and the multiplier kappa fixed. For a row i with probability p_i,
 
-    d rho / dX_in = -p_i m_in,   where m_in = kappa w_i dU/dz_n is the `worth` that a solver gives.
+    d rho / dX_in = -p_i m_in,   where m_in = kappa w_i dU/dz_n is the solver's `marginal_value`.
 
-If alpha_n follows the standard deviation s_n, a larger book also has a smaller alpha. That adds
+If alpha_n follows the standard deviation s_n, a larger book also has a smaller alpha. That adds the term
 
     A_n p_i (X_in - E[X_n]) / s_n^2,   where A_n = d rho / d log s_n = E[kappa w dU / d log alpha_n].
 
-rho is convex in the P&L at a fixed alpha. Where it has a kink, as at a tie, this gives a slope between its two sides'.
+At a fixed alpha, rho is convex in the P&L. Where it has a kink, as it does at a tie, these formulas give a subgradient.
 """
 
 import math
@@ -25,8 +25,15 @@ from srm_lightning.solvers.choice import solver_for
 from srm_lightning.solvers.solution import Solution
 
 
-class Slopes(NamedTuple):
-    """For K `rows` of the sample, with their `pnl`: -p m, (K, N), and those rows' part of A, (N,)."""
+class GradientBlock(NamedTuple):
+    """The part of the gradient of rho that comes from K rows of the sample.
+
+    Attributes:
+        rows: The indices of the rows, with shape (K,).
+        pnl: Their P&L, with shape (K, N).
+        direct: The term -p m, with shape (K, N).
+        through_alpha: Their part of A, with shape (N,).
+    """
 
     rows: Tensor
     pnl: Tensor
@@ -34,38 +41,38 @@ class Slopes(NamedTuple):
     through_alpha: Tensor
 
 
-def floor_is_enough(problem: Problem, solution: Solution) -> bool:
-    """Whether no one needs more than its floor. A small change then leaves rho as it is."""
-    return solution.totals is not None and not (solution.totals > problem.sharing.lowest_totals).any()
-
-
-def kappa_of(problem: Problem, solution: Solution) -> float | None:
-    """d rho / dB, where the solution knows it."""
-    if solution.upper is not None and floor_is_enough(problem, solution):
+def threshold_sensitivity(problem: Problem, solution: Solution) -> float | None:
+    """Return d rho / dB, which is the multiplier kappa, or None if the solution doesn't determine it."""
+    if solution.upper is not None and solution.is_on_floor(problem):
         return 0.0
-    return solution.kappa if solution.kappa is not None and math.isfinite(solution.kappa) else None
+    if solution.kappa is None or not math.isfinite(solution.kappa):
+        return None
+    return solution.kappa
 
 
-def slopes(problem: Problem, sample: Sample, solution: Solution) -> Iterator[Slopes]:
-    """Those of the stressed rows, a block at a time. The other rows have none."""
+def pnl_gradient(problem: Problem, sample: Sample, solution: Solution) -> Tensor:
+    """Compute d rho / dX, with shape (M, N), including the term through alpha."""
+    gradient = torch.zeros_like(sample.pnl)
+    through_alpha = torch.zeros_like(problem.std)
+    for block in iterate_gradient_blocks(problem, sample, solution):
+        gradient[block.rows] = block.direct
+        through_alpha += block.through_alpha
+    return gradient.addcmul_(sample.pnl - problem.mean, sample.weights.outer(through_alpha / problem.std.square()))
+
+
+def iterate_gradient_blocks(problem: Problem, sample: Sample, solution: Solution) -> Iterator[GradientBlock]:
+    """Yield the gradient for the rows that have any density, a block at a time. It is zero for the other rows."""
     assert solution.cash is not None and solution.density is not None
-    if floor_is_enough(problem, solution):
+    if solution.is_on_floor(problem):
         return
-    solver, utility = solver_for(problem), problem.utility
-    for rows in solution.density.any(1).nonzero()[:, 0].split(max(BLOCK_CELLS // len(problem.names), 1)):
+    solver = solver_for(problem)
+    utility = problem.utility
+    stressed_rows = solution.density.any(1).nonzero()[:, 0]
+    for rows in stressed_rows.split(max(BLOCK_CELLS // len(problem.names), 1)):
         pnl = sample.pnl[rows]
         weighted = solver.marginal_value(solution, rows, pnl) * sample.weights[rows, None]
         through_alpha = torch.zeros_like(problem.std)
         if isinstance(utility, RiskAverse) and utility.per_std is not None:
             positions = pnl + solution.cash[rows]
             through_alpha = (weighted / utility.gradient(positions) * utility.alpha_elasticity(positions)).sum(0)
-        yield Slopes(rows, pnl, -weighted, through_alpha)
-
-
-def pnl_gradient(problem: Problem, sample: Sample, solution: Solution) -> Tensor:
-    """d rho / dX, (M, N)."""
-    gradient, through_alpha = torch.zeros_like(sample.pnl), torch.zeros_like(problem.std)
-    for block in slopes(problem, sample, solution):
-        gradient[block.rows] = block.direct
-        through_alpha += block.through_alpha
-    return gradient.addcmul_(sample.pnl - problem.mean, sample.weights.outer(through_alpha / problem.std.square()))
+        yield GradientBlock(rows, pnl, -weighted, through_alpha)

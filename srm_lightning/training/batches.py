@@ -8,7 +8,7 @@ import torch
 from numpy.typing import NDArray
 
 from srm_lightning.problem.sample import Sample, ranks
-from srm_lightning.scenarios.passes import rank_rows
+from srm_lightning.ranks import rank_rows
 from srm_lightning.scenarios.table import Array, ScenarioTable
 
 # With no batch size set, a table this small is one batch, and a larger one is drawn from.

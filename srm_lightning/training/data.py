@@ -10,9 +10,10 @@ from pytorch_lightning import LightningDataModule
 from srm_lightning.config.validation import validate
 from srm_lightning.problem.problem import Problem
 from srm_lightning.problem.sample import Sample, ranks
+from srm_lightning.ranks import rank_rows
 from srm_lightning.scenarios.laws import draw
-from srm_lightning.scenarios.passes import rank_rows
-from srm_lightning.scenarios.sources import ScenarioSource, as_settings, load_scenarios, take_positions
+from srm_lightning.scenarios.loading import as_settings, load_scenarios, take_positions
+from srm_lightning.scenarios.source import ScenarioSource
 from srm_lightning.training.batches import BatchSampler
 
 # Ends the seed of an epoch's fresh draws. NumPy pads a seed with zeros, so without it the first epoch's

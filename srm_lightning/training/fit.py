@@ -15,7 +15,7 @@ from srm_lightning.errors import InputError, Interrupted
 from srm_lightning.networks.cash import float64_copy
 from srm_lightning.output.tracking import Tracker
 from srm_lightning.problem.problem import Problem
-from srm_lightning.scenarios.sources import ScenarioSource
+from srm_lightning.scenarios.source import ScenarioSource
 from srm_lightning.signals import Signals
 from srm_lightning.solvers.benchmark import Benchmark
 from srm_lightning.solvers.solution import Solution

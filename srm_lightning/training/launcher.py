@@ -1,57 +1,64 @@
-"""The device and the ranks that the `trainer` settings ask for, outside a Trainer's `fit`."""
+"""The ranks and the device that the `trainer` settings ask for, for work outside a Trainer's `fit`.
+
+Lightning takes seconds to import, so this module imports it only if the settings may mean more than one CPU process.
+"""
 
 import sys
-from functools import cached_property
-from typing import Any
+from dataclasses import replace
+from functools import partial
 
 import torch
 
 from srm_lightning.config.training_settings import TrainerSettings
+from srm_lightning.ranks import Ranks
 
 
-class Launcher:
-    """Lightning takes seconds to import, so it is asked only if the settings may mean more than one CPU process."""
+def configure_ranks(ranks: Ranks, settings: TrainerSettings) -> Ranks:
+    """Find this process's rank and device, as a Trainer with these settings would.
 
-    def __init__(self, settings: TrainerSettings) -> None:
-        self.settings = settings
+    No process is started until `Ranks.connect` is called.
 
-    @cached_property
-    def _trainer(self) -> Any:
-        fabric = sys.modules.get("lightning_fabric")
-        has_gpu = torch.cuda.is_available() if fabric is None else fabric.accelerators.CUDAAccelerator.is_available()
-        if self.settings == TrainerSettings(accelerator="cpu") or (self.settings == TrainerSettings() and not has_gpu):
-            return None
-        from srm_lightning.training.trainer import build_trainer, check_strategy, quiet
+    Args:
+        ranks: The single process, whose signals and progress bar are kept.
+        settings: The config's section `trainer`.
 
-        with quiet():
-            trainer = build_trainer(self.settings)
-        check_strategy(trainer)
-        return trainer
+    Returns:
+        The ranks. Their device is the CPU if the accelerator has no float64.
+    """
+    if _is_one_cpu_process(settings):
+        return ranks
+    from srm_lightning.training.devices import float64_device
+    from srm_lightning.training.trainer import build_trainer, check_strategy, quiet
 
-    @property
-    def place(self) -> tuple[int, int]:
-        """This process's rank, and how many there are."""
-        return (0, 1) if self._trainer is None else (self._trainer.global_rank, self._trainer.world_size)
+    with quiet():
+        trainer = build_trainer(settings)
+    check_strategy(trainer)
+    return replace(
+        ranks,
+        rank=trainer.global_rank,
+        world_size=trainer.world_size,
+        device=float64_device(trainer.strategy.root_device),
+        launch=partial(_launch, trainer.num_devices, trainer.num_nodes) if trainer.world_size > 1 else None,
+    )
 
-    @property
-    def device(self) -> torch.device:
-        """This rank's device, or the CPU if that has no float64."""
-        if self._trainer is None:
-            return torch.device("cpu")
-        from srm_lightning.training.devices import float64_device
 
-        return float64_device(self._trainer.strategy.root_device)
+def _is_one_cpu_process(settings: TrainerSettings) -> bool:
+    """Return whether the settings certainly mean one process on the CPU."""
+    if settings == TrainerSettings(accelerator="cpu"):
+        return True
+    fabric = sys.modules.get("lightning_fabric")
+    has_gpu = torch.cuda.is_available() if fabric is None else fabric.accelerators.CUDAAccelerator.is_available()
+    return settings == TrainerSettings() and not has_gpu
 
-    def meet(self) -> tuple[int, int]:
-        """Start the other ranks, unless a launcher has, and wait for them. They only exchange sums, so gloo will do."""
-        if self.place[1] > 1:
-            from lightning_fabric import Fabric
 
-            from srm_lightning.training.trainer import quiet
+def _launch(devices: int, num_nodes: int) -> None:
+    """Start the other ranks, unless a cluster's launcher has done so, and wait for them.
 
-            with quiet():
-                trainer = self._trainer
-                Fabric(
-                    accelerator="cpu", strategy="ddp", devices=trainer.num_devices, num_nodes=trainer.num_nodes
-                ).launch()
-        return self.place
+    The ranks only exchange sums, so the CPU's backend, gloo, is enough.
+    """
+    from lightning_fabric import Fabric
+
+    from srm_lightning.training.trainer import quiet
+
+    with quiet():
+        Fabric(accelerator="cpu", strategy="ddp", devices=devices, num_nodes=num_nodes).launch()

@@ -12,7 +12,8 @@ from pytorch_lightning import Callback, LightningModule, Trainer
 from torch import Tensor, nn
 from torch.optim.lr_scheduler import ReduceLROnPlateau
 
-from srm_lightning.config.settings import Config, TableSettings
+from srm_lightning.config.settings import Config
+from srm_lightning.config.table_settings import TableSettings
 from srm_lightning.config.training_settings import StageSettings
 from srm_lightning.errors import InputError, NumericalError, suggest
 from srm_lightning.networks.cash import float64_copy

@@ -13,7 +13,7 @@ from pages import NAMES, Page
 
 import srm_lightning as srm
 from srm_lightning.errors import UnboundedError
-from srm_lightning.scenarios import sources
+from srm_lightning.scenarios import loading
 from srm_lightning.solvers.decomposition.smooth import SmoothSolver
 
 FLAGS = ["compare", "--scenarios.path", "pnl.csv", "--output_dir", "out"]
@@ -29,8 +29,8 @@ def content(folder="out"):
 
 
 def test_each_rule_has_the_answer_of_solve(monkeypatch):
-    reads, read = [], sources.read_table
-    monkeypatch.setattr(sources, "read_table", lambda *a, **k: reads.append(1) or read(*a, **k))
+    reads, read = [], loading.read_table
+    monkeypatch.setattr(loading, "read_table", lambda *a, **k: reads.append(1) or read(*a, **k))
     settings = {"floor": 0, "buffers": 0.2, "weights": range(1, 61), "holdout": 0.2}
     comparison = srm.compare(table(), groups=GROUPS, **settings)
     assert len(reads) == 1 and comparison.converged and list(Path().iterdir()) == [Path("pnl.csv")]

@@ -237,6 +237,6 @@ def test_the_answer_is_printed_even_if_the_report_cannot_be_written(train, monke
     def refuse(*_):
         raise srm.InputError("Can't write the report.")
 
-    monkeypatch.setattr("srm_lightning.api.run.write_result", refuse)
+    monkeypatch.setattr("srm_lightning.api.solve.write_result", refuse)
     code, output, _ = train("--scenarios.path", EXAMPLE, "--method=reference")
     assert code == 2 and "Capital (rho)" in output and "Report:" not in output

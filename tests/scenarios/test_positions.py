@@ -11,8 +11,8 @@ from helpers import TRAIN, exact, finish, launch, numbers
 from pages import NAMES, Page
 
 import srm_lightning as srm
-from srm_lightning.api.run import Run
-from srm_lightning.config.settings import SideTableSettings
+from srm_lightning.api.solve import Run
+from srm_lightning.config.table_settings import SideTableSettings
 from srm_lightning.scenarios.reading.plan import Log
 from srm_lightning.scenarios.reading.positions import read_positions
 

@@ -13,7 +13,6 @@ from helpers import TRAIN, exact, finish, fit, launch
 import srm_lightning as srm
 from srm_lightning.scenarios import blocks, stream, table
 from srm_lightning.scenarios.reading.streamed import ParquetBlockReader
-from srm_lightning.streaming import every_row, tail
 
 pytestmark = pytest.mark.filterwarnings("ignore:::pytorch_lightning")
 MOVES = moves(3000).reset_index(drop=True)
@@ -66,10 +65,9 @@ TABLES = {
 @pytest.fixture(autouse=True)
 def in_small_blocks(monkeypatch):
     monkeypatch.setattr(blocks, "STREAM_CELLS", 2**11)
-    monkeypatch.setattr(stream, "STAND_INS", 300)
+    monkeypatch.setattr(stream, "SUBSAMPLE_ROWS", 300)
     monkeypatch.setattr("srm_lightning.scenarios.reading.streamed.HEAD_ROWS", 1000)
-    for module in (stream, tail, every_row):
-        monkeypatch.setattr(module, "WORST_ROWS", 30)
+    monkeypatch.setattr(stream, "WORST_ROWS", 30)
 
 
 def folder_of(frame, name="parts"):

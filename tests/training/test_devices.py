@@ -98,7 +98,7 @@ def test_a_rank_that_keeps_only_its_share_draws_the_same_batches(monkeypatch):
     monkeypatch.setattr(batches, "ranks", lambda: (1, 3))
     whole, lean = (srm.ScenarioDataModule(table(100).assign(w=range(1, 101)), weight_column="w") for _ in range(2))
     lean.keep_share(1, 3)
-    assert (len(lean.evaluation), lean.evaluation_rows, lean.split.table) == (33, 100, None)
+    assert (len(lean.evaluation), lean.evaluation_rows, lean.split.memory_table) == (33, 100, None)
     assert lean.evaluation_share().weights.tolist() == whole.evaluation.probabilities[34:67].tolist()
     for batching in (Batching(None, 1), Batching(3, 5), Batching(40, 3, favour_tails=True)):
         for own, expected in zip(lean.batches(batching, 2), whole.batches(batching, 2), strict=True):

@@ -9,7 +9,7 @@ import pytest
 import torch
 from helpers import TRAIN, finish, launch, numbers, table
 
-from srm_lightning.api.run import Run
+from srm_lightning.api.solve import Run
 
 PROBLEM = ["--scenarios.path=t.csv", "--utility.kind=coupled_exponential", "--utility.beta=[0.1,0.6,0,0.2]"]
 PAPER = [

@@ -6,7 +6,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from srm_lightning.config.settings import TableSettings
+from srm_lightning.config.table_settings import TableSettings
 from srm_lightning.errors import InputError, format_names
 from srm_lightning.scenarios.reading.cells.column import Column, Rows
 from srm_lightning.scenarios.reading.cells.table import Sheet, Table, among

@@ -13,7 +13,7 @@ from statistics import median_low
 import numpy as np
 import pandas as pd
 
-from srm_lightning.config.settings import SideTableSettings
+from srm_lightning.config.table_settings import SideTableSettings
 from srm_lightning.errors import InputError, format_names, suggest
 from srm_lightning.scenarios.reading.cells.column import Column, folded, tidy
 from srm_lightning.scenarios.reading.cells.table import HEAD_ROWS, Origin, Sheet, Table

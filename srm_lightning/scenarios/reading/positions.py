@@ -7,7 +7,7 @@ from pathlib import Path
 import numpy as np
 import pandas as pd
 
-from srm_lightning.config.settings import SideTableSettings
+from srm_lightning.config.table_settings import SideTableSettings
 from srm_lightning.errors import InputError, format_names
 from srm_lightning.scenarios.reading.cells.column import Column, folded, tidy
 from srm_lightning.scenarios.reading.cells.numbers import Mask

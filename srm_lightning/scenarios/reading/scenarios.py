@@ -8,7 +8,7 @@ from typing import Any
 
 import numpy as np
 
-from srm_lightning.config.settings import TableSettings
+from srm_lightning.config.table_settings import TableSettings
 from srm_lightning.errors import InputError, format_names
 from srm_lightning.scenarios.positions import as_instruments, of_one_unit, require_scenarios
 from srm_lightning.scenarios.reading.apply import Reading, carry_out

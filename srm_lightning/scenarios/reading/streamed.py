@@ -8,7 +8,7 @@ import numpy as np
 import pyarrow as pa
 import pyarrow.compute as pc
 
-from srm_lightning.config.settings import TableSettings
+from srm_lightning.config.table_settings import TableSettings
 from srm_lightning.errors import InputError, format_names
 from srm_lightning.scenarios import table
 from srm_lightning.scenarios.blocks import BlockReader, StreamRows, rows_per_block

@@ -1,8 +1,6 @@
-"""The solver for a built-in utility with kinks, which Newton's method solves on ever less smoothed copies.
+"""The solvers for utilities with kinks, where Newton's method finds no curvature.
 
-The solver for a user's utility with kinks, which can't be smoothed as the built-in ones are.
-
-Sharing cash under a user's utility with kinks, where Newton's method stalls. It improves, and proves nothing.
+The kinks of a built-in utility can be smoothed. Those of a user's utility can't, so cutting planes are used for it.
 """
 
 import math
@@ -10,7 +8,7 @@ import math
 import torch
 from torch import Tensor
 
-from srm_lightning.errors import UnboundedError
+from srm_lightning.errors import InputError, UnboundedError
 from srm_lightning.problem.custom_utility import Shape
 from srm_lightning.problem.problem import Problem
 from srm_lightning.problem.sample import Sample
@@ -22,61 +20,70 @@ from srm_lightning.solvers.decomposition.response import FirstOrder, Projected, 
 from srm_lightning.solvers.decomposition.smooth import ROUGH_PRECISION, SmoothSolver
 from srm_lightning.solvers.decomposition.totals import find_root
 from srm_lightning.solvers.draws import Draws
+from srm_lightning.solvers.passes import StreamPasses, StreamSolution
 from srm_lightning.solvers.solution import AcceptableTotals, Solution, StandardErrors
 
-# No coarser smoothing would beat a gap of this share of the scale by enough to matter.
-NARROW_ENOUGH = 1e-7
+# A wider smoothing would not improve enough on a gap of this fraction of the scale to be worth trying.
+SMALL_GAP = 1e-7
+# A row that lands on a kink never converges, so under a user's kinks each row gets only this many Newton steps.
+NEWTON_STEPS = 15
+# Each round of sharing starts with supergradient steps of one of these lengths, in risk tolerances.
+FIRST_STEP_LENGTHS = (8.0, 8.0, 1.0, 0.1, 0.01)
+# A round takes this many supergradient steps, whose length falls geometrically to this fraction of the first.
+ASCENT_STEPS = 300
+LAST_STEP_FRACTION = 1e-2
 
 
 class SmoothingSolver(SmoothSolver):
-    """The utility treats all members alike, so levelling their positions is optimal. Only the totals are unknown."""
+    """The solver for a built-in utility with kinks, which solves a sequence of less and less smoothed problems.
+
+    Such a utility treats all institutions alike, so equalising their positions is optimal, and only the totals are
+    unknown.
+    """
 
     certificate_steps = 0
+    stream_widths = (1e-2, 1e-3, 1e-4)
 
     def __init__(self, problem: Problem) -> None:
         super().__init__(problem, only_totals=True)
 
-    def solve(self, sample: Sample, tolerance: float = 1e-4, near: Tensor | None = None) -> Solution:
-        """Never from `near`: with kinks the optimum need not be unique, and would depend on the start."""
+    def solve(self, sample: Sample, tolerance: float = 1e-4, initial_totals: Tensor | None = None) -> Solution:
+        """Solve without any warm start. With kinks the optimum need not be unique, so it would depend on the start."""
         return super().solve(sample, tolerance)
 
-    def _binding_totals(self, response: Response, start: Tensor, gap: float, width: float) -> AcceptableTotals:
-        return by_continuation(self.problem, response, start, gap, width)
-
-    def _narrowest(self, response: Projected, acceptable: AcceptableTotals) -> tuple[AcceptableTotals, Solution]:
-        """Kinks may be smoothed so narrowly that rounding keeps the certificate's residual large.
-
-        The totals are then solved again at each wider width in turn, until the residual is small.
-        """
-        tried = [super()._narrowest(response, acceptable)]
-        for width in sorted(each for each in WIDTHS if each > acceptable.width > 0):
-            last, solution = tried[-1]
-            if solution.lower is not None and (solution.stationarity or 0) <= MAX_RESIDUAL:
-                break
-            if solution.gap <= NARROW_ENOUGH * self.problem.scale:
-                break
-            tried.append(
-                super()._narrowest(response, self._cheapest_totals(response, last.smoothed_totals, math.inf, width))
-            )
-        return min(tried, key=lambda each: each[1].gap)
-
     def certify(self, smooth: Problem, sample: Sample, density: Tensor, kappa: float, cash: Tensor) -> Certificate:
+        """Compute the lower bound. If the usual certificate fails, a floor still gives one."""
         certificate = super().certify(smooth, sample, density, kappa, cash)
         if certificate.lower is None and smooth.sharing.floor is not None:
             return certificate._replace(lower=bound_from_the_floor(smooth, sample, density, cash))
         return certificate
 
+    def _find_binding_totals(self, response: Response, start: Tensor, gap: float, width: float) -> AcceptableTotals:
+        return by_continuation(self.problem, response, start, gap, width)
 
-# A row that lands on a kink never converges, so a table of them gets few steps of Newton's method.
-NEWTON_STEPS = 15
-# Each round of sharing starts with supergradient steps of this many units.
-FIRST_STEP_LENGTHS = (8.0, 8.0, 1.0, 0.1, 0.01)
+    def _find_tightest_bounds(
+        self, response: Projected, acceptable: AcceptableTotals
+    ) -> tuple[AcceptableTotals, Solution]:
+        """Solve again at wider smoothings while the certificate's residual is large, and return the smallest gap.
+
+        Rounding can keep the residual large when the kinks are smoothed very narrowly.
+        """
+        attempts = [super()._find_tightest_bounds(response, acceptable)]
+        for width in sorted(width for width in WIDTHS if width > acceptable.width > 0):
+            previous, solution = attempts[-1]
+            is_proven = solution.lower is not None and (solution.stationarity or 0) <= MAX_RESIDUAL
+            if is_proven or solution.gap <= SMALL_GAP * self.problem.scale:
+                break
+            wider = self._find_acceptable_totals(response, previous.smoothed_totals, math.inf, width)
+            attempts.append(super()._find_tightest_bounds(response, wider))
+        return min(attempts, key=lambda attempt: attempt[1].gap)
 
 
 class CuttingPlaneSolver(SmoothSolver):
-    """Cutting planes find the totals, and if no one shares they prove the bracket.
+    """The solver for a user's utility with kinks, which finds the totals by cutting planes.
 
-    Otherwise a lower bound is proven only where the best sharing avoids the kinks.
+    If no one shares cash, the cuts prove the lower bound. Otherwise a lower bound is proven only if the best sharing
+    avoids the kinks.
     """
 
     response = FirstOrder
@@ -86,67 +93,91 @@ class CuttingPlaneSolver(SmoothSolver):
         super().__init__(problem)
         self.error_power = None
         self.has_prices = not self.only_totals
-        self.certificate_steps = 0 if problem.shape == Shape.FLAT else NEWTON_STEPS  # those need curvature
+        self.certificate_steps = 0 if problem.shape == Shape.FLAT else NEWTON_STEPS  # Newton's steps need curvature.
 
-    def _roughly_solved(self, response: Response, start: Tensor) -> Tensor:
+    def standard_errors(self, sample: Sample, solution: Solution, allocations: Tensor, draws: Draws) -> StandardErrors:
+        """Estimate the standard error of rho alone, since autograd sees no curvature at a kink.
+
+        The errors of the allocations are NaN, or zero if every institution is on its floor.
+        """
+        allocation_errors = torch.full_like(allocations, 0.0 if solution.kappa is None else torch.nan)
+        return StandardErrors(self.rho_standard_error(sample, solution, draws), allocation_errors)
+
+    def solve_every_row(self, passes: StreamPasses, totals: Tensor, cutoff: float, tolerance: float) -> StreamSolution:
+        """Refuse, because cutting planes would take hundreds of passes."""
+        raise InputError("A utility of your own with kinks can be streamed only with a level.")
+
+    def _solve_roughly(self, response: Response, start: Tensor) -> Tensor:
         problem = self.problem
         return find_root(problem, response, response.at(problem, start), ROUGH_PRECISION * problem.scale).totals
 
-    def _binding_totals(self, response: Response, start: Tensor, gap: float, width: float) -> AcceptableTotals:
+    def _find_binding_totals(self, response: Response, start: Tensor, gap: float, width: float) -> AcceptableTotals:
         if self.only_totals or self.problem.sharing.count > 1:
             return cutting_planes(self.problem, response, start, gap)
-        return super()._binding_totals(response, start, gap, width)
+        return super()._find_binding_totals(response, start, gap, width)
 
-    def _solve_sharing(self, sample: Sample, start: Tensor, gap: float, is_rough: bool) -> Solution:
-        """Improve the sharing and the totals in turn, for a few rounds. The cash is acceptable after each."""
-        problem, typical = self.problem, self.problem.mean[None]
-        if optimise_rows(problem, typical, problem.sharing.project(-typical, start, problem.risk_tolerance)[0])[
-            1
-        ].any():
-            raise UnboundedError
+    def _solve_sharing(self, sample: Sample, start: Tensor, gap: float, is_cold_start: bool) -> Solution:
+        """Improve the sharing and the totals in turn, for a few rounds. The cash is acceptable after each round."""
+        problem = self.problem
+        self._check_bounded(start)
         response = FirstOrder(sample)
-        for length in (*FIRST_STEP_LENGTHS, None):
-            acceptable = self._cheapest_totals(response, start, gap)
-            solution, start = self.bracket(sample, response.proposals, acceptable), acceptable.totals
-            if length is None or solution.gap <= 10 * gap:
+        for step_length in (*FIRST_STEP_LENGTHS, None):
+            acceptable = self._find_acceptable_totals(response, start, gap)
+            solution = self.bracket(sample, response.proposals, acceptable)
+            start = acceptable.totals
+            if step_length is None or solution.gap <= 10 * gap:
                 break
-            response = FirstOrder(sample, self._all_better_shared(sample, response.cash(problem, start), length))
+            response = FirstOrder(sample, self._improve_sample(sample, response.cash(problem, start), step_length))
         return solution
 
-    def _all_better_shared(self, sample: Sample, cash: Tensor, length: float) -> Tensor:
-        return sample.map(lambda rows, block: self._better_shared(block.pnl, cash[rows], length))
+    def _check_bounded(self, totals: Tensor) -> None:
+        """Raise UnboundedError if moving cash between institutions raises U without limit in the mean scenario."""
+        problem = self.problem
+        mean_pnl = problem.mean[None]
+        cash, _ = problem.sharing.project(-mean_pnl, totals, problem.risk_tolerance)
+        _, diverges = optimise_rows(problem, mean_pnl, cash)
+        if diverges.any():
+            raise UnboundedError
 
-    def _better_shared(self, pnl: Tensor, cash: Tensor, length: float) -> Tensor:
-        ascended = ascend_rows(self.problem, pnl, cash, length)
-        return optimise_rows(self.problem, pnl, ascended, steps=self.certificate_steps)[0]
-
-    def _best_shared(self, pnl: Tensor, cash: Tensor) -> Tensor:
-        for length in FIRST_STEP_LENGTHS:
-            cash = self._better_shared(pnl, cash, length)
+    def _optimise_cash(self, pnl: Tensor, cash: Tensor) -> Tensor:
+        for step_length in FIRST_STEP_LENGTHS:
+            cash = self._improve_cash(pnl, cash, step_length)
         return cash
 
-    def errors(self, sample: Sample, solution: Solution, allocations: Tensor, draws: Draws) -> StandardErrors:
-        """The allocations have none, since autograd sees no curvature at a kink; unless all are on their floor."""
-        error = self.rho_error(sample, solution, draws)
-        return StandardErrors(error, torch.full_like(allocations, 0.0 if solution.kappa is None else torch.nan))
+    def _improve_sample(self, sample: Sample, cash: Tensor, step_length: float) -> Tensor:
+        """Apply `_improve_cash` to a whole sample, a block at a time."""
+        return sample.map(lambda rows, block: self._improve_cash(block.pnl, cash[rows], step_length))
+
+    def _improve_cash(self, pnl: Tensor, cash: Tensor, step_length: float) -> Tensor:
+        """Improve the sharing by supergradient ascent, followed by a few Newton steps."""
+        ascended = _ascend_supergradient(self.problem, pnl, cash, step_length)
+        improved, _ = optimise_rows(self.problem, pnl, ascended, steps=self.certificate_steps)
+        return improved
 
 
-STEPS = 300
-# Over those steps their length falls geometrically, to this share of the first.
-LAST_LENGTH = 1e-2
+def _ascend_supergradient(problem: Problem, pnl: Tensor, cash: Tensor, step_length: float) -> Tensor:
+    """Raise U in each scenario by projected supergradient ascent. This improves the sharing, but proves nothing.
 
+    Args:
+        problem: The problem.
+        pnl: The scenarios, with shape (M, N).
+        cash: The cash to start from, with shape (M, N). Its group totals are kept.
+        step_length: The largest move of any institution in the first step, in risk tolerances.
 
-def ascend_rows(problem: Problem, pnl: Tensor, cash: Tensor, length: float) -> Tensor:
-    """Each row's best cash, (M, N), along a projected supergradient ascent of U at the group totals of `cash`.
-
-    The first step moves no institution by more than `length` units.
+    Returns:
+        The best cash that each row reached on the way, with shape (M, N).
     """
-    sharing, units, totals = problem.sharing, problem.risk_tolerance, problem.sharing.sum(cash[0])
-    best, least = cash, torch.full_like(cash[:, 0], torch.inf)
-    for step in range(STEPS):
+    sharing = problem.sharing
+    risk_tolerance = problem.risk_tolerance
+    totals = sharing.sum(cash[0])
+    best_cash = cash
+    least_deficit = torch.full_like(cash[:, 0], torch.inf)
+    for step in range(ASCENT_STEPS):
         deficit, gradient = problem.deficit_and_gradient(pnl + cash)
-        best, least = torch.where((deficit < least)[:, None], cash, best), least.fmin(deficit)
-        move = sharing.balance(gradient * units, sharing.shares(units))
-        move = (move / (move.abs() / units).amax(1, keepdim=True)).nan_to_num(0, 0, 0)
-        cash = sharing.project(cash + length * LAST_LENGTH ** (step / STEPS) * move, totals, units)[0]
-    return best
+        best_cash = torch.where((deficit < least_deficit)[:, None], cash, best_cash)
+        least_deficit = least_deficit.fmin(deficit)
+        direction = sharing.balance(gradient * risk_tolerance, sharing.shares(risk_tolerance))
+        direction = (direction / (direction.abs() / risk_tolerance).amax(1, keepdim=True)).nan_to_num(0, 0, 0)
+        length = step_length * LAST_STEP_FRACTION ** (step / ASCENT_STEPS)
+        cash, _ = sharing.project(cash + length * direction, totals, risk_tolerance)
+    return best_cash

@@ -1,129 +1,221 @@
 """The solver for the piecewise linear utility: reduce the scenarios to the pots' needs, solve, and share by need."""
 
+import math
 from dataclasses import dataclass
 
+import numpy as np
 import torch
 from torch import Tensor
 
 from srm_lightning.problem.sample import Sample
 from srm_lightning.problem.sharing import share_by_need
-from srm_lightning.solvers.base import Solver
+from srm_lightning.scenarios.source import Block
+from srm_lightning.scenarios.table import Array, check_size
+from srm_lightning.solvers.base import EDGE_TOLERANCE, Solver
+from srm_lightning.solvers.decomposition.continuation import CANDIDATE_MASS_FACTOR
 from srm_lightning.solvers.decomposition.kinked import SmoothingSolver
 from srm_lightning.solvers.decomposition.start import equalising_start
 from srm_lightning.solvers.draws import Draws
-from srm_lightning.solvers.fund.needs import Needs, covers_everything
+from srm_lightning.solvers.fund.needs import Needs, columns_of, covers_everything, gain_weight, needs_and_offsets
 from srm_lightning.solvers.fund.pots import Pots, solve_pots
 from srm_lightning.solvers.fund.standard_errors import Influences
 from srm_lightning.solvers.fund.stress import Stress
+from srm_lightning.solvers.passes import Outcome, StreamPasses, StreamSolution
 from srm_lightning.solvers.solution import AcceptableTotals, Solution, StandardErrors, WarmStart
+from srm_lightning.solvers.yardsticks import MONEY_ROUNDING
 
-# Added to a pot, as a share of the amounts that are summed in it, so that the rounding in its sharing costs no utility.
-MARGIN = 1e-14
-# A P&L is taken to lie within this many standard deviations of its mean, for the size of its rounding.
+# Each pot gets this fraction of the amounts that are summed in it on top, so that rounding in its sharing costs no
+# utility.
+ROUNDING_MARGIN = 1e-14
+# For the size of that rounding, a P&L is taken to lie within this many standard deviations of its mean.
 USUAL_RANGE = 10
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)
 class FundSolution(Solution):
-    """A solution with the `pots` behind it, and the `table` of every rank's needs that they were found on."""
+    """A solution together with the linear programme behind it.
+
+    Attributes:
+        table: The pots' needs in the rows of every rank.
+        pots: The optimum of the programme.
+    """
 
     table: Needs
     pots: Pots
 
 
 class FundSolver(Solver):
-    """It is exact, so it needs neither a tolerance nor a start."""
+    """The solver for a default fund. It is exact, so it needs neither a tolerance nor a starting point."""
 
     rule = "need"
     only_totals = True
     is_exact = True
 
-    def solve(self, sample: Sample, tolerance: float = 1e-4, near: Tensor | None = None) -> FundSolution:
+    def solve(self, sample: Sample, tolerance: float = 1e-4, initial_totals: Tensor | None = None) -> FundSolution:
+        """Solve the linear programme on the pots' needs."""
         table = Needs.of(self.problem, sample)
-        return self.solution_of(solve_pots(table), sample, table)
+        return self._build_solution(solve_pots(table), sample, table)
 
-    def solution_of(self, pots: Pots, sample: Sample, table: Needs) -> FundSolution:
-        """The `pots` on any `sample`, whose needs over all ranks are the `table`."""
-        own_rows = Needs.of(self.problem, Sample(sample.pnl, sample.weights)) if sample.sharded else table
-        totals, margins = self._totals(pots)
+    def share(self, pnl: Tensor, totals: Tensor) -> Tensor:
+        """Share each pot among its members in proportion to their needs."""
+        return share_by_need(self.problem.sharing, pnl, totals, self.problem.measured_std)
+
+    def density(self, pnl: Tensor, stress: Stress | None) -> Tensor:
+        """Return the density, (M, G), that a solution's stress gives to any scenarios, (M, N)."""
+        table = Needs.of(self.problem, Sample(pnl.detach(), pnl.new_ones(len(pnl))))
+        return _compute_density(table, stress).to(pnl)
+
+    def marginal_value(self, solution: Solution, rows: Tensor, pnl: Tensor) -> Tensor:
+        """Return its pot's density for a member in need. For any other member, more P&L is only a gain."""
+        assert isinstance(solution, FundSolution) and solution.density is not None and solution.pots.stress is not None
+        sharing = self.problem.sharing
+        table = solution.table
+        stress = solution.pots.stress
+        if sharing.floor is None:
+            return sharing.to_members(solution.density[rows]).expand_as(pnl)
+        indices = rows.numpy()
+        tail_factors = stress.factors(stress.pattern(table.needs[indices]), table.deficits(stress.spare, indices))
+        multiplier = solution.pots.kappa * torch.from_numpy(tail_factors)[:, None]
+        # The density of an empty pot is not its price of cash, so the row's multiplier takes its place.
+        in_need = torch.where(torch.from_numpy(stress.spare > 0), solution.density[rows], multiplier)
+        return torch.where(pnl < -sharing.floor, sharing.to_members(in_need), table.gain_weight * multiplier)
+
+    def standard_errors(self, sample: Sample, solution: Solution, allocations: Tensor, draws: Draws) -> StandardErrors:
+        """Estimate the standard errors from each row's influence on the programme."""
+        if not isinstance(solution, FundSolution):  # Under method paper, a network shares the cash in its own way.
+            return SmoothingSolver(self.problem).standard_errors(sample, solution, allocations, draws)
+        assert solution.cash is not None and solution.density is not None
+        influences = Influences(self.problem, sample, solution.table, solution.pots)
+        return influences.errors(solution.cash, solution.density, allocations, draws)
+
+    def rho_standard_error(self, sample: Sample, solution: Solution, draws: Draws) -> float:
+        """Estimate the standard error of rho from each row's influence on the programme."""
+        assert isinstance(solution, FundSolution)
+        return Influences(self.problem, sample, solution.table, solution.pots).rho_error(draws)
+
+    def rough_totals(self) -> Tensor:
+        """Return the optimal totals on the sketch."""
+        return self.start().totals
+
+    def start(self) -> WarmStart:
+        """Solve the programme on the sketch."""
+        problem = self.problem
+        pots = solve_pots(Needs.of(problem, problem.sketch.to(problem.risk_tolerance.device)))
+        totals, _ = self._compute_totals(pots)
+        return equalising_start(problem, totals, pots.kappa)
+
+    def evaluate(
+        self, sample: Sample, proposals: Tensor | None, previous: AcceptableTotals, tolerance: float
+    ) -> tuple[AcceptableTotals, Solution]:
+        """Solve the sample. The best sharing is known, so any proposals are ignored."""
+        solution = self.solve(sample)
+        totals = solution.totals
+        stress = solution.pots.stress
+        assert totals is not None
+        stress_tensors = {} if stress is None else stress.as_tensors()
+        return AcceptableTotals(totals, totals, binding=stress is not None, stress=stress_tensors), solution
+
+    def bracket(self, sample: Sample, proposals: Tensor | None, acceptable: AcceptableTotals) -> Solution:
+        """Solve the sample again, which gives the same totals."""
+        return self.solve(sample)
+
+    def solve_every_row(self, passes: StreamPasses, totals: Tensor, cutoff: float, tolerance: float) -> StreamSolution:
+        """Reduce the whole stream to its table of needs in one pass, and solve the programme on that table."""
+        problem = self.problem
+        check_size(passes.source.summary.row_count, problem.sharing.count, what="With no level, the table of needs")
+        columns = passes.reduce("reducing", lambda _, sample: columns_of(problem, sample).cpu().numpy(), np.concatenate)
+        pots = passes.ranks.run_on_rank_zero(lambda: solve_pots(Needs.from_columns(problem, columns)))
+        totals, _ = self._compute_totals(pots)
+
+        def measure(_: Block, sample: Sample) -> tuple[Array, None]:
+            severity = sample.map(lambda _, rows: self.compute_outcome(passes, rows.pnl, totals).severity)
+            return severity.cpu().numpy(), None
+
+        def solve_rows(sample: Sample) -> Solution:
+            return self._build_solution(pots, sample, Needs.of(problem, sample))
+
+        scan = passes.scan(measure, lambda _: None, cutoff, passes.source.summary.worst_rows)
+        return StreamSolution(solve_rows, scan.rows)
+
+    def prefers_row_generation(self, sample: Sample, severity: Tensor) -> bool:
+        """Prefer row generation under a level, or if it takes less memory than storing the needs of every row."""
+        problem = self.problem
+        if problem.level:
+            return True
+        if gain_weight(problem):
+            return False  # Gains count towards the utility, so every row affects the solution.
+        exhaustion_probability = float(sample.weights[severity > 0].sum())
+        # Both costs count the numbers that are stored for each row of the stream.
+        row_generation_cost = CANDIDATE_MASS_FACTOR * exhaustion_probability * len(problem.names)
+        needs_table_cost = problem.sharing.count + 2  # Each row also has an offset and a weight.
+        return row_generation_cost < needs_table_cost
+
+    def find_relevant_severity(self, sample: Sample, solution: Solution, severity: Tensor) -> float:
+        """Return the tail's edge. If gains count for nothing, it is at least zero, as no covered row matters."""
+        problem = self.problem
+        if gain_weight(problem):
+            return super().find_relevant_severity(sample, solution, severity)
+        has_tail = problem.level and not covers_everything(problem)
+        edge = problem.tail(sample, severity.clamp_min(0)).edge if has_tail else 0.0
+        return edge - EDGE_TOLERANCE * problem.scale
+
+    def stay_covered(self, cutoff: float, old_totals: Tensor, new_totals: Tensor) -> bool:
+        """Use the fact that a row's severity rises by no more than the pots shrink, if gains count for nothing."""
+        highest_severity = cutoff + float((old_totals - new_totals).clamp_min(0).sum())
+        return not gain_weight(self.problem) and highest_severity < -EDGE_TOLERANCE * self.problem.scale
+
+    def compute_outcome(self, passes: StreamPasses, pnl: Tensor, totals: Tensor) -> Outcome:
+        """Compute the outcome from the pots' needs, which is much faster than sharing the cash."""
+        problem = self.problem
+        has_floor = problem.sharing.floor is not None
+        weight = gain_weight(problem)
+        needs, offsets = needs_and_offsets(problem, pnl)
+        spare = totals - problem.sharing.lowest_totals if has_floor else totals
+        shortfalls = needs - spare
+        deficit = offsets - weight * spare.sum() + (1 - weight) * shortfalls.clamp_min(0).sum(1)
+        if has_floor:  # A pot with no need is nowhere near being exhausted, however little it holds.
+            shortfalls = shortfalls.masked_fill(needs == 0, -math.inf)
+        largest_shortfall = shortfalls.amax(1)
+        severity = deficit if weight else deficit + largest_shortfall.clamp_max(0)
+        return Outcome(severity, largest_shortfall <= MONEY_ROUNDING * problem.scale)
+
+    def _build_solution(self, pots: Pots, sample: Sample, table: Needs) -> FundSolution:
+        """Compute the cash and the density that the optimal pots give a sample, whose needs are in the table."""
+        problem = self.problem
+        local_table = Needs.of(problem, Sample(sample.pnl, sample.weights)) if sample.sharded else table
+        totals, margins = self._compute_totals(pots)
         upper = float(totals.sum())
-        floors = 0.0 if self.problem.sharing.floor is None else float(self.problem.sharing.floor.sum())
+        floor_sum = 0.0 if problem.sharing.floor is None else float(problem.sharing.floor.sum())
+        if problem.sharing.deterministic:  # The cash is a view of one row, so it needs no blocks.
+            cash = self.share(sample.pnl, totals)
+        else:
+            cash = sample.map(lambda _, block: self.share(block.pnl, totals))
         return FundSolution(
             upper,
-            self._cash(sample, totals),
-            _density(own_rows, pots.stress).to(sample.pnl),
-            lower=floors + pots.lower - float(margins.sum()),
+            cash,
+            _compute_density(local_table, pots.stress).to(sample.pnl),
+            lower=floor_sum + pots.lower - float(margins.sum()),
             upper=upper,
             stationarity=0.0,
-            kappa=pots.kappa if pots.kappa and not covers_everything(self.problem) else None,
+            kappa=pots.kappa if pots.kappa and not covers_everything(problem) else None,
             totals=totals,
             table=table,
             pots=pots,
         )
 
-    def _totals(self, pots: Pots) -> tuple[Tensor, Tensor]:
-        """The groups' totals, (G,), and the margins for rounding that are in them."""
-        problem, sharing = self.problem, self.problem.sharing
-        spare = problem.std.new_tensor(pots.spare)
-        totals = spare if sharing.floor is None else spare + sharing.lowest_totals
-        sizes = problem.mean.abs() + USUAL_RANGE * problem.std + (0 if sharing.floor is None else sharing.floor.abs())
-        margins = MARGIN * (sharing.sum(sizes) + totals.abs()) * (totals > sharing.lowest_totals)
+    def _compute_totals(self, pots: Pots) -> tuple[Tensor, Tensor]:
+        """Return the groups' totals, and the margins for rounding that they include. Both have shape (G,)."""
+        problem = self.problem
+        sharing = problem.sharing
+        totals = problem.std.new_tensor(pots.spare)
+        magnitudes = problem.mean.abs() + USUAL_RANGE * problem.std
+        if sharing.floor is not None:
+            totals = totals + sharing.lowest_totals
+            magnitudes = magnitudes + sharing.floor.abs()
+        margins = ROUNDING_MARGIN * (sharing.sum(magnitudes) + totals.abs()) * (totals > sharing.lowest_totals)
         return totals + margins, margins
 
-    def _cash(self, sample: Sample, totals: Tensor) -> Tensor:
-        if self.problem.sharing.deterministic:  # an expanded view of one row, which needs no blocks
-            return self.share(sample.pnl, totals)
-        return sample.map(lambda _, block: self.share(block.pnl, totals))
 
-    def share(self, pnl: Tensor, totals: Tensor) -> Tensor:
-        return share_by_need(self.problem.sharing, pnl, totals, self.problem.measured_std)
-
-    def density(self, pnl: Tensor, stress: Stress | None) -> Tensor:
-        """theta, (M, G), for any scenarios, (M, N)."""
-        return _density(Needs.of(self.problem, Sample(pnl.detach(), pnl.new_ones(len(pnl)))), stress).to(pnl)
-
-    def rough_totals(self) -> Tensor:
-        return self.start().totals
-
-    def start(self) -> WarmStart:
-        pots = solve_pots(Needs.of(self.problem, self.problem.sketch.to(self.problem.risk_tolerance.device)))
-        return equalising_start(self.problem, self._totals(pots)[0], pots.kappa)
-
-    def evaluate(
-        self, sample: Sample, proposals: Tensor | None, before: AcceptableTotals, tolerance: float
-    ) -> tuple[AcceptableTotals, Solution]:
-        solution = self.solve(sample)
-        totals, stress = solution.totals, solution.pots.stress
-        assert totals is not None
-        rule = {} if stress is None else stress.as_tensors()
-        return AcceptableTotals(totals, totals, binding=stress is not None, stress=rule), solution
-
-    def bracket(self, sample: Sample, proposals: Tensor | None, acceptable: AcceptableTotals) -> Solution:
-        return self.solve(sample)
-
-    def marginal_value(self, solution: Solution, rows: Tensor, pnl: Tensor) -> Tensor:
-        """A member in need has its pot's density, unless the pot is empty. For the others a unit is only a gain."""
-        assert isinstance(solution, FundSolution) and solution.density is not None and solution.pots.stress is not None
-        sharing, table, stress = self.problem.sharing, solution.table, solution.pots.stress
-        if sharing.floor is None:
-            return sharing.to_members(solution.density[rows]).expand_as(pnl)
-        factors = stress.factors(stress.pattern(table.needs[rows.numpy()]), table.deficits(stress.spare, rows.numpy()))
-        multiplier = solution.pots.kappa * torch.from_numpy(factors)[:, None]
-        in_need = torch.where(torch.from_numpy(stress.spare > 0), solution.density[rows], multiplier)
-        return torch.where(pnl < -sharing.floor, sharing.to_members(in_need), table.gain_weight * multiplier)
-
-    def rho_error(self, sample: Sample, solution: Solution, draws: Draws) -> float:
-        assert isinstance(solution, FundSolution)
-        return Influences(self.problem, sample, solution.table, solution.pots).rho_error(draws)
-
-    def errors(self, sample: Sample, solution: Solution, allocations: Tensor, draws: Draws) -> StandardErrors:
-        if not isinstance(solution, FundSolution):  # method paper, whose network shares the cash as it has learned to
-            return SmoothingSolver(self.problem).errors(sample, solution, allocations, draws)
-        assert solution.cash is not None and solution.density is not None
-        influences = Influences(self.problem, sample, solution.table, solution.pots)
-        return influences.errors(solution.cash, solution.density, allocations, draws)
-
-
-def _density(table: Needs, stress: Stress | None) -> Tensor:
-    """With no `stress` the floor is enough, and no scenario is stressed."""
+def _compute_density(table: Needs, stress: Stress | None) -> Tensor:
+    """Return the density, (M, G). Without a stress the floor is enough, and the density is one."""
     return torch.ones(table.needs.shape) if stress is None else torch.from_numpy(stress.density(table))

@@ -6,7 +6,7 @@ import numpy as np
 import pandas as pd
 import pytest
 
-from srm_lightning.config.settings import TableSettings
+from srm_lightning.config.table_settings import TableSettings
 from srm_lightning.errors import InputError
 from srm_lightning.scenarios.reading.scenarios import read_scenarios
 

@@ -5,7 +5,7 @@ import pandas as pd
 import pyarrow.parquet as pq
 import pytest
 
-from srm_lightning.config.settings import TableSettings
+from srm_lightning.config.table_settings import TableSettings
 from srm_lightning.scenarios.reading.files import parquet
 from srm_lightning.scenarios.reading.scenarios import read_scenarios
 

@@ -6,7 +6,7 @@ import pytest
 from honest_tables import FIRMS, TICKERS, honest_table, write
 from layouts import LAYOUTS, assert_reads, moves, read
 
-from srm_lightning.config.settings import TableSettings
+from srm_lightning.config.table_settings import TableSettings
 from srm_lightning.scenarios.reading.scenarios import read_scenarios
 
 

@@ -5,7 +5,7 @@ from dataclasses import replace
 
 import numpy as np
 
-from srm_lightning.config.settings import TableSettings
+from srm_lightning.config.table_settings import TableSettings
 from srm_lightning.scenarios.reading.cells import words
 from srm_lightning.scenarios.reading.cells.column import Column, is_ordered
 from srm_lightning.scenarios.reading.cells.dates import from_numbers

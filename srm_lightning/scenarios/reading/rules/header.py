@@ -5,7 +5,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from srm_lightning.config.settings import TableSettings
+from srm_lightning.config.table_settings import TableSettings
 from srm_lightning.errors import InputError
 from srm_lightning.scenarios.reading.cells import words
 from srm_lightning.scenarios.reading.cells.numbers import MISSING, Mask

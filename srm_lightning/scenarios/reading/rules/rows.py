@@ -5,7 +5,7 @@ from typing import Any
 
 import numpy as np
 
-from srm_lightning.config.settings import TableSettings
+from srm_lightning.config.table_settings import TableSettings
 from srm_lightning.scenarios.reading.cells import words
 from srm_lightning.scenarios.reading.cells.column import Column, Rows
 from srm_lightning.scenarios.reading.cells.numbers import Mask

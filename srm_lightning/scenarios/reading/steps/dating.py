@@ -6,7 +6,7 @@ from typing import Any, NamedTuple
 import numpy as np
 import pandas as pd
 
-from srm_lightning.config.settings import TableSettings
+from srm_lightning.config.table_settings import TableSettings
 from srm_lightning.errors import InputError
 from srm_lightning.scenarios.reading.cells.column import Column, Rows, as_text
 from srm_lightning.scenarios.reading.cells.dates import in_order

@@ -4,7 +4,7 @@ from dataclasses import replace
 
 import numpy as np
 
-from srm_lightning.config.settings import TableSettings
+from srm_lightning.config.table_settings import TableSettings
 from srm_lightning.errors import InputError, format_names
 from srm_lightning.scenarios.reading.cells import words
 from srm_lightning.scenarios.reading.cells.column import Column, Rows, is_ordered, tidy

@@ -1,0 +1,148 @@
+"""A finished run's problem while a what-if or an explanation changes it."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+from typing import Any, Self
+
+import pandas as pd
+
+from srm_lightning.api.backends import ReferenceBackend
+from srm_lightning.api.pipeline import run_pipeline
+from srm_lightning.api.run_inputs import (
+    allow_imports,
+    build_config,
+    expand_to_members,
+    get_setting,
+    key_by_member,
+    recover_settings,
+    reload_table,
+    reopen_stream,
+)
+from srm_lightning.api.spec import ProblemSpec
+from srm_lightning.config.settings import Config
+from srm_lightning.output.files import INPUT
+from srm_lightning.problem.serialisation import build_utility
+from srm_lightning.ranks import Ranks
+from srm_lightning.results.record import RunRecord
+from srm_lightning.scenarios.positions import POSITIONS, held_instruments
+from srm_lightning.scenarios.source import ScenarioSource, build_source
+from srm_lightning.scenarios.table import ScenarioTable
+
+
+@dataclass(frozen=True, eq=False)
+class SpecDraft:
+    """The inputs from which a changed `ProblemSpec` is built. Change them with `dataclasses.replace`.
+
+    Unlike a spec, a draft need not be consistent between two changes. For example, a member may have joined and have no
+    buffer yet. `build_spec` checks it.
+
+    Attributes:
+        run: The run that the draft came from.
+        settings: The settings, as `recover_settings` gives them. Values for those who are not members are ignored.
+        members: The members, in column order.
+        scenarios: The table as it was read, which may have more columns than are needed. For a stream, it is the run
+            whose scenarios are to be read again.
+        positions: The members' positions, if the scenarios are those of instruments.
+        utility: The user's own utility, which takes the place of that in the settings.
+    """
+
+    run: RunRecord
+    settings: dict[str, Any]
+    members: tuple[str, ...]
+    scenarios: ScenarioTable | RunRecord
+    positions: pd.DataFrame | None
+    utility: Any
+
+    @classmethod
+    def from_run(cls, run: RunRecord) -> Self:
+        """Recover a run's problem. Its scenarios are read again unless they are still in memory."""
+        settings = recover_settings(run)
+        utility: Any = run._live_objects.utility
+        if utility is None and settings["utility"]["kind"] == "custom":
+            with allow_imports(run, settings["utility"]["target"]):
+                utility = build_utility(**settings["utility"])
+        scenarios: ScenarioTable | RunRecord
+        if run.streamed:
+            scenarios = run
+        elif isinstance(run._live_objects.source, ScenarioTable):
+            scenarios = run._live_objects.source
+        else:
+            scenarios = reload_table(run)
+        return cls(run, settings, tuple(run.allocations.index), scenarios, run._positions, utility)
+
+    @property
+    def needed_columns(self) -> Sequence[str]:
+        """The columns of the scenarios that the members need: their own, or the instruments that they hold."""
+        return self.members if self.positions is None else held_instruments(self.positions.loc[list(self.members)])
+
+    def has_other_exposures(self, other: "SpecDraft") -> bool:
+        """Return whether any member of both drafts has a different exposure in each."""
+        key = "scenarios.exposures"
+        common = [name for name in self.members if name in other.members]
+        exposures = expand_to_members(key, get_setting(self.settings, key), common)
+        other_exposures = expand_to_members(key, get_setting(other.settings, key), common)
+        return any(exposures.get(name) != other_exposures.get(name) for name in common)
+
+    def build_spec(self, ranks: Ranks) -> ProblemSpec:
+        """Validate the settings and select the scenarios for the current members."""
+        config = build_config(self.settings, self.members)
+        return ProblemSpec(config, self._select_scenarios(config, ranks), self.utility)
+
+    def solve(self, ranks: Ranks) -> RunRecord:
+        """Solve the draft by method reference, starting from the run's totals if the groups are the same."""
+        spec = self.build_spec(ranks)
+        policy = self.run._policy
+        has_same_groups = list(self.run.groups) == list(spec.problem.sharing.members)
+        initial_totals = policy.totals if policy is not None and has_same_groups else None
+        record = run_pipeline(spec, ReferenceBackend(initial_totals), ranks)
+        return replace(record, read_as=self._describe_values(spec.config))
+
+    def solve_unchanged(self, ranks: Ranks) -> RunRecord:
+        """Return the answer of today's method reference for an unchanged draft. That may be the run itself."""
+        run = self.run
+        # Before format version 3, a fund was not shared in proportion to need.
+        shares_by_need = run._policy is not None and run._policy.std is not None
+        is_current = shares_by_need or run.config["utility"]["kind"] != "piecewise_linear"
+        return run if run.method == "reference" and is_current else self.solve(ranks)
+
+    def _select_scenarios(self, config: Config, ranks: Ranks) -> ScenarioSource:
+        """Restrict the run's scenarios to the current members and positions.
+
+        Returns:
+            The selected scenarios, with the settings that a saved run needs to load them again.
+
+        Raises:
+            InputError: If a stream can't be opened again, or has changed since the run.
+        """
+        changes: dict[str, Any]
+        if self.positions is None:
+            positions = None
+            changes = {"columns": list(self.members)}
+            if config.scenarios.kind == "file":
+                changes["include"] = []
+        else:
+            positions = self.positions.loc[list(self.members)]
+            changes = {"positions": POSITIONS}
+        settings = config.scenarios.model_copy(update=changes)
+        if isinstance(self.scenarios, RunRecord):
+            return reopen_stream(self.scenarios, settings, config.seed, positions, ranks)
+
+        table = self.scenarios.only(self.members) if positions is None else self.scenarios
+        source = build_source(settings, config.seed, table, positions)
+        # Without a column that had gaps, the file would give other rows. The new run must then save its own table.
+        run = self.run
+        old_columns = list(run.allocations.index) if run._positions is None else held_instruments(run._positions)
+        allows_gaps = getattr(settings, "missing", "error") != "error"
+        may_read_differently = allows_gaps and not set(old_columns) <= set(self.needed_columns)
+        must_save_table = may_read_differently or getattr(settings, "path", None) == INPUT
+        return replace(source, memory_table=table if must_save_table else None)
+
+    def _describe_values(self, config: Config) -> dict[str, Any]:
+        """Return the run's `read_as`, with the exposures of the current members."""
+        exposures = config.at("scenarios.exposures") or self.run.read_as.get("exposures")
+        if exposures is None:
+            return dict(self.run.read_as)
+        if isinstance(exposures, list | dict):
+            by_member = key_by_member("exposures", exposures, list(self.run.allocations.index))
+            exposures = {name: by_member[name] for name in self.members if name in by_member}
+        return self.run.read_as | {"exposures": exposures}

@@ -1,0 +1,253 @@
+"""The commands that solve: `train`, `compare`, `rolling`, `what-if` and `explain`. Each returns its exit code.
+
+Importing torch takes seconds, so each command checks its arguments and its config before it imports the rest.
+"""
+
+import os
+import re
+import subprocess
+import sys
+from contextlib import suppress
+from pathlib import Path
+from typing import Any
+
+from srm_lightning.config import yaml_files
+from srm_lightning.config.overrides import apply_overrides, load_config
+from srm_lightning.config.settings import Config, RollingConfig
+from srm_lightning.config.table_settings import TableSettings
+from srm_lightning.errors import InputError, Interrupted, NumericalError, UnboundedError, escape_controls, shell_quote
+from srm_lightning.signals import Signals
+
+NOT_CONVERGED = 3
+
+
+def train(paths: list[Path], resume: Path | None, overrides: dict[str, Any], print_only: bool, signals: Signals) -> int:
+    """Solve a problem, print its summary and write its folder.
+
+    Args:
+        paths: The config files. A later one overrides an earlier one.
+        resume: The folder of a run to continue, in place of config files.
+        overrides: The settings from the command line, by dotted key.
+        print_only: Whether to print the config and stop.
+        signals: The process's signal handlers.
+    """
+    if resume is not None and not (resume / "config.yaml").is_file():
+        raise InputError(f"--resume: {resume} is not a run's folder; it has no config.yaml.")
+    config = load_config(paths if resume is None else [resume / "config.yaml"], overrides)
+    if print_only:
+        return _print_config(config, config.method)
+    if resume is not None and config.output_dir is not None:
+        raise InputError("--resume continues in the run's own folder, so output_dir can't be set.")
+    if resume is not None and (resume / "result.json").exists():
+        return _show_finished_run(resume)
+    _check_files_exist(config)
+    if config.trainer.devices != 1 and _is_started_from_archive():
+        signals.defer()  # Ctrl-C reaches the other process too.
+        return subprocess.call([sys.executable, "-m", "srm_lightning", *sys.argv[1:]])
+
+    from srm_lightning.api.context import run_context
+    from srm_lightning.api.solve import Run
+    from srm_lightning.api.spec import PythonInputs
+
+    folder = resume or _choose_folder(config, paths)
+    with run_context(signals, config.shows_progress, _show_summary, _show) as context:
+        run = Run(config, PythonInputs(), folder, context, resume is not None, only_rank_zero_returns=True)
+        if run.ranks.rank != 0:
+            # Every rank meets these errors, and rank zero reports them. A launcher that saw this rank fail would kill
+            # rank zero before it could.
+            with suppress(Interrupted, NumericalError, UnboundedError):
+                run.assist()
+            return 0
+        try:
+            result = run.execute()
+        except Interrupted as interruption:
+            command = f"srm-lightning train --resume {shell_quote(str(folder))}"
+            return _report_interruption(interruption, f"To continue: {command}")
+        _show_report_path(folder)
+        return _exit_code(result.converged)
+
+
+def compare(paths: list[Path], overrides: dict[str, Any], print_only: bool, signals: Signals) -> int:
+    """Solve a problem under each sharing rule. The arguments are those of `train`."""
+    config = load_config(paths, overrides)
+    if print_only:
+        return _print_config(config, "reference")
+    _check_files_exist(config)
+
+    from srm_lightning.api.compare import run_comparison
+    from srm_lightning.api.context import run_context
+    from srm_lightning.api.spec import PythonInputs
+
+    folder = _choose_folder(config, paths, "-compare")
+    try:
+        with run_context(signals, config.shows_progress) as context:
+            comparison = run_comparison(config, PythonInputs(), folder, context)
+    except Interrupted as interruption:
+        return _report_interruption(interruption, "A comparison keeps no checkpoint, so run it again.")
+    _show_summary(comparison)
+    _show_report_path(folder)
+    return _exit_code(comparison.converged)
+
+
+def rolling(paths: list[Path], overrides: dict[str, Any], print_only: bool, signals: Signals) -> int:
+    """Solve each window of a history. The arguments are those of `train`."""
+    config = load_config(paths, overrides, RollingConfig)
+    if print_only:
+        return _print_config(config, "reference")
+    _check_files_exist(config)
+
+    from srm_lightning.api.context import run_context
+    from srm_lightning.api.rolling import RollingRun
+    from srm_lightning.api.spec import PythonInputs
+
+    folder = _choose_folder(config, paths, "-rolling")
+    with run_context(signals, config.shows_progress, _show_summary, _show) as context:
+        run = RollingRun(config, PythonInputs(), folder, context)
+        try:
+            series = run.execute()
+        except Interrupted as interruption:
+            if interruption.finished is None:
+                return _report_interruption(interruption, "No window was finished.")
+            count = len(interruption.finished.table)
+            return _report_interruption(interruption, escape_controls(f"The first {count:,} windows are in {folder}."))
+        _show_report_path(folder)
+        return _exit_code(series.converged)
+
+
+def what_if(folder: Path, trades: list[Path], without: list[str], overrides: dict[str, Any], trust_code: bool) -> int:
+    """Change a run's problem, solve it again, and print the shares before and after.
+
+    Args:
+        folder: The run.
+        trades: The file of trades, if there is one.
+        without: The members who leave.
+        overrides: The settings to change, `output_dir`, and the keys under `trades` that say how to read that file.
+        trust_code: Whether to import the user's code that the run needs.
+    """
+    output_dir = overrides.pop("output_dir", None)
+    if len(trades) > 1:
+        raise InputError("--trades takes one file. Put all the trades in it.")
+    if not trades and not without and not overrides:
+        raise InputError("Say what is to change: --trades FILE, --without NAME, or a setting such as --level 0.99.")
+    options = {key.removeprefix("trades."): overrides.pop(key) for key in list(overrides) if key.startswith("trades.")}
+    if options and not trades:
+        raise InputError(f"--trades.{next(iter(options))} needs --trades FILE.")
+    trades_file = {"path": trades[0], **options} if trades else None
+
+    from srm_lightning.api.context import run_context
+    from srm_lightning.api.draft import SpecDraft
+    from srm_lightning.api.load import load
+    from srm_lightning.api.result import Result
+    from srm_lightning.api.what_if import solve_what_if
+    from srm_lightning.output.summaries import what_if_summary
+    from srm_lightning.results.text import money
+    from srm_lightning.scenarios.reading.plan import Log
+
+    original = SpecDraft.from_run(load(folder, trust_code=trust_code))
+    log = Log()
+    with run_context(shows_progress=True) as context:
+        ranks = context.single_rank()
+        after = solve_what_if(original, trades_file, without, apply_overrides({}, overrides), log, ranks)
+        before = original.solve_unchanged(ranks)
+    if before is not original.run:
+        log.notes.append(
+            "The figures before the change are those of method reference today; the run itself gave "
+            f"{money(original.run.rho, before.scale)}."
+        )
+    _show(what_if_summary(before, after, log.notes))
+    if output_dir is not None:
+        _show_report_path(Result.from_record(after).save(output_dir))
+    return _exit_code(before.converged and after.converged)
+
+
+def explain(before: Path, after: Path, overrides: dict[str, Any], trust_code: bool) -> int:
+    """Explain the change between the runs in two folders, and write the explanation's own folder."""
+    output_dir = overrides.pop("output_dir", None)
+    if overrides:
+        raise InputError(f"explain takes two runs and --output_dir, not --{next(iter(overrides))}.")
+
+    from srm_lightning.api.context import run_context
+    from srm_lightning.api.explain import explain_runs
+    from srm_lightning.api.load import load
+    from srm_lightning.output.folder import local_folder, new_folder
+
+    folder = new_folder("explain") if output_dir is None else local_folder(output_dir)
+    with run_context(shows_progress=True) as context:
+        first = load(before, trust_code=trust_code)
+        last = load(after, trust_code=trust_code)
+        explanation = explain_runs(first, last, context.single_rank())
+    _show_summary(explanation)
+    _show_report_path(explanation.save(folder))
+    return _exit_code(explanation.converged)
+
+
+def _print_config(config: Config, default_method: Any) -> int:
+    """Print the config with its defaults. The command's own default method is shown if the user set none."""
+    content = config.model_dump()
+    if "method" not in config.model_fields_set:
+        content["method"] = default_method
+    print(yaml_files.dump(content), end="")
+    return 0
+
+
+def _show_finished_run(folder: Path) -> int:
+    from srm_lightning.api.load import load
+
+    result = load(folder)
+    _show_summary(result)
+    _show_report_path(folder)
+    _show("This run had already finished.")
+    return _exit_code(result.converged)
+
+
+def _check_files_exist(config: Config) -> None:
+    """Refuse a mistyped path, which is the commonest error, before torch is imported."""
+    paths = {"scenarios.path": config.scenarios.path if isinstance(config.scenarios, TableSettings) else None}
+    for key in ("institution_table", "scenarios.positions"):
+        paths[key] = getattr(config.at(key), "path", config.at(key))
+    for key, path in paths.items():
+        if isinstance(path, str) and not os.path.exists(path):  # noqa: PTH110 (Path.exists can raise.)
+            raise InputError(f"{key}: there is no file {path}.")
+
+
+def _is_started_from_archive() -> bool:
+    """Return whether the program is inside an archive, as pip's launchers on Windows are.
+
+    Lightning starts each rank by the program's file name, and such a program has none.
+    """
+    spec = getattr(sys.modules["__main__"], "__spec__", None)
+    return getattr(spec, "name", None) == "__main__"
+
+
+def _choose_folder(config: Config, paths: list[Path], suffix: str = "") -> Path:
+    """Return the `output_dir`, or else a new folder that is named after the config file or the scenarios."""
+    from srm_lightning.output.folder import new_folder, output_folder
+
+    origin = paths[0] if paths else getattr(config.scenarios, "path", None) or config.scenarios.kind
+    name = re.sub(r"[^\w.-]+", "_", Path(origin).stem)[:60]
+    return output_folder(config) or new_folder(name + suffix)
+
+
+def _exit_code(converged: bool | None) -> int:
+    return NOT_CONVERGED if converged is False else 0
+
+
+def _report_interruption(interruption: Interrupted, advice: str) -> int:
+    print(f"Interrupted. {advice}", file=sys.stderr)
+    return 128 + interruption.signal_number
+
+
+def _show_summary(result: Any) -> None:
+    _show(result.summary())
+
+
+def _show_report_path(folder: Path) -> None:
+    _show("\n" + escape_controls(f"Report: {folder / 'report.html'}"))
+
+
+def _show(text: str) -> None:
+    """Print text at once. If the reader has gone, as `head` does, the files that remain must still be written."""
+    try:
+        print(text, flush=True)
+    except BrokenPipeError:
+        os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())

@@ -1,0 +1,239 @@
+"""Building a `ScenarioSource` from the settings: by drawing from a law, reading a table, or opening a stream."""
+
+from collections.abc import Mapping
+from dataclasses import replace
+from os import PathLike
+from pathlib import Path
+from typing import Any
+
+import pandas as pd
+
+from srm_lightning.config.parts import arguments_of
+from srm_lightning.config.settings import LawSettings
+from srm_lightning.config.table_settings import SideTableSettings, TableSettings
+from srm_lightning.config.user_code import name_of
+from srm_lightning.errors import InputError
+from srm_lightning.ranks import Ranks
+from srm_lightning.scenarios import table as limits
+from srm_lightning.scenarios.blocks import BlockReader, LawBlockReader
+from srm_lightning.scenarios.laws import Holding, Law, Subset, build_law, names_of, train_and_test
+from srm_lightning.scenarios.positions import POSITIONS, as_instruments, held_instruments, members_pnl
+from srm_lightning.scenarios.reading.files.frames import WEIGHTS, as_frame
+from srm_lightning.scenarios.reading.institutions import InstitutionTable
+from srm_lightning.scenarios.reading.plan import Log
+from srm_lightning.scenarios.reading.positions import read_positions
+from srm_lightning.scenarios.reading.scenarios import read_instruments, read_table, with_gaps_kept
+from srm_lightning.scenarios.reading.streamed import ParquetBlockReader, should_stream
+from srm_lightning.scenarios.source import ScenarioSource, build_source
+from srm_lightning.scenarios.stream import StreamSource, summarise_stream
+from srm_lightning.scenarios.table import ScenarioTable, default_names
+
+# A mapping that has one of these keys is a section of settings, and not a table.
+_SOURCE_KEYS = ("kind", "path")
+
+
+def load_scenarios(
+    settings: TableSettings | LawSettings,
+    seed: int,
+    data: Any = None,
+    *,
+    positions: pd.DataFrame | None = None,
+    institutions: InstitutionTable | None = None,
+    as_history: bool = False,
+    ranks: Ranks | None = None,
+) -> ScenarioSource:
+    """Draw, read or stream the scenarios that the settings describe.
+
+    Args:
+        settings: The config's section `scenarios`.
+        seed: The seed for draws and for the holdout, unless the settings have their own.
+        data: A DataFrame, an array, a tensor or a `Law`, which takes the place of the file or law in the settings.
+        positions: A table of positions, which takes the place of the file in the settings.
+        institutions: The institution table, in case the exposures are one of its columns.
+        as_history: Whether the table is for rolling windows. It then keeps its gaps, and is not rescaled.
+        ranks: The processes that share the first pass over a stream. The default is this process alone.
+
+    Returns:
+        The scenarios, with settings in which every path is absolute.
+
+    Raises:
+        InputError: If the scenarios or the positions can't be read, or don't fit the settings.
+    """
+    ranks = ranks or Ranks()
+    log = Log()
+    if settings.positions is not None:
+        settings, positions = load_positions(settings, positions, log)
+    if isinstance(settings, LawSettings):
+        return _draw_from_law(settings, seed if settings.seed is None else settings.seed, data, positions, log, ranks)
+
+    if data is not None and settings.stream is True:
+        raise InputError("scenarios.stream is set, but the table is in memory. Give the path of a Parquet file.")
+    instruments = None if positions is None else held_instruments(positions)
+    if data is None:
+        if settings.path is None:
+            raise InputError("There are no scenarios. Set scenarios.path to a file, or scenarios.kind to a law.")
+        settings = settings.model_copy(update={"path": str(Path(settings.path).expanduser().absolute())})
+        if not as_history and should_stream(settings):
+            reader = ParquetBlockReader(settings, instruments, institutions)
+            stream = _open_stream(settings, reader, positions, log, ranks)
+            return replace(stream, plan=reader.reading.plan.decisions())
+
+    reader_settings = with_gaps_kept(settings) if as_history else settings
+    if instruments is None:
+        reading = read_table(reader_settings, data, None, institutions)
+    else:
+        reading = read_instruments(reader_settings, data, instruments)
+    raw = _with_messages(reading.scenarios, log)
+    source = build_source(settings, seed, raw, positions, rescale=not as_history)
+    return replace(source, memory_table=None if data is None else raw, plan=reading.plan.decisions())
+
+
+def load_positions(
+    settings: TableSettings | LawSettings, table: pd.DataFrame | None, log: Log
+) -> tuple[TableSettings | LawSettings, pd.DataFrame]:
+    """Read the members' positions.
+
+    Args:
+        settings: The config's section `scenarios`, which has `positions`.
+        table: A table in memory, to read in place of the file.
+        log: Receives the notes and warnings.
+
+    Returns:
+        The settings with the absolute path of the file, and the positions.
+    """
+    assert settings.positions is not None
+    file = SideTableSettings.of(settings.positions)
+    positions = read_positions(file if table is None else table, "scenarios.positions", log)
+    if not positions.any(axis=None):
+        raise InputError("scenarios.positions: every quantity is zero.")
+    if table is None:
+        absolute = file.path if isinstance(settings.positions, str) else file
+        settings = settings.model_copy(update={"positions": absolute})
+    return settings, positions
+
+
+def _draw_from_law(
+    settings: LawSettings, seed: int, data: Any, positions: pd.DataFrame | None, log: Log, ranks: Ranks
+) -> ScenarioSource:
+    """Draw the training sample, and draw or stream the test sample. `data` is the law, if the user gave an object."""
+    law = data if isinstance(data, Law) else build_law(settings)
+    if settings.columns is not None:
+        law = Subset(law, settings.columns)
+    if settings.fresh:
+        log.notes.append("The training scenarios are drawn anew every epoch.")
+
+    width = max(len(names_of(law)), 0 if positions is None else len(positions))
+    is_large = max(settings.n_train, settings.n_test) * width > limits.MAX_CELLS
+    source: ScenarioSource
+    if settings.stream is True or (settings.stream == "auto" and is_large):
+        n_train = min(settings.n_train, limits.LARGE_CELLS // width)
+        if n_train < settings.n_train:
+            log.notes.append(f"Any training uses {n_train:,} draws, which is all that a stream holds.")
+        training, _ = train_and_test(law, n_train, 1, seed)
+        reader = LawBlockReader(law, settings.n_test, seed)
+        if positions is not None:
+            reader.notes = as_instruments(reader.notes)
+        source = _open_stream(settings, reader, positions, log, ranks)
+    else:
+        training, test = train_and_test(law, settings.n_train, settings.n_test, seed)
+        if positions is not None:
+            test = replace(test, notes=as_instruments(test.notes))
+        source = build_source(settings, seed, _with_messages(test, log), positions)
+
+    if positions is None:
+        return replace(source, training=training, law=law)
+    return replace(source, training=members_pnl(training, positions), law=Holding(law, positions))
+
+
+def _open_stream(
+    settings: TableSettings | LawSettings, reader: BlockReader, positions: pd.DataFrame | None, log: Log, ranks: Ranks
+) -> StreamSource:
+    """Make the first pass over a stream, and tell the user what it found about the gaps and the weights."""
+    summary = summarise_stream(reader, positions, ranks)
+    if summary.row_count < reader.count:
+        log.notes.append(f"Left out {reader.count - summary.row_count:,} rows that have a gap, or a weight of 0.")
+    elif isinstance(settings, TableSettings) and settings.missing == "zero":
+        log.notes.append("Took 0 for any missing value.")
+    if summary.has_counts and summary.total_weight > summary.row_count:
+        log.warnings.append(
+            f"The weights are whole numbers, so the standard errors count {summary.total_weight:,.0f} independent "
+            "draws. If the weights are only relative, scale them to sum to 1."
+        )
+    reader.notes = (*reader.notes, *log.notes)
+    reader.warnings = (*reader.warnings, *log.warnings)
+    return StreamSource.from_summary(settings.model_copy(update={"stream": True}), reader, summary, positions)
+
+
+def _with_messages(table: ScenarioTable, log: Log) -> ScenarioTable:
+    """Return the table with the log's notes and warnings added to its own."""
+    if not (log.notes or log.warnings):
+        return table
+    return replace(table, notes=(*table.notes, *log.notes), warnings=(*table.warnings, *log.warnings))
+
+
+def as_settings(scenarios: Any, options: Mapping[str, Any]) -> tuple[dict[str, Any], Any]:
+    """Separate the scenarios that a user passes in Python into settings and data.
+
+    Args:
+        scenarios: A path, a section of settings, a table in memory, a `Law`, or None.
+        options: Further keys of the config's section `scenarios`.
+
+    Returns:
+        That section, and the table or the law if one was given.
+
+    Raises:
+        InputError: If the scenarios are given in two ways, or a law is given as a class.
+    """
+    if isinstance(scenarios, type) and issubclass(scenarios, Law):
+        raise InputError(f"Give an object of the law, such as {scenarios.__name__}(), and not its class.")
+    if isinstance(scenarios, Law) and not set(_SOURCE_KEYS) & set(options):
+        description = {"kind": "custom", "target": name_of(scenarios), "args": arguments_of(scenarios)}
+        return {**options, **description}, scenarios
+    if isinstance(scenarios, str | PathLike):
+        return {**options, "path": scenarios}, None
+    if isinstance(scenarios, Mapping) and any(isinstance(scenarios.get(key), str | PathLike) for key in _SOURCE_KEYS):
+        return {**scenarios, **options}, None
+    if scenarios is not None and (options.get("path") is not None or options.get("kind", "file") != "file"):
+        raise InputError("Give the scenarios in one way: as a table, as a path or as a kind of law.")
+    return dict(options), scenarios
+
+
+def take_positions(section: dict[str, Any]) -> pd.DataFrame | None:
+    """Remove a DataFrame of positions from the section `scenarios`, and return it.
+
+    The name of the file in which a run saves the positions takes its place. A path stays, and gives None.
+    """
+    positions = section.get("positions")
+    if positions is None or names_a_file(positions):
+        return None
+    if not isinstance(positions, pd.DataFrame):
+        raise InputError(f"positions should be a path or a DataFrame; got {type(positions).__name__}.")
+    section["positions"] = POSITIONS
+    return positions
+
+
+def names_a_file(value: Any) -> bool:
+    """Return whether a setting is a path, or a mapping that has one."""
+    return isinstance(value, str | PathLike) or (isinstance(value, Mapping) and "path" in value)
+
+
+def add_weight_column(section: dict[str, Any], table: Any, weights: Any) -> tuple[dict[str, Any], pd.DataFrame]:
+    """Add weights that were given separately to a table in memory, as its weight column.
+
+    Returns:
+        The section `scenarios` with that column's name, and the table as a DataFrame.
+
+    Raises:
+        InputError: If there is no table in memory, it has weights already, or the weights don't match its rows.
+    """
+    if table is None or isinstance(table, Law) or section.get("weight_column") is not None:
+        raise InputError("weights go with a table in memory that has no weight_column. A file has its own.")
+    frame = as_frame(table)
+    if isinstance(frame.columns, pd.RangeIndex):
+        frame = frame.set_axis(list(default_names(frame.shape[1])), axis=1)
+    column = as_frame(weights, "weights")
+    if column.shape != (len(frame), 1):
+        raise InputError(f"weights has the shape {column.shape}, but the table has {len(frame)} rows.")
+    if isinstance(weights, pd.Series) and isinstance(table, pd.DataFrame) and not weights.index.equals(frame.index):
+        raise InputError("weights has another index than the table. Align the two first.")
+    return section | {"weight_column": WEIGHTS}, frame.assign(**{WEIGHTS: column.to_numpy()[:, 0]})
