@@ -1,4 +1,4 @@
-# The paper's section 5.3, tables 4 and 5: Beta variables with a common factor.
+# The experiment in section 5.3 of the paper (tables 4 and 5): Beta variables with a common factor.
 scenarios:
   kind: beta
   institutions: 10

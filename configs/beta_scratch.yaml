@@ -1,4 +1,4 @@
-# The Beta experiment of beta.yaml, learned from random weights. `make run` runs it.
+# The same problem as beta.yaml, but the networks start from random weights. `make run` uses this config.
 scenarios:
   kind: beta
   institutions: 10

@@ -1,8 +1,8 @@
-# A default fund from eight made-up members' positions, in millions. docs/positions.md explains it.
-# Losses beyond margins and the fund may average 20 in the worst 1% of scenarios.
+# A default fund computed from the positions of eight fictional members, in millions. See docs/positions.md.
+# In the worst 1% of scenarios, the losses that margins and the fund leave uncovered may average at most 20.
 method: reference
 scenarios:
-  kind: student_t # returns over the days that it takes to close a book
+  kind: student_t # the returns over the days needed to close out a portfolio
   df: 5
   std: {Equity index: 0.05, Bank shares: 0.08, Ten-year bond: 0.015, Oil: 0.08, Gas: 0.12, Gold: 0.04}
   correlation: 0.3

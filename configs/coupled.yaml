@@ -1,4 +1,5 @@
-# The paper's section 5.2: a utility with no closed form, on the law of gaussian.yaml.
+# The experiment in section 5.2 of the paper: a utility with no closed-form solution.
+# The distribution is the same as in gaussian.yaml.
 scenarios:
   kind: gaussian
   mean: [0.553, 0.405, 0.284, 0.709, 1.003, 1.907, 2.101, 2.37, 2.547, 2.655]

@@ -1,5 +1,5 @@
-# A default fund for eight made-up clearing members, in millions. docs/default_fund.md explains each line.
-# Losses beyond margins and the fund may average 100 in the worst 5% of scenarios.
+# A default fund for eight fictional clearing members, in millions. docs/default_fund.md explains each setting.
+# In the worst 5% of scenarios, the losses that margins and the fund leave uncovered may average at most 100.
 method: reference
 scenarios:
   path: fund_losses.csv

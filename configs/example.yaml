@@ -1,4 +1,5 @@
-# A small file of synthetic P&L. Banks share cash with banks, the others with each other, and no one pays in.
+# A small table of synthetic P&L. The banks share cash in one group, and the other institutions in another.
+# The floor of 0 means that no institution pays in to cover another's loss.
 scenarios:
   path: synthetic_pnl.csv
 sharing:

@@ -1,4 +1,4 @@
-# The paper's table 3: the Gaussian law, given that the P&L sums to 15.
+# The experiment in table 3 of the paper: the Gaussian distribution, conditioned on the P&L summing to 15.
 scenarios:
   kind: gaussian
   mean: [0.553, 0.405, 0.284, 0.709, 1.003, 1.907, 2.101, 2.37, 2.547, 2.655]

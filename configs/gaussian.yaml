@@ -1,4 +1,5 @@
-# The paper's section 5.1, tables 1 and 2. It doesn't give its Gaussian law; this one is fitted to them.
+# The experiment in section 5.1 of the paper (tables 1 and 2).
+# The paper does not give its Gaussian distribution, so this one is fitted to those tables.
 scenarios:
   kind: gaussian
   mean: [0.553, 0.405, 0.284, 0.709, 1.003, 1.907, 2.101, 2.37, 2.547, 2.655]

@@ -1,4 +1,4 @@
-# A million scenarios of 100 institutions on four GPUs. batch_size counts the rows of all four together.
+# A million scenarios of 100 institutions on four GPUs. batch_size is the total over all four GPUs.
 scenarios:
   kind: beta
   institutions: 100

@@ -1,6 +1,6 @@
-# The Beta experiment with the settings of the paper's appendix A.3, as printed. The paper doesn't say
-# how many batches make an epoch: 50 is one pass over the sample. With these settings rho falls short of the
-# printed accuracy; beta.yaml with --method paper reaches it.
+# The Beta experiment with the settings printed in appendix A.3 of the paper. The paper does not say how many batches
+# make an epoch, so this config uses 50, which is one pass over the sample. With these settings, rho is less accurate
+# than the paper reports. Running beta.yaml with --method paper does reach the reported accuracy.
 method: paper
 scenarios:
   kind: beta

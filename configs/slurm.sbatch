@@ -1,7 +1,8 @@
 #!/bin/bash
-# Two nodes of four GPUs. Submit it from the checkout, on a file system that all nodes share:
+# Train on two nodes with four GPUs each. Submit this script from the root of the repository, which must be on a
+# file system that all nodes share:
 #     sbatch configs/slurm.sbatch [RUN [FLAGS...]]
-# RUN is the run's folder, which is continued if it has begun. FLAGS go to the program.
+# RUN is the run's folder. If it already contains a run, that run is resumed. FLAGS are passed to scripts/train.py.
 #SBATCH --job-name=srm-lightning
 #SBATCH --nodes=2
 #SBATCH --ntasks-per-node=4
@@ -18,15 +19,15 @@ else
     start=(--config configs/multi_gpu.yaml --output_dir "$run")
 fi
 
-# scancel signals this shell too, and a cancelled job must stay cancelled.
+# scancel also signals this shell. Exit in that case, so that a cancelled job is not requeued.
 trap 'exit 143' TERM
 
 srun --kill-on-bad-exit=1 .venv/bin/python scripts/train.py "${start[@]}" \
     --trainer.devices "$SLURM_NTASKS_PER_NODE" --trainer.num_nodes "$SLURM_NNODES" "${@:2}"
 status=$?
 
-# Two minutes before the limit SLURM signals the tasks alone. They write a checkpoint and exit with 143.
-# The count keeps a job that never gets further from returning for ever.
+# Two minutes before the time limit, SLURM signals only the tasks. They write a checkpoint and exit with code 143.
+# The limit on restarts prevents a job that makes no progress from being requeued for ever.
 if [ "$status" -eq 143 ] && [ "${SLURM_RESTART_COUNT:-0}" -lt 50 ]; then
     scontrol requeue "$SLURM_JOB_ID"
 fi

@@ -1,4 +1,5 @@
-# A W&B sweep over the paper's hyperparameters. From the checkout: wandb sweep configs/sweep.yaml
+# A W&B sweep over the hyperparameters of the method `paper`.
+# Create it from the root of the repository with: wandb sweep configs/sweep.yaml
 program: scripts/train.py
 command: ["${env}", "${interpreter}", "${program}", --config, configs/beta.yaml, --method, paper, "${args}"]
 method: random

@@ -1,7 +1,7 @@
-"""Contagion as a utility: capital against the debt that banks leave unpaid when defaults spread among them.
+"""Use contagion as the utility: find the capital that limits unpaid debt when defaults spread between banks.
 
-The clearing is that of Eisenberg and Noe (2001), on a made-up ring of banks. The utility has kinks, so with no sharing
-it is solved by cutting planes, and the bracket is proven.
+The example applies the clearing model of Eisenberg and Noe (2001) to a fictional ring of banks. The utility has kinks.
+Because the banks share no cash, the problem is solved by cutting planes, which prove lower and upper bounds on rho.
 """
 
 import numpy as np
@@ -11,13 +11,17 @@ from torch import Tensor
 import srm_lightning as srm
 
 NAMES = ["North", "East", "South", "West"]
-# Row i is the share of bank i's debt that it owes to each other bank. The rest is owed outside the system.
+# OWED[i][j] is the fraction of bank i's debt that it owes to bank j. The rest is owed outside the system.
 OWED = [[0, 0.4, 0.1, 0], [0, 0, 0.4, 0.1], [0.1, 0, 0, 0.4], [0.4, 0.1, 0, 0]]
 EQUITY = [8, 6, 5, 9]
 
 
 class UnpaidDebt(srm.Utility):
-    """Minus the unpaid debt. A position z is a bank's equity, P&L and cash, before any other bank fails to pay it."""
+    """A utility that equals minus the total unpaid debt.
+
+    Args:
+        rounds: The number of rounds of contagion to simulate.
+    """
 
     owed: Tensor
 
@@ -27,8 +31,17 @@ class UnpaidDebt(srm.Utility):
         self.register_buffer("owed", torch.tensor(OWED, dtype=torch.float64))
 
     def forward(self, z: Tensor) -> Tensor:
-        # Each round passes the unpaid debt on to the creditors, and here at least halves what is still to come.
-        # A bank's debt is taken to exceed any shortfall of its own. A cap there would make the utility not concave.
+        """Compute the utility of each scenario.
+
+        Args:
+            z: Each bank's equity plus P&L plus cash, before any other bank fails to pay it. The shape is
+                (scenarios, banks).
+
+        Returns:
+            Minus the total unpaid debt, of shape (scenarios,).
+        """
+        # Each round passes the unpaid debt on to the creditors. With OWED, each round at least halves the error.
+        # We assume that a bank's debt exceeds any shortfall, because capping the unpaid debt would break concavity.
         unpaid = torch.zeros_like(z)
         for _ in range(self.rounds):
             unpaid = torch.relu(unpaid @ self.owed - z)
@@ -39,6 +52,6 @@ if __name__ == "__main__":
     rng = np.random.default_rng(0)
     losses = 4 * np.exp(0.5 * rng.normal(size=(1000, 1)) + 0.4 * rng.normal(size=(1000, 4)))
     pnl = dict(zip(NAMES, -losses.T, strict=True))
-    # Unpaid debt may average 5 in the worst tenth of the scenarios.
+    # Allow an average unpaid debt of 5 in the worst 10% of the scenarios.
     result = srm.solve(pnl, UnpaidDebt(), buffers=EQUITY, level=0.9, threshold=-5, groups="none", floor=0)
     print(result.summary())

@@ -1,4 +1,4 @@
-"""A permutation-equivariant network: reordering the institutions reorders its outputs, and changes nothing else."""
+"""Train a permutation-equivariant network: reordering the institutions only reorders its outputs."""
 
 import torch
 from torch import Tensor, nn
@@ -7,9 +7,16 @@ import srm_lightning as srm
 
 
 class Equivariant(nn.Module):
-    """Deep Sets (Zaheer et al., 2017). Every institution goes through the same layers, beside the mean of them all.
+    """A Deep Sets network (Zaheer et al., 2017).
 
-    With `inputs: all` the features are each group's summed P&L, and then each institution's own.
+    The same layers embed every institution. Each output depends on that institution's embedding and on the mean of all
+    the embeddings. The network needs the setting `inputs: all`, which makes the features each group's summed P&L
+    followed by each institution's P&L.
+
+    Args:
+        inputs: The number of features, which is the number of groups plus the number of institutions.
+        outputs: The number of institutions.
+        width: The width of the hidden layers.
     """
 
     def __init__(self, inputs: int, outputs: int, width: int = 24) -> None:
@@ -19,7 +26,9 @@ class Equivariant(nn.Module):
         self.out = nn.Sequential(nn.Linear(2 * width, width), nn.SiLU(), nn.Linear(width, 1))
 
     def forward(self, features: Tensor) -> Tensor:
-        sums, own = features[:, None, : self.groups], features[:, self.groups :, None]
+        """Map features of shape (rows, inputs) to outputs of shape (rows, outputs)."""
+        sums = features[:, None, : self.groups]
+        own = features[:, self.groups :, None]
         each = self.embed(torch.cat([sums.expand(-1, own.shape[1], -1), own], 2))
         mean = each.mean(1, keepdim=True).expand_as(each)
         outputs: Tensor = self.out(torch.cat([each, mean], 2))
@@ -27,7 +36,7 @@ class Equivariant(nn.Module):
 
 
 if __name__ == "__main__":
-    # The network treats all institutions alike, so it suits a problem in which they are alike.
+    # The network treats all institutions alike, so it suits a problem with identical institutions.
     law = {"kind": "beta", "institutions": 3, "n_train": 1000, "n_test": 1000}
     primal = {"start": "scratch", "inputs": "all", "network": Equivariant, "epochs": 15}
     print(srm.solve(law, srm.Exponential(alpha=2), primal=primal).summary())

@@ -1,6 +1,6 @@
 """Learn a hedge, with the system's capital as the loss.
 
-Three banks are exposed to one market, and each can sell a future on it, at a cost. They share their capital.
+Three banks are exposed to the same market and share their capital. Each can sell futures on that market, at a cost.
 """
 
 import pytorch_lightning as pl
@@ -14,6 +14,12 @@ EXPOSURES = torch.tensor([1.0, 2.0, 3.0])
 
 
 class Hedger(pl.LightningModule):
+    """Learn how many futures each bank should sell to minimise the system's capital.
+
+    Args:
+        cost: The cost of a hedge is this number times the square of its size.
+    """
+
     def __init__(self, cost: float = 0.02) -> None:
         super().__init__()
         self.cost = cost
@@ -21,14 +27,24 @@ class Hedger(pl.LightningModule):
         self.risk = srm.SystemicRisk(srm.Exponential(alpha=0.5), level=0.9, floor=0)
 
     def forward(self, pnl: Tensor, market: Tensor) -> Tensor:
-        """The P&L with the hedge, whose cost grows with the square of its size."""
+        """Apply the hedge to the P&L.
+
+        Args:
+            pnl: The unhedged P&L, of shape (scenarios, banks).
+            market: The market's move, of shape (scenarios, 1).
+
+        Returns:
+            The hedged P&L after costs, of shape (scenarios, banks).
+        """
         return pnl - market * self.sold - self.cost * self.sold.square()
 
     def training_step(self, batch: list[Tensor], batch_idx: int) -> Tensor:
+        """Return the capital that the hedged batch needs, as the loss."""
         rho: Tensor = self.risk(self(*batch))
         return rho
 
     def configure_optimizers(self) -> torch.optim.Optimizer:
+        """Optimise the sizes of the hedges with Adam."""
         return torch.optim.Adam(self.parameters(), lr=0.1)
 
 

@@ -1,4 +1,4 @@
-"""A law of your own, with new training scenarios every epoch."""
+"""Define a law (a probability distribution), and draw new training scenarios from it in every epoch."""
 
 import numpy as np
 from numpy.typing import NDArray
@@ -7,7 +7,11 @@ import srm_lightning as srm
 
 
 class CommonCrash(srm.Law):
-    """Small independent gains and losses, and now and then a crash that hits everyone."""
+    """Small independent gains and losses, with an occasional crash that affects every institution.
+
+    Args:
+        chance: The probability of a crash in each scenario.
+    """
 
     names = ("Bank", "Insurer", "Fund")
 
@@ -15,6 +19,7 @@ class CommonCrash(srm.Law):
         self.chance = chance
 
     def draw(self, rows: int, rng: np.random.Generator) -> NDArray[np.float64]:
+        """Draw P&L scenarios of shape (rows, 3), taking all randomness from `rng`."""
         own = rng.uniform(-1, 1, (rows, 3))
         crash = rng.random((rows, 1)) < self.chance
         return np.where(crash, own - [3, 1, 2], own)

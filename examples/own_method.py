@@ -1,6 +1,6 @@
-"""A method of your own: the primal stage by alternating between the sharing and the totals.
+"""Define a training method whose primal stage alternates between dividing the cash and updating the group totals.
 
-Whatever the loss, each evaluation solves for the totals, and proves a bracket on rho.
+Whatever the loss is, each evaluation solves for the group totals and proves lower and upper bounds on rho.
 """
 
 from typing import Any
@@ -12,29 +12,47 @@ import srm_lightning as srm
 
 
 class AlternatingPrimal(srm.Primal):
-    """Between evaluations the totals stand still, and the network learns to share them for the most utility."""
+    """A primal stage that learns to divide fixed group totals so as to maximise the expected utility.
+
+    The totals change only at evaluations.
+
+    Args:
+        problem: The problem to solve.
+        config: The method's `config`.
+        memory: The decay factor of the running mean that normalises the loss.
+    """
 
     size: Tensor
 
     def __init__(self, problem: srm.Problem, config: Any, memory: float) -> None:
         super().__init__(problem, config)
         self.memory = memory
-        self.register_buffer("size", torch.tensor(1.0))  # state goes in buffers, so that checkpoints hold it
+        # Keep state in a buffer, so that checkpoints include it.
+        self.register_buffer("size", torch.tensor(1.0))
 
     def loss(self, problem: srm.Problem, batch: Any) -> Tensor:
+        """Return the batch's expected deficit, sup U - U, divided by its running mean."""
         cash = self.cash(problem, batch.pnl)
         deficit: Tensor = batch.expect(problem.deficit(batch.pnl + cash))
-        # Dividing by a running mean keeps the gradient's size the same as the deficit falls.
+        # Dividing by a running mean keeps the size of the gradient steady while the deficit falls.
         self.size = self.memory * self.size + (1 - self.memory) * deficit.detach().abs()
         return deficit / self.size
 
 
 class Alternating(srm.Method):
+    """A method that uses `AlternatingPrimal` with the default dual stage.
+
+    Args:
+        memory: The decay factor of the running mean that normalises the primal loss.
+        **settings: The arguments of `srm.Method`: seed, tolerance, primal and dual.
+    """
+
     def __init__(self, memory: float = 0.9, **settings: Any) -> None:
         super().__init__(**settings)
         self.memory = memory
 
     def primal(self, problem: srm.Problem) -> srm.Primal:
+        """Create the primal stage for a problem."""
         return AlternatingPrimal(problem, self.config, self.memory)
 
 

@@ -1,4 +1,4 @@
-"""A network of your own, trained from random weights with an optimiser and a scheduler of your choice."""
+"""Train a custom network from random weights, with an optimiser and a scheduler of your choice."""
 
 import torch
 from torch import Tensor, nn
@@ -7,14 +7,24 @@ import srm_lightning as srm
 
 
 class Gated(nn.Module):
-    """Any module will do that is built as cls(inputs, outputs, ...) and treats each row on its own."""
+    """A network with one gated hidden layer.
+
+    You can use any module that is constructed as `cls(inputs, outputs, ...)` and treats each row independently.
+
+    Args:
+        inputs: The number of input features.
+        outputs: The number of outputs.
+        width: The width of the hidden layer.
+    """
 
     def __init__(self, inputs: int, outputs: int, width: int = 24) -> None:
         super().__init__()
-        self.value, self.gate = nn.Linear(inputs, width), nn.Linear(inputs, width)
+        self.value = nn.Linear(inputs, width)
+        self.gate = nn.Linear(inputs, width)
         self.out = nn.Linear(width, outputs)
 
     def forward(self, features: Tensor) -> Tensor:
+        """Map features of shape (rows, inputs) to outputs of shape (rows, outputs)."""
         outputs: Tensor = self.out(self.value(features) * torch.sigmoid(self.gate(features)))
         return outputs
 

@@ -1,4 +1,7 @@
-"""A Trainer of your own, with Lightning's logger, early stopping and checkpoints. It writes into runs/own_trainer."""
+"""Fit the Lightning modules with your own Trainer, using a logger, early stopping and checkpoints.
+
+The logs and checkpoints are written to runs/own_trainer.
+"""
 
 import pytorch_lightning as pl
 from pytorch_lightning.callbacks import EarlyStopping, ModelCheckpoint
@@ -11,9 +14,11 @@ if __name__ == "__main__":
     data = srm.ScenarioDataModule(kind="beta", institutions=3, n_train=2000, n_test=2000)
     utility = srm.CoupledExponential(alpha=[1, 2, 3], beta=[0.6, 0.9, 0.1])
     problem = srm.Problem(data.evaluation, utility, threshold=-1)
-    logger, errors = CSVLogger("runs/own_trainer"), srm.BenchmarkErrors()
+    logger = CSVLogger("runs/own_trainer")
+    errors = srm.BenchmarkErrors()
 
-    primal, best = srm.PrimalModule(problem), ModelCheckpoint(monitor="primal/rho")
+    primal = srm.PrimalModule(problem)
+    best = ModelCheckpoint(monitor="primal/rho")
     callbacks = [errors, best, EarlyStopping("primal/rho", min_delta=1e-7, patience=5)]
     pl.Trainer(max_epochs=31, logger=logger, callbacks=callbacks).fit(primal, data)
 

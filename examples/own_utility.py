@@ -1,4 +1,4 @@
-"""A utility of your own. Write U in torch, and autograd supplies the rest."""
+"""Define a custom utility in torch. Autograd provides its derivatives."""
 
 from torch import Tensor
 from torch.nn.functional import softplus
@@ -7,14 +7,19 @@ import srm_lightning as srm
 
 
 class SoftShortfall(srm.Utility):
-    """Money at face value, less a soft charge for each institution's shortfall and for the system's."""
+    """The sum of the net positions, minus smooth penalties for each institution's shortfall and for the system's.
+
+    Args:
+        width: The amount of money over which the penalties are smoothed.
+    """
 
     def __init__(self, width: float = 1.0) -> None:
         super().__init__()
         self.width = width
 
     def forward(self, z: Tensor) -> Tensor:
-        # By default softplus turns linear at 20, with a small jump that would make U not quite concave.
+        """Map net positions of shape (scenarios, institutions) to utilities of shape (scenarios,)."""
+        # By default, softplus becomes linear at 20. The small jump there would make the utility slightly non-concave.
         own = softplus(-z / self.width, threshold=50).sum(1)
         system = softplus(-z.sum(1) / self.width, threshold=50)
         return z.sum(1) - self.width * (own + system)
