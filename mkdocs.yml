@@ -21,6 +21,6 @@ plugins:
             docstring_options: {warn_missing_types: false, warn_unknown_params: false}
 nav:
   - index.md
-  - Using it: [by_hand.md, spreadsheet.md, files.md, default_fund.md, positions.md, rolling.md, streams.md, choosing.md]
-  - Building on it: [python.md, extending.md, examples.md, devices.md, architecture.md]
-  - Looking it up: [reference.md, api.md, glossary.md, methods.md, benchmarks.md, reproduction.md]
+  - User guide: [by_hand.md, spreadsheet.md, default_fund.md, positions.md, rolling.md, streams.md, choosing.md]
+  - Python and Lightning: [python.md, trainer.md, extending.md, examples.md, devices.md, architecture.md]
+  - Reference: [reference.md, files.md, tables.md, api.md, glossary.md, methods.md, benchmarks.md, reproduction.md]
