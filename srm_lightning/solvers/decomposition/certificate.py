@@ -1,6 +1,8 @@
-"""The stress density and the multiplier kappa that marginal prices imply.
+"""The certificate: a lower bound on rho that a stress density proves, by weak duality.
 
-The lower bound on rho that any stress density proves, by weak duality.
+The bound is made in three steps. `prices_at` finds the marginal prices of some cash, `implied_density`
+factors them into a stress density theta and a multiplier kappa, and `certify` evaluates the Lagrangian dual function
+there. With a level, the steps run on the rows from `tail_rows`.
 """
 
 import math
@@ -15,40 +17,177 @@ from srm_lightning.problem.problem import Problem
 from srm_lightning.problem.sample import Sample
 from srm_lightning.solvers.decomposition.newton import optimise_rows
 
-# From a problem, P&L (M, N) and cash (M, N) to the utility of one more unit of each group's total, (M, G).
+# The inner minimum counts as found when the expected allowance for its residual is at most this fraction of sum(std).
+MAX_RESIDUAL = 1e-8
+# A block whose mean allowance is under this fraction of sum(std) is already at its minimum, and skips Newton's method.
+SOLVED_RESIDUAL = 1e-10
+# Newton's method ignores a change of this size in kappa dU/dz. That product is about theta, whose mean is one, so such
+# a change is a few times the precision of float64.
+NEGLIGIBLE_DENSITY_CHANGE = 1e-15
+# This fraction of kappa E|deficit| is subtracted from a bound, to allow for the rounding error in a long sum.
+SUM_ROUNDING = 1e-12
+
+# A function from a problem, P&L (M, N) and cash (M, N) to prices (M, G). A price is the utility of one more unit of a
+# group's total in a scenario.
 Pricing: TypeAlias = Callable[[Problem, Tensor, Tensor], Tensor]
 
 
-def equalised_prices(problem: Problem, pnl: Tensor, cash: Tensor) -> Tensor:
-    """A `Pricing` for cash that is shared optimally: members off the floor agree, and those on it value cash less."""
-    return problem.sharing.largest(problem.utility.gradient(pnl + cash))
+class Certificate(NamedTuple):
+    """The outcome of an attempt to prove a lower bound on rho.
+
+    Attributes:
+        lower: The proven bound, or None if none could be proven.
+        stationarity: The relative error in the first-order conditions at the starting cash.
+    """
+
+    lower: float | None
+    stationarity: float
+
+
+def certify(
+    problem: Problem, sample: Sample, density: Tensor, kappa: float, initial_cash: Tensor, steps: int
+) -> Certificate:
+    """Prove a lower bound on rho, by evaluating the Lagrangian dual function.
+
+    For any density theta >= 0 with mean one, and any kappa > 0,
+
+        L = kappa B + E[min over y >= floor of (sum_n theta_g(n) y_n - kappa U(X + y))] <= rho.
+
+    Newton's method finds the minimum in each scenario. A value that is only near a minimum lies above it, and is not a
+    bound. So an allowance for the residual is subtracted, and no bound is given unless that allowance is tiny.
+
+    A smoothed utility needs no Newton steps. U is replaced by a plane that lies above it everywhere, and that has the
+    gradient of the smoothed utility at the initial cash (see `Utility.tangent_deficit`). The bound then holds for the
+    problem with its kinks.
+
+    Args:
+        problem: The problem, or a smoothed copy of it.
+        sample: The scenarios.
+        density: theta, with shape (M, G).
+        kappa: The multiplier of the constraint on E[U].
+        initial_cash: Where the search for each minimum starts, with shape (M, N).
+        steps: The largest number of Newton steps to take in each scenario.
+
+    Returns:
+        The bound, if one was proven, and the error in the first-order conditions at the initial cash.
+    """
+    sharing = problem.sharing
+    std = problem.std
+    gradient_tolerance = NEGLIGIBLE_DENSITY_CHANGE * float(problem.risk_tolerance.sum()) / kappa
+    # E[theta] = 1, so a constant can be taken out of the expectation. Large totals then add no rounding error to it.
+    mean_totals = sharing.sum(sample.expect(initial_cash))
+
+    def sum_block(rows: slice, block: Sample) -> list[Tensor]:
+        theta = density[rows]
+        cash = initial_cash[rows]
+        initial_allowance = _compute_residual_allowance(problem, block.pnl, cash, theta, kappa, std)
+        allowance = initial_allowance
+        if steps and not block.expect(initial_allowance) <= SOLVED_RESIDUAL * std.sum() * block.weights.sum():
+            cash, _ = optimise_rows(problem, block.pnl, cash, theta / kappa, gradient_tolerance, steps)
+            # The minimiser is taken to be within a standard deviation, plus as far again as Newton's method went.
+            distance = std + (cash - initial_cash[rows]).abs_()
+            allowance = _compute_residual_allowance(problem, block.pnl, cash, theta, kappa, distance)
+        deficit = problem.utility.tangent_deficit(block.pnl + cash)
+        lagrangian = (theta * (sharing.sum(cash) - mean_totals)).sum(1) + kappa * (deficit - problem.max_deficit)
+        return [block.expect(term) for term in (lagrangian, allowance, initial_allowance, kappa * deficit.abs())]
+
+    lagrangian, allowance, initial_allowance, magnitude = map(float, sample.accumulate(sum_block))
+    is_proven = math.isfinite(lagrangian) and allowance <= MAX_RESIDUAL * float(std.sum())
+    lower = float(mean_totals.sum()) + lagrangian - allowance - SUM_ROUNDING * magnitude
+    stationarity = initial_allowance / float(std.sum())
+    return Certificate(lower if is_proven else None, stationarity)
+
+
+def bound_from_the_floor(problem: Problem, sample: Sample, density: Tensor, cash: Tensor) -> float | None:
+    """Prove a lower bound for a kinked utility with a floor, however large the residual is.
+
+    The bound is the dual function L of `certify`, with U replaced by its tangent planes at the cash. It uses the
+    largest kappa at which no residual kappa dU/dz - theta is positive. The Lagrangian is then linear and non-decreasing
+    in the cash, so its minimum lies on the floor.
+
+    Args:
+        problem: A smoothed copy of a problem that has a floor.
+        sample: The scenarios.
+        density: theta, with shape (M, G).
+        cash: Where the tangent planes are taken, with shape (M, N).
+
+    Returns:
+        The bound, or None if that kappa is not positive and finite.
+    """
+    sharing = problem.sharing
+    utility = problem.utility
+    floor = sharing.floor
+    assert floor is not None
+
+    def sum_deficits_at_floor(rows: slice, block: Sample) -> list[Tensor]:
+        positions = block.pnl + cash[rows]
+        deficits = utility.tangent_deficit(positions) + (utility.gradient(positions) * (cash[rows] - floor)).sum(1)
+        return [block.expect(deficits), block.expect(deficits.abs())]
+
+    def find_largest_ratios(rows: slice, block: Sample) -> Tensor:
+        ratios = sharing.largest(utility.gradient(block.pnl + cash[rows])) / density[rows]
+        return ratios.nan_to_num(0, torch.inf).amax(1)
+
+    deficit, magnitude = map(float, sample.accumulate(sum_deficits_at_floor))
+    inverse_kappa = float(sample.maximum(sample.map(find_largest_ratios)))
+    if not 0 < inverse_kappa < math.inf:
+        return None
+    return float(floor.sum()) + (deficit - problem.max_deficit - SUM_ROUNDING * magnitude) / inverse_kappa
 
 
 def prices_at(pricing: Pricing, problem: Problem, sample: Sample, cash: Tensor) -> Tensor:
-    """The prices for a whole sample, (M, G), computed a block at a time."""
+    """Compute the prices of the cash, (M, N), in every scenario, a block at a time. They have shape (M, G)."""
     return sample.map(lambda rows, block: pricing(problem, block.pnl, cash[rows]))
 
 
+def equalised_prices(problem: Problem, pnl: Tensor, cash: Tensor) -> Tensor:
+    """Compute the prices, with shape (M, G), as the largest marginal utility in each group.
+
+    This `Pricing` is for cash that is already shared optimally. The members above the floor then have equal marginal
+    utilities, and the members on it have lower ones.
+    """
+    return problem.sharing.largest(problem.utility.gradient(pnl + cash))
+
+
 def density_and_kappa(problem: Problem, sample: Sample, prices: Tensor, totals: Tensor) -> tuple[Tensor, Tensor]:
-    """Factor marginal `prices`, (M, G), into densities theta, (M, G), and the scalar multiplier kappa.
+    """Factor marginal prices into the stress densities theta and the multiplier kappa.
+
+    The formulas are
 
         theta_g = price_g / E[price_g], or 1 if that mean is not positive
-        kappa   = sum_g w_g / sum_g w_g E[price_g]
+        kappa   = sum_g w_g / sum_g w_g E[price_g].
 
-    At the optimum E[price_g] = 1 / kappa for every group whose total is above its floor, and the weight w_g is such a
-    group's units. One on its floor values cash less, so its weight is zero. If all are there, the highest price counts.
+    At the optimum, E[price_g] = 1 / kappa for every group whose total is above its floor. The weight w_g of such a
+    group is its risk tolerance. A group on its floor values cash less, so its weight is zero. If all the groups are on
+    their floor, only the highest mean price counts.
+
+    Args:
+        problem: The problem, which supplies the groups' risk tolerances and floors.
+        sample: The scenarios.
+        prices: The marginal prices, with shape (M, G).
+        totals: The group totals, with shape (G,).
+
+    Returns:
+        theta, with shape (M, G), and kappa, as a scalar tensor.
     """
     mean_prices = sample.expect(prices)
     above_floor = totals > problem.sharing.lowest_totals
-    group_weights = problem.group_risk_tolerance * torch.where(
-        above_floor.any(), above_floor, mean_prices == mean_prices.max()
-    )
+    is_counted = torch.where(above_floor.any(), above_floor, mean_prices == mean_prices.max())
+    group_weights = problem.group_risk_tolerance * is_counted
     density = (prices / mean_prices).masked_fill_(~(mean_prices > 0), 1)
-    return density, group_weights.sum() / (group_weights @ mean_prices)
+    kappa = group_weights.sum() / (group_weights @ mean_prices)
+    return density, kappa
 
 
 def implied_density(problem: Problem, sample: Sample, prices: Tensor, totals: Tensor) -> tuple[Tensor, float]:
-    """`density_and_kappa`, but it raises NumericalError unless kappa is positive and finite."""
+    """Factor marginal prices as `density_and_kappa` does, and check that kappa is usable.
+
+    Returns:
+        The density theta, with shape (M, G), and kappa, as a float.
+
+    Raises:
+        NumericalError: If kappa is not positive and finite.
+    """
     density, kappa = density_and_kappa(problem, sample, prices, totals)
     if not 0 < kappa < math.inf:
         raise NumericalError(
@@ -59,9 +198,12 @@ def implied_density(problem: Problem, sample: Sample, prices: Tensor, totals: Te
 
 
 def tail_rows(problem: Problem, sample: Sample, cash: Tensor) -> tuple[Sample, Tensor | slice, Tensor | None]:
-    """The tail at this `cash`: its rows as a sample of their own, where they lie, and every row's factor w, (M,).
+    """Select the rows that lie in the tail under the cash, which has shape (M, N).
 
-    Without a level that is the whole sample, and there are no factors.
+    Returns:
+        The tail as a sample of its own, weighted so that an expectation is a mean over the tail; the indices of its
+        rows; and the tail factor w of every row, with shape (M,). Without a level, these are the whole sample, a slice
+        of all its rows, and None.
     """
     if not problem.level:
         return sample, slice(None), None
@@ -71,96 +213,41 @@ def tail_rows(problem: Problem, sample: Sample, cash: Tensor) -> tuple[Sample, T
 
 
 def over_all_rows(density: Tensor, rows: Tensor | slice, factors: Tensor | None) -> Tensor:
-    """A density with respect to the tail's weights, as one with respect to the probabilities: zero outside the tail."""
+    """Extend a density on the tail to the whole sample, with zeros outside the tail.
+
+    Args:
+        density: A density with respect to the tail's weights, with one row per scenario in the tail.
+        rows: The indices of those scenarios, from `tail_rows`.
+        factors: The tail factor of every scenario, with shape (M,), or None if there is no level.
+
+    Returns:
+        The density with respect to the scenarios' probabilities, with shape (M, G).
+    """
     if factors is None:
         return density
-    whole = density.new_zeros(len(factors), density.shape[1])
-    whole[rows] = density * factors[rows, None]
-    return whole
+    full_density = density.new_zeros(len(factors), density.shape[1])
+    full_density[rows] = density * factors[rows, None]
+    return full_density
 
 
-# The inner minimum counts as found when the expected allowance for its residual is at most this share of sum(std).
-MAX_RESIDUAL = 1e-8
-# A block whose mean allowance is under this share of sum(std) is at its minimum already, and skips Newton's method.
-SOLVED_RESIDUAL = 1e-10
-# Newton's method ignores a change of this size in kappa dU/dz. That is about theta, whose mean is one, so such a
-# change is a few times float64's precision.
-NEGLIGIBLE_CHANGE = 1e-15
-# Taken off the bound, relative to kappa E|deficit|, for the rounding in a long sum.
-SUM_ROUNDING = 1e-12
-
-
-class Certificate(NamedTuple):
-    """A proven `lower` bound, or None; and the relative error in the first-order conditions at the starting cash."""
-
-    lower: float | None
-    stationarity: float
-
-
-def certify(problem: Problem, sample: Sample, density: Tensor, kappa: float, start: Tensor, steps: int) -> Certificate:
-    """The Lagrangian dual function at theta = `density`, (M, G), and `kappa`:
-
-        L = kappa B + E[min over y >= floor of (sum_n theta_g(n) y_n - kappa U(X + y))] <= rho.
-
-    That holds for any theta >= 0 with mean one and any kappa > 0. Each scenario's minimum is found from the cash
-    `start`, (M, N), in at most so many `steps` of Newton's method. A value merely near a minimum lies above it and
-    bounds nothing. So an allowance for the residual is subtracted, and there is no bound unless that allowance is tiny.
-
-    A smoothed utility needs no steps. U is replaced by a plane that lies above it everywhere (see `tangent_deficit`)
-    and whose gradient is the smoothed utility's at `start`. The bound is then one for the kinked problem.
-    """
-    utility, sharing, std = problem.utility, problem.sharing, problem.std
-    negligible = NEGLIGIBLE_CHANGE * float(problem.risk_tolerance.sum()) / kappa
-    # E[theta] = 1, so a constant comes out of the expectation unchanged. Large totals then add no rounding to it.
-    mean_totals = sharing.sum(sample.expect(start))
-
-    def parts(rows: slice, block: Sample) -> list[Tensor]:
-        theta, cash = density[rows], start[rows]
-        at_start = allowance = _residual_allowance(problem, block.pnl, cash, theta, kappa, std)
-        if steps and not block.expect(at_start) <= SOLVED_RESIDUAL * std.sum() * block.weights.sum():
-            cash, _ = optimise_rows(problem, block.pnl, cash, theta / kappa, negligible, steps)
-            # The minimiser is taken to be within a standard deviation, plus as far again as Newton's method went.
-            allowance = _residual_allowance(problem, block.pnl, cash, theta, kappa, std + (cash - start[rows]).abs_())
-        deficit = utility.tangent_deficit(block.pnl + cash)
-        lagrangian = (theta * (sharing.sum(cash) - mean_totals)).sum(1) + kappa * (deficit - problem.max_deficit)
-        return [block.expect(each) for each in (lagrangian, allowance, at_start, kappa * deficit.abs())]
-
-    lagrangian, allowance, at_start, magnitude = map(float, sample.accumulate(parts))
-    found = math.isfinite(lagrangian) and allowance <= MAX_RESIDUAL * float(std.sum())
-    lower = float(mean_totals.sum()) + lagrangian - allowance - SUM_ROUNDING * magnitude
-    return Certificate(lower if found else None, at_start / float(std.sum()))
-
-
-def bound_from_the_floor(problem: Problem, sample: Sample, density: Tensor, start: Tensor) -> float | None:
-    """L for a kinked utility with a floor, with the largest kappa at which no residual kappa dU/dz - theta is positive.
-
-    The Lagrangian of the tangent planes is linear in the cash, and then least on the floor, however large the residual.
-    """
-    sharing, utility, floor = problem.sharing, problem.utility, problem.sharing.floor
-    assert floor is not None
-
-    def steepest(rows: slice, block: Sample) -> Tensor:
-        ratios = sharing.largest(utility.gradient(block.pnl + start[rows])) / density[rows]
-        return ratios.nan_to_num(0, torch.inf).amax(1)
-
-    def parts(rows: slice, block: Sample) -> list[Tensor]:
-        positions = block.pnl + start[rows]
-        on_floor = utility.tangent_deficit(positions) + (utility.gradient(positions) * (start[rows] - floor)).sum(1)
-        return [block.expect(on_floor), block.expect(on_floor.abs())]
-
-    deficit, magnitude = map(float, sample.accumulate(parts))
-    if not 0 < (steepness := float(sample.maximum(sample.map(steepest)))) < math.inf:
-        return None
-    return float(floor.sum()) + (deficit - problem.max_deficit - SUM_ROUNDING * magnitude) / steepness
-
-
-def _residual_allowance(
+def _compute_residual_allowance(
     problem: Problem, pnl: Tensor, cash: Tensor, theta: Tensor, kappa: float, distance: Tensor
 ) -> Tensor:
-    """The most that each scenario's inner objective can fall within `distance` of `cash`, (M,).
+    """Bound how far each scenario's inner objective can fall within a distance of the cash.
 
-    The objective is convex, so that is at most sum_n |r_n| distance_n, with the residual r = kappa dU/dz - theta.
-    Where r_n is negative the objective falls with less cash, which can go only as far as the floor.
+    The objective is convex, so it falls by at most sum_n |r_n| distance_n, where r = kappa dU/dz - theta is the
+    residual. Where r_n is negative, the objective falls with less cash, and the cash can fall only as far as the floor.
+
+    Args:
+        problem: The problem, or a smoothed copy of it.
+        pnl: The P&L, with shape (M, N).
+        cash: The cash, with shape (M, N).
+        theta: The density, with shape (M, G).
+        kappa: The multiplier of the constraint on E[U].
+        distance: How far each member's cash may be from the minimiser, with shape (N,) or (M, N).
+
+    Returns:
+        The allowance for each scenario, with shape (M,).
     """
     sharing = problem.sharing
     residual = kappa * problem.utility.gradient(pnl + cash) - sharing.to_members(theta)

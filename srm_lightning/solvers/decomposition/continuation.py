@@ -1,6 +1,11 @@
-"""Acceptable totals where Newton's method meets kinks: those of a built-in utility, or the one at the tail's edge.
+"""The search for the totals when the problem has kinks that can be smoothed.
 
-Only the tail's rows decide the totals, so they are solved for on a generous set of the worst.
+A built-in utility may have kinks, and a level puts one at the edge of the tail. Newton's method needs curvature, so the
+kinks are smoothed over a width. The continuation method solves the problem at a sequence of narrower and narrower
+widths, each time starting from the last answer.
+
+With a level, only the rows in the tail decide the totals. So each problem is solved by row generation, on a set of
+candidate rows that is somewhat larger than the tail.
 """
 
 import math
@@ -22,126 +27,200 @@ from srm_lightning.solvers.decomposition.totals import (
 )
 from srm_lightning.solvers.solution import AcceptableTotals
 
-# Newton's method needs curvature, so kinks are smoothed over a width, counted in units: over ROUGH_WIDTH on the sketch,
-# and then over each of WIDTHS in turn on the whole sample. A marginal utility makes its whole jump within one width, so
-# at a width narrower than the last, floating-point error in the positions would swamp it.
+# A width is measured in risk tolerances for a utility's kinks, and in the tail scale for the tail's edge. This one is
+# used on the problem's sketch, where only a starting point is needed.
 ROUGH_WIDTH = 1e-1
+# These widths are used in turn on the whole sample. A marginal utility makes its whole jump within one width, so at a
+# width narrower than the last, rounding error in the positions would swamp it.
 WIDTHS = (1e-2, 1e-3, 1e-4, 1e-5, 1e-6, 1e-7)
-# The tail's scale is at least what this many standard deviations of cash are worth.
-LEAST_TAIL_SCALE = 1e-3
+# The totals at one width only start the next solve, so a precision this many times finer than the width is enough.
+WIDTH_TO_PRECISION_RATIO = 10
+# The tail scale is at least the utility of this many standard deviations of cash.
+MIN_TAIL_SCALE = 1e-3
+# The candidates are the worst rows, with this many times the probability of the rows that affect the solution.
+CANDIDATE_MASS_FACTOR = 2.0
+# Row generation is worth the cost of its checks only if it can leave out at least this many rows.
+MIN_ROWS_LEFT_OUT = 200
 
 
-def by_root(problem: Problem, response: Response, start: Tensor) -> AcceptableTotals:
-    """One total needs only a root, which the tail's edge doesn't hinder.
+def by_continuation(
+    problem: Problem, response: Response, initial_totals: Tensor, gap: float, initial_width: float
+) -> AcceptableTotals:
+    """Find the cheapest acceptable totals for a problem with kinks, by smoothing and continuation.
 
-    The edge is still smoothed for the density, as narrowly as can be, so that rows which tie but for rounding share it.
+    The kinks of the utility and of the tail's edge are smoothed over each of the `WIDTHS` in turn, until the smoothing
+    costs no more than `gap`. A last root search, with the kinks restored, makes the totals acceptable. If Newton's
+    method stalls and no one shares cash, the cutting-plane method takes over.
+
+    Args:
+        problem: The problem, with its kinks.
+        response: The rule that shares the totals.
+        initial_totals: The starting point, with shape (G,).
+        gap: How much the smoothing may widen the bracket on rho, in money.
+        initial_width: The widest smoothing to use, or zero to start from the first of the widths.
+
+    Returns:
+        The acceptable totals, with the last smoothing and the optimal totals under it.
     """
-    totals = find_root(problem, response, response.at(problem, start)).totals
-    tail_scale = (
-        problem.max_deficit if math.isfinite(problem.utility.supremum) else find_tail_scale(problem, response, totals)
-    )
+    tail_scale = find_tail_scale(problem, response, initial_totals)
+    row_generator = RowGenerator(response)
+    widths = [width for width in WIDTHS if not initial_width or width <= initial_width]
+    totals = initial_totals
+    for width in widths:
+        smoothed_problem = problem.smoothed(width, tail_scale)
+        precision = max(width / WIDTH_TO_PRECISION_RATIO, FINE_PRECISION)
+        point = row_generator.solve(smoothed_problem, totals, precision)
+        if problem.sharing.deterministic and has_stalled(smoothed_problem, point):
+            return cutting_planes(problem, response, totals, gap)
+        totals = point.totals
+        # The lowest price among the groups above their floor converts the gap from money to utility.
+        prices = point.gradient[totals > problem.sharing.lowest_totals]
+        lowest_price = float(prices.min()) if len(prices) else 0.0
+        if _measure_smoothing_cost(problem, smoothed_problem, row_generator.response, totals) <= gap * lowest_price:
+            break
+
+    point = refine_totals(smoothed_problem, row_generator.response, point)
+    # The true problem's Hessian misses the kinks, so the root search takes its direction from the smoothed Hessian.
+    unsmoothed_point = response.at(problem, point.totals)._replace(hessian=point.hessian)
+    totals = find_root(problem, response, unsmoothed_point).totals
+    return AcceptableTotals(totals, point.totals, width, tail_scale=tail_scale)
+
+
+def by_root(problem: Problem, response: Response, initial_totals: Tensor) -> AcceptableTotals:
+    """Find the cheapest acceptable total for a problem with one group and a level.
+
+    A single total needs only a root search, which the kink at the tail's edge does not hinder. The result still asks
+    for the narrowest smoothing of that edge, so that rows which differ only by rounding get the same density.
+
+    Args:
+        problem: The problem.
+        response: The rule that shares the total.
+        initial_totals: The starting point, with shape (1,).
+
+    Returns:
+        The acceptable total, with the smoothing under which to compute the density.
+    """
+    totals = find_root(problem, response, response.at(problem, initial_totals)).totals
+    is_bounded = math.isfinite(problem.utility.supremum)
+    tail_scale = problem.max_deficit if is_bounded else find_tail_scale(problem, response, totals)
     return AcceptableTotals(totals, totals, WIDTHS[-1], tail_scale=tail_scale)
 
 
-def by_continuation(problem: Problem, response: Response, start: Tensor, gap: float, width: float) -> AcceptableTotals:
-    """The kinks, of the utility and at the tail's edge, are smoothed over each of WIDTHS in turn.
-
-    That goes on until smoothing costs at most `gap`. A last root, with the kinks restored, makes the totals acceptable.
-    If Newton's method stalls and no one shares, cutting planes take over.
-    """
-    tail_scale, candidates = find_tail_scale(problem, response, start), Candidates(response)
-    for current_width in (each for each in WIDTHS if not width or each <= width):
-        smooth = problem.smoothed(current_width, tail_scale)
-        # These totals only start the next solve, so a precision somewhat finer than the width is enough.
-        point = candidates.solve(smooth, start, precision=max(current_width / 10, FINE_PRECISION))
-        if problem.sharing.deterministic and has_stalled(smooth, point):
-            return cutting_planes(problem, response, start, gap)
-        start = point.totals
-        # The gradient converts the gap from money to utility.
-        price = point.gradient[point.totals > problem.sharing.lowest_totals]
-        if _smoothing_cost(problem, smooth, candidates.response, start) <= gap * float(
-            price.min() if len(price) else 0
-        ):
-            break
-    point = refine_totals(smooth, candidates.response, point)
-    # The true problem's own Hessian misses the kinks, so the root takes its direction from the smoothed one.
-    unsmoothed = response.at(problem, point.totals)._replace(hessian=point.hessian)
-    totals = find_root(problem, response, unsmoothed).totals
-    return AcceptableTotals(totals, point.totals, current_width, tail_scale=tail_scale)
-
-
 def find_tail_scale(problem: Problem, response: Response, totals: Tensor) -> float:
-    """The utility in which the width of the tail's edge is counted: how far the tail's mean lies from the mean."""
+    """Find the amount of utility in which the smoothing width of the tail's edge is measured.
+
+    It is the distance between the mean deficit in the tail and the mean deficit of all the rows, at the given totals.
+    It is zero if the problem has no level.
+    """
     if not problem.level:
         return 0.0
-    point, mean = response.at(problem, totals), response.sample.expect(response.deficits(problem, totals))
-    # Where all the rows tie there is no such distance, and a small change in the totals stands in.
-    scale = max(point.deficit - float(mean), LEAST_TAIL_SCALE * float(point.gradient @ problem.group_std))
+    point = response.at(problem, totals)
+    mean_deficit = float(response.sample.expect(response.deficits(problem, totals)))
+    # If all the rows tie, that distance is zero. The effect of a small change in the totals is then used instead.
+    scale = max(point.deficit - mean_deficit, MIN_TAIL_SCALE * float(point.gradient @ problem.group_std))
     if math.isfinite(problem.utility.supremum) and not 0 < scale < problem.max_deficit:
-        return problem.max_deficit  # at acceptable totals the distance is no more than this
+        return problem.max_deficit  # At acceptable totals, the distance is no more than this.
     return scale if 0 < scale < math.inf else problem.scale
 
 
-def _smoothing_cost(problem: Problem, smooth: Problem, response: Response, totals: Tensor) -> float:
-    """How far the certificate's planes, under the smoothed tail's weights, lie below the true mean deficit."""
-    sample = response.sample
-    if isinstance(response, Projected) and smooth.utility is not problem.utility:
-        cash = response.cash(problem, totals)
-        planes = sample.map(lambda rows, block: smooth.utility.tangent_deficit(block.pnl + cash[rows]))
-        smoothed, deficits = response.deficits(smooth, totals), response.deficits(problem, totals)
-    else:
-        planes = deficits = smoothed = response.deficits(problem, totals)
-    weighted = smooth.tail(sample, smoothed).weighted(sample) if problem.level else sample
-    return float(tail_mean(sample, deficits, problem.level) - weighted.expect(planes))
+class RowGenerator:
+    """A solver for the totals that uses row generation.
 
+    It solves on the candidate rows, checks the other rows, and adds more candidates if one of those lies in the tail.
+    The candidates are kept from one solve to the next.
 
-# The candidates are the worst rows, with this many times the probability of those that matter.
-CANDIDATE_MASS_FACTOR = 2.0
-# Leaving out rows is worth its checks only if at least this many can go.
-LEAST_SAVING = 200
-
-
-def _generous(sample: Sample, deficits: Tensor, matter: Tensor) -> Tensor:
-    """The rows that `matter`, (M,), and the next worst."""
-    share = CANDIDATE_MASS_FACTOR * float(sample.expect(matter.to(deficits.dtype)))
-    return matter | (find_tail(sample, deficits, 1 - min(share, 1)).factors > 0)
-
-
-def _lumped(sample: Sample, deficits: Tensor, chosen: Tensor) -> tuple[Sample, Tensor]:
-    """Weights under which this rank's best row stands for all that aren't `chosen`, and the rows that remain.
-
-    That changes no mean over the tail, so long as the rows left out are before its edge.
-    """
-    best, kept = deficits.argmin(), chosen.clone()
-    kept[best] = True
-    weights = sample.weights * kept
-    weights[best] += sample.weights[~kept].sum()
-    return Sample(sample.pnl, weights, sample.sharded), sample.rows_where(kept)
-
-
-class Candidates:
-    """Row generation: solve on the candidates, check the other rows, and widen the set if one of them matters.
-
-    `response` is the one that was given, on the candidates of the last solve.
+    Attributes:
+        response: The response that was given, restricted to the candidates of the last solve.
     """
 
-    def __init__(self, whole: Response) -> None:
-        self.response = self._whole = whole
-        self._chosen = torch.zeros_like(whole.sample.weights, dtype=torch.bool)
-        self._count = float(whole.sample.total(self._chosen.new_full((), len(whole.sample), dtype=torch.float64)))
+    def __init__(self, response: Response) -> None:
+        sample = response.sample
+        self.response = response
+        self._full_response = response
+        self._is_candidate = torch.zeros_like(sample.weights, dtype=torch.bool)
+        rows_on_this_rank = self._is_candidate.new_full((), len(sample), dtype=torch.float64)
+        self._row_count = float(sample.total(rows_on_this_rank))
 
-    def solve(self, smooth: Problem, start: Tensor, precision: float) -> Point:
-        """`solve_totals` for the whole sample, on a `smooth` copy of the problem."""
-        whole, sample = self._whole, self._whole.sample
-        if self._count * (1 - CANDIDATE_MASS_FACTOR * (1 - smooth.level)) < LEAST_SAVING:
-            return solve_totals(smooth, whole, start, precision)
-        point = None if self.response is whole else solve_totals(smooth, self.response, start, precision)
+    def solve(self, problem: Problem, totals: Tensor, precision: float) -> Point:
+        """Find the totals that `solve_totals` would find on the whole sample.
+
+        Args:
+            problem: A smoothed copy of the problem.
+            totals: The starting point, with shape (G,).
+            precision: How far the groups' log marginal utilities may differ at the end.
+
+        Returns:
+            The optimal totals, with the deficit and its derivatives there.
+        """
+        full_response = self._full_response
+        sample = full_response.sample
+        rows_left_out = self._row_count * (1 - CANDIDATE_MASS_FACTOR * (1 - problem.level))
+        if rows_left_out < MIN_ROWS_LEFT_OUT:
+            return solve_totals(problem, full_response, totals, precision)
+
+        point = None
+        if self.response is not full_response:  # Begin with the candidates of the last solve.
+            point = solve_totals(problem, self.response, totals, precision)
+            totals = point.totals
         while True:
-            start = start if point is None else point.totals
-            deficits = whole.deficits(smooth, start)
-            matter = smooth.tail(sample, deficits).factors > 0
-            if point is not None and not sample.expect((matter & ~self._chosen).to(deficits.dtype)):
-                return point
-            self._chosen |= _generous(sample, deficits, matter)
-            self.response = whole.on(*_lumped(sample, deficits, self._chosen))
-            point = solve_totals(smooth, self.response, start, precision)
+            deficits = full_response.deficits(problem, totals)
+            is_in_tail = problem.tail(sample, deficits).factors > 0
+            if point is not None:
+                missed_mass = sample.expect((is_in_tail & ~self._is_candidate).to(deficits.dtype))
+                if not missed_mass:
+                    return point
+            self._is_candidate |= _select_candidates(sample, deficits, is_in_tail)
+            self.response = full_response.on(*_merge_other_rows(sample, deficits, self._is_candidate))
+            point = solve_totals(problem, self.response, totals, precision)
+            totals = point.totals
+
+
+def _select_candidates(sample: Sample, deficits: Tensor, is_in_tail: Tensor) -> Tensor:
+    """Return a mask of the rows in the tail and of the next worst rows, with shape (M,)."""
+    candidate_mass = CANDIDATE_MASS_FACTOR * float(sample.expect(is_in_tail.to(deficits.dtype)))
+    wider_tail = find_tail(sample, deficits, 1 - min(candidate_mass, 1))
+    return is_in_tail | (wider_tail.factors > 0)
+
+
+def _merge_other_rows(sample: Sample, deficits: Tensor, is_candidate: Tensor) -> tuple[Sample, Tensor]:
+    """Move the probability of all the rows that are not candidates onto this rank's best row.
+
+    That changes no mean over the tail, provided that the rows left out lie outside the tail.
+
+    Args:
+        sample: The whole sample.
+        deficits: Each row's deficit, with shape (M,).
+        is_candidate: A mask of the candidates, with shape (M,).
+
+    Returns:
+        The whole sample with the new weights, and the indices of the rows to keep: the candidates and the best row.
+    """
+    best_row = deficits.argmin()
+    is_kept = is_candidate.clone()
+    is_kept[best_row] = True
+    weights = sample.weights * is_kept
+    weights[best_row] += sample.weights[~is_kept].sum()
+    return Sample(sample.pnl, weights, sample.sharded), sample.rows_where(is_kept)
+
+
+def _measure_smoothing_cost(problem: Problem, smoothed_problem: Problem, response: Response, totals: Tensor) -> float:
+    """Measure how much the smoothing weakens the certificate at these totals, in utility.
+
+    The certificate averages tangent planes under the weights of the smoothed tail. The cost is how far that average
+    lies below the true mean deficit.
+    """
+    sample = response.sample
+    if isinstance(response, Projected) and smoothed_problem.utility is not problem.utility:
+        cash = response.cash(problem, totals)
+        smoothed_utility = smoothed_problem.utility
+        tangent_deficits = sample.map(lambda rows, block: smoothed_utility.tangent_deficit(block.pnl + cash[rows]))
+        smoothed_deficits = response.deficits(smoothed_problem, totals)
+        deficits = response.deficits(problem, totals)
+    else:  # Only the tail's edge is smoothed.
+        deficits = response.deficits(problem, totals)
+        tangent_deficits = deficits
+        smoothed_deficits = deficits
+    tail_sample = sample
+    if problem.level:
+        tail_sample = smoothed_problem.tail(sample, smoothed_deficits).weighted(sample)
+    return float(tail_mean(sample, deficits, problem.level) - tail_sample.expect(tangent_deficits))

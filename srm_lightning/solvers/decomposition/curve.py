@@ -1,7 +1,9 @@
-"""In one pool with no floor, the best positions are a smooth function of one number: their sum s = S + c.
+"""A fast way to share cash in one group with no floor, by interpolating the best sharing.
 
-So a few hundred values of s are solved by Newton's method, and joined by a cubic Hermite spline. Each scenario then
-costs a look-up. The cash is projected and certified as any other, so the bounds owe nothing to the spline.
+In that case the best positions are a smooth function of one number: their sum s = S + c, where S is the system's P&L
+and c is the total cash. Newton's method solves the problem at about a thousand values of s, and a cubic Hermite spline
+joins the answers. Each scenario then costs only a look-up. The interpolated cash is projected and certified like any
+other cash, so the bounds hold whatever the error of the spline.
 """
 
 from collections.abc import Sequence
@@ -12,21 +14,26 @@ from torch import Tensor
 
 from srm_lightning.problem.problem import Problem
 from srm_lightning.problem.sample import Sample
-from srm_lightning.solvers.decomposition.newton import newton_step, optimise_rows, shift_total
+from srm_lightning.solvers.decomposition.newton import differentiate_in_total, newton_step, optimise_rows
 from srm_lightning.solvers.decomposition.response import Response
 
-# An odd number, so that every second node lies between two others.
-NODES = 1025
-# Below this many rows it is as quick to solve them all.
-LEAST_ROWS = 4 * NODES
-# A spline through every second node must meet the others to this many units, on average. That through all is 16 times
-# closer. The largest error would be no guide: where the utility is steep, rounding leaves a node here and there off.
-ACCURACY = 1e-7
+# The number of nodes, K. It is odd, so that every second node lies between two others.
+NODE_COUNT = 1025
+# With fewer rows than this, it is as quick to solve every row.
+LEAST_ROWS = 4 * NODE_COUNT
+# A spline through every second node must meet the other nodes to within this many risk tolerances, on average. The
+# spline through all the nodes is 16 times closer. The largest error would be a poor test, because where the utility is
+# steep, rounding makes an occasional node inaccurate.
+MAX_MEAN_SPLINE_ERROR = 1e-7
 
 
 class Curve(NamedTuple):
-    """The `nodes` s, (K,), and for each interval the four coefficients of the `positions`, (4, K - 1, N), and of the
-    `deficit`, (4, K - 1, 1).
+    """Cubic splines that give the best positions, and their deficit, as functions of the positions' sum s.
+
+    Attributes:
+        nodes: The values of s at which the problem was solved, in increasing order, with shape (K,).
+        positions: The four coefficients of the positions on each interval, with shape (4, K - 1, N).
+        deficit: The four coefficients of the deficit on each interval, with shape (4, K - 1, 1).
     """
 
     nodes: Tensor
@@ -34,76 +41,137 @@ class Curve(NamedTuple):
     deficit: Tensor
 
     def cash(self, pnl: Tensor, totals: Tensor) -> Tensor:
-        """The best cash, (M, N). Beyond the nodes it is that of the nearest, and needs projecting."""
-        return _evaluate(self.nodes, self.positions, pnl.sum(1) + totals).sub_(pnl)
+        """Interpolate the best cash, with shape (M, N), for the P&L, (M, N), and the total, (1,).
 
-    def reaches(self, sums: tuple[float, float], totals: Tensor) -> bool:
-        return bool(self.nodes[0] <= sums[0] + totals and sums[1] + totals <= self.nodes[-1])
+        A row beyond the nodes gets the positions of the nearest node, so its cash must be projected onto the total.
+        """
+        return _evaluate_spline(self.nodes, self.positions, pnl.sum(1) + totals).sub_(pnl)
 
-
-def has_curve(problem: Problem) -> bool:
-    return problem.sharing.count == 1 and problem.sharing.floor is None
-
-
-def curve_around(problem: Problem, sums: tuple[float, float], totals: Tensor) -> Curve | None:
-    """For the P&L whose sums lie between these two, and for totals near these, (1,). None if it isn't accurate."""
-    sharing, units, size = problem.sharing, problem.risk_tolerance, float(problem.group_std)
-    centre, margin = float(problem.mean.sum()), size + float(units.sum())
-    ends = units.new_tensor([sums[0] - margin - centre, sums[1] + margin - centre]).div(size).asinh()
-    steps = torch.linspace(0, 1, NODES, dtype=units.dtype, device=units.device)
-    nodes = centre + totals + size * torch.lerp(ends[0], ends[1], steps).sinh()  # closest where the rows are
-    level = nodes.outer(sharing.shares(units))
-    positions, runaway = optimise_rows(problem, torch.zeros_like(level), level)
-    local = problem.expand(positions)
-    slopes, prices = shift_total(local.curvature, sharing, None, 0).move, newton_step(problem, local, positions).prices
-    coarse = _evaluate(nodes[::2], _hermite(nodes[::2], positions[::2], slopes[::2]), nodes[1::2])
-    # The margins are steep and hold no row, so their errors don't count.
-    has_rows = (sums[0] - size <= nodes[1::2] - totals) & (nodes[1::2] - totals <= sums[1] + size)
-    errors = ((coarse - positions[1::2]).abs() / units)[has_rows].amax(1)
-    if runaway.any() or not (errors.mean() <= ACCURACY and prices.isfinite().all()):
-        return None
-    return Curve(nodes, _hermite(nodes, positions, slopes), _hermite(nodes, local.deficit[:, None], -prices))
-
-
-def _hermite(nodes: Tensor, values: Tensor, slopes: Tensor) -> Tensor:
-    """The coefficients, (4, K - 1, C), in the distance from each interval's start, of the cubics with these ends."""
-    width = nodes.diff()[:, None]
-    secant, left, right = values.diff(dim=0) / width, slopes[:-1], slopes[1:]
-    return torch.stack(
-        [values[:-1], left, (3 * secant - 2 * left - right) / width, (left + right - 2 * secant) / width**2]
-    )
-
-
-def _locate(nodes: Tensor, sums: Tensor) -> tuple[Tensor, Tensor]:
-    """Each sum's interval, (M,), and its distance from the start of that, (M, 1)."""
-    sums = sums.clamp(nodes[0], nodes[-1])
-    interval = torch.searchsorted(nodes[1:-1].contiguous(), sums)
-    return interval, (sums - nodes[interval])[:, None]
-
-
-def _evaluate(nodes: Tensor, coefficients: Tensor, sums: Tensor) -> Tensor:
-    interval, distance = _locate(nodes, sums)
-    values = coefficients[3].index_select(0, interval)
-    for power in (2, 1, 0):
-        values = coefficients[power].index_select(0, interval).addcmul_(values, distance)
-    return values
+    def reaches(self, sum_range: tuple[float, float], totals: Tensor) -> bool:
+        """Return whether the nodes cover S + c for every S in a range, given as its lowest and highest values."""
+        lowest_sum, highest_sum = sum_range
+        return bool(self.nodes[0] <= lowest_sum + totals and highest_sum + totals <= self.nodes[-1])
 
 
 class OnCurve(Response):
-    """The best sharing's deficit, read off the curve. Its sample has one column, S, and there is no hessian."""
+    """The optimal sharing rule, with its deficit read from a `Curve`.
+
+    Its sample has one column, which is the system's P&L S. It reports a Hessian of zero.
+
+    Attributes:
+        curve: The splines.
+    """
 
     def __init__(self, sample: Sample, curve: Curve) -> None:
         super().__init__(Sample(sample.pnl.sum(1, keepdim=True), sample.weights, sample.sharded))
         self.curve = curve
 
-    def _block(self, problem: Problem, totals: Tensor, rows: slice, block: Sample) -> Sequence[Tensor]:
-        interval, distance = _locate(self.curve.nodes, block.pnl[:, 0] + totals)
-        a, b, c, d = self.curve.deficit[:, interval]
-        deficit = a + distance * (b + distance * (c + distance * d))
-        return deficit[:, 0], -(b + distance * (2 * c + 3 * distance * d)), totals.new_zeros(1, 1)
-
     def deficits(self, problem: Problem, totals: Tensor) -> Tensor:
+        """Interpolate each row's deficit, with shape (M,)."""
         return self._block(problem, totals, slice(None), self.sample)[0]
 
     def on(self, sample: Sample, rows: Tensor) -> "OnCurve":
+        """Restrict this rule to some rows of the sample, with the same curve."""
         return OnCurve(sample.take(rows), self.curve)
+
+    def _block(self, problem: Problem, totals: Tensor, rows: slice, block: Sample) -> Sequence[Tensor]:
+        interval, offset = _locate(self.curve.nodes, block.pnl[:, 0] + totals)
+        constant, linear, quadratic, cubic = self.curve.deficit[:, interval]
+        deficits = constant + offset * (linear + offset * (quadratic + offset * cubic))
+        prices = -(linear + offset * (2 * quadratic + 3 * offset * cubic))
+        return deficits[:, 0], prices, totals.new_zeros(1, 1)
+
+
+def has_curve(problem: Problem) -> bool:
+    """Return whether the best sharing depends on the positions' sum alone: there is one group, and no floor."""
+    return problem.sharing.count == 1 and problem.sharing.floor is None
+
+
+def curve_around(problem: Problem, sum_range: tuple[float, float], totals: Tensor) -> Curve | None:
+    """Fit the splines of the best sharing, by cubic Hermite interpolation.
+
+    Args:
+        problem: A problem with one group and no floor.
+        sum_range: The lowest and the highest value of the system's P&L S.
+        totals: The total near which the curve will be used, with shape (1,).
+
+    Returns:
+        The curve, or None if it is not accurate enough.
+    """
+    nodes = _place_nodes(problem, sum_range, totals)
+    equalised_positions = nodes.outer(problem.sharing.shares(problem.risk_tolerance))
+    positions, has_diverged = optimise_rows(problem, torch.zeros_like(equalised_positions), equalised_positions)
+    expansion = problem.expand(positions)
+    slopes = differentiate_in_total(expansion.curvature, problem.sharing, None, 0).move
+    prices = newton_step(problem, expansion, positions).prices
+
+    # Test a spline through the even nodes against the solutions at the odd nodes.
+    coarse_spline = _fit_hermite_spline(nodes[::2], positions[::2], slopes[::2])
+    test_nodes = nodes[1::2]
+    interpolated_positions = _evaluate_spline(nodes[::2], coarse_spline, test_nodes)
+    # The margins are steep and contain no rows, so their errors do not count.
+    lowest_sum, highest_sum = sum_range
+    std = float(problem.group_std)
+    is_near_rows = (lowest_sum - std <= test_nodes - totals) & (test_nodes - totals <= highest_sum + std)
+    errors = ((interpolated_positions - positions[1::2]).abs() / problem.risk_tolerance)[is_near_rows].amax(1)
+    if has_diverged.any() or not (errors.mean() <= MAX_MEAN_SPLINE_ERROR and prices.isfinite().all()):
+        return None
+
+    position_spline = _fit_hermite_spline(nodes, positions, slopes)
+    deficit_spline = _fit_hermite_spline(nodes, expansion.deficit[:, None], -prices)
+    return Curve(nodes, position_spline, deficit_spline)
+
+
+def _place_nodes(problem: Problem, sum_range: tuple[float, float], totals: Tensor) -> Tensor:
+    """Choose the values of s = S + c at which to solve, with shape (K,).
+
+    The nodes cover the range of S with a margin at each end. They are evenly spaced in asinh((S - mean) / std), which
+    puts them closest together where most of the rows lie.
+    """
+    risk_tolerance = problem.risk_tolerance
+    lowest_sum, highest_sum = sum_range
+    std = float(problem.group_std)
+    mean = float(problem.mean.sum())
+    margin = std + float(risk_tolerance.sum())
+    ends = risk_tolerance.new_tensor([lowest_sum - margin - mean, highest_sum + margin - mean]).div(std).asinh()
+    fractions = torch.linspace(0, 1, NODE_COUNT, dtype=risk_tolerance.dtype, device=risk_tolerance.device)
+    return mean + totals + std * torch.lerp(ends[0], ends[1], fractions).sinh()
+
+
+def _fit_hermite_spline(nodes: Tensor, values: Tensor, slopes: Tensor) -> Tensor:
+    """Compute the cubics that have the given values and slopes at both ends of each interval.
+
+    Args:
+        nodes: The ends of the intervals, with shape (K,).
+        values: The values of C functions at the nodes, with shape (K, C).
+        slopes: Their derivatives, with shape (K, C).
+
+    Returns:
+        The coefficients of the powers 0 to 3 of the offset from each interval's start, with shape (4, K - 1, C).
+    """
+    width = nodes.diff()[:, None]
+    secant = values.diff(dim=0) / width
+    left_slope = slopes[:-1]
+    right_slope = slopes[1:]
+    quadratic = (3 * secant - 2 * left_slope - right_slope) / width
+    cubic = (left_slope + right_slope - 2 * secant) / width**2
+    return torch.stack([values[:-1], left_slope, quadratic, cubic])
+
+
+def _evaluate_spline(nodes: Tensor, coefficients: Tensor, sums: Tensor) -> Tensor:
+    """Evaluate a spline of C functions at the sums, (M,), by Horner's rule. The result has shape (M, C)."""
+    interval, offset = _locate(nodes, sums)
+    values = coefficients[3].index_select(0, interval)
+    for power in (2, 1, 0):
+        values = coefficients[power].index_select(0, interval).addcmul_(values, offset)
+    return values
+
+
+def _locate(nodes: Tensor, sums: Tensor) -> tuple[Tensor, Tensor]:
+    """Return the interval that holds each sum, (M,), and the sum's offset from the start of that interval, (M, 1).
+
+    A sum beyond the nodes is first moved to the nearest node.
+    """
+    sums = sums.clamp(nodes[0], nodes[-1])
+    interval = torch.searchsorted(nodes[1:-1].contiguous(), sums)
+    return interval, (sums - nodes[interval])[:, None]

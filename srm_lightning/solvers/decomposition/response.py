@@ -1,7 +1,11 @@
-"""The expected deficit as a function of the group totals, D(c) = E[deficit(X + Y(c))], with two derivatives.
+"""The expected deficit as a function of the group totals, with its gradient and Hessian.
 
-A `Response` is a rule Y(c) for sharing the totals out: `Projected` is cheap, and `Optimised` is the best one.
-With a level, every expectation here is a mean over the tail.
+A `Response` is a rule Y(c) that shares the totals c among the members in every scenario. It defines the function
+
+    D(c) = E[deficit(X + Y(c))],
+
+on which the outer search works. `Projected` is a cheap rule, and `Optimised` is the best one. If the problem has a
+level, every expectation here is a mean over the tail.
 """
 
 from abc import ABC, abstractmethod
@@ -16,19 +20,24 @@ from srm_lightning.problem.problem import Problem
 from srm_lightning.problem.sample import Sample
 from srm_lightning.solvers.decomposition.newton import DEFICIT_ROUNDING, newton_step, optimise_rows
 
-# A row whose part in the tail is within this of one is wholly in it.
-BAND_ROUNDING = 1e-15
+# If the fraction of a row that lies in the tail is this close to one, the rest is rounding and the whole row is in it.
+TAIL_FRACTION_ROUNDING = 1e-15
+# The positions have this many times less relative rounding error than `DEFICIT_ROUNDING`, which makes it about 1e-15.
+POSITION_ROUNDING_DIVISOR = 8
 
 
 class Point(NamedTuple):
-    """D at given totals. Mind the signs: to second order, D(c + d) = deficit - gradient' d + d' hessian d / 2.
+    """The value and the derivatives of the expected deficit D at some totals.
+
+    Note the signs. To second order, D(c + d) = deficit - gradient' d + d' hessian d / 2.
 
     Attributes:
-        totals: c, (G,).
+        totals: The totals c, with shape (G,).
         deficit: The expected deficit D(c).
         rounding: An estimate of the floating-point error in `deficit`.
-        gradient: The gradient of E[U] in the totals, (G,). It is non-negative, and minus the gradient of D.
-        hessian: The Hessian of D in the totals, (G, G). It is positive semi-definite, and minus that of E[U].
+        gradient: The gradient of E[U] in the totals, with shape (G,). It is non-negative, and is minus that of D.
+        hessian: The Hessian of D in the totals, with shape (G, G). It is positive semi-definite, and is minus that of
+            E[U].
     """
 
     totals: Tensor
@@ -38,89 +47,144 @@ class Point(NamedTuple):
     hessian: Tensor
 
 
-class Points(Protocol):
-    """All that a search for the totals needs."""
+class DeficitOracle(Protocol):
+    """Anything that can evaluate the expected deficit D. The search for the totals needs nothing more."""
 
-    def at(self, problem: Problem, totals: Tensor) -> Point: ...
+    def at(self, problem: Problem, totals: Tensor) -> Point:
+        """Evaluate D and its derivatives at the totals, which have shape (G,)."""
 
 
 class Response(ABC):
-    """Turns group totals, (G,), into cash for every scenario of a sample, (M, N)."""
+    """A rule that turns group totals, with shape (G,), into cash for every scenario, with shape (M, N).
+
+    Attributes:
+        sample: The scenarios.
+    """
 
     def __init__(self, sample: Sample) -> None:
         self.sample = sample
 
-    @abstractmethod
-    def _block(self, problem: Problem, totals: Tensor, rows: slice, block: Sample) -> Sequence[Tensor]:
-        """A block's deficits, (M,), their rates of fall in the totals, (M, G), and its part of `Point.hessian`."""
+    def at(self, problem: Problem, totals: Tensor) -> Point:
+        """Evaluate the expected deficit D and its derivatives at the totals, which have shape (G,).
+
+        With a level q this takes two passes: one finds the tail, and the other takes the means over it.
+
+        If the tail's edge is smoothed, let w be a row's tail factor and d its deficit. Then a = w (1 - q) is the
+        fraction of the row that lies in the tail, and the smoothed mean is
+
+            D = E[w d + width a (1 - a) / (2 (1 - q))].
+
+        The rows with 0 < a < 1 form the edge's band, across which dw/dd is constant.
+        """
+        if not problem.level:
+            return self._take_expectations(problem, totals)
+        deficits = self.deficits(problem, totals)
+        tail = problem.tail(self.sample, deficits)
+        rows = self.sample.rows_where(tail.factors > 0)
+        tail_response = self.on(tail.weighted(self.sample), rows)
+        width = problem.tail_width
+        if not width:
+            return tail_response._take_expectations(problem, totals)
+
+        tail_mass = 1 - problem.level
+        weights = self.sample.weights[rows]
+        tail_fraction = (tail.factors[rows] * tail_mass).clamp_max(1)
+        is_in_band = (tail_fraction > 0) & (tail_fraction < 1 - TAIL_FRACTION_ROUNDING)
+        band_weights = weights * is_in_band / (width * tail_mass)
+        point = tail_response._take_expectations(problem, totals, band_weights)
+        smoothing_term = self.sample.total(weights @ (tail_fraction * (1 - tail_fraction))) * width / (2 * tail_mass)
+        return point._replace(deficit=point.deficit + float(smoothing_term))
 
     @abstractmethod
     def deficits(self, problem: Problem, totals: Tensor) -> Tensor:
-        """Each row's deficit at these totals, (M,)."""
+        """Compute each row's deficit at the totals, with shape (M,)."""
 
     @abstractmethod
     def on(self, sample: Sample, rows: Tensor) -> "Response":
-        """The same rule for some `rows` of `sample`, which has this one's scenarios and may weigh them otherwise."""
+        """Restrict this rule to some of its rows.
 
-    def at(self, problem: Problem, totals: Tensor) -> Point:
-        """D and its derivatives at `totals`. With a level, one pass finds the tail, and a second takes its means."""
-        if not problem.level:
-            return self._expectations(problem, totals)
-        deficits = self.deficits(problem, totals)
-        tail, width, share = problem.tail(self.sample, deficits), problem.tail_width, 1 - problem.level
-        rows = self.sample.rows_where(tail.factors > 0)
-        in_tail = self.on(tail.weighted(self.sample), rows)
-        if not width:
-            return in_tail._expectations(problem, totals)
-        # With a = w (1 - q), the smoothed mean is E[w d + width a (1 - a) / (2 (1 - q))], and dw/dd is constant
-        # across the edge's band, where 0 < a < 1.
-        weights, part = self.sample.weights[rows], (tail.factors[rows] * share).clamp_max(1)
-        band = weights * ((part > 0) & (part < 1 - BAND_ROUNDING)) / (width * share)
-        point = in_tail._expectations(problem, totals, band)
-        surcharge = self.sample.total(weights @ (part * (1 - part))) * width / (2 * share)
-        return point._replace(deficit=point.deficit + float(surcharge))
+        Args:
+            sample: The same scenarios as this rule has, possibly with other weights.
+            rows: The indices of the rows to keep.
 
-    def _expectations(self, problem: Problem, totals: Tensor, band: Tensor | None = None) -> Point:
-        """In one pass. Rows on a smoothed edge add the covariance of their gradients, under the weights `band`."""
+        Returns:
+            The same rule on those rows of `sample`.
+        """
 
-        def parts(rows: slice, block: Sample) -> list[Tensor]:
-            deficit, gradients, hessian = self._block(problem, totals, rows, block)
-            found = [block.expect(deficit), block.expect(deficit.abs()), block.expect(gradients), hessian]
-            if band is None:
-                return found
-            on_edge = band[rows] > 0
-            weights, gradients = band[rows][on_edge], gradients[on_edge]
-            return [*found, weights.sum(), weights @ gradients, gradients.T * weights @ gradients]
+    @abstractmethod
+    def _block(self, problem: Problem, totals: Tensor, rows: slice, block: Sample) -> Sequence[Tensor]:
+        """Evaluate the deficit and its derivatives in the totals on one block of rows.
 
-        deficit, magnitude, gradient, hessian, *edge = self.sample.accumulate(parts)
-        if edge and edge[0] > 0:
-            hessian = hessian + (edge[2] - torch.outer(edge[1], edge[1]) / edge[0])
-        # Rounding in the positions reaches D through the gradient. DEFICIT_ROUNDING / 8 allows them about 1e-15.
-        magnitude = magnitude + gradient @ (totals.abs() + problem.group_std) / 8
+        Args:
+            problem: The problem, or a smoothed copy of it.
+            totals: The group totals, with shape (G,).
+            rows: Where the block lies in the sample.
+            block: The block's M scenarios.
+
+        Returns:
+            Each row's deficit, with shape (M,); minus its gradient in the totals, with shape (M, G); and the block's
+            contribution to `Point.hessian`, with shape (G, G).
+        """
+
+    def _take_expectations(self, problem: Problem, totals: Tensor, band_weights: Tensor | None = None) -> Point:
+        """Average the rows' deficits and their derivatives, in one pass over the sample.
+
+        Args:
+            problem: The problem, or a smoothed copy of it.
+            totals: The group totals, with shape (G,).
+            band_weights: If the tail's edge is smoothed, each row's probability times dw/dd, with shape (M,). The
+                covariance of the rows' gradients under these weights is added to the Hessian.
+
+        Returns:
+            The means, with an estimate of their rounding error.
+        """
+
+        def sum_block(rows: slice, block: Sample) -> list[Tensor]:
+            deficits, gradients, hessian = self._block(problem, totals, rows, block)
+            sums = [block.expect(deficits), block.expect(deficits.abs()), block.expect(gradients), hessian]
+            if band_weights is None:
+                return sums
+            is_in_band = band_weights[rows] > 0
+            weights = band_weights[rows][is_in_band]
+            gradients = gradients[is_in_band]
+            return [*sums, weights.sum(), weights @ gradients, gradients.T * weights @ gradients]
+
+        deficit, magnitude, gradient, hessian, *band_moments = self.sample.accumulate(sum_block)
+        if band_moments:
+            mass, first_moment, second_moment = band_moments
+            if mass > 0:
+                hessian = hessian + (second_moment - torch.outer(first_moment, first_moment) / mass)
+        # Rounding error in the positions reaches D through the gradient.
+        magnitude = magnitude + gradient @ (totals.abs() + problem.group_std) / POSITION_ROUNDING_DIVISOR
         return Point(totals, float(deficit), DEFICIT_ROUNDING * float(magnitude), gradient, hessian)
 
 
 class Projected(Response):
-    """Y(c) is the projection of fixed `proposals` of cash, (M, N), onto the totals: see `Sharing.project`.
+    """The rule that projects fixed proposals of cash onto the totals, with `Sharing.project`.
 
-    With no proposals it projects -X, which levels the positions. Y is piecewise linear in c, so with A = dY/dc, (N, G),
-    and H minus the Hessian of U, the chain rule gives the gradient E[A' dU/dz] and the hessian E[A' H A].
+    Y(c) is piecewise linear in c. Let A = dY/dc, with shape (N, G), and let H be minus the Hessian of U. By the chain
+    rule, the gradient is E[A' dU/dz] and the Hessian is E[A' H A].
+
+    Attributes:
+        proposals: The proposed cash, with shape (M, N). If it is None, -X is projected, which equalises the positions.
     """
 
     def __init__(self, sample: Sample, proposals: Tensor | None = None) -> None:
         super().__init__(sample)
         self.proposals = proposals
 
-    def _project(self, problem: Problem, totals: Tensor, rows: slice) -> tuple[Tensor, Tensor]:
-        pnl = self.sample.pnl[rows]
-        if problem.sharing.deterministic:  # the cash is the totals, so only the shape of the proposals matters
-            return problem.sharing.project(pnl, totals, problem.risk_tolerance)
-        proposals = -pnl if self.proposals is None else self.proposals[rows]
-        return problem.sharing.project(proposals, totals, problem.risk_tolerance)
-
     def cash(self, problem: Problem, totals: Tensor, overwrite: bool = False) -> Tensor:
-        """Y(c), (M, N). With `overwrite` it takes the place of any proposals, and saves a table's worth of memory."""
-        if problem.sharing.deterministic:  # an expanded view of one row, which needs no blocks
+        """Compute the cash Y(c) in every scenario.
+
+        Args:
+            problem: The problem, which supplies the groups and the floor.
+            totals: The group totals c, with shape (G,).
+            overwrite: Whether to write the cash over the proposals, if there are any. That saves a table of memory.
+
+        Returns:
+            The cash, with shape (M, N).
+        """
+        if problem.sharing.deterministic:  # The result is an expanded view of one row, so it needs no blocks.
             return self._project(problem, totals, slice(None))[0]
         if not overwrite or self.proposals is None:
             return self.sample.map(lambda rows, _: self._project(problem, totals, rows)[0])
@@ -128,62 +192,92 @@ class Projected(Response):
             self.proposals[rows] = self._project(problem, totals, rows)[0]
         return self.proposals
 
-    def _block(self, problem: Problem, totals: Tensor, rows: slice, block: Sample) -> Sequence[Tensor]:
-        sharing = problem.sharing
-        cash, shares = self._project(problem, totals, rows)
-        deficit, gradient, curvature = problem.expand(block.pnl + cash)
-        prices = sharing.sum(gradient if sharing.deterministic else gradient * shares)
-        return deficit, prices, curvature.along(shares, sharing, block)
-
     def deficits(self, problem: Problem, totals: Tensor) -> Tensor:
-        return self.sample.map(lambda rows, block: problem.deficit(block.pnl + self._project(problem, totals, rows)[0]))
+        """Compute each row's deficit under the projected cash, with shape (M,)."""
+
+        def compute_block_deficits(rows: slice, block: Sample) -> Tensor:
+            return problem.deficit(block.pnl + self._project(problem, totals, rows)[0])
+
+        return self.sample.map(compute_block_deficits)
 
     def on(self, sample: Sample, rows: Tensor) -> "Projected":
-        return type(self)(sample.take(rows), None if self.proposals is None else self.proposals[rows])
+        """Restrict this rule and its proposals to some rows of the sample."""
+        proposals = None if self.proposals is None else self.proposals[rows]
+        return type(self)(sample.take(rows), proposals)
+
+    def _block(self, problem: Problem, totals: Tensor, rows: slice, block: Sample) -> Sequence[Tensor]:
+        sharing = problem.sharing
+        cash, fractions = self._project(problem, totals, rows)
+        deficits, gradient, curvature = problem.expand(block.pnl + cash)
+        prices = sharing.sum(gradient if sharing.deterministic else gradient * fractions)
+        return deficits, prices, curvature.along(fractions, sharing, block)
+
+    def _project(self, problem: Problem, totals: Tensor, rows: slice) -> tuple[Tensor, Tensor]:
+        """Return the cash in these rows, and the fraction of a change in its group's total that each member gets."""
+        pnl = self.sample.pnl[rows]
+        if problem.sharing.deterministic:  # The cash equals the totals, so only the shape of the proposals matters.
+            return problem.sharing.project(pnl, totals, problem.risk_tolerance)
+        proposals = -pnl if self.proposals is None else self.proposals[rows]
+        return problem.sharing.project(proposals, totals, problem.risk_tolerance)
 
 
 class FirstOrder(Projected):
-    """The same with a hessian of zero. That of a user's utility would miss its kinks, and cost N backward passes."""
+    """The projection rule with a Hessian of zero, for a user's utility that has kinks.
+
+    The Hessian from autograd would miss the kinks, and would cost N backward passes.
+    """
 
     def _block(self, problem: Problem, totals: Tensor, rows: slice, block: Sample) -> Sequence[Tensor]:
-        cash, shares = self._project(problem, totals, rows)
-        deficit, gradient = problem.deficit_and_gradient(block.pnl + cash)
-        return deficit, problem.sharing.sum(gradient * shares), totals.new_zeros(len(totals), len(totals))
+        cash, fractions = self._project(problem, totals, rows)
+        deficits, gradient = problem.deficit_and_gradient(block.pnl + cash)
+        prices = problem.sharing.sum(gradient * fractions)
+        return deficits, prices, totals.new_zeros(len(totals), len(totals))
 
 
 class Optimised(Response):
-    """Y(c) is each scenario's optimal sharing of the totals, found by Newton's method.
+    """The rule that shares the totals optimally in each scenario, by Newton's method.
 
-    By the envelope theorem the gradient is E[prices], and the hessian is `Curvature.reduced`. `cash`, (M, N), is
-    overwritten with each solution, from which the next one starts.
+    By the envelope theorem, the gradient is E[prices]. The Hessian is given by `Curvature.reduced`.
+
+    Attributes:
+        cash: The latest solution, with shape (M, N). Each evaluation starts from it, and overwrites it.
     """
 
     def __init__(self, sample: Sample, cash: Tensor) -> None:
         super().__init__(sample)
         self.cash = cash
-        self._runaway_rows = cash.new_zeros(())
+        self._diverged_count = cash.new_zeros(())
 
     def at(self, problem: Problem, totals: Tensor) -> Point:
+        """Evaluate the expected deficit D and its derivatives under the optimal sharing of the totals.
+
+        Raises:
+            UnboundedError: On every rank, if the sharing diverges in any scenario.
+        """
         point = super().at(problem, totals)
-        if self.sample.total(self._runaway_rows) > 0:  # summed over the ranks, so that they all raise
+        if self.sample.total(self._diverged_count) > 0:
             raise UnboundedError
         return point
 
-    def _block(self, problem: Problem, totals: Tensor, rows: slice, block: Sample) -> Sequence[Tensor]:
-        sharing, units = problem.sharing, problem.risk_tolerance
-        start = sharing.project(self.cash[rows], totals, units)[0]
-        cash, runaway = optimise_rows(problem, block.pnl, start)
-        self.cash[rows] = cash
-        self._runaway_rows += runaway.sum()
-        local = problem.expand(block.pnl + cash)
-        step = newton_step(problem, local, cash)
-        # Rounding lets the cash's sums drift from the totals. Charge the drift at its price, or extra cash would pass
-        # for a better sharing.
-        deficit = local.deficit + (step.prices * (sharing.sum(cash) - totals)).sum(1)
-        return deficit, torch.clamp_min(step.prices, 0), local.curvature.reduced(step.free, sharing, block)
-
     def deficits(self, problem: Problem, totals: Tensor) -> Tensor:
+        """Compute each row's deficit under the optimal sharing, with shape (M,)."""
         return self.sample.map(lambda rows, block: self._block(problem, totals, rows, block)[0])
 
     def on(self, sample: Sample, rows: Tensor) -> "Optimised":
+        """Restrict this rule to some rows of the sample, with a copy of their latest cash."""
         return Optimised(sample.take(rows), self.cash[rows])
+
+    def _block(self, problem: Problem, totals: Tensor, rows: slice, block: Sample) -> Sequence[Tensor]:
+        sharing = problem.sharing
+        initial_cash = sharing.project(self.cash[rows], totals, problem.risk_tolerance)[0]
+        cash, has_diverged = optimise_rows(problem, block.pnl, initial_cash)
+        self.cash[rows] = cash
+        self._diverged_count += has_diverged.sum()
+
+        expansion = problem.expand(block.pnl + cash)
+        step = newton_step(problem, expansion, cash)
+        # Rounding lets the sums of the cash drift from the totals. The drift is charged at its price, because extra
+        # cash would otherwise look like a better sharing.
+        deficits = expansion.deficit + (step.prices * (sharing.sum(cash) - totals)).sum(1)
+        prices = torch.clamp_min(step.prices, 0)
+        return deficits, prices, expansion.curvature.reduced(step.free, sharing, block)
