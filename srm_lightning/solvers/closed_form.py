@@ -1,4 +1,4 @@
-"""The problems that have a formula: the exponential utility, and the paired one of the paper's Theorem 3.6."""
+"""The problems whose optimum has a formula: the exponential utility, and the paired utility of Theorem 3.6."""
 
 import math
 from functools import singledispatch
@@ -11,53 +11,67 @@ from srm_lightning.problem.sample import Sample
 from srm_lightning.problem.tail import find_tail
 from srm_lightning.problem.utility import Utility
 from srm_lightning.solvers.solution import ClosedForm
-from srm_lightning.solvers.theorem_3_6 import exponential_tilt, theorem_3_6
+from srm_lightning.solvers.theorem_3_6 import apply_theorem_3_6, compute_exponential_tilt
 
 
 def closed_form(problem: Problem, sample: Sample) -> ClosedForm | None:
-    """The optimum on `sample` by formula, or None if there is no formula, as with any floor.
+    """Solve a problem on a sample by formula, if it has one.
 
-    In one pool the deficit falls as the system's P&L S rises. So the tail is the worst 1 - level of S, whatever the
-    cash, and the same formulas hold with means over it.
+    A level is allowed if there is only one group. The deficit then falls as the system's P&L S rises, so the tail is
+    the worst 1 - level of S, whatever the cash. The same formulas hold, with their means taken over that tail.
+
+    Returns:
+        The optimum, or None if there is no formula. There is none for a problem with a floor, for one with both a level
+        and several groups, or for a utility that has not registered one with `_apply_formula`.
     """
     if problem.sharing.floor is not None or (problem.level and problem.sharing.count > 1):
         return None
     if not problem.level:
-        return _formula(problem.utility, problem, sample)
+        return _apply_formula(problem.utility, problem, sample)
     tail = find_tail(sample, -sample.pnl.sum(1), problem.level)
-    found = _formula(problem.utility, problem, tail.weighted(sample))
-    return None if found is None else found._replace(density=found.density * tail.factors[:, None])
+    optimum = _apply_formula(problem.utility, problem, tail.weighted(sample))
+    if optimum is None:
+        return None
+    return optimum._replace(density=optimum.density * tail.factors[:, None])
 
 
 @singledispatch
-def _formula(utility: Utility, problem: Problem, sample: Sample) -> ClosedForm | None:
-    """Dispatches on the utility's class. Register a new closed form here."""
+def _apply_formula(utility: Utility, problem: Problem, sample: Sample) -> ClosedForm | None:
+    """Apply the formula for the utility's class, or return None if it has none. Register a new closed form here."""
     return None
 
 
-@_formula.register
-def _exponential(utility: Exponential, problem: Problem, sample: Sample) -> ClosedForm:
-    """The optimum for U(z) = sum_n (1 - exp(-alpha_n z_n)) / alpha_n, with any groups.
+@_apply_formula.register
+def _solve_exponential(utility: Exponential, problem: Problem, sample: Sample) -> ClosedForm:
+    """Compute the optimum for U(z) = sum_n (1 - exp(-alpha_n z_n)) / alpha_n, with any groups.
 
-    Let b_g, (G,), and S_g, (M, G), be the sums of 1 / alpha_n and of X_n over group g. Then sup U = sum_g b_g, and
+    Let b_g be the sum of 1 / alpha_n over group g, with shape (G,), and let S_g be the sum of X_n over it, with shape
+    (M, G). Then sup U = sum_g b_g, and
 
         c_g     = b_g (log E[exp(-S_g / b_g)] - log(1 - B / sup U))
         Y_n     = (S_g + c_g) / (b_g alpha_n) - X_n, for n in g
-        theta_g = exp(-S_g / b_g) / E[exp(-S_g / b_g)]
+        theta_g = exp(-S_g / b_g) / E[exp(-S_g / b_g)].
     """
-    sharing = problem.sharing
-    b, S = sharing.sum(1 / utility.alpha), sharing.sum(sample.pnl)
-    density, log_expectation = exponential_tilt(sample, -S / b)
+    alpha = utility.alpha
+    membership = problem.sharing.membership
+    b = problem.sharing.sum(1 / alpha)
+    S = problem.sharing.sum(sample.pnl)
+    density, log_expectation = compute_exponential_tilt(sample, -S / b)
     totals = b * (log_expectation - math.log1p(-problem.threshold / utility.supremum))
-    alpha, membership = utility.alpha, sharing.membership
 
-    def cash(pnl: Tensor) -> Tensor:
-        P, c, b_g, alpha_n = (each.to(pnl.device) for each in (membership, totals, b, alpha))
-        return ((pnl @ P + c) / b_g) @ P.T / alpha_n - pnl
+    def compute_cash(pnl: Tensor) -> Tensor:
+        P = membership.to(pnl.device)
+        c_g = totals.to(pnl.device)
+        b_g = b.to(pnl.device)
+        alpha_n = alpha.to(pnl.device)
+        return ((pnl @ P + c_g) / b_g) @ P.T / alpha_n - pnl
 
-    return ClosedForm(float(totals.sum()), cash, density)
+    return ClosedForm(float(totals.sum()), compute_cash, density)
 
 
-@_formula.register
-def _paired(utility: PairedExponential, problem: Problem, sample: Sample) -> ClosedForm | None:
-    return None if problem.sharing.count > 1 else theorem_3_6(utility, problem, sample)
+@_apply_formula.register
+def _solve_paired_exponential(utility: PairedExponential, problem: Problem, sample: Sample) -> ClosedForm | None:
+    """Compute the optimum for the paired exponential utility, or return None if there are several groups."""
+    if problem.sharing.count > 1:
+        return None
+    return apply_theorem_3_6(utility, problem, sample)

@@ -1,11 +1,13 @@
-"""The variance of a sum of rows that depend on their neighbours in time, by Newey and West's estimator.
+"""How the rows of a sample were drawn, and the standard error of a mean over them.
 
-For terms u_1, ..., u_M with mean zero, in date order, and the lag L, it is
+A row may stand for several draws, and dated rows may depend on their neighbours in time. Newey and West's estimator
+allows for that dependence. For terms u_1, ..., u_M with mean zero, in date order, and for the lag L, it estimates the
+variance of their sum as
 
     sum_t u_t^2 + 2 sum_(k=1..L) (1 - k / (L + 1)) sum_t u_t u_(t+k).
 
-Those are Bartlett's weights. Equally, it is the sum of the squares of all moving sums of L + 1 terms, divided by L + 1,
-which takes one pass and can't be negative.
+The factors 1 - k / (L + 1) are Bartlett's weights. The same number is the sum of the squares of all the moving sums of
+L + 1 terms, divided by L + 1. The code uses that form, because it takes one pass and cannot be negative.
 """
 
 import math
@@ -20,65 +22,123 @@ from srm_lightning.errors import InputError
 from srm_lightning.problem.sample import Sample
 from srm_lightning.scenarios.table import ScenarioTable
 
-# The automatic lag is this times the root of the number of rows, as Lazarus, Lewis, Stock and Watson (2018) advise.
+# The automatic lag is this multiple of the square root of the number of rows, as Lazarus, Lewis, Stock and Watson
+# (2018) advise.
 LAG_FACTOR = 1.3
+# The estimator makes several copies of its input, so it is given only this many columns at a time.
+COLUMNS_PER_CHUNK = 8
 
 
 class Dependence(NamedTuple):
-    """Rows up to `lag` apart may be correlated. `order`, (M,), sorts them by date, or is None if they are in order."""
+    """The serial dependence between the rows of a table.
+
+    Attributes:
+        lag: The largest distance, in rows, at which two rows may be correlated. Zero means that they are independent.
+        order: The indices that sort the rows by date, with shape (M,), or None if the rows are already in order.
+    """
 
     lag: int = 0
     order: Tensor | None = None
 
     @classmethod
     def of(cls, scenarios: ScenarioTable, error_lag: int | Literal["auto"]) -> "Dependence":
-        """Under "auto", rows with no dates are independent. So are rows that mostly share dates: that is no history."""
-        dates, rows = scenarios.dates, len(scenarios)
-        is_history = dates is not None and len(np.unique(dates)) > rows / 2
-        if not (lag := lag_for(error_lag, rows) if is_history or error_lag != "auto" else 0) or dates is None:
+        """Create the dependence for a table, from its dates and the `error_lag` setting.
+
+        Under "auto", rows with no dates are independent. So are rows that mostly share their dates, because they are
+        not a time series.
+
+        Raises:
+            InputError: If the lag is more than half the number of rows.
+        """
+        dates = scenarios.dates
+        row_count = len(scenarios)
+        is_time_series = dates is not None and len(np.unique(dates)) > row_count / 2
+        if error_lag == "auto" and not is_time_series:
+            return cls(0)
+        lag = lag_for(error_lag, row_count)
+        if not lag or dates is None:
             return cls(lag)
         return cls(lag, torch.from_numpy(dates.argsort(kind="stable")))
 
     def variance(self, terms: Tensor) -> Tensor:
-        """Of the sum over the rows of `terms`, (M,) or (M, K).
+        """Estimate the variance of a sum over the rows, by Newey and West's estimator.
 
-        >>> Dependence(lag=1).variance(torch.tensor([1.0, 1.0, -1.0, -1.0])).item()
-        5.0
+        Args:
+            terms: The terms of one sum, with shape (M,), or of K sums, with shape (M, K). Their mean must be zero.
+
+        Returns:
+            The variance, as a scalar or with shape (K,).
+
+        Example:
+            >>> Dependence(lag=1).variance(torch.tensor([1.0, 1.0, -1.0, -1.0])).item()
+            5.0
         """
-        terms = terms if self.order is None else terms[self.order]
-        padding, span = terms.new_zeros(self.lag + 1, *terms.shape[1:]), self.lag + 1
-        running = torch.cat([padding, terms, padding[1:]]).cumsum(0)
-        return (running[span:] - running[:-span]).square().sum(0) / span
+        if self.order is not None:
+            terms = terms[self.order]
+        window = self.lag + 1
+        padding = terms.new_zeros(window, *terms.shape[1:])
+        cumulative_sums = torch.cat([padding, terms, padding[1:]]).cumsum(0)
+        return (cumulative_sums[window:] - cumulative_sums[:-window]).square().sum(0) / window
 
 
 class Draws(NamedTuple):
-    """How a sample was drawn: each row stands for `counts`, (M,), draws, which have this `dependence`."""
+    """A description of how the rows of a sample were drawn.
+
+    Attributes:
+        counts: The number of draws that each row stands for, with shape (M,).
+        dependence: The serial dependence between the rows.
+    """
 
     counts: Tensor
     dependence: Dependence
 
     def error_of_mean(self, sample: Sample, influences: Tensor) -> float:
-        """The standard error of an estimate on which the rows have these `influences`, (M,), whose mean is zero."""
+        """Compute the standard error of one estimate, from each row's influence on it.
+
+        Args:
+            sample: The scenarios, which supply the probabilities.
+            influences: The rows' influences, with shape (M,). Their mean must be zero.
+
+        Returns:
+            The standard error.
+        """
         return math.sqrt(self.dependence.variance(influences * sample.weights / self.counts.sqrt()))
 
-    def errors_of_means(self, sample: Sample, influences: Callable[[slice, Sample], Tensor]) -> Tensor:
-        """The same for K estimates, (K,). `influences(rows, block)` gives those of a block of rows, (M, K)."""
+    def errors_of_means(self, sample: Sample, compute_influences: Callable[[slice, Sample], Tensor]) -> Tensor:
+        """Compute the standard errors of K estimates, from each row's influence on them.
 
-        def terms(rows: slice, block: Sample) -> Tensor:
-            return influences(rows, block) * (block.weights / self.counts[rows].sqrt())[:, None]
+        Args:
+            sample: The scenarios, which supply the probabilities.
+            compute_influences: A function that takes a slice of M rows and the block of scenarios in it, and returns
+                their influences, with shape (M, K). Each column must have mean zero over the whole sample.
 
-        if self.dependence.lag:  # a few columns at a time, since each takes several copies
-            return torch.cat([self.dependence.variance(each) for each in sample.map(terms).split(8, 1)]).sqrt()
-        return sample.accumulate(lambda rows, block: [terms(rows, block).square_().sum(0)])[0].sqrt()
+        Returns:
+            The standard errors, with shape (K,).
+        """
+
+        def compute_terms(rows: slice, block: Sample) -> Tensor:
+            return compute_influences(rows, block) * (block.weights / self.counts[rows].sqrt())[:, None]
+
+        if self.dependence.lag:
+            chunks = sample.map(compute_terms).split(COLUMNS_PER_CHUNK, 1)
+            variances = torch.cat([self.dependence.variance(chunk) for chunk in chunks])
+        else:
+            variances = sample.accumulate(lambda rows, block: [compute_terms(rows, block).square_().sum(0)])[0]
+        return variances.sqrt()
 
 
-def lag_for(error_lag: int | Literal["auto"], rows: int) -> int:
-    """The lag for a history of this many rows.
+def lag_for(error_lag: int | Literal["auto"], row_count: int) -> int:
+    """Turn the `error_lag` setting into the lag for a time series with this many rows.
 
-    The terms sum to zero, so at a lag near the table's length the estimate would be near zero too.
+    The lag is at most half the number of rows. The terms sum to zero, so at a lag near the length of the table the
+    estimated variance would be near zero too.
+
+    Raises:
+        InputError: If the setting is more than half the number of rows.
     """
+    max_lag = row_count // 2
     if error_lag == "auto":
-        return min(int(LAG_FACTOR * math.sqrt(rows)), rows // 2)
-    if error_lag > rows // 2:
-        raise InputError(f"error_lag can be at most half the rows, which is {rows // 2:,}; got {error_lag:,}.")
+        return min(int(LAG_FACTOR * math.sqrt(row_count)), max_lag)
+    if error_lag > max_lag:
+        raise InputError(f"error_lag can be at most half the rows, which is {max_lag:,}; got {error_lag:,}.")
     return error_lag

@@ -1,12 +1,15 @@
-"""ORD, the paper's overall relative difference between an estimate E_hat and the true E:
+"""ORD, the paper's overall relative difference between an estimate E_hat and the true value E.
 
-    R(E_hat, E) = ||E_hat - E||_1 / ||E||_1
+It is defined as
 
-The norm is the sum of absolute values for a deterministic vector, such as the allocations, and the expectation of
-that sum for a random one, such as the cash or the density. ORD is `ord_ratio(ord_norms(E_hat, E))`. It takes two
-steps so that the norms can be added up over batches and ranks before they are divided.
+    R(E_hat, E) = ||E_hat - E||_1 / ||E||_1.
 
->>> ord_ratio(ord_norms(torch.tensor([1.5, -3.0]), torch.tensor([1.0, -3.0])))
+For a deterministic vector, such as the allocations, the norm is the sum of the absolute values. For a random vector,
+such as the cash or the density, it is the expectation of that sum. ORD is computed in two steps, so that the norms can
+be added up over batches and ranks before they are divided.
+
+>>> norms = ord_norms(torch.tensor([1.5, -3.0]), torch.tensor([1.0, -3.0]))
+>>> ord_ratio(norms)
 tensor(0.1250)
 """
 
@@ -17,20 +20,29 @@ from srm_lightning.problem.sample import Sample
 
 
 def ord_norms(estimate: Tensor, truth: Tensor, weights: Tensor | None = None) -> Tensor:
-    """ORD's numerator ||estimate - truth||_1 and its denominator ||truth||_1, as a tensor (2,).
+    """Compute the numerator and the denominator of ORD.
 
-    With `weights`, the scenarios' probabilities (M,), the other two are random vectors, (M, K).
+    Args:
+        estimate: The estimate. If there are weights, it is a random vector with shape (M, K).
+        truth: The true value, with the same shape.
+        weights: The scenarios' probabilities, with shape (M,), or None for deterministic vectors.
+
+    Returns:
+        ||estimate - truth||_1 and ||truth||_1, as a tensor with shape (2,).
     """
     if weights is None:
         return torch.stack([(estimate - truth).abs().sum(), truth.abs().sum()])
 
-    def norms(rows: slice, block: Sample) -> list[Tensor]:
-        return [block.expect(each.abs()).sum() for each in (estimate[rows] - truth[rows], truth[rows])]
+    def sum_block(rows: slice, block: Sample) -> list[Tensor]:
+        error_norm = block.expect((estimate[rows] - truth[rows]).abs()).sum()
+        truth_norm = block.expect(truth[rows].abs()).sum()
+        return [error_norm, truth_norm]
 
-    return torch.stack(Sample(truth, weights).accumulate(norms))
+    return torch.stack(Sample(truth, weights).accumulate(sum_block))
 
 
-def ord_ratio(sums: Tensor) -> Tensor:
-    """ORD from the two norms that `ord_norms` gives. If the truth is zero, it is the numerator alone."""
-    numerator, denominator = sums[0], sums[1]
+def ord_ratio(norms: Tensor) -> Tensor:
+    """Divide the two norms from `ord_norms` to give ORD. If the true value is zero, return the numerator alone."""
+    numerator = norms[0]
+    denominator = norms[1]
     return torch.where(denominator > 0, numerator / denominator, numerator)

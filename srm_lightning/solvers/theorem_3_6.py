@@ -1,6 +1,6 @@
 """The paper's Theorem 3.6: the optimum for the paired exponential utility, with one group and no floor.
 
-Exponential tilting (the Esscher transform), which gives the stress density of both closed forms.
+The variables have the names that they have in the paper.
 """
 
 import math
@@ -13,10 +13,10 @@ from srm_lightning.problem.sample import Sample
 from srm_lightning.solvers.solution import ClosedForm
 
 
-def theorem_3_6(utility: PairedExponential, problem: Problem, sample: Sample) -> ClosedForm:
-    """rho, the cash Y as a function of X, and the density dQ/dP, (M, 1), with every expectation taken over `sample`.
+def apply_theorem_3_6(utility: PairedExponential, problem: Problem, sample: Sample) -> ClosedForm:
+    """Compute the optimum for the paired exponential utility, by the formulas of Theorem 3.6.
 
-    For U(z) = N^2 / 2 - (sum_n exp(-alpha_n z_n))^2 / 2 and a threshold B < N^2 / 2:
+    For U(z) = N^2 / 2 - (sum_n exp(-alpha_n z_n))^2 / 2 and a threshold B < N^2 / 2, they are
 
         beta  = sum_n 1 / alpha_n
         Gamma = sum_n Gamma_n, where Gamma_n = log(1 / alpha_n) / alpha_n
@@ -25,14 +25,26 @@ def theorem_3_6(utility: PairedExponential, problem: Problem, sample: Sample) ->
 
         rho   = d(X) - Gamma
         Y_n   = (S + d(X)) / (beta alpha_n) - Gamma_n - X_n
-        dQ/dP = exp(-2 S / beta) / E[exp(-2 S / beta)]
+        dQ/dP = exp(-2 S / beta) / E[exp(-2 S / beta)].
+
+    Args:
+        utility: The utility, which supplies alpha.
+        problem: A problem with one group and no floor, which supplies B.
+        sample: The scenarios over which every expectation is taken.
+
+    Returns:
+        rho, the cash Y as a function of X, and the density dQ/dP, with shape (M, 1).
     """
-    X, alpha, B, N = sample.pnl, utility.alpha, problem.threshold, len(utility.alpha)
+    X = sample.pnl
+    alpha = utility.alpha
+    B = problem.threshold
+    N = len(alpha)
+
     beta = float(alpha.reciprocal().sum())
     Gamma_n = -alpha.log() / alpha
     Gamma = float(Gamma_n.sum())
     S = problem.sharing.sum(X)
-    dQ_dP, log_expectation = exponential_tilt(sample, -2 * S / beta)
+    dQ_dP, log_expectation = compute_exponential_tilt(sample, -2 * S / beta)
     d_X = beta / 2 * (2 * math.log(beta) - math.log(N**2 - 2 * B) + float(log_expectation))
 
     def Y(X: Tensor) -> Tensor:
@@ -41,12 +53,20 @@ def theorem_3_6(utility: PairedExponential, problem: Problem, sample: Sample) ->
     return ClosedForm(rho=d_X - Gamma, cash=Y, density=dQ_dP)
 
 
-def exponential_tilt(sample: Sample, exponent: Tensor) -> tuple[Tensor, Tensor]:
-    """The density exp(a) / E[exp(a)], (M, G), and log E[exp(a)], (G,), for the `exponent` a, (M, G).
+def compute_exponential_tilt(sample: Sample, exponent: Tensor) -> tuple[Tensor, Tensor]:
+    """Compute the density exp(a) / E[exp(a)], which is known as exponential tilting or the Esscher transform.
 
-    As in log-sum-exp, the largest exponent is subtracted first, so that nothing overflows.
+    It is the stress density of both closed forms. As in log-sum-exp, the largest exponent is subtracted first, so that
+    nothing overflows.
+
+    Args:
+        sample: The scenarios over which the expectation is taken.
+        exponent: a, with shape (M, G).
+
+    Returns:
+        The density, with shape (M, G), and log E[exp(a)], with shape (G,).
     """
-    largest = sample.maximum(exponent)
-    tilted = (exponent - largest).exp()
-    mean = sample.expect(tilted)
-    return tilted / mean, largest + mean.log()
+    largest_exponent = sample.maximum(exponent)
+    exponentials = (exponent - largest_exponent).exp()
+    mean = sample.expect(exponentials)
+    return exponentials / mean, largest_exponent + mean.log()
