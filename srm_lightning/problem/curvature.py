@@ -1,7 +1,8 @@
-"""H, minus the Hessian of U, one matrix a scenario, in the forms that Newton's method needs.
+"""The curvature H of a utility, and the linear algebra that Newton's method needs with it.
 
-There are M scenarios, N institutions and G groups. Gradients, moves and shares are (M, N), and P is the membership
-matrix, (N, G), so that P' d is the group sums of d.
+H is minus the Hessian of U, and there is one N by N matrix for each scenario. There are M scenarios, N institutions and
+G groups. Gradients, moves and fractions have shape (M, N). P is the membership matrix, with shape (N, G), so that P' d
+holds the group sums of a move d.
 """
 
 from abc import ABC, abstractmethod
@@ -12,50 +13,70 @@ from torch import Tensor
 from srm_lightning.problem.sample import Sample
 from srm_lightning.problem.sharing import Sharing
 
-# Added to the diagonal, relative to that of H or of its rank-one part, so that a singular H still gives a finite step.
+# This fraction of the diagonal of H, or of its rank-one part, is added to the diagonal. A singular H then still gives a
+# finite step.
 RIDGE = 1e-10
-# Where U is linear H is zero, and RIDGE adds nothing. So a utility adds this much, relative to gradient / units.
-LEAST_CURVATURE = 1e-13
+# Where U is linear, H is zero and the ridge adds nothing. So a utility also adds this much curvature, relative to its
+# gradient divided by the risk tolerance.
+MIN_CURVATURE = 1e-13
 
 
 class Curvature(ABC):
-    """H in each scenario, with its `diagonal`, (M, N).
+    """The matrix H in each scenario.
 
-    `free`, (M, N), marks the institutions off the floor, or is None when all are. The others don't move.
+    Several methods take a mask `free`, with shape (M, N), of the institutions that are off the floor. The others do not
+    move. None means that all the institutions are free.
+
+    Attributes:
+        diagonal: The diagonal of H without any rank-one part, with shape (M, N).
     """
 
     diagonal: Tensor
 
     @abstractmethod
     def times(self, move: Tensor) -> Tensor:
-        """The product of H and `move`."""
+        """Return the product H d for the move d in each scenario, with shape (M, N)."""
 
     @abstractmethod
     def solve(self, gradient: Tensor, free: Tensor | None, sharing: Sharing | None) -> Tensor:
-        """The move d that maximises gradient' d - d' H d / 2: subject to P' d = 0 if `sharing` is given."""
+        """Return the Newton step, which is the move d, (M, N), that maximises gradient' d - d' H d / 2.
+
+        If `sharing` is given, the move must also leave each group's sum unchanged: P' d = 0.
+        """
 
     @abstractmethod
-    def along(self, shares: Tensor, sharing: Sharing, sample: Sample) -> Tensor:
-        """The Hessian of the expected deficit in the group totals, (G, G), when a change is split by `shares`.
+    def along(self, fractions: Tensor, sharing: Sharing, sample: Sample) -> Tensor:
+        """Return the Hessian of the expected deficit in the group totals, (G, G), when cash is divided in a fixed way.
 
-        It is E[A' H A], where A = diag(shares) P.
+        Each member receives its entry of `fractions` of a change in its group's total. The Hessian is then E[A' H A],
+        where A = diag(fractions) P.
         """
 
     @abstractmethod
     def reduced(self, free: Tensor | None, sharing: Sharing, sample: Sample) -> Tensor:
-        """The same Hessian when a change is split optimally: E[(P' H^-1 P)^-1], among the free institutions."""
+        """Return the Hessian of the expected deficit in the group totals, (G, G), when cash is divided optimally.
+
+        The Hessian is E[(P' H^-1 P)^-1], where H is restricted to the free institutions.
+        """
 
     def inverse_diagonal(self, free: Tensor | None) -> Tensor:
-        """1 / diagonal, and 0 on the floor. If H is diagonal, more cash is best shared in proportion to this."""
+        """Return 1 / diagonal for the free institutions and zero for the others, with shape (M, N).
+
+        If H is diagonal, additional cash is best divided in proportion to these numbers.
+        """
         return self.diagonal.reciprocal() if free is None else free / self.diagonal
 
 
-class RankOne(Curvature):
-    """H = D + v v', where D = diag(`diagonal`) and v = `vector`, both (M, N). With no vector, H = D.
+class DiagonalPlusRankOne(Curvature):
+    """A curvature of the form H = D + v v', where D is diagonal.
 
-    So `diagonal` is D's alone. A solve costs O(N) a scenario, by the Sherman-Morrison formula:
+    A solve costs O(N) per scenario, by the Sherman-Morrison formula:
 
         H^-1 g = D^-1 g - D^-1 v (v' D^-1 g) / (1 + v' D^-1 v).
+
+    Args:
+        diagonal: The diagonal of D, with shape (M, N). `RIDGE` times v^2 is added to it.
+        vector: v, with shape (M, N), or None if H = D.
     """
 
     def __init__(self, diagonal: Tensor, vector: Tensor | None = None) -> None:
@@ -63,103 +84,136 @@ class RankOne(Curvature):
         self.vector = vector
 
     def times(self, move: Tensor) -> Tensor:
+        """Return H d = D d + v (v' d)."""
         product = self.diagonal * move
-        return product if self.vector is None else product.addcmul_(self.vector, _dot(self.vector, move))
+        if self.vector is None:
+            return product
+        return product.addcmul_(self.vector, _dot_rows(self.vector, move))
 
     def solve(self, gradient: Tensor, free: Tensor | None, sharing: Sharing | None) -> Tensor:
-        inverse, vector = self.inverse_diagonal(free), self.vector
+        """Return the Newton step, by the Sherman-Morrison formula."""
+        inverse = self.inverse_diagonal(free)
+        vector = self.vector
         if sharing is not None:
             # Subtracting from g and v their group means, weighted by D^-1, makes D^-1 g and D^-1 v sum to zero in each
             # group. That eliminates the constraint without subtracting one large move from another.
-            shares = sharing.shares(inverse)
-            gradient = gradient - sharing.to_members(sharing.sum(shares * gradient))
+            fractions = sharing.shares(inverse)
+            gradient = _subtract_group_means(gradient, fractions, sharing)
             if vector is not None:
-                vector = vector - sharing.to_members(sharing.sum(shares * vector))
+                vector = _subtract_group_means(vector, fractions, sharing)
         move = inverse * gradient
         if vector is None:
             return move
-        scaled = inverse * vector
-        return move.addcmul_(scaled, _dot(vector, move) / (1 + _dot(vector, scaled)), value=-1)
+        scaled_vector = inverse * vector
+        coefficient = _dot_rows(vector, move) / (1 + _dot_rows(vector, scaled_vector))
+        return move.addcmul_(scaled_vector, coefficient, value=-1)
 
-    def along(self, shares: Tensor, sharing: Sharing, sample: Sample) -> Tensor:
-        alone = sharing.deterministic  # every share is one
-        diagonal_part = sample.expect(sharing.sum(self.diagonal if alone else self.diagonal * shares.square())).diag()
+    def along(self, fractions: Tensor, sharing: Sharing, sample: Sample) -> Tensor:
+        """Return E[A' D A + m m'], where A = diag(fractions) P and m = A' v."""
+        all_ones = sharing.deterministic  # An institution that is alone in its group has the fraction one.
+        expected_diagonal = sample.expect(
+            sharing.sum(self.diagonal if all_ones else self.diagonal * fractions.square())
+        )
+        diagonal_part = expected_diagonal.diag()
         if self.vector is None:
             return diagonal_part
-        means = sharing.sum(self.vector if alone else self.vector * shares)
-        return diagonal_part + sample.expect_outer(means, means)
+        group_means = sharing.sum(self.vector if all_ones else self.vector * fractions)
+        return diagonal_part + sample.expect_outer(group_means, group_means)
 
     def reduced(self, free: Tensor | None, sharing: Sharing, sample: Sample) -> Tensor:
-        """E[diag(1 / p) + m m' / (1 + w' D^-1 w)]: p = P' D^-1 1, m is v's group means under D^-1, and w = v - P m."""
+        """Return E[diag(1 / p) + m m' / (1 + w' D^-1 w)].
+
+        Here p = P' D^-1 1, m holds the group means of v weighted by D^-1, and w = v - P m.
+        """
         inverse = self.inverse_diagonal(free)
-        pooled = sharing.sum(inverse)
-        diagonal_part = sample.expect(pooled.reciprocal()).diag()
+        group_inverse = sharing.sum(inverse)
+        diagonal_part = sample.expect(group_inverse.reciprocal()).diag()
         if self.vector is None:
             return diagonal_part
-        means = sharing.sum(inverse * self.vector) / pooled
-        centred = self.vector - sharing.to_members(means)
-        return diagonal_part + sample.expect_outer(means / (1 + _dot(centred, inverse * centred)), means)
+        group_means = sharing.sum(inverse * self.vector) / group_inverse
+        centred = self.vector - sharing.to_members(group_means)
+        denominator = 1 + _dot_rows(centred, inverse * centred)
+        return diagonal_part + sample.expect_outer(group_means / denominator, group_means)
 
 
-class Dense(Curvature):
-    """Any H, as a `matrix` (M, N, N). A solve costs O(N^3) a scenario.
+class DenseCurvature(Curvature):
+    """A curvature that is stored as a full matrix in each scenario. A solve costs O(N^3) per scenario.
 
-    The matrix is regularised in place: its diagonal is made non-negative, and gains RIDGE and then `least`, (M, N).
+    Args:
+        matrix: H, with shape (M, N, N). It is regularised in place: its diagonal is made non-negative, multiplied by
+            1 + `RIDGE`, and increased by `added_curvature`.
+        added_curvature: Positive numbers with shape (M, N).
     """
 
-    def __init__(self, matrix: Tensor, least: Tensor) -> None:
+    def __init__(self, matrix: Tensor, added_curvature: Tensor) -> None:
         diagonal = matrix.diagonal(dim1=1, dim2=2)
-        diagonal.copy_(diagonal.clamp_min(0) * (1 + RIDGE) + least)
-        self.matrix, self.diagonal = matrix, diagonal
+        diagonal.copy_(diagonal.clamp_min(0) * (1 + RIDGE) + added_curvature)
+        self.matrix = matrix
+        self.diagonal = diagonal
 
     def times(self, move: Tensor) -> Tensor:
+        """Return H d."""
         return (self.matrix @ move[..., None])[..., 0]
 
     def solve(self, gradient: Tensor, free: Tensor | None, sharing: Sharing | None) -> Tensor:
-        """By the Schur complement: d = H^-1 (g - P prices), where (P' H^-1 P) prices = P' H^-1 g."""
+        """Return the Newton step, by the Schur complement.
+
+        With `sharing`, the step is d = H^-1 (g - P prices), where the prices solve (P' H^-1 P) prices = P' H^-1 g.
+        """
         if sharing is None:
-            return self._solve_free(gradient[..., None], free)[..., 0]
-        # A constant in each group changes only the prices. Removing it first avoids cancellation in d.
-        shares = sharing.shares(self.inverse_diagonal(free))
-        gradient = gradient - sharing.to_members(sharing.sum(shares * gradient))
-        groups = sharing.membership.expand(len(gradient), -1, -1)
-        solved = self._solve_free(torch.cat([gradient[..., None], groups], 2), free)
-        sums = sharing.membership.T @ solved
-        prices = _solve(sums[..., 1:], sums[..., :1])
-        move: Tensor = (solved[..., :1] - solved[..., 1:] @ prices)[..., 0]
+            return self._solve_for_free_members(gradient[..., None], free)[..., 0]
+        # Adding a constant to a group's gradient changes only its price. Removing it first avoids cancellation in d.
+        fractions = sharing.shares(self.inverse_diagonal(free))
+        gradient = _subtract_group_means(gradient, fractions, sharing)
+        membership = sharing.membership.expand(len(gradient), -1, -1)
+        # The first column of the solution is H^-1 g, and the other G columns are H^-1 P.
+        solution = self._solve_for_free_members(torch.cat([gradient[..., None], membership], 2), free)
+        group_sums = sharing.membership.T @ solution
+        prices = _solve_linear_systems(group_sums[..., 1:], group_sums[..., :1])
+        move: Tensor = (solution[..., :1] - solution[..., 1:] @ prices)[..., 0]
         return move
 
-    def along(self, shares: Tensor, sharing: Sharing, sample: Sample) -> Tensor:
-        jacobian = shares[..., None] * sharing.membership
+    def along(self, fractions: Tensor, sharing: Sharing, sample: Sample) -> Tensor:
+        """Return E[A' H A], where A = diag(fractions) P."""
+        jacobian = fractions[..., None] * sharing.membership
         return _expect_matrix(jacobian.mT @ self.matrix @ jacobian, sample)
 
     def reduced(self, free: Tensor | None, sharing: Sharing, sample: Sample) -> Tensor:
-        solved = self._solve_free(sharing.membership.expand(len(self.matrix), -1, -1), free)
-        return _expect_matrix(torch.linalg.inv_ex(sharing.membership.T @ solved).inverse, sample)
+        """Return E[(P' H^-1 P)^-1]."""
+        membership = sharing.membership.expand(len(self.matrix), -1, -1)
+        solution = self._solve_for_free_members(membership, free)
+        return _expect_matrix(torch.linalg.inv_ex(sharing.membership.T @ solution).inverse, sample)
 
-    def _solve_free(self, columns: Tensor, free: Tensor | None) -> Tensor:
-        """H^-1 `columns`, (M, N, K), among the free institutions, and zero for the others.
+    def _solve_for_free_members(self, columns: Tensor, free: Tensor | None) -> Tensor:
+        """Return H^-1 columns, (M, N, K), with H restricted to the free institutions and zeros for the others.
 
-        H is first scaled to a unit diagonal (Jacobi scaling), so that the institutions' sizes don't matter.
+        H is first scaled to a unit diagonal (Jacobi scaling), so that the institutions' sizes do not matter.
         """
         scale = self.inverse_diagonal(free).sqrt()[..., None]
-        scaled = self.matrix * scale * scale.mT
-        scaled.diagonal(dim1=1, dim2=2).fill_(1)
-        solved = _solve(scaled, scale * columns)
-        return scale * solved
+        scaled_matrix = self.matrix * scale * scale.mT
+        scaled_matrix.diagonal(dim1=1, dim2=2).fill_(1)
+        scaled_solution = _solve_linear_systems(scaled_matrix, scale * columns)
+        return scale * scaled_solution
 
 
-def _solve(matrices: Tensor, columns: Tensor) -> Tensor:
-    """matrices^-1 columns, with no error for a singular one. Torch 2.6 can't solve on Apple's MPS, so the CPU does."""
+def _subtract_group_means(values: Tensor, fractions: Tensor, sharing: Sharing) -> Tensor:
+    """Subtract from each of `values`, (M, N), the mean over its group, weighted by `fractions`."""
+    return values - sharing.to_members(sharing.sum(fractions * values))
+
+
+def _solve_linear_systems(matrices: Tensor, columns: Tensor) -> Tensor:
+    """Return matrices^-1 columns for a batch of matrices, without raising an error for a singular one."""
+    # Torch 2.6 cannot solve linear systems on Apple's MPS, so those are solved on the CPU.
     device = torch.device("cpu") if matrices.is_mps else matrices.device
-    solved: Tensor = torch.linalg.solve_ex(matrices.to(device), columns.to(device)).result
-    return solved.to(matrices.device)
+    solution: Tensor = torch.linalg.solve_ex(matrices.to(device), columns.to(device)).result
+    return solution.to(matrices.device)
 
 
-def _dot(left: Tensor, right: Tensor) -> Tensor:
+def _dot_rows(left: Tensor, right: Tensor) -> Tensor:
+    """Return the dot product of each pair of rows, with shape (M, 1)."""
     return (left * right).sum(-1, keepdim=True)
 
 
 def _expect_matrix(matrices: Tensor, sample: Sample) -> Tensor:
-    """The expectation of one matrix a scenario: (M, G, G) to (G, G)."""
+    """Return the expectation, (G, G), of one matrix per scenario, (M, G, G)."""
     return sample.expect(matrices.flatten(1)).view(matrices.shape[1:])

@@ -1,4 +1,14 @@
-"""The problem to solve: the least total cash with E[U(X + Y)] >= B under a sharing rule."""
+"""The optimisation problem that defines the systemic risk measure rho.
+
+For the P&L X and the capital buffers e, the problem is to find the cash Y that solves
+
+    rho = min sum_g c_g   subject to   sum_{n in g} Y_n = c_g for each group g, in every scenario,
+                                       Y >= floor,
+                                       E[U(X + e + Y)] >= B.
+
+With a level, a mean over the worst scenarios replaces the expectation (see `tail.py`). The paper's primal problem is
+the case with one group and no floor, buffers or level. Shapes count M scenarios, N institutions and G groups.
+"""
 
 import copy
 import math
@@ -13,11 +23,11 @@ from srm_lightning.errors import InputError
 from srm_lightning.migrations import from_stored_keys, to_stored_keys
 from srm_lightning.problem.custom_utility import (
     Shape,
-    cells_a_row,
     check_utility,
+    count_cells_per_row,
     estimate_supremum,
     find_shape,
-    probe_points,
+    make_probe_points,
     register_tensors,
 )
 from srm_lightning.problem.exponential import Exponential
@@ -28,36 +38,54 @@ from srm_lightning.problem.tail import Tail, find_tail
 from srm_lightning.problem.utility import Expansion, FunctionUtility, Utility
 from srm_lightning.scenarios.table import Moments, PerInstitution, ScenarioTable, per_institution
 
+# The most rows that a problem's sketch may have.
 SKETCH_ROWS = 2048
+# This many of a sketch's rows are the worst scenarios of the sample.
+_WORST_SKETCH_ROWS = SKETCH_ROWS // 8
+# A P&L whose scale is outside these limits is refused.
+_MIN_SCALE = 1e-60
+_MAX_SCALE = 1e60
+# A group's standard deviation is taken to be at least this fraction of the sum of its members' standard deviations.
+_MIN_GROUP_STD_FRACTION = 1e-3
 
 
 class Problem(nn.Module):
-    """A utility U, a threshold B and a sharing rule, fitted to the sizes of an evaluation sample.
+    """The problem of finding the least total cash Y for which E[U(X + Y)] >= B, under a sharing rule.
+
+    A problem holds the utility U, the threshold B, the sharing rule, and some statistics of the evaluation sample X.
+    Shapes count M scenarios, N institutions and G groups.
 
     Args:
         scenarios: The evaluation sample, which is the `evaluation` of a `ScenarioDataModule`.
         utility: A `Utility`, or a function from positions (M, N) to utilities (M,). The default is `Exponential()`.
         threshold: B, the least acceptable expected utility.
-        groups: Who shares cash: "all", "none", or a mapping from each group's name to its members.
-        floor: The least cash that an institution may get: one number, a list or a mapping by name.
-        level: Judge U by its mean over the worst 1 - level of the scenarios. At 0 that is E[U].
-        buffers: e, what each institution holds already, so that U sees X + e + Y. Given as the floor is.
+        groups: The institutions that share cash: "all", "none", or a mapping from each group's name to its members.
+        floor: The least cash that an institution may receive: one number for all, a list in column order, or a mapping
+            from institution to number. None means no limit.
+        level: The tail level. The constraint applies to the mean of U over the worst 1 - level of the scenarios,
+            which is E[U] when the level is 0.
+        buffers: e, the capital that each institution already holds, in the same forms as `floor`. U is then evaluated
+            at X + e + Y.
 
     Attributes:
-        scale: The sum of the institutions' standard deviations. Tolerances are shares of it.
-        std: Those standard deviations, (N,), with a positive stand-in for a constant column.
-        group_std: Those of each group's summed P&L, (G,), with a like stand-in.
-        risk_tolerance: Each institution's risk tolerance, (N,), such as 1 / alpha. The solvers count money in these units.
-        measured_std: The standard deviations with no stand-in, (N,).
-        shape: What probing found of a user's utility. A built-in one isn't probed: its class says what it is.
-        capital_buffers: The buffers, (N,), or None if there are none.
-        sketch: A few of the scenarios, the same on every rank, on which the solvers find their start.
+        scale: The sum of the institutions' standard deviations. Tolerances are fractions of it.
+        std: Those standard deviations, with shape (N,). A constant column gets a positive substitute.
+        group_std: The standard deviation of each group's summed P&L, with shape (G,). It is also kept positive.
+        risk_tolerance: Each institution's risk tolerance, such as 1 / alpha, with shape (N,). The solvers measure an
+            institution's money in multiples of it.
+        measured_std: The standard deviations without any substitute, with shape (N,).
+        shape: Whether a user's utility was found to be smooth, kinked or piecewise linear. A built-in utility is not
+            probed and is always marked as smooth here, since its class says whether it has kinks.
+        capital_buffers: The buffers e, with shape (N,), or None if they are all zero.
+        sketch: A small weighted subsample of X + e, on which the solvers find their starting point. It is the same on
+            every rank.
 
-    >>> import srm_lightning as srm
-    >>> data = srm.ScenarioDataModule([[1.0, -1.0], [-1.0, 3.0]])
-    >>> problem = srm.Problem(data.evaluation, srm.Exponential(alpha=2), floor=0)
-    >>> problem.scale, problem.risk_tolerance.tolist()
-    (3.0, [0.5, 0.5])
+    Example:
+        >>> import srm_lightning as srm
+        >>> data = srm.ScenarioDataModule([[1.0, -1.0], [-1.0, 3.0]])
+        >>> problem = srm.Problem(data.evaluation, srm.Exponential(alpha=2), floor=0)
+        >>> problem.scale, problem.risk_tolerance.tolist()
+        (3.0, [0.5, 0.5])
     """
 
     mean: Tensor
@@ -79,104 +107,101 @@ class Problem(nn.Module):
         buffers: PerInstitution = 0.0,
     ) -> None:
         super().__init__()
-        self.names, self.threshold = scenarios.names, float(threshold)
-        self.identity = uuid.uuid4().hex  # copies share it
+        self.names = scenarios.names
+        self.threshold = float(threshold)
+        self.identity = uuid.uuid4().hex  # Copies of this problem keep the same identity.
         self._fingerprint = scenarios.fingerprint(SKETCH_ROWS)
         self.sharing = Sharing(self.names, groups, floor)
+
         if not 0 <= level < 1:
             raise InputError(f"level must be at least 0 and below 1, such as 0.95 for the worst 5%; got {level:g}.")
-        self.level, self._given_buffers = float(level), buffers
-        held = torch.from_numpy(per_institution(buffers, self.names, "buffers"))
-        self.register_buffer("capital_buffers", held if held.any() else None, persistent=False)
+        self.level = float(level)
+        self.tail_width = 0.0  # Only a smoothed copy has a positive width.
+
+        self._given_buffers = buffers
+        capital_buffers = torch.from_numpy(per_institution(buffers, self.names, "buffers"))
+        self.register_buffer("capital_buffers", capital_buffers if capital_buffers.any() else None, persistent=False)
+
         sample = self.with_buffers(Sample.from_table(scenarios))
-        std = self._measure(sample, scenarios.moments)
-        self.sketch, self.has_scenarios = sketch_of(sample), True
+        std = self._register_statistics(sample, scenarios.moments)
+        self.sketch = sketch_of(sample)
+        self.has_scenarios = True  # It is False for a problem that was rebuilt from a checkpoint or a policy.
+
         self.utility = as_utility(utility).bind(self.names, std)
         self._stated_supremum = self.utility.supremum
-        if not self.utility.is_built_in:
+        self.shape = Shape.SMOOTH
+        self._rows_per_block = 0  # Zero means that U is evaluated on all the rows at once.
+        if self.utility.is_built_in:
+            points = self.sketch.pnl
+        else:
             register_tensors(self.utility, persistent=False)
-        points = self.sketch.pnl if self.utility.is_built_in else probe_points(self.sketch.pnl, self.std)
-        self.check_utility(points)
-        self.shape = Shape.SMOOTH if self.utility.is_built_in else find_shape(self.utility, points)
-        self.tail_width = 0.0
-        # A utility that sums over all pairs, say, is several times faster on blocks that stay in the cache.
-        self._rows_at_once = 0
-        if self.shape != Shape.SMOOTH:
-            self._rows_at_once = max(2 * BLOCK_CELLS // cells_a_row(self.utility, points), 1)
-        if not self.utility.is_built_in and math.isinf(self.utility.supremum):
-            self.utility.supremum = estimate_supremum(self.utility, self.std + self.mean.abs())
+            points = make_probe_points(self.sketch.pnl, self.std)
+            self._probe_custom_utility(points)
         self.utility.check_threshold(self.threshold)
-        even = self.sharing.shares(torch.ones_like(std)) * self.sharing.to_members(self.group_std)
-        units = even if self.shape == Shape.FLAT else self.utility.risk_tolerance(points, even)
-        self.register_buffer("risk_tolerance", units, persistent=False)
+        self.register_buffer("risk_tolerance", self._estimate_risk_tolerance(points), persistent=False)
 
-    def _measure(self, sample: Sample, whole: Moments | None) -> Tensor:
-        """Record the sample's sizes, and return its standard deviations. Those of a `whole` stream are known."""
-        origin = sample.pnl[0]  # measured from a row, a constant column has a deviation of exactly zero
+    def _register_statistics(self, sample: Sample, stream_moments: Moments | None) -> Tensor:
+        """Set the problem's scale, and register its mean and standard deviations as buffers of the module.
+
+        Args:
+            sample: The evaluation sample, including the capital buffers.
+            stream_moments: The moments of the whole stream, if the sample is only a subsample of one. They replace the
+                sample's mean and the institutions' standard deviations.
+
+        Returns:
+            The institutions' standard deviations, with shape (N,), which are zero for constant columns.
+
+        Raises:
+            InputError: If the P&L is too large or too small to compute with.
+        """
+        # Measuring from one of the rows gives a constant column a standard deviation of exactly zero.
+        origin = sample.pnl[0]
         mean = origin + sample.accumulate(lambda _, block: [block.expect(block.pnl - origin)])[0]
 
-        def variances(_: slice, block: Sample) -> list[Tensor]:
+        def compute_variances(_: slice, block: Sample) -> list[Tensor]:
             centred = block.pnl - mean
             return [block.expect(centred.square()), block.expect(self.sharing.sum(centred).square())]
 
-        std, group_std = (variance.sqrt() for variance in sample.accumulate(variances))
-        if whole is not None:
-            mean, std = (
-                torch.from_numpy(whole.mean) + (0 if self.capital_buffers is None else self.capital_buffers),
-                torch.tensor(whole.std),
-            )
+        variance, group_variance = sample.accumulate(compute_variances)
+        std = variance.sqrt()
+        if stream_moments is not None:
+            buffers = 0 if self.capital_buffers is None else self.capital_buffers
+            mean = torch.from_numpy(stream_moments.mean) + buffers
+            std = torch.tensor(stream_moments.std)
+
+        # A table without any risk takes its scale from its means, or is given the scale 1 if those are zero too.
         self.scale = float(std.sum()) or float(mean.abs().sum()) or 1.0
-        if not 1e-60 < self.scale < 1e60:
+        if not _MIN_SCALE < self.scale < _MAX_SCALE:
             raise InputError("The P&L is too large or too small to compute with. Restate it in other units.")
-        positive = torch.where(std > 0, std, self.scale / len(std))
+
+        positive_std = torch.where(std > 0, std, self.scale / len(std))
+        min_group_std = _MIN_GROUP_STD_FRACTION * self.sharing.sum(positive_std)
         self.register_buffer("mean", mean, persistent=False)
-        self.register_buffer("std", positive, persistent=False)
+        self.register_buffer("std", positive_std, persistent=False)
         self.register_buffer("measured_std", std.clone(), persistent=False)
-        self.register_buffer("group_std", group_std.maximum(1e-3 * self.sharing.sum(positive)), persistent=False)
+        self.register_buffer("group_std", group_variance.sqrt().maximum(min_group_std), persistent=False)
         return std
 
-    def with_buffers(self, sample: Sample) -> Sample:
-        """The sample as the solvers and the networks see it, with X + e in place of the P&L X."""
-        if self.capital_buffers is None:
-            return sample
-        return Sample(
-            sample.pnl + self.capital_buffers.to(sample.pnl.dtype).to(sample.pnl.device), sample.weights, sample.sharded
-        )
+    def _probe_custom_utility(self, points: Tensor) -> None:
+        """Check a user's utility at some points, (K, N), and record its shape, its block size and its supremum."""
+        self.check_utility(points)
+        self.shape = find_shape(self.utility, points)
+        if self.shape != Shape.SMOOTH:
+            # A utility that sums over all pairs, for example, is several times faster on blocks that stay in the cache.
+            self._rows_per_block = max(2 * BLOCK_CELLS // count_cells_per_row(self.utility, points), 1)
+        if math.isinf(self.utility.supremum):
+            self.utility.supremum = estimate_supremum(self.utility, self.std + self.mean.abs())
 
-    def describe(self) -> dict[str, Any]:
-        """The config's keys that build this problem again, but for the utility."""
-        numbers = {"threshold": self.threshold, "level": self.level}
-        return numbers | {"buffers": self._given_buffers, "sharing": self.sharing.describe()}
+    def _estimate_risk_tolerance(self, points: Tensor) -> Tensor:
+        """Return each institution's risk tolerance, (N,), from the utility's curvature at some points, (K, N).
 
-    def own_utility(self) -> Utility | None:
-        """A user's utility as it was given, without the supremum that was estimated for these institutions."""
-        if self.utility.is_built_in:
-            return None
-        utility = copy.copy(self.utility)
-        utility.supremum = self._stated_supremum
-        return utility
-
-    def measurements(self) -> dict[str, Any]:
-        """All that was measured on the scenarios, as numbers and CPU tensors. It holds none of their rows."""
-        buffers = to_stored_keys({name: buffer.cpu() for name, buffer in self.named_buffers()})
-        numbers = {"scale": self.scale, "supremum": float(self.utility.supremum), "fingerprint": self._fingerprint}
-        return {"buffers": buffers, "identity": self.identity, "kinks": self.shape.value, **numbers}
-
-    def adopt_measurements(self, sizes: dict[str, Any]) -> None:
-        """Take over another copy's `sizes`, to the last bit."""
-        self.scale, self.utility.supremum, self._fingerprint = sizes["scale"], sizes["supremum"], sizes["fingerprint"]
-        self.shape = Shape(tuple(sizes["kinks"]))
-        measured = from_stored_keys(sizes["buffers"])
-        for name, buffer in self.named_buffers():
-            buffer.copy_(measured.get(name, buffer))
-
-    def is_sized_to(self, scenarios: ScenarioTable) -> bool:
-        return scenarios.fingerprint(SKETCH_ROWS) == self._fingerprint
-
-    def check_utility(self, positions: Tensor) -> None:
-        """Probe a user's utility around these positions."""
-        if not self.utility.is_built_in:
-            check_utility(self.utility, positions, self.std)
+        If the utility has no usable curvature, each group's standard deviation is divided equally among its members.
+        """
+        equal_fractions = self.sharing.shares(torch.ones_like(self.std))
+        fallback = equal_fractions * self.sharing.to_members(self.group_std)
+        if self.shape == Shape.FLAT:
+            return fallback
+        return self.utility.risk_tolerance(points, fallback)
 
     @property
     def units(self) -> Tensor:
@@ -190,42 +215,72 @@ class Problem(nn.Module):
 
     @property
     def max_deficit(self) -> float:
-        """The largest acceptable expected deficit, or with a level its mean over the tail."""
+        """The largest acceptable expected deficit: sup U - B, or -B if U is unbounded.
+
+        With a level, the limit applies to the mean deficit over the tail.
+        """
         return self.utility.deficit_origin - self.threshold
 
     @property
     def group_risk_tolerance(self) -> Tensor:
+        """The sum of the members' risk tolerances in each group, with shape (G,)."""
         return self.sharing.sum(self.risk_tolerance)
 
+    def with_buffers(self, sample: Sample) -> Sample:
+        """Return the sample with X + e in place of the P&L X, which is the form that solvers and networks take."""
+        if self.capital_buffers is None:
+            return sample
+        buffers = self.capital_buffers.to(sample.pnl.dtype).to(sample.pnl.device)
+        return Sample(sample.pnl + buffers, sample.weights, sample.sharded)
+
     def deficit(self, positions: Tensor) -> Tensor:
-        """How far U lies under its supremum, or under zero if it has none: positions (M, N) to deficits (M,).
+        """Return the deficit sup U - U(z) in each scenario, or -U(z) if U is unbounded.
 
         The system is acceptable when the expected deficit is at most `max_deficit`.
+
+        Args:
+            positions: z = X + e + Y, with shape (M, N).
+
+        Returns:
+            The deficits, with shape (M,).
         """
-        # A user's class may have a method `deficit` that means something else, so only its U is asked.
         if self.utility.is_built_in:
             return self.utility.deficit(positions)
-        return torch.cat([Utility.deficit(self.utility, block) for block in self._blocks(positions)])
-
-    def _blocks(self, positions: Tensor) -> Sequence[Tensor]:
-        return positions.split(self._rows_at_once) if self._rows_at_once else [positions]
+        # A user's class may have a method `deficit` that means something else, so call the base class's method.
+        return torch.cat([Utility.deficit(self.utility, block) for block in self._split_into_blocks(positions)])
 
     def deficit_and_gradient(self, positions: Tensor) -> tuple[Tensor, Tensor]:
-        """The deficits, (M,), and dU/dz, (M, N), of a user's utility."""
-        blocks = (self.utility._to_first_order(block) for block in self._blocks(positions))
-        value, gradient = map(torch.cat, zip(*blocks, strict=True))
-        return self.utility.deficit_origin - value, gradient
+        """Return the deficits, (M,), and the gradient dU/dz, (M, N), of a user's utility at the positions, (M, N)."""
+        results = (self.utility._compute_first_order(block) for block in self._split_into_blocks(positions))
+        value_blocks, gradient_blocks = zip(*results, strict=True)
+        values = torch.cat(value_blocks)
+        gradient = torch.cat(gradient_blocks)
+        return self.utility.deficit_origin - values, gradient
 
-    def tail(self, sample: Sample, deficits: Tensor) -> Tail:
-        """The rows that the level judges, given their deficits. It is smoothed if this problem is."""
-        return find_tail(sample, deficits, self.level, self.tail_width)
+    def _split_into_blocks(self, positions: Tensor) -> Sequence[Tensor]:
+        """Split the positions into the blocks of rows on which a user's utility is evaluated."""
+        return positions.split(self._rows_per_block) if self._rows_per_block else [positions]
 
     def expand(self, positions: Tensor) -> Expansion:
+        """Return the second-order expansion of the utility at the positions, which have shape (M, N)."""
         return self.utility.expand(positions, self.risk_tolerance)
 
+    def tail(self, sample: Sample, deficits: Tensor) -> Tail:
+        """Find the worst 1 - level of the sample's scenarios, from their deficits, (M,).
+
+        The edge of the tail is smoothed if this problem is a smoothed copy.
+        """
+        return find_tail(sample, deficits, self.level, self.tail_width)
+
     def smoothed(self, width: float, tail_scale: float = 0.0) -> "Problem":
-        """The same problem with the utility's kinks smoothed over `width` units, and the tail's edge over `width`
-        times `tail_scale`, in utility. At zero width it is this problem.
+        """Return a copy of the problem in which the kinks of a built-in utility and the edge of the tail are smoothed.
+
+        Args:
+            width: The width over which the utility's kinks are smoothed, as a multiple of each risk tolerance.
+            tail_scale: An amount of utility. The edge of the tail is smoothed over `width` times this amount.
+
+        Returns:
+            The smoothed copy, or this problem itself if the width is zero.
         """
         if not width:
             return self
@@ -237,8 +292,74 @@ class Problem(nn.Module):
         smooth.tail_width = width * tail_scale
         return smooth
 
+    def check_utility(self, positions: Tensor) -> None:
+        """Check that a user's utility is finite, increasing and concave around the positions, (M, N).
+
+        Raises:
+            InputError: If it is not. A built-in utility is not checked.
+        """
+        if not self.utility.is_built_in:
+            check_utility(self.utility, positions, self.std)
+
+    def is_sized_to(self, scenarios: ScenarioTable) -> bool:
+        """Return whether the problem was built from these scenarios, judging by a fingerprint of some of their rows."""
+        return scenarios.fingerprint(SKETCH_ROWS) == self._fingerprint
+
+    def describe(self) -> dict[str, Any]:
+        """Return the config keys that rebuild this problem, except for the utility's section."""
+        return {
+            "threshold": self.threshold,
+            "level": self.level,
+            "buffers": self._given_buffers,
+            "sharing": self.sharing.describe(),
+        }
+
+    def own_utility(self) -> Utility | None:
+        """Return a copy of the user's utility, or None if the utility is built in.
+
+        The copy has the supremum that the user stated, and not the one that was estimated for these institutions.
+        """
+        if self.utility.is_built_in:
+            return None
+        utility = copy.copy(self.utility)
+        utility.supremum = self._stated_supremum
+        return utility
+
+    def measurements(self) -> dict[str, Any]:
+        """Return everything that was measured on the scenarios, as plain values and CPU tensors.
+
+        Checkpoints store the result. It contains no rows of the scenarios.
+        """
+        return {
+            "buffers": to_stored_keys({name: buffer.cpu() for name, buffer in self.named_buffers()}),
+            "identity": self.identity,
+            "kinks": self.shape.value,
+            "scale": self.scale,
+            "supremum": float(self.utility.supremum),
+            "fingerprint": self._fingerprint,
+        }
+
+    def adopt_measurements(self, sizes: dict[str, Any]) -> None:
+        """Overwrite this problem's measurements with those of another copy, so that the two agree exactly.
+
+        Args:
+            sizes: The result of the other copy's `measurements`. The identity in it is not copied.
+        """
+        self.scale = sizes["scale"]
+        self.utility.supremum = sizes["supremum"]
+        self._fingerprint = sizes["fingerprint"]
+        self.shape = Shape(tuple(sizes["kinks"]))
+        stored_buffers = from_stored_keys(sizes["buffers"])
+        for name, buffer in self.named_buffers():
+            buffer.copy_(stored_buffers.get(name, buffer))
+
 
 def as_utility(utility: Utility | Callable[[Tensor], Tensor] | None) -> Utility:
+    """Convert a utility argument to a `Utility`: wrap a function, and replace None with `Exponential()`.
+
+    Raises:
+        InputError: If the argument is a class, or is not callable.
+    """
     if utility is None:
         return Exponential()
     if isinstance(utility, type) or not callable(utility):
@@ -247,11 +368,17 @@ def as_utility(utility: Utility | Callable[[Tensor], Tensor] | None) -> Utility:
 
 
 def sketch_of(sample: Sample) -> Sample:
-    """Evenly spaced rows. The worst come too, with their own weight, since they may decide everything."""
+    """Return a weighted subsample of at most `SKETCH_ROWS` rows that represents the whole sample.
+
+    The rows with the lowest summed P&L are all kept, with their weights unchanged, since they may decide the answer.
+    The rest are evenly spaced among the other rows, and are reweighted to carry the total weight of those rows.
+    """
     if len(sample) <= SKETCH_ROWS:
         return sample
-    worst = sample.pnl.sum(1).topk(SKETCH_ROWS // 8, largest=False).indices
-    others = torch.ones(len(sample), dtype=torch.bool).index_fill_(0, worst, False).nonzero()[:, 0]
-    spaced = others[torch.linspace(0, len(others) - 1, SKETCH_ROWS - len(worst), dtype=torch.float64).long()]
-    rest = sample.weights[spaced] * (sample.weights[others].sum() / sample.weights[spaced].sum())
-    return Sample(sample.pnl[torch.cat([worst, spaced])], torch.cat([sample.weights[worst], rest]))
+    worst_rows = sample.pnl.sum(1).topk(_WORST_SKETCH_ROWS, largest=False).indices
+    other_rows = torch.ones(len(sample), dtype=torch.bool).index_fill_(0, worst_rows, False).nonzero()[:, 0]
+    spaced_indices = torch.linspace(0, len(other_rows) - 1, SKETCH_ROWS - len(worst_rows), dtype=torch.float64).long()
+    spaced_rows = other_rows[spaced_indices]
+    weight_factor = sample.weights[other_rows].sum() / sample.weights[spaced_rows].sum()
+    weights = torch.cat([sample.weights[worst_rows], sample.weights[spaced_rows] * weight_factor])
+    return Sample(sample.pnl[torch.cat([worst_rows, spaced_rows])], weights)

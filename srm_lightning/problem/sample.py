@@ -1,4 +1,4 @@
-"""Expectations over weighted scenarios that may be spread over several ranks."""
+"""Expectations over weighted scenarios, which may be divided among several ranks."""
 
 from collections.abc import Callable, Iterator, Sequence
 from typing import Any
@@ -10,51 +10,22 @@ from torch import Tensor
 from srm_lightning.ranks import rank_rows
 from srm_lightning.scenarios.table import ScenarioTable
 
-# Work on blocks of about this many cells: they stay in the cache, and temporaries stay small.
+# Computations work on blocks of about this many cells, which stay in the cache and keep temporary arrays small.
 BLOCK_CELLS = 2**17
-# Ranks send each other blocks of about this many.
+# Ranks send each other blocks of about this many cells.
 GATHER_CELLS = 2**21
 
 
-def ranks() -> tuple[int, int]:
-    """This process's rank, and how many there are."""
-    if dist.is_available() and dist.is_initialized():
-        return dist.get_rank(), dist.get_world_size()
-    return 0, 1
-
-
-def _meeting_device(values: Tensor) -> torch.device | str:
-    return "cuda" if dist.get_backend() == "nccl" and not values.is_cuda else values.device
-
-
-def _all_reduce(values: Tensor, operation: Any) -> Tensor:
-    reduced = values.detach().to(_meeting_device(values), copy=True).contiguous()
-    dist.all_reduce(reduced, operation)
-    return reduced.to(values.device)
-
-
-class _SumOverRanks(torch.autograd.Function):
-    """Sums in both directions. Every rank then holds the same loss, and DDP's average is its gradient."""
-
-    @staticmethod
-    def forward(ctx: Any, values: Tensor) -> Tensor:
-        return _all_reduce(values, dist.ReduceOp.SUM)
-
-    @staticmethod
-    def backward(ctx: Any, gradient: Tensor) -> Tensor:
-        return _all_reduce(gradient, dist.ReduceOp.SUM)
-
-
 class Sample:
-    """Weighted scenarios, and expectations over them: a training batch, or a whole table.
+    """Weighted scenarios and the expectations over them, for a training batch or a whole table.
 
     Take every expectation with `expect`, and never with `mean`: the rows need not be equally likely, and on several
     devices each rank holds only some of them. The methods that reduce over rows then communicate, so every rank must
     call them, in the same order.
 
     Attributes:
-        pnl: X, (M, N): this rank's M scenarios of the N institutions' P&L, with gains positive.
-        weights: The scenarios' probabilities, (M,). They sum to one over all ranks together.
+        pnl: The P&L X, with shape (M, N), for this rank's M scenarios and the N institutions. Gains are positive.
+        weights: The scenarios' probabilities, with shape (M,). They sum to one over all ranks together.
         sharded: Whether other ranks hold the rest of the rows.
 
     Example:
@@ -65,141 +36,218 @@ class Sample:
         tensor(0.7500)
     """
 
-    # Not a dataclass: Lightning's precision settings would look inside one and cast the scenarios to fewer bits.
+    # This is not a dataclass, since Lightning's precision settings would cast the fields of one to a lower precision.
     def __init__(self, pnl: Tensor, weights: Tensor, sharded: bool = False) -> None:
-        self.pnl, self.weights, self.sharded = pnl, weights, sharded
+        self.pnl = pnl
+        self.weights = weights
+        self.sharded = sharded
 
     @classmethod
     def from_table(cls, scenarios: ScenarioTable) -> "Sample":
-        """A whole table, on the CPU, sharing its memory."""
+        """Create a sample on the CPU from a whole table, without copying its P&L."""
         return cls(torch.from_numpy(scenarios.pnl), torch.from_numpy(scenarios.probabilities))
 
     def __len__(self) -> int:
-        """How many rows this rank holds."""
+        """Return the number of rows on this rank."""
         return self.pnl.shape[0]
 
-    def to(self, device: torch.device | str, dtype: torch.dtype | None = None) -> "Sample":
-        """The sample on `device`. It is cast to `dtype` first, since some devices have no float64."""
-        return Sample(self.pnl.to(dtype=dtype).to(device), self.weights.to(dtype=dtype).to(device), self.sharded)
-
-    def shard(self, rank: int, world: int) -> "Sample":
-        """This rank's consecutive share of a whole sample."""
-        rows = rank_rows(len(self), rank, world)
-        return self if world == 1 else Sample(self.pnl[rows], self.weights[rows], True)
-
-    def gather(self, values: Tensor, to_all: bool = True) -> Tensor | None:
-        """Every rank's rows of `values`, (M, K), in the table's order, on the CPU. They travel a block at a time.
-
-        Unless they go `to_all`, the ranks other than the first keep none, and get None.
-        """
-        if not self.sharded:
-            return values.cpu()
-        rank, counts = ranks()[0], self._counts(len(values), values.device)
-        whole = torch.empty(sum(counts), values.shape[1], dtype=values.dtype) if to_all or not rank else None
-        size, device = max(GATHER_CELLS // values.shape[1], 1), _meeting_device(values)
-        for sender, count in enumerate(counts):
-            for start in range(0, count, size):
-                block = values.new_empty(min(size, count - start), values.shape[1], device=device)
-                if sender == rank:
-                    block.copy_(values[start : start + size])
-                dist.broadcast(block, sender)
-                if whole is not None:
-                    whole[sum(counts[:sender]) + start :][: len(block)] = block.cpu()
-        return whole
-
-    @staticmethod
-    def _counts(own: int, device: torch.device) -> list[int]:
-        """Each rank's number of rows."""
-        rank, world = ranks()
-        counts = torch.zeros(world, dtype=torch.int64, device=device)
-        counts[rank] = own
-        return _all_reduce(counts, dist.ReduceOp.SUM).tolist()
-
-    def from_all_ranks(self, values: Tensor) -> Tensor:
-        """Every rank's rows of `values`, on this rank's device. It is for a few numbers a row."""
-        if not self.sharded:
-            return values
-        rank, sizes = ranks()[0], self._counts(len(values), values.device)
-        parts = [
-            values if each == rank else values.new_zeros(size, *values.shape[1:]) for each, size in enumerate(sizes)
-        ]
-        return _all_reduce(torch.cat(parts), dist.ReduceOp.SUM)
-
-    def rows_where(self, chosen: Tensor) -> Tensor:
-        """The indices at which `chosen`, (M,), is true; or the first row if none is, since no rank may be empty."""
-        rows = chosen.nonzero()[:, 0]
-        return rows if len(rows) else rows.new_zeros(1)
-
-    def take(self, rows: Tensor) -> "Sample":
-        """Only these rows, with the weights that they have."""
-        return Sample(self.pnl[rows], self.weights[rows], self.sharded)
-
     def expect(self, values: Tensor) -> Tensor:
-        """E[values] = sum_i weights_i values_i, over the rows of all ranks.
+        """Return E[values] = sum_i weights_i values_i, over the rows of all ranks.
 
         Args:
-            values: A number or a vector for each of this rank's scenarios, (M,) or (M, K), in the dtype of `weights`.
-                Flatten any further axes first.
+            values: A number or a vector for each of this rank's scenarios, with shape (M,) or (M, K) and the dtype of
+                `weights`. Flatten any further axes first.
 
         Returns:
-            A scalar or (K,), the same on every rank. Gradients flow through it, so a loss may be any function of it.
+            A scalar or a tensor of shape (K,), which is the same on every rank. Gradients flow through it, so a loss
+            may be any function of it.
         """
         return self.total(self.weights @ values)
 
     def expect_outer(self, left: Tensor, right: Tensor) -> Tensor:
-        """E[left right'], (K, L), for `left` (M, K) and `right` (M, L)."""
+        """Return the expected outer product E[left right'], (K, L), of `left`, (M, K), and `right`, (M, L)."""
         return self.total((left * self.weights[:, None]).T @ right)
 
     def variance(self, values: Tensor) -> Tensor:
-        """E[(values - E[values])^2]: the population variance, with no correction for the sample's size.
+        """Return the population variance E[(values - E[values])^2], with no correction for the sample's size.
 
         Args:
-            values: (M,) or (M, K), as for `expect`.
+            values: A tensor of shape (M,) or (M, K), as for `expect`.
 
         Returns:
-            A scalar, or each column's variance, (K,). Gradients flow through it.
+            A scalar, or the variance of each column with shape (K,). Gradients flow through it.
         """
         return self.expect((values - self.expect(values)).square())
 
-    def total(self, partial: Tensor) -> Tensor:
-        """The sum over ranks of each one's part."""
-        return _SumOverRanks.apply(partial) if self.sharded else partial  # type: ignore[no-untyped-call]
-
     def maximum(self, values: Tensor) -> Tensor:
-        """The largest of `values` over the first axis, across all ranks."""
-        largest = values.amax(0)
-        return _all_reduce(largest, dist.ReduceOp.MAX) if self.sharded else largest
+        """Return the maximum of `values`, (M, ...), over the rows of all ranks."""
+        local_maximum = values.amax(0)
+        return _all_reduce(local_maximum, dist.ReduceOp.MAX) if self.sharded else local_maximum
+
+    def total(self, partial_sum: Tensor) -> Tensor:
+        """Add up a tensor over the ranks that share the sample. Gradients flow through the sum."""
+        return _SumOverRanks.apply(partial_sum) if self.sharded else partial_sum  # type: ignore[no-untyped-call]
 
     def blocks(self) -> Iterator[tuple[slice, "Sample"]]:
-        """Consecutive blocks of rows. A block's `expect` is its part of the expectation."""
-        size = max(BLOCK_CELLS // self.pnl.shape[1], 1)
-        if len(self) <= size and not self.sharded:
-            yield slice(0, size), self
+        """Iterate over this rank's rows in consecutive blocks of about `BLOCK_CELLS` cells.
+
+        Yields:
+            The slice of rows, and those rows as a sample. A block keeps its rows' weights and is never sharded, so its
+            `expect` gives its contribution to the whole expectation, without communicating.
+        """
+        block_size = max(BLOCK_CELLS // self.pnl.shape[1], 1)
+        if len(self) <= block_size and not self.sharded:
+            yield slice(0, block_size), self
             return
-        for start in range(0, len(self), size):
-            rows = slice(start, start + size)
+        for start in range(0, len(self), block_size):
+            rows = slice(start, start + block_size)
             yield rows, Sample(self.pnl[rows], self.weights[rows])
 
-    def accumulate(self, parts: Callable[[slice, "Sample"], Sequence[Tensor]]) -> list[Tensor]:
-        """Several expectations in one pass over the blocks.
+    def accumulate(self, function: Callable[[slice, "Sample"], Sequence[Tensor]]) -> list[Tensor]:
+        """Compute several expectations in one pass over the blocks.
 
-        `parts(rows, block)` returns a block's part of each, such as `block.expect(values[rows])`. Those are summed over
-        the blocks and the ranks.
+        Args:
+            function: Called as `function(rows, block)` for each block. It returns the block's contribution to each
+                expectation, such as `block.expect(values[rows])`.
+
+        Returns:
+            Each expectation, which is the sum of its contributions over the blocks and the ranks.
         """
         sums: list[Tensor] = []
         for rows, block in self.blocks():
-            block_parts = parts(rows, block)
-            sums = [a + b for a, b in zip(sums, block_parts, strict=True)] if sums else list(block_parts)
-        return [self.total(partial) for partial in sums]
+            terms = function(rows, block)
+            sums = [subtotal + term for subtotal, term in zip(sums, terms, strict=True)] if sums else list(terms)
+        return [self.total(subtotal) for subtotal in sums]
 
     def map(self, function: Callable[[slice, "Sample"], Tensor]) -> Tensor:
-        """A value for each of this rank's rows, (M, ...): `function(rows, block)`, computed a block at a time."""
+        """Compute a value for each of this rank's rows, one block at a time.
+
+        Args:
+            function: Called as `function(rows, block)` for each block. It returns one value per row of the block.
+
+        Returns:
+            The values of all the blocks in order, with shape (M, ...).
+        """
         values = self.pnl.new_empty(0)
         for rows, block in self.blocks():
-            part = function(rows, block)
+            block_values = function(rows, block)
             if block is self:
-                return part
+                return block_values
             if rows.start == 0:
-                values = part.new_empty(len(self), *part.shape[1:])
-            values[rows] = part
+                values = block_values.new_empty(len(self), *block_values.shape[1:])
+            values[rows] = block_values
         return values
+
+    def to(self, device: torch.device | str, dtype: torch.dtype | None = None) -> "Sample":
+        """Return the sample on `device`. It is cast to `dtype` before it moves, since some devices have no float64."""
+        pnl = self.pnl.to(dtype=dtype).to(device)
+        weights = self.weights.to(dtype=dtype).to(device)
+        return Sample(pnl, weights, self.sharded)
+
+    def take(self, rows: Tensor) -> "Sample":
+        """Return a sample of only these rows. Their weights are not renormalised."""
+        return Sample(self.pnl[rows], self.weights[rows], self.sharded)
+
+    def rows_where(self, mask: Tensor) -> Tensor:
+        """Return the indices of the rows at which `mask`, (M,), is true.
+
+        If it is true nowhere, the result is the index of the first row, since no rank may have an empty sample.
+        """
+        rows = mask.nonzero()[:, 0]
+        return rows if len(rows) else rows.new_zeros(1)
+
+    def shard(self, rank: int, world_size: int) -> "Sample":
+        """Return the consecutive rows of a whole sample that belong to one of `world_size` ranks."""
+        rows = rank_rows(len(self), rank, world_size)
+        if world_size == 1:
+            return self
+        return Sample(self.pnl[rows], self.weights[rows], sharded=True)
+
+    def gather(self, values: Tensor, to_all: bool = True) -> Tensor | None:
+        """Gather every rank's rows of a large tensor on the CPU, sending them one block at a time.
+
+        Args:
+            values: This rank's rows, with shape (M, K).
+            to_all: Whether every rank keeps the result. Otherwise only rank zero does.
+
+        Returns:
+            The rows of all ranks in the table's order, or None on a rank that does not keep them.
+        """
+        if not self.sharded:
+            return values.cpu()
+        rank, _ = ranks()
+        row_counts = _gather_row_counts(len(values), values.device)
+        columns = values.shape[1]
+        gathered = None
+        if to_all or rank == 0:
+            gathered = torch.empty(sum(row_counts), columns, dtype=values.dtype)
+        block_size = max(GATHER_CELLS // columns, 1)
+        device = _find_communication_device(values)
+        for sender, row_count in enumerate(row_counts):
+            for start in range(0, row_count, block_size):
+                block = values.new_empty(min(block_size, row_count - start), columns, device=device)
+                if sender == rank:
+                    block.copy_(values[start : start + block_size])
+                dist.broadcast(block, sender)
+                if gathered is not None:
+                    offset = sum(row_counts[:sender]) + start
+                    gathered[offset : offset + len(block)] = block.cpu()
+        return gathered
+
+    def from_all_ranks(self, values: Tensor) -> Tensor:
+        """Concatenate every rank's rows of `values`, (M, ...), on this rank's device.
+
+        All the rows are sent at once, so use this only for a few numbers per row. Use `gather` for larger tensors.
+        """
+        if not self.sharded:
+            return values
+        this_rank, _ = ranks()
+        row_counts = _gather_row_counts(len(values), values.device)
+        # Each rank puts zeros in place of the other ranks' rows, so the sum over the ranks holds all the rows.
+        parts = [
+            values if rank == this_rank else values.new_zeros(row_count, *values.shape[1:])
+            for rank, row_count in enumerate(row_counts)
+        ]
+        return _all_reduce(torch.cat(parts), dist.ReduceOp.SUM)
+
+
+def ranks() -> tuple[int, int]:
+    """Return this process's rank and the world size, which are 0 and 1 outside a distributed run."""
+    if dist.is_available() and dist.is_initialized():
+        return dist.get_rank(), dist.get_world_size()
+    return 0, 1
+
+
+class _SumOverRanks(torch.autograd.Function):
+    """A differentiable sum over the ranks, which also sums the gradients in the backward pass.
+
+    Every rank then holds the same loss, and the average that DDP takes over the ranks is the gradient of that loss.
+    """
+
+    @staticmethod
+    def forward(ctx: Any, values: Tensor) -> Tensor:
+        return _all_reduce(values, dist.ReduceOp.SUM)
+
+    @staticmethod
+    def backward(ctx: Any, gradient: Tensor) -> Tensor:
+        return _all_reduce(gradient, dist.ReduceOp.SUM)
+
+
+def _gather_row_counts(local_count: int, device: torch.device) -> list[int]:
+    """Return the number of rows on each rank, given the number on this one."""
+    rank, world_size = ranks()
+    counts = torch.zeros(world_size, dtype=torch.int64, device=device)
+    counts[rank] = local_count
+    return _all_reduce(counts, dist.ReduceOp.SUM).tolist()
+
+
+def _all_reduce(values: Tensor, operation: Any) -> Tensor:
+    """Reduce a detached copy of `values` over the ranks, and return it on the device of `values`."""
+    reduced = values.detach().to(_find_communication_device(values), copy=True).contiguous()
+    dist.all_reduce(reduced, operation)
+    return reduced.to(values.device)
+
+
+def _find_communication_device(values: Tensor) -> torch.device | str:
+    """Return the device from which `values` can be sent to other ranks. NCCL sends only CUDA tensors."""
+    return "cuda" if dist.get_backend() == "nccl" and not values.is_cuda else values.device

@@ -1,6 +1,7 @@
-"""Utilities by the names that a config gives them.
+"""Conversions between problems and the plain settings that configs, checkpoints and policies store.
 
-A problem without its scenarios, as checkpoints and policies keep it.
+A stored problem has no scenarios. It is rebuilt from its settings and a few statistics, and its utility is then checked
+against values that were stored with it.
 """
 
 from collections.abc import Callable, Mapping, Sequence
@@ -25,63 +26,98 @@ BUILT_IN_UTILITIES: dict[str, type[Utility]] = {
     for utility in (Exponential, PairedExponential, CoupledExponential, Quadratic, PiecewiseLinear)
 }
 
+# A stored utility is recognised by its values at this many positions, which must agree to this relative tolerance.
+_TRIAL_POSITIONS = 8
+_TRIAL_TOLERANCE = 1e-9
+
 
 def build_utility(kind: str, alpha_was_per_std: float | None = None, **arguments: Any) -> Callable[..., Any]:
-    """From the keys of a config's `utility`. Where its alpha came from makes no difference to U."""
-    return BUILT_IN_UTILITIES[kind](**arguments) if kind in BUILT_IN_UTILITIES else _custom(**arguments)
+    """Build a utility from the keys of a config's `utility` section.
 
+    Args:
+        kind: The name of a built-in utility, or "custom".
+        alpha_was_per_std: Ignored. It records where alpha came from, which makes no difference to U.
+        **arguments: The arguments of a built-in utility, or the `target` and `args` of a custom one.
 
-def _custom(target: str, args: dict[str, Any]) -> Callable[..., Any]:
-    require_recorded(args, "utility.args")
-    found = import_object(target, "utility.target")
-    with blaming("utility.target", target):
-        utility: Callable[..., Any] = found(**args) if isinstance(found, type) else partial(found, **args)
-    return utility
+    Returns:
+        A `Utility`, or the user's callable from positions to utilities.
+    """
+    if kind in BUILT_IN_UTILITIES:
+        return BUILT_IN_UTILITIES[kind](**arguments)
+    return _build_custom_utility(**arguments)
 
 
 def problem_settings(problem: Problem) -> dict[str, Any]:
-    """The config's keys that build it again, as plain values."""
-    settings: dict[str, Any] = plain(problem.describe() | {"utility": _utility(problem)})
+    """Return the config keys that rebuild a problem, including its utility, as plain values."""
+    settings: dict[str, Any] = plain(problem.describe() | {"utility": _describe_utility(problem)})
     return settings
 
 
-def _utility(problem: Problem) -> dict[str, Any]:
-    """A user's arguments that weren't recorded are read from attributes of those names. `rebuild_from_settings` checks the guess."""
-    section = problem.utility.describe()
-    if section["kind"] != "custom":
-        return section
-    code = getattr(problem.utility, "function", problem.utility)
-    known = code.keywords if isinstance(code, partial) else getattr(code, "__dict__", {})
-    given = section.get("args", {})
-    arguments = given | {
-        name: recorded(known[name]) for name in given if name in known and UNRECORDED in repr(given[name])
-    }
-    return section | {"args": {name: value for name, value in arguments.items() if UNRECORDED not in repr(value)}}
+def rebuild_from_settings(
+    names: Sequence[str], settings: Mapping[str, Any], measurements: Mapping[str, Tensor]
+) -> Problem:
+    """Rebuild a stored problem without its scenarios. This imports the user's code if the utility is custom.
+
+    Two rows take the place of the scenarios. They lie one standard deviation below and above the mean.
+
+    Args:
+        names: The institutions, in column order.
+        settings: The problem's settings, from `problem_settings`.
+        measurements: The stored tensors "mean", "std", "units" (the risk tolerances) and "trial_utilities".
+
+    Raises:
+        InputError: If the utility cannot be built, or no longer gives the stored values. The message starts in the
+            middle of a sentence, so the caller must put words such as "The checkpoint's" before it.
+    """
+    mean = measurements["mean"].numpy()
+    std = measurements["std"].numpy()
+    buffers = per_institution(settings["buffers"], names, "buffers")
+    placeholder = ScenarioTable(mean - buffers + std * [[-1], [1]], tuple(names))
+    arguments = {key: settings[key] for key in ("threshold", "level", "buffers")}
+    try:
+        problem = Problem(placeholder, build_utility(**settings["utility"]), **arguments, **settings["sharing"])
+    except InputError as error:
+        raise InputError(f"utility can't be built again. {error}") from error
+    problem.risk_tolerance = measurements["units"].clone()
+    problem.has_scenarios = False
+    if not torch.allclose(trial_utilities(problem), measurements["trial_utilities"], rtol=_TRIAL_TOLERANCE, atol=0):
+        raise InputError("utility now gives other values than it did when it was saved.")
+    return problem
 
 
 @torch.no_grad()
 def trial_utilities(problem: Problem) -> Tensor:
-    """U at a few positions, by which to know it again."""
-    pattern = torch.arange(8 * len(problem.names), dtype=torch.float64).sin().view(8, -1)
+    """Evaluate U at a few fixed positions, so that a rebuilt utility can be compared with the original."""
+    cells = _TRIAL_POSITIONS * len(problem.names)
+    pattern = torch.arange(cells, dtype=torch.float64).sin().view(_TRIAL_POSITIONS, -1)
     values: Tensor = problem.utility(pattern.to(problem.risk_tolerance.device) * problem.risk_tolerance)
     return values.cpu()
 
 
-def rebuild_from_settings(names: Sequence[str], settings: Mapping[str, Any], measured: Mapping[str, Tensor]) -> Problem:
-    """From `problem_settings` it, and its `measured` mean, std, units and trial_utilities. It imports a user's utility.
+def _build_custom_utility(target: str, args: dict[str, Any]) -> Callable[..., Any]:
+    """Import the user's class or function that `target` names, and instantiate it or bind it to `args`."""
+    require_recorded(args, "utility.args")
+    code = import_object(target, "utility.target")
+    with blaming("utility.target", target):
+        utility: Callable[..., Any] = code(**args) if isinstance(code, type) else partial(code, **args)
+    return utility
 
-    Two rows, a standard deviation to each side of the mean, stand in for the scenarios. An InputError's message goes on
-    from words such as "The checkpoint's".
+
+def _describe_utility(problem: Problem) -> dict[str, Any]:
+    """Return the config section of a problem's utility, with any unrecorded arguments guessed or left out.
+
+    An unrecorded argument of a user's utility is guessed from its attribute of the same name, or from the keywords of a
+    `functools.partial`. `rebuild_from_settings` later checks that the guess gives the same U.
     """
-    mean, std = measured["mean"].numpy(), measured["std"].numpy()
-    buffers = per_institution(settings["buffers"], names, "buffers")
-    stand_in = ScenarioTable(mean - buffers + std * [[-1], [1]], tuple(names))
-    numbers = {key: settings[key] for key in ("threshold", "level", "buffers")}
-    try:
-        problem = Problem(stand_in, build_utility(**settings["utility"]), **numbers, **settings["sharing"])
-    except InputError as error:
-        raise InputError(f"utility can't be built again. {error}") from error
-    problem.risk_tolerance, problem.has_scenarios = measured["units"].clone(), False
-    if not torch.allclose(trial_utilities(problem), measured["trial_utilities"], rtol=1e-9, atol=0):
-        raise InputError("utility now gives other values than it did.")
-    return problem
+    section = problem.utility.describe()
+    if section["kind"] != "custom":
+        return section
+    code = getattr(problem.utility, "function", problem.utility)
+    known_values = code.keywords if isinstance(code, partial) else getattr(code, "__dict__", {})
+    arguments = {}
+    for name, value in section.get("args", {}).items():
+        if name in known_values and UNRECORDED in repr(value):
+            value = recorded(known_values[name])
+        if UNRECORDED not in repr(value):
+            arguments[name] = value
+    return section | {"args": arguments}

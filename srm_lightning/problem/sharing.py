@@ -1,9 +1,7 @@
-"""Who may share cash with whom, and the least that anyone may receive.
+"""The sharing rule, which says which institutions share cash and how little each of them may receive.
 
-Sharing a pot in proportion to need, as clearing houses do.
-
-Under the piecewise linear utility many ways to share a pot are optimal. Under this one, a member that splits its book
-into several accounts gets what it got before, and so pays the same share.
+`Sharing` holds the groups and the floor, and projects any proposed cash onto the cash that they allow.
+`share_by_need` divides each group's total in proportion to its members' needs, as clearing houses do.
 """
 
 from collections.abc import Mapping, Sequence
@@ -19,25 +17,26 @@ Groups: TypeAlias = str | Mapping[str, Sequence[str]]
 
 
 class Sharing(nn.Module):
-    """Cash Y whose sum over each group is the same in every scenario, with Y >= floor if there is one.
+    """The constraints on the cash Y: each group's sum is the same in every scenario, and Y >= floor if there is one.
 
     Shapes count M scenarios, N institutions in column order, and G groups in the order of `members`. `sum` goes from
-    institutions to groups, `to_members` goes back, and `project` turns any proposal into cash that obeys the rule.
+    institutions to groups, `to_members` goes back, and `project` turns any proposal into cash that meets the
+    constraints.
 
     Args:
         names: The institutions, in column order.
-        groups: "all" for one group, which is the paper's case; "none" for a group each; or a mapping from each group's
-            name to its members, which lists every institution once.
+        groups: "all" for one group, which is the paper's case; "none" for one group per institution; or a mapping from
+            each group's name to its members, which lists every institution once.
         floor: The least cash that an institution may receive: one number for all, a list in column order, or a mapping
-            from institution to number. None for no limit.
+            from institution to number. None means no limit.
 
     Attributes:
-        members: Each group's institutions, by name.
-        count: G.
+        members: The names of the institutions in each group, keyed by the group's name.
+        count: The number of groups, G.
         deterministic: Whether each institution is alone in its group, so that its cash is the same in every scenario.
-        group_of: The index of each institution's group, (N,).
-        membership: (N, G), with a one where an institution is in a group and zeros elsewhere.
-        floor: (N,), or None.
+        group_of: The index of each institution's group, with shape (N,).
+        membership: A matrix of shape (N, G), which is one where an institution is in a group and zero elsewhere.
+        floor: The floor with shape (N,), or None.
 
     Example:
         >>> sharing = Sharing(["A", "B", "C"], {"banks": ["A", "B"], "funds": ["C"]}, floor=0)
@@ -47,7 +46,7 @@ class Sharing(nn.Module):
         >>> totals = torch.tensor([4.0, 2.0], dtype=torch.float64)
         >>> sharing.to_members(totals).tolist()
         [4.0, 4.0, 2.0]
-        >>> cash, _ = sharing.project(proposal, totals, units=torch.ones(3, dtype=torch.float64))
+        >>> cash, _ = sharing.project(proposal, totals, risk_tolerance=torch.ones(3, dtype=torch.float64))
         >>> cash.tolist()
         [[4.0, 0.0, 2.0], [2.5, 1.5, 2.0]]
     """
@@ -58,197 +57,263 @@ class Sharing(nn.Module):
 
     def __init__(self, names: Sequence[str], groups: Groups = "all", floor: PerInstitution | None = None):
         super().__init__()
-        self.members = _members(names, groups)
-        self._given = {"groups": groups, "floor": floor}
-        position = {name: g for g, members in enumerate(self.members.values()) for name in members}
-        order = [position[name] for name in names]
+        self.members = _parse_groups(names, groups)
+        self._settings = {"groups": groups, "floor": floor}
+        group_by_name = {name: group for group, members in enumerate(self.members.values()) for name in members}
+        group_indices = [group_by_name[name] for name in names]
         self.count = len(self.members)
         self.deterministic = self.count == len(names)
-        self._identity = order == list(range(len(names)))
-        lowest = None if floor is None else torch.from_numpy(per_institution(floor, names, "sharing.floor"))
-        self.register_buffer("group_of", torch.tensor(order), persistent=False)
+        self._membership_is_identity = group_indices == list(range(len(names)))
+        floor_values = None if floor is None else torch.from_numpy(per_institution(floor, names, "sharing.floor"))
+        self.register_buffer("group_of", torch.tensor(group_indices), persistent=False)
         self.register_buffer("membership", nn.functional.one_hot(self.group_of).double(), persistent=False)
-        self.register_buffer("floor", lowest, persistent=False)
+        self.register_buffer("floor", floor_values, persistent=False)
 
     def describe(self) -> dict[str, Any]:
-        """The config section that builds this rule again."""
-        return dict(self._given)
+        """Return the config section that rebuilds this sharing rule."""
+        return dict(self._settings)
 
     @property
     def lowest_totals(self) -> Tensor:
-        """The least total that each group can have, (G,): the sum of its floors, or minus infinity."""
+        """The least total that each group can have, (G,): the sum of its floors, or minus infinity without a floor."""
         if self.floor is None:
             return self.membership.new_full((self.count,), -torch.inf)
         return self.sum(self.floor)
 
     def sum(self, values: Tensor) -> Tensor:
-        """Sums over each group's members.
+        """Sum the values over each group's members.
 
         Args:
-            values: One for each institution, (..., N).
+            values: One value per institution, with shape (..., N).
 
         Returns:
-            One for each group, (..., G). If no one shares this may be `values` itself, so don't change it in place.
+            One sum per group, with shape (..., G). If no institutions share cash, this may be `values` itself, so do
+            not change it in place.
         """
-        if self._identity:
+        if self._membership_is_identity:
             return values
-        return values.sum(-1, keepdim=True) if self.count == 1 else values @ self.membership
+        if self.count == 1:
+            return values.sum(-1, keepdim=True)
+        return values @ self.membership
 
     def largest(self, values: Tensor) -> Tensor:
-        """Maxima over each group: (M, N) to (M, G)."""
-        if self._identity:
+        """Return the maximum of `values`, (M, N), over each group's members, with shape (M, G)."""
+        if self._membership_is_identity:
             return values
         if self.count == 1:
             return values.amax(-1, keepdim=True)
-        lowest = values.new_full((len(values), self.count), -torch.inf)
-        return lowest.scatter_reduce_(1, self.group_of.expand_as(values), values, "amax")
+        maxima = values.new_full((len(values), self.count), -torch.inf)
+        return maxima.scatter_reduce_(1, self.group_of.expand_as(values), values, "amax")
 
     def to_members(self, values: Tensor) -> Tensor:
-        """Gives each institution its group's value, undivided. So `to_members(density) * cash` is theta_g(n) Y_n.
+        """Give each institution a copy of its group's value.
+
+        The value is not divided among the members. For example, `to_members(density) * cash` is theta_g(n) Y_n, where
+        g(n) is the group of institution n.
 
         Args:
-            values: One for each group, (..., G).
+            values: One value per group, with shape (..., G).
 
         Returns:
-            A tensor that broadcasts to (..., N): with one group it stays (..., 1). It may be `values` itself, so don't
-            change it in place.
+            A tensor that broadcasts to (..., N). With one group its shape stays (..., 1). It may be `values` itself, so
+            do not change it in place.
         """
-        if self._identity or self.count == 1:
+        if self._membership_is_identity or self.count == 1:
             return values
         return values.gather(-1, self.group_of.expand(*values.shape[:-1], -1))
 
     def shares(self, weights: Tensor) -> Tensor:
-        """`weights`, (..., N), scaled to sum to one within each group."""
+        """Scale `weights`, (..., N), so that they sum to one within each group."""
         return weights / self.to_members(self.sum(weights))
 
-    def balance(self, values: Tensor, shares: Tensor) -> Tensor:
-        """`values`, (..., N), made to sum to zero in each group: its members give up the sum in these `shares`."""
-        return values - shares * self.to_members(self.sum(values))
+    def balance(self, values: Tensor, fractions: Tensor) -> Tensor:
+        """Subtract each group's sum from its members' values, so that the result sums to zero in each group.
 
-    def keep_one_free(self, free: Tensor, before: Tensor) -> Tensor:
-        """The mask `free`, (M, N), except that a group it would leave with no free member stays as `before`."""
-        return torch.where(self.to_members(self.sum(free.to(self.membership.dtype)) > 0), free, before)
+        Args:
+            values: One value per institution, with shape (..., N).
+            fractions: The fraction of its group's sum that each member gives up, with shape (..., N). The fractions sum
+                to one within each group.
+        """
+        return values - fractions * self.to_members(self.sum(values))
 
-    def project(self, cash: Tensor, totals: Tensor, units: Tensor) -> tuple[Tensor, Tensor]:
-        """The allowed cash y that is nearest to a proposal, in each scenario.
+    def keep_one_free(self, free: Tensor, fallback: Tensor) -> Tensor:
+        """Return the mask `free`, but with the mask `fallback` for any group that would have no free member.
 
-        It minimises sum_n (y_n - cash_n)^2 / units_n over y >= floor with the group sums `totals`. The solution is
+        Both masks have shape (M, N), and are true for the institutions that are not fixed at the floor.
+        """
+        has_free_member = self.sum(free.to(self.membership.dtype)) > 0
+        return torch.where(self.to_members(has_free_member), free, fallback)
 
-            y_n = max(floor_n, cash_n + t_g units_n),
+    def project(self, cash: Tensor, totals: Tensor, risk_tolerance: Tensor) -> tuple[Tensor, Tensor]:
+        """Project proposed cash onto the floor and the group totals, in each scenario.
+
+        The projection y minimises sum_n (y_n - cash_n)^2 / risk_tolerance_n, subject to y >= floor and to the group
+        sums being `totals`. The solution is
+
+            y_n = max(floor_n, cash_n + t_g risk_tolerance_n),
 
         with one number t_g for each group and scenario. With a floor, that is a weighted projection onto a simplex.
         Gradients flow to `cash` and `totals`, but none reaches the proposal of an institution on the floor.
 
         Args:
-            cash: The proposal, (M, N). It need not obey the rule.
-            totals: What each group's cash must sum to, (G,). They must be at least `lowest_totals`.
-            units: Positive weights, (N,), in proportion to which members take up the difference: `Problem.units`.
+            cash: The proposal, with shape (M, N). It need not meet the constraints.
+            totals: The required sum of each group's cash, with shape (G,). It must be at least `lowest_totals`.
+            risk_tolerance: Positive weights with shape (N,), usually `Problem.risk_tolerance`. A group's members absorb
+                the difference from its total in proportion to them.
 
         Returns:
-            The cash y, (M, N), which may be a view that repeats one row. And the shares dy_n / d totals_g(n), (M, N) or
-            (N,), which sum to one in each group and are zero for those whom the floor holds.
+            The cash y and its derivatives dy_n / d totals_g(n). The cash has shape (M, N), and may be a view that
+            repeats one row. The derivatives have shape (M, N) or (N,). They sum to one in each group, and are zero for
+            the institutions on the floor.
         """
         if self.deterministic and not cash.requires_grad:
-            return self.to_members(totals).expand_as(cash), torch.ones_like(units)
+            return self.to_members(totals).expand_as(cash), torch.ones_like(risk_tolerance)
         if self.floor is None:
-            return self._shift_to_totals(cash, totals, units)
-        free = self._off_floor(cash.detach(), totals, units, self.floor)
-        shifted, shares = self._shift_to_totals(torch.where(free, cash, self.floor), totals, units * free)
-        return shifted.clamp_min(self.floor), shares
+            return self._shift_to_totals(cash, totals, risk_tolerance)
+        free = self._find_free_members(cash.detach(), totals, risk_tolerance, self.floor)
+        shifted, fractions = self._shift_to_totals(torch.where(free, cash, self.floor), totals, risk_tolerance * free)
+        return shifted.clamp_min(self.floor), fractions
 
-    def _shift_to_totals(self, cash: Tensor, totals: Tensor, units: Tensor) -> tuple[Tensor, Tensor]:
-        """`project` without a floor: cash + shares (totals - group sums), and those shares of the `units`."""
-        shares = self.shares(units)
-        return torch.addcmul(cash, shares, self.to_members(totals - self.sum(cash))), shares
+    def _shift_to_totals(self, cash: Tensor, totals: Tensor, weights: Tensor) -> tuple[Tensor, Tensor]:
+        """Project cash onto the group totals, ignoring the floor.
 
-    def _off_floor(self, cash: Tensor, totals: Tensor, units: Tensor, floor: Tensor) -> Tensor:
-        """Who is above the floor after the projection, (M, N), by Michelot's method.
-
-        Each round finds the `level` -t_g at which the free members' cash has the right total. Those whom it would take
-        under the floor are fixed there. The free set only shrinks, so there are at most N rounds.
+        Returns:
+            The projection cash + fractions (totals - group sums), and those fractions, which are the weights scaled to
+            sum to one in each group.
         """
-        height, spare = (cash - floor) / units, totals - self.sum(floor)
-        # Just under each group's highest member. That one stays free, even if its group has nothing to spare.
-        ceiling = self.largest(height)
-        ceiling = ceiling - (ceiling.abs() * torch.finfo(cash.dtype).eps + torch.finfo(cash.dtype).tiny)
+        fractions = self.shares(weights)
+        return torch.addcmul(cash, fractions, self.to_members(totals - self.sum(cash))), fractions
+
+    def _find_free_members(self, cash: Tensor, totals: Tensor, risk_tolerance: Tensor, floor: Tensor) -> Tensor:
+        """Return a mask, (M, N), of the institutions that the projection leaves above the floor, by Michelot's method.
+
+        An institution's height is (cash - floor) / risk_tolerance, and it is free if that is above its group's cutoff
+        -t_g. Each round finds the cutoff at which the free members' cash has the right total, and fixes at the floor
+        those who are not above it. The free set only shrinks, so there are at most N rounds.
+        """
+        height = (cash - floor) / risk_tolerance
+        spare = totals - self.sum(floor)
+        # The cutoff stays just under each group's highest member, who is free even if the group has no spare cash.
+        max_cutoff = self.largest(height)
+        limits = torch.finfo(cash.dtype)
+        max_cutoff = max_cutoff - (max_cutoff.abs() * limits.eps + limits.tiny)
         if cash.device.type != "cpu":
-            return height > self.to_members(self._level_by_sorting(height, spare, units).minimum(ceiling))
+            return height > self.to_members(self._level_by_sorting(height, spare, risk_tolerance).minimum(max_cutoff))
+
         free = torch.ones_like(cash, dtype=torch.bool)
         while True:
-            weights = units * free
-            level = (self.sum(weights * height) - spare) / self.sum(weights)
-            kept = free & ~(height <= self.to_members(level.minimum(ceiling)))
-            if torch.equal(kept, free):
+            weights = risk_tolerance * free
+            cutoff = (self.sum(weights * height) - spare) / self.sum(weights)
+            still_free = free & ~(height <= self.to_members(cutoff.minimum(max_cutoff)))
+            if torch.equal(still_free, free):
                 return free
-            free = kept
+            free = still_free
 
-    def _level_by_sorting(self, height: Tensor, spare: Tensor, units: Tensor) -> Tensor:
-        """The same level, (M, G), with no loop. That is more arithmetic, but a GPU needn't wait for each round's test.
+    def _level_by_sorting(self, height: Tensor, spare: Tensor, risk_tolerance: Tensor) -> Tensor:
+        """Find the projection's cutoff -t_g for each group, (M, G), by sorting the heights instead of iterating.
 
-        It is the highest of the levels that a group would have if only its k highest members were free.
+        This takes more arithmetic than Michelot's method, but a GPU need not wait for each round's convergence test.
+        The cutoff is the largest, over k, of the cutoff that a group would have if only its k highest members were
+        free.
+
+        Args:
+            height: (cash - floor) / risk_tolerance, with shape (M, N).
+            spare: Each group's total less the sum of its floors, with shape (G,).
+            risk_tolerance: The weights of the projection, with shape (N,).
         """
-        ordered, order = height.sort(1, descending=True)
-        levels = []
+        sorted_height, order = height.sort(1, descending=True)
+        cutoffs = []
         for group in range(self.count):
-            weights = (units * self.membership[:, group])[order]
-            own = ((weights * ordered).cumsum(1) - spare[group]) / weights.cumsum(1)
-            levels.append(own.masked_fill(weights == 0, -torch.inf).amax(1))
-        return torch.stack(levels, 1)
+            weights = (risk_tolerance * self.membership[:, group])[order]
+            candidates = ((weights * sorted_height).cumsum(1) - spare[group]) / weights.cumsum(1)
+            cutoffs.append(candidates.masked_fill(weights == 0, -torch.inf).amax(1))
+        return torch.stack(cutoffs, 1)
 
 
-def _members(names: Sequence[str], groups: Groups) -> dict[str, list[str]]:
-    """Each group's institutions, checked to be a partition of `names`."""
+def share_by_need(sharing: Sharing, pnl: Tensor, totals: Tensor, std: Tensor) -> Tensor:
+    """Divide each group's total among its members in proportion to their needs, as clearing houses do.
+
+    Under the piecewise linear utility, many ways of dividing a total are optimal. With this one, a member that splits
+    its book into several accounts receives what it did before, and so pays the same share.
+
+    Let f be the floor, D the sum of a group's needs, spare = total - sum(f), and s the members' `surplus_shares`. Then
+
+        Y = f + need min(spare / D, 1) + s max(spare - D, 0).
+
+    Without a floor, each member's final position is the fraction s of the sum of its group's positions.
+
+    Args:
+        sharing: The groups and the floor.
+        pnl: The P&L including the buffers, with shape (M, N).
+        totals: Each group's total cash, with shape (G,).
+        std: The members' standard deviations, with shape (N,).
+
+    Returns:
+        The cash Y, with shape (M, N).
+
+    Example:
+        >>> pnl = torch.tensor([[-6.0, -2.0], [-1.0, 5.0]]).double()
+        >>> std = torch.tensor([1.0, 2.0]).double()
+        >>> share_by_need(Sharing(["A", "B"], floor=0), pnl, torch.tensor([4.0]).double(), std).tolist()
+        [[3.0, 1.0], [2.0, 2.0]]
+    """
+    if sharing.deterministic:
+        return sharing.to_members(totals).expand_as(pnl)
+    fractions = surplus_shares(sharing, std)
+    if sharing.floor is None:
+        return fractions * sharing.to_members(sharing.sum(pnl) + totals) - pnl
+    needs = needs_of(pnl, sharing.floor)
+    group_needs = sharing.sum(needs)
+    spare = (totals - sharing.lowest_totals).clamp_min(0)
+    coverage = torch.where(group_needs > spare, spare / group_needs, 1)
+    surplus = (spare - group_needs).clamp_min_(0)
+    return needs.mul_(sharing.to_members(coverage)).add_(sharing.floor).addcmul_(fractions, sharing.to_members(surplus))
+
+
+def needs_of(pnl: Tensor, floor: Tensor) -> Tensor:
+    """Return each institution's need max(-(pnl + floor), 0), the cash above its floor that brings it to zero.
+
+    Args:
+        pnl: The P&L including the buffers, with shape (M, N), which is also the shape of the result.
+        floor: The floor, with shape (N,).
+    """
+    return (-floor - pnl).clamp_min_(0)
+
+
+def surplus_shares(sharing: Sharing, std: Tensor) -> Tensor:
+    """Return the fraction of its group's surplus that each member receives, with shape (N,).
+
+    The fractions are proportional to the standard deviations `std`, (N,), or equal in a group where those are all zero.
+    """
+    is_group_risky = sharing.to_members(sharing.sum(std)) > 0
+    return sharing.shares(torch.where(is_group_risky, std, 1))
+
+
+def _parse_groups(names: Sequence[str], groups: Groups) -> dict[str, list[str]]:
+    """Convert the setting `sharing.groups` to a mapping from each group's name to its members.
+
+    Raises:
+        InputError: If the groups are not a partition of `names`.
+    """
     if groups == "all":
         return {"all": list(names)}
     if groups == "none":
         return {name: [name] for name in names}
     if not isinstance(groups, Mapping):
         raise InputError(f"sharing.groups must be all, none or a mapping of names to lists; got {groups!r}.")
-    home: dict[str, str] = {}
+
+    group_by_name: dict[str, str] = {}
     for group, members in groups.items():
         if isinstance(members, str) or not len(members):
             raise InputError(f"sharing.groups: {group!r} needs a list of at least one institution.")
         for name in map(str, members):
             if name not in names:
                 raise InputError(f"sharing.groups: {name!r} in {group!r} is not an institution. {suggest(name, names)}")
-            if name in home:
-                raise InputError(f"sharing.groups: {name!r} is in {home[name]!r} and again in {group!r}.")
-            home[name] = group
-    if missing := [name for name in names if name not in home]:
+            if name in group_by_name:
+                raise InputError(f"sharing.groups: {name!r} is in {group_by_name[name]!r} and again in {group!r}.")
+            group_by_name[name] = group
+
+    missing = [name for name in names if name not in group_by_name]
+    if missing:
         raise InputError(f"sharing.groups leaves out {format_names(missing)}. Every institution needs a group.")
     return {str(group): [str(name) for name in members] for group, members in groups.items()}
-
-
-def needs_of(pnl: Tensor, floor: Tensor) -> Tensor:
-    """The cash above its `floor`, (N,), that brings each institution to zero, (M, N). `pnl` includes the buffers."""
-    return (-floor - pnl).clamp_min_(0)
-
-
-def surplus_shares(sharing: Sharing, std: Tensor) -> Tensor:
-    """Each member's part of its group's summed standard deviations, (N,). If those are all zero, equal parts."""
-    return sharing.shares(torch.where(sharing.to_members(sharing.sum(std)) > 0, std, 1))
-
-
-def share_by_need(sharing: Sharing, pnl: Tensor, totals: Tensor, std: Tensor) -> Tensor:
-    """The cash Y, (M, N), for the P&L with its buffers, (M, N), the group `totals`, (G,), and the members' `std`, (N,).
-
-    With the floor f, a group's summed need D, its spare c - sum(f), and the `surplus_shares` s,
-
-        Y = f + need min(spare / D, 1) + s max(spare - D, 0).
-
-    With no floor, each member ends with the part s of the sum of its group's positions.
-
-    >>> pnl, std = torch.tensor([[-6.0, -2.0], [-1.0, 5.0]]).double(), torch.tensor([1.0, 2.0]).double()
-    >>> share_by_need(Sharing(["A", "B"], floor=0), pnl, torch.tensor([4.0]).double(), std).tolist()
-    [[3.0, 1.0], [2.0, 2.0]]
-    """
-    if sharing.deterministic:
-        return sharing.to_members(totals).expand_as(pnl)
-    shares = surplus_shares(sharing, std)
-    if sharing.floor is None:
-        return shares * sharing.to_members(sharing.sum(pnl) + totals) - pnl
-    needs = needs_of(pnl, sharing.floor)
-    needed, spare = sharing.sum(needs), (totals - sharing.lowest_totals).clamp_min(0)
-    met = torch.where(needed > spare, spare / needed, 1)
-    surplus = (spare - needed).clamp_min_(0)
-    return needs.mul_(sharing.to_members(met)).add_(sharing.floor).addcmul_(shares, sharing.to_members(surplus))
