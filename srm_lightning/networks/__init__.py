@@ -1,1 +1,1 @@
-"""The networks that propose cash, as plain torch modules."""
+"""The neural networks that the primal and dual stages train, as plain torch modules."""

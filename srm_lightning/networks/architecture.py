@@ -1,7 +1,4 @@
-"""A user's own network: built, checked, and given the start that the built-in one has.
-
-Which network a stage uses: the built-in one or the user's, from a start or from scratch.
-"""
+"""The choice between the built-in network and the user's, and the wrappers and checks that a user's network needs."""
 
 import copy
 from collections.abc import Sequence
@@ -14,94 +11,25 @@ from torch import Tensor, nn
 from srm_lightning.config.parts import Part
 from srm_lightning.config.settings import Config
 from srm_lightning.errors import InputError
-from srm_lightning.networks.layers import Correction, Perceptron, ridge_regression, seeded
+from srm_lightning.networks.layers import Correction, MultilayerPerceptron, fit_ridge_regression, seeded
 from srm_lightning.problem.custom_utility import register_tensors
 
-# Rows to try a network on. A number of rows that is seldom a width shows up an output that is transposed.
+# A user's network is tried on this many rows. Layers seldom have this width, so a transposed output is noticed.
 TRIAL_ROWS = 13
-
-
-class OwnNetwork(nn.Module):
-    """`cls(inputs, outputs, **init_args)`. It computes in its own dtype and answers in the input's."""
-
-    def __init__(self, part: Part, key: str, inputs: int, outputs: int, seed: int) -> None:
-        super().__init__()
-        with seeded(seed):
-            self.body: nn.Module = part.build(key, inputs, outputs, base=nn.Module)
-            register_tensors(self.body, persistent=True)
-            _check(self, f"{key}: {part.name}", inputs, outputs)
-
-    def forward(self, features: Tensor) -> Tensor:
-        dtype = next((each.dtype for each in self.parameters() if each.is_floating_point()), features.dtype)
-        outputs = self.body(features.to(dtype))
-        return outputs.to(features.dtype) if isinstance(outputs, Tensor) else outputs
-
-
-class OwnCorrection(nn.Module):
-    """bias + features @ skip + gain * network(features), where the gain starts at zero.
-
-    So whatever the network's first weights are, training begins exactly at the start that `skip` and `bias` hold.
-    """
-
-    def __init__(self, network: OwnNetwork, inputs: int, outputs: int) -> None:
-        super().__init__()
-        self.network = network
-        self.skip = nn.Parameter(torch.zeros(inputs, outputs, dtype=torch.float32))
-        self.bias = nn.Parameter(torch.zeros(outputs, dtype=torch.float32))
-        self.gain = nn.Parameter(torch.zeros(outputs, dtype=torch.float32))
-
-    def forward(self, features: Tensor) -> Tensor:
-        narrow = features.to(self.skip.dtype)
-        linear = torch.addmm(self.bias, narrow, self.skip)
-        return torch.addcmul(linear, self.gain, self.network(narrow)).to(features.dtype)
-
-    @torch.no_grad()
-    def add_fit(self, features: Tensor, targets: Tensor) -> None:
-        """Add to the output a ridge regression of `targets` on the features."""
-        skip, bias = ridge_regression([features], targets)
-        self.skip.add_(skip)
-        self.bias.add_(bias[0])
-
-
-def _check(network: OwnNetwork, label: str, inputs: int, outputs: int) -> None:
-    """The bounds and the policy need a function of each row alone, which a float64 copy can compute."""
-
-    def run(model: nn.Module, rows: Tensor, advice: str = "") -> Tensor:
-        try:
-            found = model(rows)
-        except Exception as error:  # whatever the user's code raises
-            detail = " ".join(f"{type(error).__name__}: {error}".split())
-            raise InputError(f"{label} failed on inputs of shape {tuple(rows.shape)}{advice}: {detail}") from error
-        if not isinstance(found, Tensor) or found.shape != (len(rows), outputs):
-            got = f"the shape {tuple(found.shape)}" if isinstance(found, Tensor) else f"a {type(found).__name__}"
-            raise InputError(
-                f"{label} must map the shape {tuple(rows.shape)} to {(len(rows), outputs)}, but gave {got}."
-            )
-        return found
-
-    rows = torch.randn(TRIAL_ROWS, inputs, dtype=torch.float64)
-    with torch.enable_grad():
-        run(network.eval(), rows)  # this also sizes any lazy layer
-    if not any(parameter.requires_grad for parameter in network.parameters()):
-        raise InputError(f"{label} has no parameters to train.")
-    try:
-        wide = copy.deepcopy(network).double().requires_grad_(False)
-    except Exception as error:  # whatever the user's code holds
-        raise InputError(
-            f"{label} can't be copied after a step ({type(error).__name__}). It must keep no computed tensor in an "
-            "attribute; for weight_norm, use the one in torch.nn.utils.parametrizations."
-        ) from error
-    whole = run(wide, rows, " in float64 (keep its tensors in parameters or buffers, and name no dtype)")
-    if not whole.isfinite().all():
-        raise InputError(f"{label} gives numbers that aren't finite.")
-    if not torch.allclose(whole, torch.cat([run(wide, rows[:1]), run(wide, rows[1:])]), rtol=1e-5, atol=1e-6):
-        raise InputError(f"{label} is random in eval mode, or depends on the other rows of its input.")
-    network.train()
 
 
 @dataclass(frozen=True)
 class Architecture:
-    """All that it takes to build a stage's networks again. `own` is the user's network, and `key` its config key."""
+    """The settings from which a stage builds its networks, and from which a saved policy rebuilds them.
+
+    Attributes:
+        hidden: The widths of the built-in network's hidden layers.
+        custom: The class and the arguments of the user's network, or None for the built-in network.
+        scratch: Whether training starts from random weights instead of a warm start.
+        seed: The run's seed.
+        key: The config key of the user's network, for error messages.
+        sees_all: Whether the inputs include each institution's P&L even without a floor.
+    """
 
     hidden: Sequence[int]
     own: Part | None = None
@@ -112,34 +40,169 @@ class Architecture:
 
     @classmethod
     def of(cls, config: Config, stage: str) -> Self:
+        """Create the architecture that a config sets for a stage, which is "primal" or "dual"."""
         settings = getattr(config, stage)
-        is_scratch, sees_all = settings.start == "scratch", settings.inputs == "all"
-        return cls(settings.hidden, settings.network, is_scratch, config.seed, f"{stage}.network", sees_all)
+        return cls(
+            settings.hidden,
+            settings.network,
+            scratch=settings.start == "scratch",
+            seed=config.seed,
+            key=f"{stage}.network",
+            sees_all=settings.inputs == "all",
+        )
 
-    def plain(self, inputs: int, outputs: int, stream: int = 0) -> nn.Module:
-        """A network with random weights. Each network of a run has its own random `stream`."""
-        if self.own is None:
-            return Perceptron([inputs, *self.hidden, outputs], nn.ReLU, self.seed + stream)
-        return OwnNetwork(self.own, self.key, inputs, outputs, self.seed + stream)
-
-    def correction(self, inputs: int, outputs: int, stream: int = 0) -> Correction | OwnCorrection | OwnNetwork:
-        """A network that adds to a start, and so begins as the zero function; or from scratch, as a random one."""
-        if self.own is None:
-            return Correction(inputs, self.hidden, outputs, self.seed + stream, zero=not self.scratch)
-        network = OwnNetwork(self.own, self.key, inputs, outputs, self.seed + stream)
-        return network if self.scratch else OwnCorrection(network, inputs, outputs)
+    @classmethod
+    def from_description(cls, description: dict[str, Any]) -> Self:
+        """Create an architecture from the dictionary that `describe` returned."""
+        sees_all = description.get("sees_all", False)
+        if "own" not in description:
+            return cls(description["hidden"], sees_all=sees_all)
+        part = Part.model_validate(description["own"])
+        return cls((), part, scratch=description["scratch"], seed=description["seed"], sees_all=sees_all)
 
     def describe(self) -> dict[str, Any]:
-        """For JSON. The built-in network's weights say everything about it that `hidden` doesn't."""
+        """Return the settings that a saved policy needs to rebuild its network, as values for JSON.
+
+        The built-in network needs neither its seed nor its start, since its saved weights replace both.
+        """
         if self.own is None:
             return {"hidden": list(self.hidden), "sees_all": self.sees_all}
         return {"own": self.own.model_dump(), "scratch": self.scratch, "seed": self.seed, "sees_all": self.sees_all}
 
-    @classmethod
-    def from_description(cls, described: dict[str, Any]) -> Self:
-        sees_all = described.get("sees_all", False)
-        if "own" not in described:
-            return cls(described["hidden"], sees_all=sees_all)
-        return cls(
-            (), Part.model_validate(described["own"]), described["scratch"], described["seed"], sees_all=sees_all
-        )
+    def plain(self, inputs: int, outputs: int, stream: int = 0) -> nn.Module:
+        """Build a network with random weights and no skip connection, as the paper does.
+
+        Args:
+            inputs: The number of inputs.
+            outputs: The number of outputs.
+            stream: A number that is added to the seed, so that each network of a run gets different weights.
+        """
+        seed = self.seed + stream
+        if self.own is None:
+            return MultilayerPerceptron([inputs, *self.hidden, outputs], nn.ReLU, seed)
+        return CustomNetwork(self.own, self.key, inputs, outputs, seed)
+
+    def correction(self, inputs: int, outputs: int, stream: int = 0) -> "Correction | CustomCorrection | CustomNetwork":
+        """Build a network whose output is added to a warm start.
+
+        It starts as the zero function, or as a random function if training is from scratch.
+
+        Args:
+            inputs: The number of inputs.
+            outputs: The number of outputs.
+            stream: A number that is added to the seed, so that each network of a run gets different weights.
+        """
+        seed = self.seed + stream
+        if self.own is None:
+            return Correction(inputs, self.hidden, outputs, seed, start_at_zero=not self.scratch)
+        network = CustomNetwork(self.own, self.key, inputs, outputs, seed)
+        return network if self.scratch else CustomCorrection(network, inputs, outputs)
+
+
+class CustomNetwork(nn.Module):
+    """A user's network, which is built as `cls(inputs, outputs, **init_args)` and then checked.
+
+    Args:
+        part: The network's class and its further arguments.
+        key: The config key that names the network, for error messages.
+        inputs: The number of inputs.
+        outputs: The number of outputs.
+        seed: The seed of the initial weights.
+
+    Raises:
+        InputError: If the network cannot be built or fails a check.
+    """
+
+    def __init__(self, part: Part, key: str, inputs: int, outputs: int, seed: int) -> None:
+        super().__init__()
+        with seeded(seed):
+            self.body: nn.Module = part.build(key, inputs, outputs, base=nn.Module)
+            register_tensors(self.body, persistent=True)
+            _check_network(self, f"{key}: {part.name}", inputs, outputs)
+
+    def forward(self, features: Tensor) -> Tensor:
+        """Apply the network in the dtype of its weights, and return the result in the dtype of the features."""
+        parameter_dtypes = (parameter.dtype for parameter in self.parameters() if parameter.is_floating_point())
+        outputs = self.body(features.to(next(parameter_dtypes, features.dtype)))
+        # An output that is not a tensor is passed on, so that the check can report it.
+        return outputs.to(features.dtype) if isinstance(outputs, Tensor) else outputs
+
+
+class CustomCorrection(nn.Module):
+    """A user's network with a linear skip connection: bias + features @ skip + gain * network(features).
+
+    The gain starts at zero. So training begins exactly at the warm start in `skip` and `bias`, whatever the network's
+    initial weights are.
+    """
+
+    def __init__(self, network: CustomNetwork, inputs: int, outputs: int) -> None:
+        super().__init__()
+        self.network = network
+        self.skip = nn.Parameter(torch.zeros(inputs, outputs, dtype=torch.float32))
+        self.bias = nn.Parameter(torch.zeros(outputs, dtype=torch.float32))
+        self.gain = nn.Parameter(torch.zeros(outputs, dtype=torch.float32))
+
+    def forward(self, features: Tensor) -> Tensor:
+        """Map features, (M, inputs), to outputs, (M, outputs), of the same dtype."""
+        cast_features = features.to(self.skip.dtype)
+        linear = torch.addmm(self.bias, cast_features, self.skip)
+        return torch.addcmul(linear, self.gain, self.network(cast_features)).to(features.dtype)
+
+    @torch.no_grad()
+    def add_fit(self, features: Tensor, targets: Tensor) -> None:
+        """Add to the linear part a ridge regression of the targets, (M, outputs), on the features, (M, inputs)."""
+        skip, bias = fit_ridge_regression([features], targets)
+        self.skip.add_(skip)
+        self.bias.add_(bias[0])
+
+
+def _check_network(network: CustomNetwork, label: str, inputs: int, outputs: int) -> None:
+    """Check that a user's network is trainable, and that its float64 copy is a finite function of each row alone.
+
+    The bounds and the saved policy are computed with such a copy. The network is left in training mode.
+
+    Raises:
+        InputError: If a check fails. The message starts with `label`.
+    """
+    rows = torch.randn(TRIAL_ROWS, inputs, dtype=torch.float64)
+    with torch.enable_grad():
+        _run_safely(network.eval(), rows, outputs, label)  # This also initialises any lazy layer.
+    if not any(parameter.requires_grad for parameter in network.parameters()):
+        raise InputError(f"{label} has no parameters to train.")
+
+    try:
+        float64_network = copy.deepcopy(network).double().requires_grad_(False)
+    except Exception as error:  # The user's network may hold anything.
+        raise InputError(
+            f"{label} can't be copied after a step ({type(error).__name__}). It must keep no computed tensor in an "
+            "attribute; for weight_norm, use the one in torch.nn.utils.parametrizations."
+        ) from error
+    advice = " in float64 (keep its tensors in parameters or buffers, and don't hard-code a dtype)"
+    result = _run_safely(float64_network, rows, outputs, label, advice)
+    if not result.isfinite().all():
+        raise InputError(f"{label} gives numbers that aren't finite.")
+
+    first_row = _run_safely(float64_network, rows[:1], outputs, label)
+    other_rows = _run_safely(float64_network, rows[1:], outputs, label)
+    if not torch.allclose(result, torch.cat([first_row, other_rows]), rtol=1e-5, atol=1e-6):
+        raise InputError(f"{label} is random in eval mode, or depends on the other rows of its input.")
+    network.train()
+
+
+def _run_safely(network: nn.Module, rows: Tensor, outputs: int, label: str, advice: str = "") -> Tensor:
+    """Apply a user's network to some rows, and check that it returns `outputs` numbers for each.
+
+    Raises:
+        InputError: If the network fails or returns anything else. The message starts with `label`, and includes
+            `advice` if the network fails.
+    """
+    try:
+        result = network(rows)
+    except Exception as error:  # The user's code may raise anything.
+        detail = " ".join(f"{type(error).__name__}: {error}".split())
+        raise InputError(f"{label} failed on inputs of shape {tuple(rows.shape)}{advice}: {detail}") from error
+    expected_shape = (len(rows), outputs)
+    if not isinstance(result, Tensor) or result.shape != expected_shape:
+        actual = f"the shape {tuple(result.shape)}" if isinstance(result, Tensor) else f"a {type(result).__name__}"
+        raise InputError(f"{label} must map the shape {tuple(rows.shape)} to {expected_shape}, but gave {actual}.")
+    return result

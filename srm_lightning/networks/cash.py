@@ -1,4 +1,9 @@
-"""Networks from P&L to proposals of cash."""
+"""The primal networks, which map the P&L X to proposed cash Y.
+
+The method `certified` uses `PositionNetwork`, and the method `paper` uses `RawNetwork`. A proposal need not meet the
+sharing rule, since it is projected onto the rule when it is evaluated. Shapes count M scenarios, N institutions and G
+groups. The names of the parameters and buffers here are stored in checkpoints and policies.
+"""
 
 import copy
 from typing import Any, TypeAlias, TypeVar
@@ -9,44 +14,21 @@ from torch import Tensor, nn
 from srm_lightning.networks.architecture import Architecture
 from srm_lightning.problem.sharing import Sharing
 
-Module = TypeVar("Module", bound=nn.Module)
-
-
-class Features(nn.Module):
-    """What the optimum depends on, standardised: each group's P&L plus its cash, and with a floor each P&L.
-
-    A network that `sees_all` gets each P&L in any case.
-
-    Since the cash is in them, what was learned at one total still holds at the next.
-    """
-
-    centre: Tensor
-    size: Tensor
-
-    def __init__(self, sharing: Sharing, sees_all: bool = False) -> None:
-        super().__init__()
-        self.sharing = copy.deepcopy(sharing)
-        self.count = sharing.count + (len(sharing.group_of) if sees_all or sharing.floor is not None else 0)
-        self.register_buffer("centre", torch.zeros(self.count, dtype=torch.float64))
-        self.register_buffer("size", torch.ones(self.count, dtype=torch.float64))
-
-    def fit(self, row: Tensor, totals: Tensor, std: Tensor, group_std: Tensor) -> None:
-        """Measure from the scenario `row` at these totals, in these standard deviations."""
-        self.centre = self._raw(row, totals)
-        self.size = torch.cat([group_std, std])[: self.count]
-
-    def _raw(self, pnl: Tensor, totals: Tensor) -> Tensor:
-        sums = self.sharing.sum(pnl) + totals
-        return sums if self.count == self.sharing.count else torch.cat([sums, pnl], -1)
-
-    def forward(self, pnl: Tensor, totals: Tensor) -> Tensor:
-        return (self._raw(pnl, totals) - self.centre) / self.size
+ModuleT = TypeVar("ModuleT", bound=nn.Module)
 
 
 class PositionNetwork(nn.Module):
-    """Proposes the positions Z = base + units * correction(features), and returns the cash Z - X.
+    """A network that proposes the positions Z = X + Y, and returns the cash Y = Z - X.
 
-    It proposes for the group `totals` that it holds, unless it is given others.
+    The positions are Z = base + units * correction(features(X, totals)).
+
+    Attributes:
+        architecture: The settings that rebuild the network.
+        features: The module that computes the standardised inputs.
+        correction: The trainable network, from those inputs to one output per institution.
+        base: The positions that are proposed when the correction is zero, with shape (N,).
+        units: Each institution's risk tolerance, with shape (N,). It converts the correction's output to money.
+        totals: The group totals that are used when `forward` is given none, with shape (G,).
     """
 
     kind = "positions"
@@ -56,7 +38,8 @@ class PositionNetwork(nn.Module):
 
     def __init__(self, sharing: Sharing, architecture: Architecture) -> None:
         super().__init__()
-        self.architecture, institutions = architecture, len(sharing.group_of)
+        institutions = len(sharing.group_of)
+        self.architecture = architecture
         self.features = Features(sharing, architecture.sees_all)
         self.correction: Any = architecture.correction(self.features.count, institutions)
         self.register_buffer("base", torch.zeros(institutions, dtype=torch.float64))
@@ -64,21 +47,26 @@ class PositionNetwork(nn.Module):
         self.register_buffer("totals", torch.zeros(sharing.count, dtype=torch.float64))
 
     def forward(self, pnl: Tensor, totals: Tensor | None = None) -> Tensor:
+        """Propose cash, (M, N), for the P&L, (M, N), and the group totals, (G,), which default to the stored ones."""
         features = self.features(pnl, self.totals if totals is None else totals)
         return torch.addcmul(self.base - pnl, self.units, self.correction(features))
 
 
 class RawNetwork(nn.Sequential):
-    """The paper's phi: raw P&L in, cash out."""
+    """The paper's network phi, which maps the raw P&L directly to cash."""
 
     kind = "raw"
 
     def __init__(self, sharing: Sharing, architecture: Architecture) -> None:
-        network = architecture.plain(len(sharing.group_of), len(sharing.group_of))
-        super().__init__(*(network if architecture.own is None else [network]))  # type: ignore[misc]
+        institutions = len(sharing.group_of)
+        network = architecture.plain(institutions, institutions)
+        # The built-in network's layers become the layers of this one. A user's network is kept as a single layer.
+        layers = list(network.children()) if architecture.own is None else [network]
+        super().__init__(*layers)
         self.architecture = architecture
 
     def forward(self, input: Tensor) -> Tensor:
+        """Propose cash, (M, N), for the P&L, (M, N), in the dtype of the P&L."""
         cash: Tensor = input.to(next(self.parameters()).dtype)
         for layer in self:
             cash = layer(cash)
@@ -88,6 +76,62 @@ class RawNetwork(nn.Sequential):
 CashNetwork: TypeAlias = PositionNetwork | RawNetwork
 
 
-def float64_copy(module: Module, device: torch.device | str = "cpu") -> Module:
-    """A frozen float64 copy in eval mode. It moves before it widens, since some devices have no float64."""
+class Features(nn.Module):
+    """The standardised inputs of a network, which are the quantities that the optimal positions depend on.
+
+    The first G features are each group's summed P&L plus its total cash. Without a floor, the optimum depends on these
+    alone (Theorem 3.2, item 5, in the paper). With a floor, the N institutions' P&L follows them. Since the features
+    include the cash, what a network has learned at one set of totals still holds at the next.
+
+    Args:
+        sharing: The groups and the floor.
+        sees_all: Whether to include each institution's P&L even without a floor.
+
+    Attributes:
+        count: The number of features, which is G or G + N.
+        centre: The value that is subtracted from each feature, with shape (count,).
+        size: The standard deviation by which each feature is then divided, with shape (count,).
+    """
+
+    centre: Tensor
+    size: Tensor
+
+    def __init__(self, sharing: Sharing, sees_all: bool = False) -> None:
+        super().__init__()
+        self.sharing = copy.deepcopy(sharing)
+        self.count = sharing.count
+        if sees_all or sharing.floor is not None:
+            self.count += len(sharing.group_of)
+        self.register_buffer("centre", torch.zeros(self.count, dtype=torch.float64))
+        self.register_buffer("size", torch.ones(self.count, dtype=torch.float64))
+
+    def fit(self, row: Tensor, totals: Tensor, std: Tensor, group_std: Tensor) -> None:
+        """Set the centre and the standard deviations that standardise the features.
+
+        Args:
+            row: The P&L of the scenario in which every feature is to be zero, with shape (N,).
+            totals: The group totals in that scenario, with shape (G,).
+            std: The standard deviation of each institution's P&L, with shape (N,).
+            group_std: The standard deviation of each group's summed P&L, with shape (G,).
+        """
+        self.centre = self._compute_raw_features(row, totals)
+        self.size = torch.cat([group_std, std])[: self.count]
+
+    def forward(self, pnl: Tensor, totals: Tensor) -> Tensor:
+        """Return the standardised features, (M, count), for the P&L, (M, N), and the group totals, (G,)."""
+        return (self._compute_raw_features(pnl, totals) - self.centre) / self.size
+
+    def _compute_raw_features(self, pnl: Tensor, totals: Tensor) -> Tensor:
+        """Return the features before they are standardised."""
+        group_positions = self.sharing.sum(pnl) + totals
+        if self.count == self.sharing.count:
+            return group_positions
+        return torch.cat([group_positions, pnl], -1)
+
+
+def float64_copy(module: ModuleT, device: torch.device | str = "cpu") -> ModuleT:
+    """Return a frozen float64 copy of a module, on `device` and in eval mode.
+
+    The copy is moved before it is cast, since its original device may have no float64.
+    """
     return copy.deepcopy(module).to(device).double().requires_grad_(False).eval()
