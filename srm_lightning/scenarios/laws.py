@@ -1,6 +1,6 @@
-"""Laws to sample scenarios from.
+"""The probability laws from which scenarios are sampled, and the functions that sample from them.
 
-Samples from a law. A user's law is checked, since a faulty one would give a plausible answer.
+What a law draws is always checked, since a fault in a user's law would otherwise give a plausible answer.
 """
 
 from abc import ABC, abstractmethod
@@ -26,8 +26,16 @@ from srm_lightning.scenarios.table import (
 
 Matrix: TypeAlias = Sequence[Sequence[float]] | Array
 
-# The theory asks for bounded P&L. One normal draw in 1e15 lies beyond this many standard deviations.
+# The theory needs bounded P&L, so normal draws are clipped at this many standard deviations. One in 1e15 lies beyond.
 TRUNCATION = 8.0
+# A correlation matrix may miss being symmetric or positive semi-definite by this much, which is put down to rounding.
+_CORRELATION_TOLERANCE = 1e-9
+# An eigenvalue of a correlation matrix counts as zero unless it is above this value.
+_MIN_EIGENVALUE = 1e-14
+# The row sum counts as constant unless its variance is above this fraction of the sum of the institutions' variances.
+_MIN_SUM_VARIANCE_FRACTION = 1e-12
+# A law draws this many rows twice, to show that its draws are repeatable.
+_REPEATABILITY_ROWS = 8
 
 
 class Law(RemembersArguments, ABC):
@@ -36,44 +44,72 @@ class Law(RemembersArguments, ABC):
     Attributes:
         names: The institutions, in column order.
 
-    >>> import srm_lightning as srm
-    >>> class Uniform(srm.Law):
-    ...     names = ("A", "B")
-    ...     def draw(self, rows, rng):
-    ...         return rng.uniform(-1, 1, (rows, 2))
-    >>> srm.solve(Uniform(), n_train=100, n_test=200, method="reference").pnl.shape
-    (200, 2)
+    Example:
+        >>> import srm_lightning as srm
+        >>> class Uniform(srm.Law):
+        ...     names = ("A", "B")
+        ...     def draw(self, rows, rng):
+        ...         return rng.uniform(-1, 1, (rows, 2))
+        >>> srm.solve(Uniform(), n_train=100, n_test=200, method="reference").pnl.shape
+        (200, 2)
     """
 
     names: Sequence[str]
+    #: Whether the law's tails are too heavy for exponential moments to exist. It is used only for warnings.
     heavy_tailed = False
 
     @abstractmethod
     def draw(self, rows: int, rng: np.random.Generator) -> Array:
-        """Independent scenarios of shape (rows, institutions), with all their randomness from `rng`."""
+        """Draw independent scenarios of the P&L.
+
+        Args:
+            rows: The number of scenarios.
+            rng: The generator from which all the randomness must come.
+
+        Returns:
+            The P&L with gains positive, with shape (rows, institutions).
+        """
 
 
 class Beta(Law):
-    """X_n = Z_n + Z_0, with independent Beta(a, b) variables Z (the paper's section 5.3)."""
+    """The law of the paper's section 5.3: X_n = Z_n + Z_0, where the Z are independent Beta(a, b) variables."""
 
     def __init__(self, institutions: int = 10, a: float = 2.0, b: float = 5.0) -> None:
         if min(institutions, a, b) <= 0:
-            raise InputError("The Beta law needs positive institutions, a and b.")
+            raise InputError("The Beta law's settings institutions, a and b must all be positive.")
         check_size(1, institutions, what="The Beta law")
-        self.names, self.a, self.b = default_names(institutions), a, b
+        self.names = default_names(institutions)
+        self.a = a
+        self.b = b
 
     def draw(self, rows: int, rng: np.random.Generator) -> Array:
-        own = rng.beta(self.a, self.b, (rows, len(self.names)))
-        own += rng.beta(self.a, self.b, (rows, 1))
-        return own
+        """Draw each institution's term Z_n, and add the common term Z_0."""
+        pnl = rng.beta(self.a, self.b, (rows, len(self.names)))
+        pnl += rng.beta(self.a, self.b, (rows, 1))
+        return pnl
 
 
 class Gaussian(Law):
-    """A normal law, from `cov` or from `std` and `correlation`; conditional on the row sum if `fixed_sum`.
+    """A multivariate normal law, X = mean + F z, where z holds independent standard normal variables.
 
-    >>> law = Gaussian(mean={"A": 1, "B": 2}, std=1, correlation=0.5, fixed_sum=4)
-    >>> law.draw(2, np.random.default_rng(0)).sum(1).round(12)
-    array([4., 4.])
+    Give either `cov`, or `std` with an optional `correlation`. The institutions take their names from the first
+    argument that is a mapping, and are otherwise called X1, X2 and so on.
+
+    Args:
+        mean: The means: one number for all, a list in column order, or a mapping from institution to number.
+        cov: The covariance matrix, with shape (N, N).
+        std: The standard deviations, in the same forms as `mean`.
+        correlation: One correlation for every pair of institutions, or a matrix with shape (N, N). The default is 0.
+        fixed_sum: If given, the law is conditioned on the institutions' P&L summing to this number.
+
+    Attributes:
+        mean: The mean after any conditioning, with shape (N,).
+        factor: The matrix F, with shape (N, N). F F' is the covariance after any conditioning.
+
+    Example:
+        >>> law = Gaussian(mean={"A": 1, "B": 2}, std=1, correlation=0.5, fixed_sum=4)
+        >>> law.draw(2, np.random.default_rng(0)).sum(1).round(12)
+        array([4., 4.])
     """
 
     def __init__(
@@ -84,50 +120,60 @@ class Gaussian(Law):
         correlation: float | Matrix | None = None,
         fixed_sum: float | None = None,
     ) -> None:
-        self.names = _names(mean, std, cov, correlation)
+        self.names = _infer_names(mean, std, cov, correlation)
         check_size(1, len(self.names), what="The law")
         self.mean = per_institution(mean, self.names, "scenarios.mean")
         if cov is not None and std is None and correlation is None:
-            self.factor = _square_root(cov, len(self.names), "scenarios.cov")
+            self.factor = _factorise_covariance(cov, len(self.names), "scenarios.cov")
         elif cov is None and std is not None:
-            self.factor = self._factor(std, 0.0 if correlation is None else correlation)
+            self.factor = self._compute_factor(std, 0.0 if correlation is None else correlation)
         else:
             raise InputError("scenarios: give either cov, or std with an optional correlation.")
         self.fixed_sum = fixed_sum
         if fixed_sum is not None:
-            self._condition(fixed_sum)
+            self._condition_on_sum(fixed_sum)
 
-    def _factor(self, std: PerInstitution, correlation: float | Matrix) -> Array:
+    def _compute_factor(self, std: PerInstitution, correlation: float | Matrix) -> Array:
+        """Return the matrix F, (N, N), for these standard deviations and correlations."""
         deviations = per_institution(std, self.names, "scenarios.std")
         if (deviations < 0).any():
             raise InputError("scenarios.std can't be negative.")
         if isinstance(correlation, int | float):
             correlation = np.where(np.eye(len(self.names), dtype=bool), 1.0, correlation)
-        root = _square_root(correlation, len(self.names), "scenarios.correlation")
+        root = _factorise_covariance(correlation, len(self.names), "scenarios.correlation")
         if not np.allclose(np.diagonal(correlation), 1):
             raise InputError("scenarios.correlation must have ones on its diagonal.")
         return deviations[:, None] * root
 
-    def _condition(self, total: float) -> None:
-        loading = self.factor.sum(0)
-        variance = loading @ loading
-        if variance <= 1e-12 * np.square(self.factor).sum():
+    def _condition_on_sum(self, fixed_sum: float) -> None:
+        """Replace the mean and the factor with those of the law conditional on the row sum S being `fixed_sum`.
+
+        With the regression coefficients b = Cov(X, S) / Var(S), the conditional variable is X + b (fixed_sum - S).
+        """
+        sum_loadings = self.factor.sum(0)
+        sum_variance = sum_loadings @ sum_loadings
+        if sum_variance <= _MIN_SUM_VARIANCE_FRACTION * np.square(self.factor).sum():
             raise InputError("scenarios.fixed_sum: under this covariance the sum is constant already.")
-        regression = self.factor @ loading / variance
-        self.mean = self.mean + regression * (total - self.mean.sum())
-        self.factor = self.factor - np.outer(regression, loading)
+        coefficients = self.factor @ sum_loadings / sum_variance
+        self.mean = self.mean + coefficients * (fixed_sum - self.mean.sum())
+        self.factor = self.factor - np.outer(coefficients, sum_loadings)
 
     def draw(self, rows: int, rng: np.random.Generator) -> Array:
-        pnl = self._shocks(rows, rng) @ self.factor.T
+        """Draw the shocks z, and return mean + F z for each row."""
+        pnl = self._draw_shocks(rows, rng) @ self.factor.T
         pnl += self.mean
         return pnl
 
-    def _shocks(self, rows: int, rng: np.random.Generator) -> Array:
+    def _draw_shocks(self, rows: int, rng: np.random.Generator) -> Array:
+        """Draw standard normal shocks with shape (rows, N), clipped at `TRUNCATION`."""
         return rng.standard_normal((rows, len(self.names))).clip(-TRUNCATION, TRUNCATION)
 
 
 class StudentT(Gaussian):
-    """A multivariate Student-t law with `df` > 2. `cov` and `std` are those of the law itself."""
+    """A multivariate Student-t law with `df` > 2 degrees of freedom.
+
+    The other arguments are those of `Gaussian`. `cov` and `std` describe the law itself, and not its scale matrix.
+    """
 
     heavy_tailed = True
 
@@ -145,70 +191,59 @@ class StudentT(Gaussian):
         super().__init__(mean, cov, std, correlation, fixed_sum)
         self.df = df
 
-    def _shocks(self, rows: int, rng: np.random.Generator) -> Array:
-        return super()._shocks(rows, rng) * np.sqrt((self.df - 2) / rng.chisquare(self.df, (rows, 1)))
-
-
-def _names(*values: object) -> tuple[str, ...]:
-    for value in values:
-        if isinstance(value, Mapping):
-            return tuple(str(name) for name in value)
-    for value in values:
-        if isinstance(value, Sequence | np.ndarray) and len(value):
-            return default_names(len(value))
-    raise InputError("scenarios.mean must be a list or a mapping, to say how many institutions there are.")
-
-
-def _square_root(given: Matrix, size: int, key: str) -> Array:
-    """F with F F' equal to the matrix. It is judged as a correlation, so no column is too small to count."""
-    if len(given) != size or any(len(row) != size for row in given):
-        raise InputError(f"{key} must be a {size} by {size} matrix, one row for each institution.")
-    matrix = np.asarray(given, dtype=np.float64)
-    deviations = np.sqrt(np.abs(matrix.diagonal()))
-    unit = np.where(deviations > 0, deviations, 1.0)
-    matrix = matrix / np.outer(unit, unit)
-    if not np.allclose(matrix, matrix.T, atol=1e-9):
-        raise InputError(f"{key} must be finite and symmetric.")
-    values, vectors = np.linalg.eigh(matrix)
-    if values[0] < -1e-9:
-        raise InputError(
-            f"{key} is not positive semi-definite: as a correlation matrix, its smallest eigenvalue is {values[0]:.3g}."
-        )
-    # The symmetric root is unique, so a seed gives the same sample whatever basis `eigh` picks.
-    root: Array = (vectors * np.sqrt(np.where(values > 1e-14, values, 0))) @ vectors.T
-    return deviations[:, None] * root
-
-
-LAWS: dict[str, Callable[..., Law]] = {"beta": Beta, "gaussian": Gaussian, "student_t": StudentT}
+    def _draw_shocks(self, rows: int, rng: np.random.Generator) -> Array:
+        """Draw shocks with unit variance: normal shocks times sqrt((df - 2) / chi-square), one chi-square per row."""
+        return super()._draw_shocks(rows, rng) * np.sqrt((self.df - 2) / rng.chisquare(self.df, (rows, 1)))
 
 
 class Holding(Law):
-    """The law of the members' P&L, when they hold `positions` in instruments that follow `law`."""
+    """The law of the members' P&L when they hold positions in some instruments.
+
+    Args:
+        law: The law of the P&L of one unit of each instrument.
+        positions: The quantities held, with one row per member and one column per instrument.
+    """
 
     def __init__(self, law: Law, positions: pd.DataFrame) -> None:
-        self.law, self.positions = law, positions
-        self.names, self.heavy_tailed = tuple(positions.index), law.heavy_tailed
+        self.law = law
+        self.positions = positions
+        self.names = tuple(positions.index)
+        self.heavy_tailed = law.heavy_tailed
 
     def draw(self, rows: int, rng: np.random.Generator) -> Array:
+        """Draw the instruments' P&L, and return the members' P&L."""
         return members_pnl(draw(self.law, rows, rng), self.positions).pnl
 
 
 class Subset(Law):
-    """The law of some of another's columns."""
+    """The marginal law of the columns `names` of another law."""
 
     def __init__(self, law: Law, names: Sequence[str]) -> None:
         for name in names:
             if name not in names_of(law):
                 raise InputError(f"scenarios.columns: the law has no {name!r}. {suggest(name, names_of(law))}")
-        self.law, self.names, self.heavy_tailed = law, tuple(names), law.heavy_tailed
+        self.law = law
+        self.names = tuple(names)
+        self.heavy_tailed = law.heavy_tailed
 
     def draw(self, rows: int, rng: np.random.Generator) -> Array:
+        """Draw all the columns of the other law, and return the selected ones."""
         return draw(self.law, rows, rng).only(self.names).pnl
 
 
+# The built-in laws, by their names in a config.
+BUILT_IN_LAWS: dict[str, Callable[..., Law]] = {"beta": Beta, "gaussian": Gaussian, "student_t": StudentT}
+
+
 def build_law(settings: LawSettings) -> Law:
+    """Build the law that a config's `scenarios` section describes. This imports the user's code for a custom law.
+
+    Raises:
+        InputError: If the law's arguments are invalid, or the user's code fails or does not give a `Law`.
+    """
     if not isinstance(settings, CustomLawSettings):
-        return LAWS[settings.kind](**settings.model_dump(exclude=set(LawSettings.model_fields)))
+        arguments = settings.model_dump(exclude=set(LawSettings.model_fields))
+        return BUILT_IN_LAWS[settings.kind](**arguments)
     require_recorded(settings.args, "scenarios.args")
     code = import_object(settings.target, "scenarios.target")
     with blaming("scenarios.target", settings.target):
@@ -219,44 +254,118 @@ def build_law(settings: LawSettings) -> Law:
 
 
 def train_and_test(law: Law, n_train: int, n_test: int, seed: int) -> tuple[ScenarioTable, ScenarioTable]:
-    """Two samples from separate streams, so that neither depends on the other's size."""
+    """Draw a training sample of `n_train` rows and a test sample of `n_test` rows.
+
+    The two samples use separate random generators, so neither depends on the size of the other.
+
+    Raises:
+        InputError: If a sample would be too large, or the law's draws are invalid or not repeatable.
+    """
     names = names_of(law)
     for key, rows in (("n_train", n_train), ("n_test", n_test)):
         check_size(rows, len(names), what=f"The sample that {key} asks for")
-    first, again = (draw(law, min(n_test, 8), np.random.default_rng(seed)).pnl for _ in range(2))
-    if not np.array_equal(first, again):
-        raise InputError(
-            f"{_label(law)} gave different scenarios from the same generator. Take all the randomness in draw from "
-            "rng, so that runs can be repeated and resumed, and all devices see the same sample."
-        )
-    train, test = np.random.default_rng(seed).spawn(2)
+    _check_repeatable(law, min(n_test, _REPEATABILITY_ROWS), seed)
+    train_rng, test_rng = np.random.default_rng(seed).spawn(2)
     note = f"Drew {n_train:,} training and {n_test:,} test scenarios of {len(names)} institutions."
-    return draw(law, n_train, train), draw(law, n_test, test, note)
+    return draw(law, n_train, train_rng), draw(law, n_test, test_rng, note)
 
 
 def draw(law: Law, rows: int, rng: np.random.Generator, *notes: str) -> ScenarioTable:
+    """Draw scenarios from a law, check them, and return them as a table.
+
+    Args:
+        law: The law. If it draws a DataFrame whose columns are its names, they are put in the order of the names.
+        rows: The number of scenarios.
+        rng: The random generator.
+        *notes: The notes to attach to the table.
+
+    Raises:
+        InputError: If the law fails, or draws the wrong shape or values that are not finite.
+    """
     names = names_of(law)
     try:
-        drawn: Any = law.draw(rows, rng)
-        if hasattr(drawn, "columns") and set(drawn.columns) == set(names):
-            drawn = drawn[list(names)]
-        pnl = np.require(np.asarray(drawn), np.float64, ["C", "W"])
-    except Exception as error:  # whatever the user's code raises
-        raise InputError(f"{_label(law)} failed to draw: {type(error).__name__}: {error}") from error
+        values: Any = law.draw(rows, rng)
+        if hasattr(values, "columns") and set(values.columns) == set(names):
+            values = values[list(names)]
+        pnl = np.require(np.asarray(values), np.float64, ["C", "W"])  # The array must be contiguous and writable.
+    except Exception as error:  # The user's code may raise anything.
+        raise InputError(f"{_format_law(law)} failed to draw: {type(error).__name__}: {error}") from error
     if pnl.shape != (rows, len(names)):
-        raise InputError(f"{_label(law)} drew the shape {pnl.shape} for {rows} rows of {len(names)} names.")
+        raise InputError(f"{_format_law(law)} drew the shape {pnl.shape} for {rows} rows of {len(names)} names.")
     try:
         return ScenarioTable(pnl, names, notes=notes)
     except InputError as error:
-        raise InputError(f"{_label(law)} drew scenarios that can't be used. {error}") from None
+        raise InputError(f"{_format_law(law)} drew scenarios that can't be used. {error}") from None
 
 
 def names_of(law: Law) -> tuple[str, ...]:
+    """Return the names of a law's columns as strings.
+
+    Raises:
+        InputError: If the law does not list at least one name.
+    """
     names = getattr(law, "names", None)
     if isinstance(names, str) or not hasattr(names, "__len__") or not len(law.names):
-        raise InputError(f"{_label(law)} needs an attribute `names`, which lists the institutions.")
+        raise InputError(f"{_format_law(law)} needs an attribute `names`, which lists the institutions.")
     return tuple(map(str, law.names))
 
 
-def _label(law: Law) -> str:
+def _check_repeatable(law: Law, rows: int, seed: int) -> None:
+    """Check that a law draws the same scenarios twice from generators with the same seed."""
+    first = draw(law, rows, np.random.default_rng(seed)).pnl
+    second = draw(law, rows, np.random.default_rng(seed)).pnl
+    if not np.array_equal(first, second):
+        raise InputError(
+            f"{_format_law(law)} gave different scenarios from the same generator. Take all the randomness in draw "
+            "from rng, so that runs can be repeated and resumed, and all devices see the same sample."
+        )
+
+
+def _format_law(law: Law) -> str:
+    """Return the words that name a law at the start of an error message."""
     return f"scenarios.target: the law {type(law).__name__}"
+
+
+def _infer_names(*arguments: object) -> tuple[str, ...]:
+    """Return the keys of the first mapping among a law's arguments, or else default names to fit the first list."""
+    for argument in arguments:
+        if isinstance(argument, Mapping):
+            return tuple(str(name) for name in argument)
+    for argument in arguments:
+        if isinstance(argument, Sequence | np.ndarray) and len(argument):
+            return default_names(len(argument))
+    raise InputError("scenarios.mean must be a list or a mapping, to say how many institutions there are.")
+
+
+def _factorise_covariance(covariance: Matrix, size: int, key: str) -> Array:
+    """Return a matrix F for which F F' equals a covariance or correlation matrix.
+
+    The matrix is scaled to a correlation matrix before it is checked, so that a column with a small variance counts as
+    much as any other.
+
+    Args:
+        covariance: The matrix, which should have shape (size, size).
+        size: The number of institutions.
+        key: The name of the setting, for error messages.
+
+    Raises:
+        InputError: If the matrix has the wrong shape, or is not finite, symmetric and positive semi-definite.
+    """
+    if len(covariance) != size or any(len(row) != size for row in covariance):
+        raise InputError(f"{key} must be a {size} by {size} matrix, one row for each institution.")
+    matrix = np.asarray(covariance, dtype=np.float64)
+    deviations = np.sqrt(np.abs(matrix.diagonal()))
+    divisors = np.where(deviations > 0, deviations, 1.0)
+    matrix = matrix / np.outer(divisors, divisors)
+    if not np.allclose(matrix, matrix.T, atol=_CORRELATION_TOLERANCE):
+        raise InputError(f"{key} must be finite and symmetric.")
+    eigenvalues, eigenvectors = np.linalg.eigh(matrix)
+    if eigenvalues[0] < -_CORRELATION_TOLERANCE:
+        raise InputError(
+            f"{key} is not positive semi-definite: as a correlation matrix, its smallest eigenvalue is "
+            f"{eigenvalues[0]:.3g}."
+        )
+    # The symmetric square root is unique, so a seed gives the same sample whichever eigenvectors `eigh` picks.
+    root_eigenvalues = np.sqrt(np.where(eigenvalues > _MIN_EIGENVALUE, eigenvalues, 0))
+    root: Array = (eigenvectors * root_eigenvalues) @ eigenvectors.T
+    return deviations[:, None] * root

@@ -1,6 +1,7 @@
-"""Members' P&L from their positions: X = F P', where F is the P&L of one unit of each instrument.
+"""The members' P&L from their positions in instruments, X = F P'.
 
-Positions P are a DataFrame of floats, with a row a member and a column an instrument.
+F is the P&L of one unit of each of K instruments in M scenarios, with shape (M, K). The positions P are a DataFrame of
+floats, with one row for each of N members and one column per instrument.
 """
 
 from collections.abc import Sequence
@@ -13,58 +14,89 @@ from srm_lightning.config.table_settings import TableSettings
 from srm_lightning.errors import InputError, format_names, suggest
 from srm_lightning.scenarios.table import Array, ScenarioTable, check_size
 
-# A run's folder keeps its positions under this name.
+# The name of the file that holds the positions in a run's folder.
 POSITIONS = "positions.parquet"
 
 
-def held_instruments(positions: pd.DataFrame) -> list[str]:
-    return list(positions.columns[positions.any()])
+def members_pnl(unit_pnl: ScenarioTable, positions: pd.DataFrame) -> ScenarioTable:
+    """Compute the members' scenarios X = F P' from the instruments' scenarios F.
 
+    A gap in an instrument's P&L becomes a gap for each member that holds the instrument.
 
-def of_one_unit(settings: TableSettings) -> TableSettings:
-    """Settings that read the P&L of one unit. Under returns and prices a position is money held."""
-    return settings if settings.values in ("pnl", "losses") else settings.model_copy(update={"exposures": 1.0})
+    Args:
+        unit_pnl: F, the P&L of one unit of each instrument.
+        positions: P, with one row per member and one column per instrument.
 
+    Raises:
+        InputError: If the result would be too large, or a member holds an instrument that has no scenarios.
 
-def as_instruments(notes: Sequence[str]) -> tuple[str, ...]:
-    """The first note counts the columns, and takes them for institutions."""
-    return (notes[0].replace("institution", "instrument"), *notes[1:])
-
-
-def require_scenarios(held: Sequence[str], instruments: Sequence[str]) -> None:
-    known = set(instruments)
-    if missing := [name for name in held if name not in known]:
-        raise InputError(
-            f"There is a position in {format_names(missing)}, but the scenarios have no column of that name, or left it out "
-            f"for a gap or a fault while no one held it. {suggest(missing[0], instruments)}"
-        )
+    Example:
+        >>> unit_pnl = ScenarioTable(np.array([[1.0, -2.0], [0.5, 3.0]]), ("Oil", "Gas"))
+        >>> members_pnl(unit_pnl, pd.DataFrame({"Gas": [10.0], "Oil": [-4.0]}, ["Alder"])).pnl.tolist()
+        [[-24.0], [28.0]]
+    """
+    check_size(len(unit_pnl), len(positions), what="The members' P&L")
+    holdings = quantities(positions, unit_pnl.names).T
+    if unit_pnl.keeps_gaps:
+        pnl = np.where(np.isnan(unit_pnl.pnl) @ (holdings != 0), np.nan, np.nan_to_num(unit_pnl.pnl) @ holdings)
+    else:
+        pnl = unit_pnl.pnl @ holdings
+    return replace(unit_pnl, pnl=pnl, names=tuple(positions.index))
 
 
 def quantities(positions: pd.DataFrame, instruments: Sequence[str]) -> Array:
-    """P, (N, K), with its columns in the order of these K `instruments`."""
+    """Return the positions P as an array of shape (N, K), with its columns in the order of the K `instruments`.
+
+    Raises:
+        InputError: If a member holds an instrument that is not among them.
+    """
     require_scenarios(held_instruments(positions), instruments)
     return positions.reindex(columns=list(instruments), fill_value=0.0).to_numpy(np.float64)
 
 
-def members_pnl(moves: ScenarioTable, positions: pd.DataFrame) -> ScenarioTable:
-    """The members' scenarios, from the instruments' `moves`. A gap in an instrument is one for those who hold it.
+def held_instruments(positions: pd.DataFrame) -> list[str]:
+    """Return the instruments in which at least one member has a non-zero position."""
+    return list(positions.columns[positions.any()])
 
-    >>> moves = ScenarioTable(np.array([[1.0, -2.0], [0.5, 3.0]]), ("Oil", "Gas"))
-    >>> members_pnl(moves, pd.DataFrame({"Gas": [10.0], "Oil": [-4.0]}, ["Alder"])).pnl.tolist()
-    [[-24.0], [28.0]]
+
+def require_scenarios(required: Sequence[str], available: Sequence[str]) -> None:
+    """Check that the scenarios have a column for every instrument that is held.
+
+    Args:
+        required: The instruments that the members hold.
+        available: The columns of the scenarios.
+
+    Raises:
+        InputError: If an instrument has no column.
     """
-    check_size(len(moves), len(positions), what="The members' P&L")
-    held = quantities(positions, moves.names).T
-    if moves.keeps_gaps:
-        pnl = np.where(np.isnan(moves.pnl) @ (held != 0), np.nan, np.nan_to_num(moves.pnl) @ held)
-    else:
-        pnl = moves.pnl @ held
-    return replace(moves, pnl=pnl, names=tuple(positions.index))
+    columns = set(available)
+    missing = [name for name in required if name not in columns]
+    if missing:
+        raise InputError(
+            f"There is a position in {format_names(missing)}, but the scenarios have no column of that name, or left "
+            f"it out for a gap or a fault while no one held it. {suggest(missing[0], available)}"
+        )
 
 
 def with_trades(positions: pd.DataFrame, trades: pd.DataFrame) -> pd.DataFrame:
-    """Their sum. New members and instruments come last."""
+    """Return the positions plus the trades. Any new members and instruments come after the existing ones."""
     members = positions.index.union(trades.index, sort=False)
     instruments = positions.columns.union(trades.columns, sort=False)
-    before, added = (each.reindex(index=members, columns=instruments, fill_value=0.0) for each in (positions, trades))
-    return (before + added).rename_axis("member")
+    aligned_positions = positions.reindex(index=members, columns=instruments, fill_value=0.0)
+    aligned_trades = trades.reindex(index=members, columns=instruments, fill_value=0.0)
+    return (aligned_positions + aligned_trades).rename_axis("member")
+
+
+def of_one_unit(settings: TableSettings) -> TableSettings:
+    """Return the settings that read a table as the P&L of one unit of each instrument.
+
+    For a table of returns or prices, a position is an amount of money, so one unit is an exposure of 1.
+    """
+    if settings.values in ("pnl", "losses"):
+        return settings
+    return settings.model_copy(update={"exposures": 1.0})
+
+
+def as_instruments(notes: Sequence[str]) -> tuple[str, ...]:
+    """Reword a table's first note, which counts its columns, so that it calls them instruments and not institutions."""
+    return (notes[0].replace("institution", "instrument"), *notes[1:])
