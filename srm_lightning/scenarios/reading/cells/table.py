@@ -1,6 +1,7 @@
-"""Rows of cells as a text file or a worksheet has them, before anything is known of the table among them.
+"""The two containers for the cells of a file.
 
-Named columns of equal length.
+A `Sheet` holds the rows of a text file or a worksheet as they are, including any titles, headers and footnotes. A
+`Table` holds named columns of equal length. The reader turns a sheet into a table once it has found the header.
 """
 
 from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
@@ -17,24 +18,25 @@ from srm_lightning.scenarios.reading.cells.column import Column, Rows, tidy
 from srm_lightning.scenarios.reading.cells.numbers import Mask
 from srm_lightning.scenarios.table import Array, check_size
 
-# A header is sought among this many rows.
+# The reader looks for a header among this many rows.
 HEAD_ROWS = 200
-# Rows are packed this many at a time.
+# Rows of Python values are converted to arrays this many at a time.
 _CHUNK_ROWS = 1_000
 
 
 class Origin(NamedTuple):
-    """Where cells came from.
+    """A description of the file or object from which some cells came.
 
     Attributes:
-        name: The source, as messages name it.
-        separator: That of a text file.
-        is_typed: Whether it has a schema of its own, as a DataFrame or a Parquet file does.
-        is_array: Whether it is bare numbers, with neither names nor an index.
-        is_trusted: Whether a program made it, or it is new rows for a run. Its values are then doubted less.
-        hides_errors: Whether a cell with a failed formula looks empty.
-        whole_rows: The number of rows in a streamed table of which these cells are only the start; or else 0.
-        ends: The least and the greatest cell in each of that whole table's columns, where its files record them.
+        name: The name that messages use for it.
+        separator: The separator of a text file, or None for any other format.
+        is_typed: Whether it has a schema with column names and types, as a DataFrame or a Parquet file does.
+        is_array: Whether it is an array of numbers without column names.
+        is_trusted: Whether a program made it, or it holds new rows for an existing run. The rules then question its
+            values less often.
+        hides_errors: Whether a cell with a failed formula looks empty in this format.
+        whole_rows: The total number of rows, if these cells are only the first rows of a streamed table; otherwise 0.
+        ends: The minimum and the maximum of each column of that streamed table, where its files record them.
     """
 
     name: str
@@ -49,13 +51,17 @@ class Origin(NamedTuple):
 
 @dataclass(frozen=True, eq=False)
 class Sheet:
-    """The rows that hold anything. All the `cells` lie in one column, so a ragged file takes no more room than it has.
+    """The non-empty rows of a text file or a worksheet.
+
+    The cells are stored row after row in one long column, so rows of different lengths need no padding.
 
     Attributes:
-        starts: Where each row starts among the cells.
-        counts: How many cells it has in the file.
-        extents: How many it has up to the last that holds anything.
-        lines: Its number, as the user sees it.
+        origin: Where the rows came from.
+        cells: The cells of all rows, without the empty cells at the end of each row.
+        starts: For each row, the position of its first cell in `cells`.
+        counts: For each row, the number of cells that it has in the file.
+        extents: For each row, the number of cells up to and including its last non-empty cell.
+        lines: For each row, its number in the file, as the user sees it.
     """
 
     origin: Origin
@@ -67,90 +73,124 @@ class Sheet:
 
     @classmethod
     def of(cls, origin: Origin, rows: Iterable[tuple[int, Sequence[Any]]]) -> Self:
-        """From numbered rows of Python values."""
-        filled, parts, sizes, total = _filled(rows), [], [], 0
-        while chunk := list(islice(filled, _CHUNK_ROWS)):
-            parts.append(Column.of(list(chain.from_iterable(row[0] for row in chunk))))
-            sizes.append(np.array([row[1:] for row in chunk]))
-            total += int(sizes[-1][:, 1].sum())
-            check_size(total, 1, what=f"{origin.name}, so far,")
-        if not parts:
+        """Build a sheet from rows of Python values, leaving out the empty rows.
+
+        Args:
+            origin: Where the rows came from.
+            rows: Pairs of a row's number in the file and its cells.
+
+        Raises:
+            InputError: If every row is empty, or there are too many cells to hold in memory.
+        """
+        trimmed_rows = _trim_rows(rows)
+        chunk_cells = []
+        chunk_sizes = []
+        cell_count = 0
+        while chunk := list(islice(trimmed_rows, _CHUNK_ROWS)):
+            chunk_cells.append(Column.of(list(chain.from_iterable(row[0] for row in chunk))))
+            sizes = np.array([row[1:] for row in chunk])  # The columns are the count, the extent and the line.
+            chunk_sizes.append(sizes)
+            cell_count += int(sizes[:, 1].sum())
+            check_size(cell_count, 1, what=f"{origin.name}, so far,")
+        if not chunk_cells:
             raise InputError(f"{origin.name} is empty.")
-        counts, extents, lines = np.concatenate(sizes).T
-        cells = Column("", np.concatenate([p.numbers for p in parts]), pa.concat_arrays([p.text for p in parts]))
-        return cls(origin, cells, extents.cumsum() - extents, counts, extents, lines)
+
+        counts, extents, lines = np.concatenate(chunk_sizes).T
+        numbers = np.concatenate([cells.numbers for cells in chunk_cells])
+        text = pa.concat_arrays([cells.text for cells in chunk_cells])
+        starts = extents.cumsum() - extents
+        return cls(origin, Column("", numbers, text), starts, counts, extents, lines)
 
     def __len__(self) -> int:
         return len(self.lines)
 
     def take(self, rows: Any) -> Self:
-        sizes = {name: getattr(self, name)[rows] for name in ("starts", "counts", "extents", "lines")}
-        return replace(self, **sizes)
+        """Return a sheet of the rows that a slice, a mask or a list of positions selects. No cells are copied."""
+        return replace(
+            self, starts=self.starts[rows], counts=self.counts[rows], extents=self.extents[rows], lines=self.lines[rows]
+        )
 
     def row(self, row: int) -> Column:
+        """Return the cells of one row, up to its last non-empty cell."""
         return self.cells.take(self.starts[row] + np.arange(self.extents[row]))
 
     def texts(self, row: int) -> list[str]:
+        """Return the cells of one row as normalised names."""
         return [tidy(text) for text in self.row(row).strings]
 
     def column(self, position: int | Rows) -> Column:
-        """Each row's cell at this position, or at its own."""
+        """Return one cell from each row, or an empty cell if the row is too short.
+
+        Args:
+            position: The position of the cell within its row, or an array with one position per row.
+        """
         return self.cells.take(np.where(position < self.extents, self.starts + position, -1))
 
     def grid(self, width: int) -> Column:
-        """The first `width` cells of every row, one row after another."""
+        """Return the first `width` cells of every row, one row after another, padding short rows with empty cells."""
         positions = np.arange(width)
-        return self.cells.take(
-            np.where(positions < self.extents[:, None], self.starts[:, None] + positions, -1).ravel()
-        )
+        indices = np.where(positions < self.extents[:, None], self.starts[:, None] + positions, -1)
+        return self.cells.take(indices.ravel())
 
     def count(self, *tests: Callable[[Column], Mask]) -> list[Rows]:
-        """For each test, how many cells of each row pass it."""
-        firsts = self.extents.cumsum() - self.extents
-        cells = self.cells.take(np.repeat(self.starts - firsts, self.extents) + np.arange(self.extents.sum()))
-        return [np.add.reduceat(test(cells), firsts, dtype=np.intp) if len(self) else firsts for test in tests]
+        """Count the cells in each row that pass each test.
+
+        Args:
+            *tests: Functions that take a column of cells and return a mask.
+
+        Returns:
+            One array for each test, with one count per row.
+        """
+        # After `take`, the rows may be scattered through `cells`, so gather them first.
+        offsets = self.extents.cumsum() - self.extents
+        cells = self.cells.take(np.repeat(self.starts - offsets, self.extents) + np.arange(self.extents.sum()))
+        if not len(self):
+            return [offsets for _ in tests]
+        return [np.add.reduceat(test(cells), offsets, dtype=np.intp) for test in tests]
 
     def is_prose(self) -> Mask:
-        """Which rows start with a word and have more words than numbers, like a sentence cut at its spaces."""
-        data, missing = self.count(lambda cells: cells.is_number | cells.is_date, lambda cells: cells.is_missing)
-        first = self.column(0)
-        return ~(first.is_number | first.is_date) & (self.extents - missing > 2 * data)
+        """Return a mask of the rows that look like a sentence that has been split at its spaces.
 
-    def refuse_ragged(self, least: int, most: int) -> None:
-        """In a text file, that is. A worksheet's cells can't slip into another column."""
-        ragged = (self.counts < least) | (self.extents > most)
-        if self.origin.separator is not None and ragged.any():
-            row = ragged.argmax()
+        Such a row starts with a word, and has more words than numbers and dates, as "Prices as of 2024-01-31" does.
+        """
+        data_counts, missing_counts = self.count(
+            lambda cells: cells.is_number | cells.is_date, lambda cells: cells.is_missing
+        )
+        first_cells = self.column(0)
+        starts_with_word = ~(first_cells.is_number | first_cells.is_date)
+        return starts_with_word & (self.extents - missing_counts > 2 * data_counts)
+
+    def refuse_ragged(self, min_cells: int, max_cells: int) -> None:
+        """Check that every row of a text file has between `min_cells` and `max_cells` cells.
+
+        A worksheet always passes, because its cells cannot slip into another column.
+
+        Raises:
+            InputError: If a row is too short, or has a non-empty cell beyond `max_cells`.
+        """
+        is_ragged = (self.counts < min_cells) | (self.extents > max_cells)
+        if self.origin.separator is not None and is_ragged.any():
+            row = is_ragged.argmax()
             raise InputError(
-                f"{self.origin.name}, row {self.lines[row]} has {self.counts[row]} cells where the table has {most} "
-                "columns. Give every row a cell for each column, and quote any cell that holds the separator."
+                f"{self.origin.name}, row {self.lines[row]} has {self.counts[row]} cells where the table has "
+                f"{max_cells} columns. Give every row a cell for each column, and quote any cell that holds the "
+                "separator."
             )
-
-
-def _filled(rows: Iterable[tuple[int, Sequence[Any]]]) -> Iterator[tuple[Sequence[Any], int, int, int]]:
-    """For each row that holds anything: its cells without the empty ones at its end, its count, extent and line."""
-    for line, cells in rows:
-        extent = len(cells)
-        while extent and ((last := cells[extent - 1]) is None or (isinstance(last, str) and not last.strip())):
-            extent -= 1
-        if extent:
-            yield cells if extent == len(cells) else cells[:extent], len(cells), extent, line
-
-
-def span(lines: Any) -> str:
-    return f"row {lines[0]}" if len(lines) == 1 else f"rows {min(lines)} to {max(lines)}"
 
 
 @dataclass(frozen=True, eq=False)
 class Table:
-    """It never changes. A step that rearranges it makes another.
+    """An immutable table of named columns of equal length. A step that rearranges a table returns a new one.
 
     Attributes:
-        lines: The rows' numbers, as the user sees them.
-        labels: The columns that look like no institution, each with the reason.
-        titles: The text above it.
-        is_turned: Whether it lay on its side.
-        matrix: One that the reader made, and of which the columns of floats are views.
+        origin: Where the cells came from.
+        columns: The columns, in order.
+        lines: For each row, its number in the file, as the user sees it.
+        labels: The columns that seem to label the rows rather than hold an institution's amounts, each with the
+            reason. `profile.labels` fills this in.
+        titles: The lines of text above the table.
+        is_turned: Whether the table was transposed from a file with one row per institution.
+        matrix: A matrix that the reader allocated, if the columns of floats are views of one.
     """
 
     origin: Origin
@@ -166,42 +206,99 @@ class Table:
 
     @property
     def source(self) -> str:
+        """The name that messages use for the table's file or object."""
         return self.origin.name
 
     def take(self, rows: Rows) -> Self:
-        taken = {column: column.take(rows) for column in self.columns}
-        labels = {taken[column]: reason for column, reason in self.labels.items()}
-        return replace(self, columns=list(taken.values()), lines=self.lines[rows], labels=labels)
+        """Return a table of the rows at these positions."""
+        new_columns = {column: column.take(rows) for column in self.columns}
+        labels = {new_columns[column]: reason for column, reason in self.labels.items()}
+        return replace(self, columns=list(new_columns.values()), lines=self.lines[rows], labels=labels)
 
     def place(self, row: int, column: Column) -> str:
-        """Where a cell is, for a message."""
-        line = (self.lines if column.lines is None else column.lines)[row]
-        where = f"row {line}" if line else f"at {self.columns[0].shown(row)!r}"
-        return f"{where}, column {column.name!r}"
+        """Describe where a cell is, for a message, as in "row 12, column 'AIG'".
+
+        A cell that has no row in the file is located by the first cell of its row instead.
+        """
+        lines = self.lines if column.lines is None else column.lines
+        line = lines[row]
+        location = f"row {line}" if line else f"at {self.columns[0].shown(row)!r}"
+        return f"{location}, column {column.name!r}"
 
     def fault(self, row: int, column: Column, problem: str, *advice: Mapping[str, Any]) -> InputError:
+        """Return an error about one cell, for the caller to raise.
+
+        Args:
+            row: The position of the cell's row.
+            column: The cell's column.
+            problem: What is wrong. In the message, it follows the location of the cell.
+            *advice: Settings that the user could try, one mapping for each suggestion.
+        """
         return InputError(f"{self.source}, {self.place(row, column)}: {problem}", *advice)
 
-    @cached_property
-    def _by_name(self) -> dict[str, list[Column]]:
-        """Under its own name and as advice spells that, with any index last."""
-        found: dict[str, list[Column]] = {}
-        for column in sorted(self.columns, key=lambda column: column.is_index):
-            for name in {column.name, typeable(column.name)}:
-                found.setdefault(name, []).append(column)
-        return found
-
     def named(self, names: Iterable[str | None]) -> set[Column]:
-        """The columns that have any of these names."""
-        return {column for name in names if name is not None for column in self._by_name.get(tidy(name), ())}
+        """Return the columns that have any of these names. An unknown name or None is ignored."""
+        columns: set[Column] = set()
+        for name in names:
+            if name is not None:
+                columns.update(self._columns_by_name.get(tidy(name), ()))
+        return columns
 
     def find(self, name: str, key: str) -> Column:
-        """The column that the setting `key` names."""
-        if not (found := self._by_name.get(tidy(name))):
-            raise InputError(f"{key}: {self.source} has no column {name!r}. {suggest(name, self._by_name)}")
-        return min(found, key=lambda column: (column.is_index, column.name != tidy(name), column in self.labels))
+        """Return the column with this name.
+
+        If several columns match, the search prefers one that is not an index, then one with exactly this name, and
+        then one that is not a label.
+
+        Args:
+            name: The name of the column.
+            key: The setting that gave the name, with which the error message starts.
+
+        Raises:
+            InputError: If no column has the name.
+        """
+        candidates = self._columns_by_name.get(tidy(name))
+        if not candidates:
+            raise InputError(f"{key}: {self.source} has no column {name!r}. {suggest(name, self._columns_by_name)}")
+        return min(candidates, key=lambda column: (column.is_index, column.name != tidy(name), column in self.labels))
+
+    @cached_property
+    def _columns_by_name(self) -> dict[str, list[Column]]:
+        """The columns under their names, both as written and as a suggested setting spells them. Indexes come last."""
+        columns_by_name: dict[str, list[Column]] = {}
+        for column in sorted(self.columns, key=lambda column: column.is_index):
+            for name in {column.name, typeable(column.name)}:
+                columns_by_name.setdefault(name, []).append(column)
+        return columns_by_name
 
 
-def among(name: str, given: Iterable[str | None]) -> bool:
-    """Whether settings give this name, as it stands or as advice spells it."""
-    return any(each is not None and tidy(each) in (name, typeable(name)) for each in given)
+def among(name: str, setting_names: Iterable[str | None]) -> bool:
+    """Return whether a name from a file is one of the names in a setting.
+
+    The setting may give the name as the file has it, or on one line, as a suggested setting spells it.
+    """
+    return any(other is not None and tidy(other) in (name, typeable(name)) for other in setting_names)
+
+
+def span(lines: Any) -> str:
+    """Describe some row numbers for a message, as "row 3" or "rows 3 to 7"."""
+    return f"row {lines[0]}" if len(lines) == 1 else f"rows {min(lines)} to {max(lines)}"
+
+
+def _trim_rows(rows: Iterable[tuple[int, Sequence[Any]]]) -> Iterator[tuple[Sequence[Any], int, int, int]]:
+    """Drop the empty rows, and the empty cells at the end of every other row.
+
+    Yields:
+        A row's remaining cells, its number of cells before and after trimming, and its number in the file.
+    """
+    for line, cells in rows:
+        extent = len(cells)
+        while extent:
+            last_cell = cells[extent - 1]
+            is_empty = last_cell is None or (isinstance(last_cell, str) and not last_cell.strip())
+            if not is_empty:
+                break
+            extent -= 1
+        if extent:
+            trimmed_cells = cells if extent == len(cells) else cells[:extent]
+            yield trimmed_cells, len(cells), extent, line
