@@ -1,6 +1,8 @@
-"""A Parquet file as a DataFrame, read a few rows at a time so that a large table is held only once.
+"""Readers for Parquet files.
 
-A Parquet file, or a folder of them, as parts of one table.
+`read_frame` reads one whole file in batches, so that a large table is held in memory only once. The other functions
+treat a file, or a folder of files, as the parts of one table: `parts_of` reads their footers, and `first_rows` reads
+rows from them. A streamed table is read in that way.
 """
 
 from collections.abc import Iterator, Sequence
@@ -18,78 +20,154 @@ import pyarrow.parquet as pq
 from srm_lightning.errors import InputError, format_names
 from srm_lightning.scenarios.reading.cells.column import tidy
 from srm_lightning.scenarios.reading.cells.table import Origin
-from srm_lightning.scenarios.reading.files.frames import Frame, Opened, from_arrow
+from srm_lightning.scenarios.reading.files.frames import Frame, Opened, convert_arrow_table
 from srm_lightning.scenarios.table import Array
 
+# `read_frame` reads about this many cells at a time.
 BATCH_CELLS = 2**21
+# `first_rows` reads at most this many rows at a time.
+_BATCH_ROWS = 2**16
+# The size of Arrow's read buffer.
 BUFFER_BYTES = 2**16
 
 
-def read_frame(file: pq.ParquetFile) -> tuple[pd.DataFrame, Array]:
-    """The frame, and the matrix, (rows, K), of which its K columns of floats are views."""
-    schema, rows = file.schema_arrow, file.metadata.num_rows
-    in_index = (schema.pandas_metadata or {}).get("index_columns", [])
-    data = [at for at, field in enumerate(schema) if field.name not in in_index]
-    floats = [at for at in data if pa.types.is_floating(schema.types[at])]
-    # The other columns go through pandas, which restores the index. One of the floats keeps their table's length.
-    others = [at for at in range(len(schema)) if at not in floats[1:]]
-    matrix, batches, start = np.empty((rows, len(floats))), [], 0
-    for batch in file.iter_batches(max(BATCH_CELLS // max(len(schema), 1), 1), use_threads=False):
-        columns = np.array([batch.column(at).to_numpy(zero_copy_only=False) for at in floats])
-        matrix[start : (start := start + batch.num_rows)] = columns.reshape(len(floats), batch.num_rows).T
-        batches.append(batch.select(others))
-    kept = pa.schema([schema.field(at) for at in others], schema.metadata)
-    rest = from_arrow(pa.Table.from_batches(batches, kept), "The table")
-    values = {at: rest.iloc[:, place].array for place, at in enumerate(at for at in data if at in others)}
-    values |= dict(zip(floats, matrix.T, strict=True))
-    frame = pd.DataFrame({at: values[at] for at in data}, rest.index, copy=False)
-    frame.columns = from_arrow(schema.empty_table(), "The table").columns
-    return frame, matrix
-
-
 class Part(NamedTuple):
-    """A file, with the `stamp` that it had when its `rows` were counted.
+    """One Parquet file that holds some of a table's rows.
 
     Attributes:
-        in_index: Those of its `columns` that hold pandas's index, which pandas writes only for some parts.
-        keys: What the names of its folders say of all its rows, as `year=2024/` does.
+        path: The path of the file.
+        rows: The number of rows in the file.
+        columns: The names of its columns.
+        index_columns: The columns that hold a pandas index. Pandas may write them in some files and not in others.
+        partition_keys: The values that the names of its folders give to all its rows, as `year=2024/` does.
+        stamp: The file's size and modification time when its rows were counted.
     """
 
     path: Path
     rows: int
     columns: list[str]
-    in_index: list[Any]
-    keys: dict[str, str]
+    index_columns: list[Any]
+    partition_keys: dict[str, str]
     stamp: tuple[int, int]
 
 
+def read_frame(file: pq.ParquetFile) -> tuple[pd.DataFrame, Array]:
+    """Read a whole Parquet file as a DataFrame whose columns of floats are views of one matrix.
+
+    Returns:
+        The DataFrame, and the float64 matrix, with shape (rows, number of columns of floats).
+    """
+    schema = file.schema_arrow
+    index_columns = _get_index_columns(schema)
+    data_positions = [position for position, field in enumerate(schema) if field.name not in index_columns]
+    float_positions = [position for position in data_positions if pa.types.is_floating(schema.types[position])]
+    # The other columns go through pandas, which restores the index. The first column of floats goes with them, so that
+    # their table has the right length even if there are no others.
+    other_positions = [position for position in range(len(schema)) if position not in float_positions[1:]]
+
+    matrix = np.empty((file.metadata.num_rows, len(float_positions)))
+    other_batches = []
+    batch_rows = max(BATCH_CELLS // max(len(schema), 1), 1)
+    start = 0
+    for batch in file.iter_batches(batch_rows, use_threads=False):
+        end = start + batch.num_rows
+        floats = np.array([batch.column(position).to_numpy(zero_copy_only=False) for position in float_positions])
+        matrix[start:end] = floats.reshape(len(float_positions), batch.num_rows).T
+        other_batches.append(batch.select(other_positions))
+        start = end
+
+    other_schema = pa.schema([schema.field(position) for position in other_positions], schema.metadata)
+    other_frame = convert_arrow_table(pa.Table.from_batches(other_batches, other_schema), "The table")
+    other_data_positions = [position for position in data_positions if position in other_positions]
+    arrays = {position: other_frame.iloc[:, i].array for i, position in enumerate(other_data_positions)}
+    arrays |= dict(zip(float_positions, matrix.T, strict=True))
+    frame = pd.DataFrame({position: arrays[position] for position in data_positions}, other_frame.index, copy=False)
+    # Converting an empty table restores the column names as pandas wrote them, even if they have several levels.
+    frame.columns = convert_arrow_table(schema.empty_table(), "The table").columns
+    return frame, matrix
+
+
+def parts_of(path: Path) -> list[Part]:
+    """Read the footer of a Parquet file, or of every file in a folder, and describe the files that have rows.
+
+    Raises:
+        InputError: If a file cannot be read, no file has rows, or the files have different columns. The order of the
+            columns may differ.
+    """
+    parts = [_read_footer(file_path, path) for file_path in files_of(path)]
+    parts = [part for part in parts if part.rows]
+    if not parts:
+        raise InputError(f"{path} has no Parquet file with any rows.")
+    for part in parts:
+        _check_has_columns(part, reference=parts[0])
+        _check_has_columns(parts[0], reference=part)
+    return parts
+
+
+def first_rows(path: Path, parts: Sequence[Part], max_rows: int) -> Opened:
+    """Read the first rows of a table that is stored in one or more Parquet files.
+
+    The partition keys in the folders' names become extra levels of the index. If some rows are left unread, the
+    result's origin records the total number of rows and the range of each column.
+
+    Args:
+        path: The file or the folder, for messages.
+        parts: Its files, from `parts_of`.
+        max_rows: The greatest number of rows to read.
+    """
+    frame = convert_arrow_table(_concatenate_parts(parts, max_rows), str(path))
+    notes = []
+    keys = list(dict.fromkeys(key for part in parts for key in part.partition_keys))
+    if keys:
+        boundaries = np.cumsum([0, *(part.rows for part in parts)])
+        rows_per_part = np.diff(np.minimum(boundaries, max_rows))
+        levels = []
+        for key in keys:
+            values = [part.partition_keys.get(key, "") for part in parts]
+            levels.append(pd.Index(values, name=key).repeat(rows_per_part))
+        frame = frame.set_index(levels, append=not isinstance(frame.index, pd.RangeIndex))
+        notes.append(f"Took {format_names(keys)}, from the folders' names, for dates or labels.")
+
+    row_count = sum(part.rows for part in parts)
+    if row_count > max_rows:
+        origin = Origin(str(path), whole_rows=row_count, ends=_read_column_ranges(parts))
+    else:
+        origin = Origin(str(path))
+    return Opened(Frame.of(frame, origin), notes=notes, contents=[f"Files: {len(parts):,}"])
+
+
 def is_parquet(path: Path) -> bool:
+    """Return whether a path is a Parquet file or a folder, which is assumed to hold Parquet files."""
     try:
         if path.is_dir():
             return True
         with path.open("rb") as file:
             return file.read(4) == b"PAR1"
-    except (OSError, ValueError):  # the reader says why
+    except (OSError, ValueError):  # The error is reported when the file is opened for reading.
         return False
 
 
 def files_of(path: Path) -> list[Path]:
-    """In the order of their names, and without those that start with _ or a dot."""
+    """List the files under a folder, sorted by path, except those whose names start with "_" or ".".
+
+    If the path is not a folder, the list holds only that path.
+    """
     if not path.is_dir():
         return [path]
-    from pyarrow import dataset  # it is slow to import
+    from pyarrow import dataset  # This module is slow to import.
 
     return sorted(map(Path, dataset.dataset(path, schema=pa.schema([]), format="parquet").files))
 
 
 def stamp_of(path: Path) -> tuple[int, int]:
+    """Return a file's size in bytes and its modification time in nanoseconds, which show whether it has changed."""
     status = path.stat()
     return status.st_size, status.st_mtime_ns
 
 
 @contextmanager
 def opened(path: Path) -> Iterator[Any]:
-    """Any failure to read the file inside names it."""
+    """Open a Parquet file, and turn any failure to read it within the context into an `InputError` that names it."""
     try:
         with pq.ParquetFile(path, pre_buffer=False, buffer_size=BUFFER_BYTES) as file:
             yield file
@@ -97,65 +175,77 @@ def opened(path: Path) -> Iterator[Any]:
         raise InputError(f"Can't read {path} as Parquet: {error}") from error
 
 
-def parts_of(path: Path) -> list[Part]:
-    """Those that have rows. They must all have the same columns, in any order."""
-    parts = []
-    for each in files_of(path):
-        with opened(each) as file:
-            schema, rows = file.schema_arrow, file.metadata.num_rows
-        in_index = (schema.pandas_metadata or {}).get("index_columns", [])
-        pairs = (map(unquote, folder.split("=", 1)) for folder in each.relative_to(path).parts[:-1] if "=" in folder)
-        keys = {key: value for key, value in pairs if key not in schema.names}
-        parts.append(Part(each, rows, schema.names, in_index, keys, stamp_of(each)))
-    parts = [part for part in parts if part.rows]
-    if not parts:
-        raise InputError(f"{path} has no Parquet file with any rows.")
-    for part in parts:
-        for has, lacks in ((parts[0], part), (part, parts[0])):
-            if missing := [name for name in has.columns if name not in lacks.columns and name not in has.in_index]:
-                raise InputError(f"{lacks.path} has no column {format_names(missing)}, though {has.path.name} has.")
-    return parts
+def _get_index_columns(schema: Any) -> list[Any]:
+    """Return the columns in which pandas stored its index, according to the metadata of an Arrow schema."""
+    index_columns: list[Any] = (schema.pandas_metadata or {}).get("index_columns", [])
+    return index_columns
 
 
-def first_rows(path: Path, parts: Sequence[Part], count: int) -> Opened:
-    """At most so many. The keys in the folders' names label the rows, as more levels of the index."""
-    frame, notes = from_arrow(_as_one_table(parts, count), str(path)), []
-    if keys := list(dict.fromkeys(key for part in parts for key in part.keys)):
-        counts = np.diff(np.minimum(np.cumsum([0, *(part.rows for part in parts)]), count))
-        levels = [pd.Index([part.keys.get(key, "") for part in parts], name=key).repeat(counts) for key in keys]
-        frame = frame.set_index(levels, append=not isinstance(frame.index, pd.RangeIndex))
-        notes.append(f"Took {format_names(keys)}, from the folders' names, for dates or labels.")
-    rows = sum(part.rows for part in parts)
-    origin = Origin(str(path), whole_rows=rows, ends=_ends(parts)) if rows > count else Origin(str(path))
-    return Opened(Frame.of(frame, origin), notes=notes, contents=[f"Files: {len(parts):,}"])
+def _read_footer(path: Path, root: Path) -> Part:
+    """Describe a Parquet file from its footer and from the names of the folders between `root` and the file."""
+    with opened(path) as file:
+        schema = file.schema_arrow
+        row_count = file.metadata.num_rows
+    index_columns = _get_index_columns(schema)
+    partition_keys = {}
+    for folder in path.relative_to(root).parts[:-1]:
+        if "=" in folder:
+            key, value = map(unquote, folder.split("=", 1))
+            if key not in schema.names:
+                partition_keys[key] = value
+    return Part(path, row_count, schema.names, index_columns, partition_keys, stamp_of(path))
 
 
-def _ends(parts: Sequence[Part]) -> dict[str, tuple[Any, Any]]:
-    """Of the columns of text or of whole numbers, from the statistics in the files' footers."""
-    found: dict[str, list[Any]] = {}
+def _check_has_columns(part: Part, reference: Part) -> None:
+    """Check that a file has every column of the reference file, apart from those of a pandas index."""
+    missing = [name for name in reference.columns if name not in part.columns and name not in reference.index_columns]
+    if missing:
+        raise InputError(f"{part.path} has no column {format_names(missing)}, though {reference.path.name} has.")
+
+
+def _read_column_ranges(parts: Sequence[Part]) -> dict[str, tuple[Any, Any]]:
+    """Return the minimum and the maximum of each column of text or integers, from the statistics in the footers.
+
+    A column is left out if any row group has no statistics for it.
+    """
+    extremes_by_name: dict[str, list[Any]] = {}
     for part in parts:
         with opened(part.path) as file:
-            telling = [at for at, column in enumerate(file.schema) if column.physical_type not in ("FLOAT", "DOUBLE")]
-            for group, at in product(map(file.metadata.row_group, range(file.num_row_groups)), telling):
-                known, ends = group.column(at).statistics, found.setdefault(tidy(file.schema.column(at).name), [])
-                ends += [None] if known is None else [known.min, known.max] if known.has_min_max else []
-    return {name: (min(ends), max(ends)) for name, ends in found.items() if set(map(type, ends)) in ({int}, {str})}
+            positions = [i for i, column in enumerate(file.schema) if column.physical_type not in ("FLOAT", "DOUBLE")]
+            row_groups = map(file.metadata.row_group, range(file.num_row_groups))
+            for row_group, position in product(row_groups, positions):
+                statistics = row_group.column(position).statistics
+                extremes = extremes_by_name.setdefault(tidy(file.schema.column(position).name), [])
+                if statistics is None:
+                    extremes.append(None)  # This makes the column fail the test of types below.
+                elif statistics.has_min_max:
+                    extremes.extend([statistics.min, statistics.max])
+
+    ranges = {}
+    for name, extremes in extremes_by_name.items():
+        if set(map(type, extremes)) in ({int}, {str}):
+            ranges[name] = (min(extremes), max(extremes))
+    return ranges
 
 
-def _as_one_table(parts: Sequence[Part], count: int) -> Any:
+def _concatenate_parts(parts: Sequence[Part], max_rows: int) -> Any:
+    """Read up to `max_rows` rows into one Arrow table, with the columns that all the files have."""
     columns = [name for name in parts[0].columns if all(name in part.columns for part in parts)]
     tables = []
+    remaining_rows = max_rows
     for part in parts:
         with opened(part.path) as file:
-            for batch in file.iter_batches(min(count, 2**16), columns=columns):
-                tables.append(pa.Table.from_batches([batch]).select(columns).slice(0, count))
-                count -= len(tables[-1])
-                if not count:
+            for batch in file.iter_batches(min(remaining_rows, _BATCH_ROWS), columns=columns):
+                tables.append(pa.Table.from_batches([batch]).select(columns).slice(0, remaining_rows))
+                remaining_rows -= len(tables[-1])
+                if not remaining_rows:
                     break
-        if not count:
+        if not remaining_rows:
             break
     try:
         table = pa.concat_tables(tables, promote_options="permissive")
     except pa.ArrowException as error:
         raise InputError(f"The files in {parts[0].path.parent} have columns of different types: {error}") from error
-    return table if columns == parts[0].columns else table.replace_schema_metadata()
+    if columns == parts[0].columns:
+        return table
+    return table.replace_schema_metadata()  # The pandas metadata refers to an index column that has been left out.
