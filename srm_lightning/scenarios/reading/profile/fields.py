@@ -1,6 +1,9 @@
-"""The fields that vendors give for an institution, known by their names or by how their values lie.
+"""Detection of tables that have several columns, called fields, for each institution.
 
-Columns that are several fields of each institution, such as Close and Volume, and names spread over several rows.
+A data vendor typically gives the fields Open, High, Low, Close and Volume, of which the reader must take one. The
+institution and the field may be in separate rows of the header, or together in a name such as "AIG.Close". A field is
+recognised by its name or by how its values behave. The values matter because a name such as LOW or OPEN may also be a
+ticker.
 """
 
 import re
@@ -15,23 +18,32 @@ from srm_lightning.scenarios.reading.cells.numbers import CURRENCY_CODES
 from srm_lightning.scenarios.reading.cells.table import among
 from srm_lightning.scenarios.table import Array
 
-_GAP = r"[ _.]?"
-_FIELDS = {
-    "adjusted": rf"adj(?:usted)?\.?{_GAP}(?:close|price|prc)\**|adjusted|close{_GAP}adj|"
-    rf"tot(?:al)?{_GAP}return{_GAP}index",
-    "close": rf"(?:px_)?(?:close|last)(?:/last|{_GAP}price)?\**|closing{_GAP}price|price|prc|settle|nav",
-    "quote": rf"(?:px_|adj\.?{_GAP})?(?:open|high|low|bid|ask|mid)(?:{_GAP}price)?|vwap",
-    "returns": rf"(?:(?:log|total|daily|simple){_GAP})?ret(?:urns?|x)?",
+# An institution has at most this many fields.
+MOST_FIELDS = 12
+
+_WORD_BREAK = r"[ _.]?"
+# The names of the known fields, by kind.
+_FIELD_PATTERNS = {
+    # "Adj Close", "adjusted_price", "Total Return Index".
+    "adjusted": rf"adj(?:usted)?\.?{_WORD_BREAK}(?:close|price|prc)\**|adjusted|close{_WORD_BREAK}adj|"
+    rf"tot(?:al)?{_WORD_BREAK}return{_WORD_BREAK}index",
+    # "Close", "PX_LAST", "Close/Last", "Price", "NAV".
+    "close": rf"(?:px_)?(?:close|last)(?:/last|{_WORD_BREAK}price)?\**|closing{_WORD_BREAK}price|price|prc|settle|nav",
+    # The other prices of a day: "Open", "PX_HIGH", "Bid Price", "VWAP".
+    "quote": rf"(?:px_|adj\.?{_WORD_BREAK})?(?:open|high|low|bid|ask|mid)(?:{_WORD_BREAK}price)?|vwap",
+    # "Return", "log_ret", "RETX".
+    "returns": rf"(?:(?:log|total|daily|simple){_WORD_BREAK})?ret(?:urns?|x)?",
     "pnl": r"pnl|p&l|p/l|profit",
     "losses": r"loss(?:es)?",
-    "size": rf"(?:px_|adj\.?{_GAP})?vol(?:ume)?\.?|shrout|shares|(?:market|mkt){_GAP}cap|turnover|dividends?|"
-    rf"stock{_GAP}splits|exposure|notional|c?var",
+    # Quantities that are neither a price nor a result: "Volume", "Market Cap", "Exposure", "VaR".
+    "size": rf"(?:px_|adj\.?{_WORD_BREAK})?vol(?:ume)?\.?|shrout|shares|(?:market|mkt){_WORD_BREAK}cap|turnover|"
+    rf"dividends?|stock{_WORD_BREAK}splits|exposure|notional|c?var",
 }
-ANY_FIELD = "|".join(_FIELDS.values())
-MOST_FIELDS = 12
-PRICE_KINDS = ("adjusted", "close", "quote")
-# Words within a name. They prove nothing, but put a field first or last in advice.
-_HINTS = {
+_ANY_FIELD = "|".join(_FIELD_PATTERNS.values())
+_PRICE_KINDS = ("adjusted", "close", "quote")
+# Words that suggest a kind when they occur within a name, as "Incurred" does in "Net Incurred". They prove nothing, and
+# are used to put the likeliest field first among the suggestions.
+_HINT_PATTERNS = {
     "size": r"c?var|es|premiums?|payroll|exposure|notional|limit|base|volume|reserves?|count|std",
     "pnl": r"p&l|p/l|pn?l|profit|difference|diff|change|delta|impact|gain|result",
     "losses": r"loss(es)?|incurred|claims?|paid|ultimate",
@@ -40,223 +52,373 @@ _HINTS = {
     "value": r"value|amount|mean",
 }
 
-
-def kind_of(field: str) -> str | None:
-    bare = re.sub(r"^\d+\. |^<|>$", "", field)
-    return next((kind for kind, pattern in _FIELDS.items() if re.fullmatch(pattern, bare, re.IGNORECASE)), None)
-
-
-def is_field(name: str) -> bool:
-    return kind_of(name) is not None
-
-
-def hint_of(field: str) -> str | None:
-    """The kind of a field, or else that which a word in its name suggests."""
-    spaced = re.sub(r"(?<=[a-z])(?=[A-Z][a-z])|(?<=\D)(?=\d)|_", " ", field)
-    hints = (kind for kind, pattern in _HINTS.items() if re.search(rf"(?i)(^|[ (])({pattern})($|[ )])", spaced))
-    return kind_of(field) or next(hints, None)
-
-
-def rank_fields(fields: Sequence[str], values: str) -> tuple[list[str], bool]:
-    """The fields, likeliest first for this kind of values, and whether the first is the only reasonable one.
-
-    >>> rank_fields(["Premium", "Code", "Incurred"], "losses")
-    (['Incurred', 'Code', 'Premium'], False)
-    """
-    wanted = ("adjusted", "close") if values == "prices" else (values.rpartition("_")[2],)
-    order = [*wanted, "pnl", "losses", "value", "adjusted", "close", "returns", None, "quote", "size"]
-    ranked = sorted(fields, key=lambda field: (order.index(hint_of(field)), not is_field(field)))
-    return ranked, sum(kind_of(field) in wanted for field in fields) == 1 and kind_of(ranked[0]) in wanted
-
-
-def _is_price(values: Array) -> bool:
-    """Positive, and moving in small steps."""
-    known = values[~np.isnan(values)]
-    if not len(known) or (known < 0).any():
-        return False
-    return len(known) < 3 or bool(np.median(np.abs(np.diff(known))) < 0.2 * np.median(known))
-
-
-def _is_volume(values: Array) -> bool:
-    return not ((values < 0) | (values % 1 > 0)).any()
-
-
-def belong_together(group: Mapping[str, Array], alone: bool) -> bool:
-    """Whether columns that are named like fields also behave like those of one institution."""
-    kinds = {field: kind_of(field) for field in group}
-    has_both_signs = {field: (values < 0).any() and (values > 0).any() for field, values in group.items()}
-    if len(group) < 2 or any(has_both_signs[field] for field in group if kinds[field] in (*PRICE_KINDS, "size")):
-        return False
-    if not alone and len(set(kinds.values()) - set(PRICE_KINDS)) and len(set(kinds.values())) > 1:
-        return True
-    prices = [group[field] for field, kind in kinds.items() if kind in PRICE_KINDS]
-    if not prices or not all(map(_is_price, prices)):
-        return False
-    if "adjusted" in kinds.values() or "returns" in kinds.values():
-        return True
-    if any(kind == "size" and _is_volume(group[field]) for field, kind in kinds.items()):
-        return True
-    # Quotes of one day lie within a few per cent of each other.
-    return len(prices) > 1 and bool((np.abs(prices[1] - prices[0]) < 0.1 * prices[0]).mean() > 0.6)
-
-
-def closing_quote(group: Sequence[Array], alone: bool) -> int | None:
-    """Which of these columns, of any names, is the close, if they are a day's quotes; or else None.
-
-    They are if a high and a low enclose two prices that keep changing places, or if there is a volume too. Where the
-    names repeat for several institutions, a price beside a volume is enough.
-    """
-    if len(group) < 2 or len(group[0]) < 10:
-        return None
-    prices = [at for at, values in enumerate(group) if _is_price(values) and not np.isnan(values).all()]
-    has_volume = any(_is_volume(each) and not _is_price(each) and each.max() > 999 for each in group)
-    for high in (group[at] for at in prices):
-        near = [at for at in prices if not (group[at] > high).any() and (group[at] > 0.85 * high).mean() > 0.6]
-        inner = sorted(sorted(near, key=lambda at: np.nansum(group[at]))[1:-1])
-        if len(inner) < 2:
-            continue
-        first, second = group[inner[0]], group[inner[1]]
-        if has_volume or (np.diff(first > second)).mean() > 0.2:
-            # Vendors put the open first and the close later, or else the close before all the other quotes.
-            return inner[0] if inner[0] == min(near) and min(near) + 1 == inner[1] else inner[1]
-    return prices[-1] if prices and has_volume and not alone else None
-
-
-# Between a name and a field stands a mark or a space, or the quotes of a printed pair, as in ('Close', 'AAA').
-_OPEN, _BETWEEN, _SHUT = r"(?i)(?:\(')?", r"', '|_+| *[ .:/|(\[-] *", r"(?:'?\)|\])?"
-_CAMEL = r"(?-i:(?<=[A-Za-z\d])(?=[A-Z][a-z]))"
-_OWNER_FIRST = re.compile(rf"{_OPEN}(?P<owner>.+?)(?:{_BETWEEN}|{_CAMEL})(?P<field>{ANY_FIELD}){_SHUT}")
-_FIELD_FIRST = re.compile(rf"{_OPEN}(?P<field>{ANY_FIELD})(?:{_BETWEEN})(?P<owner>.+?){_SHUT}")
-_ANY_SPLIT = (
-    r"(?P<owner>.+)[ _.:/|(-](?P<field>\w+)\)?",
-    r"(?P<field>[^\W_]+)[ _.:/|-]+(?P<owner>.+)",
-    r"(?P<owner>)(?P<field>.+)",
+# The pieces of a name that combines an institution with a known field. The name may be a printed tuple, as in
+# "('Close', 'AIG')", or may have brackets around its second part, as in "AIG (Close)".
+_NAME_START = r"(?i)(?:\(')?"
+_NAME_SEPARATOR = r"', '|_+| *[ .:/|(\[-] *"
+_NAME_END = r"(?:'?\)|\])?"
+_CAMEL_CASE_BOUNDARY = r"(?-i:(?<=[A-Za-z\d])(?=[A-Z][a-z]))"
+# "AIG.Close", "AIG (Close)", "AIGClose".
+_OWNER_THEN_FIELD = re.compile(
+    rf"{_NAME_START}(?P<owner>.+?)(?:{_NAME_SEPARATOR}|{_CAMEL_CASE_BOUNDARY})(?P<field>{_ANY_FIELD}){_NAME_END}"
+)
+# "Close_AIG", "('Close', 'AIG')".
+_FIELD_THEN_OWNER = re.compile(rf"{_NAME_START}(?P<field>{_ANY_FIELD})(?:{_NAME_SEPARATOR})(?P<owner>.+?){_NAME_END}")
+# Ways to split a name whose field is not a known one.
+_UNKNOWN_FIELD_PATTERNS = (
+    r"(?P<owner>.+)[ _.:/|(-](?P<field>\w+)\)?",  # The field is the last word: "AIG Schluss".
+    r"(?P<field>[^\W_]+)[ _.:/|-]+(?P<owner>.+)",  # The field is the first word: "Schluss AIG".
+    r"(?P<owner>)(?P<field>.+)",  # The field is the whole name, and there is only one institution: "Schluss".
 )
 
 
-class Part(NamedTuple):
+class FieldName(NamedTuple):
+    """The two parts of a column's name.
+
+    Attributes:
+        owner: The institution, or "" if the table is about one institution and does not name it.
+        field: The field, such as "Close".
+    """
+
     owner: str
     field: str
 
 
-Parts = dict[Column, Part]
+FieldNames = dict[Column, FieldName]
 
 
-def field_parts(columns: Sequence[Column], field: str | None, is_typed: bool) -> Parts:
-    """Each column's institution and field; or nothing, if they don't look like fields or hold the given `field`."""
+def field_parts(columns: Sequence[Column], requested_field: str | None, is_typed: bool) -> FieldNames:
+    """Work out to which institution and which field each column belongs.
+
+    Args:
+        columns: The columns that may be fields.
+        requested_field: The field that the settings ask for, if any. Less evidence is needed if there is one.
+        is_typed: Whether the table has a schema, as a DataFrame does. A header with several rows then needs more
+            evidence to count as fields.
+
+    Returns:
+        The institution and the field of each column that has them. The result is empty if the columns are not fields.
+    """
     if columns and all(column.heads for column in columns):
-        return _from_levels(columns, field, is_typed) or _from_names(columns, field)
-    return _from_names(columns, field) or _from_values(columns, field)
+        return _split_by_header_rows(columns, requested_field, is_typed) or _split_known_names(columns, requested_field)
+    return _split_known_names(columns, requested_field) or _split_unknown_names(columns, requested_field)
 
 
-def closing_field(parts: Parts) -> str | None:
-    """The field that is the close, if every institution's columns lie like a day's quotes."""
-    groups: dict[str, list[Column]] = defaultdict(list)
-    for column, part in parts.items():
-        groups[part.owner].append(column)
-    found = None
-    for group in groups.values():
-        at = closing_quote([c.head.values for c in group], len(groups) == 1) if len(group) <= MOST_FIELDS else None
-        if at is None:
+def closing_field(field_names: FieldNames) -> str | None:
+    """Find the field that is the closing price, judging only by the values.
+
+    Returns:
+        The field, or None unless the columns of every institution behave like the quotes of a trading day.
+    """
+    columns_by_owner: dict[str, list[Column]] = defaultdict(list)
+    for column, name in field_names.items():
+        columns_by_owner[name.owner].append(column)
+    is_only_owner = len(columns_by_owner) == 1
+    close_field = None
+    for columns in columns_by_owner.values():
+        if len(columns) > MOST_FIELDS:
             return None
-        found = parts[group[at]].field
-    return found
+        position = _find_close_position([column.head.values for column in columns], is_only_owner)
+        if position is None:
+            return None
+        close_field = field_names[columns[position]].field
+    return close_field
 
 
 def joined_names(columns: Sequence[Column]) -> list[str]:
-    """From a header of several rows: the first row that tells the columns apart, or else all the rows joined."""
-    levels = _levels(columns)
-    for level in levels:
-        if all(level) and len(set(level)) == len(level) and not all(re.fullmatch(CURRENCY_CODES, n) for n in level):
-            return level
-    varied = [level for level in map(_filled, levels) if len(set(level)) > 1] or levels
-    return [" ".join(filter(None, cells)) for cells in zip(*varied, strict=True)] or [""] * len(columns)
+    """Make one name for each column from a header that has several rows.
+
+    The names come from the first row that tells all the columns apart, unless that row holds only currencies. If there
+    is no such row, the cells of the rows that vary are joined with spaces.
+    """
+    header_rows = _get_header_rows(columns)
+    for row in header_rows:
+        has_unique_names = all(row) and len(set(row)) == len(row)
+        if has_unique_names and not all(re.fullmatch(CURRENCY_CODES, name) for name in row):
+            return row
+    if not header_rows:
+        return [""] * len(columns)
+    varying_rows = [row for row in map(_fill_merged_cells, header_rows) if len(set(row)) > 1]
+    rows_to_join = varying_rows or header_rows
+    return [" ".join(cell for cell in cells if cell) for cells in zip(*rows_to_join, strict=True)]
 
 
-def _levels(columns: Sequence[Column]) -> list[list[str]]:
-    return [list(level) for level in zip(*(column.heads for column in columns), strict=True) if any(level)]
+# Judging a field by its name.
 
 
-def _filled(level: list[str]) -> list[str]:
-    """A blank under a merged cell takes the text to its left."""
-    filled = list(level)
-    for at in range(1, len(filled)):
-        filled[at] = filled[at] or filled[at - 1]
-    return filled
+def is_field(name: str) -> bool:
+    """Return whether a name is that of a known field, such as "Close" or "Volume"."""
+    return _get_field_kind(name) is not None
 
 
-def _from_levels(columns: Sequence[Column], field: str | None, is_typed: bool) -> Parts:
-    """One row holds fields if they are known ones, or the chosen one, or if it makes a grid with another row."""
-    levels = [_filled(level) for level in _levels(columns)]
-    grid: Parts = {}
-    for fields in sorted(levels, key=lambda level: (-sum(map(is_field, level)), len(set(level)))):
-        for owners in (level for level in levels if level is not fields and all(level)):
-            parts = dict(zip(columns, map(Part, owners, fields), strict=True))
-            if len(set(parts.values())) < len(parts):
+def hint_of(field: str) -> str | None:
+    """Return the kind of a known field, or else the kind that a word in its name suggests, or else None.
+
+    Examples:
+        >>> hint_of("Adj Close"), hint_of("NetIncurred2024"), hint_of("Code")
+        ('adjusted', 'losses', None)
+    """
+    kind = _get_field_kind(field)
+    if kind is not None:
+        return kind
+    # Put spaces between the words, so that "NetIncurred2024" and "Net_Incurred" both contain the word "Incurred".
+    spaced_name = re.sub(r"(?<=[a-z])(?=[A-Z][a-z])|(?<=\D)(?=\d)|_", " ", field)
+    for kind, pattern in _HINT_PATTERNS.items():
+        if re.search(rf"(?i)(^|[ (])({pattern})($|[ )])", spaced_name):
+            return kind
+    return None
+
+
+def rank_fields(fields: Sequence[str], value_kind: str) -> tuple[list[str], bool]:
+    """Sort fields by how likely each is to hold the values that the user wants.
+
+    Args:
+        fields: The names of the fields.
+        value_kind: The setting `scenarios.values`, such as "prices" or "log_returns".
+
+    Returns:
+        The fields, likeliest first, and whether the first is the only reasonable choice.
+
+    Examples:
+        >>> rank_fields(["Premium", "Code", "Incurred"], "losses")
+        (['Incurred', 'Code', 'Premium'], False)
+    """
+    # The last word of the setting is a kind of field: "log_returns" gives "returns".
+    wanted_kinds = ("adjusted", "close") if value_kind == "prices" else (value_kind.rpartition("_")[2],)
+    preference = [*wanted_kinds, "pnl", "losses", "value", "adjusted", "close", "returns", None, "quote", "size"]
+    ranked_fields = sorted(fields, key=lambda field: (preference.index(hint_of(field)), not is_field(field)))
+    wanted_count = sum(_get_field_kind(field) in wanted_kinds for field in fields)
+    is_certain = wanted_count == 1 and _get_field_kind(ranked_fields[0]) in wanted_kinds
+    return ranked_fields, is_certain
+
+
+def _get_field_kind(field: str) -> str | None:
+    """Return the kind of a known field, as a key of `_FIELD_PATTERNS`, or None for any other name."""
+    name = re.sub(r"^\d+\. |^<|>$", "", field)  # Some vendors write "4. close" or "<CLOSE>".
+    for kind, pattern in _FIELD_PATTERNS.items():
+        if re.fullmatch(pattern, name, re.IGNORECASE):
+            return kind
+    return None
+
+
+# Judging fields by their values.
+
+
+def _is_price(values: Array) -> bool:
+    """Return whether values could be prices: none is negative, and the median step is under 20% of the median value."""
+    present = values[~np.isnan(values)]
+    if not len(present) or (present < 0).any():
+        return False
+    return len(present) < 3 or bool(np.median(np.abs(np.diff(present))) < 0.2 * np.median(present))
+
+
+def _is_volume(values: Array) -> bool:
+    """Return whether values could be trading volumes: none is negative, and none has a fractional part."""
+    return not ((values < 0) | (values % 1 > 0)).any()
+
+
+def _is_one_institution(columns_by_field: Mapping[str, Column], is_only_owner: bool) -> bool:
+    """Return whether columns that are named like fields also behave like the fields of one institution.
+
+    Args:
+        columns_by_field: The columns, under the names of their fields.
+        is_only_owner: Whether no other institution has several fields. The names are then weaker evidence.
+    """
+    values = {field: column.head.values for field, column in columns_by_field.items()}
+    kinds = {field: _get_field_kind(field) for field in values}
+    if len(values) < 2:
+        return False
+    for field, kind in kinds.items():
+        if kind in (*_PRICE_KINDS, "size") and (values[field] < 0).any() and (values[field] > 0).any():
+            return False  # A price or a size does not change sign.
+    distinct_kinds = set(kinds.values())
+    if not is_only_owner and len(distinct_kinds) > 1 and distinct_kinds - set(_PRICE_KINDS):
+        return True  # Fields such as PnL and Exposure are of different kinds, and several institutions have them.
+
+    prices = [values[field] for field, kind in kinds.items() if kind in _PRICE_KINDS]
+    if not prices or not all(map(_is_price, prices)):
+        return False
+    if "adjusted" in distinct_kinds or "returns" in distinct_kinds:
+        return True
+    if any(kind == "size" and _is_volume(values[field]) for field, kind in kinds.items()):
+        return True
+    # On most days, two quotes of one institution lie within 10% of each other.
+    return len(prices) > 1 and bool((np.abs(prices[1] - prices[0]) < 0.1 * prices[0]).mean() > 0.6)
+
+
+def _find_close_position(series: Sequence[Array], is_only_owner: bool) -> int | None:
+    """Find which of one institution's columns is the closing price, judging only by the values.
+
+    The columns are the quotes of a trading day if a high and a low enclose two other prices, and either those two keep
+    changing places or there is also a volume. If several institutions have the same fields, a price beside a volume is
+    enough.
+
+    Args:
+        series: The values of each column.
+        is_only_owner: Whether the table has only this institution.
+
+    Returns:
+        The position of the closing price in `series`, or None if the columns are not quotes.
+    """
+    if len(series) < 2 or len(series[0]) < 10:
+        return None
+    price_positions = [i for i, values in enumerate(series) if _is_price(values) and not np.isnan(values).all()]
+    has_volume = any(_is_volume(values) and not _is_price(values) and values.max() > 999 for values in series)
+    for high_position in price_positions:
+        # Suppose that this is the high. The day's quotes never exceed it, and are usually within 15% of it.
+        high = series[high_position]
+        quote_positions = [
+            i for i in price_positions if not (series[i] > high).any() and (series[i] > 0.85 * high).mean() > 0.6
+        ]
+        low_to_high = sorted(quote_positions, key=lambda i: np.nansum(series[i]))
+        inner_positions = sorted(low_to_high[1:-1])
+        if len(inner_positions) < 2:
+            continue
+        first, second = inner_positions[:2]
+        if has_volume or np.diff(series[first] > series[second]).mean() > 0.2:
+            # Vendors put the open before the close, except in the order close, open, high, low.
+            is_close_first = first == min(quote_positions) and second == first + 1
+            return first if is_close_first else second
+    if price_positions and has_volume and not is_only_owner:
+        return price_positions[-1]
+    return None
+
+
+# Fields in a header with several rows.
+
+
+def _get_header_rows(columns: Sequence[Column]) -> list[list[str]]:
+    """Return the non-empty rows of a header that has several rows, each with one cell per column."""
+    return [list(row) for row in zip(*(column.heads for column in columns), strict=True) if any(row)]
+
+
+def _fill_merged_cells(row: list[str]) -> list[str]:
+    """Fill each empty cell of a header row with the text to its left, because a merged cell is saved only once."""
+    filled_row = list(row)
+    for position in range(1, len(filled_row)):
+        filled_row[position] = filled_row[position] or filled_row[position - 1]
+    return filled_row
+
+
+def _split_by_header_rows(columns: Sequence[Column], requested_field: str | None, is_typed: bool) -> FieldNames:
+    """Find one header row that names the fields and another that names the institutions.
+
+    A pair of rows is accepted if it has the requested field, if its fields are known ones, or if it forms a grid whose
+    values behave like quotes. In a grid, every institution has every field. As a last resort, the first grid is taken
+    whatever its values, unless the table is typed or a field was requested.
+    """
+    header_rows = [_fill_merged_cells(row) for row in _get_header_rows(columns)]
+    fallback: FieldNames = {}
+    # The likeliest row of fields has the most known fields, and then the fewest distinct names.
+    for fields in sorted(header_rows, key=lambda row: (-sum(map(is_field, row)), len(set(row)))):
+        for owners in header_rows:
+            if owners is fields or not all(owners):
                 continue
-            is_grid = 1 < len(set(owners)) < len(parts) == len(set(owners)) * len(set(fields))
-            is_chosen = any(among(each, [field]) for each in fields)
-            if is_chosen or _are_known(parts, is_typed) or (is_grid and closing_field(parts)):
-                return parts
-            grid = grid or (parts if is_grid and not is_typed and field is None else {})
-    return grid
+            field_names = dict(zip(columns, map(FieldName, owners, fields), strict=True))
+            if len(set(field_names.values())) < len(field_names):
+                continue
+            owner_count = len(set(owners))
+            is_grid = 1 < owner_count < len(field_names) and len(field_names) == owner_count * len(set(fields))
+            has_requested_field = any(among(field, [requested_field]) for field in fields)
+            if has_requested_field or _has_known_fields(field_names, is_typed):
+                return field_names
+            if is_grid and closing_field(field_names):
+                return field_names
+            if is_grid and not fallback and not is_typed and requested_field is None:
+                fallback = field_names
+    return fallback
 
 
-def _are_known(parts: Parts, is_typed: bool) -> bool:
-    owners, fields = zip(*parts.values(), strict=True)
+def _has_known_fields(field_names: FieldNames, is_typed: bool) -> bool:
+    """Return whether at least half of the fields are known ones, and are unlikely to be names of institutions."""
+    owners, fields = zip(*field_names.values(), strict=True)
     if 2 * sum(map(is_field, fields)) < len(fields):
         return False
     if len(set(owners)) == len(owners):
+        # Each institution has one column, so they must all have the same field.
         return len(set(fields)) == 1 and not is_typed
-    # Under one heading they may be tickers, such as LOW and OPEN.
-    return len(set(owners)) > 1 or belong_together(_values(dict(zip(fields, parts, strict=True))), alone=True)
+    if len(set(owners)) > 1:
+        return True
+    # Under a single heading, names such as LOW and OPEN may be tickers, so the values must decide.
+    return _is_one_institution(dict(zip(fields, field_names, strict=True)), is_only_owner=True)
 
 
-def _from_names(columns: Sequence[Column], field: str | None) -> Parts:
-    """Names such as AAA.Close and Close_AAA, or the bare fields of one institution."""
-    groups: dict[str, dict[str, Column]] = defaultdict(dict)
+# Fields in a header with one row.
+
+
+def _split_known_names(columns: Sequence[Column], requested_field: str | None) -> FieldNames:
+    """Split names that contain a known field, such as "AIG.Close", "Close_AIG", or just "Close" for one institution."""
+    groups: dict[str, dict[str, Column]] = defaultdict(dict)  # The columns by institution and then by field.
     for column in columns:
         if is_field(column.name):
             groups[""][column.name] = column
-        elif found := _OWNER_FIRST.fullmatch(column.name) or _FIELD_FIRST.fullmatch(column.name):
-            groups[found["owner"]][found["field"]] = column
+            continue
+        match = _OWNER_THEN_FIELD.fullmatch(column.name) or _FIELD_THEN_OWNER.fullmatch(column.name)
+        if match:
+            groups[match["owner"]][match["field"]] = column
+    # Fields without an institution count only if they are most of the columns.
     if 2 * len(groups.get("", ())) <= len(columns):
         groups.pop("", None)
-    if not groups or (field is None and not _behave_as_fields(groups, len(columns))):
+    if not groups or (requested_field is None and not _has_convincing_group(groups, len(columns))):
         return {}
-    parts = {column: Part(owner, own) for owner, group in groups.items() for own, column in group.items()}
-    for column in (column for column in columns if column not in parts):  # fields that aren't known by name
-        for owner in sorted(groups, key=len, reverse=True):
-            rest = re.sub(rf"^{re.escape(owner)}[ _.:/|-]+|[ _.:/|-]+{re.escape(owner)}$", "", column.name)
-            if not owner or rest != column.name:
-                parts[column] = Part(owner, rest if owner else column.name)
-                break
-    return parts
+
+    field_names = {}
+    for owner, columns_by_field in groups.items():
+        for field, column in columns_by_field.items():
+            field_names[column] = FieldName(owner, field)
+    # These institutions may have other fields too, whose names are not known ones.
+    owners = sorted(groups, key=len, reverse=True)
+    for column in columns:
+        if column not in field_names:
+            field_name = _split_off_owner(column.name, owners)
+            if field_name is not None:
+                field_names[column] = field_name
+    return field_names
 
 
-def _behave_as_fields(groups: dict[str, dict[str, Column]], count: int) -> bool:
-    """Books called "High Yield" and "Low Yield" don't: they are two of a kind, or their amounts are no quotes."""
-    several = [group for group in groups.values() if len(group) > 1]
-    if (
-        len(several) == 1
-        and (len(groups) > 1 or count > 2)
-        and all(re.match("(?i)high|low|mid", f) for f in several[0])
-    ):
+def _split_off_owner(name: str, owners: Sequence[str]) -> FieldName | None:
+    """Split a name such as "AIG.Beta" by the first institution that starts or ends it. The institution "" takes any."""
+    for owner in owners:
+        if not owner:
+            return FieldName(owner, name)
+        field = re.sub(rf"^{re.escape(owner)}[ _.:/|-]+|[ _.:/|-]+{re.escape(owner)}$", "", name)
+        if field != name:
+            return FieldName(owner, field)
+    return None
+
+
+def _has_convincing_group(groups: dict[str, dict[str, Column]], column_count: int) -> bool:
+    """Return whether any institution has several columns that behave like its fields.
+
+    Args:
+        groups: The columns by institution and then by field.
+        column_count: The number of columns, including those in no group.
+    """
+    large_groups = [group for group in groups.values() if len(group) > 1]
+    is_only_owner = len(large_groups) == 1
+    # Among other columns, "High Yield" and "Low Yield" are two books, and not two quotes of a firm called Yield.
+    has_other_columns = len(groups) > 1 or column_count > 2
+    if is_only_owner and has_other_columns and all(re.match("(?i)high|low|mid", field) for field in large_groups[0]):
         return False
-    return any(belong_together(_values(group), alone=len(several) == 1) for group in several)
+    return any(_is_one_institution(group, is_only_owner) for group in large_groups)
 
 
-def _values(group: dict[str, Column]) -> dict[str, Array]:
-    return {field: column.head.values for field, column in group.items()}
+def _split_unknown_names(columns: Sequence[Column], requested_field: str | None) -> FieldNames:
+    """Split names whose fields are not known ones, such as "AIG Schluss".
 
-
-def _from_values(columns: Sequence[Column], field: str | None) -> Parts:
-    """Fields of unknown names: the last or the first word of each name, or all of it if there is one institution."""
-    for pattern in _ANY_SPLIT:
-        found = {column: re.fullmatch(pattern, column.name) for column in columns}
-        parts = {column: Part(each["owner"].strip(), each["field"]) for column, each in found.items() if each}
-        owners, fields = ({part[at] for part in parts.values()} for at in (0, 1))
-        is_grid = len(set(parts.values())) == len(columns) == len(owners) * len(fields) > 1
-        if is_grid and (any(among(each, [field]) for each in fields) or closing_field(parts)):
-            return parts
+    Every institution must have every field. In addition, one of the fields must be the requested one, or the values
+    must behave like quotes.
+    """
+    for pattern in _UNKNOWN_FIELD_PATTERNS:
+        field_names = {}
+        for column in columns:
+            match = re.fullmatch(pattern, column.name)
+            if match:
+                field_names[column] = FieldName(match["owner"].strip(), match["field"])
+        owners = {name.owner for name in field_names.values()}
+        fields = {name.field for name in field_names.values()}
+        has_unique_names = len(set(field_names.values())) == len(columns)
+        is_grid = has_unique_names and len(columns) > 1 and len(columns) == len(owners) * len(fields)
+        if is_grid and (any(among(field, [requested_field]) for field in fields) or closing_field(field_names)):
+            return field_names
     return {}
