@@ -1,54 +1,68 @@
-"""Every guess that the reader makes.
+"""Every guess that the reader makes about a table.
 
-A rule is a function of a view and the settings. It changes neither, and yields `findings`: a `Decision` where there is
-one reasonable reading, and else a `Doubt`. To add one, write it in the module for its subject and list it below.
+A rule is a function of a sheet or table and of the settings. It changes neither. It yields a `Decision` where there is
+one reasonable reading, and otherwise a `Doubt` (see `plan.py`). In these modules, a rule "asks" when it yields a strong
+doubt, which stops the reading unless a setting answers it. A rule "warns" when it yields a weak doubt.
 
-- A table that makes sense as it stands is read as it stands. A doubt is strong only on two kinds of evidence, such as
-  a name and the values under it.
-- Amounts are never dropped, turned or reordered on weak evidence.
-- What the user has set is obeyed.
+All rules follow these principles:
+
+- A table that makes sense as it stands is read as it stands. A doubt is strong only if it rests on two kinds of
+  evidence, such as a column's name and its values.
+- Amounts are never dropped, transposed or reordered on weak evidence.
+- The user's settings are obeyed.
 - The first choice of a doubt is the likeliest reading.
+
+To add a rule, write it in the module for its subject and list it below. The order matters, because each rule sees the
+decisions of the rules before it.
 """
 
 from srm_lightning.scenarios.reading.rules import (
     columns,
     events,
+    fields,
     gaps,
     header,
     long_form,
     order,
     rows,
     shape,
+    value_kinds,
     values,
 )
 
-# On the rows of a sheet: where is the table?
-SHEET_RULES = (rows.several_tables, rows.footer, rows.hidden_errors, shape.on_its_side, header.header)
-# On the named columns: what is a row, and what is a column?
-SHAPE_RULES = (
-    rows.summary_rows,
-    rows.odd_rows,
-    events.means_and_samples,
-    long_form.a_row_for_each_field,
-    long_form.long_form,
-    long_form.sorted_by_institution,
-    shape.side_by_side,
-    shape.fields,
+# These rules look at the rows of a sheet, and find where the table is.
+SHEET_RULES = (
+    rows.detect_multiple_tables,
+    rows.detect_footer,
+    rows.detect_hidden_errors,
+    shape.detect_transposed_layout,
+    header.detect_header,
 )
-# On the wide table: which columns are the institutions, and what do their cells hold?
+# These rules look at the named columns, and find what a row and a column stand for.
+SHAPE_RULES = (
+    rows.detect_summary_rows,
+    rows.detect_odd_row_labels,
+    events.detect_means_among_samples,
+    fields.detect_field_column,
+    long_form.detect_long_form,
+    long_form.detect_streamed_long_form,
+    shape.detect_side_by_side_layout,
+    fields.detect_wide_fields,
+)
+# These rules look at the wide table, and find which columns are the institutions and what their cells hold.
 COLUMN_RULES = (
-    columns.unsure_labels,
-    columns.other_than_amounts,
-    events.uncounted_periods,
-    columns.row_labels,
-    columns.institutions,
-    gaps.words_for_gaps,
-    values.units,
-    values.decimal_mark,
-    gaps.numbers_for_gaps,
-    values.form_of_returns,
-    values.price_levels,
-    values.totals,
-    order.order_of_prices,
-    order.swapped_days,
+    columns.detect_uncertain_labels,
+    columns.detect_non_amount_columns,
+    events.detect_event_table,
+    columns.choose_date_column,
+    columns.choose_institutions,
+    gaps.detect_text_gap_codes,
+    values.detect_units,
+    values.detect_decimal_mark,
+    gaps.detect_numeric_gap_codes,
+    value_kinds.check_kind_of_returns,
+    value_kinds.detect_price_levels,
+    value_kinds.detect_totals,
+    order.check_price_order,
+    order.detect_swapped_day_and_month,
 )

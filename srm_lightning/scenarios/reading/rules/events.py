@@ -1,6 +1,7 @@
-"""Event tables: any number of rows for a period, and none for a quiet one."""
+"""Rules for event tables, which have any number of rows for a period and none for a period with no event."""
 
 from collections.abc import Iterator
+from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
@@ -10,96 +11,166 @@ from srm_lightning.errors import format_names
 from srm_lightning.scenarios.reading.cells import words
 from srm_lightning.scenarios.reading.cells.column import Column, is_ordered
 from srm_lightning.scenarios.reading.cells.table import Table
-from srm_lightning.scenarios.reading.plan import WIDE, Doubt, Finding
+from srm_lightning.scenarios.reading.plan import WIDE_LAYOUT, Doubt, Finding
 from srm_lightning.scenarios.reading.profile.date_parts import PART
 from srm_lightning.scenarios.reading.profile.labels import amounts, labels
-from srm_lightning.scenarios.reading.rules.columns import RARITY
+from srm_lightning.scenarios.reading.rules.columns import RARITY_HEADING
+from srm_lightning.scenarios.reading.rules.rows import NUMERIC_DATE_THRESHOLD
 
 
-def means_and_samples(table: Table, settings: TableSettings) -> Iterator[Finding]:
-    """Models list each event's loss as a mean, under a negative id, and again as samples. Their sum means nothing."""
-    for column in table.columns if settings.field_column is None else ():
-        is_typed = column.name.lower().endswith("type") and column.head.matches("mean|analytic.*|samples?d?").any()
-        if not (words.SAMPLE.fullmatch(column.name) or is_typed) or column in table.named(
-            [settings.period_column, *settings.include]
-        ):
+class Periods(NamedTuple):
+    """A summary of a column that numbers years or trials.
+
+    Attributes:
+        first: The smallest number.
+        last: The largest number.
+        period_count: The number of distinct periods. For a stream, it is estimated from the first and the last.
+        has_repeats: Whether some period has several rows.
+        has_skips: Whether some period between the first and the last has no row.
+    """
+
+    first: int
+    last: int
+    period_count: int
+    has_repeats: bool
+    has_skips: bool
+
+
+def detect_means_among_samples(table: Table, settings: TableSettings) -> Iterator[Finding]:
+    """Ask which rows to keep if each loss may be listed both as a mean and as samples.
+
+    Catastrophe models list each event's mean loss, often under a negative sample id, and then its sampled losses. The
+    sum of both means nothing. The evidence is a column of sample ids or sample types whose values repeat.
+    """
+    if settings.field_column is not None:
+        return
+    for column in table.columns:
+        has_type_heading = column.name.lower().endswith("type")
+        has_sample_types = has_type_heading and column.head.matches("mean|analytic.*|samples?d?").any()
+        if not (words.SAMPLE.fullmatch(column.name) or has_sample_types):
             continue
-        has_means = is_typed or ((column.values < 0).any() and not column.has_fractions)
+        if column in table.named([settings.period_column, *settings.include]):
+            continue
+        has_means = has_sample_types or ((column.values < 0).any() and not column.has_fractions)
         if 1 < column.distinct <= len(table) / 2 and (has_means or settings.period_column is not None):
             kinds = pd.unique(column.strings).tolist()
-            means = [kind for kind in kinds if kind == "-1" or kind.lower().startswith(("mean", "analytic"))]
+            mean_kinds = [kind for kind in kinds if kind == "-1" or kind.lower().startswith(("mean", "analytic"))]
+            has_scenario_rows = settings.period_column is None and settings.layout == "wide"
             yield Doubt(
                 table.source,
-                f"its rows differ in {column.name!r} ({format_names(kinds, most=4)}), so each loss may be there as a mean "
-                "and again as samples, which must not be added up",
+                f"its rows differ in {column.name!r} ({format_names(kinds, most=4)}), so each loss may be listed as a "
+                "mean and again as samples, which must not be added up",
                 "Keep one kind with scenarios.field_column and scenarios.field.",
-                [{"field_column": column.name, "field": kind} for kind in means],
-                is_answered=column in table.named(settings.exclude)
-                or (settings.period_column is None and settings.layout == "wide"),
+                [{"field_column": column.name, "field": kind} for kind in mean_kinds],
+                is_answered=column in table.named(settings.exclude) or has_scenario_rows,
             )
 
 
-def uncounted_periods(table: Table, settings: TableSettings) -> Iterator[Finding]:
-    """Years that repeat or are skipped, where the rows are then not equally likely scenarios."""
+def detect_event_table(table: Table, settings: TableSettings) -> Iterator[Finding]:
+    """Detect a column of years or trials that repeats or skips values, as in a table of events.
+
+    The rows of such a table are not equally likely scenarios. If there is further evidence, such as a column of event
+    names or amounts that all have one sign, the rule asks for `period_column` and `periods`. With less evidence it
+    warns. For a column of return periods, it asks for the scenarios' weights instead.
+    """
     if settings.period_column is not None or settings.values not in ("pnl", "losses"):
         return
+    has_weights = settings.weight_column is not None
+    is_answered = settings.layout == "wide" or settings.columns is not None
     for column in labels(table, settings):
         if not (words.PERIOD.fullmatch(column.name) or words.TRIAL.fullmatch(column.name)):
             continue
-        distinct = np.unique(column.values)
-        if len(column) < 3 or len(distinct) < 2 or not (distinct % 1 == 0).all() or distinct[0] > 180_000:
+        periods = _summarise_periods(table, column)
+        if periods is None or not (periods.has_repeats or (periods.has_skips and not has_weights)):
             continue
-        repeats, skips = len(distinct) < len(column), len(set(np.diff(distinct))) > 1
-        first, last, count = int(distinct[0]), int(distinct[-1]), len(distinct)
-        if isinstance((ends := table.origin.ends.get(column.name, (None, None)))[0], int):  # only a stream's start
-            first, last = ends
-            count = (last - first) // int(np.gcd.reduce(np.diff(distinct).astype(int))) + 1
-            repeats = repeats or count < table.origin.whole_rows
-            skips = count > table.origin.whole_rows or (skips and is_ordered(column.values, strictly=False))
-        if not (repeats or (skips and settings.weight_column is None)):
+        is_strong = _assess_events(table, column, periods, settings)
+        if is_strong is None:
             continue
-        if (is_strong := _are_events(table, column, repeats, skips, settings)) is None:
+        if RARITY_HEADING.fullmatch(column.name):  # A return period measures rarity, and is not a period of time.
+            if not has_weights:
+                yield Doubt(
+                    table.source,
+                    f"according to column {column.name!r}, the rows aren't equally likely",
+                    "Give their probabilities in scenarios.weight_column, or else set scenarios.layout to wide.",
+                    is_strong=is_strong,
+                    is_answered=is_answered,
+                )
             continue
-        is_answered = settings.layout == "wide" or settings.columns is not None
-        if RARITY.fullmatch(column.name):  # a return period is no period
-            remedy = "Give their probabilities in scenarios.weight_column, or else set scenarios.layout to wide."
-            evidence = f"by their {column.name!r}, the rows aren't equally likely"
-            if settings.weight_column is None:
-                yield Doubt(table.source, evidence, remedy, (), is_strong, is_answered)
-        else:
-            is_complete = not skips and settings.weight_column is None
-            yield Doubt(
-                table.source,
-                f"column {column.name!r} {' and '.join(['repeats'] * repeats + ['skips values'] * skips)} between "
-                f"{first} and {last}, as in a table of events",
-                f"If it is one, set scenarios.period_column to {column.name!r}, and scenarios.periods to the number of "
-                "periods that it covers, counting the quiet ones. If each row is one scenario, set scenarios.layout "
-                "to wide.",
-                [{"period_column": column.name, "periods": count}, WIDE] if is_complete else [],
-                is_strong,
-                is_answered,
-            )
+        # If periods are skipped, only the user knows how many the table covers.
+        can_suggest = not periods.has_skips and not has_weights
+        event_settings = {"period_column": column.name, "periods": periods.period_count}
+        yield Doubt(
+            table.source,
+            f"column {column.name!r} {_describe_periods(periods)}, as in a table of events",
+            f"If it is one, set scenarios.period_column to {column.name!r}, and scenarios.periods to the number of "
+            "periods that it covers, counting those with no event. If each row is one scenario, set scenarios.layout "
+            "to wide.",
+            [event_settings, WIDE_LAYOUT] if can_suggest else [],
+            is_strong=is_strong,
+            is_answered=is_answered,
+        )
 
 
-def _are_events(table: Table, column: Column, repeats: bool, skips: bool, settings: TableSettings) -> bool | None:
-    """Whether there is evidence beyond the periods themselves, or None if they have another explanation."""
-    others = [each for each in labels(table, settings) if each is not column]
-    has_events = any(words.EVENT.fullmatch(each.name) for each in others)
-    values = np.concatenate([each.head.values for each in amounts(table, settings)] or [np.zeros(1)])
-    is_one_sided = not ((values < 0).any() and (values > 0).any())
-    in_calendar = column.values.min() >= 1800 and column.values.max() <= 2200
-    is_dated = table.labels.get(column) == PART or any(each.head.is_date.all() for each in others)
-    if not has_events and is_dated and (in_calendar or not skips):
+def _summarise_periods(table: Table, column: Column) -> Periods | None:
+    """Summarise a column of period numbers, or return None if it is too short or holds something else."""
+    numbers = np.unique(column.values)
+    if len(column) < 3 or len(numbers) < 2 or not (numbers % 1 == 0).all() or numbers[0] > NUMERIC_DATE_THRESHOLD:
         return None
-    if words.TRIAL.fullmatch(column.name):  # a subset of the trials, or paths with several steps
-        return True if has_events or (repeats and skips) else False if is_one_sided and skips else None
-    if in_calendar:  # a stress table replays the years of crises, and may name them
+    has_repeats = len(numbers) < len(column)
+    has_skips = len(set(np.diff(numbers))) > 1
+    first, last = table.origin.ends.get(column.name, (None, None))
+    if not isinstance(first, int):
+        return Periods(int(numbers[0]), int(numbers[-1]), len(numbers), has_repeats, has_skips)
+
+    # These rows are only the start of a stream, whose files record the column's whole range.
+    step = int(np.gcd.reduce(np.diff(numbers).astype(int)))
+    period_count = (last - first) // step + 1
+    row_count = table.origin.whole_rows
+    has_repeats = has_repeats or period_count < row_count
+    has_skips = period_count > row_count or (has_skips and is_ordered(column.values, strictly=False))
+    return Periods(first, last, period_count, has_repeats, has_skips)
+
+
+def _describe_periods(periods: Periods) -> str:
+    """Return a phrase such as "repeats and skips values between 1 and 1000"."""
+    verbs = []
+    if periods.has_repeats:
+        verbs.append("repeats")
+    if periods.has_skips:
+        verbs.append("skips values")
+    return f"{' and '.join(verbs)} between {periods.first} and {periods.last}"
+
+
+def _assess_events(table: Table, column: Column, periods: Periods, settings: TableSettings) -> bool | None:
+    """Judge the evidence, beyond the periods in `column`, that the rows are events.
+
+    Returns:
+        True for strong evidence, False for weak evidence, and None if the periods have another explanation.
+    """
+    other_labels = [label for label in labels(table, settings) if label is not column]
+    has_event_column = any(words.EVENT.fullmatch(label.name) for label in other_labels)
+    heads = [amount_column.head.values for amount_column in amounts(table, settings)]
+    values = np.concatenate(heads) if heads else np.zeros(1)
+    has_one_sign = not ((values < 0).any() and (values > 0).any())
+    has_calendar_years = column.values.min() >= 1800 and column.values.max() <= 2200
+    has_dates = table.labels.get(column) == PART or any(label.head.is_date.all() for label in other_labels)
+    has_repeats_and_skips = periods.has_repeats and periods.has_skips
+    if not has_event_column and has_dates and (has_calendar_years or not periods.has_skips):
+        return None
+
+    if words.TRIAL.fullmatch(column.name):  # The rows may be a subset of the trials, or paths with several steps.
+        if has_event_column or has_repeats_and_skips:
+            return True
+        return False if has_one_sign and periods.has_skips else None
+
+    if has_calendar_years:  # A stress table replays the years of crises, and may name the crises.
         are_losses = settings.values == "losses"
-        if repeats:
-            return (
-                is_one_sided and (are_losses or not any(each.distinct == len(each) for each in others))
-                if is_one_sided or has_events
-                else None
-            )
-        return has_events and are_losses and len(column) >= 10 if is_one_sided else None
-    return True if has_events or is_one_sided or (repeats and skips) else False if skips else None
+        if not has_one_sign:
+            return False if periods.has_repeats and has_event_column else None
+        if periods.has_repeats:
+            return are_losses or not any(label.distinct == len(label) for label in other_labels)
+        return has_event_column and are_losses and len(column) >= 10
+
+    if has_event_column or has_one_sign or has_repeats_and_skips:
+        return True
+    return False if periods.has_skips else None

@@ -1,7 +1,8 @@
-"""Codes that stand for a missing value: letters, inf, and numbers such as -99.99."""
+"""Rules that detect gap codes, which are cells that stand for a missing value: letters, inf, or numbers like -99.99."""
 
 import re
 from collections.abc import Iterator
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -15,9 +16,14 @@ from srm_lightning.scenarios.reading.steps.amounts import HUGE, equal_to_any, is
 from srm_lightning.scenarios.reading.steps.pnl import advice_on_gaps
 from srm_lightning.scenarios.table import Array
 
+# The numbers 99, 99.9, ..., 9999999999.9999.
 _NINES = [float(f"{'9' * digits}.{'9' * decimals}") for digits in range(2, 11) for decimals in range(5)]
-_NEGATIVE = [-code for code in (*_NINES, 9.99, 9.999, 55, 66, 77, 88, 888, 998, 7777, 8888, 9998, 99998, 32767, 32768)]
-_CODES = np.array([*_NEGATIVE, *(code for code in _NINES if code >= 99.99), -(2.0**31), 1 - 2.0**31, 2.0**31 - 1])
+_NEGATIVE_CODES = [
+    -code for code in (*_NINES, 9.99, 9.999, 55, 66, 77, 88, 888, 998, 7777, 8888, 9998, 99998, 32767, 32768)
+]
+_POSITIVE_CODES = [code for code in _NINES if code >= 99.99]
+_INT32_LIMITS = [-(2.0**31), 1 - 2.0**31, 2.0**31 - 1]
+_COMMON_CODES = np.array([*_NEGATIVE_CODES, *_POSITIVE_CODES, *_INT32_LIMITS])
 # These are ordinary amounts of P&L, but not ordinary losses, returns or prices.
 _SMALL_CODES = {
     "losses": (-1,),
@@ -26,132 +32,227 @@ _SMALL_CODES = {
     "gross_returns": (-1, -9, 99),
     "prices": (-1, -9),
 }
-_LEAST = {"prices": 0, "gross_returns": 0, "returns": -1, "log_returns": -9, "percent_returns": -100}
-_MOST_CODES = 8
+# No real value of each kind lies below this.
+_LOWER_BOUNDS = {"prices": 0, "gross_returns": 0, "returns": -1, "log_returns": -9, "percent_returns": -100}
+# A table is not expected to use more distinct codes than this.
+_MAX_CODES = 8
+# At most this many cells with text are examined in each column.
+_MAX_TEXT_CELLS = 10_000
 
 
-def words_for_gaps(table: Table, settings: TableSettings) -> Iterator[Finding]:
-    """Words and infinities among the amounts, all in one question."""
-    found: dict[str, tuple[int, Column]] = {}
+class SuspectCell(NamedTuple):
+    """A cell whose number may be a gap code, and whether there is enough evidence to stop and ask."""
+
+    row: int
+    column: Column
+    is_strong: bool
+
+
+def detect_text_gap_codes(table: Table, settings: TableSettings) -> Iterator[Finding]:
+    """Ask, in one question, whether the words and infinities among the amounts stand for gaps."""
+    first_cells: dict[str, tuple[int, Column]] = {}
     for column in chosen(table, settings):
-        is_odd = np.isinf(column.numbers)
+        is_suspect = np.isinf(column.numbers)
         if not column.is_plain:
-            is_odd |= column.matches(r"\D+|.*[#:].*\pL.*") & ~column.is_missing & ~column.matches(r"\W*\p{Sc}\W*")
-        for row in np.flatnonzero(is_odd & ~is_coded(column, settings))[:10_000].tolist() if is_odd.any() else ():
-            found.setdefault(column.shown(row), (row, column))
-    if found:
-        word, (row, column) = next(iter(found.items()))
-        kind = "finite number" if re.fullmatch(r"(?i)[-+]?inf(inity)?", word) else "number"
-        yield Doubt(
-            table.source,
-            f"{table.place(row, column)}: {word!r} is not a {kind}",
-            f"If {format_names(found, most=_MOST_CODES)} stands for a gap, name it in scenarios.gap_codes. Or correct the "
-            "cell, or leave the column out with scenarios.exclude.",
-            [
-                *(advice_on_gaps(settings, list(found)) if len(found) <= _MOST_CODES else []),
-                {"exclude": [*settings.exclude, column.name]},
-            ],
-        )
+            is_word = column.matches(r"\D+|.*[#:].*\pL.*")
+            is_currency_sign = column.matches(r"\W*\p{Sc}\W*")
+            is_suspect |= is_word & ~column.is_missing & ~is_currency_sign
+        if not is_suspect.any():
+            continue
+        rows = np.flatnonzero(is_suspect & ~is_coded(column, settings))
+        for row in rows[:_MAX_TEXT_CELLS].tolist():
+            first_cells.setdefault(column.shown(row), (row, column))
+    if not first_cells:
+        return
+
+    codes = list(first_cells)
+    row, column = first_cells[codes[0]]
+    expected = "finite number" if re.fullmatch(r"(?i)[-+]?inf(inity)?", codes[0]) else "number"
+    choices: list[dict[str, Any]] = []
+    if len(codes) <= _MAX_CODES:
+        choices.extend(advice_on_gaps(settings, codes))
+    choices.append({"exclude": [*settings.exclude, column.name]})
+    yield Doubt(
+        table.source,
+        f"{table.place(row, column)}: {codes[0]!r} is not a {expected}",
+        f"If {format_names(codes, most=_MAX_CODES)} stands for a gap, name it in scenarios.gap_codes. Or correct the "
+        "cell, or leave the column out with scenarios.exclude.",
+        choices,
+    )
 
 
-def numbers_for_gaps(table: Table, settings: TableSettings) -> Iterator[Finding]:
-    """A code that no such value could be is a gap. One that only stands apart is in doubt."""
-    known, least = _known_codes(settings), _LEAST.get(settings.values, -np.inf)
-    found: dict[float, tuple[bool, int, Column]] = {}
-    keeps_bounds = True  # among returns in per cent with no sign, a value under -1 proves nothing
-    for column in chosen(table, settings):
-        values = np.ascontiguousarray(column.bare.read(settings.decimal or "."))
-        values = np.where(is_coded(column, settings), np.nan, values) if settings.gap_codes else values
-        coded = _codes_among(values, known)
-        keeps_bounds = keeps_bounds and not (values[values < least, None] != coded).all(1).any()
-        others = values[~np.isin(values, coded) & ~np.isnan(values)] if len(coded) else values
-        for code in coded.tolist():
-            is_strong = True if code < least == 0 else _stands_out(code, others, int((values == code).sum()))
-            if is_strong is not None and (code not in found or is_strong > found[code][0]):
-                found[code] = (is_strong, int((values == code).argmax()), column)
-    spelt = {
-        code: repr(float(code if abs(code) > HUGE else known[np.abs(known - code).argmin()])).removesuffix(".0")
-        for code in found
-    }
-    impossible = [code for code in found if code < least and keeps_bounds and settings.check_values]
-    named = [*settings.gap_codes, *(spelt[code] for code in impossible)]
-    if impossible:
-        yield Decision(f"{settings.values.replace('_', ' ')} can't be that", {"gap_codes": named})
-    if doubtful := sorted((code for code in found if code not in impossible), key=lambda code: not found[code][0]):
-        is_strong, row, column = found[doubtful[0]]
-        codes = [spelt[code] for code in doubtful if found[code][0] == is_strong]
-        yield Doubt(
-            table.source,
-            f"{table.place(row, column)}: {', '.join(codes)} stands apart from the other values, and looks like a "
-            "code for a gap",
-            "If it is one, name it in scenarios.gap_codes. If it is a real amount, set scenarios.check_values to "
-            "false.",
-            [*advice_on_gaps(settings.model_copy(update={"gap_codes": named}), codes), {"check_values": False}],
-            is_strong and not table.origin.is_array,
-            is_answered=not settings.check_values,
-        )
+def detect_numeric_gap_codes(table: Table, settings: TableSettings) -> Iterator[Finding]:
+    """Detect well-known codes such as -99.99, and huge numbers, that stand for gaps.
+
+    The rule decides that a code is a gap if no real value could equal it, such as a price of -99. If a code only stands
+    apart from the other values by its size or its frequency, the rule asks or warns.
+    """
+    known_codes = _list_known_codes(settings)
+    lower_bound = _LOWER_BOUNDS.get(settings.values, -np.inf)
+    suspects, is_bound_respected = _find_suspect_cells(table, settings, known_codes, lower_bound)
+
+    # If ordinary values break the bound too, as returns in per cent with no % sign do, breaking it proves nothing.
+    can_decide = is_bound_respected and settings.check_values
+    impossible_codes = [code for code in suspects if can_decide and code < lower_bound]
+    gap_codes = [*settings.gap_codes, *(_format_code(code, known_codes) for code in impossible_codes)]
+    if impossible_codes:
+        yield Decision(f"{settings.values.replace('_', ' ')} can't take such a value", {"gap_codes": gap_codes})
+
+    doubtful_codes = [code for code in suspects if code not in impossible_codes]
+    if not doubtful_codes:
+        return
+    strong_codes = [code for code in doubtful_codes if suspects[code].is_strong]
+    reported_codes = strong_codes or doubtful_codes
+    cell = suspects[reported_codes[0]]
+    spellings = [_format_code(code, known_codes) for code in reported_codes]
+    gap_choices = advice_on_gaps(settings.model_copy(update={"gap_codes": gap_codes}), spellings)
+    yield Doubt(
+        table.source,
+        f"{table.place(cell.row, cell.column)}: {', '.join(spellings)} stands apart from the other values, and looks "
+        "like a code for a gap",
+        "If it is one, name it in scenarios.gap_codes. If it is a real amount, set scenarios.check_values to false.",
+        [*gap_choices, {"check_values": False}],
+        is_strong=cell.is_strong and not table.origin.is_array,
+        is_answered=not settings.check_values,
+    )
 
 
 def numbers_for_gaps_in_a_block(table: Table, settings: TableSettings) -> Iterator[Finding]:
-    """The same for each block of a stream, but quickly: only a column's least and greatest values are looked up.
+    """Detect numeric gap codes in a block of a stream.
 
-    In so many blocks, one of those will equal a code by chance. So it must also repeat, or lie far from the rest.
+    For speed, a column goes to `detect_numeric_gap_codes` only if its minimum or maximum is a code. Over many blocks,
+    one of those will equal a code by chance, so it must also repeat or lie far from the other values.
     """
-    columns = {column.name: column.read(settings.decimal or ".") for column in chosen(table, settings)}
-    ends = np.array([[np.fmin.reduce(values), np.fmax.reduce(values)] for values in columns.values()])
-    are_codes = equal_to_any(ends, _known_codes(settings)) | (np.isfinite(ends) & (np.abs(ends) > HUGE))
-    suspects = [
-        name
-        for (name, values), own, is_code in zip(columns.items(), ends, are_codes, strict=True)
-        if any((values == end).sum() > 1 or (np.abs(values) > abs(end) / 3).sum() == 1 for end in own[is_code])
-    ]
-    if suspects:
-        yield from numbers_for_gaps(table, settings.model_copy(update={"columns": suspects}))
+    values_by_name = {column.name: column.read(settings.decimal or ".") for column in chosen(table, settings)}
+    extremes = np.array([[np.fmin.reduce(values), np.fmax.reduce(values)] for values in values_by_name.values()])
+    is_code = equal_to_any(extremes, _list_known_codes(settings)) | _is_huge(extremes)
+    suspect_names = []
+    for position, (name, values) in enumerate(values_by_name.items()):
+        codes = extremes[position][is_code[position]]
+        if any(_is_repeated_or_isolated(code, values) for code in codes):
+            suspect_names.append(name)
+    if suspect_names:
+        yield from detect_numeric_gap_codes(table, settings.model_copy(update={"columns": suspect_names}))
 
 
-def _known_codes(settings: TableSettings) -> Array:
-    return np.concatenate([_CODES, _SMALL_CODES.get(settings.values, [])])
+def _list_known_codes(settings: TableSettings) -> Array:
+    """Return the numbers that are commonly used as gap codes among this kind of values."""
+    return np.concatenate([_COMMON_CODES, _SMALL_CODES.get(settings.values, [])])
 
 
-def _codes_among(values: Array, known: Array) -> Array:
-    """The codes that could matter: those that a sample shows more than once, and those at either end of the range."""
-    step = len(values) // SAMPLE_ROWS + 1
-    distinct, counts = np.unique(values[::step], return_counts=True)
-    candidates = np.union1d(distinct[counts >= min(step, 2)], [np.fmin.reduce(values), np.fmax.reduce(values)])
-    is_huge = np.isfinite(candidates) & (np.abs(candidates) > HUGE)
-    # Many different huge values are the column's own size.
-    codes: Array = candidates[
-        equal_to_any(candidates, known) | (is_huge & ((np.abs(distinct) > HUGE).sum() <= _MOST_CODES))
-    ]
+def _format_code(code: float, known_codes: Array) -> str:
+    """Spell a code for `gap_codes`. Unless it is huge, the nearest known code is used, which undoes any rounding."""
+    if abs(code) <= HUGE:
+        code = known_codes[np.abs(known_codes - code).argmin()]
+    return repr(float(code)).removesuffix(".0")
+
+
+def _is_huge(values: Array) -> np.ndarray:
+    """Mark the finite values that are as large as the numbers with which programs fill gaps."""
+    return np.asarray(np.isfinite(values) & (np.abs(values) > HUGE))
+
+
+def _is_repeated_or_isolated(extreme: float, values: Array) -> bool:
+    """Return whether an extreme value occurs more than once, or is at least three times as large as any other."""
+    return bool((values == extreme).sum() > 1 or (np.abs(values) > abs(extreme) / 3).sum() == 1)
+
+
+def _find_suspect_cells(
+    table: Table, settings: TableSettings, known_codes: Array, lower_bound: float
+) -> tuple[dict[float, SuspectCell], bool]:
+    """Find the codes that stand apart from the other values in some institution's column.
+
+    Returns:
+        For each such code, its first cell in the column with the strongest evidence. Also whether all the values that
+        are not codes respect `lower_bound`.
+    """
+    suspects: dict[float, SuspectCell] = {}
+    is_bound_respected = True
+    for column in chosen(table, settings):
+        values = np.ascontiguousarray(column.bare.read(settings.decimal or "."))
+        if settings.gap_codes:
+            values = np.where(is_coded(column, settings), np.nan, values)
+        codes = _find_candidate_codes(values, known_codes)
+        if is_bound_respected:
+            is_bound_respected = not (values[values < lower_bound, None] != codes).all(1).any()
+        if not len(codes):
+            continue
+        other_values = values[~np.isin(values, codes) & ~np.isnan(values)]
+        for code in codes.tolist():
+            if lower_bound == 0 and code < 0:
+                is_strong: bool | None = True
+            else:
+                is_strong = _assess_code(code, other_values, int((values == code).sum()))
+            if is_strong is None:
+                continue
+            if code not in suspects or (is_strong and not suspects[code].is_strong):
+                suspects[code] = SuspectCell(int((values == code).argmax()), column, is_strong)
+    return suspects, is_bound_respected
+
+
+def _find_candidate_codes(values: Array, known_codes: Array) -> Array:
+    """Return the known codes and huge numbers that could matter in a column.
+
+    A long column is sampled. A code is then found if the sample has it twice, or if it is the minimum or the maximum.
+    """
+    stride = len(values) // SAMPLE_ROWS + 1
+    distinct_values, counts = np.unique(values[::stride], return_counts=True)
+    extremes = [np.fmin.reduce(values), np.fmax.reduce(values)]
+    candidates = np.union1d(distinct_values[counts >= min(stride, 2)], extremes)
+    is_code = equal_to_any(candidates, known_codes)
+    # Many different huge values only mean that the column's amounts are that large.
+    if (np.abs(distinct_values) > HUGE).sum() <= _MAX_CODES:
+        is_code = is_code | _is_huge(candidates)
+    codes: Array = candidates[is_code]
     return codes
 
 
-def _stands_out(code: float, others: Array, count: int) -> bool | None:
-    """Whether a value is clearly too far from the `others`, or too frequent, to be one; or None if it fits in."""
-    if len(others) < 4:
+def _assess_code(code: float, other_values: Array, count: int) -> bool | None:
+    """Judge whether a number is too far from a column's other values, or too frequent, to be a real amount.
+
+    Args:
+        code: The number, which is a known code or is huge.
+        other_values: The column's values that are neither codes nor gaps.
+        count: How often the number occurs in the column.
+
+    Returns:
+        True for strong evidence of a gap code, False for weak evidence, and None if the number fits in.
+    """
+    if len(other_values) < 4:
         return True if -HUGE < code < -9 and count >= 3 else None
-    largest, least = float(np.abs(others).max()), float(others.min())
+    largest_size = float(np.abs(other_values).max())
+    minimum = float(other_values.min())
     if abs(code) > HUGE:
-        return abs(code) > 1e6 * largest > 0 or None
-    if code == -1:  # among amounts that are never negative, and seldom whole
-        return (least >= 0 and count > 2 and bool((others % 1 > 0).mean() > 0.5)) or None
-    if len(np.unique(others[:SAMPLE_ROWS])) <= 2 and code == round(code):  # such as a bond that pays or defaults
-        return abs(code) > 999 * largest > 0 or None
-    if code > 0 or abs(code) in (9.99, 55, 66, 77, 88):  # these are common as real amounts and as limits
-        return abs(code) > 5 * largest > 0 or (code < 0 and count > 2 and code < 2 * least < 0) or None
-    return _lies_below(code, others, count)
+        is_gap = abs(code) > 1e6 * largest_size > 0
+    elif code == -1:  # This counts only among amounts that are never negative and seldom whole.
+        is_gap = minimum >= 0 and count > 2 and bool((other_values % 1 > 0).mean() > 0.5)
+    elif len(np.unique(other_values[:SAMPLE_ROWS])) <= 2 and code == round(code):
+        # With so few outcomes, as for a bond that pays or defaults, a real loss may lie far from the rest.
+        is_gap = abs(code) > 999 * largest_size > 0
+    elif code > 0 or abs(code) in (9.99, 55, 66, 77, 88):  # These are common as real amounts and as limits.
+        is_gap = abs(code) > 5 * largest_size > 0 or (code < 0 and count > 2 and code < 2 * minimum < 0)
+    else:
+        return _assess_negative_code(code, other_values, count)
+    return True if is_gap else None
 
 
-def _lies_below(code: float, others: Array, count: int) -> bool | None:
-    least = float(others.min())
-    is_frequent = count >= 3 and count >= 3 * np.unique(others[others != 0], return_counts=True)[1].max(initial=1)
-    if code > least:
-        return bool(is_frequent) or None
-    if others.max() <= 0 and 4 * (others < code / 2).sum() >= count:  # losses that run up to a limit
-        return None
-    if is_frequent or (count > 1 and (code % 1 > 0 or code < 1.3 * least)) or (least >= 0 and len(others) >= 10):
+def _assess_negative_code(code: float, other_values: Array, count: int) -> bool | None:
+    """Judge a negative code such as -99 or -999.99. The arguments and the result are those of `_assess_code`."""
+    minimum = float(other_values.min())
+    is_frequent = False
+    if count >= 3:
+        other_counts = np.unique(other_values[other_values != 0], return_counts=True)[1]
+        is_frequent = count >= 3 * other_counts.max(initial=1)
+    if code > minimum:
+        return True if is_frequent else None
+    if other_values.max() <= 0 and 4 * (other_values < code / 2).sum() >= count:
+        return None  # These are losses that run up to a limit.
+    is_repeated_outlier = count > 1 and (code % 1 > 0 or code < 1.3 * minimum)
+    is_only_negative_value = minimum >= 0 and len(other_values) >= 10
+    if is_frequent or is_repeated_outlier or is_only_negative_value:
         return True
-    bulk = float(np.quantile(np.abs(others), 0.99))
-    # Once, among whole amounts, a code such as -99 may well be the worst loss.
-    is_unlike = code % 1 > 0 or bool((others % 1 > 0).any()) or -code > 10 * bulk
-    return is_unlike if -code > 2.5 * bulk else None
+    usual_size = float(np.quantile(np.abs(other_values), 0.99))
+    if -code > 2.5 * usual_size:
+        # Among whole amounts, a code such as -99 that occurs once may well be the worst loss.
+        return code % 1 > 0 or bool((other_values % 1 > 0).any()) or -code > 10 * usual_size
+    return None

@@ -1,4 +1,9 @@
-"""Telling long form from a wide table: which column says the scenario, which the institution, and which the value."""
+"""Rules that tell long form from a wide table.
+
+A table in long form has one row for each scenario and institution. Two key columns identify a row: the scenario
+column and the name column. A third column holds the value. Throughout this module, `is_requested` says whether the
+settings ask for long form, in which case less evidence is needed.
+"""
 
 import re
 from collections.abc import Iterator
@@ -6,316 +11,408 @@ from itertools import permutations
 from typing import Any, NamedTuple
 
 import numpy as np
-import pandas as pd
 
 from srm_lightning.config.table_settings import TableSettings
 from srm_lightning.errors import InputError, format_names
 from srm_lightning.scenarios.reading.cells import words
 from srm_lightning.scenarios.reading.cells.column import Column, repeats
-from srm_lightning.scenarios.reading.cells.table import Table, among
-from srm_lightning.scenarios.reading.plan import WIDE, Decision, Doubt, Finding, Log, is_said_to_be_wide
+from srm_lightning.scenarios.reading.cells.table import Table
+from srm_lightning.scenarios.reading.plan import WIDE_LAYOUT, Decision, Doubt, Finding, Log, is_declared_wide
 from srm_lightning.scenarios.reading.profile.date_parts import PART
 from srm_lightning.scenarios.reading.profile.fields import MOST_FIELDS, hint_of, is_field, rank_fields
-from srm_lightning.scenarios.reading.profile.labels import TEXT, amounts, is_dated, labels
-from srm_lightning.scenarios.reading.rules.columns import WEIGHT
-from srm_lightning.scenarios.reading.rules.shape import choice_of_field
+from srm_lightning.scenarios.reading.profile.labels import amounts, is_dated, labels
+from srm_lightning.scenarios.reading.rules.columns import WEIGHT_HEADING
 from srm_lightning.scenarios.reading.steps.reshape import rows_of_field
 
-_FIELD_HEADING = re.compile(r"(?i)field|variable|measure|metric|item|attribute|data ?type")
-_KEY = re.compile(r"(?i)(scen|sim|path|trial|draw|run|event|time|day|week|step|obs|state|stress|t$).*")
-# With one of these beside the key, each row is a scenario.
-_VARIANT = re.compile(
+_SCENARIO_HEADING = re.compile(r"(?i)(scen|sim|path|trial|draw|run|event|time|day|week|step|obs|state|stress|t$).*")
+# A second label with one of these headings names a variant of a scenario, so each row is still one scenario.
+_VARIANT_HEADING = re.compile(
     r"(?i)(scen|sim|path|trial|draw|run|event|time|step|state|case|shock|regime|dir|sess|sev|horiz).*"
 )
 
 
-class Keys(NamedTuple):
-    """The columns that could say the `scenario`, and the institution's name; and how much speaks for long form."""
+class KeyColumns(NamedTuple):
+    """The columns that may identify the rows of a long table, and the strength of the evidence for long form.
 
-    scenario: Column
-    names: list[Column]
+    Attributes:
+        scenario_column: The column that says which scenario a row belongs to.
+        name_columns: The columns that could name the institution.
+        is_certain: Whether there is enough evidence to read the table as long form without asking.
+        is_likely: Whether there is enough evidence to ask, and not merely to warn.
+    """
+
+    scenario_column: Column
+    name_columns: list[Column]
     is_certain: bool
     is_likely: bool = True
 
 
-def a_row_for_each_field(table: Table, settings: TableSettings) -> Iterator[Finding]:
-    """A column that says which field each row holds."""
-    if settings.field_column is not None or not (
-        settings.layout in ("auto", "long") and len(amounts(table, settings)) == 1
-    ):
-        return
-    others = labels(table, settings)
-    for column in others if len(others) > 1 else ():
-        if (
-            table.labels.get(column) != TEXT
-            or not 1 < column.distinct <= MOST_FIELDS
-            or among(column.name, [settings.name_column])
-        ):
-            continue
-        fields = pd.unique(column.strings).tolist()
-        is_chosen = any(among(field.lower(), [settings.field and settings.field.lower()]) for field in fields)
-        is_hinted = settings.period_column is None and 2 * sum(hint_of(field) is not None for field in fields) >= len(
-            fields
-        )
-        is_named = is_chosen or is_hinted or bool(_FIELD_HEADING.fullmatch(column.name))
-        has_names = any(table.labels.get(other) == TEXT for other in others if other is not column) or len(others) > 2
-        if has_names and (all(map(is_field, fields)) or (is_named and _crosses_names(column, others))):
-            keys = {"field_column": column.name}
-            yield (
-                Decision("it has the field", keys)
-                if settings.field
-                else choice_of_field(table, fields, settings, keys, False)
-            )
-            return
+def detect_long_form(table: Table, settings: TableSettings) -> Iterator[Finding]:
+    """Detect long form, and find its scenario, name and value columns.
 
+    The rule first looks for two columns whose pairs of values identify the rows, and then for headings such as Date
+    and Ticker. It decides the layout and the three columns if nothing else is reasonable, and otherwise asks or warns.
+    It also asks if the institutions' names repeat but no column gives the scenario.
 
-def _crosses_names(fields: Column, others: list[Column]) -> bool:
-    """Whether another column has a few names, each of which comes with several of the `fields`, again and again."""
-    return all(other.distinct < len(other) for other in others) and any(
-        (~repeats(fields.codes, other.codes)).sum() > max(fields.distinct, other.distinct)
-        and other.distinct * fields.distinct < len(fields)
-        for other in others
-        if other is not fields
-    )
-
-
-def long_form(table: Table, settings: TableSettings) -> Iterator[Finding]:
-    is_asked = settings.layout == "long" or (
-        settings.layout == "auto" and bool(settings.name_column or settings.value_column)
-    )
+    Raises:
+        InputError: If the settings ask for long form and the table lacks the columns for it, or if they also set
+            `field` without `field_column`.
+    """
+    has_long_form_setting = bool(settings.name_column or settings.value_column)
+    is_requested = settings.layout == "long" or (settings.layout == "auto" and has_long_form_setting)
     if settings.field is not None and settings.field_column is None:
-        if is_asked:
+        if is_requested:
             raise InputError("scenarios.field: in long form, scenarios.value_column chooses among columns of values.")
         return
     if settings.layout in ("transposed", "side_by_side"):
         return
     table = rows_of_field(table, settings, Log())
-    is_answered = not is_asked and is_said_to_be_wide(table, settings)
-    values = amounts(table, settings)
-    scenarios, names = _candidates(table, values, settings, is_asked)
-    keys = _by_grid(table, scenarios, names, values, is_asked) or _by_headings(
-        table, scenarios, names, values, settings, is_asked
-    )
+    is_answered = not is_requested and is_declared_wide(table, settings)
+    value_columns = amounts(table, settings)
+    scenario_columns, name_columns = _find_key_candidates(table, value_columns, settings, is_requested)
+    keys = _find_keys_by_pairs(table, scenario_columns, name_columns, value_columns, is_requested)
+    if keys is None:
+        keys = _find_keys_by_headings(table, scenario_columns, name_columns, value_columns, settings, is_requested)
     if keys is not None:
-        yield from _findings(table, keys, values, settings, is_asked, is_answered)
-    elif is_asked:
+        yield from _decide_or_ask(table, keys, value_columns, settings, is_requested, is_answered)
+        return
+    if is_requested:
         raise InputError(
             f"{table.source}: long form needs a column of dates or scenarios, one of names and one of values. "
             "Name them in scenarios.date_column, scenarios.name_column and scenarios.value_column."
         )
-    elif named := _repeated_names(table, names, values):
-        evidence = (
-            f"it has several rows for each {named[0].name!r}, but no column of dates or scenarios that says which "
-            "rows go together"
-        )
+    repeating_columns = _find_repeating_name_columns(table, name_columns, value_columns)
+    if repeating_columns:
         yield Doubt(
             table.source,
-            evidence,
+            f"it has several rows for each {repeating_columns[0].name!r}, but no column of dates or scenarios that "
+            "says which rows go together",
             "Add one, or set scenarios.layout to wide if each row is a scenario.",
-            [WIDE],
-            True,
-            is_answered,
+            [WIDE_LAYOUT],
+            is_answered=is_answered,
         )
 
 
-def sorted_by_institution(table: Table, settings: TableSettings) -> Iterator[Finding]:
-    """The start of a streamed table in long form may show its first institution alone, and so look wide."""
+def detect_streamed_long_form(table: Table, settings: TableSettings) -> Iterator[Finding]:
+    """Ask whether a streamed table is in long form, sorted by institution.
+
+    The rules see only the first rows of a stream. Those may all belong to the first institution, and so look wide. The
+    evidence is a label with at most two values, beside a single column of amounts or beside columns named like fields.
+    """
     if not table.origin.whole_rows or settings.layout == "long":
         return
-    values = amounts(table, settings)
-    has_fields = any(is_field(column.name) for column in values)
+    value_columns = amounts(table, settings)
+    value_names = [column.name for column in value_columns]
+    has_fields = any(is_field(name) for name in value_names)
     for column in labels(table, settings):
-        if column.distinct <= 2 and (len(values) == 1 or (has_fields and _says_owner(column))):
+        if column.distinct <= 2 and (len(value_columns) == 1 or (has_fields and _has_owner_heading(column))):
             yield Doubt(
                 table.source,
-                f"its first rows have {format_names(each.name for each in values)} under {column.name!r} "
-                f"{column.shown(0)!r}, as long form does when it is sorted by institution",
+                f"its first rows have {format_names(value_names)} under {column.name!r} {column.shown(0)!r}, as long "
+                "form does when it is sorted by institution",
                 "Long form can't be streamed, so give each institution a column, or set scenarios.stream to false. If "
                 "each row is a scenario, set scenarios.layout to wide.",
-                is_answered=is_said_to_be_wide(table, settings),
+                is_answered=is_declared_wide(table, settings),
             )
             return
 
 
-def _says_scenario(table: Table, column: Column) -> bool:
-    return is_dated(table, column) or any(each.fullmatch(column.name) for each in (words.ROW, words.PERIOD, _KEY))
+def _is_scenario_label(table: Table, column: Column) -> bool:
+    """Return whether a column holds dates, or has a heading such as Scenario or Year."""
+    headings = (words.ROW, words.PERIOD, _SCENARIO_HEADING)
+    return is_dated(table, column) or any(heading.fullmatch(column.name) for heading in headings)
 
 
-def _candidates(
-    table: Table, values: list[Column], settings: TableSettings, is_asked: bool
+def _has_institution_heading(column: Column) -> bool:
+    """Return whether a column has a heading such as Ticker or Bank."""
+    return bool(words.OWNER.fullmatch(column.name))
+
+
+def _has_owner_heading(column: Column) -> bool:
+    """Return whether a column's heading names an institution, or a part of one such as Desk or Portfolio."""
+    return _has_institution_heading(column) or bool(words.BOOK.fullmatch(column.name))
+
+
+def _find_key_candidates(
+    table: Table, value_columns: list[Column], settings: TableSettings, is_requested: bool
 ) -> tuple[list[Column], list[Column]]:
-    """The columns that could say the scenario, likeliest first, and those that could say the institution."""
-    said = table.named([*settings.include, settings.value_column])
-    codes = [
+    """Find the labels, and the columns of whole numbers, that could be the keys of a long table.
+
+    Returns:
+        The possible scenario columns, with the likeliest first, and the possible name columns.
+    """
+    declared_values = table.named([*settings.include, settings.value_column])
+    code_columns = [
         column
-        for column in values
-        if (len(values) <= MOST_FIELDS or words.OWNER.fullmatch(column.name))
+        for column in value_columns
+        if (len(value_columns) <= MOST_FIELDS or _has_institution_heading(column))
         and column.is_whole
-        and column not in said
+        and column not in declared_values
         and not is_field(column.name)
     ]
-    columns = [*(column for column in labels(table, settings) if table.labels.get(column) != PART), *codes]
-    if not values or (len(columns) < 2 and not is_asked and not any(words.OWNER.fullmatch(c.name) for c in columns)):
+    label_columns = [column for column in labels(table, settings) if table.labels.get(column) != PART]
+    candidates = [*label_columns, *code_columns]
+    could_be_long = len(candidates) >= 2 or is_requested or any(map(_has_institution_heading, candidates))
+    if not value_columns or not could_be_long:
         return [], []
-    if given := settings.date_column or settings.period_column:
-        scenarios = [table.find(given, f"scenarios.{'date' if settings.date_column else 'period'}_column")]
-    else:
-        scenarios = [c for c in columns if _says_scenario(table, c) or not words.OWNER.fullmatch(c.name)]
-        scenarios.sort(key=lambda column: (not is_dated(table, column), not _says_scenario(table, column)))
-        scenarios = [column for column in scenarios if column.distinct > 1] or scenarios
+
+    scenario_columns = _rank_scenario_columns(table, candidates, settings)
     if settings.name_column is not None:
-        return scenarios, [table.find(settings.name_column, "scenarios.name_column")]
-    names = [column for column in columns if not _says_scenario(table, column)]
-    return scenarios, [column for column in names if column.distinct < len(table) and (is_asked or column.distinct > 1)]
+        return scenario_columns, [table.find(settings.name_column, "scenarios.name_column")]
+    name_columns = [
+        column
+        for column in candidates
+        if not _is_scenario_label(table, column)
+        and column.distinct < len(table)
+        and (is_requested or column.distinct > 1)
+    ]
+    return scenario_columns, name_columns
 
 
-def _by_grid(
-    table: Table, scenarios: list[Column], names: list[Column], values: list[Column], is_asked: bool
-) -> Keys | None:
-    """Two columns whose pairs tell the rows apart. A few rows that are there twice don't make the table a wide one."""
-    size = len(table)
-    for key in scenarios:
-        if not is_asked and key.distinct > 0.8 * size:
-            if is_dated(table, key):
+def _rank_scenario_columns(table: Table, candidates: list[Column], settings: TableSettings) -> list[Column]:
+    """Return the scenario column that the settings name, or else the possible ones with the likeliest first."""
+    if settings.date_column:
+        return [table.find(settings.date_column, "scenarios.date_column")]
+    if settings.period_column:
+        return [table.find(settings.period_column, "scenarios.period_column")]
+    ranking = [
+        column for column in candidates if _is_scenario_label(table, column) or not _has_institution_heading(column)
+    ]
+    ranking.sort(key=lambda column: (not is_dated(table, column), not _is_scenario_label(table, column)))
+    varying_columns = [column for column in ranking if column.distinct > 1]
+    return varying_columns or ranking
+
+
+def _find_keys_by_pairs(
+    table: Table,
+    scenario_columns: list[Column],
+    name_columns: list[Column],
+    value_columns: list[Column],
+    is_requested: bool,
+) -> KeyColumns | None:
+    """Find a scenario column and name columns whose pairs of values identify the rows, or return None."""
+    for scenario_column in scenario_columns:
+        if not is_requested and scenario_column.distinct > 0.8 * len(table):
+            if is_dated(table, scenario_column):  # Nearly every row has its own date, so the table is wide.
                 return None
             continue
-        fitting = [
-            column
-            for column in names
-            if column is not key
-            # Whole numbers under an unknown name stand for institutions only if they fill a grid with a label.
-            and (
-                column in table.labels
-                or words.OWNER.fullmatch(column.name)
-                or ((is_asked or key in table.labels) and key.distinct * column.distinct < 1.5 * size)
-            )
-            and repeats(key.codes, column.codes).sum() <= size // 50
-            # Of two unknown columns, the one with more values says the scenario.
-            and (is_asked or _says_scenario(table, key) or _says_owner(column) or column.distinct <= key.distinct)
-        ]
-        if fitting and (keys := Keys(key, fitting, True) if is_asked else _weigh(table, key, fitting, values)):
+        partners = [column for column in name_columns if _is_key_pair(table, scenario_column, column, is_requested)]
+        if not partners:
+            continue
+        if is_requested:
+            return KeyColumns(scenario_column, partners, is_certain=True)
+        keys = _assess_keys(table, scenario_column, partners, value_columns)
+        if keys is not None:
             return keys
     return None
 
 
-def _says_owner(column: Column) -> bool:
-    return bool(words.OWNER.fullmatch(column.name) or words.BOOK.fullmatch(column.name))
+def _is_key_pair(table: Table, scenario_column: Column, name_column: Column, is_requested: bool) -> bool:
+    """Return whether two columns can serve together as the scenario column and the name column."""
+    if name_column is scenario_column:
+        return False
+    # Whole numbers under an unknown heading stand for institutions only if they nearly fill a grid with a label.
+    if name_column not in table.labels and not _has_institution_heading(name_column):
+        has_label = is_requested or scenario_column in table.labels
+        if not (has_label and scenario_column.distinct * name_column.distinct < 1.5 * len(table)):
+            return False
+    # A few duplicated rows, up to 2%, don't make the table a wide one.
+    if repeats(scenario_column.codes, name_column.codes).sum() > len(table) // 50:
+        return False
+    if is_requested or _is_scenario_label(table, scenario_column) or _has_owner_heading(name_column):
+        return True
+    # Of two columns with unknown headings, the one with more distinct values gives the scenario.
+    return name_column.distinct <= scenario_column.distinct
 
 
-def _weigh(table: Table, key: Column, fitting: list[Column], values: list[Column]) -> Keys | None:
-    """A wide table may have two labels too, such as a scenario and its severity."""
-    are_labels, says_scenario = any(column in table.labels for column in fitting), _says_scenario(table, key)
-    if says_scenario and any(words.OWNER.fullmatch(c.name) for c in fitting) and (are_labels or key in table.labels):
-        return Keys(key, fitting, is_certain=True)
-    rest = [column for column in values if column is not key and column not in fitting]
-    if not rest or all(_VARIANT.fullmatch(column.name) for column in fitting):
+def _assess_keys(
+    table: Table, scenario_column: Column, name_columns: list[Column], value_columns: list[Column]
+) -> KeyColumns | None:
+    """Judge how strongly columns that identify the rows suggest long form.
+
+    Identifying the rows is not enough, because a wide table may have two labels too, such as a scenario and its
+    severity.
+
+    Returns:
+        The keys with the strength of the evidence, or None if the table seems to be wide.
+    """
+    has_name_label = any(column in table.labels for column in name_columns)
+    has_label = has_name_label or scenario_column in table.labels
+    has_scenario_label = _is_scenario_label(table, scenario_column)
+    if has_scenario_label and has_label and any(map(_has_institution_heading, name_columns)):
+        return KeyColumns(scenario_column, name_columns, is_certain=True)
+
+    other_columns = [column for column in value_columns if column is not scenario_column and column not in name_columns]
+    if not other_columns or all(_VARIANT_HEADING.fullmatch(column.name) for column in name_columns):
         return None
-    cells = key.distinct * min(column.distinct for column in fitting)
-    if are_labels and is_dated(table, key) and len(rest) == 1 and cells == len(table):
-        return Keys(key, fitting, is_certain=True)
-    varying = [column for column in rest if not _is_attribute(column, key, fitting[0])]
-    is_narrow = len(varying) <= 1 or len(varying) < len(rest) or any(hint_of(column.name) for column in rest)
-    is_narrow = is_narrow or (len(rest) <= 2 and any(map(_says_owner, fitting)))
-    if (are_labels or key in table.labels) and (says_scenario or cells < 1.5 * len(table)):
-        return (
-            Keys(key, fitting, False, is_narrow)
-            if is_narrow or says_scenario or any(map(_says_owner, fitting))
-            else None
-        )
+    grid_size = scenario_column.distinct * min(column.distinct for column in name_columns)
+    if has_name_label and is_dated(table, scenario_column) and len(other_columns) == 1 and grid_size == len(table):
+        return KeyColumns(scenario_column, name_columns, is_certain=True)
+
+    has_owner = any(map(_has_owner_heading, name_columns))
+    varying_count = sum(not _is_attribute(column, scenario_column, name_columns[0]) for column in other_columns)
+    has_long_form_values = (
+        varying_count <= 1
+        or varying_count < len(other_columns)
+        or any(hint_of(column.name) for column in other_columns)
+        or (len(other_columns) <= 2 and has_owner)
+    )
+    has_plausible_keys = has_label and (has_scenario_label or grid_size < 1.5 * len(table))
+    if has_plausible_keys and (has_long_form_values or has_scenario_label or has_owner):
+        return KeyColumns(scenario_column, name_columns, is_certain=False, is_likely=has_long_form_values)
     return None
 
 
-def _is_attribute(column: Column, key: Column, name: Column) -> bool:
-    """Whether it is the same throughout each scenario, or for each institution."""
-    return any((~repeats(column.codes, other.codes)).sum() == other.distinct < len(other) for other in (key, name))
+def _is_attribute(column: Column, scenario_column: Column, name_column: Column) -> bool:
+    """Return whether a column is constant within each scenario, or constant for each institution."""
+    for key_column in (scenario_column, name_column):
+        pair_count = (~repeats(column.codes, key_column.codes)).sum()
+        if pair_count == key_column.distinct < len(key_column):
+            return True
+    return False
 
 
-def _repeated_names(table: Table, names: list[Column], values: list[Column]) -> list[Column]:
-    """The columns that are headed like names, if the values are headed like those of long form."""
-    is_narrow = len(values) == 1 or any(is_field(column.name) for column in values)
-    headed = [column for column in names if column in table.labels and words.OWNER.fullmatch(column.name)]
-    return [column for column in headed if is_narrow and 2 * column.distinct <= len(table)]
-
-
-def _by_headings(
+def _find_keys_by_headings(
     table: Table,
-    scenarios: list[Column],
-    names: list[Column],
-    values: list[Column],
+    scenario_columns: list[Column],
+    name_columns: list[Column],
+    value_columns: list[Column],
     settings: TableSettings,
-    is_asked: bool,
-) -> Keys | None:
-    """Where pairs repeat, as in a table of events, only the headings can tell."""
-    named = (
-        names
-        if settings.name_column
-        else [c for c in names if _says_owner(c)]
-        if is_asked
-        else _repeated_names(table, names, values)
-    )
-    keys = [
-        key
-        for key in scenarios
-        if key not in named[:1] and (is_asked or (key in table.labels and _says_scenario(table, key)))
+    is_requested: bool,
+) -> KeyColumns | None:
+    """Find the keys from the settings and the headings, or return None.
+
+    This is the only way to find them when pairs of keys repeat, as they do in a table of events.
+    """
+    if settings.name_column:
+        candidates = name_columns
+    elif is_requested:
+        candidates = [column for column in name_columns if _has_owner_heading(column)]
+    else:
+        candidates = _find_repeating_name_columns(table, name_columns, value_columns)
+    if not candidates:
+        return None
+    name_column = candidates[0]
+    for column in scenario_columns:
+        if column is name_column:
+            continue
+        if is_requested or (column in table.labels and _is_scenario_label(table, column)):
+            return KeyColumns(column, [name_column], is_certain=True)
+    return None
+
+
+def _find_repeating_name_columns(table: Table, name_columns: list[Column], value_columns: list[Column]) -> list[Column]:
+    """Find the labels with a heading such as Ticker whose cells repeat.
+
+    They count only if the values look like those of long form: a single column, or columns named like fields.
+    """
+    if not (len(value_columns) == 1 or any(is_field(column.name) for column in value_columns)):
+        return []
+    return [
+        column
+        for column in name_columns
+        if column in table.labels and _has_institution_heading(column) and 2 * column.distinct <= len(table)
     ]
-    return Keys(keys[0], named[:1], is_certain=True) if keys and named else None
 
 
-def _findings(
-    table: Table, keys: Keys, values: list[Column], settings: TableSettings, is_asked: bool, is_answered: bool
+def _decide_or_ask(
+    table: Table,
+    keys: KeyColumns,
+    value_columns: list[Column],
+    settings: TableSettings,
+    is_requested: bool,
+    is_answered: bool,
 ) -> Iterator[Finding]:
-    key = keys.scenario
-    # Text is preferred to a number that stands for it.
-    names = [column for column in keys.names if words.OWNER.fullmatch(column.name)] or keys.names
-    names.sort(key=lambda column: (not _says_owner(column), -float(column.head.matches(r"\D*").mean())))
-    name = names[0]
-    values = [column for column in values if column is not key and column is not name]
-    if not values:
-        raise InputError(f"{table.source} has no column of values beside {key.name!r} and {name.name!r}.")
-    ranked, is_one = _ranked_values(values, key, name, settings)
-    found: dict[str, Any] = {"layout": "long", "date_column": key.name, "name_column": name.name}
-    choices = [found | {"value_column": each} for each in ranked]
-    rivals = [column for column in names if not np.array_equal(column.codes, name.codes)]
-    if keys.is_certain and rivals:
-        rivals = sorted([name, *rivals], key=lambda column: column.distinct)
-        evidence = (
-            f"each of {format_names(column.name for column in rivals)} could name the institutions, and they disagree"
+    """Decide on long form with these keys, or yield a doubt about the layout, the names or the values.
+
+    Raises:
+        InputError: If the keys leave no column for the values.
+    """
+    scenario_column = keys.scenario_column
+    name_columns = _rank_name_columns(keys.name_columns)
+    name_column = name_columns[0]
+    value_columns = [column for column in value_columns if column not in (scenario_column, name_column)]
+    if not value_columns:
+        raise InputError(
+            f"{table.source} has no column of values beside {scenario_column.name!r} and {name_column.name!r}."
         )
-        choices = [{"name_column": column.name} for column in rivals]
-        yield Doubt(table.source, evidence, "Choose one with scenarios.name_column.", choices, True, is_answered)
-    elif keys.is_certain and is_one and not is_answered:
-        yield Decision(f"each {key.name!r} has a row for each {name.name!r}", choices[0])
-        for column in values:
-            if column.name != ranked[0] and WEIGHT.fullmatch(column.name):
-                remedy = "Name it in scenarios.weight_column, or leave it out with scenarios.exclude."
-                choices = [{"weight_column": column.name}, {"exclude": [*settings.exclude, column.name]}]
+    value_names, is_value_certain = _rank_value_columns(value_columns, scenario_column, name_column, settings)
+    layout: dict[str, Any] = {"layout": "long", "date_column": scenario_column.name, "name_column": name_column.name}
+    choices = [layout | {"value_column": name} for name in value_names]
+    rivals = [column for column in name_columns if not np.array_equal(column.codes, name_column.codes)]
+
+    if keys.is_certain and rivals:
+        yield _ask_for_name_column(table, [name_column, *rivals], is_answered)
+    elif keys.is_certain and is_value_certain and not is_answered:
+        yield Decision(f"each {scenario_column.name!r} has a row for each {name_column.name!r}", choices[0])
+        for column in value_columns:
+            if column.name != value_names[0] and WEIGHT_HEADING.fullmatch(column.name):
                 yield Doubt(
-                    table.source, f"column {column.name!r} may hold the scenarios' probabilities", remedy, choices
+                    table.source,
+                    f"column {column.name!r} may hold the scenarios' probabilities",
+                    "Name it in scenarios.weight_column, or leave it out with scenarios.exclude.",
+                    [{"weight_column": column.name}, {"exclude": [*settings.exclude, column.name]}],
                 )
     else:
         yield Doubt(
             table.source,
-            f"each {key.name!r} has several rows, one for each {name.name!r}, with the values {format_names(ranked)}",
+            f"each {scenario_column.name!r} has several rows, one for each {name_column.name!r}, with the values "
+            f"{format_names(value_names)}",
             "If those are the institutions, set scenarios.layout to long and choose with scenarios.value_column. If "
             "each row is a scenario, set the layout to wide.",
-            choices if is_asked else [*choices[:3], WIDE],
-            keys.is_likely,
-            is_answered,
+            choices if is_requested else [*choices[:3], WIDE_LAYOUT],
+            is_strong=keys.is_likely,
+            is_answered=is_answered,
         )
 
 
-def _ranked_values(values: list[Column], key: Column, name: Column, settings: TableSettings) -> tuple[list[str], bool]:
-    """The columns that may hold the values, the likeliest first, and whether no other is reasonable."""
+def _ask_for_name_column(table: Table, rivals: list[Column], is_answered: bool) -> Doubt:
+    """Ask which of several columns names the institutions, offering the one with the fewest names first."""
+    headings = [column.name for column in sorted(rivals, key=lambda column: column.distinct)]
+    return Doubt(
+        table.source,
+        f"each of {format_names(headings)} could name the institutions, and they disagree",
+        "Choose one with scenarios.name_column.",
+        [{"name_column": heading} for heading in headings],
+        is_answered=is_answered,
+    )
+
+
+def _rank_name_columns(name_columns: list[Column]) -> list[Column]:
+    """Rank the possible name columns by their headings, and then prefer text to a number that stands for it.
+
+    If any column has a heading such as Ticker, the columns without such a heading are dropped.
+    """
+
+    def sort_key(column: Column) -> tuple[bool, float]:
+        text_fraction = float(column.head.matches(r"\D*").mean())
+        return not _has_owner_heading(column), -text_fraction
+
+    institution_columns = [column for column in name_columns if _has_institution_heading(column)]
+    return sorted(institution_columns or name_columns, key=sort_key)
+
+
+def _rank_value_columns(
+    value_columns: list[Column], scenario_column: Column, name_column: Column, settings: TableSettings
+) -> tuple[list[str], bool]:
+    """Rank the columns that may hold the values of a long table.
+
+    If the headings don't settle it, a column that is the difference of two others comes first, because it is likely to
+    be P&L. A column that is constant for each scenario or for each institution comes last.
+
+    Returns:
+        The columns' names, with the likeliest first, and whether the first is the only reasonable one.
+    """
     if settings.value_column is not None:
         return [settings.value_column], True
-    ranked, is_certain = rank_fields([column.name for column in values], settings.values)
-    if is_certain or len(values) == 1:
-        return ranked, True
-    heads = {column.name: column.head.values for column in values[:6]}
+    ranking, is_certain = rank_fields([column.name for column in value_columns], settings.values)
+    if is_certain or len(value_columns) == 1:
+        return ranking, True
+    samples = {column.name: column.head.values for column in value_columns[:6]}
     differences = {
-        c
-        for a, b, c in permutations(heads, 3)
-        if np.allclose(heads[a] - heads[b], heads[c], atol=0.02) and (heads[c] < 0).any()
+        third
+        for first, second, third in permutations(samples, 3)
+        if np.allclose(samples[first] - samples[second], samples[third], atol=0.02) and (samples[third] < 0).any()
     }
-    attributes = {column.name for column in values if _is_attribute(column, key, name)}
-    return sorted(ranked, key=lambda each: (each in attributes, each not in differences)), False
+    attributes = {column.name for column in value_columns if _is_attribute(column, scenario_column, name_column)}
+    return sorted(ranking, key=lambda name: (name in attributes, name not in differences)), False

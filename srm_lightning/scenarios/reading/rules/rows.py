@@ -1,4 +1,4 @@
-"""Rows that are no scenarios: other tables, closing remarks, subtotals and facts about the columns."""
+"""Rules that find rows which are not scenarios: other tables, closing remarks, totals and statistics."""
 
 from collections.abc import Callable, Iterator
 from typing import Any
@@ -16,17 +16,22 @@ from srm_lightning.scenarios.reading.profile.labels import amounts, labels
 from srm_lightning.scenarios.reading.profile.rows import TOTAL, blocks_of, described, total_rows
 from srm_lightning.scenarios.table import Array
 
-_MOST_FOOTER_ROWS = 20
-_MOST_ADVISED = 50
-# A stress scenario may be called after one of the second kind, but hardly after one of the first.
-_STATISTIC = (
+# A label above this is taken for a date written as one number, such as 202401 or 20240131.
+NUMERIC_DATE_THRESHOLD = 180_000
+_MAX_FOOTER_ROWS = 20
+# A `Try:` line lists at most this many rows to skip.
+_MAX_SUGGESTED_ROWS = 50
+
+# A stress scenario is hardly ever named after a statistic, but it may be named after a property.
+_STATISTIC_LABEL = (
     r"(?:sub-?|grand )?totals?|sum|mean|average|avg|median|std|st\.? ?dev\w*|standard dev\w*|variance|min(?:imum)?|"
     r"max(?:imum)?|count|skew\w*|kurtosis|c?var|ytd|notional|exposure|weight|market cap\w*"
 )
-_FACT = r"volatility|es|position|shares|limit|size|assets|equity"
-# A period, a level or a unit may come with either.
+_PROPERTY_LABEL = r"volatility|es|position|shares|limit|size|assets|equity"
+# Either kind of label may come with a period, a level or a unit.
 _DETAIL = r"(?:\W*(?:\d[\d.,%-]*|[qh]\d|\(.*\)|annual|monthly|daily|year|month|return|p&l|loss|of|for)\W*)*"
-_SUMMARIES: dict[str, Callable[..., Any]] = {
+# The function that computes each statistic, by the pattern of its label.
+_STATISTICS: dict[str, Callable[..., Any]] = {
     "mean|average|avg": np.mean,
     "median": np.median,
     r"st(andard|d)?\.? ?dev\w*|std": lambda values, axis: np.std(values, axis, ddof=1),
@@ -35,157 +40,252 @@ _SUMMARIES: dict[str, Callable[..., Any]] = {
 }
 
 
-def several_tables(sheet: Sheet, settings: TableSettings) -> Iterator[Finding]:
+def detect_multiple_tables(sheet: Sheet, settings: TableSettings) -> Iterator[Finding]:
+    """Ask which table to read if a sheet holds several, one under another.
+
+    If all have the same header, joining them is offered too. That choice comes first if they look like the pages of
+    one table: the later ones have no title, and don't start again from the first label.
+    """
     if sheet.origin.is_typed or settings.table is not None or settings.header_rows is not None:
         return
-    if len(blocks := blocks_of(sheet)) > 1:
-        choices: list[dict[str, object]] = [{"table": number + 1} for number in range(min(len(blocks), 4))]
-        if all(block.names(sheet) == blocks[0].names(sheet) for block in blocks):  # a header on every page
-            starts = [sheet.texts(block.body[0])[0] for block in blocks]
-            are_pages = not any(block.title for block in blocks[1:]) and starts[0] not in starts[1:]
-            choices.insert(0 if are_pages else 3, {"table": "all"})
-        evidence = f"it holds {len(blocks)} tables ({described(sheet, blocks)})"
-        yield Doubt(sheet.origin.name, evidence, "Choose with scenarios.table.", choices)
+    blocks = blocks_of(sheet)
+    if len(blocks) <= 1:
+        return
+    choices: list[dict[str, object]] = [{"table": index + 1} for index in range(min(len(blocks), 4))]
+    if all(block.names(sheet) == blocks[0].names(sheet) for block in blocks):
+        first_labels = [sheet.texts(block.body[0])[0] for block in blocks]
+        are_pages = not any(block.title for block in blocks[1:]) and first_labels[0] not in first_labels[1:]
+        choices.insert(0 if are_pages else 3, {"table": "all"})
+    description = described(sheet, blocks)
+    evidence = f"it holds {len(blocks)} tables ({description})"
+    yield Doubt(sheet.origin.name, evidence, "Choose with scenarios.table.", choices)
 
 
-def footer(sheet: Sheet, settings: TableSettings) -> Iterator[Finding]:
-    """Closing rows that are a remark or a total."""
+def detect_footer(sheet: Sheet, settings: TableSettings) -> Iterator[Finding]:
+    """Decide `footer_rows`, the number of closing rows that are remarks, totals or statistics.
+
+    The rule works upwards from the last row, and stops at the first that could be a scenario. It warns if that row is
+    named like a statistic but its amounts don't agree.
+    """
     if sheet.origin.is_typed or settings.footer_rows is not None:
         return
     tail = sheet.take(slice(-HEAD_ROWS, None))
-    (numbers,) = tail.count(lambda cells: cells.is_number)
-    data = (
-        np.flatnonzero(2 * numbers >= tail.extents) if (2 * numbers >= tail.extents).any() else np.flatnonzero(numbers)
-    )
-    end = len(tail)
-    while len(data) and end - 1 > data[0] and len(tail) - end < _MOST_FOOTER_ROWS:
-        row = end - 1
-        name = next(filter(None, tail.texts(row)))
-        if numbers[row] and words.SUMMARY_ROW.fullmatch(name):
-            if not _sums_up(tail, row, data[data < row], name):
-                evidence = f"the last row is called {name!r}, but its amounts aren't that of the others"
+    (number_counts,) = tail.count(lambda cells: cells.is_number)
+    is_mostly_numbers = 2 * number_counts >= tail.extents
+    data_rows = np.flatnonzero(is_mostly_numbers if is_mostly_numbers.any() else number_counts)
+    footer_start = len(tail)
+    while len(data_rows) and footer_start - 1 > data_rows[0] and len(tail) - footer_start < _MAX_FOOTER_ROWS:
+        row = footer_start - 1
+        label = next(text for text in tail.texts(row) if text)
+        has_number = bool(number_counts[row])
+        if has_number and words.SUMMARY_ROW.fullmatch(label):
+            if not _is_closing_summary(tail, row, data_rows[data_rows < row], label):
                 yield Doubt(
-                    sheet.origin.name, evidence, "If it is no scenario, set scenarios.footer_rows.", is_strong=False
+                    sheet.origin.name,
+                    f"the last row is called {label!r}, but its amounts don't summarise the other rows",
+                    "If it is not a scenario, set scenarios.footer_rows.",
+                    is_strong=False,
                 )
                 break
-        elif not _is_remark(tail, row, data, bool(numbers[row])):
+        elif not _is_remark(tail, row, data_rows, has_number):
             break
-        end = row
-    yield Decision("the closing rows that are remarks or totals", {"footer_rows": len(tail) - end})
+        footer_start = row
+    yield Decision("the closing rows that are remarks or totals", {"footer_rows": len(tail) - footer_start})
 
 
-def _sums_up(tail: Sheet, row: int, data: np.ndarray, name: str) -> bool:
-    """Among scenarios that are named in words, one may be called Average or Max. There the amounts must agree."""
-    body, first = tail.take(data), tail.column(0)
+def detect_hidden_errors(sheet: Sheet, settings: TableSettings) -> Iterator[Finding]:
+    """Warn of an empty row between rows of numbers, in a format where a row of failed formulas also looks empty."""
+    if not sheet.origin.hides_errors:
+        return
+    is_data = sheet.column(sheet.extents - 1).is_number
+    rows_before_gap = np.flatnonzero((np.diff(sheet.lines) > 1) & is_data[:-1] & is_data[1:])
+    if len(rows_before_gap):
+        empty_line = sheet.lines[rows_before_gap[0]] + 1
+        evidence = f"row {empty_line} seems empty, but in this format so does a row of errors such as #NUM!"
+        yield Doubt(sheet.origin.name, evidence, "Save the workbook as xlsx to be sure.", is_strong=False)
+
+
+def detect_summary_rows(table: Table, settings: TableSettings) -> Iterator[Finding]:
+    """Ask whether to skip totals anywhere in the table, and a block of statistics at its end.
+
+    A row counts only if both its label and its amounts say that it summarises other rows. The rows that follow a
+    closing statistic or a closing total are included, whatever their labels.
+    """
+    text_labels = [column for column in labels(table, settings) if column.text is not None]
+    if table.is_turned or not text_labels:
+        return
+    amount_columns = amounts(table, settings)
+    if not amount_columns:
+        return
+    label_column = text_labels[0]
+    last_rows = np.arange(max(len(table) - _MAX_FOOTER_ROWS, 3), len(table))
+    has_total_labels = 0 < label_column.matches(TOTAL.pattern).sum() <= _MAX_SUGGESTED_ROWS
+    statistic_rows = [
+        (row, statistic)
+        for pattern, statistic in _STATISTICS.items()
+        for row in last_rows[label_column.take(last_rows).matches(pattern)]
+    ]
+    if not (has_total_labels or statistic_rows):
+        return
+
+    values = np.nan_to_num(np.column_stack([column.values for column in amount_columns]))
+    is_summary = total_rows(label_column, values) & values.any(1) if has_total_labels else np.zeros(len(table), bool)
+    confirmed_rows = [
+        row
+        for row, statistic in statistic_rows
+        if _is_statistic(values[row], values[:row][~is_summary[:row]], statistic)
+    ]
+    if confirmed_rows:
+        is_summary[min(confirmed_rows) :] = True
+    # No scenario follows a closing total either, provided that it is the first summary and is near the end.
+    closing_totals = [
+        row for row in last_rows[is_summary[last_rows]] if words.TOTAL_ROW.fullmatch(label_column.shown(row))
+    ]
+    if closing_totals:
+        total_row = closing_totals[0]
+        if not is_summary[:total_row].any() and len(table) - total_row < total_row / 2:
+            is_summary[total_row:] = True
+
+    if is_summary.any():
+        problem = "is a summary of other rows, by both its name and its amounts"
+        yield _suggest_skipping(table, label_column, np.flatnonzero(is_summary), problem, settings, is_strong=True)
+
+
+def detect_odd_row_labels(table: Table, settings: TableSettings) -> Iterator[Finding]:
+    """Detect rows whose labels are out of place among dates or numbers.
+
+    The rule asks whether to skip those that are named like a statistic or a property of the columns, and those that
+    lie between the header and the first date. If there are none, it warns of the other odd labels. Where the labels
+    seem to name stress scenarios, only a statistic counts.
+    """
+    label_columns = [column for column in labels(table, settings) if table.labels.get(column) != PART]
+    if table.is_turned or not label_columns:
+        return
+    column = label_columns[0]
+    is_odd = _find_odd_labels(column)
+    if not is_odd.any():
+        return
+    is_suspect = is_odd & column.matches(rf"{_DETAIL}(?:{_STATISTIC_LABEL}){_DETAIL}")
+    is_stress = column.matches(words.STRESS.pattern) & ~column.matches(rf"(?:{_PROPERTY_LABEL}){_DETAIL}")
+    has_scenario_names = bool(words.SCENARIO.fullmatch(column.name)) or (is_odd & is_stress).any()
+    if not has_scenario_names:
+        is_suspect |= is_odd & (column.matches(rf"{_DETAIL}(?:{_PROPERTY_LABEL}){_DETAIL}") | column.is_number)
+        first_regular_row = int(is_odd.argmin())
+        if column.is_date[first_regular_row] or column.values[first_regular_row] > NUMERIC_DATE_THRESHOLD:
+            is_suspect[:first_regular_row] = True
+    elif not is_suspect.any():
+        return
+    is_strong = bool(is_suspect.any())
+    rows = np.flatnonzero(is_suspect if is_strong else is_odd)
+    yield _suggest_skipping(table, column, rows, "is unlike the other rows' labels", settings, is_strong)
+
+
+def _is_closing_summary(tail: Sheet, row: int, data_rows: Rows, label: str) -> bool:
+    """Return whether a closing row with a label such as Total or Mean really is a summary.
+
+    The label is enough for a total, among dated or numbered rows, and in a sheet of many rows. But among a few
+    scenarios that are named in words, one may be called Average or Max, so there the amounts must agree.
+
+    Args:
+        tail: The last rows of the sheet.
+        row: The position of the closing row in `tail`.
+        data_rows: The positions of the rows of numbers above it.
+        label: The closing row's label.
+    """
+    first_column = tail.column(0)
     if (
-        words.TOTAL_ROW.fullmatch(name)
-        or (first.is_date | first.is_number)[data].mean() > 0.5
+        words.TOTAL_ROW.fullmatch(label)
+        or (first_column.is_date | first_column.is_number)[data_rows].mean() > 0.5
         or len(tail) == HEAD_ROWS
     ):
         return True
+    body = tail.take(data_rows)
+    row_values = tail.row(row).values
+    other_values = body.grid(len(row_values)).values.reshape(len(data_rows), -1)
     is_scenario = ~body.column(0).matches(words.SUMMARY_ROW.pattern)
-    own = tail.row(row).values
-    others = body.grid(len(own)).values.reshape(len(data), -1)[is_scenario if is_scenario.any() else slice(None)]
-    used = ~np.isnan(own) & ~np.isnan(others).any(0)
-    own, others = own[used], others[:, used]
-    statistic: Any = {"mi": np.min, "ma": np.max, "st": np.std}.get(name[:2].lower(), np.mean)
-    return bool((np.abs(statistic(others, axis=0) - own) <= 0.25 * others.std(0) + 0.01 * np.abs(own)).all())
+    if is_scenario.any():
+        other_values = other_values[is_scenario]
+    is_comparable = ~np.isnan(row_values) & ~np.isnan(other_values).any(0)
+    row_values = row_values[is_comparable]
+    other_values = other_values[:, is_comparable]
+
+    statistic: Any = {"mi": np.min, "ma": np.max, "st": np.std}.get(label[:2].lower(), np.mean)
+    errors = np.abs(statistic(other_values, axis=0) - row_values)
+    tolerances = 0.25 * other_values.std(0) + 0.01 * np.abs(row_values)
+    return bool((errors <= tolerances).all())
 
 
-def _is_remark(tail: Sheet, row: int, data: np.ndarray, has_number: bool) -> bool:
-    """A sentence in one cell, or cut at its spaces, or a few words that stand apart from the table."""
-    cells, width = tail.row(row), int(np.bincount(tail.extents[data]).argmax())
-    if tail.origin.separator is None and cells.matches("#N/A").all():  # formulas that were filled down too far
+def _is_remark(tail: Sheet, row: int, data_rows: Rows, has_number: bool) -> bool:
+    """Return whether a closing row is a remark.
+
+    A remark is a sentence in one cell, a sentence that a space separator has cut into cells, or a few words that an
+    empty row sets apart from the table.
+
+    Args:
+        tail: The last rows of the sheet.
+        row: The position of the closing row in `tail`.
+        data_rows: The positions of the rows of numbers.
+        has_number: Whether the closing row holds a number.
+    """
+    cells = tail.row(row)
+    usual_width = int(np.bincount(tail.extents[data_rows]).argmax())
+    if tail.origin.separator is None and cells.matches("#N/A").all():  # Formulas were filled down too far.
         return True
     first, *others = np.flatnonzero(~cells.matches("")).tolist()
     if cells.is_number[first] or cells.is_date[first] or cells.is_missing[first]:
         return False
-    if not others and width > 1 and any(mark in cells.shown(first) for mark in " :"):
+    if not others and usual_width > 1 and any(mark in cells.shown(first) for mark in " :"):
         return True
-    is_prose = bool(tail.take([row]).is_prose()[0])
+    is_sentence = bool(tail.take([row]).is_prose()[0])
     if tail.origin.separator == " ":
-        return is_prose and tail.extents[row] != width
-    lines = tail.lines[data[-_MOST_FOOTER_ROWS:]]
-    is_apart = row > data[-1] and tail.lines[data[-1] + 1] > lines[-1] + 1 and lines[-1] - lines[0] < len(lines)
-    return bool(is_prose and is_apart and tail.extents[row] < width and not has_number)
+        return is_sentence and tail.extents[row] != usual_width
+
+    last_data_lines = tail.lines[data_rows[-_MAX_FOOTER_ROWS:]]
+    follows_empty_row = row > data_rows[-1] and tail.lines[data_rows[-1] + 1] > last_data_lines[-1] + 1
+    is_data_contiguous = last_data_lines[-1] - last_data_lines[0] < len(last_data_lines)
+    is_set_apart = follows_empty_row and is_data_contiguous
+    return bool(is_sentence and is_set_apart and tail.extents[row] < usual_width and not has_number)
 
 
-def hidden_errors(sheet: Sheet, settings: TableSettings) -> Iterator[Finding]:
-    """In some formats a row of failed formulas can't be told from an empty one."""
-    if sheet.origin.hides_errors:
-        is_data = sheet.column(sheet.extents - 1).is_number
-        if len(before := np.flatnonzero((np.diff(sheet.lines) > 1) & is_data[:-1] & is_data[1:])):
-            evidence = (
-                f"row {sheet.lines[before[0]] + 1} seems empty, but in this format so does a row of errors such as "
-                "#NUM!"
-            )
-            yield Doubt(sheet.origin.name, evidence, "Save the workbook as xlsx to be sure.", is_strong=False)
+def _is_statistic(row_values: Array, other_values: Array, statistic: Callable[..., Any]) -> bool:
+    """Return whether a nonzero row equals this statistic of the other rows, within 2% of their standard deviation."""
+    if len(other_values) <= 2 or not row_values.any():
+        return False
+    errors = np.abs(statistic(other_values, axis=0) - row_values)
+    return bool((errors <= 0.02 * other_values.std(0)).all())
 
 
-def summary_rows(table: Table, settings: TableSettings) -> Iterator[Finding]:
-    """Totals anywhere, and a closing block of statistics, where both their names and their amounts say so."""
-    candidates = [column for column in labels(table, settings) if column.text is not None]
-    if table.is_turned or not candidates or not (columns := amounts(table, settings)):
-        return
-    column, end = candidates[0], np.arange(max(len(table) - _MOST_FOOTER_ROWS, 3), len(table))
-    has_totals = 0 < column.matches(TOTAL.pattern).sum() <= _MOST_ADVISED
-    named = [(row, find) for name, find in _SUMMARIES.items() for row in end[column.take(end).matches(name)]]
-    if not (has_totals or named):
-        return
-    values = np.nan_to_num(np.column_stack([each.values for each in columns]))
-    is_summary = total_rows(column, values) & values.any(1) if has_totals else np.zeros(len(table), bool)
-    starts = [row for row, find in named if _is_statistic(values[row], values[:row][~is_summary[:row]], find)]
-    is_summary[min(starts, default=len(table)) :] = True
-    # After a closing total, too, no scenario comes.
-    closing = [row for row in end[is_summary[end]] if words.TOTAL_ROW.fullmatch(column.shown(row))]
-    if closing and is_summary[: closing[0]].sum() == 0 and len(table) - closing[0] < closing[0] / 2:
-        is_summary[closing[0] :] = True
-    if len(rows := np.flatnonzero(is_summary)):
-        yield _no_scenarios(table, column, rows, "is, by its amounts too, a summary of other rows", True, settings)
+def _find_odd_labels(column: Column) -> Mask:
+    """Mark the labels that are neither dates nor numbers, and bare years among full dates.
 
-
-def _is_statistic(own: Array, others: Array, find: Callable[..., Any]) -> bool:
-    return bool(len(others) > 2 and own.any() and (np.abs(find(others, axis=0) - own) <= 0.02 * others.std(0)).all())
-
-
-def odd_rows(table: Table, settings: TableSettings) -> Iterator[Finding]:
-    """Among dated or numbered rows, those that are named like a statistic, or come between the header and the dates."""
-    candidates = [column for column in labels(table, settings) if table.labels.get(column) != PART]
-    if table.is_turned or not candidates or not (is_odd := _unlike_the_rest(column := candidates[0])).any():
-        return
-    is_doubtful = is_odd & column.matches(rf"{_DETAIL}(?:{_STATISTIC}){_DETAIL}")
-    is_stress = column.matches(words.STRESS.pattern) & ~column.matches(rf"(?:{_FACT}){_DETAIL}")
-    names_scenarios = bool(words.SCENARIO.fullmatch(column.name)) or (is_odd & is_stress).any()
-    if not names_scenarios:
-        is_doubtful |= is_odd & (column.matches(rf"{_DETAIL}(?:{_FACT}){_DETAIL}") | column.is_number)
-        first = int(is_odd.argmin())
-        is_doubtful[:first] |= bool(column.is_date[first] or column.values[first] > 180_000)
-    elif not is_doubtful.any():
-        return
-    rows = np.flatnonzero(is_doubtful if is_doubtful.any() else is_odd)
-    yield _no_scenarios(table, column, rows, "is unlike the other rows' labels", bool(is_doubtful.any()), settings)
-
-
-def _no_scenarios(
-    table: Table, column: Column, rows: Rows, why: str, is_strong: bool, settings: TableSettings
-) -> Doubt:
-    more = f", and so are {len(rows) - 1:,} more" if len(rows) > 1 else ""
-    skipped = [*(settings.skip_rows or []), *table.lines[rows].tolist()]
-    return Doubt(
-        table.source,
-        f"{table.place(rows[0], column)}: {column.shown(rows[0])!r} {why}{more}, so the row may be no scenario",
-        "Leave such rows out with scenarios.skip_rows, or set that to [] to keep them.",
-        [*([{"skip_rows": skipped}] if len(rows) <= _MOST_ADVISED else []), {"skip_rows": []}],
-        is_strong,
-        is_answered=settings.skip_rows is not None,
-    )
-
-
-def _unlike_the_rest(column: Column) -> Mask:
-    """Which labels are no date or number where most are, or a bare year among longer dates."""
+    Nothing is marked unless such labels are in the minority.
+    """
     if column.is_date.all():
         return ~column.is_date
-    is_year, is_longer = (column.values >= 1900) & (column.values < 2100), column.is_date | (column.values > 180_000)
+    is_year = (column.values >= 1900) & (column.values < 2100)
+    is_full_date = column.is_date | (column.values > NUMERIC_DATE_THRESHOLD)
     is_odd = ~(column.is_date | column.is_number)
-    is_odd |= is_year & bool((is_longer | is_year | is_odd).all() and is_longer.any())
+    if is_full_date.any() and (is_full_date | is_year | is_odd).all():
+        is_odd |= is_year
     return is_odd if 2 * is_odd.sum() < len(is_odd) else np.zeros_like(is_odd)
+
+
+def _suggest_skipping(
+    table: Table, label_column: Column, rows: Rows, problem: str, settings: TableSettings, is_strong: bool
+) -> Doubt:
+    """Build the doubt that offers to skip these rows or to keep them. `problem` describes the first row's label."""
+    place = table.place(rows[0], label_column)
+    label = label_column.shown(rows[0])
+    more = f", and so are {len(rows) - 1:,} more" if len(rows) > 1 else ""
+    choices: list[dict[str, Any]] = []
+    if len(rows) <= _MAX_SUGGESTED_ROWS:
+        choices.append({"skip_rows": [*(settings.skip_rows or []), *table.lines[rows].tolist()]})
+    choices.append({"skip_rows": []})
+    return Doubt(
+        table.source,
+        f"{place}: {label!r} {problem}{more}, so the row may not be a scenario",
+        "Leave such rows out with scenarios.skip_rows, or set that to [] to keep them.",
+        choices,
+        is_strong=is_strong,
+        is_answered=settings.skip_rows is not None,
+    )
