@@ -1,11 +1,16 @@
-"""From a file or a table in memory to `ScenarioTable`: profile, plan, apply.
+"""The reader, which turns a user's file or in-memory table into a `ScenarioTable`.
 
-    files/      Open a source as cells. They know formats, and nothing of what the cells mean.
-    cells/      Columns, sheets and tables, which never change; and the spellings of numbers, dates and units.
-    profile/    What each row and column looks like, worked out once.
-    rules/      Pure functions from those profiles to findings. Every guess is here, and a new one goes here.
-    plan.py     Weighs the findings into a plan, which is the settings with every decision spelled out.
-    apply.py    Carries a plan out, by the `steps/`. They guess nothing, and write the notes.
+The reader profiles the table, makes a plan, and carries the plan out. A plan is the user's settings together with a
+decision for every setting that the user left open. Start reading at `scenarios.py`, which has the entry points.
 
-`scenarios.py` puts these together, and `institutions.py` reads tables with a row an institution.
+    files/      Opens a source as cells. It knows file formats, but not what the cells mean.
+    cells/      Defines the immutable columns, sheets and tables, and parses numbers, dates and units.
+    profile/    Works out once what each row and each column looks like.
+    rules/      Turns those profiles into findings. Every guess about a table of scenarios belongs here.
+    plan.py     Combines the findings into a plan.
+    apply.py    Carries out a plan by calling the steps in order.
+    steps/      Transforms the table as the plan says, without guessing, and writes the notes for the user.
+
+`streamed.py` applies a plan to a Parquet table one block at a time. Two other kinds of table have their own readers:
+`institutions.py` reads the institution table, and `positions.py` reads positions and trades.
 """

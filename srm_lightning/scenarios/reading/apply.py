@@ -1,4 +1,4 @@
-"""Carrying out a plan."""
+"""Carry out a plan: call the steps that turn the cells of a source into scenarios."""
 
 from collections import Counter
 from collections.abc import Sequence
@@ -16,16 +16,31 @@ from srm_lightning.scenarios.reading.plan import Log, Plan
 from srm_lightning.scenarios.reading.profile.labels import amounts, profiled
 from srm_lightning.scenarios.reading.rules import COLUMN_RULES, SHAPE_RULES, SHEET_RULES
 from srm_lightning.scenarios.reading.rules.shape import PREVIEW_ROWS
-from srm_lightning.scenarios.reading.steps.amounts import parsed
-from srm_lightning.scenarios.reading.steps.dating import Dating, oldest_first
-from srm_lightning.scenarios.reading.steps.frame import chosen_rows, framed
-from srm_lightning.scenarios.reading.steps.pnl import KEEP, by_period, kept_rows, refuse_gaps, to_returns, weights_of
-from srm_lightning.scenarios.reading.steps.reshape import widened
+from srm_lightning.scenarios.reading.steps.amounts import parse_amounts
+from srm_lightning.scenarios.reading.steps.dating import Dating, order_oldest_first
+from srm_lightning.scenarios.reading.steps.frame import build_table, select_table_rows
+from srm_lightning.scenarios.reading.steps.pnl import (
+    KEEP_GAPS,
+    check_gaps,
+    compute_returns,
+    find_scenario_rows,
+    read_weights,
+    sum_by_period,
+)
+from srm_lightning.scenarios.reading.steps.reshape import reshape_to_wide
 from srm_lightning.scenarios.table import Array, ScenarioTable, per_institution
 
 
 class Reading(NamedTuple):
-    """The `scenarios`, and how they came from the wide `table`. `gaps` counts each institution's."""
+    """The scenarios that were read, and a record of how they were read.
+
+    Attributes:
+        scenarios: The scenarios.
+        plan: The completed plan.
+        log: The notes and warnings of the steps.
+        table: The cells, with one column per institution and any other columns that the source has.
+        gaps: The number of gaps in each institution's column, by name.
+    """
 
     scenarios: ScenarioTable
     plan: Plan
@@ -34,117 +49,88 @@ class Reading(NamedTuple):
     gaps: dict[str, int]
 
 
-@np.errstate(invalid="ignore")  # rules see an infinite cell before it is refused
-def carry_out(
+@np.errstate(invalid="ignore")  # The rules see an infinite cell before it is refused.
+def carry_out_plan(
     source: Sheet | Frame, plan: Plan, log: Log, wanted: Sequence[str] | None, members: InstitutionTable | None
 ) -> Reading:
-    """The scenarios that the plan describes.
+    """Complete a plan, and read the scenarios that it describes.
 
-    Columns can't be judged until the header is known, nor institutions until the table is wide. So the plan is
-    completed in three parts, each from a view that its rules can't change. A complete plan needs no rule.
+    Args:
+        source: The cells of a file or of a table in memory.
+        plan: The settings so far. The rules' decisions are added to it.
+        log: Receives the notes and warnings.
+        wanted: The institutions of an existing run, if the table is read for one.
+        members: The institution table, if the exposures come from it.
+
+    Raises:
+        InputError: If the table is faulty or ambiguous, or does not fit the settings.
     """
-    if isinstance(source, Sheet):
-        plan.consult(SHEET_RULES, chosen_rows(source, plan.settings, Log()))
-    elif not source.origin.is_array:
-        plan.consult(SHEET_RULES, source.as_sheet(PREVIEW_ROWS))
-    table = profiled(framed(source, plan.settings, log), plan.settings)
-    plan.consult(SHAPE_RULES, table)
-    table = widened(table, plan.settings, wanted, log)
-    _check_names(table, plan.settings, wanted, log)
-    plan.consult(COLUMN_RULES, table)
-
+    table = _complete_plan(source, plan, log, wanted)
     settings = plan.settings
     columns = [table.find(name, "scenarios.columns") for name in settings.columns or ()]
-    _note_the_others(table, columns, settings, log)
-    values = parsed(table, columns, settings, log)
     names = tuple(column.name for column in columns)
-    gaps = _counted_gaps(table, columns, values, settings)
-    rows, dating = np.arange(len(table)), Dating.of_table(table, settings)
+    _note_unused_columns(table, columns, settings, log)
+
+    values = parse_amounts(table, columns, settings, log)
+    gap_counts = _check_and_count_gaps(table, columns, values, settings)
+
+    # From here on, `rows` holds the table's row for each row of `values`.
+    rows = np.arange(len(table))
+    row_dates = Dating.of_table(table, settings)
     if settings.values == "prices":
-        rows, dating = oldest_first(table, dating, settings.order, log)
-        returns = [to_returns(table, c, values[:, at], rows, settings.missing, log) for at, c in enumerate(columns)]
-        values, rows = np.column_stack(returns), rows[1:]
-    values, weights, rows = _scenario_rows(table, values, rows, names, settings, log)
+        rows, row_dates = order_oldest_first(table, row_dates, settings.order, log)
+        returns = [
+            compute_returns(table, column, values[:, index], rows, settings.missing, log)
+            for index, column in enumerate(columns)
+        ]
+        values = np.column_stack(returns)
+        rows = rows[1:]
+    values, weights, rows = _select_scenarios(table, values, rows, names, settings, log)
+
+    row_labels: Any = None
     if settings.period_column is not None and settings.periods is not None:
-        period = table.find(settings.period_column, "scenarios.period_column")
-        values, labels = by_period(table, period, settings.periods, values, rows, log)
-        rows, dating = np.arange(len(values)), Dating.of(labels, settings.day_first)
-        row_labels: Any = labels.strings
-    else:
-        row_labels = None if dating.column is None else dating.labels()[rows]
-    dates = dating.dates(rows, log)
-    values *= money_held(settings, names, members, log)
+        period_column = table.find(settings.period_column, "scenarios.period_column")
+        values, period_labels = sum_by_period(table, period_column, settings.periods, values, rows, log)
+        rows = np.arange(len(values))
+        row_dates = Dating.of(period_labels, settings.day_first)
+        row_labels = period_labels.strings
+    elif row_dates.column is not None:
+        row_labels = row_dates.format_labels()[rows]
+    dates = row_dates.select_dates(rows, log)
+    values *= find_pnl_multipliers(settings, names, members, log)
 
-    whose = f"{len(names):,} institutions" if len(names) > 1 else "1 institution"
-    form = "P&L" if settings.values == "pnl" else settings.values.replace("_", " ")
-    notes = (f"Read {len(values):,} scenarios of {whose}, given as {form}.", *log.notes)
-    warnings = tuple(dict.fromkeys([*log.warnings, *plan.warnings]))
-    scenarios = ScenarioTable(values, names, weights, row_labels, notes, warnings, dates, settings.missing == KEEP)
-    return Reading(scenarios, plan, log, table, gaps)
-
-
-def _check_names(table: Table, settings: TableSettings, wanted: Sequence[str] | None, log: Log) -> None:
-    """Every name in the settings must be that of a column, and no two institutions may share one."""
-    excluded = [name for name in settings.exclude if not any(among(gone, [name]) for gone in log.left_out)]
-    for key, names in (("exclude", excluded), ("include", settings.include)):
-        for name in names:
-            table.find(name, f"scenarios.{key}")
-    if settings.weight_column is not None:
-        table.find(settings.weight_column, "scenarios.weight_column")
-    for name in settings.columns or ():
-        table.find(name, "The run needs a column that is missing here" if wanted else "scenarios.columns")
-    chosen = table.named(settings.columns) if settings.columns else amounts(table, settings)
-    counts = Counter(column.name for column in chosen if column not in table.labels)
-    if repeated := [name for name, count in counts.items() if count > 1]:
-        raise InputError(f"{table.source} has more than one column called {format_names(repeated)}. Rename them.")
+    institutions = f"{len(names):,} institutions" if len(names) > 1 else "1 institution"
+    summary = f"Read {len(values):,} scenarios of {institutions}, given as {describe_values(settings)}."
+    scenarios = ScenarioTable(
+        values,
+        names,
+        weights,
+        row_labels,
+        notes=(summary, *log.notes),
+        warnings=tuple(dict.fromkeys([*log.warnings, *plan.warnings])),
+        dates=dates,
+        keeps_gaps=settings.missing == KEEP_GAPS,
+    )
+    return Reading(scenarios, plan, log, table, gap_counts)
 
 
-def _note_the_others(table: Table, columns: list[Column], settings: TableSettings, log: Log) -> None:
-    used = {*columns, *table.named([settings.weight_column])}
-    others = [column for column in table.columns if column not in used and not column.is_index]
-    excluded, dating = table.named(settings.exclude), table.named([settings.date_column, settings.period_column])
-    labels = [column for column in others if column not in excluded and (column in table.labels or column in dating)]
-    spare = {
-        c.name: "scenarios.exclude" if c in excluded else "not in scenarios.columns" for c in others if c not in labels
-    }
-    log.left_out |= spare
-    log.notes += [f"Took {format_names(column.name for column in labels)} for dates or labels."] if labels else []
-    log.notes += [f"Left out {format_names(sorted(spare), most=100)}."] if spare else []
-
-
-def _counted_gaps(table: Table, columns: list[Column], values: Array, settings: TableSettings) -> dict[str, int]:
-    """Each institution's gaps. Those that the settings don't allow are refused, as is an infinite value."""
-    is_finite = np.isfinite(values)
-    counts = dict.fromkeys((column.name for column in columns), 0)
-    for at in [] if is_finite.all() else np.flatnonzero(~is_finite.all(0)):
-        column, is_blank = columns[at], np.isnan(values[:, at])
-        if (is_infinite := ~is_finite[:, at] & ~is_blank).any():
-            row = int(is_infinite.argmax())
-            raise table.fault(row, column, f"{column.shown(row)!r} gives no finite number.")
-        refuse_gaps(table, column, is_blank, settings)
-        counts[column.name] = int(is_blank.sum())
-    return counts
-
-
-def _scenario_rows(
-    table: Table, values: Array, rows: Rows, names: Sequence[str], settings: TableSettings, log: Log
-) -> tuple[Array, Array | None, Rows]:
-    """The values and the weights with no blank left, and the rows of the table that they come from."""
-    weights = None
-    if settings.weight_column is not None:
-        weights = weights_of(table, table.find(settings.weight_column, "scenarios.weight_column"), rows, settings)
-    kept = kept_rows(values, weights, names, settings.missing, log)
-    if not kept.any():
-        raise InputError(f"{table.source} has no scenario left. {' '.join(log.notes)}".strip())
-    if kept.all():
-        return values, weights, rows
-    return values[kept], None if weights is None else weights[kept], rows[kept]
-
-
-def money_held(
+def find_pnl_multipliers(
     settings: TableSettings, names: Sequence[str], members: InstitutionTable | None, log: Log
 ) -> Array | float:
-    """What turns the table's values into P&L."""
+    """Return the factors that turn the table's values into P&L.
+
+    Args:
+        settings: They say what kind of values the table holds, and give any exposures.
+        names: The N institutions.
+        members: The institution table, if the exposures come from it.
+        log: Receives a note if returns have no exposures.
+
+    Returns:
+        1 for P&L and -1 for losses. For returns and prices, the exposures with shape (N,), or 1 if there are none.
+
+    Raises:
+        InputError: If exposures are set for a table of P&L or losses.
+    """
     if settings.values in ("pnl", "losses"):
         if settings.exposures is not None:
             raise InputError("scenarios.exposures needs scenarios.values to be returns or prices.")
@@ -154,5 +140,120 @@ def money_held(
         return 1.0
     if isinstance(settings.exposures, str):
         assert members is not None
-        return np.array(list(members.numbers("scenarios.exposures", names).values()))
+        exposures = members.numbers("scenarios.exposures", names)
+        return np.array(list(exposures.values()))
     return per_institution(settings.exposures, names, "scenarios.exposures")
+
+
+def describe_values(settings: TableSettings) -> str:
+    """Return the kind of values in the table as messages name it, such as "P&L" or "log returns"."""
+    return "P&L" if settings.values == "pnl" else settings.values.replace("_", " ")
+
+
+def _complete_plan(source: Sheet | Frame, plan: Plan, log: Log, wanted: Sequence[str] | None) -> Table:
+    """Add the rules' decisions to the plan, and return the table with one column per institution.
+
+    Columns can't be judged until the header is known, and institutions can't be judged until the table is wide. So the
+    rules run in three groups, each on a view that it can't change. A plan that is already complete needs no rule.
+    """
+    if isinstance(source, Sheet):
+        plan.consult(SHEET_RULES, select_table_rows(source, plan.settings, Log()))
+    elif not source.origin.is_array:
+        plan.consult(SHEET_RULES, source.as_sheet(PREVIEW_ROWS))
+
+    table = profiled(build_table(source, plan.settings, log), plan.settings)
+    plan.consult(SHAPE_RULES, table)
+
+    table = reshape_to_wide(table, plan.settings, wanted, log)
+    _check_names(table, plan.settings, wanted, log)
+    plan.consult(COLUMN_RULES, table)
+    return table
+
+
+def _check_names(table: Table, settings: TableSettings, wanted: Sequence[str] | None, log: Log) -> None:
+    """Check that every column named in the settings exists, and that no two institutions have the same name."""
+    for name in settings.exclude:
+        is_already_left_out = any(among(removed_name, [name]) for removed_name in log.left_out)
+        if not is_already_left_out:
+            table.find(name, "scenarios.exclude")
+    for name in settings.include:
+        table.find(name, "scenarios.include")
+    if settings.weight_column is not None:
+        table.find(settings.weight_column, "scenarios.weight_column")
+    message_prefix = "The run needs a column that is missing here" if wanted else "scenarios.columns"
+    for name in settings.columns or ():
+        table.find(name, message_prefix)
+
+    candidates = table.named(settings.columns) if settings.columns else amounts(table, settings)
+    name_counts = Counter(column.name for column in candidates if column not in table.labels)
+    repeated_names = [name for name, count in name_counts.items() if count > 1]
+    if repeated_names:
+        raise InputError(f"{table.source} has more than one column called {format_names(repeated_names)}. Rename them.")
+
+
+def _note_unused_columns(table: Table, columns: list[Column], settings: TableSettings, log: Log) -> None:
+    """Record which of the table's other columns label the rows, and which are left out."""
+    used = {*columns, *table.named([settings.weight_column])}
+    excluded = table.named(settings.exclude)
+    named_as_dates = table.named([settings.date_column, settings.period_column])
+
+    label_names = []
+    left_out = {}
+    for column in table.columns:
+        if column in used or column.is_index:
+            continue
+        if column in excluded:
+            left_out[column.name] = "scenarios.exclude"
+        elif column in table.labels or column in named_as_dates:
+            label_names.append(column.name)
+        else:
+            left_out[column.name] = "not in scenarios.columns"
+
+    log.left_out |= left_out
+    if label_names:
+        log.notes.append(f"Took {format_names(label_names)} for dates or labels.")
+    if left_out:
+        log.notes.append(f"Left out {format_names(sorted(left_out), most=100)}.")
+
+
+def _check_and_count_gaps(
+    table: Table, columns: list[Column], values: Array, settings: TableSettings
+) -> dict[str, int]:
+    """Count each institution's gaps, and refuse infinite values and gaps that the settings don't allow."""
+    is_finite = np.isfinite(values)
+    gap_counts = {column.name: 0 for column in columns}
+    if is_finite.all():
+        return gap_counts
+    for index in np.flatnonzero(~is_finite.all(0)):
+        column = columns[index]
+        is_gap = np.isnan(values[:, index])
+        is_infinite = ~is_finite[:, index] & ~is_gap
+        if is_infinite.any():
+            row = int(is_infinite.argmax())
+            raise table.fault(row, column, f"the value read from {column.shown(row)!r} is not a finite number.")
+        check_gaps(table, column, is_gap, settings)
+        gap_counts[column.name] = int(is_gap.sum())
+    return gap_counts
+
+
+def _select_scenarios(
+    table: Table, values: Array, rows: Rows, names: Sequence[str], settings: TableSettings, log: Log
+) -> tuple[Array, Array | None, Rows]:
+    """Read the weights, deal with the gaps, and keep only the rows that are scenarios.
+
+    Returns:
+        The values of the M scenarios with shape (M, N), their weights or None, and their rows in the table.
+    """
+    weights = None
+    if settings.weight_column is not None:
+        weight_column = table.find(settings.weight_column, "scenarios.weight_column")
+        weights = read_weights(table, weight_column, rows, settings)
+    is_scenario = find_scenario_rows(values, weights, names, settings.missing, log)
+    if not is_scenario.any():
+        raise InputError(f"{table.source} has no scenario left. {' '.join(log.notes)}".strip())
+    if not is_scenario.all():
+        values = values[is_scenario]
+        rows = rows[is_scenario]
+        if weights is not None:
+            weights = weights[is_scenario]
+    return values, weights, rows

@@ -1,6 +1,7 @@
-"""Finding a table by the names of its columns. It may hold text alone, so numbers can't show where it starts.
+"""Read the institution table, which has one row per institution and columns that settings refer to by name.
 
-The institution table: a row an institution, with columns that settings refer to by name.
+Such a table may hold only text, so its numbers can't show where it starts. Its header is found by the names of its
+columns instead, and the reader of positions finds its header with the same function.
 """
 
 import re
@@ -22,235 +23,377 @@ from srm_lightning.scenarios.reading.files.frames import Frame, Opened, Request
 from srm_lightning.scenarios.reading.files.opening import open_file
 from srm_lightning.scenarios.reading.plan import Doubt, question
 from srm_lightning.scenarios.reading.rules.values import proven_mark
-from srm_lightning.scenarios.reading.steps.amounts import currencies, refuse_other_text
+from srm_lightning.scenarios.reading.steps.amounts import check_numeric_cells, find_currency_signs
 from srm_lightning.scenarios.table import check_size
 
-
-def wanted_names(sheet: Sheet, wanted: Collection[str]) -> list[int]:
-    """How many of them each of the first rows has. A title that is one of them, alone in its row, has none."""
-    rows = range(min(len(sheet), HEAD_ROWS))
-    return [len(set(wanted) & set(sheet.texts(row))) if sheet.extents[row] > 1 else 0 for row in rows]
-
-
-def under_headings(sheet: Sheet, wanted: Collection[str]) -> tuple[Table, Sheet]:
-    """The table under the first row with the most `wanted` names, or else under the first full row; and its own rows.
-
-    A ragged row may be a remark, so only the reader who needs it refuses it.
-    """
-    source, matches = sheet.origin.name, wanted_names(sheet, wanted)
-    widths = sheet.extents[:HEAD_ROWS].tolist()
-    usual = median_low([width for width in widths if width > 1] or widths)
-    start = (
-        matches.index(max(matches)) if any(matches) else next(at for at, width in enumerate(widths) if width >= usual)
-    )
-    names, body = sheet.texts(start), sheet.take(slice(start + 1, None))
-    if not len(body):
-        raise InputError(f"{source} has no rows under its header, in row {sheet.lines[start]}.")
-    check_size(len(body), len(names), what=source)
-    columns = [
-        replace(body.column(at), name=name or f"column {at + 1}", named=bool(name)) for at, name in enumerate(names)
-    ]
-    table = Table(
-        sheet.origin, [column for column in columns if column.named or not column.matches("").all()], body.lines
-    )
-    return table, sheet.take(slice(start, None))
-
-
-KEY = "institution_table"
-MOST_ROWS = 100_000
-_POSITIVE, _NOT_NEGATIVE = {"utility.alpha"}, {"utility.beta", "scenarios.std"}
+# What a spreadsheet shows in place of a formula that failed, such as #N/A or #REF!.
+FAILED_FORMULA = re.compile(r"#(N/A|NV|[A-Z/0]+[!?])")
+# The setting that names the institution table. Messages about the whole table start with it.
+_TABLE_KEY = "institution_table"
+_MAX_ROWS = 100_000
+_POSITIVE_SETTINGS = {"utility.alpha"}
+_NON_NEGATIVE_SETTINGS = {"utility.beta", "scenarios.std"}
 
 
 class InstitutionTable:
-    """Rows are matched by name, and only the cells that are needed are checked.
+    """A table that gives settings a value for each institution.
+
+    Rows are matched to institutions by name, and only the cells that are needed are checked.
 
     Args:
         source: A file, or a DataFrame with the names in its index or its first column.
-        columns: For each setting's key, the name of the column that it takes.
+        columns: For each setting's key, the name of the column that holds its values.
 
-    >>> frame = pd.DataFrame({"bank": ["B", "A"], "equity": ["1.200,5", "7"], "country": ["NA", "NO"]})
-    >>> table = InstitutionTable(frame, {"buffers": "equity", "sharing.groups": "country"})
-    >>> table.numbers("buffers", ["A", "B"]), table.groups("sharing.groups", ["A", "B"])
-    ({'A': 7.0, 'B': 1200.5}, {'NO': ['A'], 'NA': ['B']})
+    Attributes:
+        source: The table, as messages name it.
+        headings: The names of its columns.
+        notes: What was read and what was left out so far.
+        warnings: What looks wrong in the cells that were read so far.
+
+    Raises:
+        InputError: If the table can't be opened, or if one of the columns is missing or repeated.
+
+    Examples:
+        >>> frame = pd.DataFrame({"bank": ["B", "A"], "equity": ["1.200,5", "7"], "country": ["NA", "NO"]})
+        >>> table = InstitutionTable(frame, {"buffers": "equity", "sharing.groups": "country"})
+        >>> table.numbers("buffers", ["A", "B"]), table.groups("sharing.groups", ["A", "B"])
+        ({'A': 7.0, 'B': 1200.5}, {'NO': ['A'], 'NA': ['B']})
     """
 
     def __init__(self, source: SideTableSettings | pd.DataFrame, columns: Mapping[str, str]) -> None:
-        self._wanted = {tidy(name) for name in columns.values()}
-        self._decimal = None if isinstance(source, pd.DataFrame) else source.decimal
-        self._sheet: Sheet | None = None
+        self._required_headings = {tidy(name) for name in columns.values()}
+        self._decimal_mark = None if isinstance(source, pd.DataFrame) else source.decimal
         try:
-            opened = self._open(source)
-            if isinstance(opened.cells, Frame):
-                table = opened.cells.as_table()
-            elif len(opened.cells) > MOST_ROWS:
-                source_name = opened.cells.origin.name
-                raise InputError(f"{source_name} has over {MOST_ROWS:,} rows. It should have a row an institution.")
-            else:
-                table, self._sheet = under_headings(opened.cells, self._wanted)
+            contents = self._open_source(source)
+            self._table, self._sheet = self._find_table(contents.cells)
         except InputError as error:
-            raise InputError(str(error) if str(error).startswith(KEY) else f"{KEY}: {error}") from None
-        self._table, self.source = table, table.source
-        self.headings = [column.name for column in table.columns if column.named or column.is_index]
-        self._columns = {key: self._find(key, name) for key, name in columns.items()}
-        self._matched: dict[tuple[str, ...], Table] = {}
-        taken = ", ".join(f"{key} from {column.name!r}" for key, column in self._columns.items())
-        self.notes = [f"From the institution table, took {taken}.", *opened.notes]
-        self.warnings = [f"{KEY}: {warning}" for warning in opened.warnings]
+            raise add_key_to_error(_TABLE_KEY, error) from None
+        self.source = self._table.source
+        self.headings = [column.name for column in self._table.columns if column.named or column.is_index]
+        self._columns = {key: self._find_column(key, name) for key, name in columns.items()}
+        # The rows for each list of institutions are found once, so that their notes are written once.
+        self._tables_by_names: dict[tuple[str, ...], Table] = {}
 
-    def _open(self, source: SideTableSettings | pd.DataFrame) -> Opened:
-        if isinstance(source, pd.DataFrame):
-            return Opened(Frame.of(self._with_index(source), Origin("the DataFrame")))
-        keys = source.model_dump(exclude={"path"})
-        return open_file(Path(source.path), Request(KEY, lambda sheet: any(wanted_names(sheet, self._wanted)), **keys))
+        uses = ", ".join(f"{key} from {column.name!r}" for key, column in self._columns.items())
+        self.notes = [f"From the institution table, took {uses}.", *contents.notes]
+        self.warnings = [f"{_TABLE_KEY}: {warning}" for warning in contents.warnings]
 
     def names(self) -> list[str]:
-        """Every institution, in the table's order, for a law that has no names of its own."""
-        candidates = self._name_columns()
-        # An index with no name and only numbers is more likely to count the rows.
-        likely = (each for each in candidates if (each.is_index and each.name != "index") or not each.is_number.all())
-        column = next(likely, candidates[0])
-        names = _texts(column)
-        others = [each.matches("") for each in self._table.columns if each is not column]
-        alone = np.all(others, axis=0) if others else np.zeros(len(names), dtype=bool)
-        while len(names) > 1 and (SUMMARY_ROW.fullmatch(names[-1]) or (alone[len(names) - 1] and ":" in names[-1])):
-            self.warnings.append(f"{KEY}: the closing row {names.pop()!r} was left out as no institution.")
+        """Read the name of every institution, in the table's order, for a law that has no names of its own.
+
+        Totals and remarks at the end of the table are left out with a warning.
+
+        Raises:
+            InputError: If a name is missing.
+        """
+        name_column = self._guess_name_column()
+        names = _read_texts(name_column)
+        is_name_alone = np.zeros(len(names), dtype=bool)
+        other_blanks = [column.matches("") for column in self._table.columns if column is not name_column]
+        if other_blanks:
+            is_name_alone = np.all(other_blanks, axis=0)
+
+        while len(names) > 1:
+            is_remark = is_name_alone[len(names) - 1] and ":" in names[-1]
+            if not (is_remark or SUMMARY_ROW.fullmatch(names[-1])):
+                break
+            name = names.pop()
+            self.warnings.append(f"{_TABLE_KEY}: the closing row {name!r} was left out as it is not an institution.")
         if "" in names:
-            raise self._about(KEY, self._table).fault(names.index(""), column, "the name is missing.")
+            table = self._prefix_messages(_TABLE_KEY, self._table)
+            raise table.fault(names.index(""), name_column, "the name is missing.")
         return names
 
     def numbers(self, key: str, names: Sequence[str]) -> dict[str, float]:
-        """The setting's value for each of these institutions."""
-        table, column = self._cells(key, names)
-        mark = self._decimal or self._decimal_mark(table, column)
-        refuse_other_text(table, column, mark)
-        values = column.read(mark)
+        """Read a numeric setting for each of these institutions.
+
+        Args:
+            key: The setting, such as "buffers".
+            names: The institutions.
+
+        Returns:
+            The values by name, in the order of `names`.
+
+        Raises:
+            InputError: If an institution has no row, or its value is missing, not a number or out of range.
+        """
+        table, column = self._select_cells(key, names)
+        decimal_mark = self._decimal_mark or _infer_decimal_mark(table, column)
+        check_numeric_cells(table, column, decimal_mark)
+        values = column.read(decimal_mark)
+
         if np.isnan(values).any():
             row = int(np.isnan(values).argmax())
-            shown = f" ({column.shown(row)!r})" if column.shown(row) else ""
-            raise table.fault(row, column, f"the value for {names[row]!r} is missing{shown}. Fill it in.")
-        if (wrong := (values <= 0) if key in _POSITIVE else (values < 0) & (key in _NOT_NEGATIVE)).any():
-            row, need = int(wrong.argmax()), "must be positive" if key in _POSITIVE else "can't be negative"
-            raise table.fault(row, column, f"the value for {names[row]!r} {need}; got {column.shown(row)}.")
-        if len(signs := currencies([column])) > 1:
+            cell_text = f" ({column.shown(row)!r})" if column.shown(row) else ""
+            raise table.fault(row, column, f"the value for {names[row]!r} is missing{cell_text}. Fill it in.")
+        if key in _POSITIVE_SETTINGS and (values <= 0).any():
+            row = int((values <= 0).argmax())
+            raise table.fault(row, column, f"the value for {names[row]!r} must be positive; got {column.shown(row)}.")
+        if key in _NON_NEGATIVE_SETTINGS and (values < 0).any():
+            row = int((values < 0).argmax())
+            raise table.fault(row, column, f"the value for {names[row]!r} can't be negative; got {column.shown(row)}.")
+
+        signs = find_currency_signs([column])
+        if len(signs) > 1:
             self._warn(f"column {column.name!r} mixes the currencies {format_names(signs)}. No amount was converted.")
         return dict(zip(names, values.tolist(), strict=True))
 
     def groups(self, key: str, names: Sequence[str]) -> dict[str, list[str]]:
-        """The members of each group. Both are in the order of `names`, so that the order of the rows is immaterial."""
-        table, column = self._cells(key, names)
+        """Read the group of each of these institutions.
+
+        Args:
+            key: The setting, such as "sharing.groups".
+            names: The institutions.
+
+        Returns:
+            The members of each group. Both groups and members follow the order of `names`, so that the order of the
+            table's rows does not matter.
+
+        Raises:
+            InputError: If an institution has no row or no group, or two groups differ only by a likely typing error.
+        """
+        table, column = self._select_cells(key, names)
+        group_names = _read_texts(column)
         groups: dict[str, list[str]] = {}
-        spellings: dict[str, str] = {}
-        for row, label in enumerate(_texts(column)):
-            if not label or re.fullmatch(r"#(N/A|NV|[A-Z/0]+[!?])", label):  # a spreadsheet's failed formula
+        first_spellings: dict[str, str] = {}
+        for row, group in enumerate(group_names):
+            if not group or FAILED_FORMULA.fullmatch(group):
                 hint = " If it was NA, pandas needs keep_default_na=False to read it." if table.origin.is_typed else ""
                 raise table.fault(row, column, f"the group of {names[row]!r} is missing. Fill it in.{hint}")
-            if (other := spellings.setdefault(folded(label), label)) != label:
-                raise table.fault(
-                    row,
-                    column,
-                    f"{label!r} is nearly {other!r}, in row {table.lines[names.index(groups[other][0])]}. Spell them "
-                    "alike if they are one group, or further apart if they are two.",
+            similar_group = first_spellings.setdefault(folded(group), group)
+            if similar_group != group:
+                line = table.lines[names.index(groups[similar_group][0])]
+                problem = (
+                    f"{group!r} is nearly {similar_group!r}, in row {line}. Spell them alike if they are one group, or "
+                    "further apart if they are two."
                 )
-            groups.setdefault(label, []).append(names[row])
-        for label in sorted({*np.array(_texts(column))[column.is_missing].tolist()} - {"NA"}):
-            self._warn(f"{label!r} in column {column.name!r} was taken for a group's name, so its members share.")
+                raise table.fault(row, column, problem)
+            groups.setdefault(group, []).append(names[row])
+
+        # A word such as "null" may have been meant as a gap. "NA" is a common name for North America or Namibia.
+        doubtful_groups = set(np.array(group_names)[column.is_missing].tolist()) - {"NA"}
+        for group in sorted(doubtful_groups):
+            self._warn(f"{group!r} in column {column.name!r} was taken for a group's name, so its members share cash.")
         return groups
 
-    def _warn(self, text: str) -> None:
-        if (warning := f"{KEY}: {text}") not in self.warnings:
-            self.warnings.append(warning)
+    def _open_source(self, source: SideTableSettings | pd.DataFrame) -> Opened:
+        """Return the cells of the source. If a file has several tables, take one with a required heading."""
+        if isinstance(source, pd.DataFrame):
+            return Opened(Frame.of(self._keep_range_index(source), Origin("the DataFrame")))
 
-    def _with_index(self, frame: pd.DataFrame) -> pd.DataFrame:
-        """A range of numbers may be names too, unless it is the default index beside a column of names."""
+        def has_required_heading(sheet: Sheet) -> bool:
+            return any(_count_headings(sheet, self._required_headings))
+
+        file_options = source.model_dump(exclude={"path"})
+        return open_file(Path(source.path), Request(_TABLE_KEY, has_required_heading, **file_options))
+
+    def _keep_range_index(self, frame: pd.DataFrame) -> pd.DataFrame:
+        """Convert a `RangeIndex`, which the reader would ignore, to an ordinary index if it may hold the names.
+
+        It may, unless it is the default index and the first column is free to hold the names.
+        """
         if not isinstance(frame.index, pd.RangeIndex) or frame.empty:
             return frame
-        is_default = frame.index.name is None and frame.index.equals(pd.RangeIndex(len(frame)))
-        if is_default and tidy(frame.columns[0]) not in self._wanted:
+        is_default_index = frame.index.name is None and frame.index.equals(pd.RangeIndex(len(frame)))
+        if is_default_index and tidy(frame.columns[0]) not in self._required_headings:
             return frame
         return frame.set_axis(frame.index.astype(object))
 
-    def _find(self, key: str, name: str) -> Column:
-        found = [column for column in self._table.columns if column.name == tidy(name)]
-        found = [column for column in found if not column.is_index] or found
-        if not found:
-            raise InputError(f"{key}: {self.source} has no column {name!r}. {suggest(name, self.headings)}")
-        if len(found) > 1:
-            raise InputError(f"{key}: {self.source} has more than one column called {name!r}. Rename them.")
-        return found[0]
-
-    def _about(self, key: str, table: Table) -> Table:
-        """The table, with messages that start with this key."""
-        return replace(table, origin=table.origin._replace(name=f"{key}: {self.source}"))
-
-    def _cells(self, key: str, names: Sequence[str]) -> tuple[Table, Column]:
-        """The rows of these institutions, in their order, and the setting's column of them."""
-        if tuple(names) not in self._matched:
-            rows = np.array(self._rows([tidy(name) for name in names]))
-            self._matched[tuple(names)] = self._table.take(rows)
-        table = self._matched[tuple(names)]
-        return self._about(key, table), table.columns[self._table.columns.index(self._columns[key])]
-
-    def _name_columns(self) -> list[Column]:
-        """Where the names may be: the first column, or one before it with no heading, as a saved index has."""
-        columns = self._table.columns
-        first = next((at for at, column in enumerate(columns) if column.named), 0)
-        leading = list(columns[: first + 1])
-        return [column for column in leading if column not in self._columns.values()] or leading
-
-    def _name_column(self, names: list[str]) -> Column:
-        def found(column: Column) -> int:
-            return len(set(names) & set(_texts(column)))
-
-        candidates = self._name_columns()
-        best = max(candidates, key=found)
-        whole = [column for column in candidates if found(column) == len(names)]
-        if len({tuple(map(_texts(column).index, names)) for column in whole}) > 1:
+    def _find_table(self, cells: Sheet | Frame) -> tuple[Table, Sheet | None]:
+        """Return the table among the cells and, if they are a sheet, its rows from the header on."""
+        if isinstance(cells, Frame):
+            return cells.as_table(), None
+        if len(cells) > _MAX_ROWS:
             raise InputError(
-                f"{KEY}: in {self.source}, each of {format_names(column.name for column in whole)} could hold the "
-                "institutions' names, and they disagree. Keep one of them."
+                f"{cells.origin.name} has over {_MAX_ROWS:,} rows. It should have one row per institution."
             )
-        if not found(best):  # text can't match by chance, as a column of numbers might
-            elsewhere = (each for each in self._table.columns if not each.is_number.any())
-            if column := next((each for each in elsewhere if found(each) == len(names)), None):
+        return find_table_by_headings(cells, self._required_headings)
+
+    def _find_column(self, key: str, name: str) -> Column:
+        """Return the only column with this name, preferring an ordinary column to the index."""
+        matches = [column for column in self._table.columns if column.name == tidy(name)]
+        matches = [column for column in matches if not column.is_index] or matches
+        if not matches:
+            raise InputError(f"{key}: {self.source} has no column {name!r}. {suggest(name, self.headings)}")
+        if len(matches) > 1:
+            raise InputError(f"{key}: {self.source} has more than one column called {name!r}. Rename them.")
+        return matches[0]
+
+    def _select_cells(self, key: str, names: Sequence[str]) -> tuple[Table, Column]:
+        """Return the rows of these institutions, in the order of `names`, and the setting's column in those rows."""
+        if tuple(names) not in self._tables_by_names:
+            rows = np.array(self._find_rows([tidy(name) for name in names]))
+            self._tables_by_names[tuple(names)] = self._table.take(rows)
+        table = self._tables_by_names[tuple(names)]
+        column_index = self._table.columns.index(self._columns[key])
+        return self._prefix_messages(key, table), table.columns[column_index]
+
+    def _find_rows(self, names: list[str]) -> list[int]:
+        """Return the row of each institution, and note the rows that are left out.
+
+        Raises:
+            InputError: If a name is missing or repeated, or if one of these rows has the wrong number of cells.
+        """
+        table = self._prefix_messages(_TABLE_KEY, self._table)
+        column = self._match_name_column(names)
+        row_by_name: dict[str, int] = {}
+        for row, name in enumerate(_read_texts(column)):
+            if name in row_by_name and name not in ("", column.name):
+                line = table.lines[row_by_name[name]]
+                raise table.fault(row, column, f"{name!r} is in row {line} too. Keep one row.")
+            row_by_name[name] = row
+
+        required_names = set(names)
+        unused_names = [name for name in row_by_name if name and name not in required_names]
+        missing_names = [name for name in names if name not in row_by_name]
+        if missing_names:
+            message = f"{table.source} has no row for {format_names(missing_names)} in its column {column.name!r}."
+            unused_by_lower_case = {name.lower(): name for name in unused_names}
+            close_matches = get_close_matches(missing_names[0].lower(), unused_by_lower_case, n=1)
+            if close_matches:
+                similar_name = unused_by_lower_case[close_matches[0]]
+                line = table.lines[row_by_name[similar_name]]
+                message += f" Is {similar_name!r}, in row {line}, meant for {missing_names[0]!r}?"
+            raise InputError(message)
+
+        rows = [row_by_name[name] for name in names]
+        if self._sheet is not None:
+            # The sheet's first row is the header.
+            width = int(self._sheet.extents[0])
+            used_rows = self._sheet.take([1 + row for row in rows])
+            replace(used_rows, origin=table.origin).refuse_ragged(width, width)
+        unused_count = len(table.lines) - len(names)
+        if unused_count:
+            noun = "rows" if unused_count > 1 else "row"
+            listing = f": {format_names(unused_names, most=5)}" if unused_names else ""
+            self.notes.append(f"Left out {unused_count:,} spare {noun} of that table{listing}.")
+        return rows
+
+    def _list_name_candidates(self) -> list[Column]:
+        """Return the columns that may hold the names.
+
+        These are the first column with a heading and any columns before it, such as a saved index. A column that a
+        setting uses is a candidate only if there is no other.
+        """
+        columns = self._table.columns
+        first_named = next((index for index, column in enumerate(columns) if column.named), 0)
+        leading_columns = list(columns[: first_named + 1])
+        return [column for column in leading_columns if column not in self._columns.values()] or leading_columns
+
+    def _guess_name_column(self) -> Column:
+        """Return the column that most likely holds the names, when the names are not known in advance."""
+        candidates = self._list_name_candidates()
+        for column in candidates:
+            # A column of numbers more likely counts the rows, unless it is an index with a name.
+            is_named_index = column.is_index and column.name != "index"
+            if is_named_index or not column.is_number.all():
+                return column
+        return candidates[0]
+
+    def _match_name_column(self, names: list[str]) -> Column:
+        """Return the column that holds the most of these names.
+
+        Raises:
+            InputError: If no column holds them, or if two columns hold them all but in different rows.
+        """
+
+        def count_names(column: Column) -> int:
+            return len(set(names) & set(_read_texts(column)))
+
+        def locate_names(column: Column) -> tuple[int, ...]:
+            texts = _read_texts(column)
+            return tuple(texts.index(name) for name in names)
+
+        candidates = self._list_name_candidates()
+        complete_columns = [column for column in candidates if count_names(column) == len(names)]
+        if len({locate_names(column) for column in complete_columns}) > 1:
+            headings = format_names(column.name for column in complete_columns)
+            raise InputError(
+                f"{_TABLE_KEY}: in {self.source}, each of {headings} could hold the institutions' names, and they "
+                "disagree. Keep one of them."
+            )
+        best_column = max(candidates, key=count_names)
+        if count_names(best_column):
+            return best_column
+
+        # Any other column of text will do if it has every name. A column of numbers might match by chance.
+        for column in self._table.columns:
+            if not column.is_number.any() and count_names(column) == len(names):
                 self.notes.append(f"Its column {column.name!r} has the names.")
                 return column
-            raise InputError(
-                f"{KEY}: {self.source} has no row for {format_names(names, most=3)}. Its first column should hold the "
-                f"names, but {candidates[-1].name!r} has {format_names(_texts(candidates[-1]), most=3)}."
-            )
-        return best
+        first_column = candidates[-1]
+        raise InputError(
+            f"{_TABLE_KEY}: {self.source} has no row for {format_names(names, most=3)}. Its first column should hold "
+            f"the names, but {first_column.name!r} has {format_names(_read_texts(first_column), most=3)}."
+        )
 
-    def _rows(self, names: list[str]) -> list[int]:
-        table, column = self._about(KEY, self._table), self._name_column(names)
-        row_of: dict[str, int] = {}
-        for row, name in enumerate(_texts(column)):
-            if name in row_of and name not in ("", column.name):
-                raise table.fault(row, column, f"{name!r} is in row {table.lines[row_of[name]]} too. Keep one row.")
-            row_of[name] = row
-        wanted = set(names)
-        spare = [name for name in row_of if name and name not in wanted]
-        if missing := [name for name in names if name not in row_of]:
-            by_lower = {name.lower(): name for name in spare}
-            near = [by_lower[name] for name in get_close_matches(missing[0].lower(), by_lower, n=1)]
-            hint = f" Is {near[0]!r}, in row {table.lines[row_of[near[0]]]}, meant for {missing[0]!r}?" if near else ""
-            raise InputError(
-                f"{table.source} has no row for {format_names(missing)} in its column {column.name!r}.{hint}"
-            )
-        if self._sheet is not None:  # its first row is the header
-            width, used = int(self._sheet.extents[0]), self._sheet.take([1 + row_of[name] for name in names])
-            replace(used, origin=table.origin).refuse_ragged(width, width)
-        if count := len(table.lines) - len(names):
-            which = f": {format_names(spare, most=5)}" if spare else ""
-            self.notes.append(f"Left out {count:,} spare row{'s' * (count > 1)} of that table{which}.")
-        return [row_of[name] for name in names]
+    def _prefix_messages(self, key: str, table: Table) -> Table:
+        """Return the table renamed so that its error messages start with a setting's key."""
+        return replace(table, origin=table.origin._replace(name=f"{key}: {self.source}"))
 
-    def _decimal_mark(self, table: Table, column: Column) -> str:
-        """Other columns of numbers may prove the mark, but their own faults don't count."""
-        found = proven_mark(table, [each for each in table.columns if each is column or each.is_number.all()], KEY)
-        if isinstance(found, Doubt) and isinstance(found := proven_mark(table, [column], KEY), Doubt):
-            raise question(found)
-        return str(found.settings["decimal"])
+    def _warn(self, text: str) -> None:
+        """Add a warning, unless it has already been given."""
+        warning = f"{_TABLE_KEY}: {text}"
+        if warning not in self.warnings:
+            self.warnings.append(warning)
 
 
-def _texts(column: Column) -> list[str]:
+def find_table_by_headings(sheet: Sheet, headings: Collection[str]) -> tuple[Table, Sheet]:
+    """Find a table under the first row that has the most of these headings, or else under the first full row.
+
+    The lengths of the rows are not checked, because a short row may be a remark. The caller checks the rows it uses.
+
+    Returns:
+        The table, and the sheet's rows from the header on.
+
+    Raises:
+        InputError: If there are no rows under the header, or the table is too large.
+    """
+    source = sheet.origin.name
+    heading_counts = _count_headings(sheet, headings)
+    if any(heading_counts):
+        header_row = heading_counts.index(max(heading_counts))
+    else:
+        widths = sheet.extents[:HEAD_ROWS].tolist()
+        usual_width = median_low([width for width in widths if width > 1] or widths)
+        header_row = next(row for row, width in enumerate(widths) if width >= usual_width)
+
+    names = sheet.texts(header_row)
+    body = sheet.take(slice(header_row + 1, None))
+    if not len(body):
+        raise InputError(f"{source} has no rows under its header, in row {sheet.lines[header_row]}.")
+    check_size(len(body), len(names), what=source)
+    columns = []
+    for index, name in enumerate(names):
+        column = replace(body.column(index), name=name or f"column {index + 1}", named=bool(name))
+        if name or not column.matches("").all():
+            columns.append(column)
+    return Table(sheet.origin, columns, body.lines), sheet.take(slice(header_row, None))
+
+
+def add_key_to_error(key: str, error: InputError) -> InputError:
+    """Return a copy of an error whose message starts with a setting's key."""
+    message = str(error)
+    return InputError(message if message.startswith(key) else f"{key}: {message}")
+
+
+def _count_headings(sheet: Sheet, headings: Collection[str]) -> list[int]:
+    """Count how many of the headings each of the sheet's first rows has. A row of one cell is a title, and has none."""
+    rows = range(min(len(sheet), HEAD_ROWS))
+    return [len(set(headings) & set(sheet.texts(row))) if sheet.extents[row] > 1 else 0 for row in rows]
+
+
+def _infer_decimal_mark(table: Table, column: Column) -> str:
+    """Return a column's decimal mark. Other columns of numbers may prove it, but their own faults are ignored."""
+    numeric_columns = [other for other in table.columns if other is column or other.is_number.all()]
+    finding = proven_mark(table, numeric_columns, _TABLE_KEY)
+    if isinstance(finding, Doubt):
+        finding = proven_mark(table, [column], _TABLE_KEY)
+    if isinstance(finding, Doubt):
+        raise question(finding)
+    return str(finding.settings["decimal"])
+
+
+def _read_texts(column: Column) -> list[str]:
+    """Return each cell of a column as a normalised name."""
     return [tidy(text) for text in column.strings]

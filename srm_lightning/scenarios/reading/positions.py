@@ -1,4 +1,7 @@
-"""Positions or trades: wide, with a row a member and a column an instrument; or long, with a line each."""
+"""Read a table of positions or trades.
+
+A wide table has one row per member and one column per instrument. A long table has one row per position or trade.
+"""
 
 import re
 from dataclasses import replace
@@ -9,193 +12,290 @@ import pandas as pd
 
 from srm_lightning.config.table_settings import SideTableSettings
 from srm_lightning.errors import InputError, format_names
-from srm_lightning.scenarios.reading.cells.column import Column, folded, tidy
+from srm_lightning.scenarios.reading.cells.column import Column, Rows, folded, tidy
 from srm_lightning.scenarios.reading.cells.numbers import Mask
 from srm_lightning.scenarios.reading.cells.table import Origin, Sheet, Table
 from srm_lightning.scenarios.reading.files.frames import Frame, Request
 from srm_lightning.scenarios.reading.files.opening import open_file
-from srm_lightning.scenarios.reading.institutions import under_headings
+from srm_lightning.scenarios.reading.institutions import FAILED_FORMULA, add_key_to_error, find_table_by_headings
 from srm_lightning.scenarios.reading.plan import Doubt, Log, question
 from srm_lightning.scenarios.reading.position_columns import (
-    MEMBER,
-    REMARK,
-    SIDE,
-    Lines,
-    headed,
-    long_lines,
-    refuse_several_dates,
-    wide_lines,
+    MEMBER_WORDS,
+    REMARK_HEADING,
+    SIDE_HEADING,
+    PositionColumns,
+    check_single_date,
+    find_heading,
+    find_long_columns,
+    find_wide_columns,
 )
 from srm_lightning.scenarios.reading.profile.rows import ROUNDING, TOTAL, total_rows
 from srm_lightning.scenarios.reading.rules.values import proven_mark
-from srm_lightning.scenarios.reading.steps.amounts import currencies, refuse_other_text
+from srm_lightning.scenarios.reading.steps.amounts import check_numeric_cells, find_currency_signs
 from srm_lightning.scenarios.table import Array
 
-_SIDE_WITHIN = re.compile(r"(?i)side|direction|sign\b|buy|sell|long\W?short|(^|[\W_])[bl]\W?s([\W_]|$)")
-_SIDES = {"buy": 1, "b": 1, "long": 1, "l": 1, "bought": 1, "bot": 1, "purchase": 1}
-_SIDES |= {"sell": -1, "s": -1, "short": -1, "sold": -1, "sld": -1, "sale": -1}
-_SIGNS = {"+": 1, "1": 1, "+1": 1, "-": -1, "-1": -1}
-# A blank is no position, and so is the dash that accountants write for zero.
-_NONE = r"|[-\x{2013}\x{2014}]"
+# A part of a heading which suggests that the column holds sides, that is, says whether each row is bought or sold.
+_SIDE_HINT = re.compile(r"(?i)side|direction|sign\b|buy|sell|long\W?short|(^|[\W_])[bl]\W?s([\W_]|$)")
+_SIDE_WORDS = {
+    **dict.fromkeys(["buy", "b", "long", "l", "bought", "bot", "purchase"], 1),
+    **dict.fromkeys(["sell", "s", "short", "sold", "sld", "sale"], -1),
+}
+# These count as sides only under a heading that suggests sides.
+_SIDE_SYMBOLS = {"+": 1, "1": 1, "+1": 1, "-": -1, "-1": -1}
+# A blank cell means no position, and so does the dash that accountants write for zero.
+_NO_POSITION = r"|[-\x{2013}\x{2014}]"
 
 
 def read_positions(source: SideTableSettings | pd.DataFrame, key: str, log: Log) -> pd.DataFrame:
-    """A row a member and a column an instrument, each in the order of its first line. Messages start with `key`.
+    """Read a wide or a long table of positions, and add up the rows for the same member and instrument.
 
-    >>> lines = pd.DataFrame({"Member": ["A", "B", "A"], "Instrument": ["Oil", "Gas", "Oil"], "Quantity": [1, 2, 4]})
-    >>> read_positions(lines, "trades", Log()).to_dict("index")
-    {'A': {'Oil': 5.0, 'Gas': 0.0}, 'B': {'Oil': 0.0, 'Gas': 2.0}}
+    Args:
+        source: A file or a DataFrame.
+        key: The setting that names the table. Error messages start with it.
+        log: Receives the notes and warnings.
+
+    Returns:
+        The net quantities, with one row per member and one column per instrument, each in order of first appearance.
+
+    Raises:
+        InputError: If the table is faulty or ambiguous.
+
+    Examples:
+        >>> rows = pd.DataFrame({"Member": ["A", "B", "A"], "Instrument": ["Oil", "Gas", "Oil"], "Quantity": [1, 2, 4]})
+        >>> read_positions(rows, "trades", Log()).to_dict("index")
+        {'A': {'Oil': 5.0, 'Gas': 0.0}, 'B': {'Oil': 0.0, 'Gas': 2.0}}
     """
     try:
-        table = _open(source, key, log)
-        lines = long_lines(table) or wide_lines(table, log)
-        mark = (None if isinstance(source, pd.DataFrame) else source.decimal) or _decimal_mark(table, lines, key)
-        values = np.column_stack([_quantities(table, column, mark) for column in lines.quantities])
-        if lines.instruments is not None:
-            net = values[:, 0] - np.abs(values[:, 1:]).sum(1)
-            values = (net * _signs(table, lines, net, log))[:, None]
-        positions = _added_up(table, lines, values, log)
+        table = _open_table(source, key, log)
+        roles = find_long_columns(table) or find_wide_columns(table, log)
+        stated_mark = None if isinstance(source, pd.DataFrame) else source.decimal
+        decimal_mark = stated_mark or _infer_decimal_mark(table, roles, key)
+        values = np.column_stack([_read_quantities(table, column, decimal_mark) for column in roles.quantities])
+        if roles.instruments is not None:
+            # A long table's second column of quantities holds short positions, with or without a minus sign.
+            net_quantities = values[:, 0] - np.abs(values[:, 1:]).sum(1)
+            values = (net_quantities * _read_signs(table, roles, net_quantities, log))[:, None]
+        positions = _sum_positions(table, roles, values, log)
     except InputError as error:
-        raise InputError(str(error) if str(error).startswith(key) else f"{key}: {error}") from None
-    if len(signs := currencies(lines.quantities)) > 1:
-        log.warnings.append(f"{key} mixes the currencies {format_names(signs)}. No amount was converted.")
+        raise add_key_to_error(key, error) from None
+    currency_signs = find_currency_signs(roles.quantities)
+    if len(currency_signs) > 1:
+        log.warnings.append(f"{key} mixes the currencies {format_names(currency_signs)}. No amount was converted.")
     return positions
 
 
-def _open(source: SideTableSettings | pd.DataFrame, key: str, log: Log) -> Table:
+def _open_table(source: SideTableSettings | pd.DataFrame, key: str, log: Log) -> Table:
+    """Open the source as a table, without any first column that only counts the rows, as a saved index does."""
     if isinstance(source, pd.DataFrame):
         cells: Sheet | Frame = Frame.of(source, Origin("the DataFrame"))
     else:
-        opened = open_file(Path(source.path), Request(key, _holds_positions, **source.model_dump(exclude={"path"})))
-        cells = opened.cells
-        log.warnings += [f"{key}: {warning}" for warning in opened.warnings]
-    table = _of_frame(cells) if isinstance(cells, Frame) else _of_sheet(cells, log)
-    first, *others = table.columns
-    if not others:
+        file_options = source.model_dump(exclude={"path"})
+        contents = open_file(Path(source.path), Request(key, _may_hold_positions, **file_options))
+        cells = contents.cells
+        log.warnings += [f"{key}: {warning}" for warning in contents.warnings]
+    table = _build_from_frame(cells) if isinstance(cells, Frame) else _build_from_sheet(cells, log)
+
+    first_column, *other_columns = table.columns
+    if not other_columns:
         raise InputError(f"{table.source} has only one column. It needs the members' names, and their quantities.")
-    # A saved index only counts the rows.
-    is_counter = (
-        not first.named
-        and first.is_whole
-        and not REMARK.fullmatch(others[0].name)
-        and (not others[0].is_number.any() or headed([others[0].name], MEMBER) is not None)
-    )
-    return replace(table, columns=others) if is_counter and not others[0].is_missing.all() else table
+    if not first_column.named and first_column.is_whole and _may_hold_members(other_columns[0]):
+        return replace(table, columns=other_columns)
+    return table
 
 
-def _of_frame(cells: Frame) -> Table:
-    """A range of numbers is the members' names, if no column could hold them."""
+def _may_hold_positions(sheet: Sheet) -> bool:
+    """Return whether a sheet has a number, and several rows of more than one cell."""
+    return bool(sheet.cells.is_number.any() and (sheet.extents > 1).sum() > 1)
+
+
+def _may_hold_members(column: Column) -> bool:
+    """Return whether a column could hold the members' names, judging by its heading and its cells."""
+    if REMARK_HEADING.fullmatch(column.name) or column.is_missing.all():
+        return False
+    return not column.is_number.any() or find_heading([column.name], MEMBER_WORDS) is not None
+
+
+def _build_from_frame(cells: Frame) -> Table:
+    """Build a table from a DataFrame. A `RangeIndex` gives the members' names if no column could hold them."""
     frame = cells.frame
-    has_names = any(dtype.kind not in "fiu" for dtype in frame.dtypes) or headed(list(frame), MEMBER) is not None
+    has_text_column = any(dtype.kind not in "fiu" for dtype in frame.dtypes)
+    has_names = has_text_column or find_heading(list(frame), MEMBER_WORDS) is not None
     if isinstance(frame.index, pd.RangeIndex) and not has_names:
         cells = cells._replace(frame=frame.set_axis(frame.index.astype(object)))
     return cells.as_table()
 
 
-def _of_sheet(cells: Sheet, log: Log) -> Table:
-    """Without the titles above it, and any remarks under it."""
-    table, sheet = under_headings(cells, ())
-    end, width = len(table), int(sheet.extents[0])
-    while end > 1 and sheet.extents[end] == 1 and (0 < sheet.counts[end] < width or ":" in sheet.texts(end)[0]):
-        log.warnings.append(f"In {table.source}, the closing row {sheet.texts(end)[0]!r} was left out as a remark.")
-        end -= 1
-    sheet.take(slice(1, end + 1)).refuse_ragged(width, width)
-    return table.take(np.arange(end))
+def _build_from_sheet(cells: Sheet, log: Log) -> Table:
+    """Build a table from a sheet, without the titles above it and the remarks under it."""
+    table, sheet = find_table_by_headings(cells, ())
+    width = int(sheet.extents[0])
+    # The sheet's row 0 is the header, so the index of its last row is also the number of rows in the table.
+    last_row = len(table)
+    while last_row > 1 and sheet.extents[last_row] == 1:
+        text = sheet.texts(last_row)[0]
+        is_remark = 0 < sheet.counts[last_row] < width or ":" in text
+        if not is_remark:
+            break
+        log.warnings.append(f"In {table.source}, the closing row {text!r} was left out as a remark.")
+        last_row -= 1
+    sheet.take(slice(1, last_row + 1)).refuse_ragged(width, width)
+    return table.take(np.arange(last_row))
 
 
-def _holds_positions(sheet: Sheet) -> bool:
-    return bool(sheet.cells.is_number.any() and (sheet.extents > 1).sum() > 1)
+def _infer_decimal_mark(table: Table, roles: PositionColumns, key: str) -> str:
+    """Return the decimal mark that the quantities prove, or raise an error that asks for it."""
+    finding = proven_mark(table, roles.quantities, key)
+    if isinstance(finding, Doubt):
+        raise question(finding)
+    return str(finding.settings["decimal"])
 
 
-def _decimal_mark(table: Table, lines: Lines, key: str) -> str:
-    found = proven_mark(table, lines.quantities, key)
-    if isinstance(found, Doubt):
-        raise question(found)
-    return str(found.settings["decimal"])
-
-
-def _quantities(table: Table, column: Column, mark: str) -> Array:
-    refuse_other_text(table, column, mark)
-    values = column.read(mark)
-    if (unknown := np.isnan(values) & ~column.matches(_NONE)).any():
-        row = int(unknown.argmax())
+def _read_quantities(table: Table, column: Column, decimal_mark: str) -> Array:
+    """Convert a column to numbers. A blank or a dash is zero, and any other gap is refused."""
+    check_numeric_cells(table, column, decimal_mark)
+    values = column.read(decimal_mark)
+    is_unknown = np.isnan(values) & ~column.matches(_NO_POSITION)
+    if is_unknown.any():
+        row = int(is_unknown.argmax())
         raise table.fault(row, column, f"{column.shown(row)!r} is no quantity. Fill it in, or leave it blank for none.")
     return np.nan_to_num(values)
 
 
-def _signs(table: Table, lines: Lines, values: Array, log: Log) -> Array:
-    """Each line's sign, from any column of buys and sells. A long table's other columns are left out."""
-    assert lines.instruments is not None
-    signs, is_called_total = np.ones(len(table)), lines.members.matches(TOTAL.pattern)
+def _read_signs(table: Table, roles: PositionColumns, values: Array, log: Log) -> Array:
+    """Read the sign of each row of a long table from any column of sides, and leave out its other unused columns.
+
+    Args:
+        table: The long table.
+        roles: The roles of its columns.
+        values: The quantity in each row as it is written, with shape (M,).
+        log: Receives the notes and warnings.
+
+    Returns:
+        The factors 1 or -1, with shape (M,). All are 1 if there are no sides, or if the quantities already have signs.
+
+    Raises:
+        InputError: If a side can't be read, or contradicts the sign of its quantity.
+    """
+    assert roles.instruments is not None
+    signs = np.ones(len(table))
+    is_called_total = roles.members.matches(TOTAL.pattern)
+    has_signed_quantities = (values < 0).any()
     for column in table.columns:
-        if column in (lines.members, lines.instruments, *lines.quantities):
+        if column in (roles.members, roles.instruments, *roles.quantities):
             continue
-        is_hinted = bool(SIDE.fullmatch(column.name) or _SIDE_WITHIN.search(column.name))
-        sides = pd.Series(column.strings).str.lower().map(_SIDES | _SIGNS if is_hinted else _SIDES).to_numpy(float)
+        has_side_heading = bool(SIDE_HEADING.fullmatch(column.name))
+        has_side_hint = has_side_heading or bool(_SIDE_HINT.search(column.name))
+        spellings = _SIDE_WORDS | _SIDE_SYMBOLS if has_side_hint else _SIDE_WORDS
+        sides = pd.Series(column.strings).str.lower().map(spellings).to_numpy(float)
+        # A row needs no side if its quantity is zero, or if it is a total with an empty cell here.
         is_unknown = np.isnan(sides) & (values != 0) & ~(is_called_total & column.matches(""))
-        is_spelled_out = ((sides < 0) & ~column.matches(".")).any()  # a lone S may stand for much else
-        has_both = (sides < 0).any() and (sides > 0).any()
-        if SIDE.fullmatch(column.name) or (is_hinted and not is_unknown.any()) or is_spelled_out or has_both:
-            is_signed = (values < 0).any()
-            if (wrong := is_unknown | (is_signed & (sides * values < 0))).any():
-                problem = "a side is buy, sell, long or short. The quantities have no signs, or all have that side's."
-                raise table.fault(int(wrong.argmax()), column, problem)
-            signs = signs if is_signed else np.nan_to_num(sides, nan=1)
-            log.notes.append(f"Took the positions' signs from {column.name!r}.")
-        else:
-            refuse_several_dates(table, column, lines.members, lines.instruments)
+        has_spelt_out_sale = ((sides < 0) & ~column.matches(".")).any()  # A lone S could stand for many things.
+        has_both_sides = (sides < 0).any() and (sides > 0).any()
+        holds_sides = (
+            has_side_heading or (has_side_hint and not is_unknown.any()) or has_spelt_out_sale or has_both_sides
+        )
+        if not holds_sides:
+            check_single_date(table, column, roles.members, roles.instruments)
             log.warnings.append(
                 f"The column {column.name!r} of {table.source} was left out. The quantities were added up whatever it "
                 "holds."
             )
+            continue
+
+        is_faulty = is_unknown | (has_signed_quantities & (sides * values < 0))
+        if is_faulty.any():
+            problem = (
+                "a side is buy, sell, long or short. Either the quantities have no signs, or they "
+                "all have that side's sign."
+            )
+            raise table.fault(int(is_faulty.argmax()), column, problem)
+        if not has_signed_quantities:
+            signs = np.nan_to_num(sides, nan=1)
+        log.notes.append(f"Took the positions' signs from {column.name!r}.")
     return signs
 
 
-def _added_up(table: Table, lines: Lines, values: Array, log: Log) -> pd.DataFrame:
-    is_total = _total_rows(table, lines, values, log)
-    rows = np.flatnonzero(~is_total & (values.any(1) | ~lines.members.matches("")))
+def _sum_positions(table: Table, roles: PositionColumns, values: Array, log: Log) -> pd.DataFrame:
+    """Add up the quantities by member and instrument, leaving out the table's own totals.
+
+    Args:
+        table: The table of positions.
+        roles: The roles of its columns.
+        values: The signed quantities, with shape (M, K) for a wide table of K instruments, or (M, 1) for a long table.
+        log: Receives the notes and warnings.
+    """
+    is_total = _find_and_note_totals(table, roles, values, log)
+    is_filled = values.any(1) | ~roles.members.matches("")
+    rows = np.flatnonzero(~is_total & is_filled)
     if not len(rows):
         raise InputError(f"{table.source} has no member.")
-    members = pd.Index(_names(table, lines.members, rows, "member"), name="member")
-    if lines.instruments is None:
-        wide = pd.DataFrame(values[rows], members, [column.name for column in lines.quantities])
-        wide = wide.groupby(level=0, sort=False).sum().T.groupby(level=0, sort=False).sum().T
-        return _without_total_column(wide, table.source, log)
-    is_line = (values[rows, 0] != 0) | ~lines.instruments.matches("")[rows]  # a member may be listed with no position
-    instruments = pd.Index(_names(table, lines.instruments, rows[is_line], "instrument"))
-    sums = pd.Series(values[rows[is_line], 0], [members[is_line], instruments]).groupby(level=[0, 1]).sum()
+    members = pd.Index(_read_names(table, roles.members, rows, "member"), name="member")
+
+    if roles.instruments is None:
+        positions = pd.DataFrame(values[rows], members, [column.name for column in roles.quantities])
+        positions = positions.groupby(level=0, sort=False).sum()  # Add up the rows of the same member.
+        positions = positions.T.groupby(level=0, sort=False).sum().T  # Add up the columns of the same instrument.
+        return _remove_total_column(positions, table.source, log)
+
+    # A member may be listed without a position, in a row with neither an instrument nor a quantity.
+    is_position = (values[rows, 0] != 0) | ~roles.instruments.matches("")[rows]
+    position_rows = rows[is_position]
+    instruments = pd.Index(_read_names(table, roles.instruments, position_rows, "instrument"))
+    sums = pd.Series(values[position_rows, 0], [members[is_position], instruments]).groupby(level=[0, 1]).sum()
     return sums.unstack(fill_value=0).reindex(index=members.unique(), columns=instruments.unique(), fill_value=0.0)
 
 
-def _total_rows(table: Table, lines: Lines, values: Array, log: Log) -> Mask:
-    names, is_total = lines.members.strings, total_rows(lines.members, values, lines.instruments)
-    is_named = lines.members.matches(TOTAL.pattern)
-    is_sum = np.isclose(2 * values, values.sum(0), 1e-9, 0).all(1) & ((values != 0).sum(1) > 1) & ~is_named
-    for rows, remarks, what in (
-        (is_total, log.notes, "is the sum of other rows, and was left out"),
-        (is_named & ~is_total, log.warnings, "isn't the sum of other rows, so it was taken for a member"),
-        (is_sum & (is_sum.sum() == 1), log.warnings, "is the sum of the other rows, but was kept"),
-    ):
-        remarks += [f"In {table.source}, {format_names(pd.unique(names[rows]))} {what}."] if rows.any() else []
+def _find_and_note_totals(table: Table, roles: PositionColumns, values: Array, log: Log) -> Mask:
+    """Return which rows are both called a total and the sum of other rows. Warn about a row that is only one."""
+    is_total = total_rows(roles.members, values, roles.instruments)
+    is_called_total = roles.members.matches(TOTAL.pattern)
+    # A row that is the sum of all the others is half of the sum of all rows. With one quantity, that may be chance.
+    is_half_of_sum = np.isclose(2 * values, values.sum(0), rtol=1e-9, atol=0).all(1)
+    is_unnamed_sum = is_half_of_sum & ((values != 0).sum(1) > 1) & ~is_called_total
+    is_false_total = is_called_total & ~is_total
+
+    def describe(rows: Mask) -> str:
+        return f"In {table.source}, {format_names(pd.unique(roles.members.strings[rows]))}"
+
+    if is_total.any():
+        log.notes.append(f"{describe(is_total)} is the sum of other rows, and was left out.")
+    if is_false_total.any():
+        log.warnings.append(f"{describe(is_false_total)} isn't the sum of other rows, so it was taken for a member.")
+    if is_unnamed_sum.sum() == 1:
+        log.warnings.append(f"{describe(is_unnamed_sum)} is the sum of the other rows, but was kept.")
     return is_total
 
 
-def _without_total_column(positions: pd.DataFrame, source: str, log: Log) -> pd.DataFrame:
-    for name in filter(TOTAL.fullmatch, positions.columns):
+def _remove_total_column(positions: pd.DataFrame, source: str, log: Log) -> pd.DataFrame:
+    """Remove the first column that is both called a total and the sum of the other columns, if there is one."""
+    for name in positions.columns:
+        if not TOTAL.fullmatch(name):
+            continue
         others = positions.drop(columns=name)
-        if len(others.columns) and np.allclose(positions[name], others.sum(axis=1), ROUNDING):
+        if len(others.columns) and np.allclose(positions[name], others.sum(axis=1), rtol=ROUNDING):
             log.notes.append(f"In {source}, {name!r} is the sum of the other columns, and was left out.")
             return others
     return positions
 
 
-def _names(table: Table, column: Column, rows: np.ndarray, what: str) -> list[str]:
+def _read_names(table: Table, column: Column, rows: Rows, role: str) -> list[str]:
+    """Return the names in these rows of a column, whose `role` is "member" or "instrument".
+
+    Raises:
+        InputError: If a name is missing, or if two members' names differ only by a likely typing error.
+    """
     names = [tidy(text) for text in column.strings[rows]]
-    spellings: dict[str, str] = {}
+    first_spellings: dict[str, str] = {}
     for name in dict.fromkeys(names):
-        if not name or re.fullmatch(r"#(N/A|NV|[A-Z/0]+[!?])", name):  # a spreadsheet's failed formula
-            raise table.fault(rows[names.index(name)], column, f"the {what} is missing. Fill it in.")
-        if what == "member" and (other := spellings.setdefault(folded(name), name)) != name:
-            problem = f"{name!r} is nearly {other!r}. Spell them alike if they are one member, or further apart if two."
+        if not name or FAILED_FORMULA.fullmatch(name):
+            raise table.fault(rows[names.index(name)], column, f"the {role} is missing. Fill it in.")
+        if role != "member":
+            continue
+        similar_name = first_spellings.setdefault(folded(name), name)
+        if similar_name != name:
+            problem = (
+                f"{name!r} is nearly {similar_name!r}. Spell them alike if they are one member, or further apart if "
+                "they are two."
+            )
             raise table.fault(rows[names.index(name)], column, problem)
     return names

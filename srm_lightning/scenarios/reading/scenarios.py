@@ -1,7 +1,6 @@
-"""A file or a table in memory, read into `ScenarioTable` as the settings say."""
+"""The reader's entry points, which read a file or a table in memory into a `ScenarioTable`."""
 
-from collections.abc import Sequence
-from contextlib import suppress
+from collections.abc import Mapping, Sequence
 from dataclasses import replace
 from pathlib import Path
 from typing import Any
@@ -11,17 +10,18 @@ import numpy as np
 from srm_lightning.config.table_settings import TableSettings
 from srm_lightning.errors import InputError, format_names
 from srm_lightning.scenarios.positions import as_instruments, of_one_unit, require_scenarios
-from srm_lightning.scenarios.reading.apply import Reading, carry_out
+from srm_lightning.scenarios.reading.apply import Reading, carry_out_plan, describe_values
 from srm_lightning.scenarios.reading.cells.table import Origin, Sheet
 from srm_lightning.scenarios.reading.files.frames import Frame, Opened, Request
 from srm_lightning.scenarios.reading.files.opening import open_file
 from srm_lightning.scenarios.reading.institutions import InstitutionTable
 from srm_lightning.scenarios.reading.plan import Decision, Log, Plan
-from srm_lightning.scenarios.reading.steps.pnl import KEEP
+from srm_lightning.scenarios.reading.steps.pnl import KEEP_GAPS
 from srm_lightning.scenarios.table import ScenarioTable
 
-# Each piece of advice is tried, so as to say what it reads. On a file of more bytes than this, only the first is.
-_QUICK_BYTES = 2**22
+# An error's advice is tried out, so that the message can say what it would read. Every piece of advice is tried on a
+# file smaller than this, and only the first on any other table.
+_SMALL_FILE_BYTES = 2**22
 _ORDINALS = ("first", "second", "third", "fourth")
 
 
@@ -33,22 +33,28 @@ def read_scenarios(
     *,
     keep_gaps: bool = False,
 ) -> ScenarioTable:
-    """`data` if given, or else the file at `settings.path`. `wanted` names the institutions of a run, to pick.
+    """Read scenarios from a table in memory or from a file.
 
-    `members` holds the exposures, if the settings give a column's name for them. With `keep_gaps`, a gap that
-    `missing: error` would refuse comes back as NaN.
+    Args:
+        settings: How to read the table.
+        data: A table in memory. If it is None, the file at `settings.path` is read.
+        wanted: The institutions of an existing run. Only their columns are read, in this order.
+        members: The institution table, if `settings.exposures` names one of its columns.
+        keep_gaps: Whether a gap that `missing: error` would refuse is returned as NaN instead.
 
-    >>> read_scenarios(TableSettings(values="prices", exposures=10), {"A": [4, 5, 2.5]}).pnl.tolist()
-    [[2.5], [-5.0]]
+    Raises:
+        InputError: If the table is faulty or ambiguous, or does not fit the settings.
+
+    Examples:
+        >>> read_scenarios(TableSettings(values="prices", exposures=10), {"A": [4, 5, 2.5]}).pnl.tolist()
+        [[2.5], [-5.0]]
     """
-    if data is not None and wanted is not None:  # P&L for a policy, which answers row by row whatever it is given
+    if data is not None and wanted is not None:
+        # This is P&L for a policy, which must give one answer per row, whatever the rows look like.
         settings = settings.model_copy(update={"layout": "wide", "check_values": False, "skip_rows": []})
-    return read_table(with_gaps_kept(settings) if keep_gaps else settings, data, wanted, members).scenarios
-
-
-def with_gaps_kept(settings: TableSettings) -> TableSettings:
-    """Settings under which a gap that would be refused is NaN."""
-    return settings.model_copy(update={"missing": KEEP}) if settings.missing == "error" else settings
+    if keep_gaps:
+        settings = with_gaps_kept(settings)
+    return read_table(settings, data, wanted, members).scenarios
 
 
 def read_table(
@@ -57,88 +63,161 @@ def read_table(
     wanted: Sequence[str] | None = None,
     members: InstitutionTable | None = None,
 ) -> Reading:
-    """As `read_scenarios`, with the plan. A refusal says in words what its advice would read."""
+    """Read scenarios as `read_scenarios` does, and return them together with the plan and the log.
+
+    Raises:
+        InputError: If the table can't be read. If the error has advice, it also says what that advice would read.
+    """
     try:
-        return _read(settings, data, wanted, members)
+        return _open_and_read(settings, data, wanted, members)
     except InputError as error:
         if not error.choices:
             raise
-        path = Path(settings.path or "")
-        is_quick = data is None and path.is_file() and path.stat().st_size < _QUICK_BYTES
-        outcomes = []
-        for ordinal, choice in zip(_ORDINALS, error.choices[: None if is_quick else 1], strict=False):
-            try:
-                outcome = _in_words(_read(settings.model_copy(update=choice), data, wanted, members))
-            except InputError:
-                outcome = "leads to a further question"
-            outcomes.append(f"The {ordinal} line {outcome}.")
+        outcomes = _try_advice(error.choices, settings, data, wanted, members)
         raise InputError(" ".join([error.cause, *outcomes]), *error.choices) from None
 
 
-def read_instruments(settings: TableSettings, data: Any, held: Sequence[str]) -> Reading:
-    """The P&L of one unit of each instrument, in the table's order. Only a fault in those that are `held` counts.
+def read_instruments(settings: TableSettings, data: Any, held_names: Sequence[str]) -> Reading:
+    """Read the P&L of one unit of each instrument.
 
-    The others are kept if they can be read and have no gap, since a later trade may be in one of them.
+    An instrument that no one holds is kept if it can be read and has no gap, because a later trade may need it. A fault
+    in its column is not an error.
+
+    Args:
+        settings: How to read the table.
+        data: A table in memory. If it is None, the file at `settings.path` is read.
+        held_names: The instruments in which some member has a position.
+
+    Returns:
+        The reading, with the instruments in the order of `settings.columns`, or else in the table's order.
+
+    Raises:
+        InputError: If an instrument that is held is missing or can't be read.
     """
     settings = of_one_unit(settings)
-    columns = list(settings.columns or held)
-    reading = None
     if settings.columns is None:
-        with suppress(InputError):
-            reading = _read(settings.model_copy(update={"missing": KEEP}), data, None, None)
-    if reading is not None:
-        names, has_gaps = reading.scenarios.names, np.isnan(reading.scenarios.pnl).max(0)
-        columns += [name for name, gaps in zip(names, has_gaps, strict=True) if not gaps and name not in held]
-        reading = None if has_gaps.any() or set(columns) != set(names) else reading
+        names, reading = _find_usable_instruments(settings, data, held_names)
+    else:
+        names = list(settings.columns or held_names)
+        reading = None
     if reading is None:
         try:
-            reading = read_table(settings.model_copy(update={"columns": columns}), data)
+            reading = read_table(settings.model_copy(update={"columns": names}), data)
         except InputError as error:
-            whose = "scenarios.columns: " if settings.columns else "An instrument that is held has no scenarios: "
-            raise InputError(error.cause.replace("scenarios.columns: ", whose), *error.choices) from None
-    place = {column.name: at for at, column in enumerate(reading.table.columns)}
-    moves = reading.scenarios.only(settings.columns or sorted(columns, key=place.__getitem__))
-    require_scenarios(held, moves.names)
-    notes = as_instruments(moves.notes)
-    reading.plan.reasons.pop("columns", None)  # the positions decide those, each time
-    return reading._replace(scenarios=replace(moves, notes=notes, keeps_gaps=settings.missing == KEEP))
+            cause = error.cause
+            if not settings.columns:
+                cause = cause.replace("scenarios.columns: ", "An instrument that is held has no scenarios: ")
+            raise InputError(cause, *error.choices) from None
+
+    index_by_name = {column.name: index for index, column in enumerate(reading.table.columns)}
+    ordered_names = settings.columns or sorted(names, key=lambda name: index_by_name[name])
+    scenarios = reading.scenarios.only(ordered_names)
+    require_scenarios(held_names, scenarios.names)
+    # The choice of columns is not recorded as a decision, because the positions make it anew on every reading.
+    reading.plan.reasons.pop("columns", None)
+    scenarios = replace(scenarios, notes=as_instruments(scenarios.notes), keeps_gaps=settings.missing == KEEP_GAPS)
+    return reading._replace(scenarios=scenarios)
 
 
-def _read(
+def with_gaps_kept(settings: TableSettings) -> TableSettings:
+    """Return settings under which a gap that would have been refused is read as NaN."""
+    if settings.missing == "error":
+        return settings.model_copy(update={"missing": KEEP_GAPS})
+    return settings
+
+
+def _find_usable_instruments(
+    settings: TableSettings, data: Any, held_names: Sequence[str]
+) -> tuple[list[str], Reading | None]:
+    """Try to read every column, to find which instruments are usable besides those that are held.
+
+    Returns:
+        The names of the instruments that are held or have no gap. Also the reading, if it has exactly those instruments
+        and no gap, so that the table need not be read again; otherwise None.
+    """
+    names = list(held_names)
+    try:
+        reading = _open_and_read(settings.model_copy(update={"missing": KEEP_GAPS}), data, None, None)
+    except InputError:
+        return names, None
+    all_names = reading.scenarios.names
+    column_has_gaps = np.isnan(reading.scenarios.pnl).max(0)
+    for name, has_gaps in zip(all_names, column_has_gaps, strict=True):
+        if not has_gaps and name not in held_names:
+            names.append(name)
+    if column_has_gaps.any() or set(names) != set(all_names):
+        return names, None
+    return names, reading
+
+
+def _open_and_read(
     settings: TableSettings, data: Any, wanted: Sequence[str] | None, members: InstitutionTable | None
 ) -> Reading:
-    opened = _open(settings, data)
-    source, plan = opened.cells, Plan(settings)
-    plan.weigh(Decision("found in the file", opened.settings))
+    """Open the source, start a plan from the settings, and carry it out."""
+    contents = _open_source(settings, data)
+    source = contents.cells
+    plan = Plan(settings)
+    plan.weigh(Decision("found in the file", contents.settings))
     if wanted is not None:
-        plan.weigh(Decision("those of the run", {"columns": list(wanted)}))
+        plan.weigh(Decision("the run's institutions", {"columns": list(wanted)}))
         origin = source.origin._replace(is_trusted=True)
         source = source._replace(origin=origin) if isinstance(source, Frame) else replace(source, origin=origin)
-    return carry_out(source, plan, Log([*opened.notes], [*opened.warnings], [*opened.contents]), wanted, members)
+    log = Log(list(contents.notes), list(contents.warnings), list(contents.contents))
+    return carry_out_plan(source, plan, log, wanted, members)
 
 
-def _open(settings: TableSettings, data: Any) -> Opened:
+def _open_source(settings: TableSettings, data: Any) -> Opened:
+    """Return the cells of `data`, or those of the file at `settings.path` if `data` is None."""
     if data is None:
-        keys = settings.model_dump(include={"member", "sheet", "encoding", "separator", "decimal"})
-        return open_file(Path(settings.path or ""), Request("scenarios", _holds_numbers, **keys))
+        file_options = settings.model_dump(include={"member", "sheet", "encoding", "separator", "decimal"})
+        return open_file(Path(settings.path or ""), Request("scenarios", _has_rows_of_numbers, **file_options))
     for key in ("member", "separator"):
         if getattr(settings, key) is not None:
             raise InputError(f"scenarios.{key} is set, but the table is in memory.")
-    return data if isinstance(data, Opened) else Opened(Frame.of(data, Origin("The table", is_trusted=True)))
+    if isinstance(data, Opened):
+        return data
+    return Opened(Frame.of(data, Origin("The table", is_trusted=True)))
 
 
-def _holds_numbers(sheet: Sheet) -> bool:
-    """Whether several rows do, as those of a cover page or of notes don't."""
-    return bool((sheet.count(lambda cells: cells.is_amount)[0] > 0).sum() > 1)
+def _has_rows_of_numbers(sheet: Sheet) -> bool:
+    """Return whether several rows hold amounts, which tells a table from a cover page or a sheet of notes."""
+    (amounts_per_row,) = sheet.count(lambda cells: cells.is_amount)
+    return bool((amounts_per_row > 0).sum() > 1)
 
 
-def _in_words(reading: Reading) -> str:
-    scenarios, settings = reading.scenarios, reading.plan.settings
-    each = settings.period_column or settings.date_column
-    count = reading.table.origin.whole_rows or len(scenarios)
-    rows = f"{count:,} scenarios" + (f", by {each!r}," if each and not each.startswith("column ") else "")
-    values = settings.field or settings.value_column
-    form = "P&L" if settings.values == "pnl" else settings.values.replace("_", " ")
-    return (
-        f"reads {rows} of {format_names(scenarios.names, most=6)}, with {f'{values!r} as the ' if values else ''}{form}"
-    )
+def _try_advice(
+    choices: Sequence[Mapping[str, Any]],
+    settings: TableSettings,
+    data: Any,
+    wanted: Sequence[str] | None,
+    members: InstitutionTable | None,
+) -> list[str]:
+    """Read the table under the settings of each `Try:` line, and return a sentence about each outcome."""
+    path = Path(settings.path or "")
+    is_small_file = data is None and path.is_file() and path.stat().st_size < _SMALL_FILE_BYTES
+    if not is_small_file:
+        choices = choices[:1]
+    sentences = []
+    for ordinal, choice in zip(_ORDINALS, choices, strict=False):
+        try:
+            outcome = _describe_reading(_open_and_read(settings.model_copy(update=choice), data, wanted, members))
+        except InputError:
+            outcome = "leads to a further question"
+        sentences.append(f"The {ordinal} line {outcome}.")
+    return sentences
+
+
+def _describe_reading(reading: Reading) -> str:
+    """Return a phrase such as "reads 7 scenarios, by 'Year', of 'Fire', 'Motor', with 'Paid' as the losses"."""
+    settings = reading.plan.settings
+    count = reading.table.origin.whole_rows or len(reading.scenarios)
+    rows_text = f"{count:,} scenarios"
+    label_name = settings.period_column or settings.date_column
+    if label_name and not label_name.startswith("column "):
+        rows_text += f", by {label_name!r},"
+
+    values_text = describe_values(settings)
+    value_name = settings.field or settings.value_column
+    if value_name:
+        values_text = f"{value_name!r} as the {values_text}"
+    return f"reads {rows_text} of {format_names(reading.scenarios.names, most=6)}, with {values_text}"

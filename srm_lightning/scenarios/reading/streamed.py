@@ -1,6 +1,9 @@
-"""A Parquet file or folder, read in blocks. The reader makes its plan on the first rows, and every block follows it."""
+"""Read a Parquet file or folder one block at a time.
 
-from collections.abc import Iterator, Sequence
+The reader makes its plan from the first rows, exactly as for a table in memory, and then applies it to every block.
+"""
+
+from collections.abc import Callable, Iterable, Iterator, Sequence
 from pathlib import Path
 from typing import Any
 
@@ -13,7 +16,7 @@ from srm_lightning.errors import InputError, format_names
 from srm_lightning.scenarios import table
 from srm_lightning.scenarios.blocks import BlockReader, StreamRows, rows_per_block
 from srm_lightning.scenarios.positions import as_instruments, of_one_unit
-from srm_lightning.scenarios.reading.apply import money_held
+from srm_lightning.scenarios.reading.apply import Reading, describe_values, find_pnl_multipliers
 from srm_lightning.scenarios.reading.cells.column import Column, tidy
 from srm_lightning.scenarios.reading.cells.table import Origin, Table, among
 from srm_lightning.scenarios.reading.files.frames import Frame
@@ -27,193 +30,311 @@ from srm_lightning.scenarios.reading.files.parquet import (
     stamp_of,
 )
 from srm_lightning.scenarios.reading.institutions import InstitutionTable
-from srm_lightning.scenarios.reading.plan import Log, Plan
+from srm_lightning.scenarios.reading.plan import Finding, Log, Plan
 from srm_lightning.scenarios.reading.rules.columns import total_in_a_block
 from srm_lightning.scenarios.reading.rules.gaps import numbers_for_gaps_in_a_block
 from srm_lightning.scenarios.reading.rules.values import chosen, decimal_mark_in_a_block
 from srm_lightning.scenarios.reading.scenarios import read_instruments, read_table
 from srm_lightning.scenarios.reading.steps.amounts import (
-    as_simple_returns,
+    check_numeric_cells,
+    convert_to_simple_returns,
     is_coded,
     numbers_of,
-    refuse_other_text,
     units_of,
     used_units,
 )
-from srm_lightning.scenarios.reading.steps.pnl import KEEP, advice_on_gaps
+from srm_lightning.scenarios.reading.steps.pnl import KEEP_GAPS, advice_on_gaps
 from srm_lightning.scenarios.table import Array
 
+# The plan is made from this many rows.
 HEAD_ROWS = 4096
-# These need the whole table at once, or belong to other kinds of file.
-_NOT_STREAMED = (
-    *("holdout", "volatility_decay", "period_column", "name_column", "value_column", "field"),
-    *("skip_rows", "header_rows", "footer_rows", "sheet", "member", "separator", "encoding"),
+# These settings need the whole table at once, or belong to other kinds of file.
+_UNSTREAMABLE_SETTINGS = (
+    "holdout",
+    "volatility_decay",
+    "period_column",
+    "name_column",
+    "value_column",
+    "field",
+    "skip_rows",
+    "header_rows",
+    "footer_rows",
+    "sheet",
+    "member",
+    "separator",
+    "encoding",
 )
 
 
 def should_stream(settings: TableSettings) -> bool:
-    """Whether the file that the settings name is to be streamed."""
+    """Decide whether to stream the file at `settings.path`.
+
+    A Parquet file or folder is streamed if `settings.stream` is true, or if that is "auto" and the table is too large
+    for memory.
+
+    Raises:
+        InputError: If `settings.stream` is true for any other kind of file.
+    """
+    if settings.stream is False:
+        return False
     path = Path(settings.path or "")
-    if settings.stream is False or not is_parquet(path):
+    if not is_parquet(path):
         if settings.stream is True:
             raise InputError(f"scenarios.stream needs a Parquet file or folder, and {path} is neither.")
         return False
     if settings.stream is True:
         return True
     parts = parts_of(path)
-    return sum(part.rows for part in parts) * len(parts[0].columns) > table.MAX_CELLS
+    cell_count = sum(part.rows for part in parts) * len(parts[0].columns)
+    return cell_count > table.MAX_CELLS
 
 
 class ParquetBlockReader(BlockReader):
-    """With positions, it reads only the instruments that are `held`. `members` may hold the exposures."""
+    """A reader of the scenarios in a Parquet file or folder, which never holds them all in memory.
 
-    def __init__(self, settings: TableSettings, held: Sequence[str] | None, members: InstitutionTable | None) -> None:
-        _refuse_what_needs_memory(settings)
-        self.path = Path(settings.path or "")
-        self.files, self.parts = files_of(self.path), parts_of(self.path)
-        self.count = sum(part.rows for part in self.parts)
-        head = first_rows(self.path, self.parts, HEAD_ROWS)
-        assert isinstance(head.cells, Frame)
-        # Gaps and weights are dealt with in the blocks.
-        frame, lenient = head.cells.frame, settings.model_copy(update={"missing": KEEP})
-        weights = {name: 1.0 for name in frame.columns if among(tidy(name), [settings.weight_column])}
-        head = head._replace(cells=head.cells._replace(frame=frame.assign(**weights)))
-        self.reading = (
-            read_table(lenient, head, members=members) if held is None else read_instruments(lenient, head, held)
-        )
-        read = self.reading.scenarios
-        self.names = tuple(name for name in read.names if held is None or name in held)
+    Args:
+        settings: How to read the table.
+        held_names: With positions, the instruments that some member holds. Only their columns are read.
+        members: The institution table, if the exposures come from it.
+
+    Attributes:
+        names: The institutions or instruments, in the order of the blocks' columns.
+        count: The number of rows in the files, including any that will be left out.
+        notes: What was read and what was left out.
+        warnings: What looks wrong. Reading the blocks may add one more warning.
+        reading: The reading of the first rows, which holds the plan.
+        settings: The plan's settings, which every block follows.
+
+    Raises:
+        InputError: If the first rows can't be read, or if the plan needs the whole table in memory.
+    """
+
+    def __init__(
+        self, settings: TableSettings, held_names: Sequence[str] | None, members: InstitutionTable | None
+    ) -> None:
+        _check_streamable(settings)
+        self._path = Path(settings.path or "")
+        self._files = files_of(self._path)
+        self._parts = parts_of(self._path)
+        self.count = sum(part.rows for part in self._parts)
+
+        self.reading = self._read_head(settings, held_names, members)
+        head = self.reading.scenarios
+        self.names = tuple(name for name in head.names if held_names is None or name in held_names)
         self.settings = self.reading.plan.settings.model_copy(
             update={"missing": settings.missing, "columns": list(self.names)}
         )
-        _refuse_what_needs_memory(self.settings)
-        self.money = money_held(
-            self.settings if held is None else of_one_unit(self.settings), self.names, members, Log()
-        )
-        stored = {tidy(name): name for name in self.parts[0].columns}
-        wanted = [*self.names, *filter(None, [self.settings.weight_column])]
-        if unnamed := [name for name in wanted if tidy(name) not in stored]:
-            raise InputError(
-                f"{self.path} can be streamed only by its files' own columns, and they have no {unnamed[0]!r}."
-            )
-        self.columns = [stored[tidy(name)] for name in wanted]
-        form = "P&L" if settings.values == "pnl" else settings.values.replace("_", " ")
-        first = f"Streamed {self.count:,} rows of {len(self.names):,} institutions, given as {form}."
-        self.notes = (first, *read.notes[1:])
-        self.notes = self.notes if held is None else as_instruments(self.notes)
-        self.warnings, self._has_warned = read.warnings, False
-        # What the first rows didn't settle, each block is asked again.
-        own = chosen(self.reading.table, self.settings)
-        self._units = None if settings.units else {"", *used_units(own, units_of(own, self.settings))}
-        self._rules = [numbers_for_gaps_in_a_block]
-        self._rules += [total_in_a_block] if held is None and settings.columns is None else []
-        if settings.decimal is None and not any(column.matches(".*[.,].*").any() for column in own):
-            self._rules.insert(0, decimal_mark_in_a_block)
-        if read.dates is not None:
+        _check_streamable(self.settings)
+        exposure_settings = self.settings if held_names is None else of_one_unit(self.settings)
+        self._multipliers = find_pnl_multipliers(exposure_settings, self.names, members, Log())
+        self._stored_names = self._find_stored_names()
+
+        kind = describe_values(settings)
+        summary = f"Streamed {self.count:,} rows of {len(self.names):,} institutions, given as {kind}."
+        self.notes = (summary, *head.notes[1:])
+        if held_names is not None:
+            self.notes = as_instruments(self.notes)
+        self.warnings = head.warnings
+        if head.dates is not None:
             self.warnings += ("The rows have dates, but a stream's standard errors take them as independent.",)
+        self._has_block_warning = False
+
+        # Whatever the first rows could not settle is checked again in every block.
+        head_columns = chosen(self.reading.table, self.settings)
+        self._allowed_units: set[str] | None = None  # None allows every unit.
+        if not self.settings.units:
+            self._allowed_units = {"", *used_units(head_columns, units_of(head_columns, self.settings))}
+        self._block_rules: list[Callable[[Table, TableSettings], Iterable[Finding]]] = []
+        if settings.decimal is None and not any(column.matches(".*[.,].*").any() for column in head_columns):
+            self._block_rules.append(decimal_mark_in_a_block)
+        self._block_rules.append(numbers_for_gaps_in_a_block)
+        if held_names is None and settings.columns is None:
+            self._block_rules.append(total_in_a_block)
 
     def read(self, start: int, stop: int) -> Iterator[StreamRows]:
-        if files_of(self.path) != self.files:
-            raise InputError(f"The files in {self.path} changed while they were being read. Run it again.")
-        first = 0
-        for part in self.parts:
-            if first < stop and start < first + part.rows:
-                for row, batch in self._batches(part, max(start - first, 0), min(stop - first, part.rows)):
-                    yield self._rows(batch, part, row, first + row)
-            first += part.rows
+        """Yield the scenarios among the rows from `start` up to `stop`, in order, one block at a time.
 
-    def _batches(self, part: Part, start: int, stop: int) -> Iterator[tuple[int, Any]]:
-        """The part's rows from `start` to `stop`, each batch with its first row. Other row groups aren't read."""
+        Raises:
+            InputError: If a block is faulty, or if the files have changed since this reader was made.
+        """
+        if files_of(self._path) != self._files:
+            raise InputError(f"The files in {self._path} changed while they were being read. Run it again.")
+        part_offset = 0
+        for part in self._parts:
+            if part_offset < stop and start < part_offset + part.rows:
+                start_in_part = max(start - part_offset, 0)
+                stop_in_part = min(stop - part_offset, part.rows)
+                for first_row, batch in self._read_batches(part, start_in_part, stop_in_part):
+                    yield self._convert_batch(batch, part, first_row, part_offset + first_row)
+            part_offset += part.rows
+
+    def _read_head(
+        self, settings: TableSettings, held_names: Sequence[str] | None, members: InstitutionTable | None
+    ) -> Reading:
+        """Read the first rows as a table in memory, to make the plan.
+
+        Gaps and weights are dealt with in the blocks. So this reading keeps its gaps, and sets every weight to 1.
+        """
+        head = first_rows(self._path, self._parts, HEAD_ROWS)
+        assert isinstance(head.cells, Frame)
+        frame = head.cells.frame
+        unit_weights = {name: 1.0 for name in frame.columns if among(tidy(name), [settings.weight_column])}
+        head = head._replace(cells=head.cells._replace(frame=frame.assign(**unit_weights)))
+        settings = settings.model_copy(update={"missing": KEEP_GAPS})
+        if held_names is None:
+            return read_table(settings, head, members=members)
+        return read_instruments(settings, head, held_names)
+
+    def _find_stored_names(self) -> list[str]:
+        """Return the files' spelling of each column to read: those in `names`, and then any column of weights."""
+        names = list(self.names)
+        if self.settings.weight_column:
+            names.append(self.settings.weight_column)
+        spellings = {tidy(name): name for name in self._parts[0].columns}
+        for name in names:
+            if tidy(name) not in spellings:
+                raise InputError(
+                    f"A stream can read only the columns that are stored in its files, and {self._path} has no column "
+                    f"{name!r}."
+                )
+        return [spellings[tidy(name)] for name in names]
+
+    def _read_batches(self, part: Part, start: int, stop: int) -> Iterator[tuple[int, Any]]:
+        """Read one file's rows from `start` up to `stop`, without touching its other row groups.
+
+        Yields:
+            The index in the file of a batch's first row, and that Arrow batch.
+        """
         with opened(part.path) as file:
-            _require_unchanged(part)
-            ends = np.cumsum([0, *(file.metadata.row_group(at).num_rows for at in range(file.num_row_groups))])
-            groups = np.flatnonzero((ends[:-1] < stop) & (start < ends[1:]))
-            row = int(ends[groups[0]])
-            for batch in file.iter_batches(rows_per_block(len(self.names)), groups.tolist(), self.columns):
-                first, last = max(start, row), min(stop, row + len(batch))
-                if first < last:
-                    yield first, batch.select(self.columns).slice(first - row, last - first)
-                row += len(batch)
-                if row >= stop:
+            _check_unchanged(part)
+            group_sizes = [file.metadata.row_group(index).num_rows for index in range(file.num_row_groups)]
+            group_edges = np.cumsum([0, *group_sizes])
+            groups = np.flatnonzero((group_edges[:-1] < stop) & (start < group_edges[1:]))
+            batch_offset = int(group_edges[groups[0]])
+            for batch in file.iter_batches(rows_per_block(len(self.names)), groups.tolist(), self._stored_names):
+                first_row = max(start, batch_offset)
+                row_count = min(stop, batch_offset + len(batch)) - first_row
+                if row_count > 0:
+                    yield first_row, batch.select(self._stored_names).slice(first_row - batch_offset, row_count)
+                batch_offset += len(batch)
+                if batch_offset >= stop:
                     break
-            _require_unchanged(part)
+            _check_unchanged(part)
 
-    def _rows(self, batch: Any, part: Part, row: int, number: int) -> StreamRows:
-        """`row` is the batch's first in its part, and `number` in the whole table."""
-        settings, count = self.settings, len(self.names)
-        columns = [_column(cells, name, part) for cells, name in zip(batch.columns, self.columns, strict=True)]
-        block = Table(Origin(str(part.path), is_typed=True), columns, np.arange(row + 1, row + 1 + len(batch)))
-        self._consult(block)
-        for column in (column for column in columns if column.text is not None):
-            is_usual = column.units is None or self._units is None or set(column.units) <= self._units
-            checked = column.bare if is_usual and column in columns[:count] else column
-            refuse_other_text(block, checked, settings.decimal or ".", is_coded(column, settings))
-        cells = np.empty((len(columns), len(batch))).T
-        values = numbers_of(columns[:count], settings, slice(None), cells[:, :count])
-        as_simple_returns(values, settings.values)
+    def _convert_batch(self, batch: Any, part: Part, row_in_part: int, row_in_stream: int) -> StreamRows:
+        """Check an Arrow batch, and convert it to scenarios.
+
+        Args:
+            batch: The institutions' columns, followed by any column of weights.
+            part: The file that the batch comes from.
+            row_in_part: The index of the batch's first row in that file.
+            row_in_stream: The index of the same row in the whole stream.
+        """
+        settings = self.settings
+        width = len(self.names)
+        columns = [
+            _convert_arrow_column(array, name, part)
+            for array, name in zip(batch.columns, self._stored_names, strict=True)
+        ]
+        lines = np.arange(row_in_part + 1, row_in_part + 1 + len(batch))
+        block = Table(Origin(str(part.path), is_typed=True), columns, lines)
+        self._apply_block_rules(block)
+        self._check_text_cells(block)
+
+        cells = np.empty((len(columns), len(batch))).T  # Each column is contiguous, which makes it quick to fill.
+        values = numbers_of(columns[:width], settings, slice(None), out=cells[:, :width])
+        convert_to_simple_returns(values, settings.values)
         weights = np.ones(len(cells))
-        if len(columns) > count:
-            weights = cells[:, count]
-            weights[:] = columns[count].read(settings.decimal or ".")
+        if len(columns) > width:
+            weights = cells[:, width]
+            weights[:] = columns[width].read(settings.decimal or ".")
         if not np.isfinite(cells.sum()) or weights.min() < 0:
             self._refuse_faults(block, cells)
             is_gap = np.isnan(cells)
-            weights *= ~is_gap.any(1) if settings.missing == "drop" else 1
+            if settings.missing == "drop":
+                weights *= ~is_gap.any(1)
             cells[is_gap] = 0
-        if np.any(self.money != 1):
-            values *= self.money
-        rows = StreamRows(np.arange(number, number + len(cells)), values, weights)
-        return rows if (weights > 0).all() else rows.take(weights > 0)
+        is_scenario = weights > 0
 
-    def _consult(self, block: Table) -> None:
-        """The plan can't change once blocks have been read, so even a certain code for a gap is a question."""
+        if np.any(self._multipliers != 1):
+            values *= self._multipliers
+        rows = StreamRows(np.arange(row_in_stream, row_in_stream + len(cells)), values, weights)
+        return rows if is_scenario.all() else rows.take(is_scenario)
+
+    def _apply_block_rules(self, block: Table) -> None:
+        """Check that a block agrees with the plan, and keep the first warning that any block gives.
+
+        The plan can't change once blocks have been read. So a new code for a gap is an error even if it is certain.
+        """
         plan = Plan(self.settings)
-        plan.consult(self._rules, block)
-        if codes := plan.settings.gap_codes[len(self.settings.gap_codes) :]:
-            cause = f"{block.source} has {format_names(codes)}, but {plan.reasons['gap_codes']}."
-            raise InputError(f"{cause} Name it in scenarios.gap_codes.", *advice_on_gaps(self.settings, codes))
-        if plan.warnings and not self._has_warned:
-            self.warnings, self._has_warned = (*self.warnings, f"{block.source}: {plan.warnings[0]}"), True
+        plan.consult(self._block_rules, block)
+        new_codes = plan.settings.gap_codes[len(self.settings.gap_codes) :]
+        if new_codes:
+            cause = f"{block.source} has {format_names(new_codes)}, but {plan.reasons['gap_codes']}."
+            raise InputError(f"{cause} Name it in scenarios.gap_codes.", *advice_on_gaps(self.settings, new_codes))
+        if plan.warnings and not self._has_block_warning:
+            self.warnings += (f"{block.source}: {plan.warnings[0]}",)
+            self._has_block_warning = True
+
+    def _check_text_cells(self, block: Table) -> None:
+        """Check that each text cell is a number or a gap. Only an amount may have a unit, and only an allowed one."""
+        for index, column in enumerate(block.columns):
+            if column.text is None:
+                continue
+            has_allowed_units = (
+                column.units is None or self._allowed_units is None or set(column.units) <= self._allowed_units
+            )
+            holds_amounts = index < len(self.names)
+            checked_column = column.bare if has_allowed_units and holds_amounts else column
+            check_numeric_cells(block, checked_column, self.settings.decimal or ".", is_coded(column, self.settings))
 
     def _refuse_faults(self, block: Table, cells: Array) -> None:
-        is_weight = np.arange(len(self.columns)) >= len(self.names)
+        """Refuse an infinite value, a negative weight, and a gap under `missing: error`."""
+        is_weight = np.arange(len(self._stored_names)) >= len(self.names)
+        is_refused_gap = np.isnan(cells) & (self.settings.missing == "error")
         faults = {
             "the value is not a finite number.": np.isinf(cells),
             "the weight is negative.": (cells < 0) & is_weight,
-            "the value is missing. Fill it in, or set scenarios.missing to drop or zero.": np.isnan(cells)
-            & (self.settings.missing == "error"),
+            "the value is missing. Fill it in, or set scenarios.missing to drop or zero.": is_refused_gap,
         }
-        for problem, is_wrong in faults.items():
-            if is_wrong.any():
-                row, at = np.argwhere(is_wrong)[0]
-                raise block.fault(row, block.columns[at], problem)
+        for problem, is_faulty in faults.items():
+            if is_faulty.any():
+                row, index = np.argwhere(is_faulty)[0]
+                raise block.fault(row, block.columns[index], problem)
 
 
-def _column(cells: Any, name: str, part: Part) -> Column:
-    kind = cells.type.value_type if pa.types.is_dictionary(cells.type) else cells.type
+def _convert_arrow_column(array: Any, name: str, part: Part) -> Column:
+    """Convert an Arrow array of text or numbers to a `Column`, and refuse an array of any other type."""
+    cell_type = array.type.value_type if pa.types.is_dictionary(array.type) else array.type
     try:
-        if pa.types.is_string(kind) or pa.types.is_large_string(kind):
-            text = pc.utf8_trim_whitespace(cells.cast(pa.large_string()).fill_null(""))
-            return Column(tidy(name), np.full(len(cells), np.nan), text)
-        floats = cells if cells.type == pa.float64() else cells.cast(pa.float64(), safe=False)
+        if pa.types.is_string(cell_type) or pa.types.is_large_string(cell_type):
+            text = pc.utf8_trim_whitespace(array.cast(pa.large_string()).fill_null(""))
+            return Column(tidy(name), np.full(len(array), np.nan), text)
+        floats = array if array.type == pa.float64() else array.cast(pa.float64(), safe=False)
         return Column(tidy(name), floats.to_numpy(zero_copy_only=False))
     except pa.ArrowException:
-        raise InputError(f"{part.path}, column {name!r} holds {kind}, and not numbers.") from None
+        raise InputError(f"{part.path}, column {name!r} holds {cell_type}, and not numbers.") from None
 
 
-def _require_unchanged(part: Part) -> None:
+def _check_unchanged(part: Part) -> None:
+    """Check that a file has the same size and modification time as when its rows were counted."""
     if stamp_of(part.path) != part.stamp:
         raise InputError(f"{part.path} changed while the scenarios were being read. Run it again.")
 
 
-def _refuse_what_needs_memory(settings: TableSettings) -> None:
-    keys = [key for key in _NOT_STREAMED if getattr(settings, key)]
-    keys += ["values: prices"] if settings.values == "prices" else []
-    keys += [] if settings.layout in ("auto", "wide") else [f"layout: {settings.layout}"]
-    keys += ["units: scale"] if settings.units == "scale" else []
-    keys += ["header"] if settings.header is False else []
-    if keys:
+def _check_streamable(settings: TableSettings) -> None:
+    """Check that no setting needs the whole table in memory, or belongs to another kind of file."""
+    obstacles = [key for key in _UNSTREAMABLE_SETTINGS if getattr(settings, key)]
+    if settings.values == "prices":
+        obstacles.append("values: prices")
+    if settings.layout not in ("auto", "wide"):
+        obstacles.append(f"layout: {settings.layout}")
+    if settings.units == "scale":
+        obstacles.append("units: scale")
+    if settings.header is False:
+        obstacles.append("header")
+    if obstacles:
         raise InputError(
-            f"scenarios.{keys[0]} can't be streamed. Leave it out, or set scenarios.stream to false if the table fits "
-            "in memory."
+            f"scenarios.{obstacles[0]} can't be streamed. Leave it out, or set scenarios.stream to false if the table "
+            "fits in memory."
         )

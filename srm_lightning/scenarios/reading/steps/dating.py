@@ -1,4 +1,4 @@
-"""The rows' dates and labels, and their order in time."""
+"""Find the dates and labels of a table's rows, and their order in time."""
 
 import re
 from typing import Any, NamedTuple
@@ -13,32 +13,50 @@ from srm_lightning.scenarios.reading.cells.dates import in_order
 from srm_lightning.scenarios.reading.cells.table import Table
 from srm_lightning.scenarios.reading.plan import Log
 
-_OFFSET = r"[-+]\d\d:\d\d"
+_UTC_OFFSET = r"[-+]\d\d:\d\d"
 
 
 class Dating(NamedTuple):
-    """The `column` that labels the rows, and the ways to read it as dates: two if day and month can be swapped."""
+    """The column that labels a table's rows, and the dates that it may stand for.
+
+    Attributes:
+        column: The column, or None if the rows have no labels.
+        ways: The ways to read the column as dates, best first, with NaT where a cell is not a date. There are two if
+            the day and the month can be swapped, and none if the labels are not dates.
+    """
 
     column: Column | None
     ways: list[pd.DatetimeIndex]
 
     @classmethod
     def of(cls, column: Column | None, day_first: bool | None) -> "Dating":
-        """A column counts as dates if at least half of it can be read so."""
-        ways = [] if column is None else column.dates(day_first)
-        return cls(column, ways if ways and 2 * np.count_nonzero(ways[0].isna()) <= len(ways[0]) else [])
+        """Read a column of labels, which count as dates if at least half of them can be read as dates."""
+        if column is None:
+            return cls(None, [])
+        candidates = column.dates(day_first)
+        if candidates and 2 * np.count_nonzero(candidates[0].isna()) <= len(candidates[0]):
+            return cls(column, candidates)
+        return cls(column, [])
 
     @classmethod
     def of_table(cls, table: Table, settings: TableSettings) -> "Dating":
-        name = settings.date_column
-        return cls.of(None if name is None else table.find(name, "scenarios.date_column"), settings.day_first)
+        """Read the column that `settings.date_column` names, if it names one."""
+        column = None
+        if settings.date_column is not None:
+            column = table.find(settings.date_column, "scenarios.date_column")
+        return cls.of(column, settings.day_first)
 
-    def labels(self) -> Any:
-        """A text for each row: its date in ISO form, where that is certain."""
+    def format_labels(self) -> Any:
+        """Return an array with a label for each row, or None if there is no column of labels.
+
+        A label is the row's date in ISO form if the dates are certain, and otherwise the text of its cell.
+        """
         if self.column is None:
             return None
-        if self._has_offsets():  # keep the local day and time
-            return np.array([re.sub(rf"([ T]00:00:00)?{_OFFSET}$", "", text) for text in self.column.strings], object)
+        if self._has_utc_offsets():
+            # Remove only the offset and a time of midnight, so that the label keeps the local day and time.
+            suffix = rf"([ T]00:00:00)?{_UTC_OFFSET}$"
+            return np.array([re.sub(suffix, "", text) for text in self.column.strings], object)
         if len(self.ways) != 1 or self.ways[0].hasnans:
             return self.column.strings
         dates = self.ways[0]
@@ -46,42 +64,64 @@ class Dating(NamedTuple):
             return dates.to_numpy().astype("datetime64[D]").astype(str).astype(object)
         return np.array([as_text(date) for date in dates.to_pydatetime()], dtype=object)
 
-    def dates(self, rows: Rows, log: Log) -> Any:
-        """The dates of these rows, in local time, or None unless each has exactly one."""
+    def select_dates(self, rows: Rows, log: Log) -> Any:
+        """Return the dates of these rows in local time, or None if any of them is missing or ambiguous."""
         if self.column is None or not self.ways or self.ways[0][rows].hasnans:
             return None
-        if len(self.ways) > 1 and not self.ways[0].equals(self.ways[1]):
+        dates = self.ways[0]
+        if len(self.ways) > 1 and not dates.equals(self.ways[1]):
             log.notes.append(
                 f"{self.column.name!r} could have the day or the month first; scenarios.day_first says which."
             )
             return None
-        if self._has_offsets() and self.column.matches(r"\d{4}-.*").all():
-            local = pd.to_datetime(self.labels()[rows], format="mixed")
-            if local.nunique() >= self.ways[0][rows].nunique():
-                return local.to_numpy()
+        if self._has_utc_offsets() and self.column.matches(r"\d{4}-.*").all():
+            local_times = pd.to_datetime(self.format_labels()[rows], format="mixed")
+            if local_times.nunique() >= dates[rows].nunique():
+                return local_times.to_numpy()
             log.notes.append("The clocks go back among these rows, so their times are taken in UTC.")
-        return self.ways[0].to_numpy()[rows]
+        return dates.to_numpy()[rows]
 
-    def _has_offsets(self) -> bool:
-        pattern = rf".*:\d\d{_OFFSET}"
-        return self.column is not None and bool(
-            self.column.head.matches(pattern).all() and self.column.matches(pattern).all()
-        )
+    def _has_utc_offsets(self) -> bool:
+        """Return whether every label ends with a time and an offset from UTC, as "16:00+01:00" does."""
+        if self.column is None:
+            return False
+        pattern = rf".*:\d\d{_UTC_OFFSET}"
+        # The first cells usually settle the question, which saves a pass over the whole column.
+        return bool(self.column.head.matches(pattern).all() and self.column.matches(pattern).all())
 
 
-def oldest_first(table: Table, dating: Dating, given: str | None, log: Log) -> tuple[Rows, Dating]:
-    """The order of prices in time, by scenarios.order if that is `given`; and their dates, if those agree."""
-    if given is None:
-        order = dating.ways[0].argsort() if dating.ways else np.arange(len(table))
+def order_oldest_first(table: Table, row_dates: Dating, stated_order: str | None, log: Log) -> tuple[Rows, Dating]:
+    """Find the order in time of a table of prices.
+
+    Args:
+        table: The table of prices.
+        row_dates: The dates of its rows.
+        stated_order: The setting `scenarios.order`. If it is None, the dates give the order.
+        log: Receives the notes and warnings.
+
+    Returns:
+        The rows from the oldest to the newest, and their dates. Dates that do not follow the stated order are kept only
+        as labels.
+
+    Raises:
+        InputError: If the dates are in a clear order that contradicts the stated one.
+    """
+    if stated_order is None:
+        order = row_dates.ways[0].argsort() if row_dates.ways else np.arange(len(table))
         if (np.diff(order) < 0).any():
             log.notes.append("Sorted the prices from oldest to newest.")
-        return order, dating
-    order = np.arange(len(table))[:: 1 if given == "oldest_first" else -1]
-    log.notes.append(f"Took the prices to run {given.replace('_', ' ')}.")
-    ways = [way[order].dropna() for way in dating.ways]
-    if dating.column is None or not ways or any(way.is_monotonic_increasing for way in ways):
-        return order, dating
-    if any(map(in_order, ways)):
-        raise InputError(f"scenarios.order is {given}, but the dates under {dating.column.name!r} say otherwise.")
-    log.warnings.append(f"The dates under {dating.column.name!r} are in another order, so they only label the rows.")
-    return order, Dating(dating.column, [])
+        return order, row_dates
+
+    order = np.arange(len(table))
+    if stated_order != "oldest_first":
+        order = order[::-1]
+    log.notes.append(f"Took the prices to run {stated_order.replace('_', ' ')}.")
+
+    candidates = [dates[order].dropna() for dates in row_dates.ways]
+    if row_dates.column is None or not candidates or any(dates.is_monotonic_increasing for dates in candidates):
+        return order, row_dates
+    name = row_dates.column.name
+    if any(in_order(dates) for dates in candidates):
+        raise InputError(f"scenarios.order is {stated_order}, but the dates under {name!r} say otherwise.")
+    log.warnings.append(f"The dates under {name!r} are in another order, so they only label the rows.")
+    return order, Dating(row_dates.column, [])

@@ -1,7 +1,9 @@
-"""From the table's numbers to P&L: returns from prices, gaps, weights, and events added up by period."""
+"""Turn a table's numbers into scenarios.
+
+This step deals with gaps and scenario weights, converts prices to returns, and adds up events by period.
+"""
 
 from collections.abc import Sequence
-from itertools import compress
 from typing import Any
 
 import numpy as np
@@ -14,125 +16,197 @@ from srm_lightning.scenarios.reading.cells.column import Column, Rows
 from srm_lightning.scenarios.reading.cells.numbers import Mask
 from srm_lightning.scenarios.reading.cells.table import Table
 from srm_lightning.scenarios.reading.plan import Log
-from srm_lightning.scenarios.reading.steps.amounts import refuse_other_text
+from srm_lightning.scenarios.reading.steps.amounts import check_numeric_cells
 from srm_lightning.scenarios.table import Array, check_size, count_draws
 
-KEEP = "keep"  # in place of `missing: error`, for a caller that deals with the gaps itself
+# An internal value of `scenarios.missing`, which replaces "error" for a caller that deals with the gaps itself.
+KEEP_GAPS = "keep"
+# With this many draws per row, the standard errors are half of what equal weights would give, which earns a warning.
+_DRAWS_PER_ROW_FOR_WARNING = 4
+# Whole numbers from here on may be months such as 202401, so their range does not count the periods.
+_MAX_PERIOD_NUMBER = 180_000
 
 
-def advice_on_gaps(settings: TableSettings, codes: Sequence[str] = ()) -> list[dict[str, Any]]:
-    """Naming the codes leaves blanks, so the same advice says what to do with those."""
-    named: dict[str, Any] = {"gap_codes": [*settings.gap_codes, *codes]} if codes else {}
-    return [named | {"missing": way} for way in ("drop", "zero")] if settings.missing == "error" else [named]
-
-
-def refuse_gaps(table: Table, column: Column, is_blank: Mask, settings: TableSettings) -> None:
-    """A column with no number at all, and under `missing: error` any gap."""
-    if is_blank.all() and not table.origin.whole_rows:
-        raise InputError(
-            f"{table.source}: column {column.name!r} holds no numbers. If it has formulas, recalculate and save "
-            "the workbook; if it is no institution, leave it out with scenarios.exclude.",
-            *(
-                []
-                if column in table.named([settings.weight_column])
-                else [{"exclude": [*settings.exclude, column.name]}]
-            ),
-        )
-    if is_blank.any() and settings.missing == "error":
-        row = int(is_blank.argmax())
-        shown = f" ({column.shown(row)!r})" if column.shown(row) else ""
-        problem = f"the value is missing{shown}. Fill it in, or set scenarios.missing to drop or zero."
+def check_gaps(table: Table, column: Column, is_gap: Mask, settings: TableSettings) -> None:
+    """Refuse a column that has no number at all, and refuse any gap under `missing: error`."""
+    if is_gap.all() and not table.origin.whole_rows:
+        raise _make_empty_column_error(table, column, settings)
+    if is_gap.any() and settings.missing == "error":
+        row = int(is_gap.argmax())
+        cell_text = f" ({column.shown(row)!r})" if column.shown(row) else ""
+        problem = f"the value is missing{cell_text}. Fill it in, or set scenarios.missing to drop or zero."
         raise table.fault(row, column, problem, *advice_on_gaps(settings))
 
 
-def weights_of(table: Table, column: Column, rows: Rows, settings: TableSettings) -> Array:
-    """Those of these `rows`, with NaN for a gap."""
-    refuse_other_text(table, column, settings.decimal or ".")
-    weights, is_used = column.read(settings.decimal or "."), np.isin(np.arange(len(table)), rows)
-    strict = settings.model_copy(update={"missing": "error"}) if settings.missing == KEEP else settings
-    refuse_gaps(table, column, np.isnan(weights) & (is_used | np.isnan(weights).all()), strict)
+def read_weights(table: Table, column: Column, rows: Rows, settings: TableSettings) -> Array:
+    """Check the column of weights, and return the weights of these rows, with NaN for a gap."""
+    decimal_mark = settings.decimal or "."
+    check_numeric_cells(table, column, decimal_mark)
+    weights = column.read(decimal_mark)
+    is_used = np.isin(np.arange(len(table)), rows)
+    if settings.missing == KEEP_GAPS:
+        settings = settings.model_copy(update={"missing": "error"})
+    check_gaps(table, column, np.isnan(weights) & (is_used | np.isnan(weights).all()), settings)
     if (weights < 0).any():
         row = int((weights < 0).argmax())
         raise table.fault(row, column, f"the weight {column.shown(row)} is negative. Is scenarios.weight_column right?")
     return weights[rows]
 
 
-def to_returns(table: Table, column: Column, prices: Array, order: Rows, missing: str, log: Log) -> Array:
-    """Simple returns, one fewer than the prices. They are NaN where a blank leaves them unknown."""
-    if (negative := prices < 0).any():
-        row = int(negative.argmax())
+def find_scenario_rows(values: Array, weights: Array | None, names: Sequence[str], missing: str, log: Log) -> Mask:
+    """Return which rows are scenarios, and set the gaps in `values` to zero unless they are to be kept."""
+    is_gap = np.isnan(values)
+    lacks_weight = np.zeros(len(values), bool) if weights is None else np.isnan(weights)
+    is_kept = ~(is_gap.any(1) | lacks_weight) if missing == "drop" else np.ones(len(values), dtype=bool)
+    if missing != KEEP_GAPS and (is_gap.any() or lacks_weight.any()):
+        places = [names[index] for index in np.flatnonzero(is_gap.any(0))]
+        if lacks_weight.any():
+            places.append("the weights")
+        count = is_gap.sum() + lacks_weight.sum()
+        action = f"Dropped {(~is_kept).sum():,} rows for" if missing == "drop" else f"Took 0 for {count:,}"
+        log.notes.append(f"{action} missing values in {format_names(places)}.")
+        values[is_gap] = 0
+    if weights is None:
+        return is_kept
+    weightless_count = int((is_kept & ~(weights > 0)).sum())
+    if weightless_count:
+        log.notes.append(f"Left out {weightless_count:,} rows of weight 0.")
+    is_kept &= weights > 0
+    draws = float(count_draws(weights[is_kept]).sum())
+    if draws > is_kept.sum():
+        messages = log.warnings if draws >= _DRAWS_PER_ROW_FOR_WARNING * is_kept.sum() else log.notes
+        messages.append(
+            f"The weights are whole numbers, so the standard errors count {draws:,.0f} independent draws in these "
+            f"{is_kept.sum():,} rows. If the weights are only relative, scale them to sum to 1."
+        )
+    return is_kept
+
+
+def advice_on_gaps(settings: TableSettings, codes: Sequence[str] = ()) -> list[dict[str, Any]]:
+    """Return the settings that would let a table with gaps be read, as the advice of an `InputError`.
+
+    Args:
+        settings: The current settings.
+        codes: Cells to add to `scenarios.gap_codes`. They then become gaps, so the advice also says what to do with
+            gaps, unless the settings already do.
+    """
+    code_settings: dict[str, Any] = {}
+    if codes:
+        code_settings["gap_codes"] = [*settings.gap_codes, *codes]
+    if settings.missing == "error":
+        return [code_settings | {"missing": "drop"}, code_settings | {"missing": "zero"}]
+    return [code_settings]
+
+
+def _make_empty_column_error(table: Table, column: Column, settings: TableSettings) -> InputError:
+    """Return the error for a column without any number. It advises excluding the column, unless that holds weights."""
+    cause = (
+        f"{table.source}: column {column.name!r} holds no numbers. If it has formulas, recalculate and save "
+        "the workbook; if it is not an institution, leave it out with scenarios.exclude."
+    )
+    if column in table.named([settings.weight_column]):
+        return InputError(cause)
+    return InputError(cause, {"exclude": [*settings.exclude, column.name]})
+
+
+def compute_returns(table: Table, column: Column, prices: Array, order: Rows, missing: str, log: Log) -> Array:
+    """Compute one institution's simple returns from its prices.
+
+    A price that falls to zero and stays there is a default. A zero with a positive price after it is a missing quote.
+
+    Args:
+        table: The table, which messages name.
+        column: The institution's column.
+        prices: Its prices in the table's order, with shape (M,) and NaN for a gap.
+        order: The rows from the oldest to the newest.
+        missing: The setting `scenarios.missing`.
+        log: Receives a warning about a default.
+
+    Returns:
+        The returns from the oldest to the newest, with shape (M - 1,). A return that a gap leaves unknown is NaN.
+
+    Raises:
+        InputError: If a price is negative, or if a zero stands for a missing quote under `missing: error`.
+    """
+    is_negative = prices < 0
+    if is_negative.any():
+        row = int(is_negative.argmax())
         raise table.fault(row, column, f"the price {column.shown(row)} is negative. Is scenarios.values right?")
+
     prices = prices[order]
-    # A zero with a price after it is no default: it stands for a quote that is missing.
-    gaps = (prices == 0) & (np.cumsum((prices > 0)[::-1])[::-1] > 0)
-    if gaps.any() and missing == "error":
-        raise table.fault(
-            int(order[gaps.argmax()]),
-            column,
-            "the price is 0, but later ones aren't. If 0 means no quote, set scenarios.missing to drop or zero.",
-            *({"missing": way} for way in ("drop", "zero")),
-        )
-    prices = np.where(gaps, np.nan, prices)
-    if (prices == 0).any():
+    has_later_price = np.cumsum((prices > 0)[::-1])[::-1] > 0
+    is_missing_quote = (prices == 0) & has_later_price
+    if is_missing_quote.any() and missing == "error":
+        row = int(order[is_missing_quote.argmax()])
+        problem = "the price is 0, but later ones aren't. If 0 means no quote, set scenarios.missing to drop or zero."
+        raise table.fault(row, column, problem, {"missing": "drop"}, {"missing": "zero"})
+    prices = np.where(is_missing_quote, np.nan, prices)
+
+    is_in_default = prices == 0
+    if is_in_default.any():
+        line = table.lines[order[is_in_default.argmax()]]
         log.warnings.append(
-            f"The price of {column.name!r} falls to 0 in row {table.lines[order[(prices == 0).argmax()]]}: "
-            "that is a return of -100%, and its later returns are 0."
+            f"The price of {column.name!r} falls to 0 in row {line}: that is a return of -100%, and its later returns "
+            "are 0."
         )
-    # Under `zero` the last quote stands, so the move across a gap arrives with the next one.
-    before = (pd.Series(prices).ffill().to_numpy() if missing == "zero" else prices)[:-1]
-    returns: Array = np.divide(prices[1:], before, out=np.ones_like(before), where=before != 0) - 1
-    if missing == KEEP:
+
+    # Under `missing: zero` the last quote is carried forward, so the move across a gap arrives with the next quote.
+    last_quotes = pd.Series(prices).ffill().to_numpy() if missing == "zero" else prices
+    previous = last_quotes[:-1]
+    returns: Array = np.divide(prices[1:], previous, out=np.ones_like(previous), where=previous != 0) - 1
+    if missing == KEEP_GAPS:
         returns[np.isnan(prices[1:])] = np.nan
     return returns
 
 
-def kept_rows(values: Array, weights: Array | None, names: Sequence[str], missing: str, log: Log) -> Mask:
-    """Which rows are scenarios. The blanks in `values` are set to zero, unless they are to be kept."""
-    is_blank = np.isnan(values)
-    lacks_weight = np.zeros(len(values), bool) if weights is None else np.isnan(weights)
-    kept = ~(is_blank.any(1) | lacks_weight) if missing == "drop" else np.ones(len(values), dtype=bool)
-    if missing != KEEP and (is_blank.any() or lacks_weight.any()):
-        where = [*compress(names, is_blank.sum(0)), *(["the weights"] if lacks_weight.any() else [])]
-        count = is_blank.sum() + lacks_weight.sum()
-        done = f"Dropped {(~kept).sum():,} rows for" if missing == "drop" else f"Took 0 for {count:,}"
-        log.notes.append(f"{done} missing values in {format_names(where)}.")
-        values[is_blank] = 0
-    if weights is None:
-        return kept
-    if unlikely := int((kept & ~(weights > 0)).sum()):
-        log.notes.append(f"Left out {unlikely:,} rows of weight 0.")
-    kept &= weights > 0
-    if (draws := float(count_draws(weights[kept]).sum())) > kept.sum():  # a warning if that halves the standard errors
-        (log.warnings if draws >= 4 * kept.sum() else log.notes).append(
-            f"The weights are whole numbers, so the standard errors count {draws:,.0f} independent draws in these "
-            f"{kept.sum():,} rows. If the weights are only relative, scale them to sum to 1."
-        )
-    return kept
+def sum_by_period(
+    table: Table, column: Column, period_count: int, pnl: Array, rows: Rows, log: Log
+) -> tuple[Array, Column]:
+    """Add up the events of each period. A period with no event has a P&L of zero.
 
+    Args:
+        table: The table of events.
+        column: Its column that gives the period of each event.
+        period_count: The number of periods that the table covers.
+        pnl: The P&L of M events, with shape (M, N).
+        rows: The table's row for each of those events, with shape (M,).
+        log: Receives a note.
 
-def by_period(table: Table, column: Column, count: int, pnl: Array, rows: Rows, log: Log) -> tuple[Array, Column]:
-    """The P&L of each of `count` periods, and their labels. `rows` are those of the table that `pnl` has."""
-    check_size(count, pnl.shape[1], what="scenarios.periods: the table")
+    Returns:
+        The P&L of each period, with shape (period_count, N), and the periods' labels.
+
+    Raises:
+        InputError: If an event has no period, or the table covers more than `period_count` periods.
+    """
+    check_size(period_count, pnl.shape[1], what="scenarios.periods: the table")
     if column.is_missing.any():
         raise table.fault(int(column.is_missing.argmax()), column, "the period is missing.")
-    values = column.values
-    are_whole = bool((values % 1 == 0).all())
-    if are_whole and np.ptp(values) < count:
-        start = 1 if values.min() >= 1 and values.max() <= count else int(values.min())
-        codes = (values - start).astype(np.intp)
-        # Unless they start at 1, the periods beyond those that the rows span may have come before them or after.
-        labels = [str(start + code) for code in range(count if start == 1 else codes.max() + 1)]
-    else:
-        codes, labels = column.codes, pd.unique(column.strings).tolist()
-        are_numbered = are_whole and words.PERIOD.fullmatch(column.name) and values.max() < 180_000
-        if len(labels) > count or are_numbered:
-            covered = int(np.ptp(values)) + 1 if are_numbered else len(labels)
-            raise InputError(
-                f"scenarios.periods is {count:,}, but {column.name!r} in {table.source} covers {covered:,}."
-            )
-    labels += [f"quiet {number + 1}" for number in range(count - len(labels))]
-    totals = np.zeros((count, pnl.shape[1]))
+    codes, period_labels = _number_periods(table, column, period_count)
+    period_labels += [f"quiet {number + 1}" for number in range(period_count - len(period_labels))]
+
+    totals = np.zeros((period_count, pnl.shape[1]))
     np.add.at(totals, codes[rows], pnl)
-    quiet = count - len(np.unique(codes[rows]))
-    log.notes.append(f"Added up {len(rows):,} rows by {column.name!r}; {quiet:,} periods with no row count as 0.")
-    return totals, Column.of(labels, column.name)
+    empty_count = period_count - len(np.unique(codes[rows]))
+    log.notes.append(f"Added up {len(rows):,} rows by {column.name!r}; {empty_count:,} periods with no row count as 0.")
+    return totals, Column.of(period_labels, column.name)
+
+
+def _number_periods(table: Table, column: Column, period_count: int) -> tuple[Rows, list[str]]:
+    """Return the number of each row's period, counting from 0, and the labels of the periods that can be named."""
+    values = column.values
+    has_whole_numbers = bool((values % 1 == 0).all())
+    if has_whole_numbers and np.ptp(values) < period_count:
+        start = 1 if values.min() >= 1 and values.max() <= period_count else int(values.min())
+        codes = (values - start).astype(np.intp)
+        # Unless the periods start at 1, those outside the rows' range could be earlier or later, so they get no number.
+        numbered_count = period_count if start == 1 else codes.max() + 1
+        return codes, [str(start + code) for code in range(numbered_count)]
+
+    period_labels = pd.unique(column.strings).tolist()
+    is_numbered = has_whole_numbers and words.PERIOD.fullmatch(column.name) and values.max() < _MAX_PERIOD_NUMBER
+    if len(period_labels) > period_count or is_numbered:
+        covered_count = int(np.ptp(values)) + 1 if is_numbered else len(period_labels)
+        raise InputError(
+            f"scenarios.periods is {period_count:,}, but {column.name!r} in {table.source} covers {covered_count:,}."
+        )
+    return column.codes, period_labels
