@@ -21,9 +21,10 @@ from srm_lightning.scenarios.reading.steps.dating import Dating, order_oldest_fi
 from srm_lightning.scenarios.reading.steps.frame import build_table, select_table_rows
 from srm_lightning.scenarios.reading.steps.pnl import (
     KEEP_GAPS,
-    check_gaps,
+    check_values,
+    clean_block,
     compute_returns,
-    find_scenario_rows,
+    note_whole_number_weights,
     read_weights,
     sum_by_period,
 )
@@ -72,7 +73,8 @@ def carry_out_plan(
     _note_unused_columns(table, columns, settings, log)
 
     values = parse_amounts(table, columns, settings, log)
-    gap_counts = _check_and_count_gaps(table, columns, values, settings)
+    is_start_of_stream = bool(table.origin.whole_rows)
+    gap_counts = check_values(table, columns, values, settings, allow_empty_columns=is_start_of_stream)
 
     # From here on, `rows` holds the table's row for each row of `values`.
     rows = np.arange(len(table))
@@ -111,7 +113,7 @@ def carry_out_plan(
         dates=dates,
         keeps_gaps=settings.missing == KEEP_GAPS,
     )
-    return Reading(scenarios, plan, log, table, gap_counts)
+    return Reading(scenarios, plan, log, table, dict(zip(names, gap_counts, strict=True)))
 
 
 def find_pnl_multipliers(
@@ -216,26 +218,6 @@ def _note_unused_columns(table: Table, columns: list[Column], settings: TableSet
         log.notes.append(f"Left out {format_names(sorted(left_out), most=100)}.")
 
 
-def _check_and_count_gaps(
-    table: Table, columns: list[Column], values: Array, settings: TableSettings
-) -> dict[str, int]:
-    """Count each institution's gaps, and refuse infinite values and gaps that the settings don't allow."""
-    is_finite = np.isfinite(values)
-    gap_counts = {column.name: 0 for column in columns}
-    if is_finite.all():
-        return gap_counts
-    for index in np.flatnonzero(~is_finite.all(0)):
-        column = columns[index]
-        is_gap = np.isnan(values[:, index])
-        is_infinite = ~is_finite[:, index] & ~is_gap
-        if is_infinite.any():
-            row = int(is_infinite.argmax())
-            raise table.fault(row, column, f"the value read from {column.shown(row)!r} is not a finite number.")
-        check_gaps(table, column, is_gap, settings)
-        gap_counts[column.name] = int(is_gap.sum())
-    return gap_counts
-
-
 def _select_scenarios(
     table: Table, values: Array, rows: Rows, names: Sequence[str], settings: TableSettings, log: Log
 ) -> tuple[Array, Array | None, Rows]:
@@ -248,7 +230,7 @@ def _select_scenarios(
     if settings.weight_column is not None:
         weight_column = table.find(settings.weight_column, "scenarios.weight_column")
         weights = read_weights(table, weight_column, rows, settings)
-    is_scenario = find_scenario_rows(values, weights, names, settings.missing, log)
+    is_scenario = clean_block(values, weights, names, settings.missing, log)
     if not is_scenario.any():
         raise InputError(f"{table.source} has no scenario left. {' '.join(log.notes)}".strip())
     if not is_scenario.all():
@@ -256,4 +238,6 @@ def _select_scenarios(
         rows = rows[is_scenario]
         if weights is not None:
             weights = weights[is_scenario]
+    if weights is not None:
+        note_whole_number_weights(weights, log)
     return values, weights, rows

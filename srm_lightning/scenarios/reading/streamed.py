@@ -43,8 +43,13 @@ from srm_lightning.scenarios.reading.steps.amounts import (
     units_of,
     used_units,
 )
-from srm_lightning.scenarios.reading.steps.pnl import KEEP_GAPS, advice_on_gaps
-from srm_lightning.scenarios.table import Array
+from srm_lightning.scenarios.reading.steps.pnl import (
+    KEEP_GAPS,
+    advice_on_gaps,
+    check_values,
+    check_weights,
+    clean_block,
+)
 
 # The plan is made from this many rows.
 HEAD_ROWS = 4096
@@ -244,18 +249,18 @@ class ParquetBlockReader(BlockReader):
         cells = np.empty((len(columns), len(batch))).T  # Each column is contiguous, which makes it quick to fill.
         values = numbers_of(columns[:width], settings, slice(None), out=cells[:, :width])
         convert_to_simple_returns(values, settings.values)
-        weights = np.ones(len(cells))
+        # A column may be empty in one block and have numbers in the next.
+        gap_counts = check_values(block, columns[:width], values, settings, allow_empty_columns=True)
+        weights = None
         if len(columns) > width:
             weights = cells[:, width]
             weights[:] = columns[width].read(settings.decimal or ".")
-        if not np.isfinite(cells.sum()) or weights.min() < 0:
-            self._refuse_faults(block, cells)
-            is_gap = np.isnan(cells)
-            if settings.missing == "drop":
-                weights *= ~is_gap.any(1)
-            cells[is_gap] = 0
-        is_scenario = weights > 0
+            check_weights(block, columns[width], weights, settings, allow_empty_columns=True)
+        # A stream is read many times and reports its rows as a whole, so the notes on one block are discarded.
+        is_scenario = clean_block(values, weights, self.names, settings.missing, Log(), may_have_gaps=any(gap_counts))
 
+        if weights is None:
+            weights = np.ones(len(cells))
         if np.any(self._multipliers != 1):
             values *= self._multipliers
         rows = StreamRows(np.arange(row_in_stream, row_in_stream + len(cells)), values, weights)
@@ -287,20 +292,6 @@ class ParquetBlockReader(BlockReader):
             holds_amounts = index < len(self.names)
             checked_column = column.bare if has_allowed_units and holds_amounts else column
             check_numeric_cells(block, checked_column, self.settings.decimal or ".", is_coded(column, self.settings))
-
-    def _refuse_faults(self, block: Table, cells: Array) -> None:
-        """Refuse an infinite value, a negative weight, and a gap under `missing: error`."""
-        is_weight = np.arange(len(self._stored_names)) >= len(self.names)
-        is_refused_gap = np.isnan(cells) & (self.settings.missing == "error")
-        faults = {
-            "the value is not a finite number.": np.isinf(cells),
-            "the weight is negative.": (cells < 0) & is_weight,
-            "the value is missing. Fill it in, or set scenarios.missing to drop or zero.": is_refused_gap,
-        }
-        for problem, is_faulty in faults.items():
-            if is_faulty.any():
-                row, index = np.argwhere(is_faulty)[0]
-                raise block.fault(row, block.columns[index], problem)
 
 
 def _convert_arrow_column(array: Any, name: str, part: Part) -> Column:

@@ -1,6 +1,10 @@
 """Turn a table's numbers into scenarios.
 
 This step deals with gaps and scenario weights, converts prices to returns, and adds up events by period.
+
+A table in memory and a block of a stream follow the same rules for gaps and weights: `check_values` and `check_weights`
+refuse what is not allowed, and `clean_block` deals with the rest. They are separate because prices are checked as they
+are written, but cleaned only once they have become returns.
 """
 
 from collections.abc import Sequence
@@ -27,59 +31,132 @@ _DRAWS_PER_ROW_FOR_WARNING = 4
 _MAX_PERIOD_NUMBER = 180_000
 
 
-def check_gaps(table: Table, column: Column, is_gap: Mask, settings: TableSettings) -> None:
-    """Refuse a column that has no number at all, and refuse any gap under `missing: error`."""
-    if is_gap.all() and not table.origin.whole_rows:
-        raise _make_empty_column_error(table, column, settings)
-    if is_gap.any() and settings.missing == "error":
-        row = int(is_gap.argmax())
-        cell_text = f" ({column.shown(row)!r})" if column.shown(row) else ""
-        problem = f"the value is missing{cell_text}. Fill it in, or set scenarios.missing to drop or zero."
-        raise table.fault(row, column, problem, *advice_on_gaps(settings))
+def check_values(
+    table: Table, columns: Sequence[Column], values: Array, settings: TableSettings, *, allow_empty_columns: bool
+) -> list[int]:
+    """Refuse infinite values and any gaps that the settings don't allow, and count the other gaps.
+
+    Args:
+        table: The table or block, which messages name.
+        columns: The N columns to check.
+        values: Their numbers, with shape (M, N) and NaN for a gap.
+        settings: They say whether gaps are allowed.
+        allow_empty_columns: Whether a column may consist only of gaps. It may if these rows are only part of a table.
+
+    Returns:
+        The number of gaps in each column.
+
+    Raises:
+        InputError: For the first column that has a fault.
+    """
+    # Most tables have no gap and no infinite value, which one pass shows without allocating an array.
+    with np.errstate(over="ignore", invalid="ignore"):
+        if np.isfinite(values.sum()):
+            return [0] * len(columns)
+
+    gap_counts: list[int] = np.isnan(values).sum(0).tolist()
+    has_infinite_value = np.asarray(np.isinf(values).any(0))
+    for index, column in enumerate(columns):
+        if has_infinite_value[index]:
+            row = int(np.isinf(values[:, index]).argmax())
+            raise table.fault(row, column, f"the value read from {column.shown(row)!r} is not a finite number.")
+        if gap_counts[index] == len(values) and not allow_empty_columns:
+            raise _make_empty_column_error(table, column, settings)
+        if gap_counts[index] and settings.missing == "error":
+            row = int(np.isnan(values[:, index]).argmax())
+            cell_text = f" ({column.shown(row)!r})" if column.shown(row) else ""
+            problem = f"the value is missing{cell_text}. Fill it in, or set scenarios.missing to drop or zero."
+            raise table.fault(row, column, problem, *advice_on_gaps(settings))
+    return gap_counts
+
+
+def check_weights(
+    table: Table, column: Column, weights: Array, settings: TableSettings, *, allow_empty_columns: bool
+) -> None:
+    """Check a column of weights, with shape (M,), as `check_values` does, and also refuse a negative weight."""
+    if settings.missing == KEEP_GAPS:
+        # The caller can deal with a gap in the values, but not with one in the weights.
+        settings = settings.model_copy(update={"missing": "error"})
+    check_values(table, [column], weights[:, None], settings, allow_empty_columns=allow_empty_columns)
+    is_negative = weights < 0
+    if is_negative.any():
+        row = int(is_negative.argmax())
+        raise table.fault(row, column, f"the weight {column.shown(row)} is negative. Is scenarios.weight_column right?")
+
+
+def clean_block(
+    values: Array, weights: Array | None, names: Sequence[str], missing: str, log: Log, *, may_have_gaps: bool = True
+) -> Mask:
+    """Deal with the gaps in a table or a block, and find which of its rows are scenarios.
+
+    Under `missing: drop`, a row with a gap is left out. Under `missing: zero`, a gap counts as zero. A row whose weight
+    is zero or missing is always left out.
+
+    Args:
+        values: The checked values, with shape (M, N) and NaN for a gap. The gaps are set to zero in place, unless
+            `missing` is `KEEP_GAPS`.
+        weights: The checked weights, with shape (M,) and NaN for a gap, or None if the rows have equal weights.
+        names: The names of the N columns.
+        missing: The setting `scenarios.missing`.
+        log: Receives notes on what was left out or set to zero.
+        may_have_gaps: False if `values` is known to have no gap, which saves a pass over it.
+
+    Returns:
+        Which rows are scenarios, with shape (M,).
+    """
+    is_scenario = np.ones(len(values), dtype=bool)
+    lacks_weight = np.zeros(len(values), dtype=bool) if weights is None else np.isnan(weights)
+    if missing != KEEP_GAPS and (may_have_gaps or lacks_weight.any()):
+        is_gap = np.isnan(values)
+        places = [names[index] for index in np.flatnonzero(is_gap.any(0)).tolist()]
+        if lacks_weight.any():
+            places.append("the weights")
+        if places:
+            values[is_gap] = 0
+            if missing == "drop":
+                is_scenario = ~(is_gap.any(1) | lacks_weight)
+                action = f"Dropped {np.count_nonzero(~is_scenario):,} rows for"
+            else:
+                action = f"Took 0 for {np.count_nonzero(is_gap) + np.count_nonzero(lacks_weight):,}"
+            log.notes.append(f"{action} missing values in {format_names(places)}.")
+
+    if weights is not None:
+        has_weight = weights > 0
+        weightless_count = np.count_nonzero(is_scenario & ~has_weight)
+        if weightless_count:
+            log.notes.append(f"Left out {weightless_count:,} rows of weight 0.")
+        is_scenario &= has_weight
+    return is_scenario
 
 
 def read_weights(table: Table, column: Column, rows: Rows, settings: TableSettings) -> Array:
-    """Check the column of weights, and return the weights of these rows, with NaN for a gap."""
+    """Read and check the weights of a table in memory, and return those of these rows, with NaN for a gap."""
     decimal_mark = settings.decimal or "."
     check_numeric_cells(table, column, decimal_mark)
     weights = column.read(decimal_mark)
-    is_used = np.isin(np.arange(len(table)), rows)
-    if settings.missing == KEEP_GAPS:
-        settings = settings.model_copy(update={"missing": "error"})
-    check_gaps(table, column, np.isnan(weights) & (is_used | np.isnan(weights).all()), settings)
-    if (weights < 0).any():
-        row = int((weights < 0).argmax())
-        raise table.fault(row, column, f"the weight {column.shown(row)} is negative. Is scenarios.weight_column right?")
+    is_gap = np.isnan(weights)
+    if not is_gap.all():
+        # A row that is not used needs no weight. The row of the oldest price is such a row.
+        is_used = np.isin(np.arange(len(table)), rows)
+        weights = np.where(is_gap & ~is_used, 0, weights)
+    check_weights(table, column, weights, settings, allow_empty_columns=bool(table.origin.whole_rows))
     return weights[rows]
 
 
-def find_scenario_rows(values: Array, weights: Array | None, names: Sequence[str], missing: str, log: Log) -> Mask:
-    """Return which rows are scenarios, and set the gaps in `values` to zero unless they are to be kept."""
-    is_gap = np.isnan(values)
-    lacks_weight = np.zeros(len(values), bool) if weights is None else np.isnan(weights)
-    is_kept = ~(is_gap.any(1) | lacks_weight) if missing == "drop" else np.ones(len(values), dtype=bool)
-    if missing != KEEP_GAPS and (is_gap.any() or lacks_weight.any()):
-        places = [names[index] for index in np.flatnonzero(is_gap.any(0))]
-        if lacks_weight.any():
-            places.append("the weights")
-        count = is_gap.sum() + lacks_weight.sum()
-        action = f"Dropped {(~is_kept).sum():,} rows for" if missing == "drop" else f"Took 0 for {count:,}"
-        log.notes.append(f"{action} missing values in {format_names(places)}.")
-        values[is_gap] = 0
-    if weights is None:
-        return is_kept
-    weightless_count = int((is_kept & ~(weights > 0)).sum())
-    if weightless_count:
-        log.notes.append(f"Left out {weightless_count:,} rows of weight 0.")
-    is_kept &= weights > 0
-    draws = float(count_draws(weights[is_kept]).sum())
-    if draws > is_kept.sum():
-        messages = log.warnings if draws >= _DRAWS_PER_ROW_FOR_WARNING * is_kept.sum() else log.notes
-        messages.append(
-            f"The weights are whole numbers, so the standard errors count {draws:,.0f} independent draws in these "
-            f"{is_kept.sum():,} rows. If the weights are only relative, scale them to sum to 1."
-        )
-    return is_kept
+def note_whole_number_weights(weights: Array, log: Log) -> None:
+    """Tell the user if the scenarios' weights count as repeated draws, which makes the standard errors smaller."""
+    draw_count = float(count_draws(weights).sum())
+    if draw_count > len(weights):
+        messages = log.warnings if draw_count >= _DRAWS_PER_ROW_FOR_WARNING * len(weights) else log.notes
+        messages.append(describe_whole_number_weights(draw_count, len(weights)))
+
+
+def describe_whole_number_weights(draw_count: float, row_count: int) -> str:
+    """Return the message that whole-number weights make `row_count` rows count as `draw_count` independent draws."""
+    return (
+        f"The weights are whole numbers, so the standard errors count {draw_count:,.0f} independent draws in these "
+        f"{row_count:,} rows. If the weights are only relative, scale them to sum to 1."
+    )
 
 
 def advice_on_gaps(settings: TableSettings, codes: Sequence[str] = ()) -> list[dict[str, Any]]:
