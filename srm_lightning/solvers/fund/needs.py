@@ -1,4 +1,4 @@
-"""The table of the pots' needs, which is all that the totals depend on."""
+"""The table of the pots' needs, which holds everything that the optimal totals depend on."""
 
 from dataclasses import dataclass, replace
 from functools import cached_property
@@ -16,21 +16,27 @@ from srm_lightning.scenarios.table import Array
 
 Mask: TypeAlias = NDArray[np.bool_]
 
-# Two amounts tie if they differ by less than TIE standard deviations, plus ROUNDING times the sizes that were summed.
-TIE = 1e-9
-ROUNDING = 1e-13
-# Probabilities that differ by less than this share are the same but for the rounding in a long sum.
-SAME_PROBABILITY = 1e-9
-# A pot whose members' P&L is constant counts as having this share of the system's standard deviation.
-LEAST_STD = 1e-6
-# Newton's method on a piecewise linear function ends in a few steps. This many only guard against rounding.
-MAX_STEPS = 100
-# A block of this many cells stays in the processor's cache.
-CACHED_CELLS = 2**15
+# Two amounts tie if they differ by less than TIE_TOLERANCE standard deviations, plus RELATIVE_ROUNDING times the size
+# of the amounts that were summed.
+TIE_TOLERANCE = 1e-9
+RELATIVE_ROUNDING = 1e-13
+# Probabilities that differ by less than this fraction count as equal. It allows for the rounding in a long sum.
+PROBABILITY_TOLERANCE = 1e-9
+# A pot's standard deviation is at least this fraction of the problem's scale, even if its members' P&L is constant.
+MIN_RELATIVE_STD = 1e-6
+# Newton's method on a piecewise linear function ends in a few steps. This limit only guards against rounding.
+MAX_NEWTON_STEPS = 100
+# A block with this many cells stays in the processor's cache.
+CELLS_PER_BLOCK = 2**15
 
 
-class Tolerances(NamedTuple):
-    """Within what a need ties with its pot's spare, (G,), and a deficit with the edge."""
+class TieTolerances(NamedTuple):
+    """The distances within which two amounts count as equal.
+
+    Attributes:
+        need: The tolerance between a need and its pot's spare, with shape (G,).
+        deficit: The tolerance between a deficit and the tail's edge.
+    """
 
     need: Array
     deficit: float
@@ -38,17 +44,21 @@ class Tolerances(NamedTuple):
 
 @dataclass(frozen=True, eq=False)
 class Needs:
-    """Minimise sum(spare) over spare >= `lowest`, such that the tail's mean deficit is at most `max_deficit`.
+    """The data of the fund's linear programme, for M scenarios and G pots.
+
+    The programme minimises sum(spare) over spare >= `lowest_spare`, such that the tail's mean deficit is at most
+    `max_deficit`.
 
     Attributes:
-        needs: (M, G).
-        offsets: (M,).
-        probabilities: (M,).
-        gain_weight: w.
-        level: The tail is the worst 1 - level of the scenarios.
-        max_deficit: Minus the threshold B.
-        lowest: Zero, or with no floor minus infinity.
-        std: The sum of the standard deviations of each pot's members, (G,). Splitting a member doesn't change it.
+        needs: The need of each pot in each scenario, with shape (M, G).
+        offsets: The part of each scenario's deficit that does not depend on the pots, with shape (M,).
+        probabilities: The probabilities of the scenarios, with shape (M,).
+        gain_weight: The weight w of gains in the utility.
+        level: The tail level. The tail is the worst 1 - level of the scenarios.
+        max_deficit: The limit on the tail's mean deficit, which is minus the threshold B.
+        lowest_spare: The lower bound on each spare: zero with a floor, and minus infinity without one.
+        std: The sum of the standard deviations of each pot's members, with shape (G,). It does not change when a member
+            divides its book pro rata among several accounts.
     """
 
     needs: Array
@@ -57,140 +67,212 @@ class Needs:
     gain_weight: float
     level: float
     max_deficit: float
-    lowest: float
+    lowest_spare: float
     std: Array
 
     @classmethod
     def of(cls, problem: Problem, sample: Sample) -> Self:
-        """Of every rank's rows, so that each rank can solve the whole problem."""
+        """Build the table from a sample, gathering the rows of all ranks so that each can solve the whole problem."""
         return cls.from_columns(problem, sample.from_all_ranks(columns_of(problem, sample)).cpu().numpy())
 
     @classmethod
-    def from_columns(cls, problem: Problem, table: Array) -> Self:
+    def from_columns(cls, problem: Problem, columns: Array) -> Self:
+        """Build the table from an array with shape (M, 2 + G), in the layout that `columns_of` returns."""
         std = problem.sharing.sum(problem.measured_std).cpu().numpy()
         return cls(
-            needs=np.ascontiguousarray(table[:, 2:]),
-            offsets=table[:, 0].copy(),
-            probabilities=table[:, 1].copy(),
+            needs=np.ascontiguousarray(columns[:, 2:]),
+            offsets=columns[:, 0].copy(),
+            probabilities=columns[:, 1].copy(),
             gain_weight=gain_weight(problem),
             level=0.0 if covers_everything(problem) else problem.level,
             max_deficit=problem.max_deficit,
-            lowest=-np.inf if problem.sharing.floor is None else 0.0,
-            std=np.maximum(std, LEAST_STD * problem.scale),
+            lowest_spare=-np.inf if problem.sharing.floor is None else 0.0,
+            std=np.maximum(std, MIN_RELATIVE_STD * problem.scale),
         )
 
-    def condensed(self) -> Self:
-        """The same problem in fewer rows. If gains count for nothing, one row stands for all that have no need."""
+    def merge_rows_without_need(self) -> Self:
+        """Return an equivalent table in which one row stands for all the scenarios that have no need.
+
+        If gains have a weight, those scenarios have different deficits, and the table is returned unchanged.
+        """
         if self.gain_weight:
             return self
-        in_need = (self.needs > self.lowest).any(1)
-        if in_need.all():
+        has_need = (self.needs > self.lowest_spare).any(1)
+        if has_need.all():
             return self
         return replace(
             self,
-            needs=np.vstack([self.needs[in_need], np.zeros_like(self.std)]),
-            offsets=np.zeros(in_need.sum() + 1),
-            probabilities=np.append(self.probabilities[in_need], self.probabilities[~in_need].sum()),
+            needs=np.vstack([self.needs[has_need], np.zeros_like(self.std)]),
+            offsets=np.zeros(has_need.sum() + 1),
+            probabilities=np.append(self.probabilities[has_need], self.probabilities[~has_need].sum()),
         )
 
     @cached_property
     def caps(self) -> Array:
-        """The most weight that each row can have in a tail, (M,)."""
+        """The largest weight that each scenario can have in a tail, with shape (M,)."""
         return self.probabilities / (1 - self.level)
 
-    def size(self, spare: Array) -> float:
-        """The size of the amounts in a deficit, of which its rounding is a share."""
+    def compute_magnitude(self, spare: Array) -> float:
+        """Return the size of the amounts that are summed in a deficit, to which its rounding error is proportional."""
         return float(self.std.sum() + np.abs(spare).sum())
 
-    def tolerances(self, spare: Array) -> Tolerances:
-        rounding = ROUNDING * self.size(spare)
-        return Tolerances(TIE * self.std + rounding, TIE * float(self.std.sum()) + rounding)
+    def compute_tie_tolerances(self, spare: Array) -> TieTolerances:
+        """Return the distances within which amounts count as equal when the pots hold these spares."""
+        rounding_error = RELATIVE_ROUNDING * self.compute_magnitude(spare)
+        return TieTolerances(
+            need=TIE_TOLERANCE * self.std + rounding_error,
+            deficit=TIE_TOLERANCE * float(self.std.sum()) + rounding_error,
+        )
 
-    def shortfalls(self, spare: Array, rows: Any = slice(None)) -> Array:
-        """The sum over the pots of what each lacks, for each of the `rows`."""
-        needs, size = self.needs[rows], max(CACHED_CELLS // len(spare), 1)
+    def sum_shortfalls(self, spare: Array, rows: Any = slice(None)) -> Array:
+        """Return the uncovered need, sum_g max(need_g - spare_g, 0), of each selected scenario.
+
+        Args:
+            spare: The spares, with shape (G,).
+            rows: A slice or an array of indices that selects the scenarios. The default selects all.
+        """
+        needs = self.needs[rows]
+        block_size = max(CELLS_PER_BLOCK // len(spare), 1)
         sums = np.empty(len(needs))
-        for start in range(0, len(needs), size):
-            lacking = needs[start : start + size] - spare
-            sums[start : start + size] = np.maximum(lacking, 0, out=lacking) @ np.ones_like(spare)
+        for start in range(0, len(needs), block_size):
+            block = slice(start, start + block_size)
+            shortfalls = needs[block] - spare
+            sums[block] = np.maximum(shortfalls, 0, out=shortfalls) @ np.ones_like(spare)
         return sums
 
     def deficits(self, spare: Array, rows: Any = slice(None)) -> Array:
+        """Return the deficit of each selected scenario under the best sharing of the pots.
+
+        The deficit is offset - w sum_g spare_g + (1 - w) sum_g max(need_g - spare_g, 0).
+
+        Args:
+            spare: The spares, with shape (G,).
+            rows: A slice or an array of indices that selects the scenarios. The default selects all.
+        """
         w = self.gain_weight
-        deficits: Array = self.offsets[rows] - w * spare.sum() + (1 - w) * self.shortfalls(spare, rows)
+        deficits: Array = self.offsets[rows] - w * spare.sum() + (1 - w) * self.sum_shortfalls(spare, rows)
         return deficits
 
-    def tail(self, deficits: Array, tolerance: float = 0.0) -> tuple[Array, float]:
-        """The weights of the worst rows, and the edge. Rows within `tolerance` of the edge share what is left."""
+    def find_tail(self, deficits: Array, tolerance: float = 0.0) -> tuple[Array, float]:
+        """Find the weights of the scenarios with the largest deficits, by sorting.
+
+        The weights maximise sum_i weights_i deficits_i over 0 <= weights <= caps with sum(weights) = 1. Scenarios above
+        the edge get their caps, and those on the edge divide the remaining weight.
+
+        Args:
+            deficits: The deficits of all the scenarios, with shape (M,).
+            tolerance: The distance from the edge within which a scenario counts as on it.
+
+        Returns:
+            The weights, with shape (M,), and the edge. Without a level they are the probabilities and minus infinity.
+        """
         if not self.level:
             return self.probabilities, -np.inf
         order = deficits.argsort()[::-1]
-        last = int(self.caps[order].cumsum().searchsorted(1 - SAME_PROBABILITY))
-        edge = float(deficits[order[min(last, len(order) - 1)]])
+        edge_index = int(self.caps[order].cumsum().searchsorted(1 - PROBABILITY_TOLERANCE))
+        edge = float(deficits[order[min(edge_index, len(order) - 1)]])
         weights = self.caps * (deficits > edge + tolerance)
-        return self.topped_up(weights, np.abs(deficits - edge) <= tolerance), edge
+        return self.top_up_weights(weights, np.abs(deficits - edge) <= tolerance), edge
 
-    def topped_up(self, weights: Array, rows: Mask) -> Array:
-        """`weights` made to sum to one by adding to these `rows`, in proportion to the room under their caps."""
-        room = (self.caps - weights) * rows
-        missing = max(1 - float(weights.sum()), 0.0)
-        return weights + room * min(missing / float(room.sum()), 1) if room.any() else weights
+    def top_up_weights(self, weights: Array, is_eligible: Mask) -> Array:
+        """Return the weights, increased until they sum to one or the eligible scenarios have reached their caps.
 
-    def excess(self, spare: Array) -> float:
-        """How far the tail's mean deficit lies above the acceptable one."""
+        Each eligible scenario gains weight in proportion to the room under its cap. All the arrays have shape (M,).
+        """
+        room = (self.caps - weights) * is_eligible
+        missing_weight = max(1 - float(weights.sum()), 0.0)
+        if not room.any():
+            return weights
+        return weights + room * min(missing_weight / float(room.sum()), 1)
+
+    def compute_violation(self, spare: Array) -> float:
+        """Return the tail's mean deficit minus its limit. The spares are acceptable if this is not positive."""
         deficits = self.deficits(spare)
-        return float(self.tail(deficits)[0] @ deficits) - self.max_deficit
+        weights, _ = self.find_tail(deficits)
+        return float(weights @ deficits) - self.max_deficit
 
-    def made_acceptable(self, spare: Array) -> Array:
-        """`spare`, raised until it is acceptable by Newton's method. An empty pot stays so if another can help."""
-        for _ in range(MAX_STEPS):
+    def raise_until_acceptable(self, spare: Array) -> Array:
+        """Return spares that are acceptable and at least as large as these, by Newton's method on the violation.
+
+        Each step moves along d = std * (mean prices), by the length violation / (d . mean prices). An empty pot stays
+        empty unless its price is the highest.
+
+        Args:
+            spare: The spares to start from, with shape (G,). They are not modified.
+        """
+        w = self.gain_weight
+        for _ in range(MAX_NEWTON_STEPS):
             deficits = self.deficits(spare)
-            weights, _ = self.tail(deficits)
-            excess = float(weights @ deficits) - self.max_deficit
-            if excess <= 0:
+            weights, _ = self.find_tail(deficits)
+            violation = float(weights @ deficits) - self.max_deficit
+            if violation <= 0:
                 break
             rows = np.flatnonzero(weights)
-            prices = self.gain_weight + (1 - self.gain_weight) * (weights[rows] @ (self.needs[rows] > spare))
-            direction = self.std * prices * ((spare > self.lowest) | (prices == prices.max()))
-            step = direction * (excess / (direction @ prices))
+            prices = w + (1 - w) * (weights[rows] @ (self.needs[rows] > spare))
+            may_rise = (spare > self.lowest_spare) | (prices == prices.max())
+            direction = self.std * prices * may_rise
+            step = direction * (violation / (direction @ prices))
+            # Rounding up makes progress even when the step is too small to change the spare.
             spare = np.where(direction > 0, np.nextafter(spare + step, np.inf), spare)
         return spare
 
 
-def descending(values: Array, weights: Array) -> tuple[Array, Array]:
-    """`values`, (..., M), from the largest down; and the rows' `weights`, (M,), in that order.
+def columns_of(problem: Problem, sample: Sample) -> Tensor:
+    """Return the offset, the probability and the G needs of each scenario on this rank, with shape (M, 2 + G)."""
 
-    Equal weights come back as they are, (M,), since sorting is several times faster where the order isn't needed.
-    """
-    if (weights == weights[0]).all():
-        return np.sort(values)[..., ::-1], weights
-    order = values.argsort()[..., ::-1]
-    return np.take_along_axis(values, order, -1), weights[order]
+    def compute_block(_: slice, block: Sample) -> Tensor:
+        needs, offsets = needs_and_offsets(problem, block.pnl)
+        return torch.cat([offsets[:, None], block.weights[:, None], needs], 1)
 
-
-def gain_weight(problem: Problem) -> float:
-    weight: float = problem.utility.describe()["gain_weight"]
-    return weight
-
-
-def covers_everything(problem: Problem) -> bool:
-    """Whether B is the supremum of U, so that no scenario may have any deficit. The level then plays no part."""
-    return problem.threshold == problem.utility.supremum
+    return sample.map(compute_block)
 
 
 def needs_and_offsets(problem: Problem, pnl: Tensor) -> tuple[Tensor, Tensor]:
-    """The pots' needs, (M, G), and the offsets, (M,), for the P&L with its buffers, (M, N)."""
-    sharing, w = problem.sharing, gain_weight(problem)
+    """Compute the pots' needs and the offsets of the deficits.
+
+    With the floors f, a pot's need is the sum of max(-(pnl_n + f_n), 0) over its members, and the offset is
+    -w sum_n (pnl_n + f_n). Without a floor, the need is minus the group's P&L, and the offset is -w sum_n pnl_n.
+
+    Args:
+        problem: A problem with the piecewise linear utility.
+        pnl: The P&L including the buffers, with shape (M, N).
+
+    Returns:
+        The needs, with shape (M, G), and the offsets, with shape (M,).
+    """
+    sharing = problem.sharing
+    w = gain_weight(problem)
     if sharing.floor is None:
         return -sharing.sum(pnl), -w * pnl.sum(1)
     return sharing.sum(needs_of(pnl, sharing.floor)), -w * (pnl.sum(1) + sharing.floor.sum())
 
 
-def columns_of(problem: Problem, sample: Sample) -> Tensor:
-    """Each row's offset, probability and needs, (M, 2 + G)."""
+def gain_weight(problem: Problem) -> float:
+    """Return the weight w of gains in the problem's piecewise linear utility."""
+    weight: float = problem.utility.describe()["gain_weight"]
+    return weight
 
-    def columns(_: slice, block: Sample) -> Tensor:
-        needs, offsets = needs_and_offsets(problem, block.pnl)
-        return torch.cat([offsets[:, None], block.weights[:, None], needs], 1)
 
-    return sample.map(columns)
+def covers_everything(problem: Problem) -> bool:
+    """Return whether every scenario must be fully covered, because the threshold is the supremum of the utility.
+
+    The level then has no effect.
+    """
+    return problem.threshold == problem.utility.supremum
+
+
+def sort_descending(values: Array, weights: Array) -> tuple[Array, Array]:
+    """Sort values from the largest to the smallest along their last axis, together with their weights.
+
+    Args:
+        values: The values, with shape (..., M).
+        weights: The weights of the scenarios, with shape (M,).
+
+    Returns:
+        The sorted values, and the weights in the same order and shape. Weights that are all equal are returned as they
+        are, with shape (M,), because sorting is several times faster when the permutation is not needed.
+    """
+    if (weights == weights[0]).all():
+        return np.sort(values)[..., ::-1], weights
+    order = values.argsort()[..., ::-1]
+    return np.take_along_axis(values, order, -1), weights[order]

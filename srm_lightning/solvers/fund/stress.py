@@ -1,12 +1,16 @@
-"""The stress density of a fund, as a rule that applies to any scenario.
+"""The stress density of a fund, as a rule that can be applied to any scenario.
 
-A pot's density is the row's tail factor, weight / probability, times the price w + (1 - w) 1[the pot runs dry], divided
-by its mean. Two kinds of tie need more. A need that equals the spare counts as dry in part. And a row on the tail's
-edge has a factor of its own, which depends only on its `pattern`: which pots are covered, just used up, or dry.
+A scenario's tail factor is its weight in the tail divided by its probability. The density of pot g is
+
+    theta_g = tail factor * price_g / E[tail factor * price_g],   price_g = w + (1 - w) 1[pot g is exhausted].
+
+Two kinds of tie need more care. A pot whose need equals its spare counts as partly exhausted. And a scenario on the
+tail's edge has a tail factor that depends only on its pattern, which says of each pot whether it is covered, exactly
+used up, or exhausted.
 """
 
 from dataclasses import dataclass, fields, replace
-from typing import Any, Self
+from typing import Any, Self, TypeAlias
 
 import numpy as np
 import torch
@@ -14,139 +18,234 @@ from numpy.typing import NDArray
 from torch import Tensor
 
 from srm_lightning.scenarios.table import Array
-from srm_lightning.solvers.fund.filling import Filling, fill
+from srm_lightning.solvers.fund.filling import Filling, fill_pots
 from srm_lightning.solvers.fund.needs import Needs
-from srm_lightning.solvers.fund.programmes import least_squares
-from srm_lightning.solvers.fund.search import Found, admissible, is_optimal
+from srm_lightning.solvers.fund.programmes import solve_quadratic_programme
+from srm_lightning.solvers.fund.search import SearchResult, is_optimal, normalise_weights
 
-COVERED, USED_UP, DRY = 0, 1, 2
+# The states of a pot in a scenario. Patterns hold one state per pot, and one row per scenario.
+COVERED = 0
+USED_UP = 1
+EXHAUSTED = 2
+Patterns: TypeAlias = NDArray[np.int8]
 
 
 @dataclass(frozen=True, eq=False)
 class Stress:
-    """It holds no scenario, so a checkpoint can keep it.
+    """The rule that gives the density of any scenario from its needs.
+
+    It holds no scenarios, so it is small enough for a checkpoint. Checkpoints store the fields under these names.
 
     Attributes:
-        spare: The pots' spares, (G,).
-        bands: The least and the most need that use a pot up exactly, (2, G).
-        edge: The least and the most deficit of a row on the tail's edge, (2,).
-        factor: That of the rows beyond the edge, 1 / (1 - level), as (1,).
-        patterns: Those of the rows on the edge, (K, G).
-        edge_factors: Their factors, (K,).
-        prices: Each pot's price when it is covered, used up and dry, divided by its mean, (3, G).
+        spare: The pots' spares, with shape (G,).
+        bands: The least and the greatest need that count as using up each pot exactly, with shape (2, G).
+        edge: The least and the greatest deficit that count as on the tail's edge, with shape (2,).
+        factor: The tail factor of the scenarios beyond the edge, 1 / (1 - level), with shape (1,).
+        patterns: The K distinct patterns of the scenarios on the edge, in sorted order, with shape (K, G).
+        edge_factors: The tail factor of each of those patterns, with shape (K,).
+        prices: Each pot's price when it is covered, used up and exhausted, divided by its mean, with shape (3, G).
     """
 
     spare: Array
     bands: Array
     edge: Array
     factor: Array
-    patterns: NDArray[np.int8]
+    patterns: Patterns
     edge_factors: Array
     prices: Array
 
-    def pattern(self, needs: Array) -> NDArray[np.int8]:
-        """COVERED, USED_UP or DRY for each of the `needs`, (M, G)."""
-        patterns: NDArray[np.int8] = np.add(needs > self.bands[0], needs > self.bands[1], dtype=np.int8)
-        return patterns
-
-    def on_edge(self, deficits: Array) -> Any:
-        return np.flatnonzero((self.edge[0] <= deficits) & (deficits <= self.edge[1]))
-
-    def factors(self, patterns: NDArray[np.int8], deficits: Array) -> Array:
-        """Each row's tail factor, (M,). It is zero for a row on the edge whose pattern the sample didn't have."""
-        factors: Array = self.factor * (deficits > self.edge[1])
-        rows = self.on_edge(deficits)
-        if len(rows) and len(self.patterns):
-            known, own = _as_keys(self.patterns), _as_keys(patterns[rows])
-            places = np.minimum(known.searchsorted(own), len(known) - 1)
-            factors[rows] = self.edge_factors[places] * (known[places] == own)
-        return factors
-
     def density(self, table: Needs) -> Array:
-        """theta, (M, G)."""
+        """Return the density theta of each pot in each scenario of a table, with shape (M, G)."""
         patterns = self.pattern(table.needs)
         factors = self.factors(patterns, table.deficits(self.spare))
-        density, rows = np.zeros(patterns.shape), np.flatnonzero(factors)
+        density = np.zeros(patterns.shape)
+        rows = np.flatnonzero(factors)
         density[rows] = factors[rows, None] * np.take_along_axis(self.prices, patterns[rows], 0)
         return density
 
+    def pattern(self, needs: Array) -> Patterns:
+        """Classify each need as COVERED, USED_UP or EXHAUSTED. The needs and the result have shape (M, G)."""
+        patterns: Patterns = np.add(needs > self.bands[0], needs > self.bands[1], dtype=np.int8)
+        return patterns
+
+    def factors(self, patterns: Patterns, deficits: Array) -> Array:
+        """Return the tail factor of each scenario.
+
+        Args:
+            patterns: The patterns of the scenarios, with shape (M, G).
+            deficits: The deficits of the scenarios, with shape (M,).
+
+        Returns:
+            The factors, with shape (M,). A scenario on the edge has a factor of zero if its pattern did not occur on
+            the edge of the sample that was solved.
+        """
+        factors: Array = self.factor * (deficits > self.edge[1])
+        edge_rows = self.find_edge_rows(deficits)
+        if len(edge_rows) and len(self.patterns):
+            known_keys = _encode_patterns(self.patterns)
+            keys = _encode_patterns(patterns[edge_rows])
+            indices = np.minimum(known_keys.searchsorted(keys), len(known_keys) - 1)
+            factors[edge_rows] = self.edge_factors[indices] * (known_keys[indices] == keys)
+        return factors
+
+    def find_edge_rows(self, deficits: Array) -> Any:
+        """Return the indices of the deficits that are on the tail's edge."""
+        return np.flatnonzero((self.edge[0] <= deficits) & (deficits <= self.edge[1]))
+
     def as_tensors(self) -> dict[str, Tensor]:
+        """Return the fields as tensors, by name, for a checkpoint."""
         return {field.name: torch.from_numpy(getattr(self, field.name)) for field in fields(self)}
 
     @classmethod
     def from_tensors(cls, tensors: dict[str, Tensor]) -> Self:
+        """Rebuild the rule from the result of `as_tensors`."""
         arrays: dict[str, Any] = {name: tensor.cpu().numpy() for name, tensor in tensors.items()}
         return cls(**arrays)
 
 
-def stress_at(table: Needs, found: Found, spare: Array) -> tuple[Stress, Filling]:
-    """The stress at the optimal `spare`, and the filling under its weights."""
-    tolerances, deficits = table.tolerances(spare), table.deficits(spare)
-    bands = np.maximum([spare - tolerances.need, spare + tolerances.need], table.lowest)
-    edge = table.tail(deficits)[1] + np.array([-1, 1]) * tolerances.deficit
-    stress = Stress(spare, bands, edge, np.array([1 / (1 - table.level)]), np.zeros((0, 0), np.int8), edge, bands)
+def build_stress(table: Needs, search: SearchResult, spare: Array) -> tuple[Stress, Filling]:
+    """Build the rule for the density from the optimal weights and spares.
 
-    patterns, rows = stress.pattern(table.needs), stress.on_edge(deficits)
-    _, first, kinds = np.unique(_as_keys(patterns[rows]), return_index=True, return_inverse=True)
-    stress = replace(stress, patterns=patterns[rows[first]])
-    probabilities, masses = (
-        np.bincount(kinds, each[rows], len(first)).astype(float) for each in (table.probabilities, found.weights)
+    The tail factor of a pattern on the edge is the total weight of its scenarios divided by their total probability.
+
+    Args:
+        table: The needs of M scenarios and G pots.
+        search: The optimal weights and their filling.
+        spare: The chosen optimal spares, with shape (G,).
+
+    Returns:
+        The rule, and the filling under the weights that the rule uses.
+    """
+    tolerances = table.compute_tie_tolerances(spare)
+    deficits = table.deficits(spare)
+    bands = np.maximum([spare - tolerances.need, spare + tolerances.need], table.lowest_spare)
+    edge = table.find_tail(deficits)[1] + np.array([-1, 1]) * tolerances.deficit
+    # The last three fields are placeholders. Each is computed below with the help of the fields before it.
+    stress = Stress(
+        spare=spare,
+        bands=bands,
+        edge=edge,
+        factor=np.array([1 / (1 - table.level)]),
+        patterns=np.zeros((0, 0), np.int8),
+        edge_factors=np.zeros(0),
+        prices=np.zeros(0),
     )
-    beyond = table.caps * (deficits > edge[1])
-    filling = found.filling
-    if found.by_programme and len(first) > 1:
-        evenest = _evenest_masses(table, spare, stress, patterns, beyond, probabilities)
-        if evenest is not None:
-            weights = beyond.copy()
-            weights[rows] = table.probabilities[rows] * (evenest / probabilities)[kinds]
-            other = fill(table, admissible(table, weights, spare))
-            if is_optimal(table, other, spare):
-                masses, filling = evenest, other
-    masses = masses * (1 - beyond.sum()) / masses.sum() if masses.any() else masses
-    stress = replace(stress, edge_factors=masses / probabilities)
+
+    # Group the scenarios on the edge by their patterns.
+    patterns = stress.pattern(table.needs)
+    edge_rows = stress.find_edge_rows(deficits)
+    _, first_rows, pattern_indices = np.unique(
+        _encode_patterns(patterns[edge_rows]), return_index=True, return_inverse=True
+    )
+    pattern_count = len(first_rows)
+    stress = replace(stress, patterns=patterns[edge_rows[first_rows]])
+    pattern_probabilities = np.bincount(pattern_indices, table.probabilities[edge_rows], pattern_count).astype(float)
+    pattern_weights = np.bincount(pattern_indices, search.weights[edge_rows], pattern_count).astype(float)
+
+    # Replace a linear programme's arbitrary choice of weights on the edge, if the replacement is optimal too.
+    inside_weights = table.caps * (deficits > edge[1])
+    filling = search.filling
+    if search.is_from_programme and pattern_count > 1:
+        even_weights = _find_least_norm_weights(table, stress, patterns, inside_weights, pattern_probabilities)
+        if even_weights is not None:
+            even_factors = even_weights / pattern_probabilities
+            weights = inside_weights.copy()
+            weights[edge_rows] = table.probabilities[edge_rows] * even_factors[pattern_indices]
+            even_filling = fill_pots(table, normalise_weights(table, weights, spare))
+            if is_optimal(table, even_filling, spare):
+                pattern_weights = even_weights
+                filling = even_filling
+
+    if pattern_weights.any():  # The edge has whatever weight the scenarios beyond it leave.
+        pattern_weights = pattern_weights * (1 - inside_weights.sum()) / pattern_weights.sum()
+    stress = replace(stress, edge_factors=pattern_weights / pattern_probabilities)
     weights = table.probabilities * stress.factors(patterns, deficits)
-    return replace(stress, prices=_prices(table, weights, patterns, filling.dry)), filling
+    prices = _compute_relative_prices(table, weights, patterns, filling.exhaustion_probability)
+    return replace(stress, prices=prices), filling
 
 
-def _as_keys(patterns: NDArray[np.int8]) -> Any:
-    """Each row as one value, which can be sorted and searched for."""
+def _encode_patterns(patterns: Patterns) -> Any:
+    """Encode each pattern as one string of digits, so that patterns can be sorted and searched for."""
     return np.ascontiguousarray(patterns + ord("0")).view(f"S{patterns.shape[1]}")[:, 0]
 
 
-def _prices(table: Needs, weights: Array, patterns: NDArray[np.int8], dry: float) -> Array:
-    """`Stress.prices`. A pot that is just used up counts as dry in the part that brings its probability up to `dry`."""
-    rows = np.flatnonzero(weights)
-    masses = np.array([weights[rows] @ (patterns[rows] == state) for state in (COVERED, USED_UP, DRY)])
-    lacking, used_up = np.maximum(dry - masses[DRY], 0), masses[USED_UP]
-    part = np.divide(lacking, used_up, out=np.ones_like(lacking), where=used_up > lacking)
-    prices = table.gain_weight + (1 - table.gain_weight) * np.array([np.zeros_like(part), part, np.ones_like(part)])
-    prices[:, ~(prices * masses).any(0)] = 1  # a pot that has no use for cash is stressed by the tail alone
-    relative: Array = prices / (prices * masses).sum(0)
-    return relative
+def _compute_relative_prices(table: Needs, weights: Array, patterns: Patterns, exhaustion_probability: float) -> Array:
+    """Compute each pot's price in each of its three states, divided by the pot's mean price.
 
+    A pot that is exactly used up counts as partly exhausted. The fraction is the one that brings its probability of
+    exhaustion up to the common one.
 
-def _evenest_masses(
-    table: Needs, spare: Array, stress: Stress, patterns: NDArray[np.int8], beyond: Array, probabilities: Array
-) -> Array | None:
-    """The optimal weights of the patterns on the edge, (K,), with the least sum of weight^2 / probability.
+    Args:
+        table: The needs of M scenarios and G pots.
+        weights: The weights of the tail, with shape (M,).
+        patterns: The patterns of all the scenarios, with shape (M, G).
+        exhaustion_probability: The probability of exhaustion that is common to the pots at the optimum.
 
-    Where amounts are rounded, many rows tie and the optimal weights aren't unique. A linear programme's choice among
-    them would depend on the order of the pots, and the shares with it. `beyond` is the other rows' weights, (M,).
+    Returns:
+        The prices in the states COVERED, USED_UP and EXHAUSTED, with shape (3, G).
     """
-    unit, caps = float(np.median(table.caps)), probabilities / (1 - table.level)
-    rows, ones = np.flatnonzero(beyond), np.ones((len(spare), 1))
-    dry, used_up = (beyond[rows] @ (patterns[rows] >= state) for state in (DRY, USED_UP))
-    holds_cash = spare > table.lowest + table.tolerances(spare).need
-    # The last unknown is the common probability of running dry. No pot is dry more often, and none that holds cash is
-    # used up less often. The weights sum to one.
-    conditions = np.vstack(
+    rows = np.flatnonzero(weights)
+    state_weights = np.array([weights[rows] @ (patterns[rows] == state) for state in (COVERED, USED_UP, EXHAUSTED)])
+    missing_weight = np.maximum(exhaustion_probability - state_weights[EXHAUSTED], 0)
+    used_up_weight = state_weights[USED_UP]
+    fraction = np.divide(
+        missing_weight, used_up_weight, out=np.ones_like(missing_weight), where=used_up_weight > missing_weight
+    )
+    exhausted_fractions = np.array([np.zeros_like(fraction), fraction, np.ones_like(fraction)])
+    prices = table.gain_weight + (1 - table.gain_weight) * exhausted_fractions
+    # If a pot's mean price is zero, its density is the tail factor alone.
+    prices[:, ~(prices * state_weights).any(0)] = 1
+    relative_prices: Array = prices / (prices * state_weights).sum(0)
+    return relative_prices
+
+
+def _find_least_norm_weights(
+    table: Needs, stress: Stress, patterns: Patterns, inside_weights: Array, pattern_probabilities: Array
+) -> Array | None:
+    """Find the optimal weights of the patterns on the edge that minimise sum(weight^2 / probability).
+
+    When amounts are rounded, many scenarios tie and the optimal weights are not unique. A linear programme's choice
+    among them would depend on the order of the pots, and so would the members' shares. This quadratic programme has a
+    unique solution. Its variables are the K weights and the common probability of exhaustion p, and its constraints are
+
+        P(pot g is exhausted) <= p                  for every pot,
+        P(pot g is used up or exhausted) >= p       for every pot that holds cash,
+        the weights of all the scenarios sum to one, and none exceeds its cap.
+
+    Args:
+        table: The needs of M scenarios and G pots.
+        stress: The rule so far, with the spares and the K patterns on the edge.
+        patterns: The patterns of all the scenarios, with shape (M, G).
+        inside_weights: The weights of the scenarios beyond the edge, and zero for the others, with shape (M,).
+        pattern_probabilities: The total probability of each pattern on the edge, with shape (K,).
+
+    Returns:
+        The total weight of each pattern, with shape (K,), or None if the programme fails.
+    """
+    spare = stress.spare
+    unit = float(np.median(table.caps))
+    pattern_caps = pattern_probabilities / (1 - table.level)
+    inside_rows = np.flatnonzero(inside_weights)
+    exhausted_inside = inside_weights[inside_rows] @ (patterns[inside_rows] >= EXHAUSTED)
+    used_up_inside = inside_weights[inside_rows] @ (patterns[inside_rows] >= USED_UP)
+    has_cash = spare > table.lowest_spare + table.compute_tie_tolerances(spare).need
+
+    ones = np.ones((len(spare), 1))
+    constraints = np.vstack(
         [
-            np.hstack([-1.0 * (stress.patterns.T >= DRY), ones]),
-            np.hstack([stress.patterns.T >= USED_UP, -ones])[holds_cash],
-            np.outer([1, -1], np.append(np.ones(len(caps)), 0)),
+            np.hstack([-1.0 * (stress.patterns.T >= EXHAUSTED), ones]),
+            np.hstack([stress.patterns.T >= USED_UP, -ones])[has_cash],
+            np.outer([1, -1], np.append(np.ones(len(pattern_caps)), 0)),
         ]
     )
-    least = np.concatenate([dry, -used_up[holds_cash], np.array([1, -1]) * (1 - beyond.sum())])
-    most = np.append(caps, 1) / unit
-    found = least_squares(1 / most, np.zeros_like(most), (np.zeros_like(most), most), conditions, least / unit)
-    return None if found is None else unit * found[:-1]
+    edge_weight = 1 - inside_weights.sum()
+    constraint_bounds = np.concatenate([exhausted_inside, -used_up_inside[has_cash], np.array([1, -1]) * edge_weight])
+    upper = np.append(pattern_caps, 1) / unit
+    solution = solve_quadratic_programme(
+        curvatures=1 / upper,
+        costs=np.zeros_like(upper),
+        bounds=(np.zeros_like(upper), upper),
+        constraints=constraints,
+        constraint_bounds=constraint_bounds / unit,
+    )
+    return None if solution is None else unit * solution[:-1]
