@@ -1,4 +1,4 @@
-"""What the settings are made of: checked numbers and names, and sections that refuse unknown keys."""
+"""The base class of the config's sections, and the validated types of their values."""
 
 from collections.abc import Mapping
 from typing import Annotated, Any, TypeAlias
@@ -8,17 +8,47 @@ from pydantic import AfterValidator, BaseModel, BeforeValidator, ConfigDict, Fie
 from srm_lightning.errors import suggest
 
 
-def _not_boolean(value: Any) -> Any:
+class Section(BaseModel):
+    """An immutable group of settings, which refuses an unknown key and suggests the nearest known one."""
+
+    model_config = ConfigDict(frozen=True, extra="forbid", defer_build=True)
+
+    @model_validator(mode="before")
+    @classmethod
+    def _check_keys(cls, content: Any) -> Any:
+        """Check that every key is known, and treat None as an empty section."""
+        if isinstance(content, Mapping) and cls.model_config["extra"] == "forbid":
+            for key in content:
+                if key not in cls.model_fields:
+                    has_kind = "kind" in cls.model_fields and "kind" in content
+                    kind_text = f" for kind {content['kind']}" if has_kind else ""
+                    raise ValueError(f"unknown key {key!r}{kind_text}. {cls._suggest_key(str(key))}")
+        return {} if content is None else content
+
+    @classmethod
+    def _suggest_key(cls, key: str) -> str:
+        """Return a sentence that says what the user may have meant by an unknown key."""
+        if key in ("class_path", "init_args") and "kind" in cls.model_fields:
+            # The user has named a law or a utility in the way that a network is named.
+            return 'Name a class of your own here with {kind: custom, target: "module:Class", args: {...}}.'
+        return suggest(key, cls.model_fields)
+
+
+def _refuse_boolean(value: Any) -> Any:
+    """Check that a value is not a boolean, which pydantic would accept as the number 0 or 1."""
     if isinstance(value, bool):
         raise ValueError("expected a number")
     return value
 
 
-def _as_name(value: Any) -> Any:
-    return str(value) if isinstance(value, int | float) and not isinstance(value, bool) else value
+def _convert_number_to_text(value: Any) -> Any:
+    """Convert a number to text, because YAML reads a name such as 2024 as a number."""
+    is_number = isinstance(value, int | float) and not isinstance(value, bool)
+    return str(value) if is_number else value
 
 
-def _not_number(text: str) -> str:
+def _refuse_numeric_text(text: str) -> str:
+    """Check that text is not a number, so that a value such as "inf" is not taken for the name of a column."""
     try:
         float(text)
     except ValueError:
@@ -26,38 +56,21 @@ def _not_number(text: str) -> str:
     raise ValueError("expected a finite number or the name of a column")
 
 
-def _as_list(value: Any) -> Any:
-    return [] if value is None else [value] if isinstance(value, str | int) else value
+def _convert_names_to_list(value: Any) -> Any:
+    """Convert None to an empty list, and a single name to a list of one."""
+    if value is None:
+        return []
+    return [value] if isinstance(value, str | int) else value
 
 
-Number: TypeAlias = Annotated[float, BeforeValidator(_not_boolean), Field(allow_inf_nan=False)]
+Number: TypeAlias = Annotated[float, BeforeValidator(_refuse_boolean), Field(allow_inf_nan=False)]
 Positive: TypeAlias = Annotated[Number, Field(gt=0)]
-Whole: TypeAlias = Annotated[int, BeforeValidator(_not_boolean)]
-Count: TypeAlias = Annotated[Whole, Field(gt=0)]
-Seed: TypeAlias = Annotated[Whole, Field(ge=0, lt=2**63)]
-Name: TypeAlias = Annotated[str, BeforeValidator(_as_name)]
-Names: TypeAlias = Annotated[list[Name], BeforeValidator(_as_list)]
-ColumnName: TypeAlias = Annotated[str, AfterValidator(_not_number)]  # of the institution table
-Each: TypeAlias = Number | list[Number] | dict[Name, Number] | ColumnName
-
-
-class Section(BaseModel):
-    """A part of the config. An unknown key is refused, with the nearest known one."""
-
-    model_config = ConfigDict(frozen=True, extra="forbid", defer_build=True)
-
-    @model_validator(mode="before")
-    @classmethod
-    def _known_keys(cls, given: Any) -> Any:
-        if isinstance(given, Mapping) and cls.model_config["extra"] == "forbid":
-            for key in given:
-                if key not in cls.model_fields:
-                    kind = f" for kind {given['kind']}" if "kind" in cls.model_fields and "kind" in given else ""
-                    raise ValueError(f"unknown key {key!r}{kind}. {cls._nearest(str(key))}")
-        return {} if given is None else given
-
-    @classmethod
-    def _nearest(cls, key: str) -> str:
-        if key in ("class_path", "init_args") and "kind" in cls.model_fields:  # as a network is named
-            return 'Name a class of your own here with {kind: custom, target: "module:Class", args: {...}}.'
-        return suggest(key, cls.model_fields)
+Integer: TypeAlias = Annotated[int, BeforeValidator(_refuse_boolean)]
+Count: TypeAlias = Annotated[Integer, Field(gt=0)]
+Seed: TypeAlias = Annotated[Integer, Field(ge=0, lt=2**63)]
+Name: TypeAlias = Annotated[str, BeforeValidator(_convert_number_to_text)]
+Names: TypeAlias = Annotated[list[Name], BeforeValidator(_convert_names_to_list)]
+# The name of a column of the institution table.
+ColumnName: TypeAlias = Annotated[str, AfterValidator(_refuse_numeric_text)]
+# A value per institution: one number for all, a list in column order, a mapping by name, or a column that holds them.
+NumberPerInstitution: TypeAlias = Number | list[Number] | dict[Name, Number] | ColumnName

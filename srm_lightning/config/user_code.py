@@ -1,6 +1,6 @@
-"""Finding a user's class or function from its name, and the name from the object.
+"""Importing a user's class or function by its name, and finding that name from the object.
 
-A name is `package.module.Name`, `package.module:Name` or `path/to/file.py:Name`.
+A name has the form `package.module.Name`, `package.module:Name` or `path/to/file.py:Name`.
 """
 
 import importlib
@@ -17,57 +17,112 @@ from typing import Any
 from srm_lightning.errors import InputError
 from srm_lightning.migrations import find_current_module
 
-# Stands in a saved config for an argument that can't be written down, and stops a rerun until it is filled in.
+# A saved config has this in place of an argument that YAML cannot hold. It stops a rerun until the user replaces it.
 UNRECORDED = "(given in Python, and not recorded)"
+# A module that is loaded from a file has this prefix in `sys.modules`, so that it cannot shadow another module.
+_FILE_MODULE_PREFIX = "_srm_custom_"
+
+
+def import_object(name: str, key: str) -> Any:
+    """Import and return the class or function with this name. This runs the code of its module.
+
+    Args:
+        name: The name, with its module or file.
+        key: The config key that holds the name, for error messages.
+
+    Raises:
+        InputError: If the name is malformed, or the import fails.
+    """
+    module_name, qualified_name = split_name(name)
+    if not module_name or not qualified_name:
+        raise InputError(f"{key} should be module.Name, module:Name or file.py:Name; got {name!r}.")
+    with blaming(key, name):
+        if module_name.endswith(".py"):
+            module = _import_file(Path(module_name))
+        else:
+            module = importlib.import_module(find_current_module(module_name, qualified_name))
+        return reduce(getattr, qualified_name.split("."), module)
+
+
+def already_imported(name: str) -> Any:
+    """Return the object with this name if its module is already loaded, or else None. This runs none of its code."""
+    module_name, qualified_name = split_name(name)
+    target: Any
+    if module_name.endswith(".py"):
+        target = _find_loaded_module(Path(module_name))
+    else:
+        target = sys.modules.get(find_current_module(module_name, qualified_name))
+    for attribute in qualified_name.split("."):
+        target = getattr(target, "__dict__", {}).get(attribute)
+    return target
+
+
+def name_of(target: Any) -> str:
+    """Return the name by which `import_object` finds a class, a function, or the class of an instance."""
+    definition = target if hasattr(target, "__qualname__") else type(target)
+    module = sys.modules.get(definition.__module__)
+    if module is not None and definition.__module__.startswith(_FILE_MODULE_PREFIX):
+        # A module that was loaded from a file cannot be imported by its name.
+        return f"{module.__file__}:{definition.__qualname__}"
+    return f"{definition.__module__}:{definition.__qualname__}"
 
 
 def split_name(name: str) -> tuple[str, str]:
-    """The module or file, and the name inside it.
+    """Split a name into its module or file, and the qualified name inside it.
 
-    >>> split_name("torch.optim.SGD"), split_name("my/laws.py:Uniform")
-    (('torch.optim', 'SGD'), ('my/laws.py', 'Uniform'))
+    Example:
+        >>> split_name("torch.optim.SGD"), split_name("my/laws.py:Uniform")
+        (('torch.optim', 'SGD'), ('my/laws.py', 'Uniform'))
     """
-    module, _, inner = name.rpartition(":" if ":" in name else ".")
-    return module, inner
+    separator = ":" if ":" in name else "."
+    module_name, _, qualified_name = name.rpartition(separator)
+    return module_name, qualified_name
 
 
-def name_of(code: Any) -> str:
-    """The name of a class or a function, or of an object's class."""
-    named = code if hasattr(code, "__qualname__") else type(code)
-    module = sys.modules.get(named.__module__)
-    # A module that was found beside a config can't be imported by its name alone.
-    home = module.__file__ if module is not None and named.__module__.startswith(_FROM_FILE) else named.__module__
-    return f"{home}:{named.__qualname__}"
+def resolve_local_module(name: str, folder: Path) -> str:
+    """Return a name as `folder/file.py:Name` if its module is a file in the folder, and otherwise unchanged."""
+    module_name, qualified_name = split_name(name)
+    if not module_name:
+        return name
+    stem = module_name.replace(".", "/")
+    candidates = [module_name] if module_name.endswith(".py") else [f"{stem}.py", f"{stem}/__init__.py"]
+    for file in candidates:
+        if (folder / file).is_file():
+            return f"{folder / file}:{qualified_name}"
+    return name
 
 
-def unrecorded_arguments(code: Any, skip: int = 0) -> dict[str, Any]:
-    """The named arguments of a class or a function, after the first `skip`, each marked as unknown."""
-    function = code.__init__ if isinstance(code, type) else code  # type: ignore[misc]
+def unrecorded_arguments(target: Any, skip: int = 0) -> dict[str, Any]:
+    """Return a dictionary that maps each named parameter of a class or a function to `UNRECORDED`.
+
+    Args:
+        target: A function, or a class, whose `__init__` is then used without `self`.
+        skip: The number of leading parameters to leave out.
+    """
+    function = target
+    if isinstance(target, type):
+        function = target.__init__  # type: ignore[misc]
+        skip += 1
+    named_kinds = (inspect.Parameter.POSITIONAL_OR_KEYWORD, inspect.Parameter.KEYWORD_ONLY)
     parameters = inspect.signature(function).parameters.values()
-    skip += isinstance(code, type)
-    named = [each.name for each in parameters if each.kind in (each.POSITIONAL_OR_KEYWORD, each.KEYWORD_ONLY)]
-    return dict.fromkeys(named[skip:], UNRECORDED)
+    names = [parameter.name for parameter in parameters if parameter.kind in named_kinds]
+    return dict.fromkeys(names[skip:], UNRECORDED)
 
 
 def require_recorded(arguments: dict[str, Any], key: str) -> None:
+    """Check that no argument under the config's `key` contains the placeholder `UNRECORDED`.
+
+    Raises:
+        InputError: If one does.
+    """
     for name, value in arguments.items():
         if UNRECORDED in repr(value):
             raise InputError(f"{key}.{name} was given in Python and not recorded. Fill it in.")
 
 
-def anchored(name: str, folder: Path) -> str:
-    """`name` with the whole path of its file, if that is in `folder`."""
-    module, inner = split_name(name)
-    stem = module.replace(".", "/")
-    for file in [module] if module.endswith(".py") else [f"{stem}.py", f"{stem}/__init__.py"]:
-        if module and (folder / file).is_file():
-            return f"{folder / file}:{inner}"
-    return name
-
-
 @contextmanager
 def blaming(key: str, name: str) -> Iterator[None]:
-    """Whatever the user's code raises inside becomes one message that names the config's key."""
+    """Convert any exception inside the block to an `InputError` that names the config's key and the user's class."""
     try:
         yield
     except Exception as error:
@@ -75,55 +130,9 @@ def blaming(key: str, name: str) -> Iterator[None]:
         raise InputError(f"{key}: can't build {name}: {type(error).__name__}: {detail}") from error
 
 
-def import_object(name: str, key: str) -> Any:
-    """The class or function of this name. Importing its module runs that module's code."""
-    module, inner = split_name(name)
-    if not module or not inner:
-        raise InputError(f"{key} should be module.Name, module:Name or file.py:Name; got {name!r}.")
-    with blaming(key, name):
-        home = (
-            _import_file(Path(module))
-            if module.endswith(".py")
-            else importlib.import_module(find_current_module(module, inner))
-        )
-        return reduce(getattr, inner.split("."), home)
-
-
-def already_imported(name: str) -> Any:
-    """The object of this name if its module is loaded, or else None. It runs no code."""
-    module, inner = split_name(name)
-    found: Any = (
-        _loaded_from(Path(module)) if module.endswith(".py") else sys.modules.get(find_current_module(module, inner))
-    )
-    for part in inner.split("."):
-        found = getattr(found, "__dict__", {}).get(part)
-    return found
-
-
-_FROM_FILE = "_srm_custom_"
-
-
-def _loaded_from(file: Path) -> ModuleType | None:
-    candidates = (sys.modules.get(name) for name in (f"{_FROM_FILE}{file.stem}", file.stem))
-    return next((each for each in candidates if getattr(each, "__file__", None) == str(file)), None)
-
-
-def _import_file(file: Path) -> ModuleType:
-    """The file's neighbours can be imported meanwhile. A file that has moved is looked for by its module's name."""
-    root, parts = file.parent, [] if file.stem == "__init__" else [file.stem]
-    while (root / "__init__.py").is_file() and root.name.isidentifier():
-        root, parts = root.parent, [root.name, *parts]
-    if not file.is_file():
-        if importlib.util.find_spec(file.stem) is None:
-            raise FileNotFoundError(f"there is no file {file}, and no module {file.stem} on Python's path")
-        return importlib.import_module(file.stem)
-    with importing_from(root, file.parent):
-        return _run_file(file, file.read_bytes()) if root == file.parent else importlib.import_module(".".join(parts))
-
-
 @contextmanager
 def importing_from(*folders: Path) -> Iterator[None]:
-    """Inside, modules are looked for in these folders first."""
+    """Put folders at the front of `sys.path` for the duration of the block."""
     paths = [str(folder.absolute()) for folder in folders]
     sys.path[:0] = paths
     try:
@@ -133,10 +142,45 @@ def importing_from(*folders: Path) -> Iterator[None]:
             sys.path.remove(path)
 
 
+def _find_loaded_module(file: Path) -> ModuleType | None:
+    """Return the module that has been loaded from a file, or None if there is none."""
+    for module_name in (f"{_FILE_MODULE_PREFIX}{file.stem}", file.stem):
+        module = sys.modules.get(module_name)
+        if getattr(module, "__file__", None) == str(file):
+            return module
+    return None
+
+
+def _import_file(file: Path) -> ModuleType:
+    """Import a Python file, which may import other modules from its own folder.
+
+    A file inside a package is imported as a module of that package. If the file no longer exists, a module with the
+    same name is imported from Python's path.
+    """
+    root = file.parent
+    name_parts = [] if file.stem == "__init__" else [file.stem]
+    while (root / "__init__.py").is_file() and root.name.isidentifier():
+        name_parts.insert(0, root.name)
+        root = root.parent
+    if not file.is_file():
+        if importlib.util.find_spec(file.stem) is None:
+            raise FileNotFoundError(f"there is no file {file}, and no module {file.stem} on Python's path")
+        return importlib.import_module(file.stem)
+    with importing_from(root, file.parent):
+        if root == file.parent:
+            return _run_file(file, file.read_bytes())
+        return importlib.import_module(".".join(name_parts))
+
+
 @lru_cache(maxsize=32)
 def _run_file(file: Path, source: bytes) -> ModuleType:
-    """Once for each content, so that the parts from one file share one module. Its name can shadow no other."""
-    module = sys.modules[f"{_FROM_FILE}{file.stem}"] = ModuleType(f"{_FROM_FILE}{file.stem}")
+    """Run the source of a file as a new module.
+
+    The result is cached by content, so that all the parts from one file share one module until the file is edited.
+    """
+    module_name = f"{_FILE_MODULE_PREFIX}{file.stem}"
+    module = ModuleType(module_name)
     module.__file__ = str(file)
+    sys.modules[module_name] = module
     exec(compile(source, file, "exec"), vars(module))
     return module
