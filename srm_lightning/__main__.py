@@ -1,4 +1,4 @@
-"""`python -m srm_lightning`."""
+"""The entry point for `python -m srm_lightning`, which does the same as the command `srm-lightning`."""
 
 import sys
 

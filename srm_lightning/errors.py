@@ -1,4 +1,4 @@
-"""The failures that reach a user as one message, without a traceback."""
+"""The exceptions that reach a user as one message without a traceback, and helpers for writing those messages."""
 
 import json
 import re
@@ -8,27 +8,38 @@ from collections.abc import Iterable, Mapping
 from difflib import get_close_matches
 from typing import Any
 
-MOST_ADVICE = 4
+# An `InputError` suggests at most this many ways to correct the settings.
+MAX_SUGGESTIONS = 4
 
 
 class InputError(ValueError):
-    """The config, the data or the problem they describe can't be used. The message names the cause.
+    """An error in the config, in the data, or in the problem that they describe. The message names the cause.
 
-    >>> import srm_lightning as srm
-    >>> srm.solve([[1.0], [2.0]], tolerance=0)
-    Traceback (most recent call last):
-    srm_lightning.errors.InputError: tolerance should be greater than 0; got 0.
+    Args:
+        cause: The message that says what is wrong.
+        *advice: Ways to correct the error, with the most likely first. Each maps keys of `scenarios` to values.
+
+    Attributes:
+        cause: The message without the advice.
+        choices: The first few of the ways to correct the error, as mappings.
+        advice: The same corrections as lines of text, each with command-line flags to try.
+
+    Example:
+        >>> import srm_lightning as srm
+        >>> srm.solve([[1.0], [2.0]], tolerance=0)
+        Traceback (most recent call last):
+        srm_lightning.errors.InputError: tolerance should be greater than 0; got 0.
     """
 
     def __init__(self, cause: str, *advice: Mapping[str, object]) -> None:
-        """Each piece of `advice` holds keys of `scenarios` that would settle the matter, the likeliest first."""
-        self.cause, self.choices = cause, advice[:MOST_ADVICE]
-        self.advice = [f"Try: {_as_flags(settings)}" for settings in self.choices]
+        self.cause = cause
+        self.choices = advice[:MAX_SUGGESTIONS]
+        self.advice = [f"Try: {_format_flags(settings)}" for settings in self.choices]
         super().__init__("\n".join([cause, *self.advice]))
 
 
 class UnboundedError(InputError):
-    """The capital needed has no finite minimum."""
+    """The error for a problem in which the capital needed has no finite minimum."""
 
     def __init__(self) -> None:
         super().__init__(
@@ -39,23 +50,29 @@ class UnboundedError(InputError):
 
 
 class NumericalError(ArithmeticError):
-    """The computation overflowed or diverged, so there is no number to report.
+    """The error for a computation that overflowed or diverged, so that there is no number to report.
 
-    >>> import srm_lightning as srm
-    >>> try:
-    ...     srm.solve([[1.0], [-2.0]], method="paper", primal={"optimizer": "sgd", "lr": 1e30})
-    ... except srm.NumericalError as error:
-    ...     print(str(error)[:22])
-    The primal loss became
+    Example:
+        >>> import srm_lightning as srm
+        >>> try:
+        ...     srm.solve([[1.0], [-2.0]], method="paper", primal={"optimizer": "sgd", "lr": 1e30})
+        ... except srm.NumericalError as error:
+        ...     print(str(error)[:22])
+        The primal loss became
     """
 
 
 class ReportedByRankZero(Exception):
-    """Marks, as its `__cause__`, an error that every rank raises and that only the first need report."""
+    """A marker for an error that every rank raises, but only rank zero should print. It is that error's `__cause__`."""
 
 
 class Interrupted(KeyboardInterrupt):
-    """A signal ended the run. Under `rolling`, `finished` is the answer for the windows that were done."""
+    """The exception that ends a run when the process receives a signal.
+
+    Attributes:
+        signal_number: The number of the signal.
+        finished: Under `rolling`, the result for the windows that were solved before the signal. Otherwise None.
+    """
 
     finished: Any = None
 
@@ -65,61 +82,81 @@ class Interrupted(KeyboardInterrupt):
 
 
 def suggest(word: str, choices: Iterable[str]) -> str:
-    """A sentence that offers the nearest choice, or lists them when none is near.
+    """Return a sentence that suggests the choice nearest to a mistyped word, or lists the choices if none is near.
 
-    >>> suggest("treshold", ["threshold", "seed"])
-    "Did you mean 'threshold'?"
+    Example:
+        >>> suggest("treshold", ["threshold", "seed"])
+        "Did you mean 'threshold'?"
     """
-    by_lower = {choice.lower(): choice for choice in choices}
-    near = get_close_matches(word.lower(), by_lower, n=1)
-    return f"Did you mean {by_lower[near[0]]!r}?" if near else f"The choices are {format_names(by_lower.values())}."
+    choices_by_lowercase = {choice.lower(): choice for choice in choices}
+    matches = get_close_matches(word.lower(), choices_by_lowercase, n=1)
+    if matches:
+        return f"Did you mean {choices_by_lowercase[matches[0]]!r}?"
+    return f"The choices are {format_names(choices_by_lowercase.values())}."
 
 
 def format_names(names: Iterable[str], most: int = 12) -> str:
-    """Quoted names for a message, cut short when there are many.
+    """Quote names and join them for a message. Only the first `most` are shown, and the rest are counted.
 
-    >>> format_names("abc", most=2)
-    "'a', 'b' and 1 more"
+    Example:
+        >>> format_names("abc", most=2)
+        "'a', 'b' and 1 more"
     """
-    quoted = [repr(name) for name in names]
-    rest = f" and {len(quoted) - most} more" if len(quoted) > most else ""
-    return ", ".join(quoted[:most]) + rest
+    quoted_names = [repr(name) for name in names]
+    text = ", ".join(quoted_names[:most])
+    if len(quoted_names) > most:
+        text += f" and {len(quoted_names) - most} more"
+    return text
+
+
+def escape_controls(text: str) -> str:
+    r"""Replace unprintable characters with their escape sequences, so that a user's text cannot control the terminal.
+
+    Example:
+        >>> print(escape_controls("A\x1b[31m"))
+        A\x1b[31m
+    """
+    return "".join(char if char.isprintable() else repr(char)[1:-1] for char in text)
 
 
 def typeable(name: str) -> str:
-    """A name as advice spells it: on one line, and with nothing that would steer a terminal."""
+    """Return a name as a user can type it in a flag: with its whitespace collapsed and control characters escaped."""
     return escape_controls(" ".join(name.split()))
 
 
 def shell_quote(text: str) -> str:
-    """As one argument, for the shells of this system."""
+    """Quote text, if necessary, so that the shells of this operating system pass it on as one argument."""
     if sys.platform != "win32":
         return shlex.quote(text)
-    return text if re.fullmatch(r"[\w.:/\\-]+", text) else '"{}"'.format(text.replace('"', '""'))
+    if re.fullmatch(r"[\w.:/\\-]+", text):
+        return text
+    return '"' + text.replace('"', '""') + '"'
 
 
-def _as_flags(settings: Mapping[str, object]) -> str:
-    """Flags that a shell passes on unchanged.
+def _format_flags(settings: Mapping[str, object]) -> str:
+    """Format settings of the section `scenarios` as flags that a user can paste into a shell.
 
-    >>> print(_as_flags({"field": "Adj Close", "exclude": ["$x"], "header": True}))
-    --scenarios.field 'Adj Close' --scenarios.exclude '["$x"]' --scenarios.header true
+    Example:
+        >>> print(_format_flags({"field": "Adj Close", "exclude": ["$x"], "header": True}))
+        --scenarios.field 'Adj Close' --scenarios.exclude '["$x"]' --scenarios.header true
     """
     flags = []
     for key, value in settings.items():
-        if isinstance(value, list):
-            value = [typeable(item) if isinstance(item, str) else item for item in value]
-        text = typeable(value) if isinstance(value, str) else json.dumps(value, ensure_ascii=False)
-        if isinstance(value, list) and sys.platform == "win32":  # its shells disagree about a quote within a quote
-            items = ("'{}'".format(item.replace("'", "''")) if isinstance(item, str) else str(item) for item in value)
-            text = f"[{', '.join(items)}]"
-        flags.append(f"--scenarios.{key}{'=' if text.startswith('--') else ' '}{shell_quote(text)}")
+        text = _format_flag_value(value)
+        separator = "=" if text.startswith("--") else " "  # After a space, such a value would be read as a flag.
+        flags.append(f"--scenarios.{key}{separator}{shell_quote(text)}")
     return " ".join(flags)
 
 
-def escape_controls(text: str) -> str:
-    r"""Users' text with the characters that would steer a terminal spelled out.
-
-    >>> print(escape_controls("A\x1b[31m"))
-    A\x1b[31m
-    """
-    return "".join(char if char.isprintable() else repr(char)[1:-1] for char in text)
+def _format_flag_value(value: object) -> str:
+    """Format the value of a flag as text or YAML, before it is quoted for the shell."""
+    if isinstance(value, str):
+        return typeable(value)
+    if not isinstance(value, list):
+        return json.dumps(value, ensure_ascii=False)
+    items = [typeable(item) if isinstance(item, str) else item for item in value]
+    if sys.platform != "win32":
+        return json.dumps(items, ensure_ascii=False)
+    # The shells of Windows disagree about double quotes within double quotes, so use YAML's single quotes.
+    texts = ["'" + item.replace("'", "''") + "'" if isinstance(item, str) else str(item) for item in items]
+    return f"[{', '.join(texts)}]"

@@ -1,4 +1,4 @@
-"""The versions that a result records."""
+"""The version of this package, and the versions of its environment that a result records."""
 
 import platform
 from collections.abc import Mapping
@@ -9,8 +9,8 @@ VERSION = "0.3.0"
 
 @cache
 def versions() -> Mapping[str, str]:
-    """Of this package, of Python, and of the libraries that bear on the numbers."""
-    from importlib.metadata import version  # slow to import
+    """Return the versions of this package, of Python, and of the libraries that can affect the numbers, by name."""
+    from importlib.metadata import version  # This module is slow to import.
 
     libraries = {name: version(name) for name in ("torch", "pytorch-lightning", "numpy", "pandas")}
     return {"srm-lightning": VERSION, "python": platform.python_version(), **libraries}

@@ -1,5 +1,6 @@
-"""`srm-lightning apply`."""
+"""The command `srm-lightning apply`, which computes the cash for new scenarios from a saved run's policy."""
 
+from collections.abc import Sequence
 from dataclasses import replace
 from pathlib import Path
 from typing import Any
@@ -18,55 +19,82 @@ from srm_lightning.results.policy import NO_POLICY
 from srm_lightning.results.text import money
 from srm_lightning.scenarios.positions import as_instruments, held_instruments, members_pnl, of_one_unit
 from srm_lightning.scenarios.reading.scenarios import read_scenarios
-from srm_lightning.scenarios.table import Array
+from srm_lightning.scenarios.table import Array, ScenarioTable
 
 
 def apply(
     folder: Path, file: Path, output: Path, draws_output: Path | None, overrides: dict[str, Any], trust_code: bool
 ) -> int:
-    if other := [key for key in overrides if not key.startswith("scenarios.")]:
-        raise InputError(f"apply takes --output, --draws and --scenarios.* settings, not --{other[0]}.")
-    # What the run's numbers meant holds for the new file too. How its file was laid out may not.
-    inherited = read_summary(folder).get("read_as", {})
-    _check_outputs({"--output": output} | ({} if draws_output is None else {"--draws": draws_output}), folder, file)
-    if (policy := read_policy(folder, trust_code)) is None:
+    """Write the cash that a saved run's policy gives each institution in new scenarios, and print a summary.
+
+    Args:
+        folder: The folder of the run.
+        file: The file of new scenarios.
+        output: The CSV or Parquet file for the cash.
+        draws_output: The CSV or Parquet file for the amounts that are drawn, uncovered and unused, or None.
+        overrides: The values of the `--scenarios.*` flags, by dotted key.
+        trust_code: Whether the policy may import the user's code that the run names.
+
+    Returns:
+        The exit code, which is 0.
+
+    Raises:
+        InputError: If the run, the scenarios, a flag or an output path cannot be used.
+    """
+    for key in overrides:
+        if not key.startswith("scenarios."):
+            raise InputError(f"apply takes --output, --draws and --scenarios.* settings, not --{key}.")
+    # The new file inherits the settings that say what the numbers mean. Its layout may differ, and is detected anew.
+    inherited_settings = read_summary(folder).get("read_as", {})
+    outputs = {"--output": output}
+    if draws_output is not None:
+        outputs["--draws"] = draws_output
+    _check_outputs(outputs, folder, file)
+    policy = read_policy(folder, trust_code)
+    if policy is None:
         raise InputError(NO_POLICY)
     policy.require_code()
-    settings, positions = _settings(inherited | {"path": file}, overrides), read_run_positions(folder)
-    if positions is None:
-        scenarios = read_scenarios(settings, wanted=policy.names)
-    elif settings.exposures is not None:
-        raise InputError("This run has positions, which are the money held, so apply takes no scenarios.exposures.")
-    else:
-        moves = read_scenarios(of_one_unit(settings), wanted=held_instruments(positions))
-        scenarios = replace(members_pnl(moves, positions), notes=as_instruments(moves.notes))
-    far, cash = policy.far(scenarios.pnl), policy.cash(scenarios.pnl)
+    settings = _build_settings(inherited_settings | {"path": file}, overrides)
+    scenarios = _read_new_scenarios(settings, folder, policy.names)
+
+    is_outside_range = policy.far(scenarios.pnl)
+    cash = policy.cash(scenarios.pnl)
     columns: dict[str, Any] = dict(zip(policy.names, cash.T, strict=True))
-    columns[flag := unused_name("outside_training_range", columns)] = far
-    _write(output, columns, scenarios.labels)
+    flag_column = unused_name("outside_training_range", columns)
+    columns[flag_column] = is_outside_range
+    _write_table(output, columns, scenarios.labels)
     total = float(policy.totals.sum())
     lines = [*scenarios.notes, f"Wrote {output}. The cash in each row sums to {total:.8g}."]
-    if draws_output is not None or policy.std is not None:
+
+    is_fund = policy.std is not None
+    if draws_output is not None or is_fund:
         draws = policy.draws(scenarios.pnl, cash)
         if draws_output is None:
-            lines.append("That includes what no one needs. --draws FILE writes what each institution draws.")
+            lines.append("That includes cash that no one needs. --draws FILE writes what each institution draws.")
         else:
-            _write(draws_output, draws, scenarios.labels)
+            _write_table(draws_output, draws, scenarios.labels)
             lines.append(f"Wrote {draws_output}.")
-        lines += ["", *_amounts(draws, scenarios.probabilities, total).splitlines()]
+        lines += ["", *_format_draws(draws, scenarios.probabilities, total).splitlines()]
+
     lines += [f"Warning: {warning}" for warning in scenarios.warnings]
-    if far.any():
-        lines.append(f"Warning: {far.sum():,} rows are far outside the training range; see the column {flag}.")
+    if is_outside_range.any():
+        count = is_outside_range.sum()
+        lines.append(f"Warning: {count:,} rows are far outside the training range; see the column {flag_column}.")
     print("\n".join(map(escape_controls, lines)))
     return 0
 
 
 def _check_outputs(outputs: dict[str, Path], folder: Path, file: Path) -> None:
-    """Before either file is written, so that a refusal changes nothing."""
-    saved = yaml_files.read(folder / "config.yaml")
-    tables = (saved.get("scenarios"), saved.get("institution_table"), saved["scenarios"].get("positions"))
-    sources = (table.get("path") if isinstance(table, dict) else table for table in tables)
-    inputs = [file, *(Path(path) for path in sources if path), *(folder / name for name in RUN_FILES)]
+    """Check that the outputs can be written, and that they overwrite neither an input nor each other.
+
+    All the outputs are checked before any is written, so that an error leaves every file as it was.
+
+    Args:
+        outputs: The output files, by the flag that names them.
+        folder: The folder of the run.
+        file: The file of new scenarios.
+    """
+    inputs = [file, *_list_run_inputs(folder), *(folder / name for name in RUN_FILES)]
     for flag, output in outputs.items():
         if output.suffix not in (".csv", ".parquet"):
             raise InputError(f"{flag} must end in .csv or .parquet; got {output}.")
@@ -78,10 +106,22 @@ def _check_outputs(outputs: dict[str, Path], folder: Path, file: Path) -> None:
         raise InputError(f"--draws and --output both name {outputs['--draws']}. Give each a file of its own.")
 
 
-def _settings(inherited: dict[str, Any], overrides: dict[str, Any]) -> TableSettings:
+def _list_run_inputs(folder: Path) -> list[Path]:
+    """Return the paths of the scenarios, the institution table and the positions that a run's saved config names."""
+    config = yaml_files.read(folder / "config.yaml")
+    paths = []
+    for table in (config.get("scenarios"), config.get("institution_table"), config["scenarios"].get("positions")):
+        path = table.get("path") if isinstance(table, dict) else table
+        if path:
+            paths.append(Path(path))
+    return paths
+
+
+def _build_settings(inherited_settings: dict[str, Any], overrides: dict[str, Any]) -> TableSettings:
+    """Combine the run's settings for reading with the flags, and refuse any setting that `apply` cannot use."""
     if overrides.get("scenarios.values") in ("pnl", "losses"):
-        inherited.pop("exposures", None)
-    settings = validate(apply_overrides({"scenarios": inherited}, overrides)).scenarios
+        inherited_settings.pop("exposures", None)  # The new values are already money.
+    settings = validate(apply_overrides({"scenarios": inherited_settings}, overrides)).scenarios
     if not isinstance(settings, TableSettings):
         raise InputError("apply reads a file, so scenarios.kind can't name a law.")
     if settings.columns is not None or settings.positions is not None:
@@ -95,25 +135,48 @@ def _settings(inherited: dict[str, Any], overrides: dict[str, Any]) -> TableSett
     return settings
 
 
-def _write(path: Path, columns: dict[str, Any], labels: Any) -> None:
+def _read_new_scenarios(settings: TableSettings, folder: Path, names: Sequence[str]) -> ScenarioTable:
+    """Read the P&L of the named institutions, or compute it from instruments if the run in `folder` has positions."""
+    positions = read_run_positions(folder)
+    if positions is None:
+        return read_scenarios(settings, wanted=names)
+    if settings.exposures is not None:
+        raise InputError("This run's positions say how much money is held, so apply takes no scenarios.exposures.")
+    instruments = read_scenarios(of_one_unit(settings), wanted=held_instruments(positions))
+    return replace(members_pnl(instruments, positions), notes=as_instruments(instruments.notes))
+
+
+def _write_table(path: Path, columns: dict[str, Any], labels: Any) -> None:
+    """Write columns as Parquet or CSV, according to the path's suffix, with the scenarios' labels if there are any."""
     if path.suffix == ".parquet":
         write_columns(path, columns, labels)
         return
-    columns = columns if labels is None else {unused_name("scenario", columns): labels} | columns
-    write_csv(path, list(columns), zip(*(values.tolist() for values in columns.values()), strict=True))
+    if labels is not None:
+        columns = {unused_name("scenario", columns): labels} | columns
+    rows = zip(*(values.tolist() for values in columns.values()), strict=True)
+    write_csv(path, list(columns), rows)
 
 
-def _amounts(draws: dict[str, Array], probabilities: Array, total: float) -> str:
-    """What is drawn, uncovered and unused in all: in the one scenario, or over several."""
-    sums = {
-        part: np.sum([column for name, column in draws.items() if name.startswith(f"{part}/")], axis=0)
-        for part in ("drawn", "uncovered", "unused")
-    }
+def _format_draws(draws: dict[str, Array], probabilities: Array, total: float) -> str:
+    """Format a table of the total amounts that are drawn, uncovered and unused.
+
+    Args:
+        draws: Columns with shape (M,), whose names start with "drawn/", "uncovered/" or "unused/".
+        probabilities: The probabilities of the scenarios, with shape (M,).
+        total: The total cash, which decides how many digits are shown.
+
+    Returns:
+        The three amounts if there is one scenario, and otherwise their statistics over the scenarios.
+    """
+    sums = {}
+    for category in ("drawn", "uncovered", "unused"):
+        sums[category] = np.sum([column for name, column in draws.items() if name.startswith(f"{category}/")], axis=0)
     scale = abs(total) or float(sums["uncovered"].max()) or 1.0
     if len(probabilities) == 1:
-        return aligned([[part.title(), money(float(values[0]), scale)] for part, values in sums.items()])
+        return aligned([[category.title(), money(float(values[0]), scale)] for category, values in sums.items()])
     rows = [["In a scenario", "Mean", "Least", "Most", "Scenarios with any"]]
-    for part, values in sums.items():
-        amounts = (money(float(each), scale) for each in (probabilities @ values, values.min(), values.max()))
-        rows.append([part.title(), *amounts, f"{(values > 0).sum():,} of {len(values):,}"])
+    for category, values in sums.items():
+        statistics = (probabilities @ values, values.min(), values.max())
+        amounts = [money(float(statistic), scale) for statistic in statistics]
+        rows.append([category.title(), *amounts, f"{(values > 0).sum():,} of {len(values):,}"])
     return aligned(rows)

@@ -1,6 +1,7 @@
-"""`srm-lightning inspect`. It needs only the reader, so torch is never loaded."""
+"""The command `srm-lightning inspect`, which shows how a file would be read. It never imports torch."""
 
 import json
+from collections.abc import Sequence
 from pathlib import Path
 from typing import Any
 
@@ -19,99 +20,161 @@ from srm_lightning.scenarios.reading.scenarios import read_instruments, read_tab
 from srm_lightning.scenarios.reading.streamed import ParquetBlockReader, should_stream
 from srm_lightning.scenarios.table import ScenarioTable
 
+# This lower limit on a divisor avoids a division by zero for a column that has only gaps.
+_MIN_PROBABILITY = 1e-300
+
 
 def inspect(file: Path, overrides: dict[str, Any]) -> int:
-    if other := [key for key in overrides if not key.startswith("scenarios.") or key == "scenarios.path"]:
-        raise InputError(f"inspect takes a file and the --scenarios.* settings for reading it, not --{other[0]}.")
-    settings = load_config([], {"scenarios.path": str(file)} | overrides).scenarios
-    if not isinstance(settings, TableSettings):
-        raise InputError("inspect reads a file, so scenarios.kind can't name a law.")
-    # Gaps are counted and shown first, and only then refused as a run would refuse them.
-    log, positions = Log(), None
+    """Print how a file would be read: the reader's decisions, the role of each column, and statistics of the P&L.
+
+    Args:
+        file: The file of scenarios.
+        overrides: The values of the `--scenarios.*` flags, by dotted key.
+
+    Returns:
+        The exit code, which is 0.
+
+    Raises:
+        InputError: If a flag is invalid or the file cannot be read. Gaps are reported only after the summary has been
+            printed, so that the user can see where they are.
+    """
+    settings = _build_settings(file, overrides)
+    log = Log()
+    positions = None
+    instruments = None
     if settings.positions is not None:
         positions = load_positions(settings, None, log)[1]
+        instruments = held_instruments(positions)
 
-    def read(settings: TableSettings) -> Reading:
-        return (
-            read_table(settings) if positions is None else read_instruments(settings, None, held_instruments(positions))
-        )
-
-    blocks = None
+    block_reader = None
     if should_stream(settings):
-        blocks = ParquetBlockReader(settings, None if positions is None else held_instruments(positions), None)
-        log.notes.append(f"A run would stream all {blocks.count:,} rows, and only then find any fault beyond these.")
-    reading = read(with_gaps_kept(settings)) if blocks is None else blocks.reading
+        block_reader = ParquetBlockReader(settings, instruments, None)
+        log.notes.append(
+            f"A run would stream all {block_reader.count:,} rows. Only the rows described here have been checked."
+        )
+        reading = block_reader.reading
+    else:
+        reading = _read_in_memory(with_gaps_kept(settings), instruments)
     scenarios = reading.scenarios
+
     lines = [*reading.log.contents, *scenarios.notes, *log.notes]
-    if settings.holdout:
-        lines.append(f"A run would hold out {settings.holdout:.0%} of these rows.")
-    if settings.volatility_decay is not None:
-        date_order(scenarios, "scenarios.volatility_decay")
-        lines.append("A run would rescale these rows to the latest volatility. The figures below are before that.")
-    if scenarios.dates is not None:
-        lines.append("Dates: {} to {}".format(*date_texts(np.sort(scenarios.dates)[[0, -1]])))
-    lines += [f"Gaps: {sum(reading.gaps.values()) or 'none'}", "", *_aligned(_plan(reading), left=3), ""]
-    lines += [*_aligned(_roles(reading, settings), left=3), ""]
-    lines += _aligned(_statistics(scenarios, reading.gaps), left=1)
+    lines += _describe_rows(reading, settings)
+    lines += ["", *_align_columns(_tabulate_decisions(reading), left_count=3)]
+    lines += ["", *_align_columns(_tabulate_roles(reading, settings), left_count=3)]
+    lines += ["", *_align_columns(_tabulate_statistics(scenarios, reading.gaps), left_count=1)]
     if positions is not None:
         members = members_pnl(scenarios, positions)
-        gaps = dict(zip(members.names, np.isnan(members.pnl).sum(0).tolist(), strict=True))
-        lines += ["", "With the positions:", *_aligned(_statistics(members, gaps), left=1)]
+        gap_counts = dict(zip(members.names, np.isnan(members.pnl).sum(0).tolist(), strict=True))
+        lines += ["", "With the positions:", *_align_columns(_tabulate_statistics(members, gap_counts), left_count=1)]
     lines += [f"Warning: {warning}" for warning in (*scenarios.warnings, *log.warnings)]
     print("\n".join(map(escape_controls, lines)))
+
     if settings.missing == "error" and np.isnan(scenarios.pnl).any():
-        _ = read(settings) if blocks is None else list(blocks.read(0, len(scenarios)))
+        # Read the rows again without keeping the gaps, to raise the error that a run would raise.
+        if block_reader is None:
+            _read_in_memory(settings, instruments)
+        else:
+            list(block_reader.read(0, len(scenarios)))
     return 0
 
 
-def _plan(reading: Reading) -> list[list[str]]:
-    """The decisions, as a run would record them. The table of columns shows which are the institutions."""
-    decisions, reasons = reading.plan.decisions(), reading.plan.reasons
-    return [["Setting", "Decided", "Why"]] + [
-        [key, json.dumps(value, ensure_ascii=False), reasons.get(key, "the table makes sense as it stands")]
-        for key, value in decisions.items()
-        if key != "columns" and (key in reasons or key == "layout")
-    ]
+def _build_settings(file: Path, overrides: dict[str, Any]) -> TableSettings:
+    """Return the settings for reading a file, and refuse any flag that is not about reading it."""
+    for key in overrides:
+        if not key.startswith("scenarios.") or key == "scenarios.path":
+            raise InputError(f"inspect takes a file and the --scenarios.* settings for reading it, not --{key}.")
+    settings = load_config([], {"scenarios.path": str(file)} | overrides).scenarios
+    if not isinstance(settings, TableSettings):
+        raise InputError("inspect reads a file, so scenarios.kind can't name a law.")
+    return settings
 
 
-def _roles(reading: Reading, given: TableSettings) -> list[list[str]]:
-    table, settings, left_out = reading.table, reading.plan.settings, reading.log.left_out
+def _read_in_memory(settings: TableSettings, instruments: Sequence[str] | None) -> Reading:
+    """Read the whole file as a table of institutions, or of these instruments if there are positions."""
+    if instruments is None:
+        return read_table(settings)
+    return read_instruments(settings, None, instruments)
+
+
+def _describe_rows(reading: Reading, settings: TableSettings) -> list[str]:
+    """Return lines that say what a run would do to the rows, which dates they span, and how many gaps they have."""
+    scenarios = reading.scenarios
+    lines = []
+    if settings.holdout:
+        lines.append(f"A run would hold out {settings.holdout:.0%} of these rows.")
+    if settings.volatility_decay is not None:
+        date_order(scenarios, "scenarios.volatility_decay")  # This raises an error if the dates do not order the rows.
+        lines.append("A run would rescale these rows to the latest volatility. The figures below are not rescaled.")
+    if scenarios.dates is not None:
+        first_date, last_date = date_texts(np.sort(scenarios.dates)[[0, -1]])
+        lines.append(f"Dates: {first_date} to {last_date}")
+    lines.append(f"Gaps: {sum(reading.gaps.values()) or 'none'}")
+    return lines
+
+
+def _tabulate_decisions(reading: Reading) -> list[list[str]]:
+    """Return a table of the settings that the reader decided, as a run would record them, with the reasons.
+
+    The setting `columns` is left out, because the table of roles shows it.
+    """
+    reasons = reading.plan.reasons
+    rows = [["Setting", "Decided", "Why"]]
+    for key, value in reading.plan.decisions().items():
+        if key != "columns" and (key in reasons or key == "layout"):
+            reason = reasons.get(key, "the table makes sense as it stands")
+            rows.append([key, json.dumps(value, ensure_ascii=False), reason])
+    return rows
+
+
+def _tabulate_roles(reading: Reading, user_settings: TableSettings) -> list[list[str]]:
+    """Return a table of the role of each column in the file, with the reason for it."""
+    table = reading.table
+    decided_settings = reading.plan.settings
+    left_out = reading.log.left_out
     rows = [["Column", "Role", "Why"]]
-    rows += [
-        [c.name, "label", table.labels.get(c, "a setting names it")]
-        for c in labels(table, settings)
-        if c.name not in left_out
-    ]
+    for column in labels(table, decided_settings):
+        if column.name not in left_out:
+            rows.append([column.name, "label", table.labels.get(column, "a setting names it")])
+
+    role = "institution" if user_settings.positions is None else "instrument"
     for name in reading.scenarios.names:
-        why = (
-            "scenarios.include" if name in given.include else "scenarios.columns" if given.columns else "holds amounts"
-        )
-        rows.append([name, "institution" if given.positions is None else "instrument", why])
-    if settings.weight_column is not None:
-        rows.append([settings.weight_column, "weights", "scenarios.weight_column"])
-    return rows + [[name, "set aside", reason] for name, reason in left_out.items()]
+        if name in user_settings.include:
+            reason = "scenarios.include"
+        elif user_settings.columns:
+            reason = "scenarios.columns"
+        else:
+            reason = "holds amounts"
+        rows.append([name, role, reason])
+
+    if decided_settings.weight_column is not None:
+        rows.append([decided_settings.weight_column, "weights", "scenarios.weight_column"])
+    rows += [[name, "set aside", reason] for name, reason in left_out.items()]
+    return rows
 
 
-def _statistics(scenarios: ScenarioTable, gaps: dict[str, int]) -> list[list[str]]:
-    """Of the P&L that would be solved for, under the scenarios' weights."""
-    pnl, probabilities = scenarios.pnl, scenarios.probabilities
-    known = np.maximum(probabilities @ ~np.isnan(pnl), 1e-300)
-    mean = probabilities @ np.nan_to_num(pnl) / known
-    std = np.sqrt(probabilities @ np.nan_to_num(pnl - mean) ** 2 / known)
-    figures = zip(mean, std, np.fmin.reduce(pnl), strict=True)
-    return [["P&L of", "Mean", "Std. dev.", "Worst", "Gaps"]] + [
-        [name, *(f"{value:.6g}" for value in values), str(gaps[name])]
-        for name, values in zip(scenarios.names, figures, strict=True)
-    ]
+def _tabulate_statistics(scenarios: ScenarioTable, gap_counts: dict[str, int]) -> list[list[str]]:
+    """Return a table of each column's weighted mean and standard deviation, its worst P&L and its number of gaps."""
+    pnl = scenarios.pnl
+    probabilities = scenarios.probabilities
+    observed_probabilities = np.maximum(probabilities @ ~np.isnan(pnl), _MIN_PROBABILITY)
+    mean = probabilities @ np.nan_to_num(pnl) / observed_probabilities
+    std = np.sqrt(probabilities @ np.nan_to_num(pnl - mean) ** 2 / observed_probabilities)
+    worst = np.fmin.reduce(pnl)
+    rows = [["P&L of", "Mean", "Std. dev.", "Worst", "Gaps"]]
+    for name, *statistics in zip(scenarios.names, mean, std, worst, strict=True):
+        rows.append([name, *(f"{statistic:.6g}" for statistic in statistics), str(gap_counts[name])])
+    return rows
 
 
-def _aligned(rows: list[list[str]], left: int) -> list[str]:
-    """The first `left` columns are flush left, and the others flush right."""
+def _align_columns(rows: list[list[str]], left_count: int) -> list[str]:
+    """Format a table as lines, with its first `left_count` columns aligned left and the others aligned right."""
     rows = [[escape_controls(cell) for cell in row] for row in rows]
     widths = [max(map(len, cells)) for cells in zip(*rows, strict=True)]
-    return [
-        "  ".join(
-            cell.ljust(widths[at]) if at < left else cell.rjust(widths[at]) for at, cell in enumerate(row)
-        ).rstrip()
-        for row in rows
-    ]
+    lines = []
+    for row in rows:
+        cells = [
+            cell.ljust(widths[index]) if index < left_count else cell.rjust(widths[index])
+            for index, cell in enumerate(row)
+        ]
+        lines.append("  ".join(cells).rstrip())
+    return lines
