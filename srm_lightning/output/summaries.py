@@ -14,11 +14,11 @@ import pandas as pd
 
 from srm_lightning.output.terminal import aligned, shortened, wrapped, yardstick_lines
 from srm_lightning.results import text
+from srm_lightning.results.columns import has_zero_share
 from srm_lightning.results.comparison import LABELS, ComparisonRecord
 from srm_lightning.results.explanation import STEPS, USUAL_ERRORS, ExplanationRecord
 from srm_lightning.results.record import RunRecord
-from srm_lightning.results.rolling import CLUSTER, RollingRecord, answered
-from srm_lightning.results.tables import pays_nothing
+from srm_lightning.results.rolling import CLUSTER, RollingRecord, answered, summarise_allocations
 from srm_lightning.results.text import (
     Yardstick,
     bracket,
@@ -58,7 +58,7 @@ def figures_by_rule(comparison: ComparisonRecord) -> list[list[str]]:
 def paid_shares(comparison: ComparisonRecord) -> pd.DataFrame:
     """The allocations of those who pay under some rule, the largest first; or if no one does, of all."""
     shares = comparison.allocations
-    pays = ~pd.concat([pays_nothing(result) for result in comparison.results.values()], axis=1).all(axis=1)
+    pays = ~pd.concat([has_zero_share(result) for result in comparison.results.values()], axis=1).all(axis=1)
     largest = shares[pays].max(axis=1).sort_values(ascending=False, kind="stable")
     return shares.loc[largest.index] if pays.any() else shares
 
@@ -158,8 +158,8 @@ def backtest_facts(series: RollingRecord) -> list[Yardstick]:
 
 
 def rolling_summary(series: RollingRecord) -> str:
-    asked, shares = rolling_question(series), series.allocations.dropna(how="all")
-    columns = zip(shortened(list(shares.columns)), shares.iloc[-1], shares.mean(), shares.max(), strict=True)
+    asked, shares = rolling_question(series), summarise_allocations(series)
+    columns = zip(shortened(list(shares.index)), *shares.to_numpy().T, strict=True)
     members = [[name, *(money(value, asked.scale) for value in values)] for name, *values in columns]
     converged = sum(window.converged for window in series._windows)
     facts = [
@@ -172,7 +172,7 @@ def rolling_summary(series: RollingRecord) -> str:
         wrapped(" ".join([*series.notes, windows_in_words(series)])),
         wrapped(f"Asked, in each window: the least {what} such that {text.requirement(asked)}."),
         *("\n".join(f"{a:<20}{b}  ({c})" for a, b, c in each) for each in (facts, backtest_facts(series))),
-        aligned([["Allocation of", "Latest", "Average", "Highest"], *members]),
+        aligned([["Allocation of", *shares.columns], *members]),
         "\n".join(wrapped(f"Warning: {warning}") for warning in series.warnings),
     ]
     return "\n\n".join(block for block in blocks if block)

@@ -12,7 +12,7 @@ from rich.progress import BarColumn, MofNCompleteColumn, Progress, TextColumn, T
 
 from srm_lightning.errors import escape_controls
 from srm_lightning.results.record import RunRecord
-from srm_lightning.results.tables import drivers, largest
+from srm_lightning.results.tables import build_terminal_table, drivers, largest
 from srm_lightning.results.text import (
     bracket,
     dependence,
@@ -119,14 +119,11 @@ def _facts(result: RunRecord) -> Iterator[tuple[str, str]]:
 
 
 def _allocations(result: RunRecord) -> str:
-    columns: dict[str, Any] = {"Buffer": result.buffers.values()} if result.buffers else {}
-    columns |= {"Allocation": result.allocations, "Std. error": result.allocation_stderr}
-    names = shortened(list(result.allocations.index))
-    rows = [
-        [name, *(money(value, result.scale) for value in values)]
-        for name, *values in zip(names, *columns.values(), strict=True)
-    ]
-    return aligned([["Institution", *columns], *rows])
+    table = build_terminal_table(result)
+    rows = [["Institution", *table.columns]]
+    for name, values in zip(shortened(list(table.index)), table.to_numpy(), strict=True):
+        rows.append([name, *(money(value, result.scale) for value in values)])
+    return aligned(rows)
 
 
 def _drivers(result: RunRecord) -> str:

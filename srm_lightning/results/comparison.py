@@ -1,6 +1,6 @@
 """One problem under several sharing rules."""
 
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from dataclasses import dataclass
 from typing import Any
 
@@ -9,7 +9,17 @@ import pandas as pd
 from srm_lightning.results.record import RunRecord
 
 LABELS = {"none": "No sharing", "groups": "Within groups", "all": "One pool"}
-NUMBERS = ("rho", "lower", "upper", "rho_stderr", "saving", "fully_covered", "covered", "holdout_expected_utility")
+# The numeric columns of a comparison. Each is computed from a rule's result and the result with no sharing, if any.
+NUMBERS: dict[str, Callable[[RunRecord, RunRecord | None], float | None]] = {
+    "rho": lambda result, _: result.rho,
+    "lower": lambda result, _: result.lower,
+    "upper": lambda result, _: result.upper,
+    "rho_stderr": lambda result, _: result.rho_stderr,
+    "saving": lambda result, unshared: None if unshared is None else unshared.rho - result.rho,
+    "fully_covered": lambda result, _: result.yardsticks["fully_covered"],
+    "covered": lambda result, _: result.yardsticks["covered"],
+    "holdout_expected_utility": lambda result, _: result.diagnostics["holdout_expected_utility"],
+}
 
 
 @dataclass(frozen=True, eq=False, repr=False, kw_only=True)
@@ -70,12 +80,8 @@ class ComparisonRecord:
     def row(self, rule: str) -> dict[str, Any]:
         if (result := self.results.get(rule)) is None:
             return dict.fromkeys(NUMBERS) | {"converged": False, "failure": self.failures[rule]}
-        alone = self.results.get("none")
-        return {name: getattr(result, name) for name in ("rho", "lower", "upper", "rho_stderr")} | {
-            "saving": None if alone is None else alone.rho - result.rho,
-            "fully_covered": result.yardsticks["fully_covered"],
-            "covered": result.yardsticks["covered"],
-            "holdout_expected_utility": result.diagnostics["holdout_expected_utility"],
+        numbers = {name: compute(result, self.results.get("none")) for name, compute in NUMBERS.items()}
+        return numbers | {
             "converged": bool(result.converged),
             "failure": None,
         }

@@ -152,6 +152,12 @@ def answered(series: RollingRecord) -> list[Window]:
     return [window for window in series._windows if window.failure is None]
 
 
+def summarise_allocations(series: RollingRecord) -> pd.DataFrame:
+    """Return each institution's latest, average and highest allocation, under the labels that the outputs show."""
+    allocations = series.allocations.dropna(how="all")
+    return pd.DataFrame({"Latest": allocations.iloc[-1], "Average": allocations.mean(), "Highest": allocations.max()})
+
+
 def _which(windows: Sequence[Window]) -> str:
     first, last = windows[0].date, windows[-1].date
     return f"the window of {first}" if len(windows) == 1 else f"{len(windows):,} windows from {first} to {last}"

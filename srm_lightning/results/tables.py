@@ -2,113 +2,53 @@
 
 from __future__ import annotations
 
-from typing import Any
+from collections.abc import Iterable
 
 import numpy as np
 import pandas as pd
 
+from srm_lightning.results.columns import ALLOCATION_COLUMNS, Column, has_zero_share
+from srm_lightning.results.columns import floors as floors
+from srm_lightning.results.columns import is_constant as is_constant
 from srm_lightning.results.record import RunRecord
-from srm_lightning.results.text import is_fund
-from srm_lightning.scenarios.table import Array, per_institution
-from srm_lightning.solvers.yardsticks import (
-    BLOCK_CELLS,
-    buffer_array,
-    losses_beyond,
-    system_losses,
-    tail_weights,
-    yardstick_level,
-)
-
-# A share under this many of the institution's own standard deviations is zero, but for a solver's rounding.
-NOTHING = 1e-6
-OWN_SHORTFALL = "Own expected shortfall"
-
-
-def is_constant(values: Array, scale: float) -> bool:
-    return bool(np.ptp(values) <= 1e-9 * scale)
+from srm_lightning.scenarios.table import Array
+from srm_lightning.solvers.yardsticks import buffer_array, losses_beyond, system_losses
 
 
 def allocation_table(result: RunRecord) -> pd.DataFrame:
-    """A row an institution. Where the system's total never varies it has no tail to contribute to, and each
-    institution's own expected shortfall is the yardstick. With buffers, both are of the losses beyond them.
-    """
-    pnl, probabilities = result._scenarios.pnl, result._scenarios.probabilities
-    group = {name: group for group, members in result.groups.items() for name in members}
-    table = pd.concat([result.allocations, result.allocation_stderr], axis=1)
-    table["group"] = [group[name] for name in table.index]
-    if result.benchmark is not None:
-        table["benchmark"] = list(result.benchmark["allocations"].values())
-    level, sign = yardstick_level(result.level), -1.0  # a sign, so that a large table isn't copied
-    if (held := buffer_array(result._scenarios, result.buffers)) is not None:
-        table["buffer"], pnl, sign = held, losses_beyond(pnl, held), 1.0
-    if is_constant(total := sign * pnl.sum(1), result.scale):
-        table["es_standalone"] = [tail_weights(own, probabilities, level) @ own for own in (sign * x for x in pnl.T)]
-    else:
-        table["es_contribution"] = sign * tail_weights(total, probabilities, level) @ pnl
+    """Build the table of `allocations.csv`, with one row per institution."""
+    columns = {column.csv_position: column for column in ALLOCATION_COLUMNS if column.csv_position is not None}
+    return _build_table(result, [columns[position] for position in sorted(columns)])
+
+
+def build_terminal_table(result: RunRecord) -> pd.DataFrame:
+    """Build the terminal's table of allocations, with one row per institution and labels as column names."""
+    columns = [column for column in ALLOCATION_COLUMNS if column.in_terminal]
+    labels = {column.key: column.short_label or column.label for column in columns}
+    return _build_table(result, columns).rename(columns=labels)
+
+
+def build_report_table(result: RunRecord) -> pd.DataFrame:
+    """Build the report's table of allocations, with one row per institution."""
+    return _build_table(result, [column for column in ALLOCATION_COLUMNS if column.in_report(result)])
+
+
+def _build_table(result: RunRecord, columns: Iterable[Column]) -> pd.DataFrame:
+    """Compute the columns and name them by their keys, leaving out those that the result does not have."""
+    table = pd.DataFrame(index=result.allocations.index)
+    for column in columns:
+        values = column.compute(result)
+        if values is not None:
+            table[column.key] = values
     return table
 
 
-def floors(result: RunRecord) -> Array:
-    """Each institution's floor, (N,), or minus infinity."""
-    names, floor = result._scenarios.names, result.config["sharing"]["floor"]
-    if result._policy is not None and result._policy.sharing.floor is not None:
-        floor = result._policy.sharing.floor.tolist()  # the config may only name a column
-    return (
-        np.full(len(names), -np.inf) if floor is None or isinstance(floor, str) else per_institution(floor, names, "")
-    )
-
-
-def interval(value: Any, stderr: Any, floor: Any) -> tuple[Any, Any]:
-    """The ends of the 95% interval, which never goes below the `floor`. They are NaN where the standard error is."""
-    return np.maximum(value - 1.96 * stderr, np.minimum(floor, value)), value + 1.96 * stderr
-
-
-def pays_nothing(result: RunRecord) -> pd.Series[bool]:
-    """Whether each share is zero, but for rounding."""
-    std = result._scenarios.pnl[:: max(len(result._scenarios) // 10_000, 1)].std(0)
-    return result.allocations.abs().le(NOTHING * std + NOTHING**2 * result.scale)
-
-
-def scenarios_behind(result: RunRecord) -> pd.Series[float]:
-    """Kish's effective number of the scenarios that make up each share. NaN for a share that is only its floor.
-
-    A scenario counts by its stressed probability, times the cash above the floor if there is one.
-    """
-    scenarios, least = result._scenarios, floors(result)
-    rows = np.flatnonzero(result._density.any(1))
-    column = {name: number for number, members in enumerate(result.groups.values()) for name in members}
-    pots = [column[name] for name in scenarios.names]
-    sums, squares = np.zeros((2, len(pots)))
-    probabilities, counts = scenarios.probabilities, scenarios.counts
-    for block in np.array_split(rows, len(rows) * len(pots) // BLOCK_CELLS + 1):
-        parts = (result._density[block] * probabilities[block, None])[:, pots]
-        if np.isfinite(least).all():
-            parts *= (result._cash[block] - least) / result.scale
-        sums += parts.sum(0)
-        squares += 1 / counts[block] @ parts**2
-    return pd.Series(sums**2 / np.where(squares > 0, squares, np.nan), result.allocations.index)
-
-
-def share_table(result: RunRecord) -> pd.DataFrame:
-    """`allocation_table` for the page: those who pay, the largest first, with their intervals' `low` and `high` ends.
-
-    If no share is negative it has each one's `part` of the whole, and for a fund the `scenarios` behind it.
-    """
-    table = allocation_table(result).rename(columns=lambda name: "yardstick" if name.startswith("es_") else name)
-    table["low"], table["high"] = interval(table["allocation"], table["stderr"], floors(result))
-    if is_fund(result):
-        table["scenarios"] = scenarios_behind(result)
-    is_nothing = pays_nothing(result)
-    table = table if is_nothing.all() else table[~is_nothing]
-    if table["allocation"].min() > 0 and not is_nothing.all():
-        table["part"] = table["allocation"] / table["allocation"].sum()
-    return table if is_nothing.all() else table.sort_values("allocation", ascending=False, kind="stable")
-
-
-def yardstick_name(result: RunRecord) -> str:
-    held = buffer_array(result._scenarios, result.buffers)
-    never_varies = is_constant(system_losses(result._scenarios.pnl, held), result.scale)
-    return OWN_SHORTFALL if never_varies else "Expected-shortfall contribution"
+def select_payers(result: RunRecord, table: pd.DataFrame) -> pd.DataFrame:
+    """Return the table's rows whose share is not zero, with the largest first, or every row if all are zero."""
+    is_zero = has_zero_share(result)
+    if is_zero.all():
+        return table
+    return table[~is_zero].sort_values("allocation", ascending=False, kind="stable")
 
 
 def group_sums(result: RunRecord, group: str) -> Array:

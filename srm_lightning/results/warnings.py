@@ -13,8 +13,8 @@ from srm_lightning.errors import format_names
 from srm_lightning.problem.exponential import RiskAverse
 from srm_lightning.problem.kinked import Kinked, PiecewiseLinear
 from srm_lightning.problem.problem import Problem
+from srm_lightning.results.columns import count_effective_scenarios
 from srm_lightning.results.record import RunRecord
-from srm_lightning.results.tables import scenarios_behind
 from srm_lightning.results.text import is_fund, money
 from srm_lightning.scenarios.history import date_texts
 from srm_lightning.scenarios.source import ScenarioSource
@@ -218,7 +218,7 @@ def fund_cautions(result: RunRecord, problem: Problem, pots: Pots, errors: Stand
             "too few, or show no need of theirs. Another sample could give them quite another share, even where this "
             "one gives none."
         )
-    few = (scenarios_behind(result) < HANDFUL) & ~unknown
+    few = (count_effective_scenarios(result) < HANDFUL) & ~unknown
     if few.any():
         rows = int(result._scenarios.counts.sum())
         yield (

@@ -6,8 +6,8 @@ from matplotlib.ticker import FuncFormatter, MaxNLocator
 
 from srm_lightning.output.report.figures import INK, MOST_BARS, amount, draw_intervals, name_rows, new_panels
 from srm_lightning.output.summaries import paid_shares
+from srm_lightning.results.columns import compute_interval, floors
 from srm_lightning.results.comparison import LABELS, ComparisonRecord
-from srm_lightning.results.tables import floors, interval
 from srm_lightning.results.text import headline
 
 COLORS = {"none": "#efb880", "groups": "#93c7a9", "all": "#8fb8de"}  # light, so that the intervals show on them
@@ -25,7 +25,7 @@ def capital(comparison: ComparisonRecord) -> Figure:
             axes.text(0, row, " no answer", va="center")
             continue
         axes.barh(row, result.rho, 0.62, color=COLORS[rule])
-        low, high = interval(result.rho, result.rho_stderr or np.nan, floors(result).sum())
+        low, high = compute_interval(result.rho, result.rho_stderr or np.nan, floors(result).sum())
         draw_intervals(axes, [row], np.array([low]), np.array([high]))
         label = headline(result.rho, result.rho_stderr, result.scale) + ("" if result.converged else " (not converged)")
         end = float(np.nanmax([0, result.rho, high]))
@@ -47,7 +47,7 @@ def allocations(comparison: ComparisonRecord) -> Figure:
     figure, panels = new_panels(1.2 + len(shares) * (0.17 if many else 0.26), columns=shares.shape[1], sharex=True)
     for axes, (rule, result) in zip(panels, comparison.results.items(), strict=True):
         axes.barh(rows, shares[rule], 0.66, color=COLORS[rule])
-        low, high = interval(result.allocations, result.allocation_stderr, floors(result))
+        low, high = compute_interval(result.allocations, result.allocation_stderr, floors(result))
         draw_intervals(axes, rows, low[shares.index], high[shares.index])
         for row in rows[::2]:  # stripes lead the eye from a name across the panels
             axes.axhspan(row - 0.5, row + 0.5, color="#f3f6f9", zorder=0, linewidth=0)

@@ -13,9 +13,10 @@ from matplotlib.ticker import FuncFormatter, MaxNLocator
 
 from srm_lightning.output.summaries import signed, total_name
 from srm_lightning.output.terminal import shortened
+from srm_lightning.results.columns import COLUMN_LABELS, is_constant
 from srm_lightning.results.explanation import USUAL_ERRORS, ExplanationRecord
 from srm_lightning.results.record import RunRecord
-from srm_lightning.results.tables import drivers, group_sums, is_constant, largest, share_table, yardstick_name
+from srm_lightning.results.tables import build_report_table, drivers, group_sums, largest, select_payers
 from srm_lightning.results.text import is_fund, money
 
 BLUE, ORANGE, GREEN, INK, GREY = "#3b76af", "#d9730d", "#3d8b5f", "#1f2933", "#d5dae0"
@@ -74,16 +75,17 @@ def draw_intervals(axes: Axes, rows: Any, low: Any, high: Any) -> None:
 
 def allocations(result: RunRecord) -> Figure:
     """Bars with 95% intervals, largest first. The yardstick has its own axis, as its level is another."""
-    table = share_table(result)
+    table = select_payers(result, build_report_table(result))
+    yardstick = "es_contribution" if "es_contribution" in table else "es_standalone"
     table = table[table["allocation"].abs().rank(method="first", ascending=False) <= MOST_BARS]
     many, rows = len(table) > 30, np.arange(len(table))
     figure, (left, right) = new_panels(1.4 + len(table) * (0.17 if many else 0.26), columns=2, width_ratios=[3, 2])
     left.barh(rows, table["allocation"], 0.66, color="#8fb8de", label="Fair allocation, with 95% interval")
-    draw_intervals(left, rows, table["low"], table["high"])
+    draw_intervals(left, rows, *np.transpose(table["interval"].tolist()))
     if "benchmark" in table:
         left.plot(table["benchmark"], rows, "o", color=INK, markersize=3, label="Benchmark")
-    right.barh(rows, table["yardstick"], 0.66, color="#efb880", label=yardstick_name(result))
-    drawn = table[["allocation", "yardstick"]].to_numpy()
+    right.barh(rows, table[yardstick], 0.66, color="#efb880", label=COLUMN_LABELS[yardstick])
+    drawn = table[["allocation", yardstick]].to_numpy()
     # A fund's intervals reach down to zero, which a log scale can't show.
     wide_range = not is_fund(result) and drawn.min() > 0 and drawn[:, 0].max() > 1000 * drawn[:, 0].min()
     for axes, what in ((left, "Capital"), (right, "Loss beyond buffer" if result.buffers else "Loss")):

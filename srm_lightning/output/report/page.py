@@ -12,26 +12,19 @@ from srm_lightning.output import summaries
 from srm_lightning.output.report import comparison_figures
 from srm_lightning.output.report.figures import MOST_BARS, MOST_PANELS, image, waterfall
 from srm_lightning.results import text
+from srm_lightning.results.columns import COLUMN_LABELS, floors
 from srm_lightning.results.comparison import LABELS, ComparisonRecord
 from srm_lightning.results.explanation import STEPS, ExplanationRecord
 from srm_lightning.results.record import RunRecord
-from srm_lightning.results.rolling import RollingRecord, answered
-from srm_lightning.results.tables import (
-    OWN_SHORTFALL,
-    allocation_table,
-    drivers,
-    floors,
-    heaviest_scenarios,
-    largest,
-    share_table,
-    yardstick_name,
-)
+from srm_lightning.results.rolling import RollingRecord, answered, summarise_allocations
+from srm_lightning.results.tables import build_report_table, drivers, heaviest_scenarios, largest, select_payers
 from srm_lightning.results.text import bracket, headline, money, share
 from srm_lightning.solvers.yardsticks import yardstick_level
 
 
 def render(result: RunRecord, config_text: str, drawn: dict[str, Figure]) -> str:
-    table = share_table(result)
+    everyone = build_report_table(result)
+    table = select_payers(result, everyone)
     return _page(
         "report.html",
         result,
@@ -39,10 +32,9 @@ def render(result: RunRecord, config_text: str, drawn: dict[str, Figure]) -> str
         bracket=bracket(result),
         scenario_count=result.scenario_count,
         table=table,
-        everyone=allocation_table(result),
+        everyone=everyone,
         unlisted=[name for name in result.allocations.index if name not in table.index],
-        yardstick=yardstick_name(result),
-        own_shortfall=OWN_SHORTFALL,
+        labels=COLUMN_LABELS,
         by_need=result._policy is not None
         and result._policy.std is not None
         and bool(np.isfinite(floors(result)).all()),
@@ -82,8 +74,6 @@ def render_comparison(comparison: ComparisonRecord, config_text: str) -> str:
 
 
 def render_rolling(series: RollingRecord, config_text: str, drawn: dict[str, Figure]) -> str:
-    amounts = series.allocations.dropna(how="all")
-    shares = amounts.agg(["mean", "max", "count"]).T.assign(latest=amounts.iloc[-1])
     return _page(
         "rolling.html",
         summaries.rolling_question(series),
@@ -96,7 +86,8 @@ def render_rolling(series: RollingRecord, config_text: str, drawn: dict[str, Fig
         capital_facts=summaries.capital_facts(series),
         backtest_facts=summaries.backtest_facts(series),
         changes=summaries.membership(series),
-        shares=shares.sort_values("mean", ascending=False),
+        shares=summarise_allocations(series).sort_values("Average", ascending=False),
+        window_counts=series.allocations.count(),
         config_text=config_text,
     )
 
