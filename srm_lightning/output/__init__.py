@@ -1,1 +1,1 @@
-"""What is drawn, printed or stored from the records: folders, pages, the terminal and W&B."""
+"""The outputs that are made from a result: its folder, its report, the terminal summary and the W&B run."""

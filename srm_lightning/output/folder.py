@@ -1,6 +1,7 @@
-"""A run's folder: claiming it, and knowing it again when the run resumes.
+"""The output folders of a run, a comparison, a rolling series and an explanation.
 
-The folders of a comparison, a rolling series and an explanation. A folder that has its last file is whole.
+A folder is claimed before anything is written to it, so that results are never overwritten. Each kind of folder has
+one file that is written last, so a folder that has that file is complete. `store.py` writes a run's result.
 """
 
 import os
@@ -28,7 +29,7 @@ from srm_lightning.output.files import (
 )
 from srm_lightning.output.store import FORMAT_VERSION, RUN_FILES, check_version, summary_fields
 from srm_lightning.results.build import positions_to_store
-from srm_lightning.results.comparison import NUMBERS, ComparisonRecord
+from srm_lightning.results.comparison import NUMERIC_COLUMNS, ComparisonRecord
 from srm_lightning.results.explanation import ExplanationRecord
 from srm_lightning.results.rolling import RollingRecord
 from srm_lightning.scenarios.positions import POSITIONS
@@ -36,62 +37,141 @@ from srm_lightning.scenarios.source import ScenarioSource
 from srm_lightning.scenarios.table import ScenarioTable
 from srm_lightning.version import versions
 
-# The files that tell what a folder holds.
-_MARKS = {
+if TYPE_CHECKING:
+    from matplotlib.figure import Figure
+
+COMPARISON_FILES = ("comparison.csv", "report.html")
+EXPLANATION_FILES = ("explanation.csv", "report.html")
+ROLLING_FILES = ("rolling.csv", "report.html")
+# The files that identify what a folder contains.
+_MARKER_FILES = {
     "comparison.json": "a comparison",
     "rolling.json": "a rolling series",
     "result.json": "a run",
     "run.json": "a run",
 }
+# The fields of a result that `comparison.json` stores for each rule, and those that it stores once.
+_FIELDS_PER_RULE = ("allocations", "allocation_stderr", "groups")
+_COMMON_FIELDS = ("threshold", "level", "buffers", "error_lag", "notes", "versions")
 
 
 def local_folder(folder: str | PathLike[str]) -> Path:
+    """Convert a folder's name to a local path with `~` expanded, and raise `InputError` if it is a URL."""
     if is_url(os.fspath(folder)):
-        raise InputError(f"{folder} is a URL, and a run's folder must be local. Use a local one, and copy it.")
+        raise InputError(
+            f"{folder} is a URL, and a run's folder must be local. Use a local folder, and copy it afterwards."
+        )
     return Path(folder).expanduser()
 
 
 def output_folder(config: Config) -> Path | None:
-    return None if config.output_dir is None else local_folder(config.output_dir)
+    """Return the config's `output_dir` as a local path, or None if it is not set."""
+    if config.output_dir is None:
+        return None
+    return local_folder(config.output_dir)
 
 
 def new_folder(name: str) -> Path:
-    """A path under runs/ that no other run has, even one started in the same second."""
+    """Return a path under `runs/` that is unique, even among runs that start in the same second."""
     return Path("runs") / f"{name}-{datetime.now():%Y%m%d-%H%M%S}-{secrets.token_hex(2)}"
 
 
 def claim(folder: Path) -> None:
-    """Create the folder, unless writing a run there would overwrite something."""
+    """Create the folder for a run.
+
+    Raises:
+        InputError: If the run would overwrite something, or if the folder cannot be created.
+    """
     try:
         if (folder / "result.json").exists():
             raise InputError(f"{folder} holds a finished run, which is never overwritten. Choose another folder.")
         if any(folder.glob("checkpoints/*.ckpt")):
             raise InputError(f"{folder} holds an unfinished run. Continue it with --resume, or choose another folder.")
-        taken = [name for name in RUN_FILES if (folder / name).exists()]
-        if taken and not (folder / "run.json").exists():  # with it, they are those of a start that failed
-            raise InputError(f"{folder} already has a {taken[0]}, which a run would overwrite. Choose another folder.")
+        existing = [name for name in RUN_FILES if (folder / name).exists()]
+        # If there is a run.json, the files were left by a run that failed to start, and may be overwritten.
+        if existing and not (folder / "run.json").exists():
+            raise InputError(
+                f"{folder} already has a {existing[0]}, which a run would overwrite. Choose another folder."
+            )
         folder.mkdir(parents=True, exist_ok=True)
     except (OSError, UnicodeError) as error:
         raise InputError(f"output_dir: can't create {folder}: {getattr(error, 'strerror', error)}.") from None
 
 
 def claim_for(folder: Path, files: Sequence[str]) -> None:
-    """Create the folder for a comparison's or a rolling series' `files`, unless it holds any results already."""
+    """Create the folder for a comparison, a rolling series or an explanation.
+
+    Args:
+        folder: The folder to create. It may exist already.
+        files: The names of the files that will be written, apart from the config and its inputs.
+
+    Raises:
+        InputError: If the folder contains any results or any of those files, or if it cannot be created.
+    """
     try:
-        for name, what in _MARKS.items():
+        for name, content in _MARKER_FILES.items():
             if (folder / name).exists():
-                raise InputError(f"{folder} holds {what}, which is never overwritten. Choose another folder.")
-        if taken := [name for name in (*files, "config.yaml", INPUT, POSITIONS) if (folder / name).exists()]:
-            raise InputError(f"{folder} already has a {taken[0]}, which would be overwritten. Choose another folder.")
+                raise InputError(f"{folder} holds {content}, which is never overwritten. Choose another folder.")
+        for name in (*files, "config.yaml", INPUT, POSITIONS):
+            if (folder / name).exists():
+                raise InputError(f"{folder} already has a {name}, which would be overwritten. Choose another folder.")
         folder.mkdir(parents=True, exist_ok=True)
     except (OSError, UnicodeError) as error:
         raise InputError(f"output_dir: can't create {folder}: {getattr(error, 'strerror', error)}.") from None
 
 
+def begin(folder: Path, config: dict[str, Any], source: ScenarioSource, digests: dict[str, str]) -> str:
+    """Claim a folder for a new run, and write what is needed to resume the run.
+
+    Args:
+        folder: The run's folder.
+        config: The run's settings.
+        source: The run's scenarios.
+        digests: The fingerprints of the run's inputs, which must be the same when it resumes.
+
+    Returns:
+        The run's W&B id.
+    """
+    claim(folder)
+    run_id = os.environ.get("WANDB_RUN_ID") or secrets.token_hex(4)  # A sweep's agent sets the id itself.
+    write_json(folder / "run.json", {"format_version": FORMAT_VERSION, "wandb_id": run_id, "fingerprints": digests})
+    write_config(folder, config, source.table, positions_to_store(source))
+    return run_id
+
+
+def reopen(folder: Path, digests: dict[str, str]) -> str:
+    """Prepare a run's folder for resuming, and delete any temporary files that the interruption left.
+
+    Args:
+        folder: The run's folder.
+        digests: The current fingerprints of the run's inputs.
+
+    Returns:
+        The run's W&B id.
+
+    Raises:
+        InputError: If an input has changed since the run began, or if the folder cannot be read or written.
+    """
+    state = read_json(folder / "run.json")
+    check_version(state, folder)
+    original_digests = state["fingerprints"]
+    changed = [name for name in original_digests | digests if digests.get(name) != original_digests.get(name)]
+    if changed:
+        raise InputError(
+            f"Can't resume {folder}: its {' and '.join(changed)} changed since it began. Undo that change, or start a "
+            "new run."
+        )
+    # Rewriting the file detects a folder that cannot be written to, before any time is spent on training.
+    write_json(folder / "run.json", state)
+    for temporary in folder.glob("**/.*.partial"):
+        temporary.unlink()
+    return str(state["wandb_id"])
+
+
 def write_config(
     folder: Path, config: dict[str, Any], table: ScenarioTable | None, positions: pd.DataFrame | None
 ) -> None:
-    """With the scenarios if they came from memory, and any positions."""
+    """Write `config.yaml`, together with any positions and any table of scenarios that came from memory."""
     if positions is not None:
         write_frame(folder / POSITIONS, positions)
     if table is not None:
@@ -99,63 +179,33 @@ def write_config(
     write_text(folder / "config.yaml", yaml_files.dump(config))
 
 
-def begin(folder: Path, config: dict[str, Any], split: ScenarioSource, digests: dict[str, str]) -> str:
-    """Start a run in the folder, and return its W&B id. A sweep's agent names that id itself."""
-    claim(folder)
-    run_id = os.environ.get("WANDB_RUN_ID") or secrets.token_hex(4)
-    write_json(folder / "run.json", {"format_version": FORMAT_VERSION, "wandb_id": run_id, "fingerprints": digests})
-    write_config(folder, config, split.memory_table, positions_to_store(split))
-    return run_id
-
-
-def reopen(folder: Path, digests: dict[str, str]) -> str:
-    """Check that this is the run which the folder began, and return its W&B id."""
-    state = read_json(folder / "run.json")
-    check_version(state, folder)
-    began = state["fingerprints"]
-    if changed := [name for name in began | digests if digests.get(name) != began.get(name)]:
-        raise InputError(
-            f"Can't resume {folder}: its {' and '.join(changed)} changed since it began. Restore "
-            "that, or start a new run."
-        )
-    write_json(folder / "run.json", state)  # finds a folder that can't be written, before any training
-    for partial in folder.glob("**/.*.partial"):
-        partial.unlink()
-    return str(state["wandb_id"])
-
-
-if TYPE_CHECKING:
-    from matplotlib.figure import Figure
-
-COMPARISON_FILES = ("comparison.csv", "report.html")
-EXPLANATION_FILES = ("explanation.csv", "report.html")
-ROLLING_FILES = ("rolling.csv", "report.html")
-
-
 def write_comparison(comparison: ComparisonRecord, folder: Path) -> None:
-    from srm_lightning.output.report.page import render_comparison  # matplotlib is slow to import
+    """Claim a folder, and write a comparison's config, table and page, and lastly `comparison.json`."""
+    from srm_lightning.output.report.page import render_comparison  # Matplotlib is slow to import.
 
     page = render_comparison(comparison, yaml_files.dump(comparison.config))
     claim_for(folder, COMPARISON_FILES)
     write_config(folder, comparison.config, comparison.first._table, comparison.first._positions)
     write_table(folder / "comparison.csv", comparison.table)
     write_text(folder / "report.html", page)
-    write_json(folder / "comparison.json", _comparison_fields(comparison))
+    write_json(folder / "comparison.json", _build_comparison_fields(comparison))
 
 
-def write_rolling(series: RollingRecord, folder: Path, drawn: "dict[str, Figure]") -> None:
-    from srm_lightning.output.report.page import render_rolling  # matplotlib is slow to import
+def write_rolling(series: RollingRecord, folder: Path, figures: "dict[str, Figure]") -> None:
+    """Claim a folder, and write a rolling series' config, table and page, and lastly `rolling.json`."""
+    from srm_lightning.output.report.page import render_rolling  # Matplotlib is slow to import.
 
     claim_for(folder, ROLLING_FILES)
     write_config(folder, series.config, series._table, series._positions)
     dates = [window.date for window in series._windows]
     write_table(folder / "rolling.csv", series.table.set_axis(dates).rename_axis("date"))
-    write_text(folder / "report.html", render_rolling(series, yaml_files.dump(series.config), drawn))
-    write_json(folder / "rolling.json", rolling_fields(series))
+    write_text(folder / "report.html", render_rolling(series, yaml_files.dump(series.config), figures))
+    write_json(folder / "rolling.json", build_rolling_fields(series))
 
 
 def write_explanation(explanation: ExplanationRecord, folder: Path) -> None:
-    from srm_lightning.output.report.page import render_explanation  # matplotlib is slow to import
+    """Claim a folder, and write an explanation's table and then its page."""
+    from srm_lightning.output.report.page import render_explanation  # Matplotlib is slow to import.
 
     page = render_explanation(explanation)
     claim_for(folder, EXPLANATION_FILES)
@@ -163,27 +213,25 @@ def write_explanation(explanation: ExplanationRecord, folder: Path) -> None:
     write_text(folder / "report.html", page)
 
 
-def _comparison_fields(comparison: ComparisonRecord) -> dict[str, Any]:
-    rules = {
-        rule: comparison.row(rule) | dict.fromkeys(["allocations", "allocation_stderr", "groups"])
-        for rule in comparison.rules
-    }
+def _build_comparison_fields(comparison: ComparisonRecord) -> dict[str, Any]:
+    """Build the content of `comparison.json`."""
+    rules = {rule: comparison.row(rule) | dict.fromkeys(_FIELDS_PER_RULE) for rule in comparison.rules}
     for rule, result in comparison.results.items():
         fields = summary_fields(result)
-        rules[rule] |= {name: fields[name] for name in ("allocations", "allocation_stderr", "groups")}
-    shared = ("threshold", "level", "buffers", "error_lag", "notes", "versions")
-    common = {name: getattr(comparison.first, name) for name in shared}
+        rules[rule] |= {name: fields[name] for name in _FIELDS_PER_RULE}
+    first = comparison.first
     return {
         "format_version": FORMAT_VERSION,
         "converged": comparison.converged,
         "rules": rules,
-        "yardsticks": {name: value for name, value in comparison.first.yardsticks.items() if name not in NUMBERS},
+        "yardsticks": {name: value for name, value in first.yardsticks.items() if name not in NUMERIC_COLUMNS},
         "warnings": comparison.warnings,
-        **common,
+        **{name: getattr(first, name) for name in _COMMON_FIELDS},
     }
 
 
-def rolling_fields(series: RollingRecord) -> dict[str, Any]:
+def build_rolling_fields(series: RollingRecord) -> dict[str, Any]:
+    """Build the content of `rolling.json`."""
     return {
         "format_version": FORMAT_VERSION,
         "windows": len(series._windows),

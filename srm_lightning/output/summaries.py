@@ -1,8 +1,7 @@
-"""A comparison of sharing rules in words: its labels, its warnings and its summary for the terminal.
+"""The terminal summaries of a comparison, a rolling series, a what-if and an explanation.
 
-A rolling series in words: its backtest and its summary for the terminal.
-
-A what-if and an explanation in words, for the terminal and for the page.
+The HTML pages show some of the same rows and sentences, and take them from here. The summary of a single run is in
+`terminal.py`.
 """
 
 import math
@@ -12,84 +11,104 @@ from typing import Any, NamedTuple
 
 import pandas as pd
 
-from srm_lightning.output.terminal import aligned, shortened, wrapped, yardstick_lines
-from srm_lightning.results import text
-from srm_lightning.results.columns import has_zero_share
-from srm_lightning.results.comparison import LABELS, ComparisonRecord
-from srm_lightning.results.explanation import STEPS, USUAL_ERRORS, ExplanationRecord
+from srm_lightning.output.terminal import (
+    aligned,
+    format_amount_rows,
+    format_facts,
+    format_warnings,
+    join_paragraphs,
+    shortened,
+    wrap,
+)
+from srm_lightning.results.columns import Z_95
+from srm_lightning.results.comparison import RULE_LABELS, ComparisonRecord
+from srm_lightning.results.explanation import STEPS, ExplanationRecord
 from srm_lightning.results.record import RunRecord
-from srm_lightning.results.rolling import CLUSTER, RollingRecord, answered, summarise_allocations
+from srm_lightning.results.rolling import CLUSTER_WINDOWS, RollingRecord, get_solved_windows, summarise_allocations
 from srm_lightning.results.text import (
-    Yardstick,
-    bracket,
-    covered_share,
-    held_out,
-    is_fund,
+    Fact,
+    describe_error_lag,
+    describe_holdout,
+    describe_low_coverage,
+    describe_question,
+    describe_requirement,
+    describe_risk_measures,
+    describe_total,
+    format_bracket,
+    format_change,
+    format_coverage,
     money,
-    question,
-    requirement,
 )
 from srm_lightning.version import versions
 
-
-def figures_by_rule(comparison: ComparisonRecord) -> list[list[str]]:
-    """The head of the table: a label, then a cell a rule."""
-    first, results, alone = comparison.first, comparison.results, comparison.results.get("none")
-
-    def row(label: str, cell: Callable[[RunRecord], str], failed: str = "n/a") -> list[str]:
-        return [label, *(cell(results[rule]) if rule in results else failed for rule in comparison.rules)]
-
-    rows = [
-        row("Capital (rho)", lambda result: money(result.rho, first.scale), "FAILED"),
-        row("Standard error", lambda result: money(result.rho_stderr, first.scale)),
-        row("No one left short", lambda result: covered_share(result.yardsticks["fully_covered"])),
-        row("Proven at least", lambda result: bracket(result)[0]),
-        row("Proven at most", lambda result: bracket(result)[1]),
-        row("Converged", lambda result: "yes" if result.converged else "NO", "NO"),
-    ]
-    if alone is not None:
-        rows.append(row("Saved by sharing", lambda result: money(alone.rho - result.rho, first.scale)))
-    rows.append(row("Scenarios covered", lambda result: covered_share(result.yardsticks["covered"])))
-    if first.config["scenarios"].get("holdout"):
-        rows.append(row(held_out(first).label, lambda result: held_out(result).value))
-    return rows
-
-
-def paid_shares(comparison: ComparisonRecord) -> pd.DataFrame:
-    """The allocations of those who pay under some rule, the largest first; or if no one does, of all."""
-    shares = comparison.allocations
-    pays = ~pd.concat([has_zero_share(result) for result in comparison.results.values()], axis=1).all(axis=1)
-    largest = shares[pays].max(axis=1).sort_values(ascending=False, kind="stable")
-    return shares.loc[largest.index] if pays.any() else shares
+# An amount below this fraction of the scale is too small to show in the printed digits.
+NEGLIGIBLE_AMOUNT = 5e-7
+# An explanation's table has many columns, so its names are shortened to this many characters.
+EXPLANATION_NAME_WIDTH = 30
 
 
 def comparison_summary(comparison: ComparisonRecord) -> str:
-    first, labels = comparison.first, [LABELS[rule] for rule in comparison.rules]
-    names, shares = shortened(list(first.allocations.index)), comparison.allocations.to_numpy()
-    members = [[name, *(money(value, first.scale) for value in row)] for name, row in zip(names, shares, strict=True)]
-    rows = [["", *labels], *figures_by_rule(comparison), ["", *[""] * len(labels)], ["Share of", *labels], *members]
-    what = "fund" if is_fund(first) else "capital"
-    blocks = [
-        wrapped(" ".join(first.notes)),
-        wrapped(f"Asked, under each sharing rule: the least {what} such that {requirement(first)}."),
-        aligned(rows),
-        f"The {text.dependence(first.error_lag)}." if first.error_lag else "",
-        yardstick_lines(first, start=2),
-        wrapped(low_cover(comparison)),
-        "\n".join(wrapped(f"Warning: {warning}") for warning in comparison.warnings),
+    """Format the summary of a comparison of sharing rules."""
+    first = comparison.first
+    labels = [RULE_LABELS[rule] for rule in comparison.rules]
+    rows = [
+        ["", *labels],
+        *format_rule_rows(comparison),
+        [""] * (len(labels) + 1),
+        ["Share of", *labels],
+        *format_amount_rows(comparison.allocations, first.scale),
     ]
-    return "\n\n".join(block for block in blocks if block)
+    question = f"Asked, under each sharing rule: the least {describe_total(first)} such that"
+    return join_paragraphs(
+        wrap(" ".join(first.notes)),
+        wrap(f"{question} {describe_requirement(first)}."),
+        aligned(rows),
+        f"The {describe_error_lag(first.error_lag)}." if first.error_lag else "",
+        format_facts(describe_risk_measures(first)),
+        wrap(describe_lowest_coverage(comparison)),
+        format_warnings(comparison.warnings),
+    )
 
 
-def low_cover(comparison: ComparisonRecord) -> str:
-    """The remark on the rule that covers least, if it is due."""
-    rule = min(comparison.results, key=lambda rule: comparison.results[rule].yardsticks["covered"])
-    remark = text.low_cover(comparison.results[rule])
-    return remark and f"{LABELS[rule]}. {remark}"
+def format_rule_rows(comparison: ComparisonRecord) -> list[list[str]]:
+    """Format the rows that compare the rules' totals. Each row has a label and then one cell per rule."""
+    first = comparison.first
+    results = comparison.results
+    unshared = results.get("none")
+
+    def format_row(label: str, format_cell: Callable[[RunRecord], str], if_failed: str = "n/a") -> list[str]:
+        cells = [format_cell(results[rule]) if rule in results else if_failed for rule in comparison.rules]
+        return [label, *cells]
+
+    rows = [
+        format_row("Capital (rho)", lambda result: money(result.rho, first.scale), if_failed="FAILED"),
+        format_row("Standard error", lambda result: money(result.rho_stderr, first.scale)),
+        format_row("No one left short", lambda result: format_coverage(result.yardsticks["fully_covered"])),
+        format_row("Proven at least", lambda result: format_bracket(result)[0]),
+        format_row("Proven at most", lambda result: format_bracket(result)[1]),
+        format_row("Converged", lambda result: "yes" if result.converged else "NO", if_failed="NO"),
+    ]
+    if unshared is not None:
+        rows.append(format_row("Saved by sharing", lambda result: money(unshared.rho - result.rho, first.scale)))
+    rows.append(format_row("Scenarios covered", lambda result: format_coverage(result.yardsticks["covered"])))
+    if first.config["scenarios"].get("holdout"):
+        rows.append(format_row(describe_holdout(first).label, lambda result: describe_holdout(result).value))
+    return rows
 
 
-class Question(NamedTuple):
-    """What every window was asked, in the form in which a `Result` tells it. `scale` is the windows' median."""
+def describe_lowest_coverage(comparison: ComparisonRecord) -> str:
+    """Return a remark about the rule that covers the fewest scenarios, or empty text if it covers enough."""
+    results = comparison.results
+    rule = min(results, key=lambda rule: results[rule].yardsticks["covered"])
+    remark = describe_low_coverage(results[rule])
+    return f"{RULE_LABELS[rule]}: {remark}" if remark else ""
+
+
+class RollingProblem(NamedTuple):
+    """The problem that every window of a rolling series solves, with the same attribute names as a `Result`.
+
+    `scale` is the median of the windows' scales.
+    """
 
     config: Mapping[str, Any]
     level: float
@@ -98,186 +117,226 @@ class Question(NamedTuple):
     scale: float
     versions: Mapping[str, str]
 
-
-def rolling_question(series: RollingRecord) -> Question:
-    config, scale = series.config, statistics.median(window.scale for window in answered(series))
-    return Question(config, config["level"], config["threshold"], series._buffers, scale, versions())
-
-
-def membership(series: RollingRecord) -> list[tuple[str, str, str]]:
-    """Each change among the members: the date, the institution, and "joins", "leaves" or "stops trading"."""
-    windows = answered(series)
-    is_member = series.allocations.notna().loc[[window.failure is None for window in series._windows]].to_numpy()
-    rows, columns = (is_member[1:] != is_member[:-1]).nonzero()
-    changes = [
-        (windows[row + 1].date, series._names[column], "joins" if is_member[row + 1, column] else "leaves")
-        for row, column in zip(rows, columns, strict=True)
-    ]
-    stops = [(date, name, "stops trading") for name, date in series._last_moves.items()]
-    return sorted(changes + [stop for stop in stops if windows[0].date <= stop[0] <= windows[-1].date])
-
-
-def windows_in_words(series: RollingRecord) -> str:
-    config, windows = series.config, series._windows
-    apart = f", {config['step']:,} rows apart" if config["step"] > 1 else ""
-    decay = config["scenarios"]["volatility_decay"]
-    rescaled = "" if decay is None else f" Each is rescaled to its own latest volatility, with decay {decay:g}."
-    count = f"{len(windows):,} window{'s' * (len(windows) > 1)}"
-    return (
-        f"{count} of {config['window']:,} rows{apart}, ending from {windows[0].date} to {windows[-1].date}.{rescaled}"
-    )
-
-
-def capital_facts(series: RollingRecord) -> list[Yardstick]:
-    windows, scale = answered(series), rolling_question(series).scale
-    latest, highest, lowest = windows[-1], *(pick(windows, key=lambda window: window.rho) for pick in (max, min))
-    error = f"standard error {money(latest.rho_stderr, scale)}"
-    return [
-        Yardstick("Latest rho", money(latest.rho, scale), f"on {latest.date}, {error}"),
-        Yardstick("Highest", money(highest.rho, scale), f"on {highest.date}"),
-        Yardstick("Lowest", money(lowest.rho, scale), f"on {lowest.date}"),
-        Yardstick("Average", money(statistics.fmean(window.rho for window in windows), scale), "over the windows"),
-    ]
-
-
-def backtest_facts(series: RollingRecord) -> list[Yardstick]:
-    found, scale = series.backtest, rolling_question(series).scale
-    count = f"{found['exceedances']:,} in {found['tested']:,}"
-    facts = [Yardstick("Exceedances", count, f"the windows' own rows predict {found['predicted_exceedances']:,.1f}")]
-    if not found["exceedances"]:
-        return facts
-    worst = f"after {found['worst_excess_date']}; the mean is {money(found['mean_excess'], scale)}"
-    by_chance = f"in a random order there would be {found['back_to_back_if_independent']:,.1f}"
-    cluster = f"{found['largest_cluster']} in {min(CLUSTER, found['tested'])} windows"
-    return [
-        *facts,
-        Yardstick("Worst excess", money(found["worst_excess"], scale), worst),
-        Yardstick("Back to back", f"{found['back_to_back']:,}", by_chance),
-        Yardstick("Largest cluster", cluster, f"up to {found['largest_cluster_date']}"),
-    ]
+    @classmethod
+    def from_series(cls, series: RollingRecord) -> "RollingProblem":
+        """Read the problem from a series' settings and windows."""
+        config = series.config
+        scale = statistics.median(window.scale for window in get_solved_windows(series))
+        return cls(config, config["level"], config["threshold"], series._buffers, scale, versions())
 
 
 def rolling_summary(series: RollingRecord) -> str:
-    asked, shares = rolling_question(series), summarise_allocations(series)
-    columns = zip(shortened(list(shares.index)), *shares.to_numpy().T, strict=True)
-    members = [[name, *(money(value, asked.scale) for value in values)] for name, *values in columns]
-    converged = sum(window.converged for window in series._windows)
+    """Format the summary of a rolling series."""
+    problem = RollingProblem.from_series(series)
+    shares = summarise_allocations(series)
+    converged_count = sum(window.converged for window in series._windows)
     facts = [
-        *capital_facts(series),
-        Yardstick("Converged", f"{converged:,} of {len(series._windows):,}", "each window has a bracket of its own"),
-        Yardstick("Error lag", str(series.error_lag), text.dependence(series.error_lag)),
+        *describe_rolling_capital(series),
+        Fact("Converged", f"{converged_count:,} of {len(series._windows):,}", "each window has its own proven bounds"),
+        Fact("Error lag", str(series.error_lag), describe_error_lag(series.error_lag)),
     ]
-    what = "fund" if text.is_fund(asked) else "capital"
-    blocks = [
-        wrapped(" ".join([*series.notes, windows_in_words(series)])),
-        wrapped(f"Asked, in each window: the least {what} such that {text.requirement(asked)}."),
-        *("\n".join(f"{a:<20}{b}  ({c})" for a, b, c in each) for each in (facts, backtest_facts(series))),
-        aligned([["Allocation of", *shares.columns], *members]),
-        "\n".join(wrapped(f"Warning: {warning}") for warning in series.warnings),
+    return join_paragraphs(
+        wrap(" ".join([*series.notes, describe_windows(series)])),
+        wrap(f"Asked, in each window: the least {describe_total(problem)} such that {describe_requirement(problem)}."),
+        format_facts(facts),
+        format_facts(describe_backtest(series)),
+        aligned([["Allocation of", *shares.columns], *format_amount_rows(shares, problem.scale)]),
+        format_warnings(series.warnings),
+    )
+
+
+def describe_windows(series: RollingRecord) -> str:
+    """Return sentences that give the number, length and dates of the windows, and say whether they are rescaled."""
+    config = series.config
+    windows = series._windows
+    count = f"{len(windows):,} windows" if len(windows) > 1 else "1 window"
+    spacing = f", {config['step']:,} rows apart" if config["step"] > 1 else ""
+    description = (
+        f"The series has {count} of {config['window']:,} rows{spacing}, with end dates from {windows[0].date} to "
+        f"{windows[-1].date}."
+    )
+    decay = config["scenarios"]["volatility_decay"]
+    if decay is not None:
+        description += f" Each window is rescaled to its own latest volatility, with decay {decay:g}."
+    return description
+
+
+def describe_rolling_capital(series: RollingRecord) -> list[Fact]:
+    """Return the latest, highest, lowest and average rho of a rolling series."""
+    windows = get_solved_windows(series)
+    scale = RollingProblem.from_series(series).scale
+    latest = windows[-1]
+    highest = max(windows, key=lambda window: window.rho)
+    lowest = min(windows, key=lambda window: window.rho)
+    average = statistics.fmean(window.rho for window in windows)
+    stderr = money(latest.rho_stderr, scale)
+    return [
+        Fact("Latest rho", money(latest.rho, scale), f"on {latest.date}, standard error {stderr}"),
+        Fact("Highest", money(highest.rho, scale), f"on {highest.date}"),
+        Fact("Lowest", money(lowest.rho, scale), f"on {lowest.date}"),
+        Fact("Average", money(average, scale), "over the windows"),
     ]
-    return "\n\n".join(block for block in blocks if block)
 
 
-# An amount under this share of the scale doesn't show in the figures.
-UNSEEN = 5e-7
-
-
-def signed(value: float, scale: float) -> str:
-    """
-    >>> signed(1.5, 100), signed(-1e-9, 100)
-    ('+1.500', '0.000')
-    """
-    text = money(value, scale)
-    return f"+{text}" if value > 0 and text.strip("0.") else text
-
-
-def total_name(result: RunRecord) -> str:
-    return "fund" if is_fund(result) else "capital"
-
-
-def by_change(table: pd.DataFrame, scale: float) -> tuple[pd.DataFrame, int]:
-    """The members' rows, with the largest change first; and how many more are left out, as they never pay."""
-    shown = table[table.abs().max(axis=1) > UNSEEN * scale]
-    change = (shown["after"].fillna(0) - shown["before"].fillna(0)).abs()
-    return shown.loc[change.sort_values(ascending=False, kind="stable").index], len(table) - len(shown)
+def describe_backtest(series: RollingRecord) -> list[Fact]:
+    """Return the number of exceedances and, if there are any, their size and how they cluster."""
+    backtest = series.backtest
+    scale = RollingProblem.from_series(series).scale
+    exceedances = Fact(
+        "Exceedances",
+        f"{backtest['exceedances']:,} in {backtest['tested']:,}",
+        f"the windows' own rows predict {backtest['predicted_exceedances']:,.1f}",
+    )
+    if not backtest["exceedances"]:
+        return [exceedances]
+    worst_excess = Fact(
+        "Worst excess",
+        money(backtest["worst_excess"], scale),
+        f"after {backtest['worst_excess_date']}; the mean is {money(backtest['mean_excess'], scale)}",
+    )
+    back_to_back = Fact(
+        "Back to back",
+        f"{backtest['back_to_back']:,}",
+        f"in a random order there would be {backtest['back_to_back_if_independent']:,.1f}",
+    )
+    largest_cluster = Fact(
+        "Largest cluster",
+        f"{backtest['largest_cluster']} in {min(CLUSTER_WINDOWS, backtest['tested'])} windows",
+        f"up to {backtest['largest_cluster_date']}",
+    )
+    return [exceedances, worst_excess, back_to_back, largest_cluster]
 
 
 def what_if_summary(before: RunRecord, after: RunRecord, notes: list[str]) -> str:
+    """Format the summary of a what-if, which compares rho and the shares before and after a change."""
     scale = before.scale
-    shares, unlisted = by_change(pd.DataFrame({"before": before.allocations, "after": after.allocations}), scale)
+    all_shares = pd.DataFrame({"before": before.allocations, "after": after.allocations})
+    shares, unlisted_count = _sort_by_change(all_shares, scale)
+    rows = [
+        ["", "Before", "After", "Change"],
+        _format_change_row(f"{describe_total(before).title()} (rho)", before.rho, after.rho, scale),
+        ["Standard error", money(before.rho_stderr, scale), money(after.rho_stderr, scale), ""],
+        ["", "", "", ""],
+        ["Share of", "Before", "After", "Change"],
+    ]
+    for name, (old, new) in zip(shortened(list(shares.index)), shares.to_numpy(), strict=True):
+        rows.append(_format_change_row(name, old, new, scale))
 
-    def row(label: str, old: float, new: float) -> list[str]:
-        cells = ("no member" if math.isnan(value) else money(value, scale) for value in (old, new))
-        return [label, *cells, signed((0 if math.isnan(new) else new) - (0 if math.isnan(old) else old), scale)]
-
-    rows = [["", "Before", "After", "Change"], row(f"{total_name(before).title()} (rho)", before.rho, after.rho)]
-    rows += [["Standard error", money(before.rho_stderr, scale), money(after.rho_stderr, scale), ""], [""] * 4]
-    rows += [["Share of", "Before", "After", "Change"]]
-    rows += [row(name, *pair) for name, pair in zip(shortened(list(shares.index)), shares.to_numpy(), strict=True)]
-    verdict = (
-        "Both are solved on the same scenarios."
-        if before.converged and after.converged
-        else "NOT CONVERGED, before or after, so the change is rough."
-    )
-    blocks = [wrapped(" ".join([*notes, verdict])), wrapped(question(after)), aligned(rows), _unlisted(unlisted)]
-    return _joined(blocks, after.warnings)
-
-
-def sampling_verdict(explanation: ExplanationRecord) -> str:
-    scale, what = explanation.before.scale, total_name(explanation.before)
-    if not explanation.table["scenarios"].any():
-        return "The scenarios are the same, so none of the change is sampling error."
-    change = signed(explanation.totals["scenarios"], scale)
-    if explanation.sampling_error is None:
-        return (
-            f"The first step moves the {what} by {change}. How much of that is sampling error is unknown: the samples "
-            "give no standard error, or the step holds another change too."
-        )
-    step = f"The new scenarios move the {what} by {change}"
-    reach = money(USUAL_ERRORS * explanation.sampling_error, scale)
-    verdict = "within sampling error" if explanation.within_sampling_error else "more than sampling error"
-    return (
-        f"{step}, which is {verdict}: two independent samples of the same market differ by less than {reach} in 19 "
-        "cases of 20. Samples that share rows differ by less."
+    if before.converged and after.converged:
+        verdict = "Both problems are solved on the same scenarios."
+    else:
+        verdict = "NOT CONVERGED: at least one of the two problems did not converge, so the change is imprecise."
+    return join_paragraphs(
+        wrap(" ".join([*notes, verdict])),
+        wrap(describe_question(after)),
+        aligned(rows),
+        describe_unlisted(unlisted_count),
+        format_warnings(after.warnings),
     )
 
 
-def is_noise(explanation: ExplanationRecord) -> "pd.Series[str]":
-    """For each member, whether its step `scenarios` is within sampling error."""
-    step, reach = explanation.table["scenarios"].abs(), USUAL_ERRORS * explanation.sampling_errors
-    verdicts = pd.Series("unknown", step.index).mask(step <= reach, "yes").mask(step > reach, "no")
-    return verdicts.mask(step <= UNSEEN * explanation.before.scale, "")
+def _format_change_row(label: str, old: float, new: float, scale: float) -> list[str]:
+    """Format an old amount, a new amount and their difference. NaN means that the institution is not a member."""
+    cells = ["not a member" if math.isnan(amount) else money(amount, scale) for amount in (old, new)]
+    old_amount = 0 if math.isnan(old) else old
+    new_amount = 0 if math.isnan(new) else new
+    return [label, *cells, format_change(new_amount - old_amount, scale)]
 
 
-def explanation_rows(explanation: ExplanationRecord) -> tuple[list[list[str]], int]:
-    """A header, the total and the members, as text; and how many members are left out."""
-    scale, noise = explanation.before.scale, is_noise(explanation)
-    members, unlisted = by_change(explanation.table, scale)
+def _sort_by_change(table: pd.DataFrame, scale: float) -> tuple[pd.DataFrame, int]:
+    """Sort the members by the size of their change, leaving out those whose amounts are all negligible.
 
-    def row(label: str, values: "pd.Series[float]", verdict: str) -> list[str]:
-        steps = (signed(values[step], scale) for step in STEPS)
-        return [label, money(values["before"], scale), *steps, money(values["after"], scale), verdict]
+    Args:
+        table: A table with one row per member, whose columns include `before` and `after`.
+        scale: The problem's scale.
 
-    of_total = {True: "yes", False: "no", None: "unknown"}[explanation.within_sampling_error]
-    has_step = bool(explanation.table["scenarios"].any())
-    rows = [["", "Before", *map(str.title, STEPS), "After", "Scenarios' step within sampling error"]]
-    rows.append(row(f"The {total_name(explanation.before)}", explanation.totals, of_total))
-    rows += [row(name, members.loc[name], noise[name]) for name in members.index]
-    return [each if has_step else each[:-1] for each in rows], unlisted
+    Returns:
+        The remaining rows with the largest change first, and the number of rows that were left out.
+    """
+    listed = table[table.abs().max(axis=1) > NEGLIGIBLE_AMOUNT * scale]
+    changes = (listed["after"].fillna(0) - listed["before"].fillna(0)).abs()
+    order = changes.sort_values(ascending=False, kind="stable").index
+    return listed.loc[order], len(table) - len(listed)
+
+
+def describe_unlisted(count: int) -> str:
+    """Return a sentence that counts the members who are left out of a table of changes, if there are any."""
+    if not count:
+        return ""
+    members_pay = "member pays" if count == 1 else "members pay"
+    return f"{count:,} more {members_pay} nothing, either before or after."
 
 
 def explanation_summary(explanation: ExplanationRecord) -> str:
-    rows, unlisted = explanation_rows(explanation)
-    labels = shortened([row[0] for row in rows], 30)
-    table = aligned([[label, *row[1:7]] for label, row in zip(labels, rows, strict=True)])
-    blocks = [table, _unlisted(unlisted), wrapped(sampling_verdict(explanation)), wrapped(" ".join(explanation.notes))]
-    return _joined(blocks, explanation.warnings)
+    """Format the summary of an explanation."""
+    rows, unlisted_count = format_explanation_rows(explanation)
+    labels = shortened([row[0] for row in rows], EXPLANATION_NAME_WIDTH)
+    # The terminal shows the amount before, the steps and the amount after. It has no room for the verdicts.
+    amount_columns = slice(1, len(STEPS) + 3)
+    return join_paragraphs(
+        aligned([[label, *row[amount_columns]] for label, row in zip(labels, rows, strict=True)]),
+        describe_unlisted(unlisted_count),
+        wrap(describe_sampling_error(explanation)),
+        wrap(" ".join(explanation.notes)),
+        format_warnings(explanation.warnings),
+    )
 
 
-def _unlisted(count: int) -> str:
-    return f"{count:,} more pay{'s' * (count == 1)} nothing, before or after." if count else ""
+def format_explanation_rows(explanation: ExplanationRecord) -> tuple[list[list[str]], int]:
+    """Format an explanation's table.
+
+    If the scenarios changed, a last column says whether that step is within sampling error.
+
+    Returns:
+        The rows, which are a header, the total and then the members, and the number of members who are left out.
+    """
+    scale = explanation.before.scale
+    member_verdicts = _judge_scenario_steps(explanation)
+    total_verdict = {True: "yes", False: "no", None: "unknown"}[explanation.within_sampling_error]
+    members, unlisted_count = _sort_by_change(explanation.table, scale)
+
+    def format_row(label: str, amounts: "pd.Series[float]", verdict: str) -> list[str]:
+        steps = [format_change(amounts[step], scale) for step in STEPS]
+        return [label, money(amounts["before"], scale), *steps, money(amounts["after"], scale), verdict]
+
+    rows = [
+        ["", "Before", *(step.title() for step in STEPS), "After", "Scenario step within sampling error"],
+        format_row(f"The {describe_total(explanation.before)}", explanation.totals, total_verdict),
+    ]
+    for name in members.index:
+        rows.append(format_row(name, members.loc[name], member_verdicts[name]))
+    if not explanation.table["scenarios"].any():
+        rows = [row[:-1] for row in rows]
+    return rows, unlisted_count
 
 
-def _joined(blocks: list[str], warnings: list[str]) -> str:
-    blocks = [*blocks, "\n".join(wrapped(f"Warning: {warning}") for warning in warnings)]
-    return "\n\n".join(block for block in blocks if block)
+def _judge_scenario_steps(explanation: ExplanationRecord) -> "pd.Series[str]":
+    """Say for each member whether its step `scenarios` is within sampling error.
+
+    The verdict is "yes", "no" or "unknown". It is empty if the step is negligible.
+    """
+    steps = explanation.table["scenarios"].abs()
+    margins = Z_95 * explanation.sampling_errors
+    verdicts = pd.Series("unknown", steps.index).mask(steps <= margins, "yes").mask(steps > margins, "no")
+    return verdicts.mask(steps <= NEGLIGIBLE_AMOUNT * explanation.before.scale, "")
+
+
+def describe_sampling_error(explanation: ExplanationRecord) -> str:
+    """Return sentences that say whether sampling error can explain the effect of the new scenarios on rho."""
+    if not explanation.table["scenarios"].any():
+        return "The scenarios are the same, so none of the change is sampling error."
+    scale = explanation.before.scale
+    total = describe_total(explanation.before)
+    change = format_change(explanation.totals["scenarios"], scale)
+    if explanation.sampling_error is None:
+        return (
+            f"The first step moves the {total} by {change}. How much of that is sampling error is unknown, because "
+            "the samples give no standard error, or because the step also includes another change."
+        )
+    margin = money(Z_95 * explanation.sampling_error, scale)
+    verdict = "within sampling error" if explanation.within_sampling_error else "more than sampling error"
+    return (
+        f"The new scenarios move the {total} by {change}, which is {verdict}: two independent samples of the same "
+        f"market give results that differ by less than {margin} in 19 cases out of 20. Samples that have rows in "
+        "common differ by less than that."
+    )

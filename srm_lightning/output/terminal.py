@@ -1,177 +1,243 @@
-"""The progress bar and the closing summary. Users' text is never read as markup."""
+"""The terminal's progress bar, the summary of a run, and helpers that lay out plain text.
+
+Text that comes from a user, such as an institution's name, is never interpreted as markup or as control codes.
+"""
 
 import sys
 import textwrap
 from collections import Counter
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Iterable, Iterator, Mapping, Sequence
 from typing import Any, ClassVar, Self
 
+import pandas as pd
 from rich.cells import cell_len
 from rich.console import Console
 from rich.progress import BarColumn, MofNCompleteColumn, Progress, TextColumn, TimeElapsedColumn
 
 from srm_lightning.errors import escape_controls
 from srm_lightning.results.record import RunRecord
-from srm_lightning.results.tables import build_terminal_table, drivers, largest
+from srm_lightning.results.tables import build_terminal_table, find_main_instruments
 from srm_lightning.results.text import (
-    bracket,
-    dependence,
-    described_yardsticks,
-    held_out,
-    low_cover,
+    Fact,
+    describe_coverage,
+    describe_error_lag,
+    describe_holdout,
+    describe_low_coverage,
+    describe_question,
+    describe_risk_measures,
+    format_bounds,
+    format_bracket,
+    format_fraction,
     money,
-    outwards,
-    question,
-    share,
 )
 
-WIDTH, NAME_WIDTH = 100, 56
-# The summary shows at most this many evaluations of a stage.
-MOST_EVALUATIONS = 8
-MOST_DRIVERS = 5
-_LIVE = (("rho", ".7g"), ("gap", ".1e"), ("density_ord", ".1e"))
+# These widths are in characters.
+LINE_WIDTH = 100
+NAME_WIDTH = 56
+LABEL_WIDTH = 20
+# The summary shows at most this many evaluations of each training stage, and this many instruments.
+MAX_EVALUATIONS = 8
+MAX_INSTRUMENTS = 5
+# The metrics that the progress bar shows, with their formats.
+_PROGRESS_FORMATS = {"rho": ".7g", "gap": ".1e", "density_ord": ".1e"}
+# The errors against a benchmark that the table of training shows, with their headings.
+_ORD_LABELS = {"density_ord": "Density ORD", "allocation_ord": "Allocation ORD"}
 
 
 class ProgressBar:
-    """Shown only on a terminal, and cleared at the end. One inside another borrows the outer one's line."""
+    """A context manager that shows a progress bar on standard error, and clears it on exit.
 
-    _shown: ClassVar["ProgressBar | None"] = None
+    A bar that is entered inside another one uses the outer bar's line.
+
+    Args:
+        visible: Whether to show the bar. It is never shown unless standard error is a terminal.
+    """
+
+    _active: ClassVar["ProgressBar | None"] = None
 
     def __init__(self, visible: bool) -> None:
-        columns = (TextColumn("{task.description}"), BarColumn(), MofNCompleteColumn(), TimeElapsedColumn())
         self._progress = Progress(
-            *columns,
+            TextColumn("{task.description}"),
+            BarColumn(),
+            MofNCompleteColumn(),
+            TimeElapsedColumn(),
             TextColumn("{task.fields[status]}"),
             console=Console(stderr=True),
             transient=True,
             refresh_per_second=4,
         )
         self._task = self._progress.add_task("starting", total=None, status="")
-        self._visible = visible and sys.stderr.isatty()
+        self._owns_display = visible and sys.stderr.isatty()
 
     def __enter__(self) -> Self:
-        if self._visible and (outer := ProgressBar._shown) is not None:
-            self._progress, self._task, self._visible = outer._progress, outer._task, False
-        if self._visible:
-            ProgressBar._shown = self
+        outer = ProgressBar._active
+        if self._owns_display and outer is not None:
+            self._progress = outer._progress
+            self._task = outer._task
+            self._owns_display = False
+        if self._owns_display:
+            ProgressBar._active = self
             self._progress.start()
         return self
 
     def __exit__(self, *_: object) -> None:
-        if self._visible:
-            ProgressBar._shown = None
+        if self._owns_display:
+            ProgressBar._active = None
             self._progress.stop()
 
-    def advance(self, stage: str, epoch: int, epochs: int | None) -> None:
-        self._progress.update(self._task, description=stage, completed=epoch, total=epochs)
+    def advance(self, description: str, completed: int, total: int | None) -> None:
+        """Show how many steps of the described work are complete. `total` is None if it is unknown."""
+        self._progress.update(self._task, description=description, completed=completed, total=total)
 
-    def show(self, row: Mapping[str, Any]) -> None:
-        parts = (f"{name} {row[name]:{style}}" for name, style in _LIVE if name in row)
+    def show(self, metrics: Mapping[str, Any]) -> None:
+        """Show the main metrics of the latest evaluation beside the bar."""
+        parts = [f"{name} {metrics[name]:{spec}}" for name, spec in _PROGRESS_FORMATS.items() if name in metrics]
         self._progress.update(self._task, status="  ".join(parts))
 
 
 def summary(result: RunRecord) -> str:
-    blocks = [
-        wrapped(" ".join(result.notes)),
-        wrapped(question(result)),
-        "\n".join(f"{label:<20}{text}" for label, text in _facts(result)),
-        yardstick_lines(result),
-        wrapped(low_cover(result)),
-        _training(result),
-        _allocations(result),
-        _drivers(result),
-        "\n".join(wrapped(f"Warning: {warning}") for warning in result.warnings),
-    ]
-    return "\n\n".join(block for block in blocks if block)
-
-
-def wrapped(text: str) -> str:
-    return textwrap.fill(
-        escape_controls(text), WIDTH, subsequent_indent="  ", break_long_words=False, break_on_hyphens=False
+    """Format the summary that is printed at the end of a run."""
+    return join_paragraphs(
+        wrap(" ".join(result.notes)),
+        wrap(describe_question(result)),
+        "\n".join(f"{label:<{LABEL_WIDTH}}{text}" for label, text in _describe_answer(result)),
+        format_facts([*describe_coverage(result), *describe_risk_measures(result)]),
+        wrap(describe_low_coverage(result)),
+        _format_training(result),
+        _format_allocations(result),
+        _format_main_instruments(result),
+        format_warnings(result.warnings),
     )
 
 
-def _facts(result: RunRecord) -> Iterator[tuple[str, str]]:
-    scale, found = result.scale, result.diagnostics
+def _describe_answer(result: RunRecord) -> Iterator[tuple[str, str]]:
+    """Yield a label and a text for each line about rho, its accuracy and the method."""
+    scale = result.scale
+    diagnostics = result.diagnostics
     yield "Capital (rho)", f"{money(result.rho, scale)}  (standard error {money(result.rho_stderr, scale)})"
-    yield "Error lag", f"{result.error_lag}  ({dependence(result.error_lag)})"
+    yield "Error lag", f"{result.error_lag}  ({describe_error_lag(result.error_lag)})"
     if result.upper is not None:
-        lower, upper = bracket(result)
+        lower, upper = format_bracket(result)
+        bounds = f"at most {upper}" if result.lower is None else f"[{lower}, {upper}]"
         verdict = "converged" if result.converged else "NOT CONVERGED"
-        yield (
-            "Proven bracket",
-            f"at most {upper}, {verdict}" if result.lower is None else f"[{lower}, {upper}], {verdict}",
+        yield "Proven bracket", f"{bounds}, {verdict}"
+    if diagnostics["dual_value"] is not None:
+        yield "Dual estimate", f"{money(diagnostics['dual_value'], scale)}  (neither estimate is a bound)"
+    if diagnostics["density_explained_by_sum"] is not None:
+        explained = format_fraction(diagnostics["density_explained_by_sum"])
+        yield "Total P&L explains", f"{explained} of the density's variance"
+    if diagnostics["holdout_expected_utility"] is not None:
+        holdout = describe_holdout(result)
+        yield holdout.label, f"{holdout.value}  ({holdout.meaning})"
+    benchmark = result.benchmark
+    if benchmark is not None:
+        errors = (
+            f"rho differs by {benchmark['rho_error']:.1e}; density ORD {benchmark['density_ord']:.1e}, "
+            f"allocation ORD {benchmark['allocation_ord']:.1e}"
         )
-    if found["dual_value"] is not None:
-        yield "Dual estimate", f"{money(found['dual_value'], scale)}  (neither estimate is a bound)"
-    if found["density_explained_by_sum"] is not None:
-        yield "S explains", f"{share(found['density_explained_by_sum'])} of the density's variance"
-    if found["holdout_expected_utility"] is not None:
-        label, value, limit = held_out(result)
-        yield label, f"{value}  ({limit})"
-    if (benchmark := result.benchmark) is not None:
-        ords = ", ".join(f"{part} {benchmark[f'{part}_ord']:.1e}" for part in ("density", "allocation"))
-        yield (
-            f"Against {benchmark['source'].replace('_', ' ')}",
-            f"rho off by {benchmark['rho_error']:.1e}; ORD of {ords}",
-        )
+        yield f"Against {benchmark['source'].replace('_', ' ')}", errors
     yield "Method", f"{result.method}, {result.seconds['solve']:.1f} s"
 
 
-def _allocations(result: RunRecord) -> str:
-    table = build_terminal_table(result)
-    rows = [["Institution", *table.columns]]
-    for name, values in zip(shortened(list(table.index)), table.to_numpy(), strict=True):
-        rows.append([name, *(money(value, result.scale) for value in values)])
+def _format_training(result: RunRecord) -> str:
+    """Format a table of the bounds and errors during training, unless the start was already within the tolerance."""
+    history = result.history
+    tolerance = result.config["tolerance"]
+    if not any(evaluation["epoch"] == 0 and evaluation.get("error", 0) > tolerance for evaluation in history):
+        return ""
+    ord_keys = [key for key in _ORD_LABELS if any(key in evaluation for evaluation in history)]
+    rows = [["Stage", "Epoch", "Lower", "Upper", "Gap / scale", *(_ORD_LABELS[key] for key in ord_keys)]]
+    for stage in ("primal", "dual"):
+        evaluations = [evaluation for evaluation in history if evaluation["stage"] == stage]
+        for evaluation in _select_evenly(evaluations, MAX_EVALUATIONS):
+            bounds = format_bounds(evaluation.get("lower"), evaluation.get("upper"), result.scale)
+            relative_gap = evaluation.get("error") if "gap" in evaluation else None
+            errors = [relative_gap, *(evaluation.get(key) for key in ord_keys)]
+            error_cells = ["n/a" if error is None else f"{error:.1e}" for error in errors]
+            rows.append([stage, str(evaluation["epoch"]), *bounds, *error_cells])
     return aligned(rows)
 
 
-def _drivers(result: RunRecord) -> str:
-    parts = drivers(result)
-    if parts is None or not len(found := largest(parts.sum(skipna=False), MOST_DRIVERS)):
+def _select_evenly(evaluations: list[dict[str, Any]], count: int) -> list[dict[str, Any]]:
+    """Return at most `count` evenly spaced evaluations, including the first and the last."""
+    if not evaluations:
+        return []
+    indices = {round(step * (len(evaluations) - 1) / (count - 1)) for step in range(count)}
+    return [evaluations[index] for index in sorted(indices)]
+
+
+def _format_allocations(result: RunRecord) -> str:
+    """Format the table of allocations."""
+    table = build_terminal_table(result)
+    header = ["Institution", *table.columns]
+    return aligned([header, *format_amount_rows(table, result.scale)])
+
+
+def _format_main_instruments(result: RunRecord) -> str:
+    """Format a sentence about the instruments that contribute most to rho, if the run has positions."""
+    contributions = find_main_instruments(result, MAX_INSTRUMENTS)
+    if contributions.empty:
         return ""
-    amounts = ", ".join(f"{name} {money(value / 100, result.scale, 7)}" for name, value in found.items())
-    return wrapped(f"If every position in one instrument grew by 1%, rho would move most for: {amounts}.")
-
-
-def yardstick_lines(result: RunRecord, start: int = 0) -> str:
-    return "\n".join(
-        f"{label:<20}{value}  ({meaning})" for label, value, meaning in described_yardsticks(result)[start:]
+    changes = ", ".join(f"{name} {money(value / 100, result.scale, 7)}" for name, value in contributions.items())
+    return wrap(
+        "If all positions in one instrument grew by 1%, these instruments would change rho the most, by the amounts "
+        f"shown: {changes}."
     )
 
 
+def join_paragraphs(*paragraphs: str) -> str:
+    """Join the paragraphs that are not empty, with a blank line between them."""
+    return "\n\n".join(paragraph for paragraph in paragraphs if paragraph)
+
+
+def wrap(text: str) -> str:
+    """Escape any control characters in a text, and wrap it with a hanging indent."""
+    return textwrap.fill(
+        escape_controls(text), LINE_WIDTH, subsequent_indent="  ", break_long_words=False, break_on_hyphens=False
+    )
+
+
+def format_facts(facts: Iterable[Fact]) -> str:
+    """Format each fact on a line of its own."""
+    return "\n".join(f"{fact.label:<{LABEL_WIDTH}}{fact.value}  ({fact.meaning})" for fact in facts)
+
+
+def format_warnings(warnings: Iterable[str]) -> str:
+    """Format each warning as wrapped text that starts on a new line."""
+    return "\n".join(wrap(f"Warning: {warning}") for warning in warnings)
+
+
+def format_amount_rows(table: pd.DataFrame, scale: float) -> list[list[str]]:
+    """Format a table of amounts as rows of text, each of which begins with the institution's shortened name."""
+    rows = []
+    for name, amounts in zip(shortened(list(table.index)), table.to_numpy(), strict=True):
+        rows.append([name, *(money(amount, scale) for amount in amounts)])
+    return rows
+
+
+def aligned(rows: Sequence[Sequence[str]]) -> str:
+    """Format rows of text as a table, with the first column aligned to the left and the others to the right."""
+    label_width, *widths = (max(map(cell_len, column)) for column in zip(*rows, strict=True))
+    lines = []
+    for label, *cells in rows:
+        # Some characters, such as Chinese ones, take up two terminal cells, so `str.ljust` would pad wrongly.
+        padded_label = label + " " * (label_width - cell_len(label))
+        padded_cells = [cell.rjust(width) for cell, width in zip(cells, widths, strict=True)]
+        lines.append("  ".join([padded_label, *padded_cells]).rstrip())
+    return "\n".join(lines)
+
+
 def shortened(names: Sequence[str], width: int = NAME_WIDTH) -> list[str]:
-    """Long names without their middles, unless two would then look alike.
+    """Cut the middle out of each name that is longer than `width`, unless two names would then look the same.
+
+    Control characters are escaped too.
 
     >>> shortened(["The First National Bank", "AIG"], 12)
     ['The Fir…Bank', 'AIG']
     """
-    texts, tail = [escape_controls(name) for name in names], width // 3
-    short = [text if len(text) <= width else f"{text[: width - tail - 1]}…{text[-tail:]}" for text in texts]
-    counts = Counter(short)
-    return [each if counts[each] == 1 else text for each, text in zip(short, texts, strict=True)]
-
-
-def _training(result: RunRecord) -> str:
-    """How the bracket closed and the errors fell. Nothing, if the start was already within the tolerance."""
-    if not any(row["epoch"] == 0 and row.get("error", 0) > result.config["tolerance"] for row in result.history):
-        return ""
-    ords = [key for key in ("density_ord", "allocation_ord") if any(key in row for row in result.history)]
-    rows = [["Stage", "Epoch", "Lower", "Upper", "Gap / scale", *(f"{key[:-4].title()} ORD" for key in ords)]]
-    for stage in ("primal", "dual"):
-        own = [row for row in result.history if row["stage"] == stage]
-        spaced = {round(n * (len(own) - 1) / (MOST_EVALUATIONS - 1)) for n in range(MOST_EVALUATIONS)}
-        for row in (own[n] for n in sorted(spaced) if own):
-            bounds = outwards(row.get("lower"), row.get("upper"), result.scale)
-            errors = [row.get("error") if "gap" in row else None, *map(row.get, ords)]
-            rows.append([stage, str(row["epoch"]), *bounds, *("n/a" if e is None else f"{e:.1e}" for e in errors)])
-    return aligned(rows)
-
-
-def aligned(rows: Sequence[Sequence[str]]) -> str:
-    """The first column to the left, and the others to the right."""
-    first, *widths = (max(map(cell_len, column)) for column in zip(*rows, strict=True))
-    return "\n".join(
-        "  ".join([label + " " * (first - cell_len(label)), *map(str.rjust, cells, widths)]).rstrip()
-        for label, *cells in rows
-    )
+    full_names = [escape_controls(name) for name in names]
+    tail = width // 3
+    head = width - tail - 1
+    short_names = [name if len(name) <= width else f"{name[:head]}…{name[-tail:]}" for name in full_names]
+    counts = Counter(short_names)
+    return [short if counts[short] == 1 else full for short, full in zip(short_names, full_names, strict=True)]

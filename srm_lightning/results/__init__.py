@@ -1,1 +1,4 @@
-"""Frozen records of answers, with their errors, warnings, tables and words. They draw and write nothing."""
+"""Immutable records of results, with their warnings, tables and wording.
+
+Nothing in this package draws a figure or writes a file. The `output` package does that.
+"""

@@ -1,4 +1,4 @@
-"""One problem under several sharing rules."""
+"""The record of one problem solved under several sharing rules."""
 
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass
@@ -6,11 +6,12 @@ from typing import Any
 
 import pandas as pd
 
+from srm_lightning.results.columns import has_zero_share
 from srm_lightning.results.record import RunRecord
 
-LABELS = {"none": "No sharing", "groups": "Within groups", "all": "One pool"}
+RULE_LABELS = {"none": "No sharing", "groups": "Within groups", "all": "One pool"}
 # The numeric columns of a comparison. Each is computed from a rule's result and the result with no sharing, if any.
-NUMBERS: dict[str, Callable[[RunRecord, RunRecord | None], float | None]] = {
+NUMERIC_COLUMNS: dict[str, Callable[[RunRecord, RunRecord | None], float | None]] = {
     "rho": lambda result, _: result.rho,
     "lower": lambda result, _: result.lower,
     "upper": lambda result, _: result.upper,
@@ -24,7 +25,7 @@ NUMBERS: dict[str, Callable[[RunRecord, RunRecord | None], float | None]] = {
 
 @dataclass(frozen=True, eq=False, repr=False, kw_only=True)
 class ComparisonRecord:
-    """The fields and tables of a `Comparison`, which documents them."""
+    """The data and tables of a `Comparison`. That class documents the fields."""
 
     rules: tuple[str, ...]
     results: Mapping[str, RunRecord]
@@ -33,8 +34,11 @@ class ComparisonRecord:
     config: dict[str, Any]
 
     def __repr__(self) -> str:
-        capital = (f"{rule}={self.results[rule].rho if rule in self.results else None!r}" for rule in self.rules)
-        return f"{type(self).__name__}({', '.join(capital)}, converged={self.converged})"
+        parts = []
+        for rule in self.rules:
+            rho = self.results[rule].rho if rule in self.results else None
+            parts.append(f"{rule}={rho!r}")
+        return f"{type(self).__name__}({', '.join(parts)}, converged={self.converged})"
 
     @property
     def converged(self) -> bool:
@@ -43,45 +47,62 @@ class ComparisonRecord:
 
     @property
     def first(self) -> RunRecord:
-        """A result to ask for what all the rules have in common."""
+        """The first rule's result, from which to read what all the rules have in common."""
         return next(iter(self.results.values()))
 
     @property
     def table(self) -> pd.DataFrame:
-        """A row a rule: rho, its bracket, and each member's share as `allocation/<name>`."""
+        """A table with one row per rule: rho, its bounds, and each institution's share as `allocation/<name>`."""
         rows = [self.row(rule) for rule in self.rules]
-        table = pd.DataFrame(rows, pd.Index(self.rules, name="rule")).astype(dict.fromkeys(NUMBERS, float))
+        table = pd.DataFrame(rows, pd.Index(self.rules, name="rule")).astype(dict.fromkeys(NUMERIC_COLUMNS, float))
         shares = self.allocations.T.add_prefix("allocation/").rename_axis(columns=None)
         return pd.concat([table, shares], axis=1)
 
     @property
     def allocations(self) -> pd.DataFrame:
-        """A row an institution and a column a rule."""
+        """The shares, with one row per institution and one column per rule."""
         shares = pd.DataFrame({rule: result.allocations for rule, result in self.results.items()})
         return shares.reindex(columns=pd.Index(self.rules, name="rule"))
 
     @property
     def warnings(self) -> list[str]:
-        """Each once, with the rules that it concerns unless those are all."""
-        found = [f"{LABELS[rule]} has no answer. {reason}" for rule, reason in self.failures.items()]
-        concerned: dict[str, list[str]] = {}
+        """The distinct warnings of all the rules. One that does not apply to every rule begins with its rules."""
+        warnings = [f"{RULE_LABELS[rule]} has no answer. {reason}" for rule, reason in self.failures.items()]
+        labels_by_warning: dict[str, list[str]] = {}
         for rule, result in self.results.items():
             for warning in result.warnings:
-                concerned.setdefault(warning, []).append(LABELS[rule])
-        for warning, labels in concerned.items():
-            found.append(warning if len(labels) == len(self.rules) else f"{', '.join(labels)}: {warning}")
+                labels_by_warning.setdefault(warning, []).append(RULE_LABELS[rule])
+        for warning, labels in labels_by_warning.items():
+            if len(labels) == len(self.rules):
+                warnings.append(warning)
+            else:
+                warnings.append(f"{', '.join(labels)}: {warning}")
         if self.ignored:
-            found.append(
+            warnings.append(
                 "A comparison is solved by method reference in one process, with no benchmark and no W&B run, so the "
                 f"answer owes nothing to {', '.join(self.ignored)}."
             )
-        return found
+        return warnings
 
     def row(self, rule: str) -> dict[str, Any]:
-        if (result := self.results.get(rule)) is None:
-            return dict.fromkeys(NUMBERS) | {"converged": False, "failure": self.failures[rule]}
-        numbers = {name: compute(result, self.results.get("none")) for name, compute in NUMBERS.items()}
-        return numbers | {
-            "converged": bool(result.converged),
-            "failure": None,
-        }
+        """Return one rule's row of `table`, without the shares. Its numbers are None if the rule failed."""
+        result = self.results.get(rule)
+        if result is None:
+            return dict.fromkeys(NUMERIC_COLUMNS) | {"converged": False, "failure": self.failures[rule]}
+        unshared = self.results.get("none")
+        numbers = {name: compute(result, unshared) for name, compute in NUMERIC_COLUMNS.items()}
+        return numbers | {"converged": bool(result.converged), "failure": None}
+
+
+def select_paid_shares(comparison: ComparisonRecord) -> pd.DataFrame:
+    """Return the shares of the institutions that pay under some rule, with the largest first.
+
+    If no institution pays under any rule, all of them are returned.
+    """
+    shares = comparison.allocations
+    is_zero = pd.concat([has_zero_share(result) for result in comparison.results.values()], axis=1)
+    is_payer = ~is_zero.all(axis=1)
+    if not is_payer.any():
+        return shares
+    largest_shares = shares[is_payer].max(axis=1).sort_values(ascending=False, kind="stable")
+    return shares.loc[largest_shares.index]

@@ -1,19 +1,19 @@
-"""Why the capital and its shares changed from one run to another, frozen."""
+"""The record of why the capital and its shares changed from one run to another."""
 
 from dataclasses import dataclass
 
 import pandas as pd
 
+from srm_lightning.results.columns import Z_95
 from srm_lightning.results.record import RunRecord
 
+# The steps from the first run to the second, in the order in which they are taken.
 STEPS = ("scenarios", "positions", "buffers", "settings")
-# Sampling alone makes a larger change than this many of its standard errors in one case of twenty.
-USUAL_ERRORS = 1.96
 
 
 @dataclass(frozen=True, eq=False, repr=False, kw_only=True)
 class ExplanationRecord:
-    """The fields of an `Explanation`, which documents them."""
+    """The data of an `Explanation`. That class documents the fields."""
 
     before: RunRecord
     after: RunRecord
@@ -30,7 +30,7 @@ class ExplanationRecord:
 
     @property
     def within_sampling_error(self) -> bool | None:
-        """Whether another sample alone could well have made the step `scenarios`; None if that is unknown."""
+        """Whether sampling alone could explain the step `scenarios`, at 95% confidence, or None if that is unknown."""
         if self.sampling_error is None:
             return None
-        return bool(abs(self.totals["scenarios"]) <= USUAL_ERRORS * self.sampling_error)
+        return bool(abs(self.totals["scenarios"]) <= Z_95 * self.sampling_error)

@@ -1,9 +1,8 @@
-"""Each window's answer beside the loss that followed it, and what the exceedances add up to.
+"""The record of rho and the allocations through time, and its backtest.
 
-rho is no quantile, so there is no share of exceedances that it promises. Each window's own rows predict one instead:
-the share of them that rho doesn't cover.
-
-rho and the allocations through time, frozen.
+The backtest compares each window's rho with the loss on the next row, and calls a larger loss an exceedance. rho is not
+a quantile, so it promises no particular rate of exceedances. Instead, each window predicts a rate: the fraction of its
+own rows that rho does not cover.
 """
 
 import math
@@ -17,20 +16,30 @@ import pandas as pd
 from srm_lightning.errors import format_names
 from srm_lightning.scenarios.table import Array, ScenarioTable
 
-# Clusters are counted within this many consecutive windows: about a month of trading days.
-CLUSTER = 20
+# A cluster of exceedances is counted within this many consecutive windows, which is about a month of trading days.
+CLUSTER_WINDOWS = 20
+# The fields of a `Window` that are columns of the series' table.
+_TABLE_COLUMNS = ("rho", "lower", "upper", "rho_stderr", "converged", "next_loss")
 
 
 class Window(NamedTuple):
-    """The answer for the rows up to a `date`, or the `failure` that took its place. What is unknown is NaN.
+    """The result for one window of rows. A number that is unknown is NaN.
 
     Attributes:
-        next_loss: The members' system's loss on the following row.
+        date: The date of the window's last row.
+        rho: The capital that the window's members need.
+        lower: The proven lower bound on rho.
+        upper: The proven upper bound on rho.
+        rho_stderr: The standard error of rho.
+        converged: Whether the window was solved to the tolerance.
+        next_loss: The system's loss on the next row, counting only the window's members.
         exceeded: Whether that loss was above rho.
-        predicted: The chance of that, by the window's own rows.
-        least: The sum of the members' floors, below which rho can't be.
-        allocations: One for each institution of the whole history, NaN for those that are no members.
-        cautions: Reasons to doubt it, by their kind.
+        predicted: The probability of an exceedance, estimated from the window's rows.
+        scale: The sum of the members' standard deviations.
+        least: The sum of the members' floors. rho cannot be lower than this.
+        allocations: The share of each institution of the whole history. It is NaN for one that is not a member.
+        cautions: The window's warnings, keyed by their kind.
+        failure: The error that prevented an answer, if there was one.
     """
 
     date: str
@@ -49,61 +58,31 @@ class Window(NamedTuple):
     failure: Exception | None = None
 
 
-def backtest(windows: Sequence[Window]) -> dict[str, Any]:
-    """Over the windows that have an answer and a following row. A figure that doesn't exist is None."""
-    tested = [window for window in windows if not math.isnan(window.next_loss)]
-    exceeded = np.array([window.exceeded for window in tested], dtype=bool)
-    excesses = {window.date: window.next_loss - window.rho for window in tested if window.exceeded}
-    worst = max(excesses, key=excesses.__getitem__, default=None)
-    recent = pd.Series(exceeded, [window.date for window in tested]).rolling(CLUSTER, min_periods=1).sum()
-    return {
-        "tested": len(tested),
-        "exceedances": len(excesses),
-        "predicted_exceedances": math.fsum(window.predicted for window in tested),
-        "mean_excess": math.fsum(excesses.values()) / len(excesses) if excesses else None,
-        "worst_excess": None if worst is None else excesses[worst],
-        "worst_excess_date": worst,
-        "back_to_back": int((exceeded[1:] & exceeded[:-1]).sum()),
-        # In a random order, each of the T - 1 neighbouring pairs is two of the k with chance k (k - 1) / T (T - 1).
-        "back_to_back_if_independent": len(excesses) * (len(excesses) - 1) / max(len(tested), 1),
-        "largest_cluster": int(recent.max()) if excesses else 0,
-        "largest_cluster_date": str(recent.idxmax()) if excesses else None,
-        "years": _by_year(tested),
-    }
-
-
-def _by_year(tested: Sequence[Window]) -> dict[str, dict[str, float]]:
-    years: dict[str, list[Window]] = {}
-    for window in tested:
-        years.setdefault(window.date[:4], []).append(window)
-    return {
-        year: {
-            "tested": len(own),
-            "exceedances": sum(window.exceeded for window in own),
-            "predicted_exceedances": math.fsum(window.predicted for window in own),
-            "mean_rho": math.fsum(window.rho for window in own) / len(own),
-        }
-        for year, own in years.items()
-    }
-
-
-_COLUMNS = ("rho", "lower", "upper", "rho_stderr", "converged", "next_loss")
-
-
 @dataclass(frozen=True, eq=False, repr=False, kw_only=True)
 class RollingRecord:
-    """The fields and tables of a `Rolling`, which documents them."""
+    """The data and tables of a `Rolling`. That class documents the public fields.
+
+    Attributes:
+        _windows: The windows, from the oldest to the latest. At least one has an answer.
+        _planned: The number of windows that there would be without an interruption.
+        _names: The names of all the institutions in the history.
+        _last_moves: The date of the last move of each institution that stopped trading.
+        _buffers: Each institution's buffer, or None if there are no buffers.
+        _warnings: The warnings that do not belong to a particular window.
+        _table: The whole history, if it came from memory and so is in no file.
+        _positions: The members' positions, if the run has any.
+    """
 
     config: dict[str, Any]
     error_lag: int
     notes: list[str]
-    _windows: tuple[Window, ...]  # oldest first; at least one has an answer
-    _planned: int  # how many there would be without an interruption
+    _windows: tuple[Window, ...]
+    _planned: int
     _names: tuple[str, ...]
-    _last_moves: dict[str, str]  # of the institutions that stopped trading
+    _last_moves: dict[str, str]
     _buffers: dict[str, float] | None
-    _warnings: tuple[str, ...]  # those that concern no window in particular
-    _table: ScenarioTable | None  # every row, when they came from memory and no file holds them
+    _warnings: tuple[str, ...]
+    _table: ScenarioTable | None
     _positions: pd.DataFrame | None
 
     def __repr__(self) -> str:
@@ -111,6 +90,7 @@ class RollingRecord:
 
     @property
     def interrupted(self) -> bool:
+        """Whether the series was stopped before its last window."""
         return len(self._windows) < self._planned
 
     @property
@@ -120,35 +100,82 @@ class RollingRecord:
 
     @property
     def table(self) -> pd.DataFrame:
-        """A row a window, by the date of its last row: the content of `rolling.csv`."""
-        rows = [[getattr(window, name) for name in _COLUMNS] for window in self._windows]
+        """The content of `rolling.csv`, with one row per window, indexed by the date of the window's last row."""
+        rows = [[getattr(window, name) for name in _TABLE_COLUMNS] for window in self._windows]
         shares = self.allocations.add_prefix("allocation/").rename_axis(columns=None)
-        return pd.concat([pd.DataFrame(rows, shares.index, list(_COLUMNS)), shares], axis=1)
+        return pd.concat([pd.DataFrame(rows, shares.index, list(_TABLE_COLUMNS)), shares], axis=1)
 
     @property
     def allocations(self) -> pd.DataFrame:
-        """A row a window and a column an institution, with NaN where it is no member."""
-        none = np.full(len(self._names), np.nan)
-        rows = [none if window.allocations is None else window.allocations for window in self._windows]
+        """The shares, with one row per window and one column per institution, and NaN where it is not a member."""
+        missing = np.full(len(self._names), np.nan)
+        rows = [missing if window.allocations is None else window.allocations for window in self._windows]
         dates = pd.DatetimeIndex([window.date for window in self._windows], name="date")
         return pd.DataFrame(np.array(rows), dates, pd.Index(self._names, name="institution"))
 
     @property
     def backtest(self) -> dict[str, Any]:
-        """The exceedances beside the number predicted, their size, and how they cluster."""
+        """The observed and predicted numbers of exceedances, their sizes, and how they cluster."""
         return backtest(self._windows)
 
     @property
     def failures(self) -> dict[str, str]:
-        """Why each window that has no answer has none, by its date."""
+        """The error message of each window that has no answer, keyed by the window's date."""
         return {window.date: str(window.failure) for window in self._windows if window.failure is not None}
 
     @property
     def warnings(self) -> list[str]:
-        return _warnings(self)
+        """The reasons to doubt the series. Warnings of the same kind from several windows are merged."""
+        return _collect_warnings(self)
 
 
-def answered(series: RollingRecord) -> list[Window]:
+def backtest(windows: Sequence[Window]) -> dict[str, Any]:
+    """Compute the statistics of the exceedances, over the windows that have an answer and a next row.
+
+    Returns:
+        The backtest's fields in `rolling.json`. A statistic that does not exist is None.
+    """
+    tested = [window for window in windows if not math.isnan(window.next_loss)]
+    exceeded = np.array([window.exceeded for window in tested], dtype=bool)
+    excesses = {window.date: window.next_loss - window.rho for window in tested if window.exceeded}
+    worst_date = max(excesses, key=excesses.__getitem__, default=None)
+    dates = [window.date for window in tested]
+    recent_counts = pd.Series(exceeded, dates).rolling(CLUSTER_WINDOWS, min_periods=1).sum()
+    return {
+        "tested": len(tested),
+        "exceedances": len(excesses),
+        "predicted_exceedances": math.fsum(window.predicted for window in tested),
+        "mean_excess": math.fsum(excesses.values()) / len(excesses) if excesses else None,
+        "worst_excess": None if worst_date is None else excesses[worst_date],
+        "worst_excess_date": worst_date,
+        "back_to_back": int((exceeded[1:] & exceeded[:-1]).sum()),
+        # If k exceedances fall at random among T windows, each of the T - 1 neighbouring pairs consists of two
+        # exceedances with probability k (k - 1) / (T (T - 1)).
+        "back_to_back_if_independent": len(excesses) * (len(excesses) - 1) / max(len(tested), 1),
+        "largest_cluster": int(recent_counts.max()) if excesses else 0,
+        "largest_cluster_date": str(recent_counts.idxmax()) if excesses else None,
+        "years": _summarise_years(tested),
+    }
+
+
+def _summarise_years(tested: Sequence[Window]) -> dict[str, dict[str, float]]:
+    """Count the tested windows and their exceedances in each calendar year, and average their rho."""
+    windows_by_year: dict[str, list[Window]] = {}
+    for window in tested:
+        windows_by_year.setdefault(window.date[:4], []).append(window)
+    return {
+        year: {
+            "tested": len(windows),
+            "exceedances": sum(window.exceeded for window in windows),
+            "predicted_exceedances": math.fsum(window.predicted for window in windows),
+            "mean_rho": math.fsum(window.rho for window in windows) / len(windows),
+        }
+        for year, windows in windows_by_year.items()
+    }
+
+
+def get_solved_windows(series: RollingRecord) -> list[Window]:
+    """Return the windows that have an answer, whether or not it converged."""
     return [window for window in series._windows if window.failure is None]
 
 
@@ -158,23 +185,64 @@ def summarise_allocations(series: RollingRecord) -> pd.DataFrame:
     return pd.DataFrame({"Latest": allocations.iloc[-1], "Average": allocations.mean(), "Highest": allocations.max()})
 
 
-def _which(windows: Sequence[Window]) -> str:
-    first, last = windows[0].date, windows[-1].date
-    return f"the window of {first}" if len(windows) == 1 else f"{len(windows):,} windows from {first} to {last}"
+def find_membership_changes(series: RollingRecord) -> list[tuple[str, str, str]]:
+    """Return each change among the members, in date order.
+
+    A change consists of the date, the institution's name, and one of "joins", "leaves" and "stops trading".
+    """
+    windows = get_solved_windows(series)
+    is_solved = [window.failure is None for window in series._windows]
+    is_member = series.allocations.notna().loc[is_solved].to_numpy()
+    changes = []
+    rows, columns = (is_member[1:] != is_member[:-1]).nonzero()
+    for row, column in zip(rows, columns, strict=True):
+        change = "joins" if is_member[row + 1, column] else "leaves"
+        changes.append((windows[row + 1].date, series._names[column], change))
+    for name, date in series._last_moves.items():
+        if windows[0].date <= date <= windows[-1].date:
+            changes.append((date, name, "stops trading"))
+    return sorted(changes)
 
 
-def _warnings(series: RollingRecord) -> list[str]:
-    found, windows = list(series._warnings), answered(series)
+def _collect_warnings(series: RollingRecord) -> list[str]:
+    """Return the series' general warnings, followed by one warning for each kind of problem in its windows."""
+    warnings = list(series._warnings)
     if series.interrupted:
-        found.append(f"Interrupted: these are only the first {len(series._windows):,} of {series._planned:,} windows.")
-    if failed := [window for window in series._windows if window.failure is not None]:
-        found.append(f"There is no answer for {_which(failed)}. The first says: {failed[0].failure}")
-    if rough := [window for window in windows if not window.converged]:
-        found.append(f"Not converged in {_which(rough)}. There rho is enough capital, but may be more than is needed.")
-    for kind in dict.fromkeys(kind for window in windows for kind in window.cautions):
-        concerned = [window for window in windows if kind in window.cautions]
-        where = "" if len(concerned) == len(windows) else f"In {_which(concerned)}, such as the first: "
-        found.append(where + concerned[0].cautions[kind])
-    if never := list(series.allocations.columns[series.allocations.isna().all()]):
-        found.append(f"Left out of every window, for gaps or for being constant: {format_names(never)}.")
-    return found
+        warnings.append(
+            f"The run was interrupted, so these are only the first {len(series._windows):,} of {series._planned:,} "
+            "windows."
+        )
+    failed = [window for window in series._windows if window.failure is not None]
+    if failed:
+        warnings.append(f"There is no answer for {_describe_windows(failed)}. The first error was: {failed[0].failure}")
+
+    solved = get_solved_windows(series)
+    unconverged = [window for window in solved if not window.converged]
+    if unconverged:
+        warnings.append(
+            f"Not converged in {_describe_windows(unconverged)}. There, rho is enough capital, but it may be more "
+            "than is needed."
+        )
+    kinds = dict.fromkeys(kind for window in solved for kind in window.cautions)
+    for kind in kinds:
+        affected = [window for window in solved if kind in window.cautions]
+        warning = affected[0].cautions[kind]
+        if len(affected) < len(solved):
+            example = "" if len(affected) == 1 else ", with the first as an example"
+            warning = f"In {_describe_windows(affected)}{example}: {warning}"
+        warnings.append(warning)
+
+    never_members = list(series.allocations.columns[series.allocations.isna().all()])
+    if never_members:
+        warnings.append(
+            "These institutions were left out of every window, because their P&L has gaps or is constant: "
+            f"{format_names(never_members)}."
+        )
+    return warnings
+
+
+def _describe_windows(windows: Sequence[Window]) -> str:
+    """Return a phrase that identifies some windows by their number and their dates."""
+    if len(windows) == 1:
+        return f"the window of {windows[0].date}"
+    return f"{len(windows):,} windows from {windows[0].date} to {windows[-1].date}"

@@ -1,4 +1,4 @@
-"""Tables for a reader: the allocations beside a familiar yardstick, and the scenarios that weigh most."""
+"""The tables that the outputs show: allocations, the scenarios that weigh most, and contributions of positions."""
 
 from __future__ import annotations
 
@@ -7,12 +7,15 @@ from collections.abc import Iterable
 import numpy as np
 import pandas as pd
 
-from srm_lightning.results.columns import ALLOCATION_COLUMNS, Column, has_zero_share
+from srm_lightning.results.columns import ALLOCATION_COLUMNS, STD_SAMPLE_ROWS, Column, has_zero_share
 from srm_lightning.results.columns import floors as floors
 from srm_lightning.results.columns import is_constant as is_constant
 from srm_lightning.results.record import RunRecord
 from srm_lightning.scenarios.table import Array
 from srm_lightning.solvers.yardsticks import buffer_array, losses_beyond, system_losses
+
+# Scenarios tie in a ranking if their densities agree to this many decimal places.
+DENSITY_DECIMALS = 6
 
 
 def allocation_table(result: RunRecord) -> pd.DataFrame:
@@ -51,51 +54,91 @@ def select_payers(result: RunRecord, table: pd.DataFrame) -> pd.DataFrame:
     return table[~is_zero].sort_values("allocation", ascending=False, kind="stable")
 
 
-def group_sums(result: RunRecord, group: str) -> Array:
-    """The group's P&L in each scenario, or where there are buffers, its members' losses beyond them."""
-    scenarios, held = result._scenarios, buffer_array(result._scenarios, result.buffers)
-    members = np.isin(scenarios.names, result.groups[group])
-    if held is None:
-        sums: Array = scenarios.pnl @ members.astype(np.float64)
-    else:
-        sums = system_losses(scenarios.pnl[:, members], held[members])
-    return sums
+def sum_over_group(result: RunRecord, group: str) -> Array:
+    """Return a group's P&L in each scenario or, if there are buffers, the sum of its members' losses beyond them."""
+    scenarios = result._scenarios
+    buffers = buffer_array(scenarios, result.buffers)
+    is_member = np.isin(scenarios.names, result.groups[group])
+    if buffers is not None:
+        return system_losses(scenarios.pnl[:, is_member], buffers[is_member])
+    group_pnl: Array = scenarios.pnl @ is_member.astype(np.float64)
+    return group_pnl
 
 
 def heaviest_scenarios(result: RunRecord, count: int = 10) -> pd.DataFrame:
-    """By their probability under the stress. Several groups count by their size; ties go to the worse loss."""
+    """Find the scenarios that have the highest probability under the stress.
+
+    The densities of several groups are averaged in proportion to the groups' sizes. A tie goes to the worse loss.
+
+    Args:
+        result: The result of a run.
+        count: The number of scenarios to return.
+
+    Returns:
+        A table with one row per scenario, the most probable first. Its columns are the scenario's `label`, the `total`
+        P&L, the `worst` institution after buffers and its `worst_pnl`, the sum of the losses `beyond` buffers (NaN
+        without buffers), the stressed probability as `weight`, and the `density`.
+    """
     scenarios = result._scenarios
-    step = max(len(scenarios) // 10_000, 1)
-    sample, weights = scenarios.pnl[::step], scenarios.probabilities[::step]
-    std = np.sqrt(np.average(np.square(sample - np.average(sample, 0, weights)), 0, weights))
-    sizes = np.array([std[np.isin(scenarios.names, members)].sum() for members in result.groups.values()])
-    density = result._density @ (sizes / sizes.sum() if sizes.any() else np.full(len(sizes), 1 / len(sizes)))
-    held = buffer_array(scenarios, result.buffers)
-    severity = -scenarios.pnl.min(1) if held is None else losses_beyond(scenarios.pnl, held).sum(1)
-    rows = np.lexsort((-severity, -density.round(6) * scenarios.probabilities))[:count]
+    density = _average_density(result)
+    buffers = buffer_array(scenarios, result.buffers)
+    severity = -scenarios.pnl.min(1) if buffers is None else losses_beyond(scenarios.pnl, buffers).sum(1)
+    rows = np.lexsort((-severity, -density.round(DENSITY_DECIMALS) * scenarios.probabilities))[:count]
+
     pnl = scenarios.pnl[rows]
-    worst = (pnl if held is None else pnl + held).argmin(1)
+    positions = pnl if buffers is None else pnl + buffers
+    worst = positions.argmin(1)
+    labels = [f"Scenario {row + 1:,}" for row in rows] if scenarios.labels is None else scenarios.labels[rows]
     return pd.DataFrame(
         {
-            "label": [f"Scenario {row + 1:,}" for row in rows] if scenarios.labels is None else scenarios.labels[rows],
+            "label": labels,
             "total": pnl.sum(1),
-            "worst": [scenarios.names[n] for n in worst],
+            "worst": [scenarios.names[institution] for institution in worst],
             "worst_pnl": pnl[np.arange(len(rows)), worst],
-            "beyond": np.nan if held is None else severity[rows],
+            "beyond": np.nan if buffers is None else severity[rows],
             "weight": (density * scenarios.probabilities)[rows],
             "density": density[rows],
         }
     )
 
 
-def drivers(result: RunRecord) -> pd.DataFrame | None:
-    """Each position times rho's slope in it, member by instrument. A member's row adds up to its `size`."""
+def _average_density(result: RunRecord) -> Array:
+    """Average the groups' densities in each scenario, weighting a group by its members' summed standard deviations."""
+    scenarios = result._scenarios
+    step = max(len(scenarios) // STD_SAMPLE_ROWS, 1)
+    pnl = scenarios.pnl[::step]
+    probabilities = scenarios.probabilities[::step]
+    mean = np.average(pnl, 0, probabilities)
+    std = np.sqrt(np.average(np.square(pnl - mean), 0, probabilities))
+    sizes = np.array([std[np.isin(scenarios.names, members)].sum() for members in result.groups.values()])
+    weights = sizes / sizes.sum() if sizes.any() else np.full(len(sizes), 1 / len(sizes))
+    density: Array = result._density @ weights
+    return density
+
+
+def compute_position_contributions(result: RunRecord) -> pd.DataFrame | None:
+    """Multiply each position by the derivative of rho with respect to it.
+
+    Returns:
+        A table with one row per member and one column per instrument, in which a member's row adds up to its `size`
+        sensitivity. It is None if the run has no positions or no sensitivities.
+    """
     if result._positions is None or result._sensitivities is None:
         return None
     positions = result._positions
-    return (positions * result._sensitivities.iloc[:, 2:].to_numpy()).mask(positions == 0, 0.0)
+    derivatives = result._sensitivities.iloc[:, 2:].to_numpy()  # The first two columns are `buffer` and `size`.
+    return (positions * derivatives).mask(positions == 0, 0.0)
 
 
-def largest(values: pd.Series[float], count: int) -> pd.Series[float]:
-    """Those that are furthest from zero, and aren't zero."""
-    return values[values.abs()[values.abs() > 0].nlargest(count).index]
+def find_main_instruments(result: RunRecord, count: int) -> pd.Series[float]:
+    """Return the contributions to rho of the `count` instruments that contribute most. The Series may be empty."""
+    contributions = compute_position_contributions(result)
+    if contributions is None:
+        return pd.Series(dtype=float)
+    return select_largest(contributions.sum(skipna=False), count)
+
+
+def select_largest(values: pd.Series[float], count: int) -> pd.Series[float]:
+    """Return up to `count` non-zero values, in decreasing order of absolute value."""
+    sizes = values.abs()
+    return values[sizes[sizes > 0].nlargest(count).index]

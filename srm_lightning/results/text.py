@@ -1,6 +1,7 @@
-"""Amounts of money as text, all with the precision that the problem's scale calls for.
+"""Formatting of amounts, and the phrases that the terminal and the reports share.
 
-What was asked and how the answer compares, in words that need no knowledge of the paper.
+An amount is shown with the precision that the problem's scale calls for. The scale is the sum of the institutions'
+standard deviations. The phrases describe a problem and its result to a reader who has not read the paper.
 """
 
 import math
@@ -11,9 +12,52 @@ from typing import Any, NamedTuple, Protocol
 from srm_lightning.results.record import RunRecord
 from srm_lightning.solvers.yardsticks import yardstick_level
 
+# If no level is set and rho covers a smaller fraction of the scenarios than this, the output points that out.
+LOW_COVERAGE = 0.9
+# A standard error below this fraction of the scale is too small to decide how an amount is rounded.
+NEGLIGIBLE_STDERR = 1e-4
+# Bounds are shown with more digits than other amounts, because they are usually very close together.
+BOUND_DIGITS = 8
+# This many decimal digits are enough to round any float without an error.
+DECIMAL_PRECISION = 500
+
+
+class ProblemDescription(Protocol):
+    """The attributes that are needed to describe a problem in words. A `Result` has all of them."""
+
+    @property
+    def config(self) -> Mapping[str, Any]:
+        """The settings of the run."""
+
+    @property
+    def level(self) -> float:
+        """The tail level, or 0 if the utility is averaged over all scenarios."""
+
+    @property
+    def threshold(self) -> float:
+        """The least acceptable average utility."""
+
+    @property
+    def buffers(self) -> Mapping[str, float] | None:
+        """Each institution's buffer, or None if there are no buffers."""
+
+
+class Fact(NamedTuple):
+    """A formatted number with its label and a short explanation. It is a line in the terminal and a card on a page."""
+
+    label: str
+    value: str
+    meaning: str
+
 
 def money(value: float | None, scale: float, digits: int = 6, rounding: str = ROUND_HALF_EVEN) -> str:
-    """`value` to the decimal place of the scale's `digits`-th digit.
+    """Format an amount of money with as many decimal places as the scale calls for.
+
+    Args:
+        value: The amount. None and NaN are shown as "n/a".
+        scale: The problem's scale.
+        digits: The amount is rounded at this significant digit of the scale, but never to less than a whole unit.
+        rounding: A rounding mode of the `decimal` module.
 
     >>> money(-5.61334, 2.3), money(93986377.2, 4e8), money(None, 1)
     ('-5.61334', '93,986,377', 'n/a')
@@ -21,150 +65,174 @@ def money(value: float | None, scale: float, digits: int = 6, rounding: str = RO
     if value is None or math.isnan(value):
         return "n/a"
     places = max(digits - 1 - math.floor(math.log10(scale)), 0)
-    rounded = Decimal(value).quantize(Decimal(10) ** -places, rounding, Context(prec=500))
-    return f"{rounded:,f}" if rounded else f"{0:.{places}f}"
+    rounded = Decimal(value).quantize(Decimal(10) ** -places, rounding, Context(prec=DECIMAL_PRECISION))
+    if not rounded:
+        return f"{0:.{places}f}"  # This avoids a negative zero.
+    return f"{rounded:,f}"
 
 
-def headline(value: float, stderr: float | None, scale: float, rounding: str = ROUND_CEILING) -> str:
-    """`value` to the second digit of its standard error. Rounded up, an amount that is enough stays so.
+def format_change(value: float, scale: float) -> str:
+    """Format a change in an amount of money, with its sign unless it rounds to zero.
 
-    >>> headline(274.549, 46.04, 900), headline(93986377.2, 2.1e6, 4e8), headline(274.549, None, 900)
-    ('275', '94,000,000', '274.549')
+    >>> format_change(1.5, 100), format_change(-1e-9, 100)
+    ('+1.500', '0.000')
     """
-    if not stderr or not stderr > 1e-4 * scale:
+    text = money(value, scale)
+    return f"+{text}" if value > 0 and text.strip("0.") else text
+
+
+def format_estimate(value: float, stderr: float | None, scale: float, rounding: str = ROUND_CEILING) -> str:
+    """Format an amount to the second significant digit of its standard error.
+
+    The default is to round up, so that an amount of capital that is enough remains enough.
+
+    >>> format_estimate(274.549, 46.04, 900), format_estimate(93986377.2, 2.1e6, 4e8)
+    ('275', '94,000,000')
+    >>> format_estimate(274.549, None, 900)
+    '274.549'
+    """
+    if not stderr or not stderr > NEGLIGIBLE_STDERR * scale:
         return money(value, scale)
-    place = Decimal(10) ** (math.floor(math.log10(stderr)) - 1)
-    # The inner rounding keeps the last bits of a float from raising a round amount by a whole step.
-    steps = (Decimal(value) / place).quantize(Decimal("1e-6"), context=Context(prec=500))
-    return f"{steps.to_integral_value(rounding) * place + 0:,f}"
+    step = Decimal(10) ** (math.floor(math.log10(stderr)) - 1)
+    # This first rounding keeps the last bits of a float from raising a round amount by a whole step.
+    steps = (Decimal(value) / step).quantize(Decimal("1e-6"), context=Context(prec=DECIMAL_PRECISION))
+    rounded = steps.to_integral_value(rounding) * step + 0  # Adding zero removes the sign of a negative zero.
+    return f"{rounded:,f}"
 
 
-def outwards(lower: float | None, upper: float | None, scale: float) -> tuple[str, str]:
-    """Two bounds, rounded outwards so that they remain bounds."""
-    return money(lower, scale, 8, ROUND_FLOOR), money(upper, scale, 8, ROUND_CEILING)
+def format_bounds(lower: float | None, upper: float | None, scale: float) -> tuple[str, str]:
+    """Format a lower and an upper bound, rounding outwards so that they remain bounds."""
+    return money(lower, scale, BOUND_DIGITS, ROUND_FLOOR), money(upper, scale, BOUND_DIGITS, ROUND_CEILING)
 
 
-def bracket(result: RunRecord) -> tuple[str, str]:
-    return outwards(result.lower, result.upper, result.scale)
+def format_bracket(result: RunRecord) -> tuple[str, str]:
+    """Format a result's proven lower and upper bounds on rho."""
+    return format_bounds(result.lower, result.upper, result.scale)
 
 
-def share(fraction: float) -> str:
-    """
-    >>> share(0.0303), share(1e-9)
+def format_fraction(fraction: float) -> str:
+    """Format a computed fraction as a percentage with two decimal places, or more if it is very small.
+
+    >>> format_fraction(0.0303), format_fraction(1e-9)
     ('3.03%', 'under 0.0001%')
     """
-    return (
-        "under 0.0001%" if fraction < 1e-6 else f"{100 * fraction:.{max(2, -math.floor(math.log10(fraction)) - 1)}f}%"
-    )
+    if fraction < 1e-6:
+        return "under 0.0001%"
+    places = max(2, -math.floor(math.log10(fraction)) - 1)
+    return f"{100 * fraction:.{places}f}%"
 
 
-# With no level, a rho that covers a smaller share of the scenarios than this is remarked on.
-LOW_COVER = 0.9
+def format_percent(fraction: float) -> str:
+    """Format a round fraction, such as a level, as a percentage without trailing zeros.
 
-
-class Asked(Protocol):
-    """What the words need to know of a problem. A `Result` has it all."""
-
-    @property
-    def config(self) -> Mapping[str, Any]: ...
-    @property
-    def level(self) -> float: ...
-    @property
-    def threshold(self) -> float: ...
-    @property
-    def buffers(self) -> Mapping[str, float] | None: ...
-
-
-class Yardstick(NamedTuple):
-    label: str
-    value: str
-    meaning: str
-
-
-def is_fund(result: Asked) -> bool:
-    """Whether U is minus the uncovered loss, so that the threshold is an amount of money."""
-    return bool(result.config["utility"].get("gain_weight") == 0)
-
-
-def percent(fraction: float) -> str:
-    """
-    >>> percent(1 - 0.975)
+    >>> format_percent(1 - 0.975)
     '2.5%'
     """
     return f"{100 * fraction:.8g}%"
 
 
-def covered_share(fraction: float) -> str:
-    """Rounded down, so that nearly all is never shown as all.
+def format_coverage(fraction: float) -> str:
+    """Format a fraction of scenarios as a percentage, rounding down so that nearly all is never shown as 100%.
 
-    >>> covered_share(0.99999), covered_share(0.57)
+    >>> format_coverage(0.99999), format_coverage(0.57)
     ('99.9%', '57%')
     """
-    return percent(math.floor(1000 * fraction + 1e-9) / 1000)
+    return format_percent(math.floor(1000 * fraction + 1e-9) / 1000)
 
 
-def requirement(result: Asked) -> str:
-    """What the capital must achieve, as a clause."""
-    where = f"in the worst {percent(1 - result.level)} of scenarios" if result.level else "over all scenarios"
-    if not is_fund(result):
+def is_fund(problem: ProblemDescription) -> bool:
+    """Return whether the utility is minus the uncovered loss, so that the threshold is an amount of money."""
+    return bool(problem.config["utility"].get("gain_weight") == 0)
+
+
+def describe_total(problem: ProblemDescription) -> str:
+    """Return the word for rho in this problem, which is "fund" or "capital"."""
+    return "fund" if is_fund(problem) else "capital"
+
+
+def describe_system_loss(problem: ProblemDescription) -> str:
+    """Return the phrase for the loss that the yardsticks measure."""
+    return "the losses beyond buffers" if problem.buffers else "the system's net loss"
+
+
+def describe_requirement(problem: ProblemDescription) -> str:
+    """Return a clause that says what the capital must achieve."""
+    if problem.level:
+        scenarios = f"in the worst {format_percent(1 - problem.level)} of scenarios"
+    else:
+        scenarios = "over all scenarios"
+    if not is_fund(problem):
+        with_buffers = ", once buffers and this capital are added" if problem.buffers else ""
         return (
             "the system's utility (a score that counts losses more heavily than gains) averages at least "
-            f"{result.threshold:,.15g} {where}{', once buffers and this capital are added' if result.buffers else ''}"
+            f"{problem.threshold:,.15g} {scenarios}{with_buffers}"
         )
-    beyond = "buffers and this fund" if result.buffers else "this fund"
-    if not result.threshold:
-        return f"no loss goes beyond {beyond}, in any scenario"
-    return f"losses beyond {beyond} average at most {-result.threshold:,.15g} {where}"
+    resources = "buffers and this fund" if problem.buffers else "this fund"
+    if not problem.threshold:
+        return f"no loss goes beyond {resources}, in any scenario"
+    return f"losses beyond {resources} average at most {-problem.threshold:,.15g} {scenarios}"
 
 
-def question(result: RunRecord) -> str:
-    """Empty for the paper's plain problem, with no level, no buffers and some worth in gains."""
+def describe_question(result: RunRecord) -> str:
+    """Return a sentence that states the problem.
+
+    The text is empty for the paper's basic problem, which has no level and no buffers, and gives some weight to gains.
+    """
     if not (result.level or result.buffers or is_fund(result)):
         return ""
-    return f"Asked: the least {'fund' if is_fund(result) else 'capital'} such that {requirement(result)}."
+    return f"Asked: the least {describe_total(result)} such that {describe_requirement(result)}."
 
 
-def dependence(lag: int) -> str:
+def describe_error_lag(lag: int) -> str:
+    """Return a clause that says how much dependence between rows the standard errors allow for."""
     if not lag:
-        return "standard errors take the scenarios as independent"
+        return "standard errors assume that the scenarios are independent"
     return f"standard errors allow for dependence between rows up to {lag:,} apart"
 
 
-def system_loss(result: Asked) -> str:
-    return "the losses beyond buffers" if result.buffers else "the system's net loss"
-
-
-def low_cover(result: RunRecord) -> str:
-    """Empty unless rho could be mistaken for a figure that covers the bad scenarios."""
-    if result.level or result.yardsticks["covered"] >= LOW_COVER - 1e-12:
+def describe_low_coverage(result: RunRecord) -> str:
+    """Return a remark if rho could be mistaken for an amount that covers the bad scenarios, or else empty text."""
+    coverage = result.yardsticks["covered"]
+    if result.level or coverage >= LOW_COVERAGE - 1e-12:
         return ""
     return (
-        f"This capital covers {system_loss(result)} in only {covered_share(result.yardsticks['covered'])} of "
-        "scenarios, since it is judged on the average over all of them; to size it for the worst ones, set level, "
-        "for example to 0.975."
+        f"This capital covers {describe_system_loss(result)} in only {format_coverage(coverage)} of scenarios, "
+        "because the requirement is an average over all scenarios. To size the capital for the worst scenarios, "
+        "set level, for example to 0.975."
     )
 
 
-def described_yardsticks(result: RunRecord) -> list[Yardstick]:
-    found, level, loss = result.yardsticks, yardstick_level(result.level), system_loss(result)
-    shortfall, at_risk, two = (
-        money(found[name], result.scale) for name in ("expected_shortfall", "value_at_risk", "cover_two")
-    )
-    largest = "losses beyond buffers" if result.buffers else "losses"
+def describe_coverage(result: RunRecord) -> list[Fact]:
+    """Return the two yardsticks that say how often the capital is enough."""
+    fully_covered = format_coverage(result.yardsticks["fully_covered"])
+    covered = format_coverage(result.yardsticks["covered"])
     return [
-        Yardstick("No one left short", covered_share(found["fully_covered"]), "of scenarios, once the cash is shared"),
-        Yardstick("Scenarios covered", covered_share(found["covered"]), f"where rho is at least {loss}"),
-        Yardstick("Expected shortfall", shortfall, f"mean of {loss} in the worst {percent(1 - level)}"),
-        Yardstick("Value at risk", at_risk, f"enough for {loss} in {percent(level)} of scenarios"),
-        Yardstick("Cover 2", two, f"the two largest {largest} together, at their worst"),
+        Fact("No one left short", fully_covered, "of scenarios, once the cash is shared"),
+        Fact("Scenarios covered", covered, f"where rho is at least {describe_system_loss(result)}"),
     ]
 
 
-def held_out(result: RunRecord) -> Yardstick:
-    """The average that the threshold limits, on the rows that were set aside."""
-    value = result.diagnostics["holdout_expected_utility"]
+def describe_risk_measures(result: RunRecord) -> list[Fact]:
+    """Return the yardsticks that depend on neither rho nor the sharing rule: two tail measures, and Cover 2."""
+    level = yardstick_level(result.level)
+    system_loss = describe_system_loss(result)
+    losses = "losses beyond buffers" if result.buffers else "losses"
+    shortfall = money(result.yardsticks["expected_shortfall"], result.scale)
+    value_at_risk = money(result.yardsticks["value_at_risk"], result.scale)
+    cover_two = money(result.yardsticks["cover_two"], result.scale)
+    return [
+        Fact("Expected shortfall", shortfall, f"mean of {system_loss} in the worst {format_percent(1 - level)}"),
+        Fact("Value at risk", value_at_risk, f"enough for {system_loss} in {format_percent(level)} of scenarios"),
+        Fact("Cover 2", cover_two, f"the two largest {losses} together, at their worst"),
+    ]
+
+
+def describe_holdout(result: RunRecord) -> Fact:
+    """Return the average utility or uncovered loss on the held-out rows, with the limit that it should meet."""
+    utility = result.diagnostics["holdout_expected_utility"]
     if is_fund(result):
-        loss = money(None if value is None else -value, result.scale)
-        return Yardstick("Held-out uncovered", loss, f"limit {abs(result.threshold):,.15g}")
+        loss = money(None if utility is None else -utility, result.scale)
+        return Fact("Held-out uncovered", loss, f"the limit is {abs(result.threshold):,.15g}")
     label = "Held-out tail U" if result.level else "Held-out E[U]"
-    return Yardstick(label, "n/a" if value is None else f"{value:.6g}", f"threshold {result.threshold:.6g}")
+    value = "n/a" if utility is None else f"{utility:.6g}"
+    return Fact(label, value, f"the threshold is {result.threshold:.6g}")

@@ -1,8 +1,7 @@
-"""Reasons to doubt an answer, in words.
+"""The warnings that tell a user why to doubt a result.
 
-Reasons to doubt a fund's shares, in words. A member must be able to find its own name in them.
-
-Reasons to doubt an answer whose rows were rescaled to the latest volatility.
+`collect_warnings` runs every check on a finished run. A rolling series runs a few of the checks on each window. A
+warning about a fund's shares lists every member concerned, so that each member can find its own name.
 """
 
 from collections.abc import Iterable, Iterator
@@ -25,269 +24,358 @@ from srm_lightning.solvers.fund.pots import Pots
 from srm_lightning.solvers.fund.solver import FundSolution
 from srm_lightning.solvers.solution import Solution, StandardErrors
 
-# With fewer rows of the tail than this for each group, the totals are fitted to those rows.
-ROWS_A_GROUP = 5
-# Under method paper, a miss of this share of the scale is more than the paper's own.
-LOOSE = 0.05
+# An estimate from fewer scenarios than this is imprecise, and so is its standard error.
+HANDFUL = 10
+# If the tail has fewer rows than this for each group, the groups' totals overfit those rows.
+MIN_TAIL_ROWS_PER_GROUP = 5
+# Under method paper, an error above this fraction of the scale is larger than the errors in the paper itself.
+PAPER_TOLERANCE = 0.05
+# A range of optimal totals that is narrower than this fraction of the scale is only rounding error.
+RANGE_TOLERANCE = 1e-7
+# A warning lists the ranges of at most this many pots.
+MAX_LISTED_RANGES = 6
+# A P&L that is rescaled by more than this factor was a small move in a calm period. It says little about a crisis.
+MAX_RESCALING = 20
+# A rescaled P&L affects the answer if it exceeds a standard deviation and its row has this stressed probability.
+INFLUENTIAL_PROBABILITY = 0.01
 
 
 def collect_warnings(
-    result: RunRecord, problem: Problem, split: ScenarioSource, solution: Solution, errors: StandardErrors
+    result: RunRecord, problem: Problem, source: ScenarioSource, solution: Solution, errors: StandardErrors
 ) -> Iterator[str]:
-    scenarios = split.evaluation
+    """Yield every warning about a finished run, in the order in which they are shown."""
     yield from about_buffers(problem)
-    yield from filter(None, [inflated(problem, scenarios, result._density), scaled_to_nothing(scenarios)])
+    yield from _warn_about_rescaling(problem, source.evaluation, result._density)
     if covers_everything(problem):
         yield (
-            "With gain_weight 0, the threshold 0 asks that every scenario be covered. rho then rests on each group's "
-            "one worst row, whatever the level, and has no standard error. A negative threshold tolerates some loss."
+            "With gain_weight 0, the threshold 0 requires that every scenario be covered. rho then depends only on "
+            "each group's worst scenario, whatever the level, and has no standard error. To tolerate some loss, set "
+            "a negative threshold."
         )
     else:
-        yield from _few_rows(result, problem)
-        yield from _about_errors(result, problem, solution, errors)
-    if split.law is not None and split.law.heavy_tailed and isinstance(problem.utility, RiskAverse):
+        yield from _warn_about_sample_size(result, problem)
+        yield from _warn_about_standard_errors(result, problem, solution)
+        yield from _warn_about_shares(result, problem, solution, errors)
+    if source.law is not None and source.law.heavy_tailed and isinstance(problem.utility, RiskAverse):
         yield (
-            "An exponential utility has no finite rho under a Student-t law. This figure holds for the sample "
-            "alone, and grows without limit with its size. Use the quadratic or piecewise_linear utility."
+            "An exponential utility has no finite rho under a Student-t law. The reported rho holds only for this "
+            "sample, and grows without limit as the sample grows. Use the quadratic or piecewise_linear utility."
         )
-    if split.holdout is not None and result.diagnostics["holdout_expected_utility"] is None:
-        yield "The utility overflows on the held-out rows: this capital is far from enough for them."
-    yield from _without_effect(result, problem)
-    yield from _unconstrained(result) if result.upper is None else _unproven(result, problem)
-
-
-def _few_rows(result: RunRecord, problem: Problem) -> Iterator[str]:
-    scenarios, effective = result._scenarios, result.effective_scenarios
-    unstressed = 1 / float((scenarios.probabilities**2 / scenarios.counts).sum())
-    if problem.level and (thin := thin_tail(problem, unstressed)):
-        yield thin
-    elif effective < min(HANDFUL, unstressed / 2) and not is_fund(result):  # a fund's warning names the members
-        yield (
-            f"The stress density is concentrated on about {effective:.1f} of {result.scenario_count:,} scenarios, so "
-            "rho rests on those few rows and the standard errors are unreliable. Use more scenarios, or less risk "
-            "aversion."
-        )
-    elif unstressed < HANDFUL:
-        yield f"There are only {len(scenarios)} scenarios in effect, too few for reliable standard errors."
-
-
-def _about_errors(result: RunRecord, problem: Problem, solution: Solution, errors: StandardErrors) -> Iterator[str]:
-    if result.rho_stderr is None and problem.level and solution.kappa:
-        yield "There are no standard errors: the totals make every row of the tail equally bad, so it shows no spread."
-    elif result.allocation_stderr.isna().any() and not isinstance(solution, FundSolution):
-        yield "The allocations have no standard errors, since the utility has no curvature where they lie."
-    elif isinstance(problem.utility, Kinked) and (tied := _often_tied(problem)):
-        yield (
-            f"Many scenarios have the very same P&L for {format_names(tied)}. Under a utility with kinks the allocations "
-            "can then jump from one sample to the next, by far more than their standard errors."
-        )
-    if isinstance(solution, FundSolution):
-        yield from fund_cautions(result, problem, solution.pots, errors)
-    elif isinstance(problem.utility, PiecewiseLinear):
-        yield (
-            "Under piecewise_linear many ways to share the cash are equally good, and this method's network has "
-            "settled on one by chance. For shares in proportion to need, use method certified or reference."
-        )
+    if source.holdout is not None and result.diagnostics["holdout_expected_utility"] is None:
+        yield "The utility overflows on the held-out rows, so this capital is far from enough for them."
+    yield from _warn_about_unused_settings(result, problem)
+    if result.upper is None:
+        yield from _warn_about_penalty_method(result)
+    else:
+        yield from _warn_about_convergence(result, problem)
 
 
 def about_buffers(problem: Problem) -> Iterator[str]:
+    """Yield a warning if cash is pooled without a floor, which lets one institution's buffer pay for another."""
     if problem.capital_buffers is not None and problem.sharing.floor is None and not problem.sharing.deterministic:
         yield (
             "Cash is pooled with no floor, so one institution's buffer is spent on another's loss, and rho may be far "
-            "too low for a fund. Set sharing.floor to 0 to leave each its own buffer."
+            "too low for a fund. Set sharing.floor to 0, so that each institution keeps its own buffer."
         )
+
+
+def _warn_about_sample_size(result: RunRecord, problem: Problem) -> Iterator[str]:
+    """Yield a warning if the tail, the stress density or the whole sample has too few scenarios."""
+    scenarios = result._scenarios
+    stressed_size = result.effective_scenarios
+    unstressed_size = 1 / float((scenarios.probabilities**2 / scenarios.counts).sum())
+    tail_warning = thin_tail(problem, unstressed_size) if problem.level else None
+    is_concentrated = stressed_size < min(HANDFUL, unstressed_size / 2)
+    if tail_warning:
+        yield tail_warning
+    elif is_concentrated and not is_fund(result):  # A fund gets another warning, which names the members.
+        yield (
+            f"The stress density is concentrated on about {stressed_size:.1f} of {result.scenario_count:,} scenarios, "
+            "so rho rests on those few rows and the standard errors are unreliable. Use more scenarios, or less risk "
+            "aversion."
+        )
+    elif unstressed_size < HANDFUL:
+        yield f"There are only {len(scenarios)} scenarios in effect, which is too few for reliable standard errors."
 
 
 def thin_tail(
-    problem: Problem, rows: float, test: str = "scenarios.holdout", more: str = "more scenarios"
+    problem: Problem, effective_size: float, test: str = "scenarios.holdout", remedy: str = "more scenarios"
 ) -> str | None:
-    """`rows` is the number of equally likely scenarios that the table amounts to. `test` and `more` word the advice."""
-    in_tail, groups = rows * (1 - problem.level), problem.sharing.count
-    if in_tail < 1 - 1e-9:
+    """Return a warning if the tail has too few scenarios, or else None.
+
+    Args:
+        problem: A problem that has a level.
+        effective_size: The number of equally likely scenarios to which the table is equivalent.
+        test: The out-of-sample test that the warning recommends.
+        remedy: The phrase with which the warning recommends more data.
+    """
+    tail_size = effective_size * (1 - problem.level)
+    group_count = problem.sharing.count
+    if tail_size < 1 - 1e-9:
         return (
-            f"At level {problem.level:g} the tail holds {in_tail:.2g} of one scenario, so the answer is that of the "
-            f"single worst, and its standard errors mean nothing. Use {more}, or a lower level."
+            f"At level {problem.level:g} the tail contains {tail_size:.2g} of one scenario, so the answer depends only "
+            f"on the worst scenario, and its standard errors are meaningless. Use {remedy}, or a lower level."
         )
-    if in_tail < max(HANDFUL, ROWS_A_GROUP * groups) - 1e-9:
-        fitted = f" for {groups} totals" if groups > 1 else ""
+    if tail_size < max(HANDFUL, MIN_TAIL_ROWS_PER_GROUP * group_count) - 1e-9:
+        for_totals = f" for {group_count} totals" if group_count > 1 else ""
         return (
-            f"At level {problem.level:g} the tail holds only {in_tail:.3g} scenarios{fitted}. The answer fits those "
-            f"very rows, so it may fall short on others, and its standard errors are rough. {test} shows by "
-            f"how much. Use {more}, or a lower level."
+            f"At level {problem.level:g} the tail contains only {tail_size:.3g} scenarios{for_totals}. The answer is "
+            "fitted to those scenarios, so it may fall short on others, and its standard errors are imprecise. "
+            f"{test} shows how far it falls short. Use {remedy}, or a lower level."
         )
     return None
 
 
-def _without_effect(result: RunRecord, problem: Problem) -> Iterator[str]:
-    """Training settings where nothing is trained. They aren't refused, so that one config can serve every method."""
+def _warn_about_standard_errors(result: RunRecord, problem: Problem, solution: Solution) -> Iterator[str]:
+    """Yield a warning if the standard errors are missing, or if ties between scenarios make them misleading."""
+    if result.rho_stderr is None and problem.level and solution.kappa:
+        yield (
+            "There are no standard errors, because the totals make every scenario in the tail equally bad. The tail "
+            "then has no variation from which to estimate them."
+        )
+    elif result.allocation_stderr.isna().any() and not isinstance(solution, FundSolution):
+        yield "The allocations have no standard errors, because the utility has no curvature at the solution."
+    elif isinstance(problem.utility, Kinked):
+        names = _find_institutions_with_ties(problem)
+        if names:
+            yield (
+                f"Many scenarios have the very same P&L for {format_names(names)}. Under a utility with kinks, the "
+                "allocations can then jump from one sample to the next by far more than their standard errors."
+            )
+
+
+def _find_institutions_with_ties(problem: Problem) -> list[str]:
+    """Return the institutions whose most common P&L occurs in more than a fifth of the scenarios, but not in all."""
+    pnl = problem.sketch.pnl
+    counts = (pnl == pnl.mode(0).values).sum(0).tolist()
+    limit = max(len(pnl) / 5, 1)
+    return [name for name, count in zip(problem.names, counts, strict=True) if limit < count < len(pnl)]
+
+
+def _warn_about_shares(
+    result: RunRecord, problem: Problem, solution: Solution, errors: StandardErrors
+) -> Iterator[str]:
+    """Yield warnings if the shares under a piecewise linear utility are poorly determined."""
+    if isinstance(solution, FundSolution):
+        yield from _warn_about_fund(result, problem, solution.pots, errors)
+    elif isinstance(problem.utility, PiecewiseLinear):
+        yield (
+            "Under piecewise_linear, many ways to share the cash are equally good, and this method's network has "
+            "settled on one by chance. For shares in proportion to need, use method certified or reference."
+        )
+
+
+def _warn_about_fund(result: RunRecord, problem: Problem, pots: Pots, errors: StandardErrors) -> Iterator[str]:
+    """Yield warnings about a fund's shares that rest on few scenarios, and about totals that are not unique."""
+    lacks_stderr = result.allocation_stderr.isna()
+    if pots.stress is None:
+        yield (
+            "The floor alone is enough on these scenarios, so they cannot show what any member would pay on other "
+            f"scenarios. There is no standard error for {_format_all_names(lacks_stderr.index)}."
+        )
+        return
+    if result.rho_stderr is not None and lacks_stderr.any():
+        yield (
+            f"There is no standard error for {_format_all_names(lacks_stderr.index[lacks_stderr])}. Either too few "
+            "scenarios determine their group's total, or they need no cash in those scenarios. Another sample could "
+            "give them a very different share, even if their share is zero here."
+        )
+    is_imprecise = (count_effective_scenarios(result) < HANDFUL) & ~lacks_stderr
+    if is_imprecise.any():
+        names = _format_all_names(is_imprecise.index[is_imprecise])
+        row_count = int(result._scenarios.counts.sum())
+        yield (
+            f"Fewer than {HANDFUL} scenarios determine the share of {names}. Such a share is imprecise, and its "
+            f"standard error tends to be too small. About {4 * row_count:,} rows, four times as many, would halve the "
+            "uncertainty."
+        )
+    total_errors = np.full(len(pots.spare), np.nan) if errors.totals is None else errors.totals.numpy()
+    ambiguous_pots = loose_pots(problem, pots, total_errors)
+    if ambiguous_pots:
+        yield _describe_ranges(problem, pots, ambiguous_pots)
+
+
+def loose_pots(problem: Problem, pots: Pots, errors: Array | float) -> list[int]:
+    """Find the pots whose optimal total is not unique, and could vary by more than its standard error.
+
+    A pot is one group's total in a fund.
+
+    Args:
+        problem: The fund's problem.
+        pots: The fund's solution, which has the range of each pot's optimal totals.
+        errors: The standard error of each total, or one for all. If it is NaN, any range beyond rounding counts.
+
+    Returns:
+        The indices of those pots, in decreasing order of their range.
+    """
+    widths = pots.ranges[1] - pots.ranges[0]
+    is_ambiguous = (widths > RANGE_TOLERANCE * problem.scale) & ~(widths <= errors)
+    return [int(pot) for pot in (-widths).argsort(kind="stable") if is_ambiguous[pot]]
+
+
+def _describe_ranges(problem: Problem, pots: Pots, ambiguous_pots: list[int]) -> str:
+    """Return the warning that gives the range of optimal totals of each ambiguous pot."""
+    sharing = problem.sharing
+    names = list(sharing.members)
+    floor_totals = 0 if sharing.floor is None else sharing.lowest_totals.numpy()
+    low, high = pots.ranges + floor_totals
+    ranges = ", ".join(
+        f"{names[pot]!r} from {money(low[pot], problem.scale, 4)} to {money(high[pot], problem.scale, 4)}"
+        for pot in ambiguous_pots[:MAX_LISTED_RANGES]
+    )
+    unlisted = [names[pot] for pot in ambiguous_pots[MAX_LISTED_RANGES:]]
+    if unlisted:
+        ranges += f", with narrower ranges for {_format_all_names(unlisted)}"
+    return (
+        "These scenarios do not determine how the total is divided among the groups. With the same rho, the groups' "
+        f"totals could range as follows: {ranges}. The reported division is the one that is closest to being "
+        "proportional to the groups' standard deviations."
+    )
+
+
+def _format_all_names(names: Iterable[str]) -> str:
+    """Format a list of names without leaving any out."""
+    all_names = list(names)
+    return format_names(all_names, most=len(all_names))
+
+
+def _warn_about_unused_settings(result: RunRecord, problem: Problem) -> Iterator[str]:
+    """Yield a warning if the config has training settings but nothing was trained.
+
+    Such settings are not an error, so that one config can serve every method.
+    """
     config = result.config
-    keys = [f"{stage}.start" for stage in ("primal", "dual") if config[stage]["start"] != "auto"]
-    keys += [
-        f"{stage}.{key}"
-        for stage in ("primal", "dual")
-        for key in ("network", "optimizer", "lr_scheduler")
-        if isinstance(config[stage][key], dict)
-    ]
+    stages = ("primal", "dual")
+    keys = [f"{stage}.start" for stage in stages if config[stage]["start"] != "auto"]
+    for stage in stages:
+        for key in ("network", "optimizer", "lr_scheduler"):
+            if isinstance(config[stage][key], dict):
+                keys.append(f"{stage}.{key}")
+
     if config["method"] == "reference":
-        keys += [f"trainer.{key}" for key in ("callbacks", "logger") if config["trainer"][key]]
-        keys += ["scenarios.fresh"] if config["scenarios"].get("fresh") else []
         reason = "Method reference trains nothing"
+        keys.extend(f"trainer.{key}" for key in ("callbacks", "logger") if config["trainer"][key])
+        if config["scenarios"].get("fresh"):
+            keys.append("scenarios.fresh")
     elif solver_for(problem).only_totals and result.upper is not None:
-        keys += ["method"] if isinstance(config["method"], dict) else []
         reason = "In this problem only the totals are unknown, and they are solved for directly"
+        if isinstance(config["method"], dict):
+            keys.append("method")
     else:
         return
     if keys:
         yield f"{reason}, so the answer owes nothing to {', '.join(keys)}."
 
 
-def _often_tied(problem: Problem) -> list[str]:
-    pnl = problem.sketch.pnl
-    ties = (pnl == pnl.mode(0).values).sum(0).tolist()
-    return [name for name, count in zip(problem.names, ties, strict=True) if max(len(pnl) / 5, 1) < count < len(pnl)]
-
-
-def _unproven(result: RunRecord, problem: Problem) -> Iterator[str]:
+def _warn_about_convergence(result: RunRecord, problem: Problem) -> Iterator[str]:
+    """Yield warnings if a run that has an upper bound has no lower bound, or did not converge."""
     if solver_for(problem).has_unsmoothed_kinks and not result.converged:
-        cause = (
-            "The cuts didn't close the gap, or showed that the utility isn't concave. Check that it is, or raise the "
-            "tolerance."
-            if problem.sharing.deterministic
-            else "Your utility has kinks, and with pooled cash no bound is proven for those. Set sharing.groups to "
-            "none, use a built-in utility, or smooth the kinks, say with softplus in place of relu."
-        )
-        yield f"Not converged: rho is enough capital, but may be more than is needed. {cause}"
+        if problem.sharing.deterministic:
+            cause = (
+                "The cutting-plane method did not close the gap between the bounds, or it found that the utility is "
+                "not concave. Check that the utility is concave, or raise the tolerance."
+            )
+        else:
+            cause = (
+                "Your utility has kinks, and no lower bound can be proven for such a utility when cash is pooled. Set "
+                "sharing.groups to none, use a built-in utility, or smooth the kinks, for example with softplus in "
+                "place of relu."
+            )
+        yield f"Not converged: rho is enough capital, but it may be more than is needed. {cause}"
         return
     if result.lower is None:
         yield (
-            "No lower bound could be proven, as happens when a utility has kinks or isn't concave. rho is still "
-            "enough capital; convergence was judged on the first-order conditions."
+            "No lower bound could be proven, as happens when a utility has kinks or is not concave. rho is still "
+            "enough capital. Convergence was judged by the first-order conditions."
         )
-    tolerance = result.config["tolerance"]
     if result.converged:
         return
+    tolerance = result.config["tolerance"]
     if any(row["stage"] == "primal" and row.get("error", 1) <= tolerance for row in result.history):
         yield (
-            f"Not converged to the tolerance {tolerance:g}. The primal stage reached it, so rho is accurate, but the "
-            "dual didn't, and its density makes the allocations rough. Raise dual.epochs, or use method reference."
+            f"Not converged to the tolerance {tolerance:g}. The primal stage reached it, so rho is accurate. The dual "
+            "stage did not, so its density and the allocations are imprecise. Raise dual.epochs, or use method "
+            "reference."
         )
     else:
+        advice = " Raise primal.epochs, or use method reference." if result.history else ""
         yield (
-            f"Not converged to the tolerance {tolerance:g}. rho is enough capital, but may be more than is needed, "
-            "and the allocations are rough."
-            + (" Raise primal.epochs, or use method reference." if result.history else "")
+            f"Not converged to the tolerance {tolerance:g}. rho is enough capital, but it may be more than is needed, "
+            f"and the allocations are imprecise.{advice}"
         )
 
 
-def _unconstrained(result: RunRecord) -> Iterator[str]:
-    """Penalties leave constraints only nearly met."""
-    if (shortfall := result.threshold - result.expected_utility) > 1e-9 * (1 + abs(result.threshold)):
+def _warn_about_penalty_method(result: RunRecord) -> Iterator[str]:
+    """Yield warnings if a method that penalises the constraints missed them, or if its estimates disagree."""
+    shortfall = result.threshold - result.expected_utility
+    if shortfall > 1e-9 * (1 + abs(result.threshold)):
         yield (
-            f"The run ended with the constraint violated: E[U] is {shortfall:.3g} under the threshold on the "
+            f"The run ended with the constraint violated: E[U] is {shortfall:.3g} below the threshold on the "
             "evaluation sample. Raise primal.hinge_weight, or use method certified."
         )
-    if (std := result.diagnostics["cash_total_std"] or 0) > LOOSE * result.scale:
-        yield f"The total cash varies by scenario (standard deviation {std:.3g}). Raise primal.variance_weight."
-    dual, total = result.diagnostics["dual_value"], float(result.allocations.sum())
-    if dual is None or max(abs(dual - result.rho), abs(total - result.rho)) > LOOSE * result.scale:
+    tolerance = PAPER_TOLERANCE * result.scale
+    cash_std = result.diagnostics["cash_total_std"] or 0
+    if cash_std > tolerance:
         yield (
-            f"The estimates disagree: the primal gives {result.rho:.6g}, the dual {dual or float('nan'):.6g}, and "
-            f"the allocations sum to {total:.6g}. Don't rely on them: tune the settings, or use method certified."
+            f"The total cash varies between scenarios, with a standard deviation of {cash_std:.3g}. Raise "
+            "primal.variance_weight."
+        )
+    dual_value = result.diagnostics["dual_value"]
+    allocated = float(result.allocations.sum())
+    if dual_value is None or max(abs(dual_value - result.rho), abs(allocated - result.rho)) > tolerance:
+        yield (
+            f"The estimates disagree: the primal gives {result.rho:.6g}, the dual gives "
+            f"{dual_value or float('nan'):.6g}, and the allocations sum to {allocated:.6g}. Do not rely on them. Tune "
+            "the settings, or use method certified."
         )
 
 
-# An estimate from fewer scenarios than this is rough, and so is its standard error.
-HANDFUL = 10
-# A range under this share of the scale is rounding.
-NO_RANGE = 1e-7
-# A warning gives the ranges of at most this many pots.
-MOST_RANGES = 6
-
-
-def fund_cautions(result: RunRecord, problem: Problem, pots: Pots, errors: StandardErrors) -> Iterator[str]:
-    unknown = result.allocation_stderr.isna()
-    if pots.stress is None:
-        yield (
-            "The floor alone is enough on these scenarios, so they can't show what anyone would pay on others. There "
-            f"is no standard error for {_all(unknown.index)}."
-        )
-        return
-    if result.rho_stderr is not None and unknown.any():
-        yield (
-            f"There is no standard error for {_all(unknown.index[unknown])}. The scenarios that size their pots are "
-            "too few, or show no need of theirs. Another sample could give them quite another share, even where this "
-            "one gives none."
-        )
-    few = (count_effective_scenarios(result) < HANDFUL) & ~unknown
-    if few.any():
-        rows = int(result._scenarios.counts.sum())
-        yield (
-            f"Fewer than {HANDFUL} scenarios lie behind the share of {_all(few.index[few])}. Such a share is "
-            f"rough, and its standard error tends to be too small. About {4 * rows:,} rows, four times as many, "
-            "would halve the doubt."
-        )
-    of_totals = np.full(len(pots.spare), np.nan) if errors.totals is None else errors.totals.numpy()
-    if len(loose := loose_pots(problem, pots, of_totals)):
-        yield _ranges(problem, pots, loose)
-
-
-def loose_pots(problem: Problem, pots: Pots, errors: Array | float) -> list[int]:
-    """The pots whose optimal totals span more than their standard `errors`, or that have none; the widest first."""
-    widths = pots.ranges[1] - pots.ranges[0]
-    is_loose = (widths > NO_RANGE * problem.scale) & ~(widths <= errors)
-    return [int(pot) for pot in (-widths).argsort(kind="stable") if is_loose[pot]]
-
-
-def _ranges(problem: Problem, pots: Pots, loose: list[int]) -> str:
-    sharing, names = problem.sharing, list(problem.sharing.members)
-    low, high = pots.ranges + (0 if sharing.floor is None else sharing.lowest_totals.numpy())
-    shown = [
-        f"{names[pot]!r} from {money(low[pot], problem.scale, 4)} to {money(high[pot], problem.scale, 4)}"
-        for pot in loose[:MOST_RANGES]
-    ]
-    others = f", and less widely {_all(names[pot] for pot in loose[MOST_RANGES:])}" if len(loose) > MOST_RANGES else ""
-    return (
-        "These scenarios don't settle how the total is divided among the pots. At no cost, they could hold: "
-        f"{', '.join(shown)}{others}. The division reported is the one nearest to the proportions of the pots' "
-        "standard deviations."
-    )
-
-
-def _all(names: Iterable[str]) -> str:
-    return format_names(every := list(names), most=len(every))
-
-
-# A cell that is multiplied by more than this was a small move in a calm spell, and says little about a stormy one.
-MOST_RATIO = 20
-# It weighs in the answer if it has become more than a standard deviation, in a row with this stressed probability.
-WEIGHTY = 0.01
+def _warn_about_rescaling(problem: Problem, scenarios: ScenarioTable, density: Array) -> Iterator[str]:
+    """Yield warnings if rescaling to the latest volatility made some P&L very much larger or smaller."""
+    for warning in (inflated(problem, scenarios, density), _describe_vanishing_pnl(scenarios)):
+        if warning:
+            yield warning
 
 
 def inflated(problem: Problem, scenarios: ScenarioTable, density: Array) -> str | None:
-    """A warning that names the cell which was scaled up most, among those that weigh under the `density`, (M, G)."""
-    if (ratios := scenarios.ratios) is None or scenarios.dates is None or ratios.max() <= MOST_RATIO:
+    """Return a warning if a P&L that `volatility_decay` scaled up greatly affects the answer, or else None.
+
+    Args:
+        problem: The problem that was solved.
+        scenarios: The rescaled scenarios.
+        density: The stress density, with one row per scenario and one column per group.
+    """
+    ratios = scenarios.ratios
+    if ratios is None or scenarios.dates is None or ratios.max() <= MAX_RESCALING:
         return None
-    stressed = scenarios.probabilities[:, None] * density[:, problem.sharing.group_of.numpy()]
-    weighs = (stressed >= WEIGHTY) & (np.abs(scenarios.pnl) > problem.std.numpy()) & (ratios > MOST_RATIO)
-    if not weighs.any():
-        return None
-    row, column = np.unravel_index((ratios * weighs).argmax(), ratios.shape)
-    others = int(weighs.any(1).sum()) - 1
-    return (
-        f"volatility_decay scaled up the P&L of {scenarios.names[column]!r} on "
-        f"{date_texts(scenarios.dates[[row]])[0]} by a factor of {ratios[row, column]:,.0f}, and that scenario weighs "
-        f"in the answer.{f' So do {others} more that were scaled up over {MOST_RATIO} times.' if others else ''} "
-        "Check those rows, or use a decay nearer to 1."
+    stressed_probabilities = scenarios.probabilities[:, None] * density[:, problem.sharing.group_of.numpy()]
+    is_influential = (
+        (stressed_probabilities >= INFLUENTIAL_PROBABILITY)
+        & (np.abs(scenarios.pnl) > problem.std.numpy())
+        & (ratios > MAX_RESCALING)
     )
+    if not is_influential.any():
+        return None
+    row, column = np.unravel_index((ratios * is_influential).argmax(), ratios.shape)
+    date = date_texts(scenarios.dates[[row]])[0]
+    warning = (
+        f"volatility_decay scaled up the P&L of {scenarios.names[column]!r} on {date} by a factor of "
+        f"{ratios[row, column]:,.0f}, and that scenario affects the answer."
+    )
+    other_count = int(is_influential.any(1).sum()) - 1
+    if other_count:
+        warning += f" The same is true of {other_count} more, scaled up by a factor above {MAX_RESCALING}."
+    return f"{warning} Check those rows, or use a decay closer to 1."
 
 
-def scaled_to_nothing(scenarios: ScenarioTable) -> str | None:
-    """A warning that names the institutions which have all but stopped moving, and so count for next to nothing."""
-    if (ratios := scenarios.ratios) is None:
+def _describe_vanishing_pnl(scenarios: ScenarioTable) -> str | None:
+    """Return a warning if `volatility_decay` scaled an institution's whole P&L down to almost zero, or else None."""
+    ratios = scenarios.ratios
+    if ratios is None:
         return None
-    moves = scenarios.pnl != 0
-    still = moves.any(0) & ((ratios * moves).max(0) < 1 / MOST_RATIO)
-    if not still.any():
+    has_moved = scenarios.pnl != 0
+    has_vanished = has_moved.any(0) & ((ratios * has_moved).max(0) < 1 / MAX_RESCALING)
+    if not has_vanished.any():
         return None
-    names = format_names(name for name, is_still in zip(scenarios.names, still, strict=True) if is_still)
-    return f"The latest rows of {names} hardly move, so volatility_decay scales all its P&L down to nearly nothing."
+    names = format_names(name for name, vanished in zip(scenarios.names, has_vanished, strict=True) if vanished)
+    return f"The latest rows of {names} hardly move, so volatility_decay scales all of that P&L down to almost zero."

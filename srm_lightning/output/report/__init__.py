@@ -1,1 +1,1 @@
-"""The terminal summary, the figures and the page. They read a finished result and nothing else."""
+"""The figures and the HTML pages. They are made from a finished result and nothing else."""

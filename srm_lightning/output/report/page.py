@@ -1,4 +1,7 @@
-"""The pages of a run, a comparison, a rolling series and an explanation: one self-contained HTML file each."""
+"""The HTML pages of a run, a comparison, a rolling series and an explanation.
+
+Each page is one self-contained file, which is rendered from a Jinja template in this folder.
+"""
 
 import base64
 from functools import partial
@@ -10,82 +13,92 @@ from matplotlib.figure import Figure
 
 from srm_lightning.output import summaries
 from srm_lightning.output.report import comparison_figures
-from srm_lightning.output.report.figures import MOST_BARS, MOST_PANELS, image, waterfall
-from srm_lightning.results import text
+from srm_lightning.output.report.figures import MAX_BARS, MAX_PANELS, render_image, waterfall
+from srm_lightning.results import tables, text
 from srm_lightning.results.columns import COLUMN_LABELS, floors
-from srm_lightning.results.comparison import LABELS, ComparisonRecord
+from srm_lightning.results.comparison import RULE_LABELS, ComparisonRecord, select_paid_shares
 from srm_lightning.results.explanation import STEPS, ExplanationRecord
 from srm_lightning.results.record import RunRecord
-from srm_lightning.results.rolling import RollingRecord, answered, summarise_allocations
-from srm_lightning.results.tables import build_report_table, drivers, heaviest_scenarios, largest, select_payers
-from srm_lightning.results.text import bracket, headline, money, share
+from srm_lightning.results.rolling import (
+    RollingRecord,
+    find_membership_changes,
+    get_solved_windows,
+    summarise_allocations,
+)
 from srm_lightning.solvers.yardsticks import yardstick_level
 
 
-def render(result: RunRecord, config_text: str, drawn: dict[str, Figure]) -> str:
-    everyone = build_report_table(result)
-    table = select_payers(result, everyone)
-    return _page(
+def render(result: RunRecord, config_text: str, figures: dict[str, Figure]) -> str:
+    """Render the page of a run, given the result, its config as YAML, and its figures."""
+    all_shares = tables.build_report_table(result)
+    shares = tables.select_payers(result, all_shares)
+    return _render_page(
         "report.html",
         result,
-        drawn,
-        bracket=bracket(result),
-        scenario_count=result.scenario_count,
-        table=table,
-        everyone=everyone,
-        unlisted=[name for name in result.allocations.index if name not in table.index],
+        figures,
+        bracket=text.format_bracket(result),
+        shares=shares,
+        all_shares=all_shares,
         labels=COLUMN_LABELS,
-        by_need=result._policy is not None
-        and result._policy.std is not None
-        and bool(np.isfinite(floors(result)).all()),
-        tail=text.percent(1 - yardstick_level(result.level)),
-        question=text.question(result),
-        low_cover=text.low_cover(result),
-        held_out=text.held_out(result),
-        dependence=text.dependence(result.error_lag),
-        yardsticks=text.described_yardsticks(result),
-        heaviest=heaviest_scenarios(result),
-        most_panels=MOST_PANELS,
-        slopes=result._sensitivities,
-        parts=drivers(result),
-        largest=largest,
+        unlisted=[name for name in result.allocations.index if name not in shares.index],
+        is_shared_by_need=_is_shared_by_need(result),
+        tail=text.format_percent(1 - yardstick_level(result.level)),
+        question=text.describe_question(result),
+        low_coverage=text.describe_low_coverage(result),
+        holdout=text.describe_holdout(result),
+        error_lag=text.describe_error_lag(result.error_lag),
+        yardsticks=[*text.describe_coverage(result), *text.describe_risk_measures(result)],
+        heaviest=tables.heaviest_scenarios(result),
+        max_panels=MAX_PANELS,
+        sensitivities=result._sensitivities,
+        contributions=tables.compute_position_contributions(result),
+        select_largest=tables.select_largest,
         config_text=config_text,
     )
+
+
+def _is_shared_by_need(result: RunRecord) -> bool:
+    """Return whether a group's cash is divided in proportion to its members' needs, as in a fund with floors."""
+    has_fund_policy = result._policy is not None and result._policy.std is not None
+    return has_fund_policy and bool(np.isfinite(floors(result)).all())
 
 
 def render_comparison(comparison: ComparisonRecord, config_text: str) -> str:
+    """Render the page of a comparison, given the comparison and its config as YAML."""
+    first = comparison.first
     groups = comparison.results["groups"].groups if "groups" in comparison.results else {}
-    shares = summaries.paid_shares(comparison)
-    return _page(
+    shares = select_paid_shares(comparison)
+    return _render_page(
         "comparison.html",
-        comparison.first,
+        first,
         comparison_figures.figures(comparison),
-        c=comparison,
-        dependence=text.dependence(comparison.first.error_lag),
-        yardsticks=text.described_yardsticks(comparison.first),
-        labels=LABELS,
-        rows=summaries.figures_by_rule(comparison),
+        comparison=comparison,
+        error_lag=text.describe_error_lag(first.error_lag),
+        risk_measures=text.describe_risk_measures(first),
+        labels=RULE_LABELS,
+        rows=summaries.format_rule_rows(comparison),
         shares=shares,
         unlisted=[name for name in comparison.allocations.index if name not in shares.index],
         group_of={name: group for group, members in groups.items() for name in members},
-        low_cover=summaries.low_cover(comparison),
+        low_coverage=summaries.describe_lowest_coverage(comparison),
         config_text=config_text,
     )
 
 
-def render_rolling(series: RollingRecord, config_text: str, drawn: dict[str, Figure]) -> str:
-    return _page(
+def render_rolling(series: RollingRecord, config_text: str, figures: dict[str, Figure]) -> str:
+    """Render the page of a rolling series, given the series, its config as YAML, and its figures."""
+    return _render_page(
         "rolling.html",
-        summaries.rolling_question(series),
-        drawn,
+        summaries.RollingProblem.from_series(series),
+        figures,
         series=series,
-        latest=answered(series)[-1],
-        windows=summaries.windows_in_words(series),
-        dependence=text.dependence(series.error_lag),
+        latest=get_solved_windows(series)[-1],
+        windows=summaries.describe_windows(series),
+        error_lag=text.describe_error_lag(series.error_lag),
         backtest=series.backtest,
-        capital_facts=summaries.capital_facts(series),
-        backtest_facts=summaries.backtest_facts(series),
-        changes=summaries.membership(series),
+        capital_facts=summaries.describe_rolling_capital(series),
+        backtest_facts=summaries.describe_backtest(series),
+        changes=find_membership_changes(series),
         shares=summarise_allocations(series).sort_values("Average", ascending=False),
         window_counts=series.allocations.count(),
         config_text=config_text,
@@ -93,20 +106,33 @@ def render_rolling(series: RollingRecord, config_text: str, drawn: dict[str, Fig
 
 
 def render_explanation(explanation: ExplanationRecord) -> str:
-    rows, unlisted = summaries.explanation_rows(explanation)
-    return _page(
+    """Render the page of an explanation."""
+    rows, unlisted_count = summaries.format_explanation_rows(explanation)
+    return _render_page(
         "explanation.html",
         explanation.before,
         {"waterfall": waterfall(explanation)},
-        e=explanation,
-        rows=rows,
-        unlisted=unlisted,
-        main=explanation.totals[list(STEPS)].abs().idxmax(),
-        verdict=summaries.sampling_verdict(explanation),
+        explanation=explanation,
+        header=rows[0],
+        total_row=rows[1],
+        member_rows=rows[2:],
+        unlisted=summaries.describe_unlisted(unlisted_count),
+        largest_step=explanation.totals[list(STEPS)].abs().idxmax(),
+        verdict=summaries.describe_sampling_error(explanation),
     )
 
 
-def _page(template: str, result: RunRecord | summaries.Question, drawn: dict[str, Figure], **content: Any) -> str:
+def _render_page(
+    template: str, result: RunRecord | summaries.RollingProblem, figures: dict[str, Figure], **variables: Any
+) -> str:
+    """Render a template with the filters and variables that all the pages share. All text is escaped.
+
+    Args:
+        template: The template's file name.
+        result: The result whose problem the page describes, and whose scale decides how amounts are rounded.
+        figures: The figures to embed, keyed by their names.
+        **variables: The variables that only this template uses.
+    """
     environment = Environment(
         loader=PackageLoader(__package__, "."),
         autoescape=True,
@@ -115,18 +141,20 @@ def _page(template: str, result: RunRecord | summaries.Question, drawn: dict[str
         lstrip_blocks=True,
     )
     environment.filters |= {
-        "money": partial(money, scale=result.scale),
-        "signed": partial(summaries.signed, scale=result.scale),
-        "share": share,
-        "covered_share": text.covered_share,
+        "money": partial(text.money, scale=result.scale),
+        "change": partial(text.format_change, scale=result.scale),
+        "estimate": partial(text.format_estimate, scale=result.scale),
+        "fraction": text.format_fraction,
+        "coverage": text.format_coverage,
     }
-    environment.filters["headline"] = partial(headline, scale=result.scale)
+    images = {name: base64.b64encode(render_image(figure, "svg")).decode() for name, figure in figures.items()}
     return environment.get_template(template).render(
-        r=result,
-        fund=text.is_fund(result),
-        requirement=text.requirement(result),
-        system_loss=text.system_loss(result),
-        images={name: base64.b64encode(image(figure, "svg")).decode() for name, figure in drawn.items()},
-        most_bars=MOST_BARS,
-        **content,
+        result=result,
+        is_fund=text.is_fund(result),
+        fund_or_capital=text.describe_total(result),
+        requirement=text.describe_requirement(result),
+        system_loss=text.describe_system_loss(result),
+        images=images,
+        max_bars=MAX_BARS,
+        **variables,
     )
