@@ -121,7 +121,7 @@ def thin_tail(
         return (
             f"At level {problem.level:g} the tail contains only {tail_size:.3g} scenarios{for_totals}. The answer is "
             "fitted to those scenarios, so it may fall short on others, and its standard errors are imprecise. "
-            f"{test} shows how far it falls short. Use {remedy}, or a lower level."
+            f"{test} shows how far it falls short, if at all. Use {remedy}, or a lower level."
         )
     return None
 
