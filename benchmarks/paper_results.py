@@ -10,7 +10,7 @@ from matplotlib.figure import Figure
 import srm_lightning as srm
 from benchmarks.tabulation import shown
 from srm_lightning.output.report.figures import BLUE, ORANGE
-from srm_lightning.results.tables import is_constant
+from srm_lightning.results.columns import is_constant
 
 Printed = Mapping[str, Any]
 Runs = Mapping[str, Sequence[dict[str, Any]]]  # each method's result.json, one a seed

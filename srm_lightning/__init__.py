@@ -1,6 +1,6 @@
 """Systemic risk measures and fair allocations, with proven bounds.
 
-The names below are the public interface. They load on first use, so that the command line starts at once.
+The names in `__all__` are the public interface. Each is imported on first use, so that the command line starts quickly.
 """
 
 from importlib import import_module
@@ -31,6 +31,7 @@ if TYPE_CHECKING:
     from srm_lightning.problem.utility import Utility as Utility
     from srm_lightning.results.policy import Policy as Policy
     from srm_lightning.scenarios.laws import Law as Law
+    from srm_lightning.training.callbacks import BenchmarkErrors as BenchmarkErrors
     from srm_lightning.training.callbacks import DoubleHyperparameters as DoubleHyperparameters
     from srm_lightning.training.callbacks import StopOnGap as StopOnGap
     from srm_lightning.training.data import ScenarioDataModule as ScenarioDataModule
@@ -39,13 +40,13 @@ if TYPE_CHECKING:
     from srm_lightning.training.method import Paper as Paper
     from srm_lightning.training.methods.dual import Dual as Dual
     from srm_lightning.training.methods.primal import Primal as Primal
-    from srm_lightning.training.metrics import BenchmarkErrors as BenchmarkErrors
     from srm_lightning.training.modules import DualModule as DualModule
     from srm_lightning.training.modules import PrimalModule as PrimalModule
 
 __version__ = VERSION
 
-_HOMES = {
+# The exported names, under the module that defines them.
+_EXPORTS = {
     "api.solve": ["solve"],
     "api.compare": ["compare"],
     "api.rolling": ["rolling"],
@@ -66,18 +67,19 @@ _HOMES = {
     "training.methods.primal": ["Primal"],
     "training.methods.dual": ["Dual"],
     "scenarios.laws": ["Law"],
-    "training.callbacks": ["DoubleHyperparameters", "StopOnGap"],
-    "training.metrics": ["BenchmarkErrors"],
+    "training.callbacks": ["DoubleHyperparameters", "StopOnGap", "BenchmarkErrors"],
 }
-__all__ = [name for names in _HOMES.values() for name in names]
+__all__ = [name for names in _EXPORTS.values() for name in names]
 
 
 def __getattr__(name: str) -> Any:
-    for home, names in _HOMES.items():
+    """Import an exported name from the module that defines it."""
+    for module, names in _EXPORTS.items():
         if name in names:
-            return getattr(import_module(f"{__name__}.{home}"), name)
+            return getattr(import_module(f"{__name__}.{module}"), name)
     raise AttributeError(f"module {__name__!r} has no attribute {name!r}")
 
 
 def __dir__() -> list[str]:
+    """List the public names, including those that have not been imported yet."""
     return [*__all__, "__version__"]

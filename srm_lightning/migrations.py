@@ -1,7 +1,8 @@
 """Translations between what earlier releases stored and what the code uses today.
 
-The functions here only convert dictionaries and strings. Some attributes are stored under an older name, and are
-still written under it, so that their files have one layout.
+This is the one place that knows the layouts of old checkpoints. The functions only convert dictionaries and strings,
+and never change their arguments. Some attributes are stored under an older name, and are still written under it, so
+that their files have one layout.
 """
 
 from collections.abc import Mapping
@@ -9,17 +10,64 @@ from typing import Any, TypeVar
 
 T = TypeVar("T")
 
-# The key under which each renamed attribute is stored in checkpoints.
+# The key under which each renamed attribute of a problem is stored in checkpoints.
 _STORED_KEYS = {
     "capital_buffers": "held",
     "risk_tolerance": "units",
-    "smoothed_totals": "anchor",
 }
 _CURRENT_KEYS = {stored: current for current, stored in _STORED_KEYS.items()}
 
 # Saved configs and checkpoints name classes by their import paths. This maps the old module and name of each exported
 # class that has moved to the module that holds it now.
-_MOVED_CLASSES: dict[tuple[str, str], str] = {}
+_MOVED_CLASSES: dict[tuple[str, str], str] = {
+    ("srm_lightning.training.metrics", "BenchmarkErrors"): "srm_lightning.training.callbacks",
+}
+
+# The keys that an older checkpoint may lack in the extra state of a `Primal`, with the values that it implied.
+_PRIMAL_STATE_DEFAULTS: dict[str, Any] = {
+    "width": 0.0,
+    "binding": True,
+    "tail_scale": 0.0,
+    "cut_points": None,
+    "cut_multipliers": None,
+    "stress": None,  # Up to format version 2, a default fund was solved without a stress rule.
+    "evaluated": True,  # Format version 1 saved only states that had been evaluated.
+}
+# The same for the extra state of a dual formulation.
+_DUAL_STATE_DEFAULTS: dict[str, Any] = {
+    "mean_output": None,
+    "tail_edge": 0.0,
+    "centre": None,  # Networks that were saved without a centre were trained on the raw P&L.
+}
+
+
+def is_version_1_checkpoint(checkpoint: Mapping[str, Any]) -> bool:
+    """Return whether a checkpoint has format version 1, which does not describe its problem."""
+    return "problem" not in checkpoint
+
+
+def upgrade_checkpoint(checkpoint: Mapping[str, Any]) -> dict[str, Any]:
+    """Return a shallow copy of a checkpoint with the top-level entries that older formats lack.
+
+    Format version 1 set the learning rates without a scheduler, so each of its optimisers is given the state of a
+    scheduler that has reached the same step.
+    """
+    upgraded: dict[str, Any] = {"plateau_schedulers": [], **checkpoint}
+    if is_version_1_checkpoint(checkpoint) and checkpoint.get("lr_schedulers") == []:
+        optimizer_states = checkpoint["optimizer_states"]
+        steps = checkpoint["global_step"] // len(optimizer_states)
+        upgraded["lr_schedulers"] = [{"last_epoch": steps, "lr_lambdas": [None]} for _ in optimizer_states]
+    return upgraded
+
+
+def upgrade_primal_state(state: Mapping[str, Any]) -> dict[str, Any]:
+    """Return a copy of a `Primal`'s extra state with the keys that older formats lack."""
+    return {**_PRIMAL_STATE_DEFAULTS, **state}
+
+
+def upgrade_dual_state(state: Mapping[str, Any]) -> dict[str, Any]:
+    """Return a copy of a dual formulation's extra state with the keys that older formats lack."""
+    return {**_DUAL_STATE_DEFAULTS, **state}
 
 
 def to_stored_keys(attributes: Mapping[str, T]) -> dict[str, T]:

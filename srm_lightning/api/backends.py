@@ -21,8 +21,7 @@ from srm_lightning.solvers.choice import solve_with_warm_start, solver_for
 from srm_lightning.solvers.solution import Solution
 
 if TYPE_CHECKING:  # Importing Lightning takes seconds, and method reference doesn't need it.
-    from srm_lightning.training.fit import Training
-    from srm_lightning.training.observer import Observer
+    from srm_lightning.training.fit import Observer, Training
 
 # These settings ask for what method reference does anyway, so they are never reported as unused.
 _HARMLESS_SETTINGS = (

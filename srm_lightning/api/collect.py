@@ -12,8 +12,8 @@ from srm_lightning.errors import InputError
 from srm_lightning.ranks import Ranks
 from srm_lightning.results.build import SolveReport
 from srm_lightning.solvers.solution import Solution
+from srm_lightning.training.callbacks import BenchmarkErrors
 from srm_lightning.training.fit import collect_notes, combined_history, gather_solution
-from srm_lightning.training.metrics import BenchmarkErrors
 from srm_lightning.training.modules import DualModule, PrimalModule
 from srm_lightning.training.stage import StageModule
 

@@ -16,8 +16,8 @@ from srm_lightning.config.user_code import importing_from
 from srm_lightning.config.validation import validate
 from srm_lightning.errors import InputError
 from srm_lightning.ranks import Ranks
+from srm_lightning.results.columns import floors
 from srm_lightning.results.record import RunRecord
-from srm_lightning.results.tables import floors
 from srm_lightning.scenarios.loading import load_scenarios
 from srm_lightning.scenarios.stream import StreamSource
 from srm_lightning.scenarios.table import ScenarioTable

@@ -135,7 +135,7 @@ def begin(folder: Path, config: dict[str, Any], source: ScenarioSource, digests:
     claim(folder)
     run_id = os.environ.get("WANDB_RUN_ID") or secrets.token_hex(4)  # A sweep's agent sets the id itself.
     write_json(folder / "run.json", {"format_version": FORMAT_VERSION, "wandb_id": run_id, "fingerprints": digests})
-    write_config(folder, config, source.table, positions_to_store(source))
+    write_config(folder, config, source.memory_table, positions_to_store(source))
     return run_id
 
 

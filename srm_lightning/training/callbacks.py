@@ -1,97 +1,244 @@
-"""Callbacks that steer training: doubling the penalties, stopping on the gap, and when to evaluate."""
+"""The callbacks that double the paper's penalties, stop on the gap, report ORD, and choose when to evaluate."""
 
 import math
 from collections.abc import Sequence
 
+import torch
 from pytorch_lightning import Callback, LightningModule, Trainer
+from torch import Tensor
+from torchmetrics import Metric
 
+from srm_lightning.solvers.benchmark import Benchmark, find_benchmark
 from srm_lightning.solvers.choice import solver_for
+from srm_lightning.solvers.ord import ord_norms, ord_ratio
 from srm_lightning.solvers.solution import Solution
-from srm_lightning.training.schedule import cycle_ends, ends_a_cycle
+from srm_lightning.training.evaluator import without_gradients
+from srm_lightning.training.optimizers import is_evaluation_due, list_cycle_ends
 from srm_lightning.training.stage import EvaluationCallback, StageModule
 
-# Allocations err by the square root of the gap, so training goes on to this share of the tolerance.
-GOAL = 0.01
-# An error that is still above this share of its earlier size has stopped falling.
-STALLED = 0.7
-# A user's utility with kinks trains for this long without a lower bound.
+# The allocations' error grows as the square root of the gap, so training aims at this fraction of the tolerance.
+TARGET_FRACTION = 0.01
+# An error that is still above this fraction of its earlier size has stopped falling.
+STALL_FRACTION = 0.7
+# With a user's utility that has kinks, the primal trains for this many epochs without a lower bound.
 EPOCHS_WITH_KINKS = 31
-# Beyond this many doublings a float overflows.
-MOST_DOUBLINGS = 1000
+# A float overflows soon after this many doublings.
+MAX_DOUBLINGS = 1000
 
 
 class DoubleHyperparameters(Callback):
-    """Doubles the weights of a `Paper` stage's penalties.
+    """A callback that doubles the penalty weights of a `Paper` stage at regular intervals.
 
-    The factor follows from the epoch's number, so a resumed run doubles neither twice nor late.
+    The factor is computed from the epoch's number, so a resumed run doubles neither twice nor late.
 
     Args:
-        every: Epochs between doublings. The default is the stage's `double_every`.
+        every: The number of epochs between doublings. The default is the stage's `double_every`.
 
-    >>> import pytorch_lightning as pl
-    >>> trainer = pl.Trainer(max_epochs=1600, callbacks=[DoubleHyperparameters(every=400)], logger=False)
+    Example:
+        >>> import pytorch_lightning as pl
+        >>> trainer = pl.Trainer(max_epochs=1600, callbacks=[DoubleHyperparameters(every=400)], logger=False)
     """
 
     def __init__(self, every: int | None = None) -> None:
         self.every = every
 
     def on_train_epoch_start(self, trainer: Trainer, pl_module: LightningModule) -> None:
-        if isinstance(pl_module, StageModule) and (every := self.every or pl_module.settings.double_every):
-            pl_module.doubled_every = every
-            pl_module.formulation.penalty_factor = 2.0 ** min(trainer.current_epoch // every, MOST_DOUBLINGS)
+        """Set the factor that multiplies the penalty weights in this epoch."""
+        if not isinstance(pl_module, StageModule):
+            return
+        interval = self.every or pl_module.settings.double_every
+        if interval:
+            pl_module.doubled_every = interval
+            pl_module.formulation.penalty_factor = 2.0 ** min(trainer.current_epoch // interval, MAX_DOUBLINGS)
 
 
 class StopOnGap(EvaluationCallback):
-    """Stops a `Certified` stage when gap / scale is a hundredth of the tolerance, or has stopped falling.
+    """A callback that stops a `Certified` stage when gap / scale is a hundredth of the tolerance, or stops falling.
 
-    Its patience counts the cycles of the learning rate, which end after 1, 3, 7, ... epochs, so it doesn't depend on
-    how often the Trainer validates.
+    Its patience is counted in cycles of the learning rate, which end after 1, 3, 7, ... epochs. It therefore does not
+    depend on how often the Trainer validates.
 
     Args:
-        tolerance: The largest gap that counts as converged, as a share of the scale.
+        tolerance: The largest gap that counts as converged, as a fraction of the scale.
 
-    >>> import pytorch_lightning as pl
-    >>> trainer = pl.Trainer(max_epochs=255, callbacks=[StopOnGap(1e-6)], logger=False)
+    Example:
+        >>> import pytorch_lightning as pl
+        >>> trainer = pl.Trainer(max_epochs=255, callbacks=[StopOnGap(1e-6)], logger=False)
     """
 
     def __init__(self, tolerance: float = 1e-4) -> None:
         self.tolerance = tolerance
 
     def on_evaluation(self, trainer: Trainer, module: StageModule, solution: Solution, row: dict[str, float]) -> None:
-        def best_by(epoch: float) -> float:
-            return min(each.get("error", math.inf) for each in module.history if each["epoch"] <= epoch)
-
-        if trainer.state.fn != "fit" or not row["epoch"]:
-            return
-        if math.isinf(best := best_by(math.inf)):
-            if solver_for(module.problem).has_unsmoothed_kinks:  # there may never be a gap to stop on
-                patience = 1 if module.stage == "dual" or module.formulation.nothing_to_learn else EPOCHS_WITH_KINKS
-                trainer.should_stop |= row["epoch"] >= patience
-            return
-        # A dual that starts from the primal's prices has little to gain, and less patience.
-        has_little_to_gain = module.stage == "dual" and module.settings.start == "auto"
-        patience = (1 if has_little_to_gain else 2) * (1 if best <= self.tolerance else 3)
-        ends = cycle_ends(module.settings, int(row["epoch"]))
-        stalled = len(ends) > patience and best > STALLED * best_by(ends[-1 - patience])
-        if best <= GOAL * self.tolerance or stalled or module.formulation.nothing_to_learn:
+        """Tell the Trainer to stop if more training is of no use."""
+        if trainer.state.fn == "fit" and row["epoch"] and self._should_stop(module, int(row["epoch"])):
             trainer.should_stop = True
+
+    def _should_stop(self, module: StageModule, epochs: int) -> bool:
+        """Return whether the module should stop after this many epochs."""
+        nothing_to_learn = module.formulation.nothing_to_learn
+        error = _least_error(module)
+        if math.isinf(error):
+            if not solver_for(module.problem).has_unsmoothed_kinks:
+                return False
+            # With such kinks there may never be a gap, so the stage trains for a fixed time.
+            return module.stage == "dual" or nothing_to_learn or epochs >= EPOCHS_WITH_KINKS
+        return nothing_to_learn or error <= TARGET_FRACTION * self.tolerance or self._has_stalled(module, epochs, error)
+
+    def _has_stalled(self, module: StageModule, epochs: int, error: float) -> bool:
+        """Return whether the least `error` so far has hardly fallen during the last few cycles."""
+        # A dual that starts from the primal's prices has little to gain, so it gets less patience.
+        starts_from_primal = module.stage == "dual" and module.settings.start == "auto"
+        patience = 1 if starts_from_primal else 2
+        if error > self.tolerance:
+            patience *= 3
+        cycle_ends = list_cycle_ends(module.settings, epochs)
+        if len(cycle_ends) <= patience:
+            return False
+        return error > STALL_FRACTION * _least_error(module, until_epoch=cycle_ends[-1 - patience])
+
+
+def _least_error(module: StageModule, until_epoch: float = math.inf) -> float:
+    """Return the least error among the module's evaluations up to an epoch, or infinity if none has an error."""
+    return min(row.get("error", math.inf) for row in module.history if row["epoch"] <= until_epoch)
+
+
+class BenchmarkErrors(EvaluationCallback):
+    """A callback that adds errors against a benchmark to each evaluation. They never affect the training.
+
+    It reports the absolute errors of rho and of the penalty, and the paper's overall relative difference (ORD) of the
+    cash, the density and the allocations. The benchmark is the closed form, or else the reference solver's answer. One
+    instance can serve both stages, and then finds the benchmark only once.
+
+    Args:
+        reference: Whether to use the reference solver where there is no closed form. By default it is used only where
+            it is cheap.
+
+    Example:
+        >>> import pytorch_lightning as pl
+        >>> trainer = pl.Trainer(max_epochs=7, callbacks=[BenchmarkErrors(reference=True)], logger=False)
+    """
+
+    def __init__(self, reference: bool | None = None) -> None:
+        self.reference = reference
+        self.benchmark: Benchmark | None = None
+        self._benchmark_key: object = None
+
+    def prepare(self, module: StageModule) -> Benchmark | None:
+        """Return the benchmark for a module's problem and data, or None if there is none. It is found only once."""
+        key = (module.data, module.problem.identity)
+        if self._benchmark_key != key:
+            self.benchmark = find_benchmark(module.evaluator.problem, module.sample, self.reference)
+            self._benchmark_key = key
+        return self.benchmark
+
+    def on_fit_start(self, trainer: Trainer, pl_module: LightningModule) -> None:
+        """Find the benchmark before the stage's clock starts."""
+        if isinstance(pl_module, StageModule):
+            with without_gradients():
+                self.prepare(pl_module)
+
+    def on_validation_start(self, trainer: Trainer, pl_module: LightningModule) -> None:
+        """Find the benchmark, in case the module is validated without being fitted."""
+        self.on_fit_start(trainer, pl_module)
+
+    def on_test_start(self, trainer: Trainer, pl_module: LightningModule) -> None:
+        """Find the benchmark, in case the module is tested without being fitted."""
+        self.on_fit_start(trainer, pl_module)
+
+    def on_evaluation(self, trainer: Trainer, module: StageModule, solution: Solution, row: dict[str, float]) -> None:
+        """Add the solution's errors to the evaluation's metrics."""
+        if self.benchmark is not None:
+            row |= _measure_errors(module, solution, self.benchmark)
+
+
+def _measure_errors(module: StageModule, solution: Solution, benchmark: Benchmark) -> dict[str, float]:
+    """Return the error against the benchmark of each quantity that a module's solution has."""
+    problem = module.evaluator.problem
+    sample = module.sample
+    errors: dict[str, float] = {}
+
+    def measure(name: str, metric: Metric, estimate: object, truth: object, *weights: Tensor) -> None:
+        if estimate is not None:
+            metric.to(sample.pnl.device).update(estimate, truth, *weights)
+            errors[name] = float(metric.compute())
+
+    measure("rho_error", AbsoluteDifference(), solution.rho, benchmark.solution.rho)
+    measure("penalty_error", AbsoluteDifference(), solution.penalty(problem, sample), benchmark.penalty)
+    if solution.cash is not None:
+        errors["cash_ord"] = benchmark.cash_ord(solution.cash, sample)
+    measure("density_ord", OverallRelativeDifference(), solution.density, benchmark.solution.density, sample.weights)
+
+    # The dual has no cash of its own, so its allocations use that of the fitted primal.
+    primal = getattr(module, "primal", None)
+    if primal is not None and primal.history and primal.evaluator.sample is not None:
+        solution = primal.solution().priced_by(solution)
+    measure("allocation_ord", OverallRelativeDifference(), solution.allocations(problem, sample), benchmark.allocations)
+    return errors
+
+
+class OverallRelativeDifference(Metric):
+    """The paper's ORD, sum |estimate - truth| / sum |truth|, over weighted rows and over all ranks.
+
+    >>> OverallRelativeDifference()(torch.tensor([1.0, 2.0]), torch.tensor([1.0, 3.0]))
+    tensor(0.2500, dtype=torch.float64)
+    """
+
+    higher_is_better = False
+    full_state_update = False
+    sums: Tensor
+
+    def __init__(self) -> None:
+        super().__init__()
+        self.add_state("sums", torch.zeros(2, dtype=torch.float64), dist_reduce_fx="sum")
+
+    def update(self, estimate: Tensor, truth: Tensor, weights: Tensor | None = None) -> None:
+        """Add to the numerator and the denominator. With `weights`, (M,), the other two arguments are (M, K)."""
+        self.sums += ord_norms(estimate, truth, weights)
+
+    def compute(self) -> Tensor:
+        """Return the ORD of all the updates."""
+        return ord_ratio(self.sums)
+
+
+class AbsoluteDifference(Metric):
+    """The largest |estimate - truth|, over all ranks."""
+
+    higher_is_better = False
+    full_state_update = False
+    largest: Tensor
+
+    def __init__(self) -> None:
+        super().__init__()
+        self.add_state("largest", torch.zeros((), dtype=torch.float64), dist_reduce_fx="max")
+
+    def update(self, estimate: Tensor | float, truth: Tensor | float) -> None:
+        """Keep the difference between these values if it is the largest so far."""
+        difference = self.largest.new_zeros(()) + estimate - truth
+        self.largest = self.largest.maximum(difference.abs().max())
+
+    def compute(self) -> Tensor:
+        """Return the largest difference."""
+        return self.largest
 
 
 class EvaluateAfterCycles(Callback):
-    """Has the Trainer validate at the end of each cycle of the learning rate, when the weights are at rest."""
-
-    def on_train_epoch_start(self, trainer: Trainer, pl_module: LightningModule) -> None:
-        assert isinstance(pl_module, StageModule)
-        epoch = trainer.current_epoch
-        due = ends_a_cycle(pl_module.settings, epoch, pl_module.data.evaluation_rows) or pl_module.is_last_epoch
-        # The Trainer validates when this divides the number of epochs done, which will be epoch + 1.
-        trainer.check_val_every_n_epoch = epoch + 1 if due else epoch + 2
+    """A callback that makes the Trainer validate at the end of each cycle, when the learning rate is near zero."""
 
     def on_train_start(self, trainer: Trainer, pl_module: LightningModule) -> None:
-        self.on_train_epoch_start(trainer, pl_module)  # a resumed epoch has no start of its own
+        """Decide for the first epoch, since Lightning does not call `on_train_epoch_start` for a resumed one."""
+        self.on_train_epoch_start(trainer, pl_module)
+
+    def on_train_epoch_start(self, trainer: Trainer, pl_module: LightningModule) -> None:
+        """Decide whether this epoch ends with a validation."""
+        assert isinstance(pl_module, StageModule)
+        epoch = trainer.current_epoch
+        is_due = is_evaluation_due(pl_module.settings, epoch, pl_module.data.evaluation_rows) or pl_module.is_last_epoch
+        # The Trainer validates when this interval divides the number of finished epochs, which will be epoch + 1.
+        trainer.check_val_every_n_epoch = epoch + 1 if is_due else epoch + 2
 
 
-def for_stage(callbacks: Sequence[Callback], stage: str) -> list[Callback]:
-    """Without those that monitor a metric of the other stage."""
-    other = "dual/" if stage == "primal" else "primal/"
-    return [each for each in callbacks if not str(getattr(each, "monitor", "")).startswith(other)]
+def select_for_stage(callbacks: Sequence[Callback], stage: str) -> list[Callback]:
+    """Return the callbacks that do not monitor a metric of the other stage."""
+    other_prefix = "dual/" if stage == "primal" else "primal/"
+    return [callback for callback in callbacks if not str(getattr(callback, "monitor", "")).startswith(other_prefix)]

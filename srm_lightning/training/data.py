@@ -1,28 +1,42 @@
-"""The DataModule: which rows each rank sees in each step."""
+"""The DataModule, and the stratified sampler that draws its batches."""
 
 from collections.abc import Callable, Iterable, Iterator
+from functools import cached_property
 from typing import Any, NamedTuple
 
 import numpy as np
 import torch
+from numpy.typing import NDArray
 from pytorch_lightning import LightningDataModule
 
 from srm_lightning.config.validation import validate
 from srm_lightning.problem.problem import Problem
-from srm_lightning.problem.sample import Sample, ranks
+from srm_lightning.problem.sample import Sample
 from srm_lightning.ranks import rank_rows
 from srm_lightning.scenarios.laws import draw
 from srm_lightning.scenarios.loading import as_settings, load_scenarios, take_positions
 from srm_lightning.scenarios.source import ScenarioSource
-from srm_lightning.training.batches import BatchSampler
+from srm_lightning.scenarios.table import Array, ScenarioTable
 
-# Ends the seed of an epoch's fresh draws. NumPy pads a seed with zeros, so without it the first epoch's
+# If no batch size is set, a table of up to FULL_BATCH_ROWS is one batch, and a larger one gives batches of BATCH_ROWS.
+FULL_BATCH_ROWS = 2048
+BATCH_ROWS = 512
+# A rank that has fewer rows of a batch than this adds rows of weight zero, so that any network can run.
+MIN_ROWS_PER_RANK = 2
+# The last number in the seed of an epoch's fresh draws. NumPy pads a seed with zeros, so without it the first epoch's
 # generator would be the one that the run's seed alone gives.
-FRESH_DRAWS = 1
+FRESH_DRAWS_SEED = 1
 
 
 class Batching(NamedTuple):
-    """`steps` batches an epoch of `size` rows over all ranks. Each stage has its own random `stream`."""
+    """The way in which a stage's batches are drawn.
+
+    Attributes:
+        size: The number of rows in a batch over all ranks together, or None for the default.
+        steps: The number of batches in an epoch.
+        favour_tails: Whether to draw the worst rows more often, with weights that correct for it.
+        stream: The number of the random stream. Each stage has its own.
+    """
 
     size: int | None = None
     steps: int = 50
@@ -33,20 +47,21 @@ class Batching(NamedTuple):
 class ScenarioDataModule(LightningDataModule):
     """Scenarios to train on, and an evaluation sample to validate and predict on.
 
-    A batch is a function of the seed, the stage and the epoch alone. A resumed run therefore sees the same
-    rows, and any number of ranks divide the same batch among them.
+    A batch depends only on the seed, the stage and the epoch. A resumed run therefore sees the same rows, and any
+    number of ranks divide the same batch among them.
 
     Args:
         scenarios: A DataFrame, an array, a tensor, a path or a `Law`; or None, with a `kind` among the options.
-        seed: Seeds the draws and the batches. The default is that of `seed_everything`, or else 0.
-        options: The keys of the config's `scenarios`, such as `n_train`, `fresh` or `positions`.
+        seed: The seed of the draws and the batches. The default is that of `seed_everything`, or else 0.
+        **options: The keys of the config's `scenarios`, such as `n_train`, `fresh` or `positions`.
 
     Attributes:
         evaluation: The evaluation sample, on which to build the `Problem`.
 
-    >>> data = ScenarioDataModule(kind="beta", institutions=3, n_train=100, n_test=40)
-    >>> data.evaluation.pnl.shape
-    (40, 3)
+    Example:
+        >>> data = ScenarioDataModule(kind="beta", institutions=3, n_train=100, n_test=40)
+        >>> data.evaluation.pnl.shape
+        (40, 3)
     """
 
     def __init__(self, scenarios: Any = None, *, seed: int | None = None, **options: Any) -> None:
@@ -55,68 +70,183 @@ class ScenarioDataModule(LightningDataModule):
         if not isinstance(scenarios, ScenarioSource):
             section, table = as_settings(scenarios, options)
             positions = take_positions(section)
-            scenarios = load_scenarios(
-                validate({"scenarios": section}).scenarios, self.seed, table, positions=positions
-            )
+            settings = validate({"scenarios": section}).scenarios
+            scenarios = load_scenarios(settings, self.seed, table, positions=positions)
         self.split: ScenarioSource = scenarios
-        self.evaluation, self.evaluation_rows = self.split.evaluation, len(self.split.evaluation)
-        self._sampler, self._training_rows = BatchSampler(self.split.training), len(self.split.training)
-        self._share: Sample | None = None
-
-    def keep_share(self, rank: int, world: int) -> None:
-        """Let go of the other ranks' rows. `evaluation` then has this rank's alone."""
-        train, evaluation = self.split.training, self.split.evaluation
-        if min(len(train), len(evaluation)) < world:  # all ranks refuse that together, once they have met
-            return
-        for_training, for_evaluation = (rank_rows(len(each), rank, world) for each in (train, evaluation))
-        self.evaluation = evaluation.take(np.r_[for_evaluation])
-        weights = torch.from_numpy(evaluation.probabilities[for_evaluation])
-        self._share = Sample(torch.from_numpy(self.evaluation.pnl), weights, sharded=True)
-        train = self.evaluation if train is evaluation else train.take(np.r_[for_training])
-        self._sampler.keep_share(for_training, train.pnl)
-        self.split = ScenarioSource(self.split.settings, train, self.evaluation, law=self.split.law)
-
-    def fits(self, problem: Problem) -> bool:
-        """Whether the problem was built on this evaluation sample. With only a share left, the leader checks that."""
-        return self._share is not None or problem.is_sized_to(self.evaluation)
-
-    def evaluation_share(self) -> Sample:
-        """This rank's rows of the evaluation sample."""
-        return Sample.from_table(self.evaluation).shard(*ranks()) if self._share is None else self._share
+        self.evaluation = self.split.evaluation
+        # These count the rows of all ranks, even after this rank has dropped the others' rows.
+        self.evaluation_rows = len(self.split.evaluation)
+        self._training_rows = len(self.split.training)
+        self._sampler = BatchSampler(self.split.training)
+        self._evaluation_shard: Sample | None = None
 
     def train_dataloader(self) -> Iterable[Sample]:
+        """Return this rank's part of each training batch, drawn as the module's `batching` says."""
         trainer = self.trainer
-        batching = getattr(None if trainer is None else trainer.lightning_module, "batching", Batching())
-        return _Loader(batching.steps, lambda: self.batches(batching, 0 if trainer is None else trainer.current_epoch))
+        module = None if trainer is None else trainer.lightning_module
+        batching = getattr(module, "batching", Batching())
+
+        def draw_epoch() -> Iterator[Sample]:
+            if trainer is None:
+                return self.batches(batching, epoch=0)
+            return self.batches(batching, trainer.current_epoch, trainer.global_rank, trainer.world_size)
+
+        return _Loader(batching.steps, draw_epoch)
 
     def val_dataloader(self) -> Iterable[Sample]:
-        """One batch. A bracket needs all the rows at once, and a DistributedSampler would pad them."""
-        return _Loader(1, lambda: [self.evaluation_share()])
+        """Return this rank's rows of the evaluation sample as one batch.
+
+        The bounds need all the rows at once, and a DistributedSampler would pad them with duplicates.
+        """
+
+        def take_shard() -> list[Sample]:
+            if self.trainer is None:
+                return [self.evaluation_share()]
+            return [self.evaluation_share(self.trainer.global_rank, self.trainer.world_size)]
+
+        return _Loader(1, take_shard)
 
     def test_dataloader(self) -> Iterable[Sample]:
+        """Return the same batch as `val_dataloader`."""
         return self.val_dataloader()
 
     def predict_dataloader(self) -> Iterable[Sample]:
+        """Return the same batch as `val_dataloader`."""
         return self.val_dataloader()
 
-    def batches(self, batching: Batching, epoch: int) -> Iterator[Sample]:
-        """This rank's share of each batch of an epoch."""
-        seed, sampler = [self.seed, batching.stream, epoch], self._sampler
+    def batches(self, batching: Batching, epoch: int, rank: int = 0, world_size: int = 1) -> Iterator[Sample]:
+        """Return an iterator over a rank's part of each batch of an epoch."""
+        seed = [self.seed, batching.stream, epoch]
+        sampler = self._sampler
         if self.split.fresh and self.split.law is not None:
-            table = draw(self.split.law, self._training_rows, np.random.default_rng([*seed, FRESH_DRAWS]))
+            table = draw(self.split.law, self._training_rows, np.random.default_rng([*seed, FRESH_DRAWS_SEED]))
             sampler = BatchSampler(table)
-        return sampler.batches(batching.size, batching.steps, np.random.default_rng(seed), batching.favour_tails)
+        return sampler.draw_batches(batching, np.random.default_rng(seed), rank, world_size)
+
+    def evaluation_share(self, rank: int = 0, world_size: int = 1) -> Sample:
+        """Return a rank's rows of the evaluation sample. After `keep_share`, these are the rows that it kept."""
+        if self._evaluation_shard is not None:
+            return self._evaluation_shard
+        return Sample.from_table(self.evaluation).shard(rank, world_size)
+
+    def keep_share(self, rank: int, world_size: int) -> None:
+        """Drop the other ranks' rows to save memory. `evaluation` then holds only this rank's rows."""
+        training = self.split.training
+        evaluation = self.split.evaluation
+        if min(len(training), len(evaluation)) < world_size:
+            return  # All the ranks will refuse so small a table together, once they have connected.
+        training_rows = rank_rows(len(training), rank, world_size)
+        evaluation_rows = rank_rows(len(evaluation), rank, world_size)
+        self.evaluation = evaluation.take(np.r_[evaluation_rows])
+        weights = torch.from_numpy(evaluation.probabilities[evaluation_rows])
+        self._evaluation_shard = Sample(torch.from_numpy(self.evaluation.pnl), weights, sharded=True)
+        training = self.evaluation if training is evaluation else training.take(np.r_[training_rows])
+        self._sampler.keep_rows(training_rows, training.pnl)
+        self.split = ScenarioSource(self.split.settings, training, self.evaluation, law=self.split.law)
+
+    def is_data_of(self, problem: Problem) -> bool:
+        """Return whether a problem was built on this evaluation sample.
+
+        A rank that has dropped the other ranks' rows can't tell. It returns True, and leaves the check to rank zero.
+        """
+        return self._evaluation_shard is not None or problem.is_sized_to(self.evaluation)
 
 
 class _Loader:
-    """Batches of a known number. Indexing a table is far quicker than a DataLoader."""
+    """A known number of batches. It replaces a DataLoader, which is far slower than indexing a table."""
 
-    def __init__(self, count: int, batches: Callable[[], Iterable[Sample]]) -> None:
-        self.count, self.batches = count, batches
+    def __init__(self, count: int, make_batches: Callable[[], Iterable[Sample]]) -> None:
+        self.count = count
+        self.make_batches = make_batches
 
     def __len__(self) -> int:
         return self.count
 
     def __iter__(self) -> Iterator[Sample]:
-        # A generator reads the epoch at the first batch, by when a checkpoint has been restored.
-        yield from self.batches()
+        # A generator reads the epoch only at the first batch, by which time any checkpoint has been restored.
+        yield from self.make_batches()
+
+
+class BatchSampler:
+    """A sampler of batches whose weighted means are unbiased estimates of a table's means.
+
+    The draws are stratified by the system's P&L. The hinge penalty and the density's normalisation are not linear in
+    the batch, so the noise of plain draws would bias them.
+
+    Every rank draws the same rows, and takes those that lie in its own shard of the table.
+    """
+
+    def __init__(self, table: ScenarioTable) -> None:
+        self._pnl = table.pnl
+        self._probabilities = table.probabilities
+        self._first_row = 0  # The row of the table at which `_pnl` starts.
+        self._cumulative_chances: dict[bool, Array] = {}  # The keys are the values of `favour_tails`.
+
+    def keep_rows(self, rows: slice, pnl: Array) -> None:
+        """Hold only `pnl`, which is these `rows` of the table, and a few numbers for each of the other rows."""
+        # These two need the whole table, so they are cached first.
+        _ = self._order_by_total
+        _ = self._tail_chances
+        self._pnl = pnl
+        self._first_row = rows.start
+
+    def draw_batches(
+        self, batching: Batching, rng: np.random.Generator, rank: int, world_size: int
+    ) -> Iterator[Sample]:
+        """Yield a rank's part of each batch of an epoch. Every rank's `rng` must be in the same state."""
+        row_count = len(self._probabilities)
+        default_size = row_count if row_count <= FULL_BATCH_ROWS else BATCH_ROWS
+        size = batching.size or default_size
+        is_sharded = world_size > 1
+        shard = rank_rows(row_count, rank, world_size)
+        pnl = self._pnl[shard.start - self._first_row : shard.stop - self._first_row]
+        if size >= row_count:
+            full_batch = Sample(torch.from_numpy(pnl), torch.from_numpy(self._probabilities[shard]), is_sharded)
+            yield from [full_batch] * batching.steps
+            return
+        for _ in range(batching.steps):
+            rows, weights = self._draw_rows(size, batching.favour_tails, rng)
+            is_in_shard = (shard.start <= rows) & (rows < shard.stop)
+            rows = rows[is_in_shard] - shard.start
+            weights = weights[is_in_shard] / weights.sum()
+            if is_sharded and len(rows) < MIN_ROWS_PER_RANK:
+                rows = np.r_[rows, [0] * MIN_ROWS_PER_RANK]
+                weights = np.r_[weights, [0] * MIN_ROWS_PER_RANK]
+            yield Sample(torch.from_numpy(pnl[rows]), torch.from_numpy(weights), is_sharded)
+
+    def _draw_rows(self, size: int, favour_tails: bool, rng: np.random.Generator) -> tuple[NDArray[np.intp], Array]:
+        """Draw one row from each of `size` equally likely strata of the system's P&L.
+
+        Returns:
+            The rows' indices in the whole table, and their importance weights, which are not normalised.
+        """
+        chances = self._tail_chances if favour_tails else self._probabilities
+        if favour_tails not in self._cumulative_chances:
+            self._cumulative_chances[favour_tails] = chances[self._order_by_total].cumsum()
+        cumulative = self._cumulative_chances[favour_tails]
+        quantiles = (np.arange(size) + rng.random(size)) * (cumulative[-1] / size)
+        rows = self._order_by_total[cumulative.searchsorted(quantiles).clip(max=len(cumulative) - 1)]
+        return rows, self._probabilities[rows] / chances[rows]
+
+    @cached_property
+    def _order_by_total(self) -> NDArray[np.intp]:
+        """The indices that sort the rows by the system's P&L, with the worst first."""
+        return np.argsort(self._pnl.sum(1), kind="stable")
+
+    @cached_property
+    def _tail_chances(self) -> Array:
+        """Each row's chance of being drawn when the tails are favoured.
+
+        The stress density can rest on a few rows, which a plain batch would seldom hold. So only half of the chance
+        follows the rows' probabilities. A quarter is proportional to 1 / k for the row with the k-th worst system P&L,
+        and a quarter likewise for the worst standardised P&L of any one institution.
+        """
+        sample = Sample(torch.from_numpy(self._pnl), torch.from_numpy(self._probabilities))
+        mean = sample.expect(sample.pnl)
+        (deviation,) = sample.accumulate(lambda _, block: [block.expect((block.pnl - mean).abs_())])
+        worst = sample.map(lambda _, block: ((block.pnl - mean) / deviation.clamp_min(1e-300)).amin(1))
+        harmonic = 1 / np.arange(1, len(sample) + 1)
+        chances = self._probabilities / 2
+        for order in (self._order_by_total, worst.argsort(stable=True).numpy()):
+            chances[order] += harmonic / (4 * harmonic.sum())
+        return chances

@@ -1,4 +1,4 @@
-"""What it takes for several ranks, and for devices without float64, to do the same arithmetic."""
+"""Support for several ranks, which must do identical arithmetic, and for devices that lack float64."""
 
 from typing import Any
 
@@ -8,15 +8,16 @@ from pytorch_lightning.strategies import Strategy
 from srm_lightning.errors import InputError
 from srm_lightning.problem.custom_utility import UtilityOnCpu, runs_on
 from srm_lightning.problem.problem import Problem
-from srm_lightning.problem.sample import ranks
 from srm_lightning.training.methods.formulation import Formulation
 
-# Ranks whose mean P&L differs by more than this share of the scale differ by more than rounding.
-SAME_MEAN = 1e-9
+# If two ranks' mean P&L differs by more than this fraction of the scale, the cause is not rounding.
+MEAN_TOLERANCE = 1e-9
+# A user's utility is tried on this many scenarios to see whether it runs on a device.
+TRIAL_ROWS = 8
 
 
 def float64_device(device: torch.device) -> torch.device:
-    """Where to certify: on `device` if it has float64, or else on the CPU."""
+    """Return `device` if it supports float64, and otherwise the CPU."""
     try:
         torch.zeros(1, dtype=torch.float64, device=device)
     except (TypeError, RuntimeError):
@@ -24,39 +25,68 @@ def float64_device(device: torch.device) -> torch.device:
     return device
 
 
-def agree_on(strategy: Strategy, float64_problem: Problem, problem: Problem, formulation: Formulation) -> None:
-    """Give every rank the first one's problem and starting state, to the last bit.
+def broadcast_initial_state(
+    strategy: Strategy, float64_problem: Problem, problem: Problem, formulation: Formulation
+) -> None:
+    """Give every rank the exact problem and starting state of rank zero. Every rank must call this function.
 
-    Sums round differently with the number of threads. Ranks whose numbers differed in the last digit could
-    leave a root search at different steps, and wait for each other for ever.
+    Sums round differently with the number of threads. Ranks whose numbers differed in the last digit could leave a
+    root search at different steps, and then wait for each other for ever.
+
+    Args:
+        strategy: The Trainer's strategy.
+        float64_problem: The copy of the problem that evaluations use.
+        problem: The copy of the problem that training steps use.
+        formulation: The networks and their state.
     """
-    if ranks()[1] == 1:
+    if getattr(strategy, "world_size", 1) == 1:
         return
-    state = {k: v.cpu() if isinstance(v, torch.Tensor) else v for k, v in formulation.state_dict().items()}
-    sizes, sketch, state = strategy.broadcast((float64_problem.measurements(), float64_problem.sketch, state))
-    agree_with(sizes, float64_problem)
+    state = {
+        key: value.cpu() if isinstance(value, torch.Tensor) else value
+        for key, value in formulation.state_dict().items()
+    }
+    measurements, sketch, state = strategy.broadcast((float64_problem.measurements(), float64_problem.sketch, state))
+    agree_with(measurements, float64_problem, getattr(strategy, "global_rank", 0))
     problem.adopt_measurements(float64_problem.measurements())
-    float64_problem.sketch = problem.sketch = sketch
+    float64_problem.sketch = sketch
+    problem.sketch = sketch
     formulation.load_state_dict(state)
 
 
-def agree_with(sizes: dict[str, Any], problem: Problem) -> None:
-    """Take over the first rank's measurements, which must be this problem's but for rounding."""
-    mean, first_mean = problem.mean.cpu(), sizes["buffers"]["mean"]
-    if mean.shape != first_mean.shape or (mean - first_mean).abs().max() > SAME_MEAN * sizes["scale"]:
-        raise InputError(f"Rank {ranks()[0]} has other scenarios than rank 0. Every node needs the same file.")
+def agree_with(sizes: dict[str, Any], problem: Problem, rank: int | None = None) -> None:
+    """Replace a problem's measurements by those of rank zero.
+
+    Args:
+        sizes: The `measurements()` of rank zero's problem.
+        problem: This rank's problem.
+        rank: This rank's number, for the error message.
+
+    Raises:
+        InputError: If the two problems differ by more than rounding.
+    """
+    mean = problem.mean.cpu()
+    rank_zero_mean = sizes["buffers"]["mean"]
+    if mean.shape != rank_zero_mean.shape or (mean - rank_zero_mean).abs().max() > MEAN_TOLERANCE * sizes["scale"]:
+        subject = "One rank" if rank is None else f"Rank {rank}"
+        raise InputError(f"{subject} has other scenarios than rank 0. Every node needs the same file.")
     problem.adopt_measurements(sizes | {"fingerprint": problem.measurements()["fingerprint"]})
 
 
 def keep_utility_on_cpu(float64_problem: Problem, problem: Problem, device: torch.device) -> str | None:
-    """If a user's utility can't run on `device`, have both problems compute it on the CPU, and return a note."""
+    """Make both copies of a problem compute a user's utility on the CPU, if it can't run on `device`.
+
+    Returns:
+        A note for the result if the utility was moved, and otherwise None.
+    """
     utility = float64_problem.utility
     if device.type == "cpu" or utility.is_built_in or isinstance(problem.utility, UtilityOnCpu):
         return None
     dtype = torch.float64 if float64_device(device) == device else torch.float32
-    if runs_on(utility, float64_problem.sketch.pnl[:8], device, dtype):
+    if runs_on(utility, float64_problem.sketch.pnl[:TRIAL_ROWS], device, dtype):
         return None
-    float64_problem.utility = problem.utility = UtilityOnCpu(utility.cpu())
+    utility_on_cpu = UtilityOnCpu(utility.cpu())
+    float64_problem.utility = utility_on_cpu
+    problem.utility = utility_on_cpu
     return (
         f"The utility failed on the {device.type} device, so it was computed on the CPU, which is slower. To make it "
         "fast, write it as a subclass of Utility that keeps its tensors in attributes or with register_buffer, and "

@@ -1,4 +1,4 @@
-"""Evaluating a stage in float64, and remembering its history and its best state."""
+"""Evaluation of a stage in float64, with a record of its history and of its best state."""
 
 import copy
 import math
@@ -17,29 +17,24 @@ from srm_lightning.training.data import ScenarioDataModule
 from srm_lightning.training.methods.formulation import Formulation
 
 
-@contextmanager
-def without_gradients() -> Iterator[None]:
-    """Not in inference mode, whose tensors could not be trained on afterwards."""
-    with torch.inference_mode(False), torch.no_grad():
-        yield
-
-
-def metrics_of(solution: Solution, problem: Problem, formulation: Formulation) -> dict[str, float]:
-    """An evaluation's numbers, less those that don't apply."""
-    found = {"rho": solution.rho, "lower": solution.lower, "upper": solution.upper, "gap": solution.gap}
-    found |= {"error": solution.error(problem)}
-    found |= {name: float(value) for name, value in formulation.metrics().items() if name not in found}
-    return {name: value for name, value in found.items() if value is not None and math.isfinite(value)}
-
-
 class Evaluator:
-    """It is no torch module, so neither a device without float64 nor a Trainer's precision rounds its `problem`.
+    """The object that evaluates a module's formulation, and remembers the results.
 
-    `sample` is this rank's share of the evaluation sample, once a Trainer has brought the data.
+    It is not a torch module, so neither a device without float64 nor a Trainer's precision can round its problem.
+
+    Attributes:
+        problem: A float64 copy of the problem.
+        tolerance: The largest gap that counts as converged, as a fraction of the problem's scale.
+        data: The DataModule, once a Trainer has supplied it.
+        sample: This rank's rows of the evaluation sample with the buffers added, once a Trainer has supplied them.
+        history: The metrics of each evaluation during training.
+        best_error: The error of the best evaluation, which is usually its gap divided by the scale.
+        best_state: The formulation's state at the best evaluation. For a method without bounds, the latest is best.
     """
 
     def __init__(self, problem: Problem, tolerance: float) -> None:
-        self.problem, self.tolerance = copy.deepcopy(problem), tolerance
+        self.problem = copy.deepcopy(problem)
+        self.tolerance = tolerance
         self.data: ScenarioDataModule | None = None
         self.sample: Sample | None = None
         self.history: list[dict[str, float]] = []
@@ -48,57 +43,107 @@ class Evaluator:
         self._best_solution: Solution | None = None
 
     def __getstate__(self) -> dict[str, Any]:
-        """Without the DataModule, through which a copy of the module would take the whole Trainer along."""
+        """Leave out the DataModule, through which a copy of the module would copy the whole Trainer."""
         return vars(self) | {"data": None}
 
     def evaluate(self, formulation: Formulation, row: dict[str, float]) -> Solution:
-        """Add the formulation's numbers to `row`, and that to the history. Keep its state if it is the best."""
-        assert self.sample is not None
-        if formulation.nothing_to_learn and self.best_state is not None:
-            solution = self.best_solution(formulation)
-        else:
-            if self.sample.total(self.sample.pnl.new_tensor(self.sample.pnl.numel())) > LARGE_CELLS:
-                self._best_solution = None  # to make room. It is worked out again if it stays the best
-            solution = formulation.evaluate(self.problem, self.sample)
+        """Evaluate a formulation, and keep its state if it is the best so far.
+
+        Args:
+            formulation: The formulation to evaluate.
+            row: The metrics that are known already, such as the epoch. The evaluation's metrics are added to it, and it
+                is appended to the history.
+
+        Returns:
+            The solution on this rank's rows.
+        """
+        solution = self._find_solution(formulation)
         error = solution.error(self.problem)
-        if not formulation.bracketed or self._improves(error, solution):
-            self.best_error, self._best_solution = error, solution
+        if not formulation.has_bounds or self._is_improvement(solution, error):
+            self.best_error = error
+            self._best_solution = solution
             self.best_state = copy.deepcopy(formulation.state_dict())
-        row |= metrics_of(solution, self.problem, formulation)
+        row |= collect_metrics(solution, self.problem, formulation)
         self.history.append(row)
         return solution
 
-    def _improves(self, error: float, solution: Solution) -> bool:
-        """A smaller error is better, except that nothing unproven beats a bracket within the tolerance."""
+    def _find_solution(self, formulation: Formulation) -> Solution:
+        """Return the formulation's current solution, without a pass over the sample if it can't have changed."""
+        sample = self.sample
+        assert sample is not None
+        if formulation.nothing_to_learn and self.best_state is not None:
+            return self.best_solution(formulation)
+        if sample.total(sample.pnl.new_tensor(sample.pnl.numel())) > LARGE_CELLS:
+            self._best_solution = None  # This frees memory. The solution is computed again if it stays the best.
+        return formulation.evaluate(self.problem, sample)
+
+    def _is_improvement(self, solution: Solution, error: float) -> bool:
+        """Return whether a solution is the best so far.
+
+        A smaller error is better, except that bounds within the tolerance beat any error that is only an estimate.
+        """
         if self.best_state is None:
             return True
-        proven = math.isfinite(solution.gap) and error <= self.tolerance
-        was_proven = any("gap" in row and row["error"] <= self.tolerance for row in self.history)
-        if math.isinf(error) and math.isinf(self.best_error):  # with no measure of either, less cash is better
+        if math.isinf(error) and math.isinf(self.best_error):  # Neither error is known, so less cash is better.
             return solution.rho < min(row["rho"] for row in self.history)
-        return proven if proven != was_proven else error < self.best_error
+        is_proven = math.isfinite(solution.gap) and error <= self.tolerance
+        was_proven = any("gap" in row and row["error"] <= self.tolerance for row in self.history)
+        if is_proven != was_proven:
+            return is_proven
+        return error < self.best_error
 
     def best_copy(self, formulation: Formulation) -> Formulation:
+        """Return a copy of the formulation in the state of the best evaluation."""
         assert self.best_state is not None
         best = copy.deepcopy(formulation)
         best.load_state_dict(self.best_state)
         return best
 
     def best_solution(self, formulation: Formulation) -> Solution:
-        """The best evaluation, or with no bracket the latest, on this rank's rows."""
+        """Return the solution of the best evaluation, on this rank's rows.
+
+        Raises:
+            InputError: If the module has not been evaluated, or has no data.
+        """
         if self.best_state is None or self.sample is None:
             raise InputError(
                 "The module has not been fitted in this process, as happens under ddp_spawn; use strategy ddp. "
                 "A module from a checkpoint needs trainer.validate first."
             )
-        if self._best_solution is None:  # a checkpoint holds the state, and not the rows that follow from it
+        if self._best_solution is None:  # A checkpoint holds the state, but not the solution that follows from it.
             with without_gradients():
                 self._best_solution = self.best_copy(formulation).solution(self.problem, self.sample)
         return self._best_solution
 
     def state_dict(self) -> dict[str, Any]:
+        """Return the history and the best state, for a checkpoint."""
         return {"history": self.history, "best_error": self.best_error, "best_state": self.best_state}
 
     def load_state_dict(self, state: dict[str, Any]) -> None:
-        self.history, self.best_error, self.best_state = state["history"], state["best_error"], state["best_state"]
+        """Restore the history and the best state from a checkpoint."""
+        self.history = state["history"]
+        self.best_error = state["best_error"]
+        self.best_state = state["best_state"]
         self._best_solution = None
+
+
+def collect_metrics(solution: Solution, problem: Problem, formulation: Formulation) -> dict[str, float]:
+    """Return an evaluation's metrics and the formulation's own, leaving out any that are missing or not finite."""
+    metrics = {
+        "rho": solution.rho,
+        "lower": solution.lower,
+        "upper": solution.upper,
+        "gap": solution.gap,
+        "error": solution.error(problem),
+    }
+    for name, value in formulation.metrics().items():
+        if name not in metrics:
+            metrics[name] = float(value)
+    return {name: value for name, value in metrics.items() if value is not None and math.isfinite(value)}
+
+
+@contextmanager
+def without_gradients() -> Iterator[None]:
+    """Turn gradients off, and leave inference mode, whose tensors could not be used in training afterwards."""
+    with torch.inference_mode(False), torch.no_grad():
+        yield

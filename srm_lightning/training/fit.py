@@ -1,13 +1,17 @@
-"""Both stages of a training method, one after the other."""
+"""Fitting a method's primal stage and then its dual stage, and reporting their progress to the run and to W&B."""
 
 import math
-from collections.abc import Callable
+import sys
+from collections.abc import Iterator, Mapping
+from contextlib import contextmanager
 from dataclasses import replace
 from pathlib import Path
-from typing import Any
+from typing import Any, Protocol
 
 from lightning_fabric.utilities.exceptions import MisconfigurationException
 from pytorch_lightning import Callback, LightningModule, Trainer
+from pytorch_lightning.loggers import WandbLogger
+from pytorch_lightning.loggers.logger import DummyLogger
 from pytorch_lightning.utilities.exceptions import SIGTERMException
 
 from srm_lightning.config.settings import Config
@@ -15,153 +19,288 @@ from srm_lightning.errors import InputError, Interrupted
 from srm_lightning.networks.cash import float64_copy
 from srm_lightning.output.tracking import Tracker
 from srm_lightning.problem.problem import Problem
+from srm_lightning.problem.sample import Sample
 from srm_lightning.scenarios.source import ScenarioSource
 from srm_lightning.signals import Signals
 from srm_lightning.solvers.benchmark import Benchmark
 from srm_lightning.solvers.solution import Solution
-from srm_lightning.training.callbacks import GOAL, EvaluateAfterCycles, for_stage
-from srm_lightning.training.checkpoints import Interruptible, KeepSignals
+from srm_lightning.training.callbacks import TARGET_FRACTION, BenchmarkErrors, EvaluateAfterCycles, select_for_stage
+from srm_lightning.training.checkpoints import RestoreSignalHandlers, ResumeCheckpoint
 from srm_lightning.training.data import ScenarioDataModule
 from srm_lightning.training.method import Method
 from srm_lightning.training.methods.formulation import PrimalFormulation
-from srm_lightning.training.metrics import BenchmarkErrors
 from srm_lightning.training.modules import DualModule, PrimalModule
-from srm_lightning.training.observer import Observer
 from srm_lightning.training.stage import EvaluationCallback, StageModule
 from srm_lightning.training.trainer import (
     build_trainer,
+    build_users_callbacks,
+    build_users_loggers,
     check_strategy,
+    has_validation_interval,
+    is_raised_by_lightning,
     quiet,
-    raised_by_lightning,
-    sets_validation,
-    users_callbacks,
-    users_loggers,
 )
-from srm_lightning.training.wandb_logger import SilentLogger, TrackerLogger, open_to_wandb_log
+
+
+class Observer(Protocol):
+    """A receiver of progress reports while a problem is being solved."""
+
+    def evaluated(self, history: list[dict[str, Any]]) -> None:
+        """Receive the history of all the stages, whose last row is new."""
+
+    def progressed(self, stage: str, epoch: int, epochs: int | None) -> None:
+        """Receive the number of the epoch that is starting, and the most epochs that the stage may take."""
 
 
 class Training:
-    """Building it tries the devices and the user's parts, so that a refusal comes before any file is written."""
+    """The training of both stages of a method, each under its own Trainer.
+
+    Building it tries the devices and the user's parts, so that a bad setting is refused before any file is written.
+
+    Args:
+        config: The run's settings.
+        problem: The problem to solve.
+        split: The scenarios to train and evaluate on.
+        method: The training method.
+
+    Attributes:
+        is_leader: Whether this process is rank zero.
+        benchmark: After `solve`, the benchmark, or None if there is none.
+        history: After `solve`, the metrics of each evaluation of both stages.
+        seconds: After `solve`, the time that each stage took.
+        notes: After `solve`, remarks for the result.
+    """
 
     def __init__(self, config: Config, problem: Problem, split: ScenarioSource, method: Method) -> None:
-        self.config, self.problem, self.method = config, problem, method
+        self.config = config
+        self.problem = problem
+        self.method = method
         self.data = ScenarioDataModule(split, seed=config.seed)
-        self.errors = BenchmarkErrors(None if config.benchmark == "auto" else config.benchmark)
-        self._to_all = True
+        self._benchmark_errors = BenchmarkErrors(None if config.benchmark == "auto" else config.benchmark)
+        self._gathers_to_all = True
         with quiet():
             trainer = build_trainer(config.trainer)
             check_strategy(trainer)
-            self.is_leader, self._ranks = trainer.is_global_zero, (trainer.global_rank, trainer.world_size)
+            self.is_leader = trainer.is_global_zero
+            self._rank = trainer.global_rank
+            self._world_size = trainer.world_size
             self.primal = PrimalModule(problem, method)
-            for module in (self.primal, DualModule(problem, method, self.primal)):
-                module.configure_optimizers()
-            self.loggers = users_loggers(config.trainer)
-            self.callbacks = {stage: users_callbacks(config.trainer, stage) for stage in ("primal", "dual")}
+            trial_dual = DualModule(problem, method, self.primal)  # The real one starts from the fitted primal.
+            self.primal.configure_optimizers()
+            trial_dual.configure_optimizers()
+            self._loggers = build_users_loggers(config.trainer)
+            self._users_callbacks = {
+                stage: build_users_callbacks(config.trainer, stage) for stage in ("primal", "dual")
+            }
 
     def leave_answer_to_leader(self) -> ScenarioSource:
-        """From now on another rank holds only its own rows, of the scenarios and of the answer. It returns those."""
-        self._to_all = False
+        """Make every rank but rank zero hold only its own rows of the scenarios and of the solution.
+
+        Returns:
+            The scenarios that this rank still holds.
+        """
+        self._gathers_to_all = False
         if not self.is_leader:
-            self.data.keep_share(*self._ranks)
+            self.data.keep_share(self._rank, self._world_size)
         return self.data.split
 
     def solve(
         self, folder: Path | None, resume: bool, signals: Signals, observer: Observer, tracker: Tracker
     ) -> Solution:
-        stages: list[StageModule] = []
-        relay = _Relay(observer, lambda: combined_history(*stages))
+        """Fit the primal and then the dual, and return their solution. Every rank must call this method.
+
+        Args:
+            folder: The run's folder, which gets the checkpoints, or None to write none.
+            resume: Whether to continue from the checkpoints in the folder.
+            signals: The run's signal handlers.
+            observer: The receiver of progress reports.
+            tracker: The holder of the W&B run, if there is one.
+
+        Raises:
+            Interrupted: If a signal stopped the training.
+            InputError: If Lightning refuses one of the user's settings.
+        """
         if tracker.run is not None:
-            self.loggers.append(TrackerLogger(tracker, folder or "."))
-        elif not self.is_leader:  # a callback that needs a logger must find one on every rank
-            self.loggers.append(SilentLogger())
-        with quiet(), open_to_wandb_log(bool(self.config.trainer.callbacks)):
-            stages.append(self.primal)
-            self._fit(self.primal, folder, resume, signals, relay)
-            stages.append(dual := DualModule(self.problem, self.method, self.primal))
-            self._fit(dual, folder, resume, signals, relay)
-        solution, self.benchmark = gather_solution(self.primal, dual, self.errors.benchmark, self._to_all)
-        self.history, self.seconds = combined_history(*stages), {each.stage: each.seconds for each in stages}
-        self.notes = collect_notes(self.primal)
+            self._loggers.append(TrackerLogger(tracker, folder or "."))
+        elif not self.is_leader:  # A callback that needs a logger must find one on every rank.
+            self._loggers.append(SilentLogger())
+        primal = self.primal
+        with quiet(), _allow_wandb_log(bool(self.config.trainer.callbacks)):
+            self._fit(primal, folder, resume, signals, _ReportProgress(observer, [primal]))
+            dual = DualModule(self.problem, self.method, primal)
+            self._fit(dual, folder, resume, signals, _ReportProgress(observer, [primal, dual]))
+        solution, self.benchmark = gather_solution(primal, dual, self._benchmark_errors.benchmark, self._gathers_to_all)
+        self.history = combined_history(primal, dual)
+        self.seconds = {"primal": primal.seconds, "dual": dual.seconds}
+        self.notes = collect_notes(primal)
         return solution
 
-    def _fit(self, module: StageModule, folder: Path | None, resume: bool, signals: Signals, relay: Callback) -> None:
+    def _fit(
+        self, module: StageModule, folder: Path | None, resume: bool, signals: Signals, progress: Callback
+    ) -> None:
+        """Fit one stage under a new Trainer, from its checkpoint if the run is resuming."""
         path = None if folder is None else folder / "checkpoints" / f"{module.stage}.ckpt"
-        guard = Interruptible(path, signals)
-        schedule, validation = self._when_to_evaluate(module)
-        measures = [self.errors] if self.config.benchmark else []
-        module.adds_callbacks = False
-        own = for_stage(self.method.callbacks(), module.stage)
-        callbacks = [KeepSignals(signals), *schedule, *measures, *own, relay, *self.callbacks[module.stage], guard]
-        defaults = {"max_epochs": module.settings.epochs, "logger": self.loggers or False, "default_root_dir": folder}
-        trainer = build_trainer(self.config.trainer, callbacks, **defaults, **validation)
+        checkpoint = ResumeCheckpoint(path, signals)
+        module.adds_method_callbacks = False
+        trainer = self._build_trainer(module, folder, progress, checkpoint)
         signals.defer()
         try:
-            saved = path if resume and path is not None and path.exists() else None
-            trainer.fit(module, datamodule=self.data, ckpt_path=saved, weights_only=True)
-        except (SystemExit, SIGTERMException):  # Lightning's answer to a signal that couldn't wait
+            resume_path = path if resume and path is not None and path.exists() else None
+            trainer.fit(module, datamodule=self.data, ckpt_path=resume_path, weights_only=True)
+        except (SystemExit, SIGTERMException):  # Lightning raises these for a signal that could not be deferred.
             if not signals.received:
                 raise
-            guard.stopped_by = signals.received
+            checkpoint.stop_signal = signals.received
         except (MisconfigurationException, RuntimeError, ValueError) as error:
-            if not raised_by_lightning(error):
+            if not is_raised_by_lightning(error):
                 raise
             raise InputError(f"trainer: {' '.join(str(error).split())}") from error
-        if guard.stopped_by:
-            raise Interrupted(guard.stopped_by)
-        guard.save_finished(trainer)
+        if checkpoint.stop_signal:
+            raise Interrupted(checkpoint.stop_signal)
+        checkpoint.save_finished(trainer)
 
-    def _when_to_evaluate(self, module: StageModule) -> tuple[list[Callback], dict[str, Any]]:
-        """Callbacks and Trainer arguments for the method's own schedule, unless the user has set one."""
-        if sets_validation(self.config.trainer) or module.settings.evaluate_every or module.settings.lr_scheduler:
-            return [], {}
-        if module.formulation.evaluate_every:
-            return [], {"check_val_every_n_epoch": module.formulation.evaluate_every}
-        # Any interval but 1 tells EarlyStopping to wait for evaluations. The callback then sets it for each epoch.
-        return [EvaluateAfterCycles()], {"check_val_every_n_epoch": 2}
+    def _build_trainer(
+        self, module: StageModule, folder: Path | None, progress: Callback, checkpoint: ResumeCheckpoint
+    ) -> Trainer:
+        """Build a stage's Trainer, with the run's, the method's and the user's callbacks."""
+        defaults: dict[str, Any] = {
+            "max_epochs": module.settings.epochs,
+            "logger": self._loggers or False,
+            "default_root_dir": folder,
+        }
+        callbacks: list[Callback] = [RestoreSignalHandlers(checkpoint.signals)]
+        if not self._has_users_evaluation_schedule(module):
+            if module.formulation.evaluate_every:
+                defaults["check_val_every_n_epoch"] = module.formulation.evaluate_every
+            else:
+                # Any interval but 1 tells EarlyStopping to wait for evaluations. The callback resets it in each epoch.
+                defaults["check_val_every_n_epoch"] = 2
+                callbacks.append(EvaluateAfterCycles())
+        if self.config.benchmark:
+            callbacks.append(self._benchmark_errors)
+        callbacks.extend(select_for_stage(self.method.callbacks(), module.stage))
+        callbacks.append(progress)
+        callbacks.extend(self._users_callbacks[module.stage])
+        callbacks.append(checkpoint)
+        return build_trainer(self.config.trainer, callbacks, **defaults)
+
+    def _has_users_evaluation_schedule(self, module: StageModule) -> bool:
+        """Return whether the user's settings decide when to evaluate. With a user's scheduler, it is every epoch."""
+        settings = module.settings
+        return bool(has_validation_interval(self.config.trainer) or settings.evaluate_every or settings.lr_scheduler)
 
 
 def gather_solution(
     primal: PrimalModule, dual: DualModule | None, benchmark: Benchmark | None, to_all: bool = True
 ) -> tuple[Solution, Benchmark | None]:
-    """The fitted modules' answer on the whole evaluation sample. Every rank must call it.
+    """Combine the fitted modules' solutions, and gather the rows of all ranks. Every rank must call this function.
 
-    Unless it goes `to_all`, only the leader's has any cash or density.
+    Args:
+        primal: The fitted primal module, which gives the cash and the upper bound.
+        dual: The fitted dual module, which gives the density and the lower bound. Without it, the primal gives them.
+        benchmark: The benchmark on this rank's rows, if there is one.
+        to_all: Whether every rank gets the cash and the density. Otherwise only rank zero does.
+
+    Returns:
+        The solution and the benchmark on the whole evaluation sample, on the CPU.
     """
-
-    def whole(solution: Solution) -> Solution:
-        parts = (solution.cash, solution.density)
-        cash, density = (None if part is None else primal.sample.gather(part, to_all) for part in parts)
-        return replace(solution, cash=cash, density=density)
-
-    solution = primal.solution() if dual is None else primal.solution().priced_by(dual.solution())
+    solution = primal.solution()
+    if dual is not None:
+        solution = solution.priced_by(dual.solution())
     formulation = primal.evaluator.best_copy(primal.formulation)
     assert isinstance(formulation, PrimalFormulation)
     network = None if formulation.nothing_to_learn else float64_copy(formulation.network)
-    solution = replace(whole(solution), totals=formulation.group_totals(solution), network=network)
-    return solution, None if benchmark is None else benchmark._replace(solution=whole(benchmark.solution))
+    totals = formulation.group_totals(solution)
+    solution = replace(_gather_rows(solution, primal.sample, to_all), totals=totals, network=network)
+    if benchmark is not None:
+        benchmark = benchmark._replace(solution=_gather_rows(benchmark.solution, primal.sample, to_all))
+    return solution, benchmark
+
+
+def _gather_rows(solution: Solution, sample: Sample, to_all: bool) -> Solution:
+    """Return a solution with the cash and the density of every rank's rows."""
+    cash = None if solution.cash is None else sample.gather(solution.cash, to_all)
+    density = None if solution.density is None else sample.gather(solution.density, to_all)
+    return replace(solution, cash=cash, density=density)
 
 
 def collect_notes(primal: PrimalModule) -> list[str]:
-    """With one more if a user's network had nothing left to learn."""
-    settings, first_error = primal.settings, primal.history[0].get("error", math.inf) if primal.history else math.inf
-    is_idle = settings.start == "auto" and first_error <= GOAL * primal.config.tolerance
-    if settings.network is None or not is_idle or primal.formulation.nothing_to_learn:
+    """Return the primal module's notes, with one more if the start left a user's network nothing to learn."""
+    settings = primal.settings
+    if settings.network is None or primal.formulation.nothing_to_learn or not primal.history:
+        return primal.notes
+    first_error = primal.history[0].get("error", math.inf)
+    if settings.start != "auto" or first_error > TARGET_FRACTION * primal.config.tolerance:
         return primal.notes
     note = "The start was the answer already, so your network had no part in it. To test it, set primal.start: scratch."
     return [*primal.notes, note]
 
 
 def combined_history(*stages: StageModule) -> list[dict[str, float | str]]:
-    return [{"stage": stage.stage, **row} for stage in stages for row in stage.history]
+    """Join the modules' histories into one list, in which each row names its stage."""
+    return [{"stage": module.stage, **row} for module in stages for row in module.history]
 
 
-class _Relay(EvaluationCallback):
-    def __init__(self, observer: Observer, history: Callable[[], list[dict[str, float | str]]]) -> None:
-        self.observer, self.history = observer, history
+class _ReportProgress(EvaluationCallback):
+    """The callback that passes each epoch and evaluation to an observer. `modules` are the stages so far."""
+
+    def __init__(self, observer: Observer, modules: list[StageModule]) -> None:
+        self.observer = observer
+        self.modules = modules
 
     def on_evaluation(self, trainer: Trainer, module: StageModule, solution: Solution, row: dict[str, float]) -> None:
-        self.observer.evaluated(self.history())
+        self.observer.evaluated(combined_history(*self.modules))
 
     def on_train_epoch_start(self, trainer: Trainer, pl_module: LightningModule) -> None:
         assert isinstance(pl_module, StageModule)
         self.observer.progressed(pl_module.stage, trainer.current_epoch, trainer.max_epochs)
+
+
+class TrackerLogger(WandbLogger):
+    """The Lightning logger for the W&B run that a `Tracker` holds. A failure in W&B does not stop the training."""
+
+    def __init__(self, tracker: Tracker, save_dir: Any) -> None:
+        super().__init__(experiment=tracker.run, save_dir=save_dir, project=tracker.run.project, id=tracker.run.id)
+        self.tracker = tracker
+
+    def log_metrics(self, metrics: Mapping[str, float], step: int | None = None) -> None:
+        """Send metrics to W&B."""
+        with self.tracker.guard():
+            super().log_metrics(metrics, step)
+
+    def log_hyperparams(self, params: Any) -> None:
+        """Add only new keys to the W&B config, so that a stage's shorter settings do not replace those of the run."""
+        with self.tracker.guard():
+            existing_keys = set(self.experiment.config.keys())
+            super().log_hyperparams({key: value for key, value in dict(params).items() if key not in existing_keys})
+
+
+class SilentLogger(DummyLogger):
+    """The logger of every rank but rank zero, which records nothing."""
+
+    @property
+    def experiment(self) -> Any:
+        """An object that accepts and ignores any use, such as `experiment.config.update(...)`."""
+        return _NullObject()
+
+
+class _NullObject:
+    """An object that returns itself from every call, attribute and index."""
+
+    def __call__(self, *_: Any, **__: Any) -> "_NullObject":
+        return self
+
+    __getattr__ = __call__
+    __getitem__ = __call__
+    __setitem__ = __call__
+
+
+@contextmanager
+def _allow_wandb_log(has_users_callbacks: bool) -> Iterator[None]:
+    """Open a disabled W&B run if none is open, because `wandb.log` in a user's callback would otherwise fail."""
+    wandb = sys.modules.get("wandb")
+    if has_users_callbacks and wandb is not None and wandb.run is None:
+        with wandb.init(mode="disabled"):
+            yield
+    else:
+        yield

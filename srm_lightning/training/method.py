@@ -1,4 +1,4 @@
-"""The training methods, as objects to hand to the modules."""
+"""The training methods. A method builds each stage's formulation and callbacks for the modules."""
 
 import copy
 import inspect
@@ -12,7 +12,7 @@ from srm_lightning.config.settings import Config
 from srm_lightning.config.validation import validate
 from srm_lightning.errors import InputError
 from srm_lightning.problem.problem import Problem
-from srm_lightning.training.callbacks import DoubleHyperparameters, StopOnGap, for_stage
+from srm_lightning.training.callbacks import DoubleHyperparameters, StopOnGap, select_for_stage
 from srm_lightning.training.methods.algorithm_1 import PaperPrimal
 from srm_lightning.training.methods.algorithm_2 import PaperDual
 from srm_lightning.training.methods.dual import Dual
@@ -24,34 +24,37 @@ SETTINGS = ("seed", "tolerance", "primal", "dual")
 
 
 class Method:
-    """How each stage trains. Subclass it, and override `primal`, `dual` or `callbacks`; the rest stays certified.
+    """The base class of training methods.
+
+    Subclass it and override `primal`, `dual` or `callbacks`. Whatever you leave alone behaves as in `Certified`.
 
     Args:
-        seed: Seeds the networks. The default is that of `seed_everything`, or else 0.
-        tolerance: The largest gap that counts as converged, as a share of the scale.
-        primal: The config's section of that name, such as `{"start": "scratch"}`.
-        dual: The same for the dual stage.
+        seed: The seed of the networks. The default is that of `seed_everything`, or else 0.
+        tolerance: The largest gap that counts as converged, as a fraction of the scale.
+        primal: The primal stage's section of the config, such as `{"start": "scratch"}`.
+        dual: The dual stage's section of the config.
 
     Attributes:
-        config: Those settings with their defaults, for `Primal` and `Dual`.
+        config: Those settings with their defaults filled in, to pass to `Primal` and `Dual`.
 
-    >>> import srm_lightning as srm
-    >>> class WithoutStopping(srm.Method):
-    ...     def callbacks(self):
-    ...         return []
-    >>> WithoutStopping(primal={"epochs": 7}).config.primal.epochs
-    7
+    Example:
+        >>> import srm_lightning as srm
+        >>> class WithoutStopping(srm.Method):
+        ...     def callbacks(self):
+        ...         return []
+        >>> WithoutStopping(primal={"epochs": 7}).config.primal.epochs
+        7
     """
 
-    #: The built-in method whose defaults apply.
-    _built_in = "certified"
-
-    _call: tuple[tuple[Any, ...], dict[str, Any]]
+    # The name of the built-in method whose default settings apply.
+    _defaults_from = "certified"
+    # The positional and keyword arguments with which the class was called.
+    _constructor_arguments: tuple[tuple[Any, ...], dict[str, Any]]
 
     def __new__(cls, *arguments: Any, **keywords: Any) -> Self:
-        """Notes a subclass's own arguments, so that a saved config or a checkpoint can build it again."""
+        """Record the arguments, so that a saved config or a checkpoint can build a subclass again."""
         method = super().__new__(cls)
-        method._call = arguments, keywords
+        method._constructor_arguments = (arguments, keywords)
         return method
 
     def __init__(
@@ -62,109 +65,153 @@ class Method:
         primal: Mapping[str, Any] | None = None,
         dual: Mapping[str, Any] | None = None,
     ) -> None:
-        given = zip(SETTINGS, (seed, tolerance, primal, dual), strict=True)
-        self._configure({key: value for key, value in given if value is not None})
-
-    def _configure(self, given: dict[str, Any]) -> None:
-        self._given, self.config = given, validate({"method": self._built_in, **given})
-        if type(self) not in (Method, Certified, Paper):
-            names = list(inspect.signature(type(self).__init__).parameters)[1:]
-            arguments = dict(zip(names, self._call[0], strict=False)) | self._call[1]
-            own = {name: value for name, value in arguments.items() if name not in SETTINGS}
-            part = Part.model_validate({"class_path": type(self), "init_args": own})
-            self.config = self.config.model_copy(update={"method": part})
+        settings = {"seed": seed, "tolerance": tolerance, "primal": primal, "dual": dual}
+        self._configure({key: value for key, value in settings.items() if value is not None})
 
     def primal(self, problem: Problem) -> PrimalFormulation:
-        """A new primal stage."""
+        """Build the primal stage's network and loss."""
         return Primal(problem, self.config)
 
     def dual(self, problem: Problem, primal: Any) -> DualFormulation:
-        """A new dual stage. `primal` is what `self.primal` made, usually after its training."""
+        """Build the dual stage's networks and loss.
+
+        Args:
+            problem: The problem to solve.
+            primal: The formulation that `self.primal` built, usually after it has been trained.
+        """
         return Dual(problem, self.config, primal)
 
     def callbacks(self) -> list[Callback]:
-        """New callbacks for one stage's Trainer."""
+        """Build new callbacks for one stage's Trainer."""
         return [StopOnGap(self.config.tolerance)]
 
-    def unasked_callbacks(self, stage: str) -> list[Callback]:
-        """Those that join a Trainer of the user's own: a subclass's, and the doubling if `double_every` was given."""
+    def automatic_callbacks(self, stage: str) -> list[Callback]:
+        """Build the callbacks that a module adds to a user's own Trainer.
+
+        They are those of a subclass that overrides `callbacks`. The built-in methods add only the doubling of the
+        penalties, and only if `double_every` was set explicitly.
+        """
         if type(self).callbacks not in (Method.callbacks, Paper.callbacks):
-            return for_stage(self.callbacks(), stage)
-        return [DoubleHyperparameters()] if dict(self._given.get(stage, {})).get("double_every") else []
+            return select_for_stage(self.callbacks(), stage)
+        stage_settings = dict(self._explicit_settings.get(stage, {}))
+        return [DoubleHyperparameters()] if stage_settings.get("double_every") else []
+
+    def _configure(self, settings: dict[str, Any]) -> None:
+        """Build `config` from explicit settings. For a user's subclass, it also names the class and its arguments."""
+        self.config = validate({"method": self._defaults_from, **settings})
+        self._explicit_settings = settings
+        if type(self) in (Method, Certified, Paper):
+            return
+        positional, keywords = self._constructor_arguments
+        names = list(inspect.signature(type(self).__init__).parameters)[1:]
+        arguments = dict(zip(names, positional, strict=False)) | keywords
+        init_args = {name: value for name, value in arguments.items() if name not in SETTINGS}
+        part = Part.model_validate({"class_path": type(self), "init_args": init_args})
+        self.config = self.config.model_copy(update={"method": part})
 
     def _with_settings(self, settings: dict[str, Any]) -> Self:
-        """A copy with more settings. One that it was already given may not change."""
+        """Return a copy of the method with more settings, none of which may contradict one that it has."""
         method = copy.copy(self)
-        method._configure(_joined(self._given, settings, type(self).__name__))
+        method._configure(_merge_settings(self._explicit_settings, settings, type(self).__name__))
         return method
 
 
-def _joined(own: Mapping[str, Any], more: Mapping[str, Any], owner: str) -> dict[str, Any]:
-    joined = dict(own)
-    for key, value in more.items():
-        if key in own and key in ("primal", "dual"):
-            value = _joined(own[key], value, owner)
-        elif own.get(key, value) != value:
-            raise InputError(f"{key} is given twice, in the method {owner} and beside it. Give it once.")
-        joined[key] = value
-    return joined
-
-
 class Certified(Method):
-    """The default method: feasible by construction, with a lower and an upper bound on rho.
+    """The default method, whose cash is feasible by construction, and which proves a lower and an upper bound on rho.
 
     Args:
-        seed, tolerance, primal, dual: As for `Method`.
+        seed: The seed of the networks. The default is that of `seed_everything`, or else 0.
+        tolerance: The largest gap that counts as converged, as a fraction of the scale.
+        primal: The primal stage's section of the config.
+        dual: The dual stage's section of the config.
 
-    >>> Certified(tolerance=1e-6, primal={"start": "scratch"}).config.primal.start
-    'scratch'
+    Example:
+        >>> Certified(tolerance=1e-6, primal={"start": "scratch"}).config.primal.start
+        'scratch'
     """
 
     name = "certified"
 
 
 class Paper(Method):
-    """The paper's Algorithms 1 and 2, which prove no bounds.
+    """The paper's Algorithms 1 and 2, which penalise the constraints and prove no bounds.
 
     Args:
-        seed, tolerance, primal, dual: As for `Method`. The stages also take the penalties' weights.
+        seed: The seed of the networks. The default is that of `seed_everything`, or else 0.
+        tolerance: As for `Method`.
+        primal: The primal stage's section of the config, which includes the weights of its penalties.
+        dual: The dual stage's section of the config, which includes the weight of its penalty.
 
-    >>> Paper(primal={"hinge_weight": 0.05}).config.primal.double_every
-    400
+    Example:
+        >>> Paper(primal={"hinge_weight": 0.05}).config.primal.double_every
+        400
     """
 
-    name = _built_in = "paper"
+    name = "paper"
+    _defaults_from = "paper"
 
     def primal(self, problem: Problem) -> PrimalFormulation:
+        """Build the network and the loss of Algorithm 1."""
         return PaperPrimal(problem, self.config)
 
     def dual(self, problem: Problem, primal: Any) -> DualFormulation:
+        """Build the networks and the loss of Algorithm 2, which does not use the primal."""
         return PaperDual(problem, self.config)
 
     def callbacks(self) -> list[Callback]:
+        """Build the callback that doubles the penalties."""
         return [DoubleHyperparameters()]
 
 
 def build_method(config: Config) -> Method:
-    """The method that the config names. Only what the user set is passed on, so a subclass's defaults hold."""
+    """Build the method that a config names.
+
+    Only the settings that the user set are passed on, so that a subclass's own defaults apply to the others.
+    """
     settings: dict[str, Any] = {key: getattr(config, key) for key in SETTINGS if key in config.model_fields_set}
     for stage in ("primal", "dual"):
         section = settings.pop(stage)
         if section.model_fields_set:
             settings[stage] = {key: getattr(section, key) for key in section.model_fields_set}
-    if isinstance(config.method, str):
-        return (Paper if config.method == Paper.name else Certified)(**settings)
-    part = config.method
-    misplaced = [key for key in SETTINGS if key in part.init_args]
-    if misplaced and part.finished is None:
-        raise InputError(f"method.init_args.{misplaced[0]} belongs at the top of the config.")
-    parameters = {} if part.finished is not None else inspect.signature(part.code("method")).parameters
-    takes_any = any(each.kind is each.VAR_KEYWORD for each in parameters.values())
-    arguments = {key: settings.pop(key) for key in list(settings) if takes_any or key in parameters}
+    if not isinstance(config.method, str):
+        return _build_users_method(config.method, settings)
+    if config.method == Paper.name:
+        return Paper(**settings)
+    return Certified(**settings)
+
+
+def _build_users_method(part: Part, settings: dict[str, Any]) -> Method:
+    """Build a user's method from its class, or take the object that was given, and apply the settings to it."""
+    needs_building = part.finished is None
+    arguments = {}
+    if needs_building:
+        for key in SETTINGS:
+            if key in part.init_args:
+                raise InputError(f"method.init_args.{key} belongs at the top of the config.")
+        parameters = inspect.signature(part.code("method")).parameters
+        takes_any_keyword = any(parameter.kind is parameter.VAR_KEYWORD for parameter in parameters.values())
+        arguments = {key: value for key, value in settings.items() if takes_any_keyword or key in parameters}
     method: Method = part.build("method", base=Method, **arguments)
     if not hasattr(method, "config"):
         raise InputError(f"method: {part.name}.__init__ must call super().__init__(**settings).")
-    method = method._with_settings(settings)
-    if part.finished is None and isinstance(method.config.method, Part):  # as the config spelled it
-        method.config = method.config.model_copy(update={"method": part})
+    # The settings that the constructor does not take are added afterwards.
+    method = method._with_settings({key: value for key, value in settings.items() if key not in arguments})
+    if needs_building and isinstance(method.config.method, Part):
+        method.config = method.config.model_copy(update={"method": part})  # This keeps the config's own spelling.
     return method
+
+
+def _merge_settings(existing: Mapping[str, Any], extra: Mapping[str, Any], method_name: str) -> dict[str, Any]:
+    """Merge a method's settings with extra ones, including those within each stage's section.
+
+    Raises:
+        InputError: If a setting has different values in the two.
+    """
+    merged = dict(existing)
+    for key, value in extra.items():
+        if key in existing and key in ("primal", "dual"):
+            value = _merge_settings(existing[key], value, method_name)
+        elif existing.get(key, value) != value:
+            raise InputError(f"{key} is given twice, in the method {method_name} and beside it. Give it once.")
+        merged[key] = value
+    return merged

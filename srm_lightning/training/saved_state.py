@@ -1,95 +1,86 @@
-"""What a checkpoint holds besides the weights, so that a module can be built again from it alone."""
+"""The description of a problem and its settings that a checkpoint holds beside the weights.
+
+It is enough to build the module again. It contains no scenario, so a checkpoint can be shared without the data.
+"""
 
 import math
-from collections.abc import Iterator, Mapping
+from collections.abc import Mapping
 from typing import Any
 
 import torch
+from torch import Tensor
 
 from srm_lightning.config.settings import Config
-from srm_lightning.config.user_code import already_imported
 from srm_lightning.errors import InputError
+from srm_lightning.migrations import is_version_1_checkpoint
 from srm_lightning.problem.problem import Problem
 from srm_lightning.problem.serialisation import problem_settings, rebuild_from_settings, trial_utilities
 
-# A problem's tensors may differ by this share between two builds of it, as sums round differently.
-SAME = 1e-7
-# Its buffers that may be absent.
-_OPTIONAL = ("held", "sharing.floor")
+# Two builds of one problem may differ by this fraction in their tensors, because sums round differently.
+RELATIVE_ROUNDING = 1e-7
+# The stored keys of the tensors that only some problems have.
+_OPTIONAL_TENSORS = ("held", "sharing.floor")
 
 
-def hyperparameters(config: Config, problem: Problem) -> dict[str, Any]:
-    """The problem's and the method's settings, as plain values."""
+def describe_settings(config: Config, problem: Problem) -> dict[str, Any]:
+    """Return the problem's and the method's settings as plain values."""
     return problem_settings(problem) | config.model_dump(include={"method", "seed", "tolerance", "primal", "dual"})
 
 
 def describe_problem(problem: Problem) -> dict[str, Any]:
-    """The rest of the problem. No scenario is in it, so a checkpoint can be shared without the data."""
+    """Return the parts of a problem that are not settings: its names, its measurements and a few values of U."""
     return {"names": list(problem.names), "sizes": problem.measurements(), "trial_utilities": trial_utilities(problem)}
 
 
 def rebuild_problem(checkpoint: Mapping[str, Any]) -> Problem:
-    """The problem without its scenarios."""
-    saved = checkpoint["problem"]
-    measured = saved["sizes"]["buffers"] | {"trial_utilities": saved["trial_utilities"]}
+    """Build the problem that a checkpoint describes. It has no scenarios."""
+    description = checkpoint["problem"]
+    tensors = description["sizes"]["buffers"] | {"trial_utilities": description["trial_utilities"]}
     try:
-        problem = rebuild_from_settings(saved["names"], checkpoint["settings"], measured)
+        problem = rebuild_from_settings(description["names"], checkpoint["settings"], tensors)
     except InputError as error:
         raise InputError(f"The checkpoint's {error} Pass load_from_checkpoint the Problem, as problem=.") from error
-    problem.adopt_measurements(saved["sizes"])
-    problem.identity = saved["sizes"]["identity"]
+    problem.adopt_measurements(description["sizes"])
+    problem.identity = description["sizes"]["identity"]
     return problem
 
 
-def is_of_problem(checkpoint: Mapping[str, Any], problem: Problem) -> bool:
-    """Whether the checkpoint is of this problem, but for rounding. One of format version 1 can't tell, and passes."""
-    if "problem" not in checkpoint:
+def is_checkpoint_of(checkpoint: Mapping[str, Any], problem: Problem) -> bool:
+    """Return whether a checkpoint was saved for this problem, apart from rounding.
+
+    A checkpoint of format version 1 does not describe its problem, and is assumed to match.
+    """
+    if is_version_1_checkpoint(checkpoint):
         return True
-    saved, own = checkpoint["problem"], describe_problem(problem)
-    # The mean follows from the scenarios, and may be zero but for rounding.
-    buffers = [(saved["sizes"]["buffers"].get(k), each) for k, each in own["sizes"]["buffers"].items() if k != "mean"]
-    return (
-        all(checkpoint["settings"][key] == getattr(problem, key) for key in ("threshold", "level"))
-        and saved["sizes"]["fingerprint"] == own["sizes"]["fingerprint"]
-        and all((key in saved["sizes"]["buffers"]) == (key in own["sizes"]["buffers"]) for key in _OPTIONAL)
-        and all(
-            one is None or (one.shape == other.shape and torch.allclose(one.double(), other.double(), SAME, 0, True))
-            for one, other in [*buffers, (saved["trial_utilities"], own["trial_utilities"])]
-        )
-    )
+    saved = checkpoint["problem"]
+    current = describe_problem(problem)
+    if any(checkpoint["settings"][key] != getattr(problem, key) for key in ("threshold", "level")):
+        return False
+    if saved["sizes"]["fingerprint"] != current["sizes"]["fingerprint"]:
+        return False
+    saved_tensors = saved["sizes"]["buffers"]
+    current_tensors = current["sizes"]["buffers"]
+    if any((key in saved_tensors) != (key in current_tensors) for key in _OPTIONAL_TENSORS):
+        return False
+    for key, tensor in current_tensors.items():
+        # The mean is skipped. It follows from the scenarios, and may be zero apart from rounding.
+        if key != "mean" and not _is_close(saved_tensors.get(key), tensor):
+            return False
+    return _is_close(saved["trial_utilities"], current["trial_utilities"])
+
+
+def _is_close(saved: Tensor | None, current: Tensor) -> bool:
+    """Return whether a saved tensor equals the current one apart from rounding. One that was not saved passes."""
+    if saved is None:
+        return True
+    if saved.shape != current.shape:
+        return False
+    return torch.allclose(saved.double(), current.double(), rtol=RELATIVE_ROUNDING, atol=0, equal_nan=True)
 
 
 def forget_evaluations(checkpoint: dict[str, Any]) -> None:
-    """Keep the weights, as a start for another problem. What was proven with them doesn't hold for it."""
+    """Remove a checkpoint's history and bounds in place, so that its weights can start another problem."""
     checkpoint["progress"] |= {"history": [], "best_error": math.inf, "best_state": None}
     for state in checkpoint["state_dict"].values():
         if isinstance(state, dict) and "evaluated" in state:
             state["evaluated"] = False
-
-
-def require_known_code(settings: Any, bases: tuple[type, ...]) -> None:
-    """Refuse settings that name code, unless it is a class of one of these `bases` and is imported already."""
-    for name in _named_code(settings):
-        found = already_imported(name)
-        if not (isinstance(found, type) and issubclass(found, bases)):
-            raise InputError(
-                f"The checkpoint names {name}, which is no class that is imported already. Import it first, or pass "
-                "load_from_checkpoint trust_code=True, or the objects themselves as problem= and method=."
-            )
-
-
-def _named_code(settings: Any) -> Iterator[str]:
-    if isinstance(settings, Mapping):
-        names = (settings.get("class_path"), settings.get("target") if settings.get("kind") == "custom" else None)
-        yield from (name for name in names if isinstance(name, str))
-        for value in settings.values():
-            yield from _named_code(value)
-
-
-def upgrade(checkpoint: dict[str, Any]) -> None:
-    """Format version 1 set the rates by hand. Give each of its optimisers a scheduler that is at the same step."""
-    if "problem" in checkpoint or checkpoint.get("lr_schedulers") != []:
-        return
-    optimizers = checkpoint["optimizer_states"]
-    steps = checkpoint["global_step"] // len(optimizers)
-    checkpoint["lr_schedulers"] = [{"last_epoch": steps, "lr_lambdas": [None]} for _ in optimizers]

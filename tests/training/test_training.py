@@ -10,7 +10,7 @@ from pytorch_lightning.loggers import CSVLogger
 
 import srm_lightning as srm
 from srm_lightning.problem.sample import Sample
-from srm_lightning.training import bookkeeping, metrics
+from srm_lightning.training import lifecycle
 from srm_lightning.training.data import Batching
 from srm_lightning.training.devices import float64_device
 
@@ -134,7 +134,7 @@ def test_own_trainer_stops_on_the_gap_and_logs_errors(tmp_path):
 
 def test_training_never_reads_the_benchmark(monkeypatch):
     seen = srm.solve(table(), coupled())
-    monkeypatch.setattr(metrics, "find_benchmark", None)
+    monkeypatch.setattr("srm_lightning.training.callbacks.find_benchmark", None)
     blind = srm.solve(table(), coupled(), benchmark=False)
     assert seen.benchmark["source"] == "reference" and blind.benchmark is None
     assert (seen.lower, seen.upper, *seen.allocations) == (blind.lower, blind.upper, *blind.allocations)
@@ -196,7 +196,7 @@ def test_a_device_without_float64_trains_in_float32_and_certifies_on_the_cpu(mon
     with monkeypatch.context() as patch:
         patch.setattr(torch, "zeros", no_float64)
         assert float64_device(torch.device("meta")) == torch.device("cpu")
-    monkeypatch.setattr(bookkeeping, "float64_device", lambda device: torch.device("cpu", 0))
+    monkeypatch.setattr(lifecycle, "float64_device", lambda device: torch.device("cpu", 0))
     data = srm.ScenarioDataModule(table())
     problem = srm.Problem(data.evaluation, coupled(), floor=-0.1)
     primal = fit(srm.PrimalModule(problem), data, 7)

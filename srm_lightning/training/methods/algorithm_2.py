@@ -17,67 +17,83 @@ from typing import Any
 from torch import Tensor, nn
 
 from srm_lightning.config.settings import Config
+from srm_lightning.migrations import upgrade_dual_state
 from srm_lightning.networks.architecture import Architecture
 from srm_lightning.networks.cash import float64_copy
 from srm_lightning.problem.problem import Problem
 from srm_lightning.problem.sample import Sample
 from srm_lightning.solvers.solution import Solution
+from srm_lightning.training.methods.algorithm_1 import EVALUATE_EVERY, check_paper_problem, hinge, scale_hinge_weight
 from srm_lightning.training.methods.formulation import DualFormulation
-from srm_lightning.training.methods.penalties import EVALUATE_EVERY, check_problem, default_hinge_weight, hinge
 
-PRINTED_LAMBDA_ALPHA = 0.1
+# The penalty weight that the paper gives.
+PAPER_LAMBDA_ALPHA = 0.1
 
 
 class PaperDual(DualFormulation):
+    """The networks and the loss of Algorithm 2.
+
+    Attributes:
+        centre: The values that are subtracted from the P&L before the networks see it, or None to leave it as it is.
+    """
+
     evaluate_every = EVALUATE_EVERY
 
     def __init__(self, problem: Problem, config: Config) -> None:
         super().__init__()
-        check_problem(problem)
-        institutions, architecture = len(problem.names), Architecture.of(config, "dual")
-        self.psi = architecture.plain(institutions, institutions, stream=1)
-        self.theta = architecture.plain(institutions, 1, stream=2)
-        lambda_alpha = config.dual.hinge_weight or default_hinge_weight(PRINTED_LAMBDA_ALPHA, problem)
+        check_paper_problem(problem)
+        institution_count = len(problem.names)
+        architecture = Architecture.of(config, "dual")
+        self.psi = architecture.plain(institution_count, institution_count, stream=1)
+        self.theta = architecture.plain(institution_count, 1, stream=2)
+        lambda_alpha = config.dual.hinge_weight or scale_hinge_weight(PAPER_LAMBDA_ALPHA, problem)
         self.initial_penalty_weights = {"hinge_weight": lambda_alpha}
-        #: What is subtracted from the P&L before the networks see it.
         self.centre: list[float] | None = problem.mean.tolist() if config.dual.centre_inputs else None
 
-    def inputs(self, x: Tensor) -> Tensor:
-        return x if self.centre is None else x - x.new_tensor(self.centre)
-
-    def positions(self, x: Tensor) -> Tensor:
-        """Z = Psi(X)."""
-        z: Tensor = self.psi(self.inputs(x))
-        return z
-
-    def positive_theta(self, x: Tensor) -> Tensor:
-        """Theta before it is divided by its mean."""
-        return nn.functional.softplus(self.theta(self.inputs(x)))
-
-    def j_dual(self, problem: Problem, sample: Sample, z: Tensor, density: Tensor) -> Tensor:
-        """E[(sum_n Z_n - S) Theta] + lambda_alpha (B - E[U(Z)])^+, which is J_dual with J_alpha written out."""
-        cost = sample.expect(density[:, 0] * (z - sample.pnl).sum(1))
-        return cost + self.penalty_weight("hinge_weight") * hinge(problem, sample, z)
-
     def loss(self, problem: Problem, batch: Sample) -> Tensor:
-        z, theta = self.positions(batch.pnl), self.positive_theta(batch.pnl)
-        return self.j_dual(problem, batch, z, theta / batch.expect(theta))
+        """Return J_dual on a batch, at Psi's positions and Theta's density."""
+        positions = self._apply_psi(batch.pnl)
+        output = self._apply_theta(batch.pnl)
+        density = output / batch.expect(output)
+        return self.j_dual(problem, batch, positions, density)
+
+    def j_dual(self, problem: Problem, sample: Sample, positions: Tensor, density: Tensor) -> Tensor:
+        """Return E[(sum_n Z_n - S) Theta] + lambda_alpha (B - E[U(Z)])^+, which is J_dual with J_alpha written out."""
+        cost = sample.expect(density[:, 0] * (positions - sample.pnl).sum(1))
+        return cost + self.penalty_weight("hinge_weight") * hinge(problem, sample, positions)
 
     def solution(self, problem: Problem, sample: Sample) -> Solution:
+        """Return Theta's density in float64, with J_dual as the estimate of rho."""
         networks = float64_copy(self, sample.pnl.device)
-        z = sample.map(lambda _, block: networks.positions(block.pnl))
-        theta = sample.map(lambda _, block: networks.positive_theta(block.pnl))
-        self.mean_output = sample.expect(theta).tolist()
-        density = self.as_density(theta)
-        value = float(self.j_dual(problem, sample, z, density))
+        positions = sample.map(lambda _, block: networks._apply_psi(block.pnl))
+        output = sample.map(lambda _, block: networks._apply_theta(block.pnl))
+        self.mean_output = sample.expect(output).tolist()
+        density = self.normalise_density(output)
+        value = float(self.j_dual(problem, sample, positions, density))
         return Solution(value, None, density, dual_value=value)
 
     def predict(self, problem: Problem, pnl: Tensor) -> Tensor:
-        return self.as_density(self.positive_theta(pnl))
+        """Return Theta's density, (M, 1), for any P&L, (M, N)."""
+        return self.normalise_density(self._apply_theta(pnl))
+
+    def _apply_psi(self, pnl: Tensor) -> Tensor:
+        """Return the positions Z = Psi(X), (M, N)."""
+        positions: Tensor = self.psi(self._centre_inputs(pnl))
+        return positions
+
+    def _apply_theta(self, pnl: Tensor) -> Tensor:
+        """Return Theta's positive output, (M, 1), before it is divided by its mean."""
+        return nn.functional.softplus(self.theta(self._centre_inputs(pnl)))
+
+    def _centre_inputs(self, pnl: Tensor) -> Tensor:
+        """Subtract the centre from the P&L, if there is one."""
+        return pnl if self.centre is None else pnl - pnl.new_tensor(self.centre)
 
     def get_extra_state(self) -> dict[str, Any]:
+        """Add the centre to the state for a checkpoint."""
         return super().get_extra_state() | {"centre": self.centre}
 
     def set_extra_state(self, state: dict[str, Any]) -> None:
+        """Restore the state, including the centre, from a checkpoint."""
         super().set_extra_state(state)
-        self.centre = state.get("centre")  # networks that were saved without one learned on the raw P&L
+        self.centre = upgrade_dual_state(state)["centre"]

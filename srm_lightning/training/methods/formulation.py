@@ -1,4 +1,7 @@
-"""What a method hands to a module: networks, a loss, and a way to evaluate them."""
+"""The interface between a training method and a module.
+
+A formulation holds one stage's networks, computes their loss, and turns them into a solution.
+"""
 
 from abc import ABC, abstractmethod
 from typing import Any
@@ -8,6 +11,7 @@ from torch import Tensor, nn
 
 from srm_lightning.config.training_settings import StageSettings
 from srm_lightning.errors import InputError
+from srm_lightning.migrations import upgrade_dual_state
 from srm_lightning.networks.cash import CashNetwork
 from srm_lightning.problem.problem import Problem
 from srm_lightning.problem.sample import Sample
@@ -15,15 +19,26 @@ from srm_lightning.solvers.solution import Solution
 
 
 class Formulation(nn.Module, ABC):
-    """`problem` and the sample are on the training device in `loss`, and in float64 everywhere else."""
+    """The networks, the loss and the evaluation of one stage of a method.
 
-    #: Whether evaluations end in a bracket, by which they can be ranked. The module then ends on its best one.
-    bracketed = False
-    #: Whether batches should over-sample the worst scenarios, with weights that undo it.
+    `loss` receives the problem and the batch on the training device. `evaluate` and `solution` receive the problem and
+    the sample in float64. The P&L always includes the buffers.
+
+    Attributes:
+        has_bounds: Whether evaluations give bounds on rho, by which they can be ranked. The module then ends its
+            training in the state of the best one.
+        favours_tails: Whether batches should oversample the worst scenarios, with weights that correct for it.
+        nothing_to_learn: Whether the first evaluation is already the best possible.
+        evaluate_every: The default number of epochs between evaluations. If it is None, an evaluation follows each
+            cycle of the learning rate.
+        adam_betas: The decay rates of the built-in Adam optimiser.
+        initial_penalty_weights: The weight of each penalty in the loss, by name, before any doubling.
+        penalty_factor: The factor by which `DoubleHyperparameters` has multiplied those weights.
+    """
+
+    has_bounds = False
     favours_tails = False
-    #: Whether the first evaluation is already the best that there can be.
     nothing_to_learn = False
-    #: Epochs between evaluations, unless the user says otherwise. With None they follow the rate's restarts.
     evaluate_every: int | None = None
     adam_betas = (0.9, 0.999)
 
@@ -32,79 +47,95 @@ class Formulation(nn.Module, ABC):
         self.initial_penalty_weights: dict[str, float] = {}
         self.penalty_factor = 1.0
 
-    def weighted_to_tail(self, problem: Problem, batch: Sample) -> Sample:
-        """The batch as `loss` gets it. With a level, it is weighted so that an expectation is a mean over its tail."""
+    def weight_to_tail(self, problem: Problem, batch: Sample) -> Sample:
+        """Reweight a batch so that its expectations are means over its tail, if the problem has a level."""
         return batch
 
     @abstractmethod
     def loss(self, problem: Problem, batch: Sample) -> Tensor:
-        """The objective on a batch: the same number on every rank."""
-
-    @abstractmethod
-    def solution(self, problem: Problem, sample: Sample) -> Solution:
-        """The answer that the state gives, as `evaluate` left it."""
+        """Return the objective on a batch, as a scalar that is the same on every rank."""
 
     def evaluate(self, problem: Problem, sample: Sample) -> Solution:
-        """`solution`, after solving for whatever is not learned."""
+        """Solve for any part of the state that is not learned, such as the totals, and return the solution."""
         return self.solution(problem, sample)
 
     @abstractmethod
-    def predict(self, problem: Problem, pnl: Tensor) -> Tensor:
-        """What this stage learns, for any scenarios (M, N): the cash, or the stress density."""
+    def solution(self, problem: Problem, sample: Sample) -> Solution:
+        """Return the solution on a sample for the state that `evaluate` left."""
 
-    def rate_ceilings(self, settings: StageSettings) -> list[float]:
-        """The built-in optimiser's rate, and its rate for Theta."""
+    @abstractmethod
+    def predict(self, problem: Problem, pnl: Tensor) -> Tensor:
+        """Return the primal's cash, (M, N), or the dual's density, (M, G), for any P&L, (M, N)."""
+
+    def max_learning_rates(self, settings: StageSettings) -> list[float]:
+        """Return the built-in optimisers' largest learning rates: that of the descent, and then that of Theta."""
         assert settings.lr is not None
         return [settings.lr, settings.theta_lr or settings.lr]
 
-    def useful_rates(self, problem: Problem, error: float) -> list[float]:
-        """The same two rates, as large as is of use when the best error so far is `error`."""
+    def useful_learning_rates(self, problem: Problem, error: float) -> list[float]:
+        """Return each optimiser's largest learning rate that is still useful when the best error is `error`."""
         return [torch.inf, torch.inf]
 
     def metrics(self) -> dict[str, float]:
-        """Numbers of the method's own, to log with each evaluation. They must be the same on every rank."""
+        """Return the method's own metrics, to log with each evaluation. They must be the same on every rank."""
         return {name: self.penalty_weight(name) for name in self.initial_penalty_weights}
 
     def penalty_weight(self, name: str) -> float:
+        """Return the current weight of a penalty."""
         return self.initial_penalty_weights[name] * self.penalty_factor
 
     def get_extra_state(self) -> dict[str, Any]:
+        """Return the penalty weights, for a checkpoint."""
         return {"penalties": dict(self.initial_penalty_weights), "penalty_factor": self.penalty_factor}
 
     def set_extra_state(self, state: dict[str, Any]) -> None:
-        self.initial_penalty_weights, self.penalty_factor = dict(state["penalties"]), state["penalty_factor"]
+        """Restore the penalty weights from a checkpoint."""
+        self.initial_penalty_weights = dict(state["penalties"])
+        self.penalty_factor = state["penalty_factor"]
 
 
 class PrimalFormulation(Formulation):
-    """Its `network` proposes cash."""
+    """The formulation of a primal stage.
+
+    Attributes:
+        network: The network that maps the P&L, (M, N), to proposals of cash, (M, N).
+    """
 
     network: CashNetwork
 
     @abstractmethod
     def group_totals(self, solution: Solution) -> Tensor:
-        """What each group's cash sums to in the saved policy."""
+        """Return the totals, (G,), to which each group's cash sums in the saved policy."""
 
 
 class DualFormulation(Formulation):
-    """`theta` ascends on the loss, and `psi` descends. A density is a positive output divided by its mean."""
+    """The formulation of a dual stage, whose density is a positive output divided by its mean.
+
+    Attributes:
+        psi: The network that descends on the loss.
+        theta: The network that ascends on the loss.
+        mean_output: Each group's mean output on the evaluation sample at the last evaluation, or None before the first.
+    """
 
     psi: nn.Module
     theta: nn.Module
 
     def __init__(self) -> None:
         super().__init__()
-        #: Each group's mean output on the evaluation sample, at the last evaluation.
         self.mean_output: list[float] | None = None
 
-    def as_density(self, output: Tensor) -> Tensor:
+    def normalise_density(self, output: Tensor) -> Tensor:
+        """Divide a positive output, (M, G), by its mean on the evaluation sample, which makes it a density."""
         if self.mean_output is None:
             raise InputError("The density is scaled to its mean on the evaluation sample, so fit the module first.")
         mean = output.new_tensor(self.mean_output)
-        return torch.where(mean > 0, output / mean, 1)  # a group that no scenario stresses has no prices
+        return torch.where(mean > 0, output / mean, 1)  # The mean is zero for a group that no scenario stresses.
 
     def get_extra_state(self) -> dict[str, Any]:
+        """Add the mean output to the state for a checkpoint."""
         return super().get_extra_state() | {"mean_output": self.mean_output}
 
     def set_extra_state(self, state: dict[str, Any]) -> None:
+        """Restore the state, including the mean output, from a checkpoint."""
         super().set_extra_state(state)
-        self.mean_output = state.get("mean_output")  # format version 1 has none
+        self.mean_output = upgrade_dual_state(state)["mean_output"]

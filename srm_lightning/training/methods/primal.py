@@ -1,5 +1,10 @@
-"""The primal stage of method certified: the constraints are built in, and every evaluation ends in a bracket."""
+"""The primal stage of method `certified`, whose constraints are built in and whose evaluations bound rho.
 
+The deficit of the positions Z = X + Y is sup U - U(Z), or -U(Z) if U has no supremum. The constraint E[U] >= B says
+that the expected deficit is at most `problem.max_deficit`.
+"""
+
+import copy
 import math
 from typing import Any
 
@@ -7,63 +12,57 @@ import torch
 from torch import Tensor
 
 from srm_lightning.config.settings import Config
-from srm_lightning.errors import InputError
-from srm_lightning.migrations import from_stored_keys, to_stored_keys
+from srm_lightning.errors import InputError, NumericalError
+from srm_lightning.migrations import upgrade_primal_state
 from srm_lightning.networks.architecture import Architecture
 from srm_lightning.networks.cash import PositionNetwork, float64_copy
 from srm_lightning.problem.problem import Problem
 from srm_lightning.problem.sample import Sample
+from srm_lightning.problem.sharing import Sharing
 from srm_lightning.problem.tail import Tail
 from srm_lightning.solvers.choice import decomposition_solver_for, solver_for
+from srm_lightning.solvers.decomposition.start import moves_below_floor
 from srm_lightning.solvers.solution import AcceptableTotals, Solution
 from srm_lightning.training.methods.formulation import PrimalFormulation
-from srm_lightning.training.methods.imitation import improve_start
 
-# A batch's root of E[U] = B is noisy, so the totals take only this share of each Newton step towards it.
+# A batch's root of E[U] = B is noisy, so the totals take only this fraction of each Newton step towards it.
 DAMPING = 0.1
 # The gradient shrinks a thousandfold as the gap closes, so Adam must forget its earlier size quickly.
 ADAM_BETAS = (0.9, 0.9)
-# With a level, the mean over all rows counts this much beside the tail's in training the network.
-OUTSIDE_THE_TAIL = 0.5
-
-
-class TailBatch(Sample):
-    """A batch under the weights of its tail. `whole` is the batch as it was."""
-
-    def __init__(self, whole: Sample, tail: Tail) -> None:
-        super().__init__(whole.pnl, whole.weights * tail.factors, whole.sharded)
-        self.whole = whole
-
-
-def distance_to_optimum(problem: Problem, error: float) -> float:
-    """How far the positions are from the optimum, in units, given that the gap is about sum(units) distance^2 / 2."""
-    return math.sqrt(2 * error * problem.scale / float(problem.risk_tolerance.sum()))
+# With a level, the gradient of the mean over all rows has this weight beside that of the mean over the tail.
+ALL_ROWS_WEIGHT = 0.5
+# A linear start is poor if its gap on the sketch is more than this fraction of the scale.
+POOR_START_ERROR = 0.05
+# About this many scenarios are solved to improve a poor start. They are few because each costs a Newton solve.
+IMITATION_ROWS = 256
 
 
 class Primal(PrimalFormulation):
-    """The primal stage's network and loss. Subclass it and write `loss` to train the cash in your own way.
+    """The primal stage's network and loss. Subclass it and override `loss` to train the cash in your own way.
 
-    The network proposes cash, and a projection makes each group's cash sum to its total, above the floor. Each
-    evaluation solves E[U] = B for the totals, so the answer is feasible and bracketed whatever the loss is.
+    The network proposes cash, and a projection makes each group's cash sum to its total and respect the floor. Each
+    evaluation solves E[U] = B for the totals, so the answer is feasible and has bounds whatever the loss is.
 
     Args:
         problem: The problem to solve.
         config: The method's `config`.
 
     Attributes:
-        network: Maps the P&L (M, N) to proposals of cash (M, N), which obey no constraint.
+        network: The network that maps the P&L, (M, N), to proposals of cash, (M, N), which obey no constraint.
         totals: Each group's total cash, (G,). Every evaluation sets it to the least that is acceptable.
 
-    >>> import srm_lightning as srm
-    >>> class LeastDeficit(srm.Primal):
-    ...     def loss(self, problem, batch):
-    ...         return batch.expect(problem.deficit(batch.pnl + self.cash(problem, batch.pnl)))
-    >>> problem = srm.Problem(srm.ScenarioDataModule([[1.0, -1.0], [-2.0, 0.0]]).evaluation)
-    >>> LeastDeficit(problem, srm.Method().config).totals.shape
-    torch.Size([1])
+    Example:
+        >>> import srm_lightning as srm
+        >>> class LeastDeficit(srm.Primal):
+        ...     def loss(self, problem, batch):
+        ...         return batch.expect(problem.deficit(batch.pnl + self.cash(problem, batch.pnl)))
+        >>> problem = srm.Problem(srm.ScenarioDataModule([[1.0, -1.0], [-2.0, 0.0]]).evaluation)
+        >>> LeastDeficit(problem, srm.Method().config).totals.shape
+        torch.Size([1])
     """
 
-    bracketed = favours_tails = True
+    has_bounds = True
+    favours_tails = True
     adam_betas = ADAM_BETAS
     network: PositionNetwork
     totals: Tensor
@@ -72,123 +71,267 @@ class Primal(PrimalFormulation):
         super().__init__()
         solver = solver_for(problem)
         self.nothing_to_learn = solver.only_totals
-        # Under a bounded utility the log of the deficit is nearly linear in the cash. But kinks may leave a batch none.
+        self._tolerance = config.tolerance
+        # If U is bounded, the log of the deficit is nearly linear in the cash. With kinks, the deficit may be zero.
         self._steps_in_logs = math.isfinite(problem.utility.supremum) and not solver.has_unsmoothed_kinks
         self.network = PositionNetwork(problem.sharing, Architecture.of(config, "primal"))
         self.network.units = problem.risk_tolerance.clone()
-        if problem.has_scenarios:  # without them, a checkpoint's state is about to be loaded
-            start = self._start_from_scratch if config.primal.start == "scratch" else self._start_by_newton
-            start(problem)
+        if problem.has_scenarios:  # Otherwise a checkpoint's state is about to be loaded.
+            self._initialise_network(problem, config)
         totals = self.network.totals.clone()
         self.register_buffer("totals", totals.clone())
-        self.acceptable, self.evaluated = AcceptableTotals(totals, totals), False
-        self._tolerance = config.tolerance
+        # The totals that the last evaluation found, in float64. Until the first one, they are those of the start.
+        self.acceptable = AcceptableTotals(totals, totals)
+        self.is_evaluated = False
 
-    def _start_from_scratch(self, problem: Problem) -> None:
-        """Only the inputs are standardised. The weights stay random."""
-        self.network.totals = solver_for(problem).rough_totals().clone()
-        self.network.features.fit(problem.mean, self.network.totals, problem.std, problem.group_std)
+    def loss(self, problem: Problem, batch: Sample) -> Tensor:
+        """Return the total cash that would make this batch acceptable, and move `totals` towards it.
 
-    def _start_by_newton(self, problem: Problem) -> None:
-        start = solver_for(problem).start()
-        self.network.features.fit(start.row, start.totals, problem.std, problem.group_std)
-        self.network.base, self.network.totals = start.base, start.totals.clone()
-        slopes = start.slopes * problem.group_std[:, None] / problem.risk_tolerance
-        self.network.correction.skip.data[: len(slopes)] = slopes
-        if not self.nothing_to_learn:
-            self.network = improve_start(problem, self.network.eval()).train()
+        Let D be the expected deficit at the current totals c, and p the rate at which more cash lowers D. One Newton
+        step towards D = max_deficit gives
+
+            total = sum(c) + (D - max_deficit) / p.
+
+        The network lowers this total by sharing the cash better, which lowers D. The totals are not parameters and no
+        optimiser trains them. Instead, **every call changes `self.totals`** by a fraction of the Newton step.
+
+        Returns:
+            That total, divided by the sum of the risk tolerances so that it does not depend on the unit of money.
+        """
+        sharing = problem.sharing
+
+        # 1. Propose cash, and project it onto the totals and the floor. `fractions` says how each group would divide
+        # one more unit of cash among its members.
+        proposals = self.network(batch.pnl, self.totals)
+        cash, fractions = sharing.project(proposals, self.totals, problem.risk_tolerance)
+        positions = batch.pnl + cash
+        deficits = problem.deficit(positions)
+
+        # 2. Find p, the price of cash, when extra cash goes to the groups in proportion to their risk tolerance.
+        with torch.no_grad():
+            marginal_utility = problem.utility.gradient(positions)
+            group_prices = sharing.sum(marginal_utility * fractions)
+            direction = problem.group_risk_tolerance / problem.risk_tolerance.sum()
+            price = batch.expect(group_prices) @ direction
+            price = torch.where(price > 0, price, torch.inf)  # A batch with no use for cash gives a step of zero.
+
+        # 3. Take the Newton step. The terms for a floor and for a level are zero, and only add to the gradient.
+        if sharing.floor is not None:
+            deficits = deficits - _floor_gradient_term(sharing, proposals, fractions, marginal_utility, group_prices)
+        extra_cash = self._newton_step(problem, batch.expect(deficits), price)
+        total = self.totals.sum() + extra_cash
+        if isinstance(batch, TailBatch):
+            total = total + _all_rows_gradient_term(batch, deficits, price)
+
+        # 4. Move the totals part of the way, ready for the next batch.
+        self.totals = (self.totals + DAMPING * extra_cash.detach() * direction).maximum(sharing.lowest_totals)
+        return total / problem.risk_tolerance.sum()
+
+    def _newton_step(self, problem: Problem, deficit: Tensor, price: Tensor) -> Tensor:
+        """Return the extra cash that brings the expected deficit D to its limit, by one Newton step in D or log D."""
+        if self._steps_in_logs:
+            return (deficit / problem.max_deficit).log() * (deficit.detach() / price)
+        return (deficit - problem.max_deficit) / price
 
     def cash(self, problem: Problem, pnl: Tensor, totals: Tensor | None = None) -> Tensor:
-        """The proposals for `pnl`, (M, N), projected onto the floor and the `totals`, (G,), which default to its own.
+        """Return the network's proposals, projected onto the group totals and the floor.
 
-        Gradients reach the network, and the totals too.
+        Args:
+            problem: The problem.
+            pnl: The P&L, including any buffers, (M, N).
+            totals: Each group's total cash, (G,). The default is `self.totals`.
+
+        Returns:
+            The cash, (M, N). Gradients reach both the network and the totals.
         """
-        totals = self.totals if totals is None else totals
+        if totals is None:
+            totals = self.totals
         if totals.numel() != len(self.totals):
             raise InputError(f"cash needs a total for each of the {len(self.totals)} groups; got {totals.numel()}.")
         return problem.sharing.project(self.network(pnl), totals.reshape(-1).to(pnl.dtype), problem.risk_tolerance)[0]
 
-    def weighted_to_tail(self, problem: Problem, batch: Sample) -> Sample:
+    def weight_to_tail(self, problem: Problem, batch: Sample) -> Sample:
+        """Reweight a batch to the rows with the largest deficits at the current cash, if the problem has a level."""
         if not problem.level:
             return batch
         with torch.no_grad():
-            tail = problem.tail(batch, problem.deficit(batch.pnl + self.cash(problem, batch.pnl)))
+            deficits = problem.deficit(batch.pnl + self.cash(problem, batch.pnl))
+            tail = problem.tail(batch, deficits)
         return TailBatch(batch, tail)
 
-    def loss(self, problem: Problem, batch: Sample) -> Tensor:
-        """The total cash at which E[U] = B on this batch, by one Newton step, as a multiple of sum(units).
-
-        With D the expected deficit at the present totals c, and p the rate at which more cash lowers it, that is
-        sum(c) + (D - max_deficit) / p. If U is bounded the step is taken in log D, which is nearly linear in c.
-        """
-        sharing, units, utility = problem.sharing, problem.risk_tolerance, problem.utility
-        proposals = self.network(batch.pnl, self.totals)
-        cash, shares = sharing.project(proposals, self.totals, units)
-        positions = batch.pnl + cash
-        deficits = problem.deficit(positions)
-        with torch.no_grad():
-            marginal, direction = utility.gradient(positions), problem.group_risk_tolerance / units.sum()
-            prices = sharing.sum(marginal * shares)
-            price = batch.expect(prices) @ direction
-            price = torch.where(price > 0, price, torch.inf)  # a batch with no use for cash says nothing of it
-        if sharing.floor is not None:
-            # The projection passes no gradient to a member on the floor, who could then never leave it.
-            # This term is zero, and its gradient lifts those who value cash more than their group does.
-            pull = sharing.balance((marginal - sharing.to_members(prices)).clamp_min_(0) * (shares == 0), shares)
-            deficits = deficits - (pull * (proposals - proposals.detach())).sum(1)
-        deficit = batch.expect(deficits)
-        if self._steps_in_logs:
-            needed = (deficit / problem.max_deficit).log() * (deficit.detach() / price)
-        else:
-            needed = (deficit - problem.max_deficit) / price
-        total = self.totals.sum() + needed
-        if isinstance(batch, TailBatch):  # this adds zero, and has the other rows learn their best sharing too
-            others = batch.whole.expect(deficits) / price
-            total = total + OUTSIDE_THE_TAIL * (others - others.detach())
-        self.totals = (self.totals + DAMPING * needed.detach() * direction).maximum(sharing.lowest_totals)
-        return total / units.sum()
-
-    def useful_rates(self, problem: Problem, error: float) -> list[float]:
-        return [2 * distance_to_optimum(problem, error)]
-
     def evaluate(self, problem: Problem, sample: Sample) -> Solution:
-        before = self.acceptable
-        # The totals are among the network's inputs. If the loss moves them, those inputs must follow.
-        if not torch.equal(self.totals.cpu(), before.totals.cpu().to(self.totals.dtype)):
-            self.network.totals.copy_(before.totals)
-        self.acceptable, solution = solver_for(problem).evaluate(
-            sample, self._proposals(sample), before, self._tolerance
-        )
+        """Set the totals to the least that are acceptable on a sample, and return the solution with its bounds."""
+        previous = self.acceptable
+        # The totals are among the network's inputs. If the loss moves them, the network's copy must follow.
+        if not torch.equal(self.totals.cpu(), previous.totals.cpu().to(self.totals.dtype)):
+            self.network.totals.copy_(previous.totals)
+        solver = solver_for(problem)
+        self.acceptable, solution = solver.evaluate(sample, self._propose_cash(sample), previous, self._tolerance)
         self.totals.copy_(self.acceptable.totals)
-        self.evaluated = True
+        self.is_evaluated = True
         return solution
 
     def solution(self, problem: Problem, sample: Sample) -> Solution:
-        return solver_for(problem).bracket(sample, self._proposals(sample), self.acceptable.to(sample.pnl.device))
+        """Return the solution and its bounds at the totals that the last evaluation found."""
+        return solver_for(problem).bracket(sample, self._propose_cash(sample), self.acceptable.to(sample.pnl.device))
 
-    def _proposals(self, sample: Sample) -> Tensor | None:
+    def _propose_cash(self, sample: Sample) -> Tensor | None:
+        """Return the network's proposals in float64, (M, N), or None if the best sharing is known without it."""
         if self.nothing_to_learn:
             return None
         network = float64_copy(self.network, sample.pnl.device)
         return sample.map(lambda _, block: network(block.pnl))
 
     def predict(self, problem: Problem, pnl: Tensor) -> Tensor:
+        """Return the cash, (M, N), for any P&L, (M, N), at the totals that the last evaluation found."""
         totals = self.acceptable.totals.to(pnl)
         if not self.nothing_to_learn:
             return problem.sharing.project(self.network(pnl), totals, problem.risk_tolerance)[0].contiguous()
-        # A fund that was evaluated up to format version 2 has no stress, and keeps the level positions that it had.
-        is_by_newton = self.evaluated and self.acceptable.stress is None
-        return (decomposition_solver_for if is_by_newton else solver_for)(problem).share(pnl, totals).contiguous()
+        if self.is_evaluated and self.acceptable.stress is None:
+            # Newton's method found these totals. A fund from format version 2 or earlier was solved in that way too,
+            # and keeps its equalised positions.
+            return decomposition_solver_for(problem).share(pnl, totals).contiguous()
+        return solver_for(problem).share(pnl, totals).contiguous()
 
     def group_totals(self, solution: Solution) -> Tensor:
+        """Return the solution's totals, (G,), on the CPU."""
         assert solution.totals is not None
         return solution.totals.cpu()
 
+    def useful_learning_rates(self, problem: Problem, error: float) -> list[float]:
+        """Return a learning rate of twice the estimated distance to the optimum."""
+        return [2 * estimate_distance_to_optimum(problem, error)]
+
+    def _initialise_network(self, problem: Problem, config: Config) -> None:
+        """Standardise the network's inputs and, unless it starts from scratch, begin at a linear rule for the cash."""
+        solver = solver_for(problem)
+        network = self.network
+        if config.primal.start == "scratch":  # The weights stay random.
+            network.totals = solver.rough_totals().clone()
+            network.features.fit(problem.mean, network.totals, problem.std, problem.group_std)
+            return
+        start = solver.start()
+        network.features.fit(start.row, start.totals, problem.std, problem.group_std)
+        network.base = start.base
+        network.totals = start.totals.clone()
+        slopes = start.slopes * problem.group_std[:, None] / problem.risk_tolerance
+        network.correction.skip.data[: len(slopes)] = slopes
+        if not self.nothing_to_learn:
+            self.network = _improve_start(problem, network.eval()).train()
+
     def get_extra_state(self) -> dict[str, Any]:
-        return to_stored_keys(vars(self.acceptable.to("cpu"))) | {"evaluated": self.evaluated}
+        """Return what the last evaluation found, for a checkpoint."""
+        acceptable = self.acceptable.to("cpu")
+        return {
+            "totals": acceptable.totals,
+            "anchor": acceptable.smoothed_totals,
+            "width": acceptable.width,
+            "binding": acceptable.binding,
+            "tail_scale": acceptable.tail_scale,
+            "cut_points": acceptable.cut_points,
+            "cut_multipliers": acceptable.cut_multipliers,
+            "stress": acceptable.stress,
+            "evaluated": self.is_evaluated,
+        }
 
     def set_extra_state(self, state: dict[str, Any]) -> None:
+        """Restore what the last evaluation found from a checkpoint."""
+        state = upgrade_primal_state(state)
         self.acceptable = AcceptableTotals(
-            **{key: value for key, value in from_stored_keys(state).items() if key != "evaluated"}
+            totals=state["totals"],
+            smoothed_totals=state["anchor"],
+            width=state["width"],
+            binding=state["binding"],
+            tail_scale=state["tail_scale"],
+            cut_points=state["cut_points"],
+            cut_multipliers=state["cut_multipliers"],
+            stress=state["stress"],
         )
-        self.evaluated = state.get("evaluated", True)  # format version 1 saved only evaluated states
+        self.is_evaluated = state["evaluated"]
+
+
+class TailBatch(Sample):
+    """A batch whose weights make every expectation a mean over its tail.
+
+    Attributes:
+        whole: The same batch with its original weights.
+    """
+
+    def __init__(self, whole: Sample, tail: Tail) -> None:
+        super().__init__(whole.pnl, whole.weights * tail.factors, whole.sharded)
+        self.whole = whole
+
+
+def _floor_gradient_term(
+    sharing: Sharing, proposals: Tensor, fractions: Tensor, marginal_utility: Tensor, group_prices: Tensor
+) -> Tensor:
+    """Return zeros, (M,), whose gradient lifts the members on the floor who value cash more than their group does.
+
+    The projection passes no gradient to a member on the floor, who could otherwise never leave it.
+
+    Args:
+        sharing: The groups and the floor.
+        proposals: The network's cash before the projection, (M, N).
+        fractions: Each member's fraction of one more unit of its group's cash, (M, N). It is zero on the floor.
+        marginal_utility: dU/dz, (M, N).
+        group_prices: The gain in U from one more unit of each group's cash, (M, G).
+    """
+    excess_value = (marginal_utility - sharing.to_members(group_prices)).clamp_min_(0) * (fractions == 0)
+    pull = sharing.balance(excess_value, fractions)
+    return (pull * (proposals - proposals.detach())).sum(1)
+
+
+def _all_rows_gradient_term(batch: TailBatch, deficits: Tensor, price: Tensor) -> Tensor:
+    """Return a zero whose gradient also teaches the network the best sharing in the rows outside the tail."""
+    cost = batch.whole.expect(deficits) / price
+    return ALL_ROWS_WEIGHT * (cost - cost.detach())
+
+
+def estimate_distance_to_optimum(problem: Problem, error: float) -> float:
+    """Estimate how far the positions are from the optimum, in risk tolerances, from the `error` gap / scale.
+
+    Near the optimum the gap is about sum(risk_tolerance) * distance^2 / 2.
+    """
+    return math.sqrt(2 * error * problem.scale / float(problem.risk_tolerance.sum()))
+
+
+@torch.no_grad()
+def _improve_start(problem: Problem, network: PositionNetwork) -> PositionNetwork:
+    """Return the network, or a copy fitted to a few solved scenarios if its start is poor and the copy does better.
+
+    Where one term of U is very steep, the optimal sharing is far from linear, and gradient steps approach it slowly.
+    """
+    try:
+        original = _evaluate_on_sketch(problem, network)
+        if original.error(problem) <= POOR_START_ERROR:
+            return network
+        fitted = copy.deepcopy(network)
+        _imitate_reference_solver(problem, fitted)
+        return fitted if _evaluate_on_sketch(problem, fitted).rho < original.rho else network
+    except NumericalError:  # A failure on these few rows does not mean that the whole table has no solution.
+        return network
+
+
+def _evaluate_on_sketch(problem: Problem, network: PositionNetwork) -> Solution:
+    """Return the solution on the problem's sketch when the network shares the least acceptable totals."""
+    start = AcceptableTotals(network.totals, network.totals)
+    proposals = network(problem.sketch.pnl)
+    _, solution = solver_for(problem).evaluate(problem.sketch, proposals, start, tolerance=0.0)
+    return solution
+
+
+def _imitate_reference_solver(problem: Problem, network: PositionNetwork) -> None:
+    """Fit a network in place, by least squares, to the optimal cash at evenly spaced quantiles of the system's P&L."""
+    sketch = problem.sketch
+    sharing = problem.sharing
+    stride = max(len(sketch) // IMITATION_ROWS, 1)
+    rows = sketch.pnl.sum(1).argsort(stable=True)[::stride]
+    pnl = sketch.pnl[rows]
+    weights = sketch.weights[rows]
+    cash = solver_for(problem).solve(Sample(pnl, weights / weights.sum())).cash
+    assert cash is not None
+    network.totals.copy_(sharing.sum(cash[0]))
+    target = cash + moves_below_floor(problem, problem.utility.gradient(pnl + cash))
+    # The projection sets each group's sum, so only the rest of the residual needs fitting.
+    residual = sharing.balance(target - network(pnl), sharing.shares(problem.risk_tolerance))
+    network.correction.add_fit(network.features(pnl, network.totals), residual / problem.risk_tolerance)

@@ -8,7 +8,7 @@ from typing import NamedTuple
 import numpy as np
 import pandas as pd
 
-from srm_lightning.config.settings import TableSettings
+from srm_lightning.config.table_settings import TableSettings
 from srm_lightning.scenarios.reading.cells.column import Column, is_ordered
 from srm_lightning.scenarios.reading.cells.dates import MONTHS, parse_month_name
 from srm_lightning.scenarios.reading.cells.table import Table

@@ -10,7 +10,7 @@ from typing import Any
 
 import pandas as pd
 
-from srm_lightning.config.settings import TableSettings
+from srm_lightning.config.table_settings import TableSettings
 from srm_lightning.errors import format_names
 from srm_lightning.scenarios.reading.cells.column import Column, repeats
 from srm_lightning.scenarios.reading.cells.table import Table, among
