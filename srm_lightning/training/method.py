@@ -23,6 +23,17 @@ from srm_lightning.training.methods.primal import Primal
 SETTINGS = ("seed", "tolerance", "primal", "dual")
 
 
+class _InitSignature:
+    """A descriptor that gives a class the signature of its `__init__`, which a `__new__` would otherwise hide."""
+
+    def __get__(self, instance: object, owner: Any) -> inspect.Signature | None:
+        if instance is not None:
+            return None
+        signature = inspect.signature(owner.__init__)
+        parameters_after_self = list(signature.parameters.values())[1:]
+        return signature.replace(parameters=parameters_after_self)
+
+
 class Method:
     """The base class of training methods.
 
@@ -46,6 +57,8 @@ class Method:
         7
     """
 
+    # `help()` and `inspect.signature` read this, for subclasses too.
+    __signature__ = _InitSignature()
     # The name of the built-in method whose default settings apply.
     _defaults_from = "certified"
     # The positional and keyword arguments with which the class was called.
@@ -103,7 +116,7 @@ class Method:
         if type(self) in (Method, Certified, Paper):
             return
         positional, keywords = self._constructor_arguments
-        names = list(inspect.signature(type(self).__init__).parameters)[1:]
+        names = list(inspect.signature(type(self)).parameters)
         arguments = dict(zip(names, positional, strict=False)) | keywords
         init_args = {name: value for name, value in arguments.items() if name not in SETTINGS}
         part = Part.model_validate({"class_path": type(self), "init_args": init_args})
