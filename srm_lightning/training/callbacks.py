@@ -8,7 +8,7 @@ from pytorch_lightning import Callback, LightningModule, Trainer
 from torch import Tensor
 from torchmetrics import Metric
 
-from srm_lightning.solvers.benchmark import Benchmark, find_benchmark
+from srm_lightning.solvers.benchmark import CHEAP_CELLS, MAX_ERROR, Benchmark, find_benchmark
 from srm_lightning.solvers.choice import solver_for
 from srm_lightning.solvers.ord import ord_norms, ord_ratio
 from srm_lightning.solvers.solution import Solution
@@ -123,18 +123,39 @@ class BenchmarkErrors(EvaluationCallback):
         self.reference = reference
         self.benchmark: Benchmark | None = None
         self._benchmark_key: object = None
+        # The last solution of a module that has nothing to learn, and its errors.
+        self._fixed_solution: Solution | None = None
+        self._fixed_errors: dict[str, float] = {}
 
     def prepare(self, module: StageModule) -> Benchmark | None:
         """Return the benchmark for a module's problem and data, or None if there is none. It is found only once."""
         key = (module.data, module.problem.identity)
         if self._benchmark_key != key:
-            self.benchmark = find_benchmark(module.evaluator.problem, module.sample, self.reference)
+            self.benchmark = self._find_benchmark(module)
             self._benchmark_key = key
         return self.benchmark
 
+    def _find_benchmark(self, module: StageModule) -> Benchmark | None:
+        """Find the benchmark. If a primal module has solved the problem exactly, its solution is the benchmark."""
+        problem = module.evaluator.problem
+        sample = module.sample
+        if not (_is_exact_primal(module) and module.history):
+            return find_benchmark(problem, sample, self.reference)
+        # The conditions are those of `find_benchmark`, so a result has a benchmark in the same cases either way.
+        is_small = float(sample.total(sample.pnl.new_tensor(sample.pnl.numel()))) <= CHEAP_CELLS
+        uses_reference = is_small if self.reference is None else self.reference
+        if not uses_reference:
+            return None
+        solution = module.solution()
+        if solution.error(problem) > MAX_ERROR:
+            return None
+        allocations = solution.allocations(problem, sample)
+        assert allocations is not None
+        return Benchmark("reference", solution, allocations, solution.penalty(problem, sample))
+
     def on_fit_start(self, trainer: Trainer, pl_module: LightningModule) -> None:
-        """Find the benchmark before the stage's clock starts."""
-        if isinstance(pl_module, StageModule):
+        """Find the benchmark before the stage's clock starts, unless the first evaluation will provide it."""
+        if isinstance(pl_module, StageModule) and not _is_exact_primal(pl_module):
             with without_gradients():
                 self.prepare(pl_module)
 
@@ -148,8 +169,21 @@ class BenchmarkErrors(EvaluationCallback):
 
     def on_evaluation(self, trainer: Trainer, module: StageModule, solution: Solution, row: dict[str, float]) -> None:
         """Add the solution's errors to the evaluation's metrics."""
-        if self.benchmark is not None:
-            row |= _measure_errors(module, solution, self.benchmark)
+        benchmark = self.prepare(module)
+        if benchmark is None:
+            return
+        if not module.formulation.nothing_to_learn:
+            row |= _measure_errors(module, solution, benchmark)
+            return
+        if solution is not self._fixed_solution:
+            self._fixed_errors = _measure_errors(module, solution, benchmark)
+            self._fixed_solution = solution
+        row |= self._fixed_errors
+
+
+def _is_exact_primal(module: StageModule) -> bool:
+    """Return whether a module's solution is the reference solver's answer, with both its cash and its density."""
+    return module.stage == "primal" and module.formulation.is_exact
 
 
 def _measure_errors(module: StageModule, solution: Solution, benchmark: Benchmark) -> dict[str, float]:

@@ -4,6 +4,7 @@ import copy
 import math
 from collections.abc import Iterator
 from contextlib import contextmanager
+from dataclasses import replace
 from typing import Any
 
 import torch
@@ -27,6 +28,7 @@ class Evaluator:
         tolerance: The largest gap that counts as converged, as a fraction of the problem's scale.
         data: The DataModule, once a Trainer has supplied it.
         sample: This rank's rows of the evaluation sample with the buffers added, once a Trainer has supplied them.
+        primal: In the dual stage, the primal module's evaluator, whose sample and exact solution may be reused.
         history: The metrics of each evaluation during training.
         best_error: The error of the best evaluation, which is usually its gap divided by the scale.
         best_state: The formulation's state at the best evaluation. For a method without bounds, the latest is best.
@@ -37,14 +39,26 @@ class Evaluator:
         self.tolerance = tolerance
         self.data: ScenarioDataModule | None = None
         self.sample: Sample | None = None
+        self.primal: Evaluator | None = None
         self.history: list[dict[str, float]] = []
         self.best_error = math.inf
         self.best_state: dict[str, Any] | None = None
         self._best_solution: Solution | None = None
+        self._sample_key: object = None
 
     def __getstate__(self) -> dict[str, Any]:
         """Leave out the DataModule, through which a copy of the module would copy the whole Trainer."""
         return vars(self) | {"data": None}
+
+    def load_sample(self, data: ScenarioDataModule, rank: int, world_size: int, device: torch.device) -> None:
+        """Put a rank's rows of the evaluation sample on a device, or share the primal's rows if they are the same."""
+        self.data = data
+        self._sample_key = (self.problem.identity, rank, world_size, device)
+        primal = self.primal
+        if primal is not None and primal.data is data and primal._sample_key == self._sample_key:
+            self.sample = primal.sample
+        else:
+            self.sample = self.problem.with_buffers(data.evaluation_share(rank, world_size)).to(device)
 
     def evaluate(self, formulation: Formulation, row: dict[str, float]) -> Solution:
         """Evaluate a formulation, and keep its state if it is the best so far.
@@ -68,14 +82,23 @@ class Evaluator:
         return solution
 
     def _find_solution(self, formulation: Formulation) -> Solution:
-        """Return the formulation's current solution, without a pass over the sample if it can't have changed."""
+        """Return the formulation's current solution, without a pass over the sample if it is known already."""
         sample = self.sample
         assert sample is not None
         if formulation.nothing_to_learn and self.best_state is not None:
             return self.best_solution(formulation)
+        primal_solution = self._find_primal_solution()
+        if formulation.has_exact_totals and primal_solution is not None:
+            return replace(primal_solution, cash=None)  # The exact solution includes the optimal density.
         if sample.total(sample.pnl.new_tensor(sample.pnl.numel())) > LARGE_CELLS:
             self._best_solution = None  # This frees memory. The solution is computed again if it stays the best.
         return formulation.evaluate(self.problem, sample)
+
+    def _find_primal_solution(self) -> Solution | None:
+        """Return the primal stage's best solution, if it is in memory and is for the same problem and sample."""
+        if self.primal is None or self.primal.sample is not self.sample:
+            return None
+        return self.primal._best_solution
 
     def _is_improvement(self, solution: Solution, error: float) -> bool:
         """Return whether a solution is the best so far.

@@ -15,6 +15,7 @@ from pytorch_lightning.loggers.logger import DummyLogger
 from pytorch_lightning.utilities.exceptions import SIGTERMException
 
 from srm_lightning.config.settings import Config
+from srm_lightning.config.training_settings import TrainerSettings
 from srm_lightning.errors import InputError, Interrupted
 from srm_lightning.networks.cash import float64_copy
 from srm_lightning.output.tracking import Tracker
@@ -129,7 +130,8 @@ class Training:
             self._fit(primal, folder, resume, signals, _ReportProgress(observer, [primal]))
             dual = DualModule(self.problem, self.method, primal)
             self._fit(dual, folder, resume, signals, _ReportProgress(observer, [primal, dual]))
-        solution, self.benchmark = gather_solution(primal, dual, self._benchmark_errors.benchmark, self._gathers_to_all)
+        benchmark = self._benchmark_errors.prepare(primal) if self.config.benchmark else None
+        solution, self.benchmark = gather_solution(primal, dual, benchmark, self._gathers_to_all)
         self.history = combined_history(primal, dual)
         self.seconds = {"primal": primal.seconds, "dual": dual.seconds}
         self.notes = collect_notes(primal)
@@ -168,6 +170,8 @@ class Training:
             "logger": self._loggers or False,
             "default_root_dir": folder,
         }
+        if module.formulation.nothing_to_learn and not self._are_steps_visible(folder):
+            defaults["limit_train_batches"] = 1  # The steps change nothing, so one is enough to end the epoch.
         callbacks: list[Callback] = [RestoreSignalHandlers(checkpoint.signals)]
         if not self._has_users_evaluation_schedule(module):
             if module.formulation.evaluate_every:
@@ -183,6 +187,11 @@ class Training:
         callbacks.extend(self._users_callbacks[module.stage])
         callbacks.append(checkpoint)
         return build_trainer(self.config.trainer, callbacks, **defaults)
+
+    def _are_steps_visible(self, folder: Path | None) -> bool:
+        """Return whether a checkpoint, a logger, or the user's Trainer settings or method could count the steps."""
+        has_users_code = self.config.trainer != TrainerSettings() or not isinstance(self.config.method, str)
+        return has_users_code or folder is not None or bool(self._loggers)
 
     def _has_users_evaluation_schedule(self, module: StageModule) -> bool:
         """Return whether the user's settings decide when to evaluate. With a user's scheduler, it is every epoch."""

@@ -41,10 +41,12 @@ class StageLifecycleCallback(Callback):
                 "Under 16-mixed the dual's two optimisers would each update the gradient scaler. Use bf16-mixed."
             )
         if stage != "predict":
-            self._attach_data(trainer)
+            data = self._check_data(trainer)
+            if not evaluator.problem.has_scenarios:  # The problem was rebuilt from a checkpoint.
+                evaluator.problem.sketch = sketch_of(evaluator.problem.with_buffers(Sample.from_table(data.evaluation)))
+                evaluator.problem.has_scenarios = True
             broadcast_initial_state(trainer.strategy, evaluator.problem, module.problem, module.formulation)
-            shard = module.data.evaluation_share(trainer.global_rank, trainer.world_size)
-            evaluator.sample = evaluator.problem.with_buffers(shard).to(evaluation_device)
+            evaluator.load_sample(data, trainer.global_rank, trainer.world_size, evaluation_device)
         note = keep_utility_on_cpu(evaluator.problem, module.problem, device)
         if note:
             module.notes.append(note)
@@ -52,12 +54,11 @@ class StageLifecycleCallback(Callback):
             module.float()
         evaluator.problem.to(evaluation_device)
 
-    def _attach_data(self, trainer: Trainer) -> None:
-        """Check that the Trainer's DataModule and settings suit the module, and give the evaluator the DataModule."""
+    def _check_data(self, trainer: Trainer) -> ScenarioDataModule:
+        """Check that the Trainer's DataModule and batch settings suit the module, and return the DataModule."""
         module = self.module
-        problem = module.evaluator.problem
         data = getattr(trainer, "datamodule", None)
-        if not isinstance(data, ScenarioDataModule) or not data.is_data_of(problem):
+        if not isinstance(data, ScenarioDataModule) or not data.is_data_of(module.evaluator.problem):
             raise InputError("Pass the Trainer the ScenarioDataModule on whose `evaluation` the Problem was built.")
         if (module.settings.batch_size or math.inf) < trainer.world_size:
             raise InputError(
@@ -67,10 +68,7 @@ class StageLifecycleCallback(Callback):
             raise InputError(
                 "overfit_batches is not supported, because every epoch has new batches. Use a small table instead."
             )
-        if not problem.has_scenarios:  # The problem was rebuilt from a checkpoint.
-            problem.sketch = sketch_of(problem.with_buffers(Sample.from_table(data.evaluation)))
-            problem.has_scenarios = True
-        module.evaluator.data = data
+        return data
 
     def on_train_start(self, trainer: Trainer, pl_module: LightningModule) -> None:
         """Start the clock, and evaluate the initial state unless the run is resuming."""

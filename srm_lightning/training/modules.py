@@ -157,13 +157,16 @@ class DualModule(StageModule):
         # The dual can start from any `Primal`, or from a primal of its own method.
         if primal is not None and (isinstance(primal.formulation, Primal) or primal.config.method == config.method):
             start = primal.formulation
+            primal_evaluator = primal.evaluator
             config = config.model_copy(update={"primal": primal.config.primal})
         else:
             start = method.primal(problem)
+            primal_evaluator = None
         formulation = method.dual(problem, start)
         _check_formulation(formulation, DualFormulation, "dual")
         super().__init__(problem, formulation, config, method)
         self.automatic_optimization = False
+        self.evaluator.primal = primal_evaluator
         self._primal_holder = (primal,)  # The tuple keeps torch from registering the primal as a submodule.
 
     def training_step(self, batch: Sample, batch_idx: int) -> Tensor:

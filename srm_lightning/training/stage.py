@@ -112,7 +112,7 @@ class StageModule(LightningModule):
         return Batching(
             size=self.settings.batch_size,
             steps=self.settings.batches_per_epoch,
-            favour_tails=self.formulation.favours_tails,
+            favour_tails=self.formulation.favours_tails and not self.formulation.nothing_to_learn,
             stream=int(self.stage == "dual"),
         )
 

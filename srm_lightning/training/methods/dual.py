@@ -81,7 +81,9 @@ class Dual(DualFormulation):
     def __init__(self, problem: Problem, config: Config, primal: Primal) -> None:
         super().__init__()
         self.primal = copy.deepcopy(primal).requires_grad_(False)
-        self.nothing_to_learn = solver_for(problem).only_totals
+        solver = solver_for(problem)
+        self.nothing_to_learn = solver.only_totals
+        self.is_exact = solver.is_exact
         self.tail_edge = 0.0  # With a level, this is the deficit at which the tail began in the last evaluation.
         is_from_scratch = config.dual.start == "scratch" and not self.nothing_to_learn
         self.scratch = _ScratchStart(problem) if is_from_scratch else None
@@ -162,11 +164,16 @@ class Dual(DualFormulation):
 
     def evaluate(self, problem: Problem, sample: Sample) -> Solution:
         """Evaluate the frozen primal if its totals have not been solved for, and return the solution."""
-        # A fund from format version 2 or earlier was evaluated, but lacks the stress rule that gives its density.
-        lacks_stress = solver_for(problem).is_exact and self.primal.acceptable.stress is None
-        if not self.primal.is_evaluated or lacks_stress:
+        if self.is_exact and not self.has_exact_totals:
+            return replace(self.primal.evaluate(problem, sample), cash=None)
+        if not self.primal.is_evaluated:
             self.primal.evaluate(problem, sample)
         return self.solution(problem, sample)
+
+    @property
+    def has_exact_totals(self) -> bool:
+        """Whether the frozen primal holds the totals and the stress rule that an exact solver found."""
+        return self.primal.has_exact_totals
 
     def solution(self, problem: Problem, sample: Sample) -> Solution:
         """Return the density with the lower bound that it proves, and the primal's upper bound. It has no cash."""

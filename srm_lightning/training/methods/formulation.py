@@ -29,6 +29,7 @@ class Formulation(nn.Module, ABC):
             training in the state of the best one.
         favours_tails: Whether batches should oversample the worst scenarios, with weights that correct for it.
         nothing_to_learn: Whether the first evaluation is already the best possible.
+        is_exact: Whether, moreover, that evaluation is the reference solver's exact optimum, as for a default fund.
         evaluate_every: The default number of epochs between evaluations. If it is None, an evaluation follows each
             cycle of the learning rate.
         adam_betas: The decay rates of the built-in Adam optimiser.
@@ -39,6 +40,7 @@ class Formulation(nn.Module, ABC):
     has_bounds = False
     favours_tails = False
     nothing_to_learn = False
+    is_exact = False
     evaluate_every: int | None = None
     adam_betas = (0.9, 0.999)
 
@@ -46,6 +48,11 @@ class Formulation(nn.Module, ABC):
         super().__init__()
         self.initial_penalty_weights: dict[str, float] = {}
         self.penalty_factor = 1.0
+
+    @property
+    def has_exact_totals(self) -> bool:
+        """Whether the state holds the totals and the stress rule that an exact solver found."""
+        return False
 
     def weight_to_tail(self, problem: Problem, batch: Sample) -> Sample:
         """Reweight a batch so that its expectations are means over its tail, if the problem has a level."""

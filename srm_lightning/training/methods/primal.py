@@ -71,6 +71,7 @@ class Primal(PrimalFormulation):
         super().__init__()
         solver = solver_for(problem)
         self.nothing_to_learn = solver.only_totals
+        self.is_exact = solver.is_exact
         self._tolerance = config.tolerance
         # If U is bounded, the log of the deficit is nearly linear in the cash. With kinks, the deficit may be zero.
         self._steps_in_logs = math.isfinite(problem.utility.supremum) and not solver.has_unsmoothed_kinks
@@ -80,7 +81,7 @@ class Primal(PrimalFormulation):
             self._initialise_network(problem, config)
         totals = self.network.totals.clone()
         self.register_buffer("totals", totals.clone())
-        # The totals that the last evaluation found, in float64. Until the first one, they are those of the start.
+        # The totals that the last evaluation found, in float64. Until the first one, they are the network's.
         self.acceptable = AcceptableTotals(totals, totals)
         self.is_evaluated = False
 
@@ -175,6 +176,12 @@ class Primal(PrimalFormulation):
         """Return the solution and its bounds at the totals that the last evaluation found."""
         return solver_for(problem).bracket(sample, self._propose_cash(sample), self.acceptable.to(sample.pnl.device))
 
+    @property
+    def has_exact_totals(self) -> bool:
+        """Whether the state holds the totals and the stress rule that an exact solver found."""
+        # A fund from format version 2 or earlier was evaluated, but has no stress rule.
+        return self.is_evaluated and self.acceptable.stress is not None
+
     def _propose_cash(self, sample: Sample) -> Tensor | None:
         """Return the network's proposals in float64, (M, N), or None if the best sharing is known without it."""
         if self.nothing_to_learn:
@@ -187,6 +194,8 @@ class Primal(PrimalFormulation):
         totals = self.acceptable.totals.to(pnl)
         if not self.nothing_to_learn:
             return problem.sharing.project(self.network(pnl), totals, problem.risk_tolerance)[0].contiguous()
+        if self.is_exact and not self.is_evaluated and problem.has_scenarios:
+            totals = solver_for(problem).start().totals.to(pnl)  # Only an unfitted module needs this start.
         if self.is_evaluated and self.acceptable.stress is None:
             # Newton's method found these totals. A fund from format version 2 or earlier was solved in that way too,
             # and keeps its equalised positions.
@@ -206,6 +215,9 @@ class Primal(PrimalFormulation):
         """Standardise the network's inputs and, unless it starts from scratch, begin at a linear rule for the cash."""
         solver = solver_for(problem)
         network = self.network
+        if self.is_exact:  # The solver needs no start, and finding one would mean solving the problem on the sketch.
+            network.features.fit(problem.mean, network.totals, problem.std, problem.group_std)
+            return
         if config.primal.start == "scratch":  # The weights stay random.
             network.totals = solver.rough_totals().clone()
             network.features.fit(problem.mean, network.totals, problem.std, problem.group_std)
