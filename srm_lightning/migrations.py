@@ -1,8 +1,11 @@
 """Translations between what earlier releases stored and what the code uses today.
 
-This is the one place that knows the layouts of old checkpoints. The functions only convert dictionaries and strings,
-and never change their arguments. Some attributes are stored under an older name, and are still written under it, so
-that their files have one layout.
+The functions only convert dictionaries and strings, and never change their arguments. Some attributes are stored under
+an older name, and are still written under it, so that their files have one layout.
+
+Format version 2 added a user's own components, the level, the buffers, the error lag and the yardsticks. It also added
+the schedulers and the problem to checkpoints. Version 3 added the policy's rule, positions and sensitivities, and a
+fund's stress to checkpoints. The results that an old run lacks are computed when it is loaded, in `api/load.py`.
 """
 
 from collections.abc import Mapping
@@ -10,10 +13,11 @@ from typing import Any, TypeVar
 
 T = TypeVar("T")
 
-# The key under which each renamed attribute of a problem is stored in checkpoints.
+# The key under which each renamed attribute is stored in checkpoints.
 _STORED_KEYS = {
     "capital_buffers": "held",
     "risk_tolerance": "units",
+    "smoothed_totals": "anchor",
 }
 _CURRENT_KEYS = {stored: current for current, stored in _STORED_KEYS.items()}
 
@@ -126,3 +130,25 @@ def omit_later_defaults(config: Mapping[str, Any]) -> dict[str, Any]:
         return {key: value for key, value in section.items() if key not in implied or value != implied[key]}
 
     return omit(config) | {stage: omit(config[stage]) for stage in ("primal", "dual")}
+
+
+def upgrade_saved_config(content: dict[str, Any]) -> dict[str, Any]:
+    """Return a config's content, adjusted to keep its meaning if a run of format version 1 saved it.
+
+    Version 1 had no `primal.start`, and saved the default W&B project as if the user had chosen it. That project is
+    removed. A saved dual stage without `centre_inputs` used raw inputs. That is now stated, so that it still holds
+    after other files and flags are merged. Any other config is returned as it is. The argument is never modified.
+    """
+
+    def is_saved(stage: Any) -> bool:
+        """Return whether a stage was saved by a run, which writes out keys that a user would not all set."""
+        return isinstance(stage, dict) and {"variance_weight", "theta_lr", "halve_every"} <= set(stage)
+
+    upgraded = dict(content)
+    is_version_1 = is_saved(content.get("primal")) and "start" not in content["primal"]
+    wandb = content.get("wandb")
+    if is_version_1 and isinstance(wandb, dict) and wandb.get("project") == "srm-lightning":
+        upgraded["wandb"] = wandb | {"project": None}
+    if is_saved(content.get("dual")) and "centre_inputs" not in content["dual"]:
+        upgraded["dual"] = content["dual"] | {"centre_inputs": False}
+    return upgraded

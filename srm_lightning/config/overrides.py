@@ -15,6 +15,7 @@ from srm_lightning.config.training_settings import classify_choice, is_saved_sta
 from srm_lightning.config.user_code import resolve_local_module
 from srm_lightning.config.validation import validate
 from srm_lightning.errors import InputError
+from srm_lightning.migrations import upgrade_saved_config
 
 # The keys that lead to a setting in the nested config, such as ("primal", "lr").
 Location: TypeAlias = tuple[str, ...]
@@ -122,28 +123,6 @@ def apply_overrides(content: dict[str, Any], overrides: dict[str, Any]) -> dict[
         content[section]["kind"] = new_kind
     _apply_changes(content, changes)
     return content
-
-
-def upgrade_saved_config(content: dict[str, Any]) -> dict[str, Any]:
-    """Return a config's content, adjusted to keep its meaning if a run of format version 1 saved it.
-
-    Version 1 had no `primal.start`, and saved the default W&B project as if the user had chosen it. That project is
-    removed. A saved dual stage without `centre_inputs` used raw inputs. That is now stated, so that it still holds
-    after other files and flags are merged. Any other config is returned as it is. The argument is never modified.
-    """
-
-    def is_saved(stage: Any) -> bool:
-        """Return whether a stage was saved by a run, which writes out keys that a user would not all set."""
-        return isinstance(stage, dict) and {"variance_weight", "theta_lr", "halve_every"} <= set(stage)
-
-    upgraded = dict(content)
-    is_version_1 = is_saved(content.get("primal")) and "start" not in content["primal"]
-    wandb = content.get("wandb")
-    if is_version_1 and isinstance(wandb, dict) and wandb.get("project") == "srm-lightning":
-        upgraded["wandb"] = wandb | {"project": None}
-    if is_saved(content.get("dual")) and "centre_inputs" not in content["dual"]:
-        upgraded["dual"] = content["dual"] | {"centre_inputs": False}
-    return upgraded
 
 
 def find(content: Any, location: Location) -> Any:

@@ -175,7 +175,7 @@ class Sample:
         """
         if not self.sharded:
             return values.cpu()
-        rank, _ = ranks()
+        rank, _ = _get_rank_and_world_size()
         row_counts = _gather_row_counts(len(values), values.device)
         columns = values.shape[1]
         gathered = None
@@ -201,7 +201,7 @@ class Sample:
         """
         if not self.sharded:
             return values
-        this_rank, _ = ranks()
+        this_rank, _ = _get_rank_and_world_size()
         row_counts = _gather_row_counts(len(values), values.device)
         # Each rank puts zeros in place of the other ranks' rows, so the sum over the ranks holds all the rows.
         parts = [
@@ -211,7 +211,7 @@ class Sample:
         return _all_reduce(torch.cat(parts), dist.ReduceOp.SUM)
 
 
-def ranks() -> tuple[int, int]:
+def _get_rank_and_world_size() -> tuple[int, int]:
     """Return this process's rank and the world size, which are 0 and 1 outside a distributed run."""
     if dist.is_available() and dist.is_initialized():
         return dist.get_rank(), dist.get_world_size()
@@ -235,7 +235,7 @@ class _SumOverRanks(torch.autograd.Function):
 
 def _gather_row_counts(local_count: int, device: torch.device) -> list[int]:
     """Return the number of rows on each rank, given the number on this one."""
-    rank, world_size = ranks()
+    rank, world_size = _get_rank_and_world_size()
     counts = torch.zeros(world_size, dtype=torch.int64, device=device)
     counts[rank] = local_count
     return _all_reduce(counts, dist.ReduceOp.SUM).tolist()

@@ -23,6 +23,7 @@ from srm_lightning.scenarios.reading.institutions import InstitutionTable
 from srm_lightning.scenarios.reading.plan import Log
 from srm_lightning.scenarios.reading.positions import read_positions
 from srm_lightning.scenarios.reading.scenarios import read_instruments, read_table, with_gaps_kept
+from srm_lightning.scenarios.reading.steps.pnl import describe_whole_number_weights
 from srm_lightning.scenarios.reading.streamed import ParquetBlockReader, should_stream
 from srm_lightning.scenarios.source import ScenarioSource, build_source
 from srm_lightning.scenarios.stream import StreamSource, summarise_stream
@@ -155,10 +156,7 @@ def _open_stream(
     elif isinstance(settings, TableSettings) and settings.missing == "zero":
         log.notes.append("Took 0 for any missing value.")
     if summary.has_counts and summary.total_weight > summary.row_count:
-        log.warnings.append(
-            f"The weights are whole numbers, so the standard errors count {summary.total_weight:,.0f} independent "
-            "draws. If the weights are only relative, scale them to sum to 1."
-        )
+        log.warnings.append(describe_whole_number_weights(summary.total_weight, summary.row_count))
     reader.notes = (*reader.notes, *log.notes)
     reader.warnings = (*reader.warnings, *log.warnings)
     return StreamSource.from_summary(settings.model_copy(update={"stream": True}), reader, summary, positions)

@@ -13,7 +13,7 @@ from torch import Tensor
 
 from srm_lightning.config.settings import Config
 from srm_lightning.errors import InputError, NumericalError
-from srm_lightning.migrations import upgrade_primal_state
+from srm_lightning.migrations import from_stored_keys, to_stored_keys, upgrade_primal_state
 from srm_lightning.networks.architecture import Architecture
 from srm_lightning.networks.cash import PositionNetwork, float64_copy
 from srm_lightning.problem.problem import Problem
@@ -234,9 +234,9 @@ class Primal(PrimalFormulation):
     def get_extra_state(self) -> dict[str, Any]:
         """Return what the last evaluation found, for a checkpoint."""
         acceptable = self.acceptable.to("cpu")
-        return {
+        state = {
             "totals": acceptable.totals,
-            "anchor": acceptable.smoothed_totals,
+            "smoothed_totals": acceptable.smoothed_totals,
             "width": acceptable.width,
             "binding": acceptable.binding,
             "tail_scale": acceptable.tail_scale,
@@ -245,13 +245,14 @@ class Primal(PrimalFormulation):
             "stress": acceptable.stress,
             "evaluated": self.is_evaluated,
         }
+        return to_stored_keys(state)
 
     def set_extra_state(self, state: dict[str, Any]) -> None:
         """Restore what the last evaluation found from a checkpoint."""
-        state = upgrade_primal_state(state)
+        state = from_stored_keys(upgrade_primal_state(state))
         self.acceptable = AcceptableTotals(
             totals=state["totals"],
-            smoothed_totals=state["anchor"],
+            smoothed_totals=state["smoothed_totals"],
             width=state["width"],
             binding=state["binding"],
             tail_scale=state["tail_scale"],
