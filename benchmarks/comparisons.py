@@ -23,7 +23,7 @@ from benchmarks.processes import PEAK_MEMORY, memory, waiting
 from benchmarks.streams import busy, streamed_folder, streamed_law
 from benchmarks.tabulation import shown, table
 from srm_lightning.config import yaml_files
-from srm_lightning.scenarios.laws import Beta, StudentT, train_and_test
+from srm_lightning.scenarios.laws import Beta, StudentT, draw_train_and_test
 
 SHORT = 30  # seconds
 ROOT = Path(__file__).absolute().parents[1]
@@ -87,7 +87,7 @@ def beta_law(size: float, rows: int = 50_000, institutions: int = 10) -> dict[st
 
 def conic(size: float, scratch: Path) -> str:
     law, path = beta_law(size), scratch / "beta.npy"
-    np.save(path, train_and_test(Beta(), law["n_train"], law["n_test"], seed=0)[1].pnl)
+    np.save(path, draw_train_and_test(Beta(), law["n_train"], law["n_test"], seed=0)[1].pnl)
     shared = {"scenarios": law, "benchmark": False, **COUPLED_PROBLEM}
     reference = run("ours", method="reference", **shared)
     certified = run("ours", tolerance=1e-5, **shared)

@@ -20,8 +20,8 @@ from srm_lightning import cli
 from srm_lightning.config import yaml_files
 from srm_lightning.config.settings import WandbSettings
 from srm_lightning.output.files import read_json, write_text
-from srm_lightning.output.folder import new_folder
-from srm_lightning.output.tracking import choose_mode, init_arguments
+from srm_lightning.output.folder import choose_new_folder
+from srm_lightning.output.tracking import build_init_arguments, choose_mode
 
 ROOT = Path(__file__).absolute().parents[1]
 PRINTED = yaml_files.read(ROOT / "benchmarks/printed.yaml")
@@ -51,7 +51,7 @@ def publish(output: Path, tables: dict[str, paper_results.Table], figures: list[
     ours = WandbSettings(**settings | {"name": "tables"})
     if (mode := choose_mode(ours.mode)) == "disabled":
         return
-    with wandb.init(**init_arguments(ours, None), mode=mode, dir=output) as run:
+    with wandb.init(**build_init_arguments(ours, None), mode=mode, dir=output) as run:
         media: dict[str, Any] = {path.stem: wandb.Image(str(path)) for path in figures}
         for title, (header, *rows) in tables.items():
             media[title.replace("'", "")] = wandb.Table(["row", *header[1:]], [*rows])
@@ -68,7 +68,7 @@ def main() -> int:
     options, overrides = parser.parse_known_args()
     if min(options.seeds, options.jobs) < 1:
         parser.error("--seeds and --jobs must be at least 1")
-    output, seeds = (options.output or new_folder("reproduction")).absolute(), range(options.seeds)
+    output, seeds = (options.output or choose_new_folder("reproduction")).absolute(), range(options.seeds)
     with ProcessPoolExecutor(options.jobs, multiprocessing.get_context("spawn")) as pool:
         jobs = [pool.submit(train, output, overrides, *run) for run in product(PRINTED, METHODS, seeds)]
         try:

@@ -119,7 +119,7 @@ def escape_controls(text: str) -> str:
     return "".join(char if char.isprintable() else repr(char)[1:-1] for char in text)
 
 
-def typeable(name: str) -> str:
+def make_typeable(name: str) -> str:
     """Return a name as a user can type it in a flag: with its whitespace collapsed and control characters escaped."""
     return escape_controls(" ".join(name.split()))
 
@@ -151,10 +151,10 @@ def _format_flags(settings: Mapping[str, object]) -> str:
 def _format_flag_value(value: object) -> str:
     """Format the value of a flag as text or YAML, before it is quoted for the shell."""
     if isinstance(value, str):
-        return typeable(value)
+        return make_typeable(value)
     if not isinstance(value, list):
         return json.dumps(value, ensure_ascii=False)
-    items = [typeable(item) if isinstance(item, str) else item for item in value]
+    items = [make_typeable(item) if isinstance(item, str) else item for item in value]
     if sys.platform != "win32":
         return json.dumps(items, ensure_ascii=False)
     # The shells of Windows disagree about double quotes within double quotes, so use YAML's single quotes.

@@ -8,7 +8,7 @@ VERSION = "0.3.0"
 
 
 @cache
-def versions() -> Mapping[str, str]:
+def get_versions() -> Mapping[str, str]:
     """Return the versions of this package, of Python, and of the libraries that can affect the numbers, by name."""
     from importlib.metadata import version  # This module is slow to import.
 

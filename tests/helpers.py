@@ -13,7 +13,7 @@ import pytorch_lightning as pl
 from wandb.proto.wandb_internal_pb2 import Record
 
 import srm_lightning as srm
-from srm_lightning.training.trainer import quiet
+from srm_lightning.training.trainer import silence_lightning
 
 ROOT = Path(__file__).parents[1]
 EXAMPLE = ROOT / "configs/synthetic_pnl.csv"
@@ -41,7 +41,7 @@ def trainer(epochs=1, **arguments):
 
 
 def fit(module, data, epochs=1, **arguments):
-    with quiet():
+    with silence_lightning():
         trainer(epochs, **arguments).fit(module, data)
     return module
 

@@ -46,8 +46,10 @@ def read(content, flags="", name="t.csv"):
 
 def assert_repeats(settings, reading):
     """The plan, as a run records it, gives the same scenarios and notes with no rule at all."""
-    recorded = TableSettings(**yaml_files.parse(yaml_files.dump(settings.model_dump() | reading.plan.decisions()), ""))
-    with mock.patch.object(Plan, "consult"):
+    recorded = TableSettings(
+        **yaml_files.parse(yaml_files.dump(settings.model_dump() | reading.plan.collect_decisions()), "")
+    )
+    with mock.patch.object(Plan, "apply_rules"):
         unguessed = read_table(recorded).scenarios
     for again in (unguessed, read_table(recorded).scenarios):
         assert (again.names, again.notes) == (reading.scenarios.names, reading.scenarios.notes)

@@ -13,10 +13,10 @@ from srm_lightning.config.settings import Config, LawSettings, SharingSettings
 from srm_lightning.config.table_settings import TableSettings
 from srm_lightning.config.validation import validate
 from srm_lightning.errors import InputError, format_names, suggest
-from srm_lightning.problem.exponential import RiskAverse
+from srm_lightning.problem.exponential import BaseExponential
 from srm_lightning.problem.serialisation import BUILT_IN_UTILITIES
 from srm_lightning.scenarios.loading import add_weight_column, as_settings, take_positions
-from srm_lightning.scenarios.reading.cells.column import tidy
+from srm_lightning.scenarios.reading.cells.column import normalise_name
 
 # The attribute in which a built-in utility keeps each argument as it was given.
 _ARGUMENT_ATTRIBUTES = {"alpha": "_given_alpha", "alpha_per_std": "_alpha_per_std", "beta": "_given_beta", "p": "p"}
@@ -74,12 +74,12 @@ def groups_from_labels(labels: "pd.Series[Any]") -> Any:
     """
     if any(pd.api.types.is_list_like(label) for label in labels):
         return labels
-    blank = [str(name) for name, label in labels.items() if pd.isna(label) or not tidy(label)]
+    blank = [str(name) for name, label in labels.items() if pd.isna(label) or not normalise_name(label)]
     if blank:
         raise InputError(f"sharing.groups has no group for {format_names(blank)}.")
     groups: dict[str, list[str]] = {}
     for name, label in labels.items():
-        groups.setdefault(tidy(label), []).append(tidy(name))
+        groups.setdefault(normalise_name(label), []).append(normalise_name(name))
     return groups
 
 
@@ -93,7 +93,7 @@ def utility_as_section(utility: Any, always: bool) -> Any:
     """
     if type(utility) not in BUILT_IN_UTILITIES.values():
         return utility
-    if not isinstance(utility, RiskAverse):
+    if not isinstance(utility, BaseExponential):
         return utility.describe() if always else utility
     arguments = {key: getattr(utility, name) for key, name in _ARGUMENT_ATTRIBUTES.items() if hasattr(utility, name)}
     names_a_column = any(isinstance(value, str) for value in arguments.values())

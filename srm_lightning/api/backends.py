@@ -71,12 +71,12 @@ class ReferenceBackend(Backend):
 
     def _solve_on_devices(self, spec: ProblemSpec, sample: Sample, ranks: Ranks) -> Solution:
         """Give each rank some of the rows, solve them together, and gather the cash and the density."""
-        from srm_lightning.training.devices import agree_with, keep_utility_on_cpu
+        from srm_lightning.training.devices import adopt_rank_zero_measurements, keep_utility_on_cpu
 
         problem = copy.deepcopy(spec.problem)
         ranks.connect()
         measurements, problem.sketch = ranks.run_on_rank_zero(lambda: (problem.measurements(), problem.sketch))
-        ranks.run_on_all(lambda: agree_with(measurements, problem))
+        ranks.run_on_all(lambda: adopt_rank_zero_measurements(measurements, problem))
         ranks.signals.deferred = False  # There is no checkpoint for a signal to wait for.
         note = keep_utility_on_cpu(problem, problem, ranks.device)
         if note:
@@ -145,4 +145,4 @@ def as_reference_config(config: Config, keep_wandb: bool) -> tuple[Config, tuple
 
     reference = validate({"method": "reference", "benchmark": False, "wandb": {"mode": "disabled"}})
     changes = {key: getattr(reference, key) for key in ("method", "benchmark", *sections)}
-    return config.changed(changes), tuple(unused)
+    return config.with_settings(changes), tuple(unused)

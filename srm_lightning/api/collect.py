@@ -13,7 +13,7 @@ from srm_lightning.ranks import Ranks
 from srm_lightning.results.build import SolveReport
 from srm_lightning.solvers.solution import Solution
 from srm_lightning.training.callbacks import BenchmarkErrors
-from srm_lightning.training.fit import collect_notes, combined_history, gather_solution
+from srm_lightning.training.fit import collect_notes, combine_histories, gather_solution
 from srm_lightning.training.modules import DualModule, PrimalModule
 from srm_lightning.training.stage import StageModule
 
@@ -46,7 +46,7 @@ def collect(primal: PrimalModule, dual: DualModule | None = None) -> Result:
     """
     backend = _FittedBackend(primal, dual)
     config = primal.config.model_copy(update={module.stage: _settings_as_fitted(module) for module in backend.modules})
-    source = primal.data.split
+    source = primal.data.source
     if primal.data.seed != config.seed:
         source = replace(source, settings=source.settings.model_copy(update={"seed": primal.data.seed}))
     spec = ProblemSpec(config, source, existing_problem=copy.deepcopy(primal.evaluator.problem).cpu())
@@ -79,7 +79,7 @@ class _FittedBackend(Backend):
         note = "The modules were fitted with a Trainer of your own, whose settings are not in the config."
         self.report = SolveReport(
             benchmark,
-            combined_history(*self.modules),
+            combine_histories(*self.modules),
             stage_seconds={module.stage: module.seconds for module in self.modules},
             notes=[*collect_notes(self.primal), note],
         )
@@ -89,4 +89,4 @@ class _FittedBackend(Backend):
 def _settings_as_fitted(module: StageModule) -> StageSettings:
     """Return a stage's settings as they were used. Under a user's Trainer, only a callback doubles the penalties."""
     has_penalties = bool(module.formulation.initial_penalty_weights)
-    return module.settings.model_copy(update={"double_every": module.doubled_every if has_penalties else None})
+    return module.settings.model_copy(update={"double_every": module.doubling_interval if has_penalties else None})

@@ -11,7 +11,7 @@ from srm_lightning.api.result import Comparison, Result
 from srm_lightning.api.spec import ProblemSpec, PythonInputs
 from srm_lightning.config.settings import Config
 from srm_lightning.errors import InputError, NumericalError
-from srm_lightning.output.folder import COMPARISON_FILES, claim_for, output_folder
+from srm_lightning.output.folder import COMPARISON_FILES, claim_folder, get_output_folder
 from srm_lightning.output.terminal import ProgressBar
 
 
@@ -42,7 +42,7 @@ def compare(scenarios: Any, /, utility: Any = None, *, weights: Any = None, **se
     """
     config, inputs = parse_arguments(scenarios, utility, weights, settings)
     with run_context() as context:
-        return run_comparison(config, inputs, output_folder(config), context)
+        return run_comparison(config, inputs, get_output_folder(config), context)
 
 
 def run_comparison(config: Config, inputs: PythonInputs, folder: Path | None, context: RunContext) -> Comparison:
@@ -59,7 +59,7 @@ def run_comparison(config: Config, inputs: PythonInputs, folder: Path | None, co
     specs = {rule: spec if rule == "groups" else spec.with_changes({"sharing.groups": rule}) for rule in rules}
     configs = {rule: specs[rule].saved_config for rule in rules}  # This builds each problem, and so checks it.
     if folder is not None:
-        claim_for(folder, COMPARISON_FILES)
+        claim_folder(folder, COMPARISON_FILES)
 
     results = {}
     errors = {}

@@ -20,11 +20,11 @@ from srm_lightning.api.run_inputs import (
 )
 from srm_lightning.api.spec import ProblemSpec
 from srm_lightning.config.settings import Config
-from srm_lightning.output.files import INPUT
+from srm_lightning.output.files import INPUT_FILE
 from srm_lightning.problem.serialisation import build_utility
 from srm_lightning.ranks import Ranks
 from srm_lightning.results.record import RunRecord
-from srm_lightning.scenarios.positions import POSITIONS, held_instruments
+from srm_lightning.scenarios.positions import POSITIONS_FILE, held_instruments
 from srm_lightning.scenarios.source import ScenarioSource, build_source
 from srm_lightning.scenarios.table import ScenarioTable
 
@@ -122,24 +122,24 @@ class SpecDraft:
                 changes["include"] = []
         else:
             positions = self.positions.loc[list(self.members)]
-            changes = {"positions": POSITIONS}
+            changes = {"positions": POSITIONS_FILE}
         settings = config.scenarios.model_copy(update=changes)
         if isinstance(self.scenarios, RunRecord):
             return reopen_stream(self.scenarios, settings, config.seed, positions, ranks)
 
-        table = self.scenarios.only(self.members) if positions is None else self.scenarios
+        table = self.scenarios.select_columns(self.members) if positions is None else self.scenarios
         source = build_source(settings, config.seed, table, positions)
         # Without a column that had gaps, the file would give other rows. The new run must then save its own table.
         run = self.run
         old_columns = list(run.allocations.index) if run._positions is None else held_instruments(run._positions)
         allows_gaps = getattr(settings, "missing", "error") != "error"
         may_read_differently = allows_gaps and not set(old_columns) <= set(self.needed_columns)
-        must_save_table = may_read_differently or getattr(settings, "path", None) == INPUT
+        must_save_table = may_read_differently or getattr(settings, "path", None) == INPUT_FILE
         return replace(source, memory_table=table if must_save_table else None)
 
     def _describe_values(self, config: Config) -> dict[str, Any]:
         """Return the run's `read_as`, with the exposures of the current members."""
-        exposures = config.at("scenarios.exposures") or self.run.read_as.get("exposures")
+        exposures = config.get_setting("scenarios.exposures") or self.run.read_as.get("exposures")
         if exposures is None:
             return dict(self.run.read_as)
         if isinstance(exposures, list | dict):

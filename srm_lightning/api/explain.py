@@ -21,7 +21,7 @@ from srm_lightning.errors import InputError, NumericalError, format_names
 from srm_lightning.ranks import Ranks
 from srm_lightning.results.explanation import STEPS
 from srm_lightning.results.record import RunRecord
-from srm_lightning.scenarios.positions import with_trades
+from srm_lightning.scenarios.positions import apply_trades
 from srm_lightning.scenarios.table import ScenarioTable
 
 # A note says so if a run's own shares differ from those of method reference by more than this fraction of the scale.
@@ -60,7 +60,7 @@ def explain_runs(first: RunRecord, last: RunRecord, ranks: Ranks) -> Explanation
         raise InputError(f"These runs can't be compared, since they have no member in common: they have {names}.")
     notes = list(dict.fromkeys(find_changed_files(first) + find_changed_files(last)))
     if first._positions is not None and last._positions is not None:
-        has_traded = with_trades(last._positions, -first._positions).any(axis=1)
+        has_traded = apply_trades(last._positions, -first._positions).any(axis=1)
         if has_traded.any():
             notes.append(f"The positions of {format_names(has_traded.index[has_traded], 100)} changed.")
 
@@ -186,7 +186,7 @@ def _has_same_scenarios(old: SpecDraft, new: SpecDraft) -> bool:
     return (
         bool(common)
         and all((get_setting(old.settings, key) or 0) == (get_setting(new.settings, key) or 0) for key in keys)
-        and np.array_equal(old.scenarios.only(common).pnl, new.scenarios.only(common).pnl)
+        and np.array_equal(old.scenarios.select_columns(common).pnl, new.scenarios.select_columns(common).pnl)
         and np.array_equal(old.scenarios.probabilities, new.scenarios.probabilities)
     )
 
@@ -218,7 +218,7 @@ def _change_positions(old: SpecDraft, new: SpecDraft) -> SpecDraft:
     if old.positions is None or new.positions is None:
         has_same_positions = old.positions is new.positions
     else:
-        has_same_positions = not with_trades(old.positions, -new.positions).any(axis=None)
+        has_same_positions = not apply_trades(old.positions, -new.positions).any(axis=None)
     if has_same_positions and set(old.members) == set(new.members):
         return old
 

@@ -11,9 +11,9 @@ from srm_lightning.api.result import Result
 from srm_lightning.api.run_inputs import build_config, recover_settings
 from srm_lightning.api.spec import SAME_ALPHA, ProblemSpec
 from srm_lightning.errors import InputError, NumericalError
-from srm_lightning.output.folder import local_folder
+from srm_lightning.output.folder import to_local_path
 from srm_lightning.output.store import read_result
-from srm_lightning.problem.exponential import RiskAverse
+from srm_lightning.problem.exponential import BaseExponential
 from srm_lightning.problem.problem import Problem
 from srm_lightning.ranks import Ranks
 from srm_lightning.results.record import RunRecord
@@ -43,7 +43,7 @@ def load(folder: str | PathLike[str], *, trust_code: bool = False) -> Result:
         ...     srm.load(result.save(folder)).rho == result.rho
         True
     """
-    record = read_result(local_folder(folder), trust_code)
+    record = read_result(to_local_path(folder), trust_code)
     if record._sensitivities is None and not record.sensitivity_notes:
         record = _add_sensitivities(record)
     return Result.from_record(record)
@@ -82,7 +82,7 @@ def _with_note(run: RunRecord, note: str) -> RunRecord:
 
 def _could_alpha_follow_std(problem: Problem) -> bool:
     """Return whether alpha times the standard deviation is the same for every institution."""
-    if not isinstance(problem.utility, RiskAverse):
+    if not isinstance(problem.utility, BaseExponential):
         return False
     per_std = (problem.utility.alpha * problem.measured_std).numpy()
     return bool(np.ptp(per_std) <= SAME_ALPHA * per_std.max())

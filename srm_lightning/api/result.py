@@ -12,8 +12,8 @@ from srm_lightning.api.draft import SpecDraft
 from srm_lightning.api.what_if import solve_what_if
 from srm_lightning.output import summaries, terminal
 from srm_lightning.output.folder import (
-    claim,
-    local_folder,
+    claim_run_folder,
+    to_local_path,
     write_comparison,
     write_config,
     write_explanation,
@@ -24,7 +24,7 @@ from srm_lightning.results.comparison import ComparisonRecord
 from srm_lightning.results.explanation import ExplanationRecord
 from srm_lightning.results.record import RunRecord
 from srm_lightning.results.rolling import RollingRecord
-from srm_lightning.scenarios.reading.plan import Log
+from srm_lightning.scenarios.reading.plan import ReadingLog
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
@@ -80,7 +80,9 @@ class Result(RunRecord):
         """
         folder = settings.pop("output_dir", None)
         with run_context() as context:
-            record = solve_what_if(SpecDraft.from_run(self), trades, without, settings, Log(), context.single_rank())
+            record = solve_what_if(
+                SpecDraft.from_run(self), trades, without, settings, ReadingLog(), context.single_rank()
+            )
         result = Result.from_record(record)
         if folder is not None:
             result.save(folder)
@@ -88,18 +90,18 @@ class Result(RunRecord):
 
     def summary(self) -> str:
         """Return the text that the command prints."""
-        return terminal.summary(self)
+        return terminal.format_summary(self)
 
     def figures(self) -> "dict[str, Figure]":
-        """Draw the report's figures: allocations and density, drivers with positions, and convergence after training."""
-        from srm_lightning.output.report.figures import figures
+        """Draw the report's figures: allocations, density, drivers (with positions) and convergence (if trained)."""
+        from srm_lightning.output.report.figures import draw_figures
 
-        return figures(self)
+        return draw_figures(self)
 
     def save(self, folder: str | PathLike[str]) -> Path:
         """Write the run to a folder, and return its path. A folder that already holds a run is refused."""
-        path = local_folder(folder)
-        claim(path)
+        path = to_local_path(folder)
+        claim_run_folder(path)
         write_config(path, self.config, self._table, self._positions)
         write_result(self, path, self.figures())
         return path
@@ -123,17 +125,17 @@ class Comparison(ComparisonRecord):
 
     def summary(self) -> str:
         """Return the text that the command prints."""
-        return summaries.comparison_summary(self)
+        return summaries.format_comparison_summary(self)
 
     def figures(self) -> "dict[str, Figure]":
         """Draw the report's figures: capital and allocations."""
-        from srm_lightning.output.report.comparison_figures import figures
+        from srm_lightning.output.report.comparison_figures import draw_figures
 
-        return figures(self)
+        return draw_figures(self)
 
     def save(self, folder: str | PathLike[str]) -> Path:
         """Write the table, the report and the config to a folder that holds no results yet, and return its path."""
-        path = local_folder(folder)
+        path = to_local_path(folder)
         write_comparison(self, path)
         return path
 
@@ -155,17 +157,17 @@ class Rolling(RollingRecord):
 
     def summary(self) -> str:
         """Return the text that the command prints."""
-        return summaries.rolling_summary(self)
+        return summaries.format_rolling_summary(self)
 
     def figures(self) -> "dict[str, Figure]":
         """Draw the report's figures: capital, backtest, allocations and shares."""
-        from srm_lightning.output.report.rolling_figures import figures
+        from srm_lightning.output.report.rolling_figures import draw_figures
 
-        return figures(self)
+        return draw_figures(self)
 
     def save(self, folder: str | PathLike[str]) -> Path:
         """Write the table, the backtest, the report and the config to a folder with no results, and return its path."""
-        path = local_folder(folder)
+        path = to_local_path(folder)
         write_rolling(self, path, self.figures())
         return path
 
@@ -191,16 +193,16 @@ class Explanation(ExplanationRecord):
 
     def summary(self) -> str:
         """Return the text that the command prints."""
-        return summaries.explanation_summary(self)
+        return summaries.format_explanation_summary(self)
 
     def figures(self) -> "dict[str, Figure]":
         """Draw the report's figure, the waterfall."""
-        from srm_lightning.output.report.figures import waterfall
+        from srm_lightning.output.report.figures import draw_waterfall
 
-        return {"waterfall": waterfall(self)}
+        return {"waterfall": draw_waterfall(self)}
 
     def save(self, folder: str | PathLike[str]) -> Path:
         """Write the table and the report to a folder that holds no results yet, and return its path."""
-        path = local_folder(folder)
+        path = to_local_path(folder)
         write_explanation(self, path)
         return path

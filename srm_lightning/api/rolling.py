@@ -12,11 +12,11 @@ from srm_lightning.api.windows import Windows
 from srm_lightning.config.settings import Config, RollingConfig
 from srm_lightning.config.validation import validate
 from srm_lightning.errors import Interrupted, format_names
-from srm_lightning.output.folder import ROLLING_FILES, claim_for, output_folder, write_rolling
+from srm_lightning.output.folder import ROLLING_FILES, claim_folder, get_output_folder, write_rolling
 from srm_lightning.output.terminal import ProgressBar
 from srm_lightning.problem.problem import as_utility
 from srm_lightning.results.rolling import Window
-from srm_lightning.scenarios.history import last_moves, with_inner_gaps
+from srm_lightning.scenarios.history import find_institutions_with_inner_gaps, find_stopped_institutions
 
 
 def rolling(scenarios: Any, /, utility: Any = None, *, weights: Any = None, **settings: Any) -> Rolling:
@@ -49,7 +49,7 @@ def rolling(scenarios: Any, /, utility: Any = None, *, weights: Any = None, **se
     """
     config, inputs = parse_arguments(scenarios, utility, weights, settings, RollingConfig)
     with run_context(shows_progress=config.shows_progress) as context:
-        return RollingRun(config, inputs, output_folder(config), context).execute()
+        return RollingRun(config, inputs, get_output_folder(config), context).execute()
 
 
 class RollingRun:
@@ -74,7 +74,7 @@ class RollingRun:
         """
         context = self.context
         if self.folder is not None:
-            claim_for(self.folder, ROLLING_FILES)
+            claim_folder(self.folder, ROLLING_FILES)
         context.tracker.start(self._saved_config, self.folder, None)
 
         finished: list[Window] = []
@@ -116,9 +116,9 @@ class RollingRun:
             error_lag=self.windows.error_lag,
             notes=list(source.evaluation.notes),
             _windows=tuple(finished),
-            _planned=len(self.windows),
+            _planned_count=len(self.windows),
             _names=names,
-            _last_moves=last_moves(self.windows.history),
+            _last_moves=find_stopped_institutions(self.windows.history),
             _buffers=dict(zip(names, buffers.tolist(), strict=True)) if buffers.any() else None,
             _warnings=tuple(self._collect_warnings()),
             _table=source.memory_table,
@@ -128,7 +128,7 @@ class RollingRun:
     def _collect_warnings(self) -> list[str]:
         """Return the warnings that concern the whole series, and no window in particular."""
         warnings = list(self.spec.source.evaluation.warnings)
-        with_gaps = with_inner_gaps(self.windows.history)
+        with_gaps = find_institutions_with_inner_gaps(self.windows.history)
         if with_gaps:
             warnings.append(
                 f"There are gaps among the values of {format_names(with_gaps)}. A gap takes the institution out of "
@@ -138,6 +138,6 @@ class RollingRun:
         if self._ignored:
             warnings.append(
                 "Each window is solved by method reference in one process, with no benchmark, so the answer "
-                f"owes nothing to {', '.join(self._ignored)}."
+                f"does not depend on {', '.join(self._ignored)}."
             )
         return warnings

@@ -9,14 +9,14 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from srm_lightning.config.overrides import apply_overrides, find
+from srm_lightning.config.overrides import apply_overrides, get_nested
 from srm_lightning.config.settings import COLUMN_KEYS, Config, LawSettings
 from srm_lightning.config.table_settings import TableSettings
-from srm_lightning.config.user_code import importing_from
+from srm_lightning.config.user_code import prepend_import_paths
 from srm_lightning.config.validation import validate
 from srm_lightning.errors import InputError
 from srm_lightning.ranks import Ranks
-from srm_lightning.results.columns import floors
+from srm_lightning.results.columns import get_floors
 from srm_lightning.results.record import RunRecord
 from srm_lightning.scenarios.loading import load_scenarios
 from srm_lightning.scenarios.stream import StreamSource
@@ -79,7 +79,7 @@ def build_config(settings: Mapping[str, Any], members: Sequence[str]) -> Config:
 
 def get_setting(settings: Mapping[str, Any], key: str) -> Any:
     """Return the setting with a dotted key from nested dictionaries, or None if there is none."""
-    return find(settings, tuple(key.split(".")))
+    return get_nested(settings, tuple(key.split(".")))
 
 
 def names_a_column(key: str, value: Any) -> bool:
@@ -184,7 +184,7 @@ def allow_imports(run: RunRecord, target: str | None) -> Iterator[None]:
             "load(folder, trust_code=True) or --trust_code."
         )
     folders = [] if folder is None else [folder]
-    with importing_from(*folders):
+    with prepend_import_paths(*folders):
         yield
 
 
@@ -197,7 +197,7 @@ def _recover_column_values(run: RunRecord) -> dict[str, Any]:
         "scenarios.exposures": run.read_as.get("exposures"),
     }
     if run._policy is not None:
-        values["sharing.floor"] = floors(run).tolist()
+        values["sharing.floor"] = get_floors(run).tolist()
     return values | run.table_values
 
 

@@ -17,7 +17,7 @@ from srm_lightning.api.spec import ProblemSpec, PythonInputs
 from srm_lightning.config import yaml_files
 from srm_lightning.config.settings import Config
 from srm_lightning.migrations import omit_later_defaults
-from srm_lightning.output.folder import begin, output_folder, reopen
+from srm_lightning.output.folder import begin_run, get_output_folder, reopen_run
 from srm_lightning.output.store import write_history, write_result
 from srm_lightning.output.terminal import ProgressBar
 from srm_lightning.scenarios.stream import StreamSource
@@ -57,7 +57,7 @@ def solve(scenarios: Any, /, utility: Any = None, *, weights: Any = None, **sett
     """
     config, inputs = parse_arguments(scenarios, utility, weights, settings)
     with run_context() as context:
-        return Run(config, inputs, output_folder(config), context).execute()
+        return Run(config, inputs, get_output_folder(config), context).execute()
 
 
 class Run:
@@ -101,7 +101,7 @@ class Run:
             self._config = self.spec.saved_config  # This builds the problem, and so checks it.
             self._training = None if method is None else _prepare_training(self.spec, method)
         if only_rank_zero_returns and self._training is not None and not self.spec.source.is_streamed:
-            source = self._training.leave_answer_to_leader()
+            source = self._training.keep_solution_on_rank_zero()
             if self.ranks.rank != 0:
                 self.spec = replace(self.spec, source=source, existing_problem=self.spec.problem)
         self._setup_seconds = time.perf_counter() - started
@@ -133,20 +133,20 @@ class Run:
         assist_pipeline(self.spec, self._build_backend(), self.ranks)
         self.context.signals.defer()
 
-    def evaluated(self, history: list[dict[str, Any]]) -> None:
+    def on_evaluation(self, history: list[dict[str, Any]]) -> None:
         """Show the latest evaluation, which is the last row of the history, and write the history to the folder."""
         self._progress_bar.show(history[-1])
         if self.ranks.rank == 0 and self.folder is not None:
             write_history(history, self.folder)
 
-    def progressed(self, stage: str, epoch: int, epochs: int | None) -> None:
+    def on_epoch_start(self, stage: str, epoch: int, epochs: int | None) -> None:
         """Show that an epoch starts."""
         self._progress_bar.advance(stage, epoch, epochs)
 
     def _build_backend(self) -> Backend:
         if self._training is not None:
             return TrainingBackend(self._training, self.folder, self.resume, self, self.context.tracker)
-        self.progressed("reference", 0, None)
+        self.on_epoch_start("reference", 0, None)
         return ReferenceBackend()
 
     def _open_folder(self) -> str | None:
@@ -164,10 +164,10 @@ class Run:
 
 def _build_method(config: Config) -> tuple[Config, "Method"]:
     """Return the config with the settings that its training method really uses, and that method."""
-    from srm_lightning.training.method import SETTINGS, build_method
+    from srm_lightning.training.method import METHOD_SETTINGS, build_method
 
     method = build_method(config)
-    return config.model_copy(update={key: getattr(method.config, key) for key in ("method", *SETTINGS)}), method
+    return config.model_copy(update={key: getattr(method.config, key) for key in ("method", *METHOD_SETTINGS)}), method
 
 
 def _prepare_training(spec: ProblemSpec, method: "Method") -> "Training":
@@ -176,15 +176,15 @@ def _prepare_training(spec: ProblemSpec, method: "Method") -> "Training":
 
     config = spec.resolved_config
     if spec.source.is_streamed:
-        config = config.changed({"benchmark": False})
+        config = config.with_settings({"benchmark": False})
     return Training(config, spec.problem, spec.source, method)
 
 
 def _begin_or_reopen(spec: ProblemSpec, folder: Path, resume: bool) -> str:
     fingerprints = _compute_fingerprints(spec)
     if resume:
-        return reopen(folder, fingerprints)
-    return begin(folder, spec.saved_config.model_dump(), spec.source, fingerprints)
+        return reopen_run(folder, fingerprints)
+    return begin_run(folder, spec.saved_config.model_dump(), spec.source, fingerprints)
 
 
 def _compute_fingerprints(spec: ProblemSpec) -> dict[str, str]:
@@ -201,9 +201,9 @@ def _compute_fingerprints(spec: ProblemSpec) -> dict[str, str]:
     texts["scenarios"] = _describe_rows(spec) + ("fresh" if spec.source.fresh else "")
     if spec.source.positions is not None:
         texts["positions"] = spec.source.positions.to_csv()
-    columns = spec.saved_config.columns
+    columns = spec.saved_config.institution_columns
     if columns:  # A resumed run reads these values from the institution table again.
-        texts["institution_table"] = yaml_files.dump({key: config.at(key) for key in columns})
+        texts["institution_table"] = yaml_files.dump({key: config.get_setting(key) for key in columns})
     problem = spec.problem
     if not problem.utility.is_built_in:  # Its code may change under the same name, so some of its values are included.
         values = problem.utility(problem.sketch.pnl[:64])
@@ -221,5 +221,5 @@ def _describe_rows(spec: ProblemSpec) -> str:
         return "".join(table.fingerprint() for table in tables)
     # The product with the positions may round differently on another machine, so the instruments are used instead.
     evaluation_rows = source.evaluation_rows is None or source.evaluation_rows.tolist()
-    decay = spec.resolved_config.at("scenarios.volatility_decay")
+    decay = spec.resolved_config.get_setting("scenarios.volatility_decay")
     return source.raw.fingerprint() + repr((len(source.training), evaluation_rows, decay))

@@ -13,8 +13,8 @@ from srm_lightning.config.settings import COLUMN_KEYS, Config
 from srm_lightning.config.table_settings import SideTableSettings
 from srm_lightning.config.validation import validate
 from srm_lightning.errors import InputError
-from srm_lightning.output.files import INPUT, weight_name
-from srm_lightning.problem.exponential import RiskAverse
+from srm_lightning.output.files import INPUT_FILE, choose_weight_column
+from srm_lightning.problem.exponential import BaseExponential
 from srm_lightning.problem.problem import Problem
 from srm_lightning.problem.sample import Sample
 from srm_lightning.problem.serialisation import build_utility
@@ -89,8 +89,8 @@ class ProblemSpec:
         if config.institution_table is None:
             return cls(config, load(config, None), inputs.utility)
 
-        file = SideTableSettings.of(config.institution_table)
-        columns = config.columns
+        file = SideTableSettings.from_setting(config.institution_table)
+        columns = config.institution_columns
         institutions = InstitutionTable(file if inputs.institution_table is None else inputs.institution_table, columns)
         _check_for_ambiguous_numbers(config, institutions)
         source = load(_fill_in_law(config, institutions), institutions)
@@ -106,7 +106,7 @@ class ProblemSpec:
     def with_changes(self, changes: Mapping[str, Any]) -> Self:
         """Return the problem on the same scenarios with other settings, given by dotted key and not validated."""
         columns = {key: name for key, name in self.table_columns.items() if key not in changes}
-        return replace(self, config=self.config.changed(changes), table_columns=columns, existing_problem=None)
+        return replace(self, config=self.config.with_settings(changes), table_columns=columns, existing_problem=None)
 
     @cached_property
     def problem(self) -> Problem:
@@ -125,17 +125,17 @@ class ProblemSpec:
             utility,
             threshold=config.threshold,
             level=config.level,
-            buffers=config.at("buffers"),
+            buffers=config.get_setting("buffers"),
             groups=config.sharing.groups,
-            floor=config.at("sharing.floor"),
+            floor=config.get_setting("sharing.floor"),
         )
-        _restore_alpha_per_std(problem, config.at("utility.alpha_was_per_std"))
+        _restore_alpha_per_std(problem, config.get_setting("utility.alpha_was_per_std"))
         return problem
 
     @cached_property
     def dependence(self) -> Dependence:
         """The dependence between nearby rows that the standard errors allow for."""
-        return Dependence.of(self.source.evaluation, self.config.error_lag)
+        return Dependence.from_table(self.source.evaluation, self.config.error_lag)
 
     @property
     def work_size(self) -> float:
@@ -153,7 +153,7 @@ class ProblemSpec:
     def describe_draws(self, table: ScenarioTable | None = None) -> Draws:
         """Return how the evaluation rows, or the `table` that a stream keeps, were drawn, for the standard errors."""
         table = self.source.evaluation if table is None else table
-        return Draws(torch.from_numpy(table.counts), self.dependence)
+        return Draws(torch.from_numpy(table.draw_counts), self.dependence)
 
     @cached_property
     def resolved_config(self) -> Config:
@@ -162,7 +162,7 @@ class ProblemSpec:
         utility = (
             self.config.utility.model_dump() if self.config.utility.kind == "custom" else problem.utility.describe()
         )
-        if isinstance(problem.utility, RiskAverse):
+        if isinstance(problem.utility, BaseExponential):
             utility["alpha_was_per_std"] = problem.utility.per_std
         changes = {"output_dir": None, "scenarios": self.describe_scenarios(), "utility": utility}
         return validate(dict(self.config) | changes | problem.describe())
@@ -177,10 +177,10 @@ class ProblemSpec:
 
         The values of a table in memory stay written out. So do the exposures, if the scenarios came from memory.
         """
-        columns = {key: name for key, name in self.table_columns.items() if config.at(key) is not None}
+        columns = {key: name for key, name in self.table_columns.items() if config.get_setting(key) is not None}
         if self.table_file is None or not columns:
             return config
-        return config.changed({**columns, "institution_table": self.table_file})
+        return config.with_settings({**columns, "institution_table": self.table_file})
 
     def describe_scenarios(self) -> dict[str, Any]:
         """Return the section `scenarios` that gives the same scenarios again.
@@ -192,8 +192,8 @@ class ProblemSpec:
         if table is None:
             return section | dict(self.source.plan)
         return {
-            "path": INPUT,
-            "weight_column": weight_name(table),
+            "path": INPUT_FILE,
+            "weight_column": choose_weight_column(table),
             **{key: section[key] for key in ("holdout", "seed", "volatility_decay", "positions")},
             # The saved table has been read once already, so the reader has nothing left to guess or to check.
             "layout": "wide",
@@ -221,7 +221,7 @@ def _check_streamable(config: Config) -> None:
 def _restore_alpha_per_std(problem: Problem, per_std: float | None) -> None:
     """Let alpha follow the standard deviations in the sensitivities, if a saved config says so and it still does."""
     utility = problem.utility
-    if not per_std or not isinstance(utility, RiskAverse):
+    if not per_std or not isinstance(utility, BaseExponential):
         return
     relative_errors = (utility.alpha * problem.measured_std / per_std - 1).abs()
     if (relative_errors < SAME_ALPHA).all():
@@ -231,7 +231,7 @@ def _restore_alpha_per_std(problem: Problem, per_std: float | None) -> None:
 def _check_for_ambiguous_numbers(config: Config, institutions: InstitutionTable) -> None:
     """Refuse a number, such as `buffers: 2024`, that is also the name of a column. Zero, the usual default, passes."""
     for key in COLUMN_KEYS:
-        value = config.at(key)
+        value = config.get_setting(key)
         if not (isinstance(value, float) and value):
             continue
         name = f"{value:.15g}"
@@ -244,12 +244,12 @@ def _check_for_ambiguous_numbers(config: Config, institutions: InstitutionTable)
 
 def _fill_in_law(config: Config, institutions: InstitutionTable) -> Config:
     """Replace the names of columns in a law's settings with their values."""
-    keys = [key for key in _LAW_KEYS if key in config.columns]
+    keys = [key for key in _LAW_KEYS if key in config.institution_columns]
     if not keys:
         return config
-    mappings = [config.at(key) for key in _LAW_KEYS if isinstance(config.at(key), Mapping)]
-    names = list(mappings[0]) if mappings and mappings[0] else institutions.names()
-    return config.changed({key: institutions.numbers(key, names) for key in keys})
+    mappings = [config.get_setting(key) for key in _LAW_KEYS if isinstance(config.get_setting(key), Mapping)]
+    names = list(mappings[0]) if mappings and mappings[0] else institutions.read_names()
+    return config.with_settings({key: institutions.read_numbers(key, names) for key in keys})
 
 
 def _fill_in_columns(
@@ -258,12 +258,12 @@ def _fill_in_columns(
     """Replace the names of columns in a config with their values, and add the table's messages to the source's."""
     table = source.evaluation
     values = {
-        key: institutions.groups(key, table.names)
+        key: institutions.read_groups(key, table.names)
         if key == "sharing.groups"
-        else institutions.numbers(key, table.names)
-        for key in config.columns
+        else institutions.read_numbers(key, table.names)
+        for key in config.institution_columns
     }
-    config = config.changed({"scenarios": source.settings, "institution_table": None} | values)
+    config = config.with_settings({"scenarios": source.settings, "institution_table": None} | values)
     table = replace(
         table, notes=(*table.notes, *institutions.notes), warnings=(*table.warnings, *institutions.warnings)
     )

@@ -23,16 +23,16 @@ from srm_lightning.api.run_inputs import (
 )
 from srm_lightning.config.overrides import apply_overrides
 from srm_lightning.config.table_settings import SideTableSettings
-from srm_lightning.config.validation import plain, validate
+from srm_lightning.config.validation import to_plain_data, validate
 from srm_lightning.errors import InputError, format_names, suggest
 from srm_lightning.problem.problem import as_utility
 from srm_lightning.ranks import Ranks
 from srm_lightning.results.record import RunRecord
 from srm_lightning.scenarios.loading import load_scenarios, names_a_file
-from srm_lightning.scenarios.positions import POSITIONS, held_instruments, with_trades
-from srm_lightning.scenarios.reading.cells.column import folded, tidy
+from srm_lightning.scenarios.positions import POSITIONS_FILE, apply_trades, held_instruments
+from srm_lightning.scenarios.reading.cells.column import fold_label, normalise_name
 from srm_lightning.scenarios.reading.institutions import InstitutionTable
-from srm_lightning.scenarios.reading.plan import Log
+from srm_lightning.scenarios.reading.plan import ReadingLog
 from srm_lightning.scenarios.reading.positions import read_positions
 
 # The settings that a what-if may change, each with its key in the config.
@@ -54,7 +54,7 @@ _CONFIG_KEYS = {
 
 
 def solve_what_if(
-    original: SpecDraft, trades: Any, without: Any, settings: Mapping[str, Any], log: Log, ranks: Ranks
+    original: SpecDraft, trades: Any, without: Any, settings: Mapping[str, Any], log: ReadingLog, ranks: Ranks
 ) -> RunRecord:
     """Apply changes to a run's problem, and solve it by method reference.
 
@@ -71,7 +71,7 @@ def solve_what_if(
     """
     changes = _to_config_keys(settings)
     table = changes.pop("institution_table", original.run.config.get("institution_table"))
-    leaving = [tidy(name) for name in (without if pd.api.types.is_list_like(without) else [without])]
+    leaving = [normalise_name(name) for name in (without if pd.api.types.is_list_like(without) else [without])]
     log.warnings += find_changed_files(original.run)
 
     draft = _change_positions(original, changes.pop("scenarios.positions", None), trades, leaving, log)
@@ -95,7 +95,7 @@ def find_changed_files(run: RunRecord) -> list[str]:
     warnings = []
     for file, is_unchanged in files:
         try:
-            if file in (None, POSITIONS) or is_unchanged(run):
+            if file in (None, POSITIONS_FILE) or is_unchanged(run):
                 continue
         except InputError:
             pass  # The file has gone, or can no longer be read.
@@ -106,9 +106,9 @@ def find_changed_files(run: RunRecord) -> list[str]:
 
 def _has_same_positions(run: RunRecord) -> bool:
     assert run._positions is not None
-    positions = _read_positions(run.config["scenarios"]["positions"], "scenarios.positions", Log())
+    positions = _read_positions(run.config["scenarios"]["positions"], "scenarios.positions", ReadingLog())
     has_same_members = list(positions.index) == list(run.allocations.index)
-    return has_same_members and not with_trades(positions, -run._positions).any(axis=None)
+    return has_same_members and not apply_trades(positions, -run._positions).any(axis=None)
 
 
 def _has_same_table_values(run: RunRecord) -> bool:
@@ -138,7 +138,7 @@ def _to_config_keys(settings: Mapping[str, Any]) -> dict[str, Any]:
     return {_CONFIG_KEYS[name]: value for name, value in flat.items()}
 
 
-def _read_positions(table: Any, key: str, log: Log) -> pd.DataFrame:
+def _read_positions(table: Any, key: str, log: ReadingLog) -> pd.DataFrame:
     """Read positions or trades from a DataFrame or a file. Messages call them by the `key`."""
     if isinstance(table, pd.DataFrame):
         return read_positions(table, key, log)
@@ -146,7 +146,7 @@ def _read_positions(table: Any, key: str, log: Log) -> pd.DataFrame:
         raise InputError(f"{key} should be a path or a DataFrame; got {type(table).__name__}.")
     file = validate({"scenarios": {"positions": table}}).scenarios.positions
     assert file is not None
-    return read_positions(SideTableSettings.of(file), key, log)
+    return read_positions(SideTableSettings.from_setting(file), key, log)
 
 
 def _read_column(table: Any, key: str, column: str, members: Sequence[str]) -> dict[str, Any]:
@@ -154,14 +154,20 @@ def _read_column(table: Any, key: str, column: str, members: Sequence[str]) -> d
     if table is None:
         raise InputError(f"{key} names the column {column!r}, but the run has no institution_table. Give one.")
     if not isinstance(table, pd.DataFrame):
-        table = SideTableSettings.of(SideTableSettings(**table) if isinstance(table, Mapping) else fspath(table))
+        table = SideTableSettings.from_setting(
+            SideTableSettings(**table) if isinstance(table, Mapping) else fspath(table)
+        )
     institutions = InstitutionTable(table, {key: column})
-    values = institutions.groups(key, members) if key == "sharing.groups" else institutions.numbers(key, members)
+    values = (
+        institutions.read_groups(key, members) if key == "sharing.groups" else institutions.read_numbers(key, members)
+    )
     by_member: dict[str, Any] = key_by_member(key, values, members)
     return by_member
 
 
-def _change_positions(draft: SpecDraft, new_positions: Any, trades: Any, leaving: Sequence[str], log: Log) -> SpecDraft:
+def _change_positions(
+    draft: SpecDraft, new_positions: Any, trades: Any, leaving: Sequence[str], log: ReadingLog
+) -> SpecDraft:
     """Replace the positions, add the trades, or both. The members become those who then have positions."""
     if new_positions is None and trades is None:
         return draft
@@ -177,12 +183,12 @@ def _change_positions(draft: SpecDraft, new_positions: Any, trades: Any, leaving
     return replace(draft, positions=positions, members=tuple(positions.index))
 
 
-def _add_trades(positions: pd.DataFrame, trades: pd.DataFrame, leaving: Sequence[str], log: Log) -> pd.DataFrame:
-    spellings = {folded(name): name for name in positions.index}
+def _add_trades(positions: pd.DataFrame, trades: pd.DataFrame, leaving: Sequence[str], log: ReadingLog) -> pd.DataFrame:
+    spellings = {fold_label(name): name for name in positions.index}
     for name in trades.index:
         if name in leaving:
             raise InputError(f"{name!r} has trades, and is to leave too. Choose one.")
-        member = spellings.get(folded(name), name)
+        member = spellings.get(fold_label(name), name)
         if member != name:
             raise InputError(f"trades: {name!r} is nearly the member {member!r}. Spell them alike, or further apart.")
     descriptions = [
@@ -194,7 +200,7 @@ def _add_trades(positions: pd.DataFrame, trades: pd.DataFrame, leaving: Sequence
     log.notes.append(
         f"Added the trades {format_names(descriptions, 6)}. No one takes the other side unless a trade says so."
     )
-    return with_trades(positions, trades)
+    return apply_trades(positions, trades)
 
 
 def _change_utility(draft: SpecDraft, changes: dict[str, Any]) -> SpecDraft:
@@ -211,7 +217,7 @@ def _change_utility(draft: SpecDraft, changes: dict[str, Any]) -> SpecDraft:
     utility = as_utility(value)
     section = utility_as_section(utility, always=True)
     if isinstance(section, Mapping):
-        changes["utility"] = plain(section)
+        changes["utility"] = to_plain_data(section)
         return replace(draft, utility=None)
     changes["utility"] = {} if utility.is_built_in else utility.describe()
     return replace(draft, utility=utility)
@@ -223,7 +229,7 @@ def _change_members(draft: SpecDraft, changes: Mapping[str, Any], leaving: Seque
     if "scenarios.columns" in changes:
         if draft.positions is not None:
             raise InputError("With positions the columns are instruments. Let a member join by its trades.")
-        columns = validate({"scenarios": {"columns": changes["scenarios.columns"]}}).at("scenarios.columns")
+        columns = validate({"scenarios": {"columns": changes["scenarios.columns"]}}).get_setting("scenarios.columns")
         members = tuple(columns or members)
     for name in leaving:
         if name not in members:
@@ -243,7 +249,9 @@ def _change_settings(draft: SpecDraft, changes: Mapping[str, Any], table: Any, i
     changes = dict(changes)
     if isinstance(changes.get("sharing.groups"), pd.Series):
         changes["sharing.groups"] = groups_from_labels(changes["sharing.groups"])
-    settings = apply_overrides(copy.deepcopy(draft.settings), {key: plain(value) for key, value in changes.items()})
+    settings = apply_overrides(
+        copy.deepcopy(draft.settings), {key: to_plain_data(value) for key, value in changes.items()}
+    )
 
     is_table_used = False
     for key in MEMBER_KEYS:
@@ -301,9 +309,9 @@ def _check_complete(key: str, unchanged: Mapping[str, Any], changed: Mapping[str
         )
     if key != "sharing.groups":
         return
-    spellings = {folded(str(group)): group for name, group in unchanged.items() if name not in changed}
+    spellings = {fold_label(str(group)): group for name, group in unchanged.items() if name not in changed}
     for group in changed.values():
-        similar = spellings.get(folded(str(group)))
+        similar = spellings.get(fold_label(str(group)))
         if group not in unchanged.values() and similar is not None:
             raise InputError(f"{key}: {group!r} is nearly the group {similar!r}. Spell them alike, or further apart.")
 
@@ -331,7 +339,9 @@ def _reread_if_needed(draft: SpecDraft, has_new_exposures: bool, has_new_columns
     new = load_scenarios(settings, config.seed, positions=draft.positions).raw
     assert new is not None
     common = [] if has_new_exposures else [name for name in new.names if name in old.names]
-    if len(new) != len(old) or (common and not np.array_equal(new.only(common).pnl, old.only(common).pnl)):
+    if len(new) != len(old) or (
+        common and not np.array_equal(new.select_columns(common).pnl, old.select_columns(common).pnl)
+    ):
         raise InputError(GAPS_DIFFER)
     return replace(draft, scenarios=new)
 
@@ -350,7 +360,7 @@ def _check_for_empty_books(draft: SpecDraft) -> None:
         )
 
 
-def _log_changes(old: SpecDraft, new: SpecDraft, changes: Mapping[str, Any], log: Log) -> None:
+def _log_changes(old: SpecDraft, new: SpecDraft, changes: Mapping[str, Any], log: ReadingLog) -> None:
     joining = sorted(set(new.members) - set(old.members))
     leaving = sorted(set(old.members) - set(new.members))
     if joining:

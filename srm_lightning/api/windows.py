@@ -19,11 +19,16 @@ from srm_lightning.problem.serialisation import build_utility
 from srm_lightning.problem.sharing import Sharing
 from srm_lightning.ranks import Ranks
 from srm_lightning.results.rolling import Window
-from srm_lightning.results.warnings import about_buffers, inflated, loose_pots, thin_tail
-from srm_lightning.scenarios.history import date_order, date_texts, volatility_ratios
-from srm_lightning.scenarios.table import Array, ScenarioTable, per_institution
+from srm_lightning.results.warnings import (
+    describe_inflated_pnl,
+    describe_thin_tail,
+    find_ambiguous_pots,
+    warn_about_buffers,
+)
+from srm_lightning.scenarios.history import argsort_by_date, format_dates, volatility_ratios
+from srm_lightning.scenarios.table import Array, ScenarioTable, parse_per_institution
 from srm_lightning.solvers.choice import solver_for
-from srm_lightning.solvers.draws import lag_for
+from srm_lightning.solvers.draws import resolve_lag
 from srm_lightning.solvers.fund.solver import FundSolution
 from srm_lightning.solvers.solution import Solution
 from srm_lightning.solvers.yardsticks import is_covered, system_losses
@@ -61,18 +66,18 @@ class Windows:
         assert isinstance(config, RollingConfig)
         table = spec.source.evaluation
         self.config = config
-        self.history = table.take(date_order(table, "rolling"))
+        self.history = table.take(argsort_by_date(table, "rolling"))
         if config.window > len(table):
             raise InputError(f"window is {config.window:,} rows, but the table has only {len(table):,} scenarios.")
         assert self.history.dates is not None
-        self._dates = date_texts(self.history.dates)
+        self._dates = format_dates(self.history.dates)
         self._ends = range(len(table), config.window - 1, -config.step)[::-1]
-        self.error_lag = lag_for(config.error_lag, config.window)
+        self.error_lag = resolve_lag(config.error_lag, config.window)
 
         self._values: dict[str, Array] = {
-            key: per_institution(config.at(key), table.names, key)
+            key: parse_per_institution(config.get_setting(key), table.names, key)
             for key in _PER_INSTITUTION_KEYS
-            if config.at(key) is not None
+            if config.get_setting(key) is not None
         }
         self.buffers = self._values["buffers"]
         self._groups = Sharing(table.names, config.sharing.groups).members
@@ -131,9 +136,9 @@ class Windows:
             exceeded=not is_covered(next_losses, solution.rho, problem.scale).all(),
             predicted=float(sample.weights.numpy() @ is_exceeded),
             scale=problem.scale,
-            least=float(problem.sharing.lowest_totals.sum()),
+            floor_total=float(problem.sharing.lowest_totals.sum()),
             allocations=allocations,
-            cautions=_collect_warnings(spec, solution, rho_stderr, has_all_members=bool(is_member.all())),
+            warnings=_collect_warnings(spec, solution, rho_stderr, has_all_members=bool(is_member.all())),
         )
 
     def _select_rows(self, end: int) -> tuple[NDArray[np.bool_], ScenarioTable]:
@@ -147,7 +152,7 @@ class Windows:
                 "an institution joins or leaves, set scenarios.missing to drop or zero."
             )
         pnl = history.pnl[rows].compress(is_member, axis=1)
-        decay = self.config.at("scenarios.volatility_decay")
+        decay = self.config.get_setting("scenarios.volatility_decay")
         ratios = None if decay is None else volatility_ratios(pnl, decay)
         table = ScenarioTable(
             pnl if ratios is None else pnl * ratios,
@@ -169,7 +174,7 @@ class Windows:
             members = set(table.names)
             groups = {group: [name for name in names if name in members] for group, names in self._groups.items()}
             changes["sharing.groups"] = {group: names for group, names in groups.items() if names}
-        return ProblemSpec.from_table(self.config.changed(changes), table, utility)
+        return ProblemSpec.from_table(self.config.with_settings(changes), table, utility)
 
 
 def _collect_warnings(
@@ -182,11 +187,11 @@ def _collect_warnings(
     warnings: dict[str, str | None] = {}
     if not (problem.utility.is_built_in or has_all_members):
         warnings["columns"] = _FEWER_COLUMNS
-    warnings["buffers"] = next(about_buffers(problem), None)
+    warnings["buffers"] = next(warn_about_buffers(problem), None)
     if problem.level:
-        effective_rows = 1 / float((table.probabilities**2 / table.counts).sum())
-        warnings["tail"] = thin_tail(problem, effective_rows, "The backtest", "a longer window")
-    if isinstance(solution, FundSolution) and loose_pots(problem, solution.pots, rho_stderr):
+        effective_rows = 1 / float((table.probabilities**2 / table.draw_counts).sum())
+        warnings["tail"] = describe_thin_tail(problem, effective_rows, "The backtest", "a longer window")
+    if isinstance(solution, FundSolution) and find_ambiguous_pots(problem, solution.pots, rho_stderr):
         warnings["pots"] = _LOOSE_POTS
-    warnings["inflated"] = inflated(problem, table, solution.density.numpy())
+    warnings["inflated"] = describe_inflated_pnl(problem, table, solution.density.numpy())
     return {kind: text for kind, text in warnings.items() if text}

@@ -12,12 +12,17 @@ from srm_lightning.config.overrides import apply_overrides
 from srm_lightning.config.table_settings import TableSettings
 from srm_lightning.config.validation import validate
 from srm_lightning.errors import InputError, escape_controls
-from srm_lightning.output.files import unused_name, write_columns, write_csv
-from srm_lightning.output.store import RUN_FILES, read_policy, read_run_positions, read_summary
-from srm_lightning.output.terminal import aligned
+from srm_lightning.output.files import make_unique_name, write_columns, write_csv
+from srm_lightning.output.store import RUN_FILES, read_policy, read_result_json, read_run_positions
+from srm_lightning.output.terminal import format_table
 from srm_lightning.results.policy import NO_POLICY
-from srm_lightning.results.text import money
-from srm_lightning.scenarios.positions import as_instruments, held_instruments, members_pnl, of_one_unit
+from srm_lightning.results.text import format_money
+from srm_lightning.scenarios.positions import (
+    compute_member_pnl,
+    held_instruments,
+    make_unit_pnl_settings,
+    reword_notes_for_instruments,
+)
 from srm_lightning.scenarios.reading.scenarios import read_scenarios
 from srm_lightning.scenarios.table import Array, ScenarioTable
 
@@ -45,7 +50,7 @@ def apply(
         if not key.startswith("scenarios."):
             raise InputError(f"apply takes --output, --draws and --scenarios.* settings, not --{key}.")
     # The new file inherits the settings that say what the numbers mean. Its layout may differ, and is detected anew.
-    inherited_settings = read_summary(folder).get("read_as", {})
+    inherited_settings = read_result_json(folder).get("read_as", {})
     outputs = {"--output": output}
     if draws_output is not None:
         outputs["--draws"] = draws_output
@@ -57,10 +62,10 @@ def apply(
     settings = _build_settings(inherited_settings | {"path": file}, overrides)
     scenarios = _read_new_scenarios(settings, folder, policy.names)
 
-    is_outside_range = policy.far(scenarios.pnl)
+    is_outside_range = policy.is_far(scenarios.pnl)
     cash = policy.cash(scenarios.pnl)
     columns: dict[str, Any] = dict(zip(policy.names, cash.T, strict=True))
-    flag_column = unused_name("outside_training_range", columns)
+    flag_column = make_unique_name("outside_training_range", columns)
     columns[flag_column] = is_outside_range
     _write_table(output, columns, scenarios.labels)
     total = float(policy.totals.sum())
@@ -142,8 +147,8 @@ def _read_new_scenarios(settings: TableSettings, folder: Path, names: Sequence[s
         return read_scenarios(settings, wanted=names)
     if settings.exposures is not None:
         raise InputError("This run's positions say how much money is held, so apply takes no scenarios.exposures.")
-    instruments = read_scenarios(of_one_unit(settings), wanted=held_instruments(positions))
-    return replace(members_pnl(instruments, positions), notes=as_instruments(instruments.notes))
+    instruments = read_scenarios(make_unit_pnl_settings(settings), wanted=held_instruments(positions))
+    return replace(compute_member_pnl(instruments, positions), notes=reword_notes_for_instruments(instruments.notes))
 
 
 def _write_table(path: Path, columns: dict[str, Any], labels: Any) -> None:
@@ -152,7 +157,7 @@ def _write_table(path: Path, columns: dict[str, Any], labels: Any) -> None:
         write_columns(path, columns, labels)
         return
     if labels is not None:
-        columns = {unused_name("scenario", columns): labels} | columns
+        columns = {make_unique_name("scenario", columns): labels} | columns
     rows = zip(*(values.tolist() for values in columns.values()), strict=True)
     write_csv(path, list(columns), rows)
 
@@ -173,10 +178,12 @@ def _format_draws(draws: dict[str, Array], probabilities: Array, total: float) -
         sums[category] = np.sum([column for name, column in draws.items() if name.startswith(f"{category}/")], axis=0)
     scale = abs(total) or float(sums["uncovered"].max()) or 1.0
     if len(probabilities) == 1:
-        return aligned([[category.title(), money(float(values[0]), scale)] for category, values in sums.items()])
+        return format_table(
+            [[category.title(), format_money(float(values[0]), scale)] for category, values in sums.items()]
+        )
     rows = [["In a scenario", "Mean", "Least", "Most", "Scenarios with any"]]
     for category, values in sums.items():
         statistics = (probabilities @ values, values.min(), values.max())
-        amounts = [money(float(statistic), scale) for statistic in statistics]
+        amounts = [format_money(float(statistic), scale) for statistic in statistics]
         rows.append([category.title(), *amounts, f"{(values > 0).sum():,} of {len(values):,}"])
-    return aligned(rows)
+    return format_table(rows)

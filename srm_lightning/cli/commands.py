@@ -139,12 +139,12 @@ def what_if(folder: Path, trades: list[Path], without: list[str], overrides: dic
     from srm_lightning.api.load import load
     from srm_lightning.api.result import Result
     from srm_lightning.api.what_if import solve_what_if
-    from srm_lightning.output.summaries import what_if_summary
-    from srm_lightning.results.text import money
-    from srm_lightning.scenarios.reading.plan import Log
+    from srm_lightning.output.summaries import format_what_if_summary
+    from srm_lightning.results.text import format_money
+    from srm_lightning.scenarios.reading.plan import ReadingLog
 
     original = SpecDraft.from_run(load(folder, trust_code=trust_code))
-    log = Log()
+    log = ReadingLog()
     with run_context(shows_progress=True) as context:
         ranks = context.single_rank()
         after = solve_what_if(original, trades_file, without, apply_overrides({}, overrides), log, ranks)
@@ -152,9 +152,9 @@ def what_if(folder: Path, trades: list[Path], without: list[str], overrides: dic
     if before is not original.run:
         log.notes.append(
             "The figures before the change are those of method reference today; the run itself gave "
-            f"{money(original.run.rho, before.scale)}."
+            f"{format_money(original.run.rho, before.scale)}."
         )
-    _show(what_if_summary(before, after, log.notes))
+    _show(format_what_if_summary(before, after, log.notes))
     if output_dir is not None:
         _show_report_path(Result.from_record(after).save(output_dir))
     return _exit_code(before.converged and after.converged)
@@ -169,9 +169,9 @@ def explain(before: Path, after: Path, overrides: dict[str, Any], trust_code: bo
     from srm_lightning.api.context import run_context
     from srm_lightning.api.explain import explain_runs
     from srm_lightning.api.load import load
-    from srm_lightning.output.folder import local_folder, new_folder
+    from srm_lightning.output.folder import choose_new_folder, to_local_path
 
-    folder = new_folder("explain") if output_dir is None else local_folder(output_dir)
+    folder = choose_new_folder("explain") if output_dir is None else to_local_path(output_dir)
     with run_context(shows_progress=True) as context:
         first = load(before, trust_code=trust_code)
         last = load(after, trust_code=trust_code)
@@ -204,7 +204,7 @@ def _check_files_exist(config: Config) -> None:
     """Refuse a mistyped path, which is the commonest error, before torch is imported."""
     paths = {"scenarios.path": config.scenarios.path if isinstance(config.scenarios, TableSettings) else None}
     for key in ("institution_table", "scenarios.positions"):
-        paths[key] = getattr(config.at(key), "path", config.at(key))
+        paths[key] = getattr(config.get_setting(key), "path", config.get_setting(key))
     for key, path in paths.items():
         if isinstance(path, str) and not os.path.exists(path):  # noqa: PTH110 (Path.exists can raise.)
             raise InputError(f"{key}: there is no file {path}.")
@@ -221,11 +221,11 @@ def _is_started_from_archive() -> bool:
 
 def _choose_folder(config: Config, paths: list[Path], suffix: str = "") -> Path:
     """Return the `output_dir`, or else a new folder that is named after the config file or the scenarios."""
-    from srm_lightning.output.folder import new_folder, output_folder
+    from srm_lightning.output.folder import choose_new_folder, get_output_folder
 
     origin = paths[0] if paths else getattr(config.scenarios, "path", None) or config.scenarios.kind
     name = re.sub(r"[^\w.-]+", "_", Path(origin).stem)[:60]
-    return output_folder(config) or new_folder(name + suffix)
+    return get_output_folder(config) or choose_new_folder(name + suffix)
 
 
 def _exit_code(converged: bool | None) -> int:

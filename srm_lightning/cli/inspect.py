@@ -10,13 +10,13 @@ import numpy as np
 from srm_lightning.config.overrides import load_config
 from srm_lightning.config.table_settings import TableSettings
 from srm_lightning.errors import InputError, escape_controls
-from srm_lightning.scenarios.history import date_order, date_texts
+from srm_lightning.scenarios.history import argsort_by_date, format_dates
 from srm_lightning.scenarios.loading import load_positions
-from srm_lightning.scenarios.positions import held_instruments, members_pnl
+from srm_lightning.scenarios.positions import compute_member_pnl, held_instruments
 from srm_lightning.scenarios.reading.apply import Reading
-from srm_lightning.scenarios.reading.plan import Log
-from srm_lightning.scenarios.reading.profile.labels import labels
-from srm_lightning.scenarios.reading.scenarios import read_instruments, read_table, with_gaps_kept
+from srm_lightning.scenarios.reading.plan import ReadingLog
+from srm_lightning.scenarios.reading.profile.labels import find_label_columns
+from srm_lightning.scenarios.reading.scenarios import allow_gaps, read_instruments, read_table
 from srm_lightning.scenarios.reading.streamed import ParquetBlockReader, should_stream
 from srm_lightning.scenarios.table import ScenarioTable
 
@@ -39,7 +39,7 @@ def inspect(file: Path, overrides: dict[str, Any]) -> int:
             printed, so that the user can see where they are.
     """
     settings = _build_settings(file, overrides)
-    log = Log()
+    log = ReadingLog()
     positions = None
     instruments = None
     if settings.positions is not None:
@@ -54,7 +54,7 @@ def inspect(file: Path, overrides: dict[str, Any]) -> int:
         )
         reading = block_reader.reading
     else:
-        reading = _read_in_memory(with_gaps_kept(settings), instruments)
+        reading = _read_in_memory(allow_gaps(settings), instruments)
     scenarios = reading.scenarios
 
     lines = [*reading.log.contents, *scenarios.notes, *log.notes]
@@ -63,7 +63,7 @@ def inspect(file: Path, overrides: dict[str, Any]) -> int:
     lines += ["", *_align_columns(_tabulate_roles(reading, settings), left_count=3)]
     lines += ["", *_align_columns(_tabulate_statistics(scenarios, reading.gaps), left_count=1)]
     if positions is not None:
-        members = members_pnl(scenarios, positions)
+        members = compute_member_pnl(scenarios, positions)
         gap_counts = dict(zip(members.names, np.isnan(members.pnl).sum(0).tolist(), strict=True))
         lines += ["", "With the positions:", *_align_columns(_tabulate_statistics(members, gap_counts), left_count=1)]
     lines += [f"Warning: {warning}" for warning in (*scenarios.warnings, *log.warnings)]
@@ -103,10 +103,12 @@ def _describe_rows(reading: Reading, settings: TableSettings) -> list[str]:
     if settings.holdout:
         lines.append(f"A run would hold out {settings.holdout:.0%} of these rows.")
     if settings.volatility_decay is not None:
-        date_order(scenarios, "scenarios.volatility_decay")  # This raises an error if the dates do not order the rows.
+        argsort_by_date(
+            scenarios, "scenarios.volatility_decay"
+        )  # This raises an error if the dates do not order the rows.
         lines.append("A run would rescale these rows to the latest volatility. The figures below are not rescaled.")
     if scenarios.dates is not None:
-        first_date, last_date = date_texts(np.sort(scenarios.dates)[[0, -1]])
+        first_date, last_date = format_dates(np.sort(scenarios.dates)[[0, -1]])
         lines.append(f"Dates: {first_date} to {last_date}")
     lines.append(f"Gaps: {sum(reading.gaps.values()) or 'none'}")
     return lines
@@ -119,7 +121,7 @@ def _tabulate_decisions(reading: Reading) -> list[list[str]]:
     """
     reasons = reading.plan.reasons
     rows = [["Setting", "Decided", "Why"]]
-    for key, value in reading.plan.decisions().items():
+    for key, value in reading.plan.collect_decisions().items():
         if key != "columns" and (key in reasons or key == "layout"):
             reason = reasons.get(key, "the table makes sense as it stands")
             rows.append([key, json.dumps(value, ensure_ascii=False), reason])
@@ -132,7 +134,7 @@ def _tabulate_roles(reading: Reading, user_settings: TableSettings) -> list[list
     decided_settings = reading.plan.settings
     left_out = reading.log.left_out
     rows = [["Column", "Role", "Why"]]
-    for column in labels(table, decided_settings):
+    for column in find_label_columns(table, decided_settings):
         if column.name not in left_out:
             rows.append([column.name, "label", table.labels.get(column, "a setting names it")])
 

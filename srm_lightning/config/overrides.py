@@ -50,7 +50,7 @@ _STAGES = ("primal", "dual")
 _SECTIONS = (*_DEFAULT_KINDS, *_STAGES, "sharing", "trainer", "wandb")
 # The settings that take either a path or a section with a `path`.
 _SIDE_TABLE_LOCATIONS = (("institution_table",), ("scenarios", "positions"))
-# The settings that can be a `Part`, with a `class_path` and `init_args`.
+# The settings that can be a `ParquetPart`, with a `class_path` and `init_args`.
 _STAGE_PARTS = ("network", "optimizer", "lr_scheduler")
 _PART_LOCATIONS = (
     ("method",),
@@ -125,7 +125,7 @@ def apply_overrides(content: dict[str, Any], overrides: dict[str, Any]) -> dict[
     return content
 
 
-def find(content: Any, location: Location) -> Any:
+def get_nested(content: Any, location: Location) -> Any:
     """Return the value at a location in nested dictionaries, or None if there is none."""
     for key in location:
         content = content.get(key) if isinstance(content, dict) else None
@@ -233,7 +233,7 @@ def _drop_arguments_of_replaced_classes(content: dict[str, Any], changes: Change
     """Remove the arguments of each part, custom law or custom utility for which the changes name another class."""
 
     def drop_if_replaced(location: Location, class_key: str, arguments_key: str) -> None:
-        section = find(content, location)
+        section = get_nested(content, location)
         new_class = changes.get((*location, class_key))
         if isinstance(section, dict) and isinstance(new_class, str):
             old_class = section.get(class_key, new_class)
@@ -272,14 +272,14 @@ def _resolve_paths(content: dict[str, Any], folder: Path) -> None:
     path_locations: list[Location] = [("scenarios", "path"), *_SIDE_TABLE_LOCATIONS]
     path_locations += [(*table, "path") for table in _SIDE_TABLE_LOCATIONS]
     for location in path_locations:
-        path = find(content, location)
+        path = get_nested(content, location)
         if isinstance(path, str):
-            section = find(content, location[:-1])
+            section = get_nested(content, location[:-1])
             section[location[-1]] = str(folder / Path(path).expanduser())
 
     target_locations = [(name, "target") for name in _DEFAULT_KINDS]
     for location in (*_PART_LOCATIONS, *target_locations):
-        section = find(content, location[:-1])
+        section = get_nested(content, location[:-1])
         key = location[-1]
         if isinstance(section, dict) and key in section:
             section[key] = _resolve_part_paths(section[key], folder)

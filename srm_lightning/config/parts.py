@@ -15,12 +15,12 @@ from pydantic import PrivateAttr, field_serializer, model_validator
 from srm_lightning.config.section import Section
 from srm_lightning.config.user_code import (
     UNRECORDED,
-    blaming,
+    get_import_name,
     import_object,
-    name_of,
+    mark_arguments_unrecorded,
     require_recorded,
     split_name,
-    unrecorded_arguments,
+    wrap_user_errors,
 )
 from srm_lightning.errors import InputError
 
@@ -60,15 +60,15 @@ class Part(Section):
         if isinstance(target, str):
             return validate(fields)
         if _is_instance(target):
-            fields["init_args"] = unrecorded_arguments(type(target))
-        part = validate(fields | {"class_path": name_of(target)})
+            fields["init_args"] = mark_arguments_unrecorded(type(target))
+        part = validate(fields | {"class_path": get_import_name(target)})
         part._python_object = target
         return part
 
     @field_serializer("init_args")
     def _serialise_init_args(self, init_args: dict[str, Any]) -> Any:
         """Return the arguments in a form that YAML can hold."""
-        return recorded(init_args)
+        return to_yaml_value(init_args)
 
     @property
     def name(self) -> str:
@@ -77,13 +77,13 @@ class Part(Section):
         return qualified_name.rpartition(".")[2]
 
     @property
-    def finished(self) -> Any:
+    def instance(self) -> Any:
         """The instance, if the part was given as an object that is already built, or else None."""
         if self._python_object is not None and _is_instance(self._python_object):
             return self._python_object
         return None
 
-    def code(self, key: str) -> Any:
+    def load_target(self, key: str) -> Any:
         """Return the object that was given in Python, or else import the class or function that `class_path` names.
 
         Args:
@@ -106,18 +106,18 @@ class Part(Section):
             InputError: If the class cannot be imported or called, if the result is not a `base`, or if there are
                 positional arguments but the part is already an instance.
         """
-        instance = self.finished
+        instance = self.instance
         if instance is not None and arguments:
             raise InputError(
                 f"{key} needs the class {self.name} and its init_args, not an object that is already built."
             )
         if instance is None:
             require_recorded(self.init_args, f"{key}.init_args")
-            factory = self.code(key)
+            factory = self.load_target(key)
             init_args = {
                 name: _build_argument(value, f"{key}.init_args.{name}") for name, value in self.init_args.items()
             }
-            with blaming(key, self.class_path):
+            with wrap_user_errors(key, self.class_path):
                 instance = factory(*arguments, **(init_args | keywords))
         if not isinstance(instance, base):
             raise InputError(
@@ -138,7 +138,7 @@ class SchedulerPart(Part):
     monitor: str | None = None
 
 
-class RemembersArguments:
+class RecordArgumentsMixin:
     """A mixin that records the arguments of an object's constructor, so that a saved config can build it again."""
 
     _arguments: dict[str, Any]
@@ -146,15 +146,15 @@ class RemembersArguments:
     def __new__(cls, *arguments: Any, **keywords: Any) -> Self:
         """Create the instance, and record its arguments by name before `__init__` can change them."""
         instance = super().__new__(cls)
-        names = list(unrecorded_arguments(cls.__init__, skip=1))
-        named_arguments = recorded(dict(zip(names, arguments, strict=False)) | keywords)
+        names = list(mark_arguments_unrecorded(cls.__init__, skip=1))
+        named_arguments = to_yaml_value(dict(zip(names, arguments, strict=False)) | keywords)
         if len(arguments) > len(names):
             named_arguments["*args"] = UNRECORDED
         object.__setattr__(instance, "_arguments", named_arguments)
         return instance
 
 
-def arguments_of(instance: RemembersArguments) -> dict[str, Any]:
+def get_recorded_arguments(instance: RecordArgumentsMixin) -> dict[str, Any]:
     """Return the arguments that an object was built with, by name, in a form that YAML can hold.
 
     If the object has an attribute with the name of an argument but a different value, then that argument might not
@@ -164,25 +164,25 @@ def arguments_of(instance: RemembersArguments) -> dict[str, Any]:
     parameters = inspect.signature(constructor).parameters
     arguments = dict(instance._arguments)
     attributes = vars(instance)
-    for name in unrecorded_arguments(constructor, skip=1):
-        current_value = recorded(attributes.get(name, UNRECORDED))
+    for name in mark_arguments_unrecorded(constructor, skip=1):
+        current_value = to_yaml_value(attributes.get(name, UNRECORDED))
         if UNRECORDED in repr(current_value):
             continue  # There is no such attribute, or its value cannot be compared.
-        original_value = arguments.get(name, recorded(parameters[name].default))
+        original_value = arguments.get(name, to_yaml_value(parameters[name].default))
         if current_value != original_value:
             arguments[name] = UNRECORDED
     return arguments
 
 
-def recorded(value: Any) -> Any:
+def to_yaml_value(value: Any) -> Any:
     """Convert a value to the types that YAML can hold.
 
     Anything that cannot be converted is replaced by `UNRECORDED`, so that a rerun cannot silently go without it.
     """
     if isinstance(value, Mapping):
-        return {str(key): recorded(item) for key, item in value.items()}
+        return {str(key): to_yaml_value(item) for key, item in value.items()}
     if isinstance(value, list | tuple):
-        return [recorded(item) for item in value]
+        return [to_yaml_value(item) for item in value]
     if isinstance(value, os.PathLike):
         return os.fspath(value)
     if type(value).__module__ == "numpy" and not value.shape:

@@ -10,7 +10,7 @@ from typing import Annotated, Any, Literal, Self, TypeAlias, get_args
 
 from pydantic import Discriminator, Field, Tag, field_serializer, model_validator
 
-from srm_lightning.config.parts import Part, recorded
+from srm_lightning.config.parts import Part, to_yaml_value
 from srm_lightning.config.section import (
     ColumnName,
     Count,
@@ -28,7 +28,7 @@ from srm_lightning.config.table_settings import TableSettings as TableSettings
 from srm_lightning.config.training_settings import StageSettings, TrainerSettings, classify_choice, get_stage_defaults
 
 # The default of `utility.alpha_per_std`.
-ALPHA_PER_STD = 0.5
+DEFAULT_ALPHA_PER_STD = 0.5
 # The settings that may name a column of the institution table.
 COLUMN_KEYS = (
     "scenarios.exposures",
@@ -81,7 +81,7 @@ class CustomLawSettings(LawSettings):
     @field_serializer("args")
     def _serialise_args(self, args: dict[str, Any]) -> Any:
         """Return the arguments in a form that YAML can hold."""
-        return recorded(args)
+        return to_yaml_value(args)
 
 
 class BetaSettings(LawSettings):
@@ -162,10 +162,10 @@ class RiskAversionSettings(Section):
             return content
         alpha_per_std = content.get("alpha_per_std")
         if alpha_per_std is None:
-            alpha_per_std = ALPHA_PER_STD
+            alpha_per_std = DEFAULT_ALPHA_PER_STD
         if content.get("alpha") is None:
             return {**content, "alpha_per_std": alpha_per_std}
-        if alpha_per_std != ALPHA_PER_STD:
+        if alpha_per_std != DEFAULT_ALPHA_PER_STD:
             raise ValueError("give alpha or alpha_per_std, not both; set the other to null")
         return {**content, "alpha_per_std": None}
 
@@ -339,22 +339,22 @@ class Config(Section):
         return bool(getattr(self.trainer, "enable_progress_bar", True))
 
     @property
-    def columns(self) -> dict[str, str]:
+    def institution_columns(self) -> dict[str, str]:
         """A mapping from the dotted key of each setting that names a column of the institution table to that name."""
         columns = {}
         for key in COLUMN_KEYS:
-            value = self.at(key)
+            value = self.get_setting(key)
             if isinstance(value, str) and not (key == "sharing.groups" and value in ("all", "none")):
                 columns[key] = value
         return columns
 
-    def at(self, key: str) -> Any:
+    def get_setting(self, key: str) -> Any:
         """Return the setting with a dotted key such as "utility.alpha", or None if its section has no such key."""
         section_name, _, name = key.rpartition(".")
         section = getattr(self, section_name) if section_name else self
         return getattr(section, name, None)
 
-    def changed(self, settings: Mapping[str, Any]) -> Self:
+    def with_settings(self, settings: Mapping[str, Any]) -> Self:
         """Return a copy of the config with some settings replaced, by dotted key. The new values are not validated."""
         updates: dict[str, Any] = {}
         for key, value in settings.items():
@@ -434,7 +434,7 @@ class Config(Section):
     @model_validator(mode="after")
     def _check_institution_table(self) -> Self:
         """Check that there is an institution table exactly when a setting names one of its columns."""
-        columns = self.columns
+        columns = self.institution_columns
         if self.institution_table is None and columns:
             key, name = next(iter(columns.items()))
             forms = "'all', 'none', a mapping" if key == "sharing.groups" else "a number, a list, a mapping by name"

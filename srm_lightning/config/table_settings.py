@@ -33,7 +33,7 @@ class SideTableSettings(Section):
         return content
 
     @classmethod
-    def of(cls, setting: "str | SideTableSettings") -> "SideTableSettings":
+    def from_setting(cls, setting: "str | SideTableSettings") -> "SideTableSettings":
         """Convert a setting that is either a path or a whole section to a section with an absolute path."""
         settings = cls(path=setting) if isinstance(setting, str) else setting
         absolute_path = Path(settings.path).expanduser().absolute()

@@ -5,7 +5,7 @@ from typing import Annotated, Any, Literal, Self, TypeAlias
 
 from pydantic import BeforeValidator, ConfigDict, Discriminator, Field, Tag, model_serializer, model_validator
 
-from srm_lightning.config.parts import Part, SchedulerPart, recorded
+from srm_lightning.config.parts import Part, SchedulerPart, to_yaml_value
 from srm_lightning.config.section import Count, Integer, Positive, Section
 
 DEFAULT_HIDDEN = [64, 64]
@@ -137,7 +137,7 @@ class TrainerSettings(Section):
     @model_serializer(mode="wrap")
     def _serialise(self, serialise: Callable[[Self], Any]) -> Any:
         """Return the settings in a form that YAML can hold. From Python, one may be an object such as a strategy."""
-        return recorded(serialise(self))
+        return to_yaml_value(serialise(self))
 
 
 def get_stage_defaults(method: Any, stage: str, content: Any) -> dict[str, Any]:

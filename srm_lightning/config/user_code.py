@@ -36,7 +36,7 @@ def import_object(name: str, key: str) -> Any:
     module_name, qualified_name = split_name(name)
     if not module_name or not qualified_name:
         raise InputError(f"{key} should be module.Name, module:Name or file.py:Name; got {name!r}.")
-    with blaming(key, name):
+    with wrap_user_errors(key, name):
         if module_name.endswith(".py"):
             module = _import_file(Path(module_name))
         else:
@@ -44,7 +44,7 @@ def import_object(name: str, key: str) -> Any:
         return reduce(getattr, qualified_name.split("."), module)
 
 
-def already_imported(name: str) -> Any:
+def find_imported_object(name: str) -> Any:
     """Return the object with this name if its module is already loaded, or else None. This runs none of its code."""
     module_name, qualified_name = split_name(name)
     target: Any
@@ -57,7 +57,7 @@ def already_imported(name: str) -> Any:
     return target
 
 
-def name_of(target: Any) -> str:
+def get_import_name(target: Any) -> str:
     """Return the name by which `import_object` finds a class, a function, or the class of an instance."""
     definition = target if hasattr(target, "__qualname__") else type(target)
     module = sys.modules.get(definition.__module__)
@@ -92,7 +92,7 @@ def resolve_local_module(name: str, folder: Path) -> str:
     return name
 
 
-def unrecorded_arguments(target: Any, skip: int = 0) -> dict[str, Any]:
+def mark_arguments_unrecorded(target: Any, skip: int = 0) -> dict[str, Any]:
     """Return a dictionary that maps each named parameter of a class or a function to `UNRECORDED`.
 
     Args:
@@ -121,7 +121,7 @@ def require_recorded(arguments: dict[str, Any], key: str) -> None:
 
 
 @contextmanager
-def blaming(key: str, name: str) -> Iterator[None]:
+def wrap_user_errors(key: str, name: str) -> Iterator[None]:
     """Convert any exception inside the block to an `InputError` that names the config's key and the user's class."""
     try:
         yield
@@ -131,7 +131,7 @@ def blaming(key: str, name: str) -> Iterator[None]:
 
 
 @contextmanager
-def importing_from(*folders: Path) -> Iterator[None]:
+def prepend_import_paths(*folders: Path) -> Iterator[None]:
     """Put folders at the front of `sys.path` for the duration of the block."""
     paths = [str(folder.absolute()) for folder in folders]
     sys.path[:0] = paths
@@ -166,7 +166,7 @@ def _import_file(file: Path) -> ModuleType:
         if importlib.util.find_spec(file.stem) is None:
             raise FileNotFoundError(f"there is no file {file}, and no module {file.stem} on Python's path")
         return importlib.import_module(file.stem)
-    with importing_from(root, file.parent):
+    with prepend_import_paths(root, file.parent):
         if root == file.parent:
             return _run_file(file, file.read_bytes())
         return importlib.import_module(".".join(name_parts))

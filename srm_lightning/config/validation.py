@@ -27,7 +27,7 @@ def validate(settings: Mapping[str, Any], model: type[Config] = Config) -> Confi
         Traceback (most recent call last):
         srm_lightning.errors.InputError: utility.alpha[2] should be greater than 0; got -2.
     """
-    content = plain(settings)
+    content = to_plain_data(settings)
     try:
         return model.model_validate(content)
     except ValidationError as error:
@@ -36,7 +36,7 @@ def validate(settings: Mapping[str, Any], model: type[Config] = Config) -> Confi
         raise InputError(_format_fault(key, fault)) from None
 
 
-def plain(value: Any) -> Any:
+def to_plain_data(value: Any) -> Any:
     """Convert arrays, tensors, Series and paths to the lists, dictionaries and text that a config file would hold.
 
     The conversion is recursive. Callables, such as a user's class or network, and `init_args` are left as they are.
@@ -44,11 +44,11 @@ def plain(value: Any) -> Any:
     if callable(value):
         return value
     if hasattr(value, "items"):
-        return {str(key): item if key == "init_args" else plain(item) for key, item in value.items()}
+        return {str(key): item if key == "init_args" else to_plain_data(item) for key, item in value.items()}
     if hasattr(value, "tolist"):
         return value.tolist()
     if isinstance(value, list | tuple):
-        return [plain(item) for item in value]
+        return [to_plain_data(item) for item in value]
     return os.fspath(value) if isinstance(value, os.PathLike) else value
 
 

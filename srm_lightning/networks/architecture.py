@@ -11,7 +11,7 @@ from torch import Tensor, nn
 from srm_lightning.config.parts import Part
 from srm_lightning.config.settings import Config
 from srm_lightning.errors import InputError
-from srm_lightning.networks.layers import Correction, MultilayerPerceptron, fit_ridge_regression, seeded
+from srm_lightning.networks.layers import Correction, MultilayerPerceptron, fit_ridge_regression, temporary_seed
 from srm_lightning.problem.custom_utility import register_tensors
 
 # A user's network is tried on this many rows. Layers seldom have this width, so a transposed output is noticed.
@@ -32,14 +32,14 @@ class Architecture:
     """
 
     hidden: Sequence[int]
-    own: Part | None = None
+    custom: Part | None = None
     scratch: bool = False
     seed: int = 0
     key: str = "primal.network"
     sees_all: bool = False
 
     @classmethod
-    def of(cls, config: Config, stage: str) -> Self:
+    def from_config(cls, config: Config, stage: str) -> Self:
         """Create the architecture that a config sets for a stage, which is "primal" or "dual"."""
         settings = getattr(config, stage)
         return cls(
@@ -65,11 +65,11 @@ class Architecture:
 
         The built-in network needs neither its seed nor its start, since its saved weights replace both.
         """
-        if self.own is None:
+        if self.custom is None:
             return {"hidden": list(self.hidden), "sees_all": self.sees_all}
-        return {"own": self.own.model_dump(), "scratch": self.scratch, "seed": self.seed, "sees_all": self.sees_all}
+        return {"own": self.custom.model_dump(), "scratch": self.scratch, "seed": self.seed, "sees_all": self.sees_all}
 
-    def plain(self, inputs: int, outputs: int, stream: int = 0) -> nn.Module:
+    def build_plain_network(self, inputs: int, outputs: int, stream: int = 0) -> nn.Module:
         """Build a network with random weights and no skip connection, as the paper does.
 
         Args:
@@ -78,11 +78,13 @@ class Architecture:
             stream: A number that is added to the seed, so that each network of a run gets different weights.
         """
         seed = self.seed + stream
-        if self.own is None:
+        if self.custom is None:
             return MultilayerPerceptron([inputs, *self.hidden, outputs], nn.ReLU, seed)
-        return CustomNetwork(self.own, self.key, inputs, outputs, seed)
+        return CustomNetwork(self.custom, self.key, inputs, outputs, seed)
 
-    def correction(self, inputs: int, outputs: int, stream: int = 0) -> "Correction | CustomCorrection | CustomNetwork":
+    def build_correction(
+        self, inputs: int, outputs: int, stream: int = 0
+    ) -> "Correction | CustomCorrection | CustomNetwork":
         """Build a network whose output is added to a warm start.
 
         It starts as the zero function, or as a random function if training is from scratch.
@@ -93,9 +95,9 @@ class Architecture:
             stream: A number that is added to the seed, so that each network of a run gets different weights.
         """
         seed = self.seed + stream
-        if self.own is None:
+        if self.custom is None:
             return Correction(inputs, self.hidden, outputs, seed, start_at_zero=not self.scratch)
-        network = CustomNetwork(self.own, self.key, inputs, outputs, seed)
+        network = CustomNetwork(self.custom, self.key, inputs, outputs, seed)
         return network if self.scratch else CustomCorrection(network, inputs, outputs)
 
 
@@ -115,7 +117,7 @@ class CustomNetwork(nn.Module):
 
     def __init__(self, part: Part, key: str, inputs: int, outputs: int, seed: int) -> None:
         super().__init__()
-        with seeded(seed):
+        with temporary_seed(seed):
             self.body: nn.Module = part.build(key, inputs, outputs, base=nn.Module)
             register_tensors(self.body, persistent=True)
             _check_network(self, f"{key}: {part.name}", inputs, outputs)

@@ -41,7 +41,7 @@ class PositionNetwork(nn.Module):
         institutions = len(sharing.group_of)
         self.architecture = architecture
         self.features = Features(sharing, architecture.sees_all)
-        self.correction: Any = architecture.correction(self.features.count, institutions)
+        self.correction: Any = architecture.build_correction(self.features.count, institutions)
         self.register_buffer("base", torch.zeros(institutions, dtype=torch.float64))
         self.register_buffer("units", torch.ones(institutions, dtype=torch.float64))
         self.register_buffer("totals", torch.zeros(sharing.count, dtype=torch.float64))
@@ -59,9 +59,9 @@ class RawNetwork(nn.Sequential):
 
     def __init__(self, sharing: Sharing, architecture: Architecture) -> None:
         institutions = len(sharing.group_of)
-        network = architecture.plain(institutions, institutions)
+        network = architecture.build_plain_network(institutions, institutions)
         # The built-in network's layers become the layers of this one. A user's network is kept as a single layer.
-        layers = list(network.children()) if architecture.own is None else [network]
+        layers = list(network.children()) if architecture.custom is None else [network]
         super().__init__(*layers)
         self.architecture = architecture
 

@@ -31,7 +31,7 @@ class MultilayerPerceptron(nn.Sequential):
 
     def __init__(self, sizes: Sequence[int], activation: type[nn.Module], seed: int) -> None:
         layers: list[nn.Module] = []
-        with seeded(seed):
+        with temporary_seed(seed):
             for inputs, outputs in pairwise(sizes):
                 layers.append(nn.Linear(inputs, outputs, dtype=torch.float32))
                 layers.append(activation())
@@ -115,7 +115,7 @@ def fit_ridge_regression(inputs: Sequence[Tensor], targets: Tensor) -> Sequence[
 
 
 @contextmanager
-def seeded(seed: int, device: torch.device = CPU) -> Iterator[None]:
+def temporary_seed(seed: int, device: torch.device = CPU) -> Iterator[None]:
     """Seed torch's generators for the CPU and for `device` inside a `with` block, and restore them afterwards."""
     generators = [torch.default_generator]
     if device.type == "cuda":

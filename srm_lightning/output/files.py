@@ -25,7 +25,7 @@ from srm_lightning.results.record import RunRecord
 from srm_lightning.scenarios.table import Array, ScenarioTable
 
 # The file in a run's folder that stores scenarios which came from memory.
-INPUT = "input.parquet"
+INPUT_FILE = "input.parquet"
 # A Parquet file is written in row groups of about this many cells.
 ROW_GROUP_CELLS = 2**22
 UTF8_BYTE_ORDER_MARK = b"\xef\xbb\xbf"
@@ -39,7 +39,7 @@ def is_url(path: Any) -> bool:
 
 
 @contextmanager
-def atomic(path: Path) -> Iterator[Path]:
+def write_atomically(path: Path) -> Iterator[Path]:
     """Write a file atomically, through a temporary file in the same folder.
 
     Yields:
@@ -63,7 +63,7 @@ def atomic(path: Path) -> Iterator[Path]:
 
 def write_text(path: Path, text: str) -> None:
     """Write a text file in UTF-8."""
-    with atomic(path) as temporary:
+    with write_atomically(path) as temporary:
         temporary.write_text(text, encoding="utf-8")
 
 
@@ -86,7 +86,7 @@ def write_csv(path: Path, header: Sequence[str], rows: Iterable[Iterable[Any]]) 
     Text that looks like a formula is escaped. A file that is not plain ASCII starts with a byte order mark, which
     tells Excel that it is in UTF-8.
     """
-    with atomic(path) as temporary:
+    with write_atomically(path) as temporary:
         with temporary.open("w", encoding="utf-8", newline="") as file:
             writer = csv.writer(file)
             writer.writerow(map(escape_formula, header))
@@ -127,20 +127,23 @@ def write_columns(path: Path, columns: Mapping[str, Any], labels: Any) -> None:
 
     def build_row_group(start: int) -> Any:
         rows = slice(start, start + group_size)
-        index = None if labels is None else pd.Index(labels[rows], name=unused_name("scenario", columns))
+        index = None if labels is None else pd.Index(labels[rows], name=make_unique_name("scenario", columns))
         frame = pd.DataFrame({name: values[rows] for name, values in columns.items()}, index=index)
         return pa.Table.from_pandas(frame, preserve_index=labels is not None)
 
     first_group = build_row_group(0)
-    with atomic(path) as temporary, pq.ParquetWriter(temporary, first_group.schema, use_dictionary=False) as writer:
+    with (
+        write_atomically(path) as temporary,
+        pq.ParquetWriter(temporary, first_group.schema, use_dictionary=False) as writer,
+    ):
         for start in range(0, row_count, group_size):
             writer.write_table(build_row_group(start) if start else first_group)
 
 
 def write_frame(path: Path, frame: pd.DataFrame) -> None:
     """Write a DataFrame with one row per member as a Parquet file."""
-    with atomic(path) as temporary:
-        frame.rename_axis(unused_name("member", frame)).to_parquet(temporary)
+    with write_atomically(path) as temporary:
+        frame.rename_axis(make_unique_name("member", frame)).to_parquet(temporary)
 
 
 def read_frame(path: Path, index_name: str) -> pd.DataFrame | None:
@@ -150,7 +153,7 @@ def read_frame(path: Path, index_name: str) -> pd.DataFrame | None:
     return pd.read_parquet(path).rename_axis(index_name)
 
 
-def unused_name(name: str, existing_names: Any) -> str:
+def make_unique_name(name: str, existing_names: Any) -> str:
     """Append underscores to a name until it is not one of the existing names."""
     while name in existing_names:
         name = f"{name}_"
@@ -206,27 +209,27 @@ def read_scenario_table(path: Path, names: Sequence[str], groups: Sequence[str])
     }
 
 
-def weight_name(table: ScenarioTable) -> str | None:
+def choose_weight_column(table: ScenarioTable) -> str | None:
     """Choose a name for the column of weights in `input.parquet`, or return None if the table has no weights."""
     if table.weights is None:
         return None
-    return unused_name("weight", table.names)
+    return make_unique_name("weight", table.names)
 
 
 def write_input(table: ScenarioTable, folder: Path) -> None:
     """Store scenarios that came from memory in a run's folder, so that the saved config can be run again."""
     columns: dict[str, Any] = dict(zip(table.names, table.pnl.T, strict=True))
-    weight_column = weight_name(table)
+    weight_column = choose_weight_column(table)
     if weight_column is not None:
         columns[weight_column] = table.weights
-    write_columns(folder / INPUT, columns, table.labels)
+    write_columns(folder / INPUT_FILE, columns, table.labels)
 
 
 def read_input(folder: Path, config: Mapping[str, Any]) -> ScenarioTable | None:
     """Read the scenarios that `write_input` stored, or return None if the run's scenarios did not come from memory."""
-    if config["scenarios"].get("path") != INPUT:
+    if config["scenarios"].get("path") != INPUT_FILE:
         return None
-    frame = pd.read_parquet(folder / INPUT)
+    frame = pd.read_parquet(folder / INPUT_FILE)
     weight_column = config["scenarios"]["weight_column"]
     names = [name for name in frame.columns if name != weight_column]
     pnl = np.array(frame[names], dtype=np.float64, order="C")

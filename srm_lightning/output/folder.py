@@ -18,7 +18,7 @@ from srm_lightning.config import yaml_files
 from srm_lightning.config.settings import Config
 from srm_lightning.errors import InputError
 from srm_lightning.output.files import (
-    INPUT,
+    INPUT_FILE,
     is_url,
     read_json,
     write_frame,
@@ -27,15 +27,15 @@ from srm_lightning.output.files import (
     write_table,
     write_text,
 )
-from srm_lightning.output.store import FORMAT_VERSION, RUN_FILES, check_version, summary_fields
+from srm_lightning.output.store import FORMAT_VERSION, RUN_FILES, build_result_json, check_version
 from srm_lightning.results.build import positions_to_store
 from srm_lightning.results.comparison import NUMERIC_COLUMNS, ComparisonRecord
 from srm_lightning.results.explanation import ExplanationRecord
 from srm_lightning.results.rolling import RollingRecord
-from srm_lightning.scenarios.positions import POSITIONS
+from srm_lightning.scenarios.positions import POSITIONS_FILE
 from srm_lightning.scenarios.source import ScenarioSource
 from srm_lightning.scenarios.table import ScenarioTable
-from srm_lightning.version import versions
+from srm_lightning.version import get_versions
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
@@ -55,7 +55,7 @@ _FIELDS_PER_RULE = ("allocations", "allocation_stderr", "groups")
 _COMMON_FIELDS = ("threshold", "level", "buffers", "error_lag", "notes", "versions")
 
 
-def local_folder(folder: str | PathLike[str]) -> Path:
+def to_local_path(folder: str | PathLike[str]) -> Path:
     """Convert a folder's name to a local path with `~` expanded, and raise `InputError` if it is a URL."""
     if is_url(os.fspath(folder)):
         raise InputError(
@@ -64,19 +64,19 @@ def local_folder(folder: str | PathLike[str]) -> Path:
     return Path(folder).expanduser()
 
 
-def output_folder(config: Config) -> Path | None:
+def get_output_folder(config: Config) -> Path | None:
     """Return the config's `output_dir` as a local path, or None if it is not set."""
     if config.output_dir is None:
         return None
-    return local_folder(config.output_dir)
+    return to_local_path(config.output_dir)
 
 
-def new_folder(name: str) -> Path:
+def choose_new_folder(name: str) -> Path:
     """Return a path under `runs/` that is unique, even among runs that start in the same second."""
     return Path("runs") / f"{name}-{datetime.now():%Y%m%d-%H%M%S}-{secrets.token_hex(2)}"
 
 
-def claim(folder: Path) -> None:
+def claim_run_folder(folder: Path) -> None:
     """Create the folder for a run.
 
     Raises:
@@ -98,7 +98,7 @@ def claim(folder: Path) -> None:
         raise InputError(f"output_dir: can't create {folder}: {getattr(error, 'strerror', error)}.") from None
 
 
-def claim_for(folder: Path, files: Sequence[str]) -> None:
+def claim_folder(folder: Path, files: Sequence[str]) -> None:
     """Create the folder for a comparison, a rolling series or an explanation.
 
     Args:
@@ -112,7 +112,7 @@ def claim_for(folder: Path, files: Sequence[str]) -> None:
         for name, content in _MARKER_FILES.items():
             if (folder / name).exists():
                 raise InputError(f"{folder} holds {content}, which is never overwritten. Choose another folder.")
-        for name in (*files, "config.yaml", INPUT, POSITIONS):
+        for name in (*files, "config.yaml", INPUT_FILE, POSITIONS_FILE):
             if (folder / name).exists():
                 raise InputError(f"{folder} already has a {name}, which would be overwritten. Choose another folder.")
         folder.mkdir(parents=True, exist_ok=True)
@@ -120,7 +120,7 @@ def claim_for(folder: Path, files: Sequence[str]) -> None:
         raise InputError(f"output_dir: can't create {folder}: {getattr(error, 'strerror', error)}.") from None
 
 
-def begin(folder: Path, config: dict[str, Any], source: ScenarioSource, digests: dict[str, str]) -> str:
+def begin_run(folder: Path, config: dict[str, Any], source: ScenarioSource, digests: dict[str, str]) -> str:
     """Claim a folder for a new run, and write what is needed to resume the run.
 
     Args:
@@ -132,14 +132,14 @@ def begin(folder: Path, config: dict[str, Any], source: ScenarioSource, digests:
     Returns:
         The run's W&B id.
     """
-    claim(folder)
+    claim_run_folder(folder)
     run_id = os.environ.get("WANDB_RUN_ID") or secrets.token_hex(4)  # A sweep's agent sets the id itself.
     write_json(folder / "run.json", {"format_version": FORMAT_VERSION, "wandb_id": run_id, "fingerprints": digests})
     write_config(folder, config, source.memory_table, positions_to_store(source))
     return run_id
 
 
-def reopen(folder: Path, digests: dict[str, str]) -> str:
+def reopen_run(folder: Path, digests: dict[str, str]) -> str:
     """Prepare a run's folder for resuming, and delete any temporary files that the interruption left.
 
     Args:
@@ -173,7 +173,7 @@ def write_config(
 ) -> None:
     """Write `config.yaml`, together with any positions and any table of scenarios that came from memory."""
     if positions is not None:
-        write_frame(folder / POSITIONS, positions)
+        write_frame(folder / POSITIONS_FILE, positions)
     if table is not None:
         write_input(table, folder)
     write_text(folder / "config.yaml", yaml_files.dump(config))
@@ -184,7 +184,7 @@ def write_comparison(comparison: ComparisonRecord, folder: Path) -> None:
     from srm_lightning.output.report.page import render_comparison  # Matplotlib is slow to import.
 
     page = render_comparison(comparison, yaml_files.dump(comparison.config))
-    claim_for(folder, COMPARISON_FILES)
+    claim_folder(folder, COMPARISON_FILES)
     write_config(folder, comparison.config, comparison.first._table, comparison.first._positions)
     write_table(folder / "comparison.csv", comparison.table)
     write_text(folder / "report.html", page)
@@ -195,7 +195,7 @@ def write_rolling(series: RollingRecord, folder: Path, figures: "dict[str, Figur
     """Claim a folder, and write a rolling series' config, table and page, and lastly `rolling.json`."""
     from srm_lightning.output.report.page import render_rolling  # Matplotlib is slow to import.
 
-    claim_for(folder, ROLLING_FILES)
+    claim_folder(folder, ROLLING_FILES)
     write_config(folder, series.config, series._table, series._positions)
     dates = [window.date for window in series._windows]
     write_table(folder / "rolling.csv", series.table.set_axis(dates).rename_axis("date"))
@@ -208,7 +208,7 @@ def write_explanation(explanation: ExplanationRecord, folder: Path) -> None:
     from srm_lightning.output.report.page import render_explanation  # Matplotlib is slow to import.
 
     page = render_explanation(explanation)
-    claim_for(folder, EXPLANATION_FILES)
+    claim_folder(folder, EXPLANATION_FILES)
     write_table(folder / "explanation.csv", explanation.table)
     write_text(folder / "report.html", page)
 
@@ -217,7 +217,7 @@ def _build_comparison_fields(comparison: ComparisonRecord) -> dict[str, Any]:
     """Build the content of `comparison.json`."""
     rules = {rule: comparison.row(rule) | dict.fromkeys(_FIELDS_PER_RULE) for rule in comparison.rules}
     for rule, result in comparison.results.items():
-        fields = summary_fields(result)
+        fields = build_result_json(result)
         rules[rule] |= {name: fields[name] for name in _FIELDS_PER_RULE}
     first = comparison.first
     return {
@@ -242,5 +242,5 @@ def build_rolling_fields(series: RollingRecord) -> dict[str, Any]:
         "failures": series.failures,
         "notes": series.notes,
         "warnings": series.warnings,
-        "versions": versions(),
+        "versions": get_versions(),
     }

@@ -15,16 +15,16 @@ import numpy as np
 import pandas as pd
 
 from srm_lightning.config import yaml_files
-from srm_lightning.config.user_code import importing_from
+from srm_lightning.config.user_code import prepend_import_paths
 from srm_lightning.errors import InputError
 from srm_lightning.migrations import upgrade_policy, upgrade_result
 from srm_lightning.output.files import (
-    INPUT,
-    atomic,
+    INPUT_FILE,
     read_frame,
     read_input,
     read_json,
     read_scenario_table,
+    write_atomically,
     write_csv,
     write_frame,
     write_json,
@@ -34,7 +34,7 @@ from srm_lightning.output.files import (
 )
 from srm_lightning.results.record import LiveObjects, RunRecord
 from srm_lightning.results.tables import allocation_table
-from srm_lightning.scenarios.positions import POSITIONS
+from srm_lightning.scenarios.positions import POSITIONS_FILE
 from srm_lightning.solvers.policy import CashPolicy
 from srm_lightning.solvers.yardsticks import compute_yardsticks
 
@@ -53,8 +53,8 @@ RUN_FILES = (
     "policy.npz",
     "sensitivities.csv",
     "sensitivities.parquet",
-    INPUT,
-    POSITIONS,
+    INPUT_FILE,
+    POSITIONS_FILE,
 )
 
 # The fields of a record that are Series, each with the name of its Series.
@@ -71,14 +71,14 @@ _FIELDS = (
 
 def write_result(result: RunRecord, folder: Path, figures: dict[str, Figure]) -> None:
     """Write a result's tables, report and policy. `result.json` comes last, so a folder that has it is complete."""
-    from srm_lightning.output.report.page import render  # Matplotlib is slow to import.
+    from srm_lightning.output.report.page import render_report  # Matplotlib is slow to import.
 
     write_table(folder / "allocations.csv", allocation_table(result))
     if result._sensitivities is not None:
         write_table(folder / "sensitivities.csv", result._sensitivities)
         # `load` reads this copy, since a spreadsheet may round or sort the CSV file.
         write_frame(folder / "sensitivities.parquet", result._sensitivities)
-    write_text(folder / "report.html", render(result, yaml_files.dump(result.config), figures))
+    write_text(folder / "report.html", render_report(result, yaml_files.dump(result.config), figures))
     write_scenario_table(result, folder / "scenarios.parquet")
     if not write_history(result.history, folder):
         result.warnings.append(
@@ -87,12 +87,12 @@ def write_result(result: RunRecord, folder: Path, figures: dict[str, Figure]) ->
     if result._policy is not None:
         description, arrays = result._policy.export()
         write_json(folder / "policy.json", description)
-        with atomic(folder / "policy.npz") as partial_path, partial_path.open("wb") as file:
+        with write_atomically(folder / "policy.npz") as partial_path, partial_path.open("wb") as file:
             np.savez(file, **arrays)
-    write_json(folder / "result.json", summary_fields(result))
+    write_json(folder / "result.json", build_result_json(result))
 
 
-def summary_fields(result: RunRecord) -> dict[str, Any]:
+def build_result_json(result: RunRecord) -> dict[str, Any]:
     """Return the content of `result.json`."""
     content = {"format_version": FORMAT_VERSION} | {name: getattr(result, name) for name in _FIELDS}
     for name in _SERIES:
@@ -126,7 +126,9 @@ def read_result(folder: Path, trust_code: bool) -> RunRecord:
     Raises:
         InputError: If the run is unfinished, damaged, or from a later release.
     """
-    content = upgrade_result(read_summary(folder))  # An unfinished or later run is refused before its config is read.
+    content = upgrade_result(
+        read_result_json(folder)
+    )  # An unfinished or later run is refused before its config is read.
     config = yaml_files.read(folder / "config.yaml")
     with _report_damage(folder):
         fields: dict[str, Any] = {name: content[name] for name in _FIELDS}
@@ -152,7 +154,7 @@ def read_result(folder: Path, trust_code: bool) -> RunRecord:
         )
 
 
-def read_summary(folder: Path) -> dict[str, Any]:
+def read_result_json(folder: Path) -> dict[str, Any]:
     """Read a run's `result.json`, and refuse a run that is unfinished or from a later release."""
     if not (folder / "result.json").is_file():
         hint = f" To finish it: srm-lightning train --resume {folder}" if (folder / "run.json").exists() else ""
@@ -177,10 +179,10 @@ def check_version(content: Any, folder: Path) -> None:
 def read_run_positions(folder: Path) -> pd.DataFrame | None:
     """Read the positions that a run saved, or return None if its config has none."""
     with _report_damage(folder):
-        positions = read_frame(folder / POSITIONS, "member")
+        positions = read_frame(folder / POSITIONS_FILE, "member")
         has_positions = yaml_files.read(folder / "config.yaml")["scenarios"].get("positions") is not None
     if has_positions and positions is None:
-        raise InputError(f"The run in {folder} is damaged: it has no {POSITIONS}.")
+        raise InputError(f"The run in {folder} is damaged: it has no {POSITIONS_FILE}.")
     return positions if has_positions else None
 
 
@@ -191,7 +193,7 @@ def read_policy(folder: Path, trust_code: bool) -> CashPolicy | None:
     import_folders = [folder] if trust_code else []
     with (
         _report_damage(folder),
-        importing_from(*import_folders),
+        prepend_import_paths(*import_folders),
         np.load(folder / "policy.npz", allow_pickle=False) as arrays,
     ):
         return CashPolicy.restore(upgrade_policy(read_json(folder / "policy.json")), dict(arrays), trust_code)

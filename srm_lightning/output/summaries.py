@@ -12,12 +12,12 @@ from typing import Any, NamedTuple
 import pandas as pd
 
 from srm_lightning.output.terminal import (
-    aligned,
     format_amount_rows,
     format_facts,
+    format_table,
     format_warnings,
     join_paragraphs,
-    shortened,
+    shorten_names,
     wrap,
 )
 from srm_lightning.results.columns import Z_95
@@ -37,9 +37,9 @@ from srm_lightning.results.text import (
     format_bracket,
     format_change,
     format_coverage,
-    money,
+    format_money,
 )
-from srm_lightning.version import versions
+from srm_lightning.version import get_versions
 
 # An amount below this fraction of the scale is too small to show in the printed digits.
 NEGLIGIBLE_AMOUNT = 5e-7
@@ -47,7 +47,7 @@ NEGLIGIBLE_AMOUNT = 5e-7
 EXPLANATION_NAME_WIDTH = 30
 
 
-def comparison_summary(comparison: ComparisonRecord) -> str:
+def format_comparison_summary(comparison: ComparisonRecord) -> str:
     """Format the summary of a comparison of sharing rules."""
     first = comparison.first
     labels = [RULE_LABELS[rule] for rule in comparison.rules]
@@ -62,7 +62,7 @@ def comparison_summary(comparison: ComparisonRecord) -> str:
     return join_paragraphs(
         wrap(" ".join(first.notes)),
         wrap(f"{question} {describe_requirement(first)}."),
-        aligned(rows),
+        format_table(rows),
         f"The {describe_error_lag(first.error_lag)}." if first.error_lag else "",
         format_facts(describe_risk_measures(first)),
         wrap(describe_lowest_coverage(comparison)),
@@ -81,15 +81,15 @@ def format_rule_rows(comparison: ComparisonRecord) -> list[list[str]]:
         return [label, *cells]
 
     rows = [
-        format_row("Capital (rho)", lambda result: money(result.rho, first.scale), if_failed="FAILED"),
-        format_row("Standard error", lambda result: money(result.rho_stderr, first.scale)),
+        format_row("Capital (rho)", lambda result: format_money(result.rho, first.scale), if_failed="FAILED"),
+        format_row("Standard error", lambda result: format_money(result.rho_stderr, first.scale)),
         format_row("No one left short", lambda result: format_coverage(result.yardsticks["fully_covered"])),
         format_row("Proven at least", lambda result: format_bracket(result)[0]),
         format_row("Proven at most", lambda result: format_bracket(result)[1]),
         format_row("Converged", lambda result: "yes" if result.converged else "NO", if_failed="NO"),
     ]
     if unshared is not None:
-        rows.append(format_row("Saved by sharing", lambda result: money(unshared.rho - result.rho, first.scale)))
+        rows.append(format_row("Saved by sharing", lambda result: format_money(unshared.rho - result.rho, first.scale)))
     rows.append(format_row("Scenarios covered", lambda result: format_coverage(result.yardsticks["covered"])))
     if first.config["scenarios"].get("holdout"):
         rows.append(format_row(describe_holdout(first).label, lambda result: describe_holdout(result).value))
@@ -122,10 +122,10 @@ class RollingProblem(NamedTuple):
         """Read the problem from a series' settings and windows."""
         config = series.config
         scale = statistics.median(window.scale for window in get_solved_windows(series))
-        return cls(config, config["level"], config["threshold"], series._buffers, scale, versions())
+        return cls(config, config["level"], config["threshold"], series._buffers, scale, get_versions())
 
 
-def rolling_summary(series: RollingRecord) -> str:
+def format_rolling_summary(series: RollingRecord) -> str:
     """Format the summary of a rolling series."""
     problem = RollingProblem.from_series(series)
     shares = summarise_allocations(series)
@@ -140,7 +140,7 @@ def rolling_summary(series: RollingRecord) -> str:
         wrap(f"Asked, in each window: the least {describe_total(problem)} such that {describe_requirement(problem)}."),
         format_facts(facts),
         format_facts(describe_backtest(series)),
-        aligned([["Allocation of", *shares.columns], *format_amount_rows(shares, problem.scale)]),
+        format_table([["Allocation of", *shares.columns], *format_amount_rows(shares, problem.scale)]),
         format_warnings(series.warnings),
     )
 
@@ -169,12 +169,12 @@ def describe_rolling_capital(series: RollingRecord) -> list[Fact]:
     highest = max(windows, key=lambda window: window.rho)
     lowest = min(windows, key=lambda window: window.rho)
     average = statistics.fmean(window.rho for window in windows)
-    stderr = money(latest.rho_stderr, scale)
+    stderr = format_money(latest.rho_stderr, scale)
     return [
-        Fact("Latest rho", money(latest.rho, scale), f"on {latest.date}, standard error {stderr}"),
-        Fact("Highest", money(highest.rho, scale), f"on {highest.date}"),
-        Fact("Lowest", money(lowest.rho, scale), f"on {lowest.date}"),
-        Fact("Average", money(average, scale), "over the windows"),
+        Fact("Latest rho", format_money(latest.rho, scale), f"on {latest.date}, standard error {stderr}"),
+        Fact("Highest", format_money(highest.rho, scale), f"on {highest.date}"),
+        Fact("Lowest", format_money(lowest.rho, scale), f"on {lowest.date}"),
+        Fact("Average", format_money(average, scale), "over the windows"),
     ]
 
 
@@ -191,8 +191,8 @@ def describe_backtest(series: RollingRecord) -> list[Fact]:
         return [exceedances]
     worst_excess = Fact(
         "Worst excess",
-        money(backtest["worst_excess"], scale),
-        f"after {backtest['worst_excess_date']}; the mean is {money(backtest['mean_excess'], scale)}",
+        format_money(backtest["worst_excess"], scale),
+        f"after {backtest['worst_excess_date']}; the mean is {format_money(backtest['mean_excess'], scale)}",
     )
     back_to_back = Fact(
         "Back to back",
@@ -207,7 +207,7 @@ def describe_backtest(series: RollingRecord) -> list[Fact]:
     return [exceedances, worst_excess, back_to_back, largest_cluster]
 
 
-def what_if_summary(before: RunRecord, after: RunRecord, notes: list[str]) -> str:
+def format_what_if_summary(before: RunRecord, after: RunRecord, notes: list[str]) -> str:
     """Format the summary of a what-if, which compares rho and the shares before and after a change."""
     scale = before.scale
     all_shares = pd.DataFrame({"before": before.allocations, "after": after.allocations})
@@ -215,11 +215,11 @@ def what_if_summary(before: RunRecord, after: RunRecord, notes: list[str]) -> st
     rows = [
         ["", "Before", "After", "Change"],
         _format_change_row(f"{describe_total(before).title()} (rho)", before.rho, after.rho, scale),
-        ["Standard error", money(before.rho_stderr, scale), money(after.rho_stderr, scale), ""],
+        ["Standard error", format_money(before.rho_stderr, scale), format_money(after.rho_stderr, scale), ""],
         ["", "", "", ""],
         ["Share of", "Before", "After", "Change"],
     ]
-    for name, (old, new) in zip(shortened(list(shares.index)), shares.to_numpy(), strict=True):
+    for name, (old, new) in zip(shorten_names(list(shares.index)), shares.to_numpy(), strict=True):
         rows.append(_format_change_row(name, old, new, scale))
 
     if before.converged and after.converged:
@@ -229,7 +229,7 @@ def what_if_summary(before: RunRecord, after: RunRecord, notes: list[str]) -> st
     return join_paragraphs(
         wrap(" ".join([*notes, verdict])),
         wrap(describe_question(after)),
-        aligned(rows),
+        format_table(rows),
         describe_unlisted(unlisted_count),
         format_warnings(after.warnings),
     )
@@ -237,7 +237,7 @@ def what_if_summary(before: RunRecord, after: RunRecord, notes: list[str]) -> st
 
 def _format_change_row(label: str, old: float, new: float, scale: float) -> list[str]:
     """Format an old amount, a new amount and their difference. NaN means that the institution is not a member."""
-    cells = ["not a member" if math.isnan(amount) else money(amount, scale) for amount in (old, new)]
+    cells = ["not a member" if math.isnan(amount) else format_money(amount, scale) for amount in (old, new)]
     old_amount = 0 if math.isnan(old) else old
     new_amount = 0 if math.isnan(new) else new
     return [label, *cells, format_change(new_amount - old_amount, scale)]
@@ -267,14 +267,14 @@ def describe_unlisted(count: int) -> str:
     return f"{count:,} more {members_pay} nothing, either before or after."
 
 
-def explanation_summary(explanation: ExplanationRecord) -> str:
+def format_explanation_summary(explanation: ExplanationRecord) -> str:
     """Format the summary of an explanation."""
     rows, unlisted_count = format_explanation_rows(explanation)
-    labels = shortened([row[0] for row in rows], EXPLANATION_NAME_WIDTH)
+    labels = shorten_names([row[0] for row in rows], EXPLANATION_NAME_WIDTH)
     # The terminal shows the amount before, the steps and the amount after. It has no room for the verdicts.
     amount_columns = slice(1, len(STEPS) + 3)
     return join_paragraphs(
-        aligned([[label, *row[amount_columns]] for label, row in zip(labels, rows, strict=True)]),
+        format_table([[label, *row[amount_columns]] for label, row in zip(labels, rows, strict=True)]),
         describe_unlisted(unlisted_count),
         wrap(describe_sampling_error(explanation)),
         wrap(" ".join(explanation.notes)),
@@ -297,7 +297,7 @@ def format_explanation_rows(explanation: ExplanationRecord) -> tuple[list[list[s
 
     def format_row(label: str, amounts: "pd.Series[float]", verdict: str) -> list[str]:
         steps = [format_change(amounts[step], scale) for step in STEPS]
-        return [label, money(amounts["before"], scale), *steps, money(amounts["after"], scale), verdict]
+        return [label, format_money(amounts["before"], scale), *steps, format_money(amounts["after"], scale), verdict]
 
     rows = [
         ["", "Before", *(step.title() for step in STEPS), "After", "Scenario step within sampling error"],
@@ -333,7 +333,7 @@ def describe_sampling_error(explanation: ExplanationRecord) -> str:
             f"The first step moves the {total} by {change}. How much of that is sampling error is unknown, because "
             "the samples give no standard error, or because the step also includes another change."
         )
-    margin = money(Z_95 * explanation.sampling_error, scale)
+    margin = format_money(Z_95 * explanation.sampling_error, scale)
     verdict = "within sampling error" if explanation.within_sampling_error else "more than sampling error"
     return (
         f"The new scenarios move the {total} by {change}, which is {verdict}: two independent samples of the same "

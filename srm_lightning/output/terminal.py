@@ -28,7 +28,7 @@ from srm_lightning.results.text import (
     format_bounds,
     format_bracket,
     format_fraction,
-    money,
+    format_money,
 )
 
 # These widths are in characters.
@@ -95,7 +95,7 @@ class ProgressBar:
         self._progress.update(self._task, status="  ".join(parts))
 
 
-def summary(result: RunRecord) -> str:
+def format_summary(result: RunRecord) -> str:
     """Format the summary that is printed at the end of a run."""
     return join_paragraphs(
         wrap(" ".join(result.notes)),
@@ -114,7 +114,10 @@ def _describe_answer(result: RunRecord) -> Iterator[tuple[str, str]]:
     """Yield a label and a text for each line about rho, its accuracy and the method."""
     scale = result.scale
     diagnostics = result.diagnostics
-    yield "Capital (rho)", f"{money(result.rho, scale)}  (standard error {money(result.rho_stderr, scale)})"
+    yield (
+        "Capital (rho)",
+        f"{format_money(result.rho, scale)}  (standard error {format_money(result.rho_stderr, scale)})",
+    )
     yield "Error lag", f"{result.error_lag}  ({describe_error_lag(result.error_lag)})"
     if result.upper is not None:
         lower, upper = format_bracket(result)
@@ -122,7 +125,7 @@ def _describe_answer(result: RunRecord) -> Iterator[tuple[str, str]]:
         verdict = "converged" if result.converged else "NOT CONVERGED"
         yield "Proven bracket", f"{bounds}, {verdict}"
     if diagnostics["dual_value"] is not None:
-        yield "Dual estimate", f"{money(diagnostics['dual_value'], scale)}  (neither estimate is a bound)"
+        yield "Dual estimate", f"{format_money(diagnostics['dual_value'], scale)}  (neither estimate is a bound)"
     if diagnostics["density_explained_by_sum"] is not None:
         explained = format_fraction(diagnostics["density_explained_by_sum"])
         yield "Total P&L explains", f"{explained} of the density's variance"
@@ -155,7 +158,7 @@ def _format_training(result: RunRecord) -> str:
             errors = [relative_gap, *(evaluation.get(key) for key in ord_keys)]
             error_cells = ["n/a" if error is None else f"{error:.1e}" for error in errors]
             rows.append([stage, str(evaluation["epoch"]), *bounds, *error_cells])
-    return aligned(rows)
+    return format_table(rows)
 
 
 def _select_evenly(evaluations: list[dict[str, Any]], count: int) -> list[dict[str, Any]]:
@@ -170,7 +173,7 @@ def _format_allocations(result: RunRecord) -> str:
     """Format the table of allocations."""
     table = build_terminal_table(result)
     header = ["Institution", *table.columns]
-    return aligned([header, *format_amount_rows(table, result.scale)])
+    return format_table([header, *format_amount_rows(table, result.scale)])
 
 
 def _format_main_instruments(result: RunRecord) -> str:
@@ -178,7 +181,7 @@ def _format_main_instruments(result: RunRecord) -> str:
     contributions = find_main_instruments(result, MAX_INSTRUMENTS)
     if contributions.empty:
         return ""
-    changes = ", ".join(f"{name} {money(value / 100, result.scale, 7)}" for name, value in contributions.items())
+    changes = ", ".join(f"{name} {format_money(value / 100, result.scale, 7)}" for name, value in contributions.items())
     return wrap(
         "If all positions in one instrument grew by 1%, these instruments would change rho the most, by the amounts "
         f"shown: {changes}."
@@ -210,12 +213,12 @@ def format_warnings(warnings: Iterable[str]) -> str:
 def format_amount_rows(table: pd.DataFrame, scale: float) -> list[list[str]]:
     """Format a table of amounts as rows of text, each of which begins with the institution's shortened name."""
     rows = []
-    for name, amounts in zip(shortened(list(table.index)), table.to_numpy(), strict=True):
-        rows.append([name, *(money(amount, scale) for amount in amounts)])
+    for name, amounts in zip(shorten_names(list(table.index)), table.to_numpy(), strict=True):
+        rows.append([name, *(format_money(amount, scale) for amount in amounts)])
     return rows
 
 
-def aligned(rows: Sequence[Sequence[str]]) -> str:
+def format_table(rows: Sequence[Sequence[str]]) -> str:
     """Format rows of text as a table, with the first column aligned to the left and the others to the right."""
     label_width, *widths = (max(map(cell_len, column)) for column in zip(*rows, strict=True))
     lines = []
@@ -227,12 +230,12 @@ def aligned(rows: Sequence[Sequence[str]]) -> str:
     return "\n".join(lines)
 
 
-def shortened(names: Sequence[str], width: int = NAME_WIDTH) -> list[str]:
+def shorten_names(names: Sequence[str], width: int = NAME_WIDTH) -> list[str]:
     """Cut the middle out of each name that is longer than `width`, unless two names would then look the same.
 
     Control characters are escaped too.
 
-    >>> shortened(["The First National Bank", "AIG"], 12)
+    >>> shorten_names(["The First National Bank", "AIG"], 12)
     ['The Fir…Bank', 'AIG']
     """
     full_names = [escape_controls(name) for name in names]

@@ -21,7 +21,7 @@ from urllib.parse import urlparse
 from srm_lightning.config.settings import Config, WandbSettings
 from srm_lightning.errors import escape_controls, shell_quote
 from srm_lightning.output.folder import build_rolling_fields
-from srm_lightning.output.store import summary_fields
+from srm_lightning.output.store import build_result_json
 from srm_lightning.results.record import RunRecord
 from srm_lightning.results.rolling import RollingRecord
 from srm_lightning.results.tables import allocation_table
@@ -99,7 +99,7 @@ class Tracker:
         """Call `wandb.init`. Before going online, tell the user where the data will be sent."""
         import wandb
 
-        arguments = init_arguments(config.wandb, None if folder is None else folder.name)
+        arguments = build_init_arguments(config.wandb, None if folder is None else folder.name)
         if mode == "online":
             wandb_settings = _read_wandb_settings()
             project = arguments["project"] or wandb_settings.project
@@ -162,7 +162,7 @@ class Tracker:
             key = "rolling_table"
             frame = result.table.reset_index().astype({"date": str})
         else:
-            run.summary.update(summary_fields(result))
+            run.summary.update(build_result_json(result))
             key = "allocation_table"
             frame = allocation_table(result).reset_index()
         images = {}
@@ -236,7 +236,7 @@ def choose_mode(requested: str) -> Mode:
     return "offline"
 
 
-def init_arguments(settings: WandbSettings, default_name: str | None) -> dict[str, Any]:
+def build_init_arguments(settings: WandbSettings, default_name: str | None) -> dict[str, Any]:
     """Build the keyword arguments for `wandb.init`.
 
     Those arguments override W&B's own settings, so a default is passed only where the user has set nothing in W&B.
@@ -295,8 +295,8 @@ def _draw_figures(result: RunRecord | RollingRecord) -> "dict[str, Figure]":
     from srm_lightning.output.report import figures, rolling_figures  # Matplotlib is slow to import.
 
     if isinstance(result, RollingRecord):
-        return rolling_figures.figures(result)
-    return figures.figures(result)
+        return rolling_figures.draw_figures(result)
+    return figures.draw_figures(result)
 
 
 def _log_series(run: Any, series: RollingRecord) -> None:

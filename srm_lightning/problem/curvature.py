@@ -34,7 +34,7 @@ class Curvature(ABC):
     diagonal: Tensor
 
     @abstractmethod
-    def times(self, move: Tensor) -> Tensor:
+    def multiply(self, move: Tensor) -> Tensor:
         """Return the product H d for the move d in each scenario, with shape (M, N)."""
 
     @abstractmethod
@@ -45,7 +45,7 @@ class Curvature(ABC):
         """
 
     @abstractmethod
-    def along(self, fractions: Tensor, sharing: Sharing, sample: Sample) -> Tensor:
+    def projected_hessian(self, fractions: Tensor, sharing: Sharing, sample: Sample) -> Tensor:
         """Return the Hessian of the expected deficit in the group totals, (G, G), when cash is divided in a fixed way.
 
         Each member receives its entry of `fractions` of a change in its group's total. The Hessian is then E[A' H A],
@@ -53,7 +53,7 @@ class Curvature(ABC):
         """
 
     @abstractmethod
-    def reduced(self, free: Tensor | None, sharing: Sharing, sample: Sample) -> Tensor:
+    def reduced_hessian(self, free: Tensor | None, sharing: Sharing, sample: Sample) -> Tensor:
         """Return the Hessian of the expected deficit in the group totals, (G, G), when cash is divided optimally.
 
         The Hessian is E[(P' H^-1 P)^-1], where H is restricted to the free institutions.
@@ -83,7 +83,7 @@ class DiagonalPlusRankOne(Curvature):
         self.diagonal = diagonal if vector is None else torch.addcmul(diagonal, vector, vector, value=RIDGE)
         self.vector = vector
 
-    def times(self, move: Tensor) -> Tensor:
+    def multiply(self, move: Tensor) -> Tensor:
         """Return H d = D d + v (v' d)."""
         product = self.diagonal * move
         if self.vector is None:
@@ -97,7 +97,7 @@ class DiagonalPlusRankOne(Curvature):
         if sharing is not None:
             # Subtracting from g and v their group means, weighted by D^-1, makes D^-1 g and D^-1 v sum to zero in each
             # group. That eliminates the constraint without subtracting one large move from another.
-            fractions = sharing.shares(inverse)
+            fractions = sharing.normalise_within_groups(inverse)
             gradient = _subtract_group_means(gradient, fractions, sharing)
             if vector is not None:
                 vector = _subtract_group_means(vector, fractions, sharing)
@@ -108,7 +108,7 @@ class DiagonalPlusRankOne(Curvature):
         coefficient = _dot_rows(vector, move) / (1 + _dot_rows(vector, scaled_vector))
         return move.addcmul_(scaled_vector, coefficient, value=-1)
 
-    def along(self, fractions: Tensor, sharing: Sharing, sample: Sample) -> Tensor:
+    def projected_hessian(self, fractions: Tensor, sharing: Sharing, sample: Sample) -> Tensor:
         """Return E[A' D A + m m'], where A = diag(fractions) P and m = A' v."""
         all_ones = sharing.deterministic  # An institution that is alone in its group has the fraction one.
         expected_diagonal = sample.expect(
@@ -120,7 +120,7 @@ class DiagonalPlusRankOne(Curvature):
         group_means = sharing.sum(self.vector if all_ones else self.vector * fractions)
         return diagonal_part + sample.expect_outer(group_means, group_means)
 
-    def reduced(self, free: Tensor | None, sharing: Sharing, sample: Sample) -> Tensor:
+    def reduced_hessian(self, free: Tensor | None, sharing: Sharing, sample: Sample) -> Tensor:
         """Return E[diag(1 / p) + m m' / (1 + w' D^-1 w)].
 
         Here p = P' D^-1 1, m holds the group means of v weighted by D^-1, and w = v - P m.
@@ -151,7 +151,7 @@ class DenseCurvature(Curvature):
         self.matrix = matrix
         self.diagonal = diagonal
 
-    def times(self, move: Tensor) -> Tensor:
+    def multiply(self, move: Tensor) -> Tensor:
         """Return H d."""
         return (self.matrix @ move[..., None])[..., 0]
 
@@ -163,7 +163,7 @@ class DenseCurvature(Curvature):
         if sharing is None:
             return self._solve_for_free_members(gradient[..., None], free)[..., 0]
         # Adding a constant to a group's gradient changes only its price. Removing it first avoids cancellation in d.
-        fractions = sharing.shares(self.inverse_diagonal(free))
+        fractions = sharing.normalise_within_groups(self.inverse_diagonal(free))
         gradient = _subtract_group_means(gradient, fractions, sharing)
         membership = sharing.membership.expand(len(gradient), -1, -1)
         # The first column of the solution is H^-1 g, and the other G columns are H^-1 P.
@@ -173,12 +173,12 @@ class DenseCurvature(Curvature):
         move: Tensor = (solution[..., :1] - solution[..., 1:] @ prices)[..., 0]
         return move
 
-    def along(self, fractions: Tensor, sharing: Sharing, sample: Sample) -> Tensor:
+    def projected_hessian(self, fractions: Tensor, sharing: Sharing, sample: Sample) -> Tensor:
         """Return E[A' H A], where A = diag(fractions) P."""
         jacobian = fractions[..., None] * sharing.membership
         return _expect_matrix(jacobian.mT @ self.matrix @ jacobian, sample)
 
-    def reduced(self, free: Tensor | None, sharing: Sharing, sample: Sample) -> Tensor:
+    def reduced_hessian(self, free: Tensor | None, sharing: Sharing, sample: Sample) -> Tensor:
         """Return E[(P' H^-1 P)^-1]."""
         membership = sharing.membership.expand(len(self.matrix), -1, -1)
         solution = self._solve_for_free_members(membership, free)

@@ -41,7 +41,7 @@ MIN_RELATIVE_JUMP = 1e-6
 TRIAL_ROWS = 13
 
 
-class Shape(Enum):
+class UtilityShape(Enum):
     """Whether a user's utility is smooth, has kinks and curvature (KINKED), or is piecewise linear (FLAT).
 
     Each value is a pair that says whether U has kinks, and whether it is linear between them. Checkpoints store the
@@ -147,11 +147,11 @@ def estimate_supremum(utility: Utility, size: Tensor) -> float:
     return math.inf
 
 
-def find_shape(utility: Utility, points: Tensor) -> Shape:
+def find_shape(utility: Utility, points: Tensor) -> UtilityShape:
     """Find out from the points whether a utility is smooth, kinked or piecewise linear."""
     if not _has_kinks(utility, points):
-        return Shape.SMOOTH
-    return Shape.KINKED if _has_curvature(utility, points) else Shape.FLAT
+        return UtilityShape.SMOOTH
+    return UtilityShape.KINKED if _has_curvature(utility, points) else UtilityShape.FLAT
 
 
 def _has_kinks(utility: Utility, points: Tensor) -> bool:
@@ -225,7 +225,7 @@ def register_tensors(module: nn.Module, persistent: bool) -> None:
                 submodule.register_buffer(name, value.contiguous(), persistent=persistent)
 
 
-def runs_on(utility: Utility, positions: Tensor, device: torch.device, dtype: torch.dtype) -> bool:
+def can_run_on(utility: Utility, positions: Tensor, device: torch.device, dtype: torch.dtype) -> bool:
     """Return whether a copy of a utility can compute its expansion at the positions, (M, N), on a device and dtype."""
     z = positions.to(dtype).to(device)
     try:

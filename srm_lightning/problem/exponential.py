@@ -12,14 +12,14 @@ from typing import Any, Self
 import torch
 from torch import Tensor
 
-from srm_lightning.config.settings import ALPHA_PER_STD
+from srm_lightning.config.settings import DEFAULT_ALPHA_PER_STD
 from srm_lightning.errors import InputError, format_names
 from srm_lightning.problem.curvature import DiagonalPlusRankOne
 from srm_lightning.problem.utility import Expansion, Utility
-from srm_lightning.scenarios.table import PerInstitution, per_institution
+from srm_lightning.scenarios.table import PerInstitution, parse_per_institution
 
 
-class RiskAverse(Utility):
+class BaseExponential(Utility):
     """The base class of the exponential utilities, which have one risk aversion alpha per institution.
 
     Args:
@@ -35,7 +35,7 @@ class RiskAverse(Utility):
     is_built_in = True
     alpha: Tensor
 
-    def __init__(self, alpha: PerInstitution | None = None, alpha_per_std: float = ALPHA_PER_STD) -> None:
+    def __init__(self, alpha: PerInstitution | None = None, alpha_per_std: float = DEFAULT_ALPHA_PER_STD) -> None:
         super().__init__()
         if not 0 < alpha_per_std < math.inf:
             raise InputError(f"utility.alpha_per_std must be positive; got {alpha_per_std}.")
@@ -60,7 +60,7 @@ class RiskAverse(Utility):
             InputError: If a risk aversion is not positive, or would be derived from a constant column.
         """
         if self._given_alpha is not None:
-            alpha = torch.from_numpy(per_institution(self._given_alpha, names, "utility.alpha"))
+            alpha = torch.from_numpy(parse_per_institution(self._given_alpha, names, "utility.alpha"))
             not_positive = [name for name, value in zip(names, alpha.tolist(), strict=True) if value <= 0]
             if not_positive:
                 raise InputError(f"utility.alpha must be positive, but isn't for {format_names(not_positive)}.")
@@ -94,7 +94,7 @@ class RiskAverse(Utility):
         return self.alpha.reciprocal()
 
 
-class Exponential(RiskAverse):
+class Exponential(BaseExponential):
     """The default utility, U(z) = sum_n (1 - exp(-alpha_n z_n)) / alpha_n.
 
     With the threshold B = 0, zero P&L needs zero capital and no one pays. B must be below sum_n 1 / alpha_n. Without
@@ -136,7 +136,7 @@ class Exponential(RiskAverse):
         return Expansion(e @ self.alpha.reciprocal(), e, DiagonalPlusRankOne(e * self.alpha))
 
 
-class PairedExponential(RiskAverse):
+class PairedExponential(BaseExponential):
     """The utility of the paper's equation 2, U(z) = N^2 / 2 - (sum_n exp(-alpha_n z_n))^2 / 2.
 
     The threshold B must be below N^2 / 2. With one group and no floor, the paper's Theorem 3.6 gives a closed form.
@@ -183,7 +183,7 @@ class PairedExponential(RiskAverse):
         return Expansion(row_sums.square() / 2, gradient, DiagonalPlusRankOne(gradient * self.alpha, vector))
 
 
-class CoupledExponential(RiskAverse):
+class CoupledExponential(BaseExponential):
     """The utility of the paper's section 5.2, U(z) = sum_n (1 - exp(-alpha_n z_n)) + 1 - exp(-p sum_n beta_n z_n).
 
     The last term couples the institutions through a weighted sum of their positions. The threshold B must be below
@@ -211,7 +211,7 @@ class CoupledExponential(RiskAverse):
     def __init__(
         self,
         alpha: PerInstitution | None = None,
-        alpha_per_std: float = ALPHA_PER_STD,
+        alpha_per_std: float = DEFAULT_ALPHA_PER_STD,
         *,
         beta: PerInstitution,
         p: float = 2.0,
@@ -224,7 +224,7 @@ class CoupledExponential(RiskAverse):
 
     def bind(self, names: Sequence[str], std: Tensor) -> Self:
         """Return a copy whose alpha, beta and supremum are set for these institutions."""
-        beta = torch.from_numpy(per_institution(self._given_beta, names, "utility.beta"))
+        beta = torch.from_numpy(parse_per_institution(self._given_beta, names, "utility.beta"))
         if (beta < 0).any() or not beta.any():
             raise InputError("utility.beta can't be negative, and must be positive for some institution.")
         utility = super().bind(names, std)

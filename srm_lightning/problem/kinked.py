@@ -18,7 +18,7 @@ from srm_lightning.problem.curvature import MIN_CURVATURE, Curvature, DiagonalPl
 from srm_lightning.problem.utility import Expansion, Utility
 
 
-class Kinked(Utility):
+class KinkedUtility(Utility):
     """The base class of utilities of the form U(z) = slope * sum z - F(s), with the shortfalls s = max(-z, 0).
 
     A subclass defines F, the cost of the shortfalls, which must be convex and increasing.
@@ -69,7 +69,7 @@ class Kinked(Utility):
         indicator = torch.addcmul(z.new_tensor(0.5), z, inverse_root, value=-0.5).clamp_min_(0)
         return indicator / inverse_root, indicator, inverse_root
 
-    def smoothed(self, width: Tensor) -> "Kinked":
+    def smoothed(self, width: Tensor) -> "KinkedUtility":
         """Return a twice differentiable copy of the utility, which is nowhere above the original.
 
         Args:
@@ -126,7 +126,7 @@ class Kinked(Utility):
         return Expansion(deficit, gradient, curvature)
 
 
-class PiecewiseLinear(Kinked):
+class PiecewiseLinear(KinkedUtility):
     """The utility U(z) = sum_n (gain_weight max(z_n, 0) - max(-z_n, 0)), which counts losses in full and gains in part.
 
     U and the threshold B are amounts of money.
@@ -178,7 +178,7 @@ class PiecewiseLinear(Kinked):
         return DiagonalPlusRankOne(diagonal)
 
 
-class Quadratic(Kinked):
+class Quadratic(KinkedUtility):
     """The utility U(z) = sum_n z_n - (1 - k) / 2 sum_n s_n^2 - k / 2 (sum_n s_n)^2, for the shortfalls s = max(-z, 0).
 
     It adds money to squared money, so the answer depends on the unit in which the P&L is stated.
@@ -208,7 +208,7 @@ class Quadratic(Kinked):
         """Return the config section that rebuilds this utility."""
         return {"kind": self.kind, "interaction": self.interaction}
 
-    def smoothed(self, width: Tensor) -> Kinked:
+    def smoothed(self, width: Tensor) -> KinkedUtility:
         """Return a smoothed copy of the utility, with the width capped at 10 width^(3/4).
 
         At a surplus z, smoothing over w leaves a shortfall of about w^2 / (4 z), which costs w^4 / (32 z^2). Cash earns

@@ -22,7 +22,7 @@ from torch import Tensor, nn
 from srm_lightning.errors import InputError
 from srm_lightning.migrations import from_stored_keys, to_stored_keys
 from srm_lightning.problem.custom_utility import (
-    Shape,
+    UtilityShape,
     check_utility,
     count_cells_per_row,
     estimate_supremum,
@@ -31,12 +31,12 @@ from srm_lightning.problem.custom_utility import (
     register_tensors,
 )
 from srm_lightning.problem.exponential import Exponential
-from srm_lightning.problem.kinked import Kinked
+from srm_lightning.problem.kinked import KinkedUtility
 from srm_lightning.problem.sample import BLOCK_CELLS, Sample
 from srm_lightning.problem.sharing import Groups, Sharing
 from srm_lightning.problem.tail import Tail, find_tail
 from srm_lightning.problem.utility import Expansion, FunctionUtility, Utility
-from srm_lightning.scenarios.table import Moments, PerInstitution, ScenarioTable, per_institution
+from srm_lightning.scenarios.table import Moments, PerInstitution, ScenarioTable, parse_per_institution
 
 # The most rows that a problem's sketch may have.
 SKETCH_ROWS = 2048
@@ -119,17 +119,17 @@ class Problem(nn.Module):
         self.tail_width = 0.0  # Only a smoothed copy has a positive width.
 
         self._given_buffers = buffers
-        capital_buffers = torch.from_numpy(per_institution(buffers, self.names, "buffers"))
+        capital_buffers = torch.from_numpy(parse_per_institution(buffers, self.names, "buffers"))
         self.register_buffer("capital_buffers", capital_buffers if capital_buffers.any() else None, persistent=False)
 
         sample = self.with_buffers(Sample.from_table(scenarios))
         std = self._register_statistics(sample, scenarios.moments)
-        self.sketch = sketch_of(sample)
+        self.sketch = make_sketch(sample)
         self.has_scenarios = True  # It is False for a problem that was rebuilt from a checkpoint or a policy.
 
         self.utility = as_utility(utility).bind(self.names, std)
         self._stated_supremum = self.utility.supremum
-        self.shape = Shape.SMOOTH
+        self.shape = UtilityShape.SMOOTH
         self._rows_per_block = 0  # Zero means that U is evaluated on all the rows at once.
         if self.utility.is_built_in:
             points = self.sketch.pnl
@@ -186,7 +186,7 @@ class Problem(nn.Module):
         """Check a user's utility at some points, (K, N), and record its shape, its block size and its supremum."""
         self.check_utility(points)
         self.shape = find_shape(self.utility, points)
-        if self.shape != Shape.SMOOTH:
+        if self.shape != UtilityShape.SMOOTH:
             # A utility that sums over all pairs, for example, is several times faster on blocks that stay in the cache.
             self._rows_per_block = max(2 * BLOCK_CELLS // count_cells_per_row(self.utility, points), 1)
         if math.isinf(self.utility.supremum):
@@ -197,9 +197,9 @@ class Problem(nn.Module):
 
         If the utility has no usable curvature, each group's standard deviation is divided equally among its members.
         """
-        equal_fractions = self.sharing.shares(torch.ones_like(self.std))
+        equal_fractions = self.sharing.normalise_within_groups(torch.ones_like(self.std))
         fallback = equal_fractions * self.sharing.to_members(self.group_std)
-        if self.shape == Shape.FLAT:
+        if self.shape == UtilityShape.FLAT:
             return fallback
         return self.utility.risk_tolerance(points, fallback)
 
@@ -284,7 +284,7 @@ class Problem(nn.Module):
         """
         if not width:
             return self
-        if isinstance(self.utility, Kinked):
+        if isinstance(self.utility, KinkedUtility):
             smooth = copy.deepcopy(self)
             smooth.utility = self.utility.smoothed(width * self.risk_tolerance)
         else:
@@ -348,7 +348,7 @@ class Problem(nn.Module):
         self.scale = sizes["scale"]
         self.utility.supremum = sizes["supremum"]
         self._fingerprint = sizes["fingerprint"]
-        self.shape = Shape(tuple(sizes["kinks"]))
+        self.shape = UtilityShape(tuple(sizes["kinks"]))
         stored_buffers = from_stored_keys(sizes["buffers"])
         for name, buffer in self.named_buffers():
             buffer.copy_(stored_buffers.get(name, buffer))
@@ -367,7 +367,7 @@ def as_utility(utility: Utility | Callable[[Tensor], Tensor] | None) -> Utility:
     return utility if isinstance(utility, Utility) else FunctionUtility(utility)
 
 
-def sketch_of(sample: Sample) -> Sample:
+def make_sketch(sample: Sample) -> Sample:
     """Return a weighted subsample of at most `SKETCH_ROWS` rows that represents the whole sample.
 
     The rows with the lowest summed P&L are all kept, with their weights unchanged, since they may decide the answer.

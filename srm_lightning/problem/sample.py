@@ -62,11 +62,11 @@ class Sample:
             A scalar or a tensor of shape (K,), which is the same on every rank. Gradients flow through it, so a loss
             may be any function of it.
         """
-        return self.total(self.weights @ values)
+        return self.sum_over_ranks(self.weights @ values)
 
     def expect_outer(self, left: Tensor, right: Tensor) -> Tensor:
         """Return the expected outer product E[left right'], (K, L), of `left`, (M, K), and `right`, (M, L)."""
-        return self.total((left * self.weights[:, None]).T @ right)
+        return self.sum_over_ranks((left * self.weights[:, None]).T @ right)
 
     def variance(self, values: Tensor) -> Tensor:
         """Return the population variance E[(values - E[values])^2], with no correction for the sample's size.
@@ -84,7 +84,7 @@ class Sample:
         local_maximum = values.amax(0)
         return _all_reduce(local_maximum, dist.ReduceOp.MAX) if self.sharded else local_maximum
 
-    def total(self, partial_sum: Tensor) -> Tensor:
+    def sum_over_ranks(self, partial_sum: Tensor) -> Tensor:
         """Add up a tensor over the ranks that share the sample. Gradients flow through the sum."""
         return _SumOverRanks.apply(partial_sum) if self.sharded else partial_sum  # type: ignore[no-untyped-call]
 
@@ -117,7 +117,7 @@ class Sample:
         for rows, block in self.blocks():
             terms = function(rows, block)
             sums = [subtotal + term for subtotal, term in zip(sums, terms, strict=True)] if sums else list(terms)
-        return [self.total(subtotal) for subtotal in sums]
+        return [self.sum_over_ranks(subtotal) for subtotal in sums]
 
     def map(self, function: Callable[[slice, "Sample"], Tensor]) -> Tensor:
         """Compute a value for each of this rank's rows, one block at a time.
@@ -148,7 +148,7 @@ class Sample:
         """Return a sample of only these rows. Their weights are not renormalised."""
         return Sample(self.pnl[rows], self.weights[rows], self.sharded)
 
-    def rows_where(self, mask: Tensor) -> Tensor:
+    def find_rows(self, mask: Tensor) -> Tensor:
         """Return the indices of the rows at which `mask`, (M,), is true.
 
         If it is true nowhere, the result is the index of the first row, since no rank may have an empty sample.
@@ -194,7 +194,7 @@ class Sample:
                     gathered[offset : offset + len(block)] = block.cpu()
         return gathered
 
-    def from_all_ranks(self, values: Tensor) -> Tensor:
+    def concatenate_over_ranks(self, values: Tensor) -> Tensor:
         """Concatenate every rank's rows of `values`, (M, ...), on this rank's device.
 
         All the rows are sent at once, so use this only for a few numbers per row. Use `gather` for larger tensors.

@@ -11,15 +11,15 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from srm_lightning.config.parts import recorded
-from srm_lightning.config.user_code import UNRECORDED, blaming, import_object, require_recorded
-from srm_lightning.config.validation import plain
+from srm_lightning.config.parts import to_yaml_value
+from srm_lightning.config.user_code import UNRECORDED, import_object, require_recorded, wrap_user_errors
+from srm_lightning.config.validation import to_plain_data
 from srm_lightning.errors import InputError
 from srm_lightning.problem.exponential import CoupledExponential, Exponential, PairedExponential
 from srm_lightning.problem.kinked import PiecewiseLinear, Quadratic
 from srm_lightning.problem.problem import Problem
 from srm_lightning.problem.utility import Utility
-from srm_lightning.scenarios.table import ScenarioTable, per_institution
+from srm_lightning.scenarios.table import ScenarioTable, parse_per_institution
 
 BUILT_IN_UTILITIES: dict[str, type[Utility]] = {
     utility.kind: utility
@@ -47,9 +47,9 @@ def build_utility(kind: str, alpha_was_per_std: float | None = None, **arguments
     return _build_custom_utility(**arguments)
 
 
-def problem_settings(problem: Problem) -> dict[str, Any]:
+def dump_problem_settings(problem: Problem) -> dict[str, Any]:
     """Return the config keys that rebuild a problem, including its utility, as plain values."""
-    settings: dict[str, Any] = plain(problem.describe() | {"utility": _describe_utility(problem)})
+    settings: dict[str, Any] = to_plain_data(problem.describe() | {"utility": _describe_utility(problem)})
     return settings
 
 
@@ -62,7 +62,7 @@ def rebuild_from_settings(
 
     Args:
         names: The institutions, in column order.
-        settings: The problem's settings, from `problem_settings`.
+        settings: The problem's settings, from `dump_problem_settings`.
         measurements: The stored tensors "mean", "std", "units" (the risk tolerances) and "trial_utilities".
 
     Raises:
@@ -71,7 +71,7 @@ def rebuild_from_settings(
     """
     mean = measurements["mean"].numpy()
     std = measurements["std"].numpy()
-    buffers = per_institution(settings["buffers"], names, "buffers")
+    buffers = parse_per_institution(settings["buffers"], names, "buffers")
     placeholder = ScenarioTable(mean - buffers + std * [[-1], [1]], tuple(names))
     arguments = {key: settings[key] for key in ("threshold", "level", "buffers")}
     try:
@@ -80,13 +80,15 @@ def rebuild_from_settings(
         raise InputError(f"utility can't be built again. {error}") from error
     problem.risk_tolerance = measurements["units"].clone()
     problem.has_scenarios = False
-    if not torch.allclose(trial_utilities(problem), measurements["trial_utilities"], rtol=_TRIAL_TOLERANCE, atol=0):
+    if not torch.allclose(
+        compute_trial_utilities(problem), measurements["trial_utilities"], rtol=_TRIAL_TOLERANCE, atol=0
+    ):
         raise InputError("utility now gives other values than it did when it was saved.")
     return problem
 
 
 @torch.no_grad()
-def trial_utilities(problem: Problem) -> Tensor:
+def compute_trial_utilities(problem: Problem) -> Tensor:
     """Evaluate U at a few fixed positions, so that a rebuilt utility can be compared with the original."""
     cells = _TRIAL_POSITIONS * len(problem.names)
     pattern = torch.arange(cells, dtype=torch.float64).sin().view(_TRIAL_POSITIONS, -1)
@@ -98,7 +100,7 @@ def _build_custom_utility(target: str, args: dict[str, Any]) -> Callable[..., An
     """Import the user's class or function that `target` names, and instantiate it or bind it to `args`."""
     require_recorded(args, "utility.args")
     code = import_object(target, "utility.target")
-    with blaming("utility.target", target):
+    with wrap_user_errors("utility.target", target):
         utility: Callable[..., Any] = code(**args) if isinstance(code, type) else partial(code, **args)
     return utility
 
@@ -117,7 +119,7 @@ def _describe_utility(problem: Problem) -> dict[str, Any]:
     arguments = {}
     for name, value in section.get("args", {}).items():
         if name in known_values and UNRECORDED in repr(value):
-            value = recorded(known_values[name])
+            value = to_yaml_value(known_values[name])
         if UNRECORDED not in repr(value):
             arguments[name] = value
     return section | {"args": arguments}

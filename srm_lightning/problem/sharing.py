@@ -11,7 +11,7 @@ import torch
 from torch import Tensor, nn
 
 from srm_lightning.errors import InputError, format_names, suggest
-from srm_lightning.scenarios.table import PerInstitution, per_institution
+from srm_lightning.scenarios.table import PerInstitution, parse_per_institution
 
 Groups: TypeAlias = str | Mapping[str, Sequence[str]]
 
@@ -64,7 +64,7 @@ class Sharing(nn.Module):
         self.count = len(self.members)
         self.deterministic = self.count == len(names)
         self._membership_is_identity = group_indices == list(range(len(names)))
-        floor_values = None if floor is None else torch.from_numpy(per_institution(floor, names, "sharing.floor"))
+        floor_values = None if floor is None else torch.from_numpy(parse_per_institution(floor, names, "sharing.floor"))
         self.register_buffer("group_of", torch.tensor(group_indices), persistent=False)
         self.register_buffer("membership", nn.functional.one_hot(self.group_of).double(), persistent=False)
         self.register_buffer("floor", floor_values, persistent=False)
@@ -96,7 +96,7 @@ class Sharing(nn.Module):
             return values.sum(-1, keepdim=True)
         return values @ self.membership
 
-    def largest(self, values: Tensor) -> Tensor:
+    def group_maximum(self, values: Tensor) -> Tensor:
         """Return the maximum of `values`, (M, N), over each group's members, with shape (M, G)."""
         if self._membership_is_identity:
             return values
@@ -122,11 +122,11 @@ class Sharing(nn.Module):
             return values
         return values.gather(-1, self.group_of.expand(*values.shape[:-1], -1))
 
-    def shares(self, weights: Tensor) -> Tensor:
+    def normalise_within_groups(self, weights: Tensor) -> Tensor:
         """Scale `weights`, (..., N), so that they sum to one within each group."""
         return weights / self.to_members(self.sum(weights))
 
-    def balance(self, values: Tensor, fractions: Tensor) -> Tensor:
+    def subtract_group_sums(self, values: Tensor, fractions: Tensor) -> Tensor:
         """Subtract each group's sum from its members' values, so that the result sums to zero in each group.
 
         Args:
@@ -181,7 +181,7 @@ class Sharing(nn.Module):
             The projection cash + fractions (totals - group sums), and those fractions, which are the weights scaled to
             sum to one in each group.
         """
-        fractions = self.shares(weights)
+        fractions = self.normalise_within_groups(weights)
         return torch.addcmul(cash, fractions, self.to_members(totals - self.sum(cash))), fractions
 
     def _find_free_members(self, cash: Tensor, totals: Tensor, risk_tolerance: Tensor, floor: Tensor) -> Tensor:
@@ -194,11 +194,13 @@ class Sharing(nn.Module):
         height = (cash - floor) / risk_tolerance
         spare = totals - self.sum(floor)
         # The cutoff stays just under each group's highest member, who is free even if the group has no spare cash.
-        max_cutoff = self.largest(height)
+        max_cutoff = self.group_maximum(height)
         limits = torch.finfo(cash.dtype)
         max_cutoff = max_cutoff - (max_cutoff.abs() * limits.eps + limits.tiny)
         if cash.device.type != "cpu":
-            return height > self.to_members(self._level_by_sorting(height, spare, risk_tolerance).minimum(max_cutoff))
+            return height > self.to_members(
+                self._find_cutoff_by_sorting(height, spare, risk_tolerance).minimum(max_cutoff)
+            )
 
         free = torch.ones_like(cash, dtype=torch.bool)
         while True:
@@ -209,7 +211,7 @@ class Sharing(nn.Module):
                 return free
             free = still_free
 
-    def _level_by_sorting(self, height: Tensor, spare: Tensor, risk_tolerance: Tensor) -> Tensor:
+    def _find_cutoff_by_sorting(self, height: Tensor, spare: Tensor, risk_tolerance: Tensor) -> Tensor:
         """Find the projection's cutoff -t_g for each group, (M, G), by sorting the heights instead of iterating.
 
         This takes more arithmetic than Michelot's method, but a GPU need not wait for each round's convergence test.
@@ -236,7 +238,8 @@ def share_by_need(sharing: Sharing, pnl: Tensor, totals: Tensor, std: Tensor) ->
     Under the piecewise linear utility, many ways of dividing a total are optimal. With this one, a member that splits
     its book into several accounts receives what it did before, and so pays the same share.
 
-    Let f be the floor, D the sum of a group's needs, spare = total - sum(f), and s the members' `surplus_shares`. Then
+    Let f be the floor, D the sum of a group's needs, spare = total - sum(f), and s the members'
+    `compute_surplus_fractions`. Then
 
         Y = f + need min(spare / D, 1) + s max(spare - D, 0).
 
@@ -259,10 +262,10 @@ def share_by_need(sharing: Sharing, pnl: Tensor, totals: Tensor, std: Tensor) ->
     """
     if sharing.deterministic:
         return sharing.to_members(totals).expand_as(pnl)
-    fractions = surplus_shares(sharing, std)
+    fractions = compute_surplus_fractions(sharing, std)
     if sharing.floor is None:
         return fractions * sharing.to_members(sharing.sum(pnl) + totals) - pnl
-    needs = needs_of(pnl, sharing.floor)
+    needs = compute_needs(pnl, sharing.floor)
     group_needs = sharing.sum(needs)
     spare = (totals - sharing.lowest_totals).clamp_min(0)
     coverage = torch.where(group_needs > spare, spare / group_needs, 1)
@@ -270,7 +273,7 @@ def share_by_need(sharing: Sharing, pnl: Tensor, totals: Tensor, std: Tensor) ->
     return needs.mul_(sharing.to_members(coverage)).add_(sharing.floor).addcmul_(fractions, sharing.to_members(surplus))
 
 
-def needs_of(pnl: Tensor, floor: Tensor) -> Tensor:
+def compute_needs(pnl: Tensor, floor: Tensor) -> Tensor:
     """Return each institution's need max(-(pnl + floor), 0), the cash above its floor that brings it to zero.
 
     Args:
@@ -280,13 +283,13 @@ def needs_of(pnl: Tensor, floor: Tensor) -> Tensor:
     return (-floor - pnl).clamp_min_(0)
 
 
-def surplus_shares(sharing: Sharing, std: Tensor) -> Tensor:
+def compute_surplus_fractions(sharing: Sharing, std: Tensor) -> Tensor:
     """Return the fraction of its group's surplus that each member receives, with shape (N,).
 
     The fractions are proportional to the standard deviations `std`, (N,), or equal in a group where those are all zero.
     """
     is_group_risky = sharing.to_members(sharing.sum(std)) > 0
-    return sharing.shares(torch.where(is_group_risky, std, 1))
+    return sharing.normalise_within_groups(torch.where(is_group_risky, std, 1))
 
 
 def _parse_groups(names: Sequence[str], groups: Groups) -> dict[str, list[str]]:

@@ -35,7 +35,7 @@ class Tail(NamedTuple):
     factors: Tensor
     edge: float
 
-    def weighted(self, sample: Sample) -> Sample:
+    def reweight(self, sample: Sample) -> Sample:
         """Return the sample with its probabilities multiplied by w, so that an expectation is a mean over the tail."""
         return Sample(sample.pnl, sample.weights * self.factors, sample.sharded)
 
@@ -64,7 +64,7 @@ def find_tail(sample: Sample, deficits: Tensor, level: float, width: float = 0.0
     tail_mass = 1 - level
 
     # The edge is a single number, and NumPy finds it several times faster than torch, for few rows or for many.
-    values, weights = sample.from_all_ranks(torch.stack([deficits, sample.weights], 1)).cpu().double().numpy().T
+    values, weights = sample.concatenate_over_ranks(torch.stack([deficits, sample.weights], 1)).cpu().double().numpy().T
     descending = values.argsort()[::-1]
     values = values[descending]
     weights = weights[descending]

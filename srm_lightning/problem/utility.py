@@ -13,8 +13,8 @@ from typing import Any, NamedTuple, Self
 import torch
 from torch import Tensor, nn
 
-from srm_lightning.config.parts import RemembersArguments, arguments_of
-from srm_lightning.config.user_code import name_of, unrecorded_arguments
+from srm_lightning.config.parts import RecordArgumentsMixin, get_recorded_arguments
+from srm_lightning.config.user_code import get_import_name, mark_arguments_unrecorded
 from srm_lightning.errors import InputError
 from srm_lightning.problem.curvature import MIN_CURVATURE, Curvature, DenseCurvature
 
@@ -42,7 +42,7 @@ class Expansion(NamedTuple):
     curvature: Curvature
 
 
-class Utility(RemembersArguments, nn.Module):
+class Utility(RecordArgumentsMixin, nn.Module):
     """An increasing, concave function U of the positions z = X + Y. Subclass it and write `forward`.
 
     `forward` maps positions to utilities of shape (M,), and must treat each row independently. Write it with torch
@@ -102,7 +102,7 @@ class Utility(RemembersArguments, nn.Module):
 
     def describe(self) -> dict[str, Any]:
         """Return the config section that rebuilds this utility."""
-        return _describe_user_code(type(self)) | {"args": arguments_of(self)}
+        return _describe_user_code(type(self)) | {"args": get_recorded_arguments(self)}
 
     def check_threshold(self, threshold: float) -> None:
         """Check that some amount of cash reaches the threshold B.
@@ -225,8 +225,8 @@ def _describe_user_code(code: Any) -> dict[str, Any]:
     the user fills that argument in.
     """
     skip = 0 if isinstance(code, type) else 1  # A function's first argument is z.
-    arguments = unrecorded_arguments(code, skip=skip)
-    return {"kind": "custom", "target": name_of(code), "args": arguments}
+    arguments = mark_arguments_unrecorded(code, skip=skip)
+    return {"kind": "custom", "target": get_import_name(code), "args": arguments}
 
 
 def _copy_for_autograd(z: Tensor) -> Tensor:

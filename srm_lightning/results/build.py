@@ -12,7 +12,7 @@ import torch
 from torch import Tensor
 
 from srm_lightning.config.settings import Config
-from srm_lightning.config.validation import plain
+from srm_lightning.config.validation import to_plain_data
 from srm_lightning.problem.problem import Problem
 from srm_lightning.problem.sample import Sample
 from srm_lightning.results.record import LiveObjects, RunRecord
@@ -23,11 +23,11 @@ from srm_lightning.scenarios.source import ScenarioSource
 from srm_lightning.scenarios.stream import StreamSource
 from srm_lightning.solvers.benchmark import Benchmark
 from srm_lightning.solvers.finalise import FinalSolution
-from srm_lightning.solvers.ord import ord_norms, ord_ratio
+from srm_lightning.solvers.ord import compute_ord_norms, divide_ord_norms
 from srm_lightning.solvers.policy import CashPolicy
 from srm_lightning.solvers.sensitivity import threshold_sensitivity
 from srm_lightning.solvers.solution import Solution, StandardErrors, expected_deficit
-from srm_lightning.version import versions
+from srm_lightning.version import get_versions
 
 
 @dataclass
@@ -104,7 +104,7 @@ def build_record(
         notes=[*source.evaluation.notes, *report.notes],
         warnings=list(source.evaluation.warnings),
         seconds={"primal": None, "dual": None, **report.stage_seconds},
-        versions=dict(versions()),
+        versions=dict(get_versions()),
         sensitivity_notes=sensitivities.notes,
         table_values=_collect_table_values(config, problem, source),
         source_digest=_compute_source_digest(source),
@@ -187,9 +187,11 @@ def _compare_with_benchmark(
         "penalty": benchmark.penalty,
         "allocations": dict(zip(problem.names, benchmark.allocations.tolist(), strict=True)),
         "rho_error": abs(solution.rho - truth.rho),
-        "density_ord": float(ord_ratio(ord_norms(solution.density, truth.density.cpu(), sample.weights))),
+        "density_ord": float(
+            divide_ord_norms(compute_ord_norms(solution.density, truth.density.cpu(), sample.weights))
+        ),
         "cash_ord": benchmark.cash_ord(solution.cash, sample),
-        "allocation_ord": float(ord_ratio(ord_norms(allocations, benchmark.allocations.cpu()))),
+        "allocation_ord": float(divide_ord_norms(compute_ord_norms(allocations, benchmark.allocations.cpu()))),
     }
 
 
@@ -202,10 +204,10 @@ def _describe_values(source: ScenarioSource) -> dict[str, Any]:
 
 def _collect_table_values(config: Config, problem: Problem, source: ScenarioSource) -> dict[str, Any]:
     """Return the values of the settings that name a column of the institution table."""
-    if not config.columns:
+    if not config.institution_columns:
         return {}
     sections = problem.describe() | {"scenarios": dict(source.settings), "utility": problem.utility.describe()}
-    return {key: plain(reduce(getitem, key.split("."), sections)) for key in config.columns}
+    return {key: to_plain_data(reduce(getitem, key.split("."), sections)) for key in config.institution_columns}
 
 
 def _compute_source_digest(source: ScenarioSource) -> str | None:

@@ -15,7 +15,7 @@ import pandas as pd
 
 from srm_lightning.results.record import RunRecord
 from srm_lightning.results.text import is_fund
-from srm_lightning.scenarios.table import Array, per_institution
+from srm_lightning.scenarios.table import Array, parse_per_institution
 from srm_lightning.solvers.yardsticks import (
     BLOCK_CELLS,
     buffer_array,
@@ -75,7 +75,7 @@ def has_zero_share(result: RunRecord) -> pd.Series[bool]:
     return result.allocations.abs().le(ZERO_SHARE_TOLERANCE * std + ZERO_SHARE_TOLERANCE**2 * result.scale)
 
 
-def floors(result: RunRecord) -> Array:
+def get_floors(result: RunRecord) -> Array:
     """Return the least cash that each institution may receive, with shape (N,), or minus infinity for no floor."""
     names = result._scenarios.names
     floor = result.config["sharing"]["floor"]
@@ -84,7 +84,7 @@ def floors(result: RunRecord) -> Array:
         floor = result._policy.sharing.floor.tolist()
     if floor is None or isinstance(floor, str):
         return np.full(len(names), -np.inf)
-    return per_institution(floor, names, "")
+    return parse_per_institution(floor, names, "")
 
 
 def compute_interval(value: Any, stderr: Any, floor: Any) -> tuple[Any, Any]:
@@ -104,12 +104,12 @@ def count_effective_scenarios(result: RunRecord) -> pd.Series[float]:
     institution's cash above its floor, and the result is NaN for a share that consists only of the floor.
     """
     scenarios = result._scenarios
-    floor = floors(result)
+    floor = get_floors(result)
     stressed_rows = np.flatnonzero(result._density.any(1))
     group_of = {name: group for group, members in enumerate(result.groups.values()) for name in members}
     groups = [group_of[name] for name in scenarios.names]
     probabilities = scenarios.probabilities
-    counts = scenarios.counts
+    counts = scenarios.draw_counts
 
     sums = np.zeros(len(groups))
     squares = np.zeros(len(groups))
@@ -151,7 +151,7 @@ def _compute_fractions(result: RunRecord) -> pd.Series[float] | None:
 
 def _compute_intervals(result: RunRecord) -> list[tuple[float, float]]:
     """Return the 95% confidence interval of each share, as a pair (low, high)."""
-    low, high = compute_interval(result.allocations, result.allocation_stderr, floors(result))
+    low, high = compute_interval(result.allocations, result.allocation_stderr, get_floors(result))
     return list(zip(low, high, strict=True))
 
 

@@ -80,7 +80,7 @@ class ComparisonRecord:
         if self.ignored:
             warnings.append(
                 "A comparison is solved by method reference in one process, with no benchmark and no W&B run, so the "
-                f"answer owes nothing to {', '.join(self.ignored)}."
+                f"answer does not depend on {', '.join(self.ignored)}."
             )
         return warnings
 

@@ -9,8 +9,8 @@ import pandas as pd
 import torch
 
 from srm_lightning.config.table_settings import TableSettings
-from srm_lightning.scenarios.positions import held_instruments, members_pnl
-from srm_lightning.scenarios.reading.cells.column import tidy
+from srm_lightning.scenarios.positions import compute_member_pnl, held_instruments
+from srm_lightning.scenarios.reading.cells.column import normalise_name
 from srm_lightning.scenarios.reading.scenarios import read_scenarios
 from srm_lightning.scenarios.table import Array
 from srm_lightning.solvers.policy import CashPolicy
@@ -80,10 +80,10 @@ class Policy:
 
     def far(self, pnl: Any) -> Any:
         """Return a boolean array that says whether each scenario lies far outside the training range."""
-        return self._policy.far(self._read(pnl))
+        return self._policy.is_far(self._read(pnl))
 
     def _compute_cash(self, rows: Array) -> Array:
-        far_count = int(self._policy.far(rows).sum())
+        far_count = int(self._policy.is_far(rows).sum())
         if far_count:
             warnings.warn(f"{far_count} of {len(rows)} scenarios are far outside the training range.", stacklevel=3)
         return self._policy.cash(rows)
@@ -99,14 +99,14 @@ class Policy:
         if positions is None:
             return read_scenarios(TableSettings(), pnl, names).pnl
 
-        columns = set(map(tidy, getattr(pnl, "columns", ())))
+        columns = set(map(normalise_name, getattr(pnl, "columns", ())))
         instruments = held_instruments(positions)
         has_members_pnl = set(names) <= columns and not set(instruments) <= columns
         if has_members_pnl:
             return read_scenarios(TableSettings(), pnl, names).pnl
         if not (columns or isinstance(pnl, Mapping)):  # An array has no names, so it has every instrument.
             instruments = list(positions.columns)
-        return members_pnl(read_scenarios(TableSettings(), pnl, instruments), positions).pnl
+        return compute_member_pnl(read_scenarios(TableSettings(), pnl, instruments), positions).pnl
 
 
 def _is_one_row(pnl: Any) -> bool:

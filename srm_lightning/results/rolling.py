@@ -36,9 +36,9 @@ class Window(NamedTuple):
         exceeded: Whether that loss was above rho.
         predicted: The probability of an exceedance, estimated from the window's rows.
         scale: The sum of the members' standard deviations.
-        least: The sum of the members' floors. rho cannot be lower than this.
+        floor_total: The sum of the members' floors. rho cannot be lower than this.
         allocations: The share of each institution of the whole history. It is NaN for one that is not a member.
-        cautions: The window's warnings, keyed by their kind.
+        warnings: The window's warnings, keyed by their kind.
         failure: The error that prevented an answer, if there was one.
     """
 
@@ -52,9 +52,9 @@ class Window(NamedTuple):
     exceeded: bool = False
     predicted: float = math.nan
     scale: float = math.nan
-    least: float = -math.inf
+    floor_total: float = -math.inf
     allocations: Array | None = None
-    cautions: Mapping[str, str] = {}
+    warnings: Mapping[str, str] = {}
     failure: Exception | None = None
 
 
@@ -64,7 +64,7 @@ class RollingRecord:
 
     Attributes:
         _windows: The windows, from the oldest to the latest. At least one has an answer.
-        _planned: The number of windows that there would be without an interruption.
+        _planned_count: The number of windows that there would be without an interruption.
         _names: The names of all the institutions in the history.
         _last_moves: The date of the last move of each institution that stopped trading.
         _buffers: Each institution's buffer, or None if there are no buffers.
@@ -77,7 +77,7 @@ class RollingRecord:
     error_lag: int
     notes: list[str]
     _windows: tuple[Window, ...]
-    _planned: int
+    _planned_count: int
     _names: tuple[str, ...]
     _last_moves: dict[str, str]
     _buffers: dict[str, float] | None
@@ -91,7 +91,7 @@ class RollingRecord:
     @property
     def interrupted(self) -> bool:
         """Whether the series was stopped before its last window."""
-        return len(self._windows) < self._planned
+        return len(self._windows) < self._planned_count
 
     @property
     def converged(self) -> bool:
@@ -116,7 +116,7 @@ class RollingRecord:
     @property
     def backtest(self) -> dict[str, Any]:
         """The observed and predicted numbers of exceedances, their sizes, and how they cluster."""
-        return backtest(self._windows)
+        return compute_backtest(self._windows)
 
     @property
     def failures(self) -> dict[str, str]:
@@ -129,7 +129,7 @@ class RollingRecord:
         return _collect_warnings(self)
 
 
-def backtest(windows: Sequence[Window]) -> dict[str, Any]:
+def compute_backtest(windows: Sequence[Window]) -> dict[str, Any]:
     """Compute the statistics of the exceedances, over the windows that have an answer and a next row.
 
     Returns:
@@ -209,8 +209,8 @@ def _collect_warnings(series: RollingRecord) -> list[str]:
     warnings = list(series._warnings)
     if series.interrupted:
         warnings.append(
-            f"The run was interrupted, so these are only the first {len(series._windows):,} of {series._planned:,} "
-            "windows."
+            f"The run was interrupted, so these are only the first {len(series._windows):,} of "
+            f"{series._planned_count:,} windows."
         )
     failed = [window for window in series._windows if window.failure is not None]
     if failed:
@@ -223,10 +223,10 @@ def _collect_warnings(series: RollingRecord) -> list[str]:
             f"Not converged in {_describe_windows(unconverged)}. There, rho is enough capital, but it may be more "
             "than is needed."
         )
-    kinds = dict.fromkeys(kind for window in solved for kind in window.cautions)
+    kinds = dict.fromkeys(kind for window in solved for kind in window.warnings)
     for kind in kinds:
-        affected = [window for window in solved if kind in window.cautions]
-        warning = affected[0].cautions[kind]
+        affected = [window for window in solved if kind in window.warnings]
+        warning = affected[0].warnings[kind]
         if len(affected) < len(solved):
             example = "" if len(affected) == 1 else ", with the first as an example"
             warning = f"In {_describe_windows(affected)}{example}: {warning}"

@@ -6,12 +6,12 @@ import numpy as np
 import pandas as pd
 
 from srm_lightning.errors import format_names
-from srm_lightning.problem.kinked import Kinked
+from srm_lightning.problem.kinked import KinkedUtility
 from srm_lightning.problem.problem import Problem
 from srm_lightning.problem.sample import Sample
-from srm_lightning.results.warnings import HANDFUL
-from srm_lightning.scenarios.history import date_order, gradient_before_rescaling
-from srm_lightning.scenarios.positions import members_pnl
+from srm_lightning.results.warnings import MIN_SCENARIOS
+from srm_lightning.scenarios.history import argsort_by_date, backpropagate_rescaling
+from srm_lightning.scenarios.positions import compute_member_pnl
 from srm_lightning.scenarios.source import ScenarioSource
 from srm_lightning.scenarios.table import Array
 from srm_lightning.solvers.finalise import FinalSolution
@@ -69,13 +69,13 @@ def _differentiate_rescaling(source: ScenarioSource, gradient: Array) -> Array:
         The derivatives of rho in the positions, with shape (N, K). They are NaN where rho is not continuous.
     """
     assert source.raw is not None and source.positions is not None
-    order = date_order(source.raw, "scenarios.volatility_decay")
-    pnl = members_pnl(source.raw, source.positions).pnl[order]
+    order = argsort_by_date(source.raw, "scenarios.volatility_decay")
+    pnl = compute_member_pnl(source.raw, source.positions).pnl[order]
     instrument_pnl = source.raw.pnl[order]
     full_gradient = np.zeros_like(pnl)
     full_gradient[slice(None) if source.evaluation_rows is None else source.evaluation_rows] = gradient
     decay = source.settings.model_dump()["volatility_decay"]
-    raw_gradient = gradient_before_rescaling(pnl, decay, full_gradient[order])
+    raw_gradient = backpropagate_rescaling(pnl, decay, full_gradient[order])
     would_end_idle_day = (pnl == 0).T @ (instrument_pnl != 0)
     return np.where(would_end_idle_day, np.nan, raw_gradient.T @ instrument_pnl)
 
@@ -84,13 +84,14 @@ def _collect_notes(problem: Problem, sums: GradientSums) -> list[str]:
     """Return the reasons to treat the sensitivities with care."""
     notes = []
     effective_sizes = sums.buffer**2 / np.where(sums.squares > 0, sums.squares, np.nan)
-    uncertain = [name for name, size in zip(problem.names, effective_sizes, strict=True) if size < HANDFUL]
+    uncertain = [name for name, size in zip(problem.names, effective_sizes, strict=True) if size < MIN_SCENARIOS]
     if uncertain:
         notes.append(
-            f"Fewer than {HANDFUL} scenarios carry the sensitivities of {format_names(uncertain, len(uncertain))}. "
-            "Those sensitivities are rough, and hold only for small changes."
+            f"Fewer than {MIN_SCENARIOS} scenarios carry the sensitivities of "
+            f"{format_names(uncertain, len(uncertain))}. Those sensitivities are rough, and hold only for small "
+            "changes."
         )
-    if problem.level or isinstance(problem.utility, Kinked):
+    if problem.level or isinstance(problem.utility, KinkedUtility):
         notes.append(
             "The sensitivities are slopes, and a what-if gives the exact cost of a change. Where scenarios tie, a rise "
             "and a fall have different slopes, and the one given lies between them."

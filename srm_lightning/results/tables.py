@@ -8,7 +8,6 @@ import numpy as np
 import pandas as pd
 
 from srm_lightning.results.columns import ALLOCATION_COLUMNS, STD_SAMPLE_ROWS, Column, has_zero_share
-from srm_lightning.results.columns import floors as floors
 from srm_lightning.results.columns import is_constant as is_constant
 from srm_lightning.results.record import RunRecord
 from srm_lightning.scenarios.table import Array
@@ -65,7 +64,7 @@ def sum_over_group(result: RunRecord, group: str) -> Array:
     return group_pnl
 
 
-def heaviest_scenarios(result: RunRecord, count: int = 10) -> pd.DataFrame:
+def find_heaviest_scenarios(result: RunRecord, count: int = 10) -> pd.DataFrame:
     """Find the scenarios that have the highest probability under the stress.
 
     The densities of several groups are averaged in proportion to the groups' sizes. A tie goes to the worse loss.

@@ -50,7 +50,7 @@ class Fact(NamedTuple):
     meaning: str
 
 
-def money(value: float | None, scale: float, digits: int = 6, rounding: str = ROUND_HALF_EVEN) -> str:
+def format_money(value: float | None, scale: float, digits: int = 6, rounding: str = ROUND_HALF_EVEN) -> str:
     """Format an amount of money with as many decimal places as the scale calls for.
 
     Args:
@@ -59,7 +59,7 @@ def money(value: float | None, scale: float, digits: int = 6, rounding: str = RO
         digits: The amount is rounded at this significant digit of the scale, but never to less than a whole unit.
         rounding: A rounding mode of the `decimal` module.
 
-    >>> money(-5.61334, 2.3), money(93986377.2, 4e8), money(None, 1)
+    >>> format_money(-5.61334, 2.3), format_money(93986377.2, 4e8), format_money(None, 1)
     ('-5.61334', '93,986,377', 'n/a')
     """
     if value is None or math.isnan(value):
@@ -77,7 +77,7 @@ def format_change(value: float, scale: float) -> str:
     >>> format_change(1.5, 100), format_change(-1e-9, 100)
     ('+1.500', '0.000')
     """
-    text = money(value, scale)
+    text = format_money(value, scale)
     return f"+{text}" if value > 0 and text.strip("0.") else text
 
 
@@ -92,7 +92,7 @@ def format_estimate(value: float, stderr: float | None, scale: float, rounding: 
     '274.549'
     """
     if not stderr or not stderr > NEGLIGIBLE_STDERR * scale:
-        return money(value, scale)
+        return format_money(value, scale)
     step = Decimal(10) ** (math.floor(math.log10(stderr)) - 1)
     # This first rounding keeps the last bits of a float from raising a round amount by a whole step.
     steps = (Decimal(value) / step).quantize(Decimal("1e-6"), context=Context(prec=DECIMAL_PRECISION))
@@ -102,7 +102,9 @@ def format_estimate(value: float, stderr: float | None, scale: float, rounding: 
 
 def format_bounds(lower: float | None, upper: float | None, scale: float) -> tuple[str, str]:
     """Format a lower and an upper bound, rounding outwards so that they remain bounds."""
-    return money(lower, scale, BOUND_DIGITS, ROUND_FLOOR), money(upper, scale, BOUND_DIGITS, ROUND_CEILING)
+    return format_money(lower, scale, BOUND_DIGITS, ROUND_FLOOR), format_money(
+        upper, scale, BOUND_DIGITS, ROUND_CEILING
+    )
 
 
 def format_bracket(result: RunRecord) -> tuple[str, str]:
@@ -217,13 +219,13 @@ def describe_risk_measures(result: RunRecord) -> list[Fact]:
     level = yardstick_level(result.level)
     system_loss = describe_system_loss(result)
     losses = "losses beyond buffers" if result.buffers else "losses"
-    shortfall = money(result.yardsticks["expected_shortfall"], result.scale)
-    value_at_risk = money(result.yardsticks["value_at_risk"], result.scale)
-    cover_two = money(result.yardsticks["cover_two"], result.scale)
+    shortfall = format_money(result.yardsticks["expected_shortfall"], result.scale)
+    value_at_risk = format_money(result.yardsticks["value_at_risk"], result.scale)
+    cover_two = format_money(result.yardsticks["cover_two"], result.scale)
     return [
         Fact("Expected shortfall", shortfall, f"mean of {system_loss} in the worst {format_percent(1 - level)}"),
         Fact("Value at risk", value_at_risk, f"enough for {system_loss} in {format_percent(level)} of scenarios"),
-        Fact("Cover 2", cover_two, f"the two largest {losses} together, at their worst"),
+        Fact("Cover 2", cover_two, f"the two largest {losses} together, in their worst scenario"),
     ]
 
 
@@ -231,7 +233,7 @@ def describe_holdout(result: RunRecord) -> Fact:
     """Return the average utility or uncovered loss on the held-out rows, with the limit that it should meet."""
     utility = result.diagnostics["holdout_expected_utility"]
     if is_fund(result):
-        loss = money(None if utility is None else -utility, result.scale)
+        loss = format_money(None if utility is None else -utility, result.scale)
         return Fact("Held-out uncovered", loss, f"the limit is {abs(result.threshold):,.15g}")
     label = "Held-out tail U" if result.level else "Held-out E[U]"
     value = "n/a" if utility is None else f"{utility:.6g}"

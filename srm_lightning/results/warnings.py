@@ -9,23 +9,23 @@ from collections.abc import Iterable, Iterator
 import numpy as np
 
 from srm_lightning.errors import format_names
-from srm_lightning.problem.exponential import RiskAverse
-from srm_lightning.problem.kinked import Kinked, PiecewiseLinear
+from srm_lightning.problem.exponential import BaseExponential
+from srm_lightning.problem.kinked import KinkedUtility, PiecewiseLinear
 from srm_lightning.problem.problem import Problem
 from srm_lightning.results.columns import count_effective_scenarios
 from srm_lightning.results.record import RunRecord
-from srm_lightning.results.text import is_fund, money
-from srm_lightning.scenarios.history import date_texts
+from srm_lightning.results.text import format_money, is_fund
+from srm_lightning.scenarios.history import format_dates
 from srm_lightning.scenarios.source import ScenarioSource
 from srm_lightning.scenarios.table import Array, ScenarioTable
 from srm_lightning.solvers.choice import solver_for
-from srm_lightning.solvers.fund.needs import covers_everything
-from srm_lightning.solvers.fund.pots import Pots
+from srm_lightning.solvers.fund.needs import is_full_cover_required
+from srm_lightning.solvers.fund.pots import OptimalPots
 from srm_lightning.solvers.fund.solver import FundSolution
 from srm_lightning.solvers.solution import Solution, StandardErrors
 
 # An estimate from fewer scenarios than this is imprecise, and so is its standard error.
-HANDFUL = 10
+MIN_SCENARIOS = 10
 # If the tail has fewer rows than this for each group, the groups' totals overfit those rows.
 MIN_TAIL_ROWS_PER_GROUP = 5
 # Under method paper, an error above this fraction of the scale is larger than the errors in the paper itself.
@@ -44,9 +44,9 @@ def collect_warnings(
     result: RunRecord, problem: Problem, source: ScenarioSource, solution: Solution, errors: StandardErrors
 ) -> Iterator[str]:
     """Yield every warning about a finished run, in the order in which they are shown."""
-    yield from about_buffers(problem)
+    yield from warn_about_buffers(problem)
     yield from _warn_about_rescaling(problem, source.evaluation, result._density)
-    if covers_everything(problem):
+    if is_full_cover_required(problem):
         yield (
             "With gain_weight 0, the threshold 0 requires that every scenario be covered. rho then depends only on "
             "each group's worst scenario, whatever the level, and has no standard error. To tolerate some loss, set "
@@ -56,7 +56,7 @@ def collect_warnings(
         yield from _warn_about_sample_size(result, problem)
         yield from _warn_about_standard_errors(result, problem, solution)
         yield from _warn_about_shares(result, problem, solution, errors)
-    if source.law is not None and source.law.heavy_tailed and isinstance(problem.utility, RiskAverse):
+    if source.law is not None and source.law.heavy_tailed and isinstance(problem.utility, BaseExponential):
         yield (
             "An exponential utility has no finite rho under a Student-t law. The reported rho holds only for this "
             "sample, and grows without limit as the sample grows. Use the quadratic or piecewise_linear utility."
@@ -70,7 +70,7 @@ def collect_warnings(
         yield from _warn_about_convergence(result, problem)
 
 
-def about_buffers(problem: Problem) -> Iterator[str]:
+def warn_about_buffers(problem: Problem) -> Iterator[str]:
     """Yield a warning if cash is pooled without a floor, which lets one institution's buffer pay for another."""
     if problem.capital_buffers is not None and problem.sharing.floor is None and not problem.sharing.deterministic:
         yield (
@@ -83,9 +83,9 @@ def _warn_about_sample_size(result: RunRecord, problem: Problem) -> Iterator[str
     """Yield a warning if the tail, the stress density or the whole sample has too few scenarios."""
     scenarios = result._scenarios
     stressed_size = result.effective_scenarios
-    unstressed_size = 1 / float((scenarios.probabilities**2 / scenarios.counts).sum())
-    tail_warning = thin_tail(problem, unstressed_size) if problem.level else None
-    is_concentrated = stressed_size < min(HANDFUL, unstressed_size / 2)
+    unstressed_size = 1 / float((scenarios.probabilities**2 / scenarios.draw_counts).sum())
+    tail_warning = describe_thin_tail(problem, unstressed_size) if problem.level else None
+    is_concentrated = stressed_size < min(MIN_SCENARIOS, unstressed_size / 2)
     if tail_warning:
         yield tail_warning
     elif is_concentrated and not is_fund(result):  # A fund gets another warning, which names the members.
@@ -94,11 +94,11 @@ def _warn_about_sample_size(result: RunRecord, problem: Problem) -> Iterator[str
             "so rho rests on those few rows and the standard errors are unreliable. Use more scenarios, or less risk "
             "aversion."
         )
-    elif unstressed_size < HANDFUL:
+    elif unstressed_size < MIN_SCENARIOS:
         yield f"There are only {len(scenarios)} scenarios in effect, which is too few for reliable standard errors."
 
 
-def thin_tail(
+def describe_thin_tail(
     problem: Problem, effective_size: float, test: str = "scenarios.holdout", remedy: str = "more scenarios"
 ) -> str | None:
     """Return a warning if the tail has too few scenarios, or else None.
@@ -116,7 +116,7 @@ def thin_tail(
             f"At level {problem.level:g} the tail contains {tail_size:.2g} of one scenario, so the answer depends only "
             f"on the worst scenario, and its standard errors are meaningless. Use {remedy}, or a lower level."
         )
-    if tail_size < max(HANDFUL, MIN_TAIL_ROWS_PER_GROUP * group_count) - 1e-9:
+    if tail_size < max(MIN_SCENARIOS, MIN_TAIL_ROWS_PER_GROUP * group_count) - 1e-9:
         for_totals = f" for {group_count} totals" if group_count > 1 else ""
         return (
             f"At level {problem.level:g} the tail contains only {tail_size:.3g} scenarios{for_totals}. The answer is "
@@ -135,11 +135,11 @@ def _warn_about_standard_errors(result: RunRecord, problem: Problem, solution: S
         )
     elif result.allocation_stderr.isna().any() and not isinstance(solution, FundSolution):
         yield "The allocations have no standard errors, because the utility has no curvature at the solution."
-    elif isinstance(problem.utility, Kinked):
+    elif isinstance(problem.utility, KinkedUtility):
         names = _find_institutions_with_ties(problem)
         if names:
             yield (
-                f"Many scenarios have the very same P&L for {format_names(names)}. Under a utility with kinks, the "
+                f"Many scenarios have the same P&L for {format_names(names)}. Under a utility with kinks, the "
                 "allocations can then jump from one sample to the next by far more than their standard errors."
             )
 
@@ -165,7 +165,7 @@ def _warn_about_shares(
         )
 
 
-def _warn_about_fund(result: RunRecord, problem: Problem, pots: Pots, errors: StandardErrors) -> Iterator[str]:
+def _warn_about_fund(result: RunRecord, problem: Problem, pots: OptimalPots, errors: StandardErrors) -> Iterator[str]:
     """Yield warnings about a fund's shares that rest on few scenarios, and about totals that are not unique."""
     lacks_stderr = result.allocation_stderr.isna()
     if pots.stress is None:
@@ -180,22 +180,22 @@ def _warn_about_fund(result: RunRecord, problem: Problem, pots: Pots, errors: St
             "scenarios determine their group's total, or they need no cash in those scenarios. Another sample could "
             "give them a very different share, even if their share is zero here."
         )
-    is_imprecise = (count_effective_scenarios(result) < HANDFUL) & ~lacks_stderr
+    is_imprecise = (count_effective_scenarios(result) < MIN_SCENARIOS) & ~lacks_stderr
     if is_imprecise.any():
         names = _format_all_names(is_imprecise.index[is_imprecise])
-        row_count = int(result._scenarios.counts.sum())
+        row_count = int(result._scenarios.draw_counts.sum())
         yield (
-            f"Fewer than {HANDFUL} scenarios determine the share of {names}. Such a share is imprecise, and its "
+            f"Fewer than {MIN_SCENARIOS} scenarios determine the share of {names}. Such a share is imprecise, and its "
             f"standard error tends to be too small. About {4 * row_count:,} rows, four times as many, would halve the "
             "uncertainty."
         )
     total_errors = np.full(len(pots.spare), np.nan) if errors.totals is None else errors.totals.numpy()
-    ambiguous_pots = loose_pots(problem, pots, total_errors)
+    ambiguous_pots = find_ambiguous_pots(problem, pots, total_errors)
     if ambiguous_pots:
         yield _describe_ranges(problem, pots, ambiguous_pots)
 
 
-def loose_pots(problem: Problem, pots: Pots, errors: Array | float) -> list[int]:
+def find_ambiguous_pots(problem: Problem, pots: OptimalPots, errors: Array | float) -> list[int]:
     """Find the pots whose optimal total is not unique, and could vary by more than its standard error.
 
     A pot is one group's total in a fund.
@@ -213,14 +213,14 @@ def loose_pots(problem: Problem, pots: Pots, errors: Array | float) -> list[int]
     return [int(pot) for pot in (-widths).argsort(kind="stable") if is_ambiguous[pot]]
 
 
-def _describe_ranges(problem: Problem, pots: Pots, ambiguous_pots: list[int]) -> str:
+def _describe_ranges(problem: Problem, pots: OptimalPots, ambiguous_pots: list[int]) -> str:
     """Return the warning that gives the range of optimal totals of each ambiguous pot."""
     sharing = problem.sharing
     names = list(sharing.members)
     floor_totals = 0 if sharing.floor is None else sharing.lowest_totals.numpy()
     low, high = pots.ranges + floor_totals
     ranges = ", ".join(
-        f"{names[pot]!r} from {money(low[pot], problem.scale, 4)} to {money(high[pot], problem.scale, 4)}"
+        f"{names[pot]!r} from {format_money(low[pot], problem.scale, 4)} to {format_money(high[pot], problem.scale, 4)}"
         for pot in ambiguous_pots[:MAX_LISTED_RANGES]
     )
     unlisted = [names[pot] for pot in ambiguous_pots[MAX_LISTED_RANGES:]]
@@ -264,7 +264,7 @@ def _warn_about_unused_settings(result: RunRecord, problem: Problem) -> Iterator
     else:
         return
     if keys:
-        yield f"{reason}, so the answer owes nothing to {', '.join(keys)}."
+        yield f"{reason}, so the answer does not depend on {', '.join(keys)}."
 
 
 def _warn_about_convergence(result: RunRecord, problem: Problem) -> Iterator[str]:
@@ -332,12 +332,12 @@ def _warn_about_penalty_method(result: RunRecord) -> Iterator[str]:
 
 def _warn_about_rescaling(problem: Problem, scenarios: ScenarioTable, density: Array) -> Iterator[str]:
     """Yield warnings if rescaling to the latest volatility made some P&L very much larger or smaller."""
-    for warning in (inflated(problem, scenarios, density), _describe_vanishing_pnl(scenarios)):
+    for warning in (describe_inflated_pnl(problem, scenarios, density), _describe_vanishing_pnl(scenarios)):
         if warning:
             yield warning
 
 
-def inflated(problem: Problem, scenarios: ScenarioTable, density: Array) -> str | None:
+def describe_inflated_pnl(problem: Problem, scenarios: ScenarioTable, density: Array) -> str | None:
     """Return a warning if a P&L that `volatility_decay` scaled up greatly affects the answer, or else None.
 
     Args:
@@ -357,7 +357,7 @@ def inflated(problem: Problem, scenarios: ScenarioTable, density: Array) -> str 
     if not is_influential.any():
         return None
     row, column = np.unravel_index((ratios * is_influential).argmax(), ratios.shape)
-    date = date_texts(scenarios.dates[[row]])[0]
+    date = format_dates(scenarios.dates[[row]])[0]
     warning = (
         f"volatility_decay scaled up the P&L of {scenarios.names[column]!r} on {date} by a factor of "
         f"{ratios[row, column]:,.0f}, and that scenario affects the answer."

@@ -7,7 +7,7 @@ from typing import Any, NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
-from srm_lightning.scenarios.laws import Law, Subset, draw, names_of
+from srm_lightning.scenarios.laws import Law, MarginalLaw, draw, get_law_names
 from srm_lightning.scenarios.table import Array
 
 # A block has about this many cells. The sample of a streamed law depends on it, so it must never change.
@@ -61,14 +61,14 @@ class LawBlockReader(BlockReader):
         self.law = law
         self.count = count
         self.seed = seed
-        self.names = names_of(law)
+        self.names = get_law_names(law)
         self.notes = (f"Streamed {count:,} test scenarios of {len(self.names)} institutions.",)
 
     def read(self, start: int, stop: int) -> Iterator[StreamRows]:
         """Draw the blocks that hold the rows from `start` up to `stop`, and yield those rows."""
         # A subset of a law's columns is drawn in the blocks of the whole law, so that it has the same scenarios.
-        whole_law = self.law.law if isinstance(self.law, Subset) else self.law
-        size = rows_per_block(len(names_of(whole_law)))
+        whole_law = self.law.law if isinstance(self.law, MarginalLaw) else self.law
+        size = rows_per_block(len(get_law_names(whole_law)))
         for first in range(start - start % size, stop, size):
             rng = np.random.default_rng([self.seed, first // size, BLOCK_DRAWS, BLOCK_DRAWS])
             pnl = draw(self.law, min(size, self.count - first), rng).pnl

@@ -21,7 +21,7 @@ MIN_VARIANCE_FRACTION = 1e-24
 STOPPED_ROWS = 20
 
 
-def date_order(scenarios: ScenarioTable, needed_by: str) -> NDArray[np.intp]:
+def argsort_by_date(scenarios: ScenarioTable, needed_by: str) -> NDArray[np.intp]:
     """Return the indices that sort a table's rows from the oldest to the newest.
 
     Args:
@@ -46,16 +46,16 @@ def date_order(scenarios: ScenarioTable, needed_by: str) -> NDArray[np.intp]:
     sorted_dates = dates[order]
     repeats = np.flatnonzero(sorted_dates[1:] == sorted_dates[:-1])
     if len(repeats):
-        first_repeat = date_texts(sorted_dates[repeats[:1]])[0]
+        first_repeat = format_dates(sorted_dates[repeats[:1]])[0]
         raise InputError(f"{needed_by} needs one row for each date, but {first_repeat} is repeated.")
     return order
 
 
-def date_texts(dates: NDArray[np.datetime64]) -> list[str]:
+def format_dates(dates: NDArray[np.datetime64]) -> list[str]:
     """Format dates as ISO 8601 strings, with a time of day only if some date has one.
 
     Example:
-        >>> date_texts(np.array(["2024-03-31T00:00"], dtype="datetime64[ns]"))
+        >>> format_dates(np.array(["2024-03-31T00:00"], dtype="datetime64[ns]"))
         ['2024-03-31']
     """
     unit = "ns"
@@ -66,7 +66,7 @@ def date_texts(dates: NDArray[np.datetime64]) -> list[str]:
     return list(dates.astype(f"datetime64[{unit}]").astype(str).tolist())
 
 
-def at_latest_volatility(scenarios: ScenarioTable, decay: float) -> ScenarioTable:
+def rescale_to_latest_volatility(scenarios: ScenarioTable, decay: float) -> ScenarioTable:
     """Rescale a dated table to the volatility at its latest date, keeping its rows in their original order.
 
     Each cell is multiplied by its entry of `volatility_ratios`. The new table records those ratios and has a note.
@@ -74,11 +74,11 @@ def at_latest_volatility(scenarios: ScenarioTable, decay: float) -> ScenarioTabl
     Raises:
         InputError: If the rows do not have distinct dates.
     """
-    order = date_order(scenarios, "scenarios.volatility_decay")
+    order = argsort_by_date(scenarios, "scenarios.volatility_decay")
     ratios = np.empty_like(scenarios.pnl)
     ratios[order] = volatility_ratios(scenarios.pnl[order], decay)
     assert scenarios.dates is not None
-    latest_date = date_texts(scenarios.dates[order[-1:]])[0]
+    latest_date = format_dates(scenarios.dates[order[-1:]])[0]
     note = f"Rescaled each row to the volatility at {latest_date}, with decay {decay:g}."
     return replace(scenarios, pnl=scenarios.pnl * ratios, ratios=ratios, notes=(*scenarios.notes, note))
 
@@ -106,7 +106,7 @@ def volatility_ratios(pnl: Array, decay: float) -> Array:
     return ratios
 
 
-def gradient_before_rescaling(pnl: Array, decay: float, gradient: Array) -> Array:
+def backpropagate_rescaling(pnl: Array, decay: float, gradient: Array) -> Array:
     """Convert a gradient with respect to the rescaled P&L into the gradient with respect to the original P&L.
 
     This is the chain rule through `volatility_ratios`. A cell affects its own rescaled value and every later variance.
@@ -135,7 +135,7 @@ def gradient_before_rescaling(pnl: Array, decay: float, gradient: Array) -> Arra
     return pnl_gradient
 
 
-def last_moves(history: ScenarioTable) -> dict[str, str]:
+def find_stopped_institutions(history: ScenarioTable) -> dict[str, str]:
     """Find the institutions that have stopped trading, in a table whose rows are in date order.
 
     Returns:
@@ -143,7 +143,7 @@ def last_moves(history: ScenarioTable) -> dict[str, str]:
     """
     assert history.dates is not None
     trailing_zeros = (history.pnl[::-1] != 0).argmax(0)
-    dates = date_texts(history.dates)
+    dates = format_dates(history.dates)
     return {
         name: dates[-1 - zeros]
         for name, zeros in zip(history.names, trailing_zeros, strict=True)
@@ -151,7 +151,7 @@ def last_moves(history: ScenarioTable) -> dict[str, str]:
     }
 
 
-def with_inner_gaps(history: ScenarioTable) -> list[str]:
+def find_institutions_with_inner_gaps(history: ScenarioTable) -> list[str]:
     """Find the institutions that have values both before and after a gap, in a table whose rows are in date order."""
     is_known = ~np.isnan(history.pnl)
     has_earlier_value = np.logical_or.accumulate(is_known)

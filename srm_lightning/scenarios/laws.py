@@ -10,18 +10,18 @@ from typing import Any, TypeAlias
 import numpy as np
 import pandas as pd
 
-from srm_lightning.config.parts import RemembersArguments
+from srm_lightning.config.parts import RecordArgumentsMixin
 from srm_lightning.config.settings import CustomLawSettings, LawSettings
-from srm_lightning.config.user_code import blaming, import_object, require_recorded
+from srm_lightning.config.user_code import import_object, require_recorded, wrap_user_errors
 from srm_lightning.errors import InputError, suggest
-from srm_lightning.scenarios.positions import members_pnl
+from srm_lightning.scenarios.positions import compute_member_pnl
 from srm_lightning.scenarios.table import (
     Array,
     PerInstitution,
     ScenarioTable,
     check_size,
     default_names,
-    per_institution,
+    parse_per_institution,
 )
 
 Matrix: TypeAlias = Sequence[Sequence[float]] | Array
@@ -38,7 +38,7 @@ _MIN_SUM_VARIANCE_FRACTION = 1e-12
 _REPEATABILITY_ROWS = 8
 
 
-class Law(RemembersArguments, ABC):
+class Law(RecordArgumentsMixin, ABC):
     """A joint law of P&L to draw scenarios from. Subclass it, set `names` and write `draw`.
 
     Attributes:
@@ -122,7 +122,7 @@ class Gaussian(Law):
     ) -> None:
         self.names = _infer_names(mean, std, cov, correlation)
         check_size(1, len(self.names), what="The law")
-        self.mean = per_institution(mean, self.names, "scenarios.mean")
+        self.mean = parse_per_institution(mean, self.names, "scenarios.mean")
         if cov is not None and std is None and correlation is None:
             self.factor = _factorise_covariance(cov, len(self.names), "scenarios.cov")
         elif cov is None and std is not None:
@@ -135,7 +135,7 @@ class Gaussian(Law):
 
     def _compute_factor(self, std: PerInstitution, correlation: float | Matrix) -> Array:
         """Return the matrix F, (N, N), for these standard deviations and correlations."""
-        deviations = per_institution(std, self.names, "scenarios.std")
+        deviations = parse_per_institution(std, self.names, "scenarios.std")
         if (deviations < 0).any():
             raise InputError("scenarios.std can't be negative.")
         if isinstance(correlation, int | float):
@@ -196,7 +196,7 @@ class StudentT(Gaussian):
         return super()._draw_shocks(rows, rng) * np.sqrt((self.df - 2) / rng.chisquare(self.df, (rows, 1)))
 
 
-class Holding(Law):
+class PortfolioLaw(Law):
     """The law of the members' P&L when they hold positions in some instruments.
 
     Args:
@@ -212,23 +212,23 @@ class Holding(Law):
 
     def draw(self, rows: int, rng: np.random.Generator) -> Array:
         """Draw the instruments' P&L, and return the members' P&L."""
-        return members_pnl(draw(self.law, rows, rng), self.positions).pnl
+        return compute_member_pnl(draw(self.law, rows, rng), self.positions).pnl
 
 
-class Subset(Law):
+class MarginalLaw(Law):
     """The marginal law of the columns `names` of another law."""
 
     def __init__(self, law: Law, names: Sequence[str]) -> None:
         for name in names:
-            if name not in names_of(law):
-                raise InputError(f"scenarios.columns: the law has no {name!r}. {suggest(name, names_of(law))}")
+            if name not in get_law_names(law):
+                raise InputError(f"scenarios.columns: the law has no {name!r}. {suggest(name, get_law_names(law))}")
         self.law = law
         self.names = tuple(names)
         self.heavy_tailed = law.heavy_tailed
 
     def draw(self, rows: int, rng: np.random.Generator) -> Array:
         """Draw all the columns of the other law, and return the selected ones."""
-        return draw(self.law, rows, rng).only(self.names).pnl
+        return draw(self.law, rows, rng).select_columns(self.names).pnl
 
 
 # The built-in laws, by their names in a config.
@@ -246,14 +246,14 @@ def build_law(settings: LawSettings) -> Law:
         return BUILT_IN_LAWS[settings.kind](**arguments)
     require_recorded(settings.args, "scenarios.args")
     code = import_object(settings.target, "scenarios.target")
-    with blaming("scenarios.target", settings.target):
+    with wrap_user_errors("scenarios.target", settings.target):
         law = code(**settings.args)
     if not isinstance(law, Law):
         raise InputError(f"scenarios.target: {settings.target} should be a subclass of srm_lightning.Law.")
     return law
 
 
-def train_and_test(law: Law, n_train: int, n_test: int, seed: int) -> tuple[ScenarioTable, ScenarioTable]:
+def draw_train_and_test(law: Law, n_train: int, n_test: int, seed: int) -> tuple[ScenarioTable, ScenarioTable]:
     """Draw a training sample of `n_train` rows and a test sample of `n_test` rows.
 
     The two samples use separate random generators, so neither depends on the size of the other.
@@ -261,7 +261,7 @@ def train_and_test(law: Law, n_train: int, n_test: int, seed: int) -> tuple[Scen
     Raises:
         InputError: If a sample would be too large, or the law's draws are invalid or not repeatable.
     """
-    names = names_of(law)
+    names = get_law_names(law)
     for key, rows in (("n_train", n_train), ("n_test", n_test)):
         check_size(rows, len(names), what=f"The sample that {key} asks for")
     _check_repeatable(law, min(n_test, _REPEATABILITY_ROWS), seed)
@@ -282,7 +282,7 @@ def draw(law: Law, rows: int, rng: np.random.Generator, *notes: str) -> Scenario
     Raises:
         InputError: If the law fails, or draws the wrong shape or values that are not finite.
     """
-    names = names_of(law)
+    names = get_law_names(law)
     try:
         values: Any = law.draw(rows, rng)
         if hasattr(values, "columns") and set(values.columns) == set(names):
@@ -298,7 +298,7 @@ def draw(law: Law, rows: int, rng: np.random.Generator, *notes: str) -> Scenario
         raise InputError(f"{_format_law(law)} drew scenarios that can't be used. {error}") from None
 
 
-def names_of(law: Law) -> tuple[str, ...]:
+def get_law_names(law: Law) -> tuple[str, ...]:
     """Return the names of a law's columns as strings.
 
     Raises:

@@ -8,21 +8,26 @@ from typing import Any
 
 import pandas as pd
 
-from srm_lightning.config.parts import arguments_of
+from srm_lightning.config.parts import get_recorded_arguments
 from srm_lightning.config.settings import LawSettings
 from srm_lightning.config.table_settings import SideTableSettings, TableSettings
-from srm_lightning.config.user_code import name_of
+from srm_lightning.config.user_code import get_import_name
 from srm_lightning.errors import InputError
 from srm_lightning.ranks import Ranks
 from srm_lightning.scenarios import table as limits
 from srm_lightning.scenarios.blocks import BlockReader, LawBlockReader
-from srm_lightning.scenarios.laws import Holding, Law, Subset, build_law, names_of, train_and_test
-from srm_lightning.scenarios.positions import POSITIONS, as_instruments, held_instruments, members_pnl
-from srm_lightning.scenarios.reading.files.frames import WEIGHTS, as_frame
+from srm_lightning.scenarios.laws import Law, MarginalLaw, PortfolioLaw, build_law, draw_train_and_test, get_law_names
+from srm_lightning.scenarios.positions import (
+    POSITIONS_FILE,
+    compute_member_pnl,
+    held_instruments,
+    reword_notes_for_instruments,
+)
+from srm_lightning.scenarios.reading.files.frames import WEIGHTS_COLUMN, to_dataframe
 from srm_lightning.scenarios.reading.institutions import InstitutionTable
-from srm_lightning.scenarios.reading.plan import Log
+from srm_lightning.scenarios.reading.plan import ReadingLog
 from srm_lightning.scenarios.reading.positions import read_positions
-from srm_lightning.scenarios.reading.scenarios import read_instruments, read_table, with_gaps_kept
+from srm_lightning.scenarios.reading.scenarios import allow_gaps, read_instruments, read_table
 from srm_lightning.scenarios.reading.steps.pnl import describe_whole_number_weights
 from srm_lightning.scenarios.reading.streamed import ParquetBlockReader, should_stream
 from srm_lightning.scenarios.source import ScenarioSource, build_source
@@ -61,7 +66,7 @@ def load_scenarios(
         InputError: If the scenarios or the positions can't be read, or don't fit the settings.
     """
     ranks = ranks or Ranks()
-    log = Log()
+    log = ReadingLog()
     if settings.positions is not None:
         settings, positions = load_positions(settings, positions, log)
     if isinstance(settings, LawSettings):
@@ -77,20 +82,20 @@ def load_scenarios(
         if not as_history and should_stream(settings):
             reader = ParquetBlockReader(settings, instruments, institutions)
             stream = _open_stream(settings, reader, positions, log, ranks)
-            return replace(stream, plan=reader.reading.plan.decisions())
+            return replace(stream, plan=reader.reading.plan.collect_decisions())
 
-    reader_settings = with_gaps_kept(settings) if as_history else settings
+    reader_settings = allow_gaps(settings) if as_history else settings
     if instruments is None:
         reading = read_table(reader_settings, data, None, institutions)
     else:
         reading = read_instruments(reader_settings, data, instruments)
     raw = _with_messages(reading.scenarios, log)
     source = build_source(settings, seed, raw, positions, rescale=not as_history)
-    return replace(source, memory_table=None if data is None else raw, plan=reading.plan.decisions())
+    return replace(source, memory_table=None if data is None else raw, plan=reading.plan.collect_decisions())
 
 
 def load_positions(
-    settings: TableSettings | LawSettings, table: pd.DataFrame | None, log: Log
+    settings: TableSettings | LawSettings, table: pd.DataFrame | None, log: ReadingLog
 ) -> tuple[TableSettings | LawSettings, pd.DataFrame]:
     """Read the members' positions.
 
@@ -103,7 +108,7 @@ def load_positions(
         The settings with the absolute path of the file, and the positions.
     """
     assert settings.positions is not None
-    file = SideTableSettings.of(settings.positions)
+    file = SideTableSettings.from_setting(settings.positions)
     positions = read_positions(file if table is None else table, "scenarios.positions", log)
     if not positions.any(axis=None):
         raise InputError("scenarios.positions: every quantity is zero.")
@@ -114,40 +119,44 @@ def load_positions(
 
 
 def _draw_from_law(
-    settings: LawSettings, seed: int, data: Any, positions: pd.DataFrame | None, log: Log, ranks: Ranks
+    settings: LawSettings, seed: int, data: Any, positions: pd.DataFrame | None, log: ReadingLog, ranks: Ranks
 ) -> ScenarioSource:
     """Draw the training sample, and draw or stream the test sample. `data` is the law, if the user gave an object."""
     law = data if isinstance(data, Law) else build_law(settings)
     if settings.columns is not None:
-        law = Subset(law, settings.columns)
+        law = MarginalLaw(law, settings.columns)
     if settings.fresh:
         log.notes.append("The training scenarios are drawn anew every epoch.")
 
-    width = max(len(names_of(law)), 0 if positions is None else len(positions))
+    width = max(len(get_law_names(law)), 0 if positions is None else len(positions))
     is_large = max(settings.n_train, settings.n_test) * width > limits.MAX_CELLS
     source: ScenarioSource
     if settings.stream is True or (settings.stream == "auto" and is_large):
         n_train = min(settings.n_train, limits.LARGE_CELLS // width)
         if n_train < settings.n_train:
             log.notes.append(f"Any training uses {n_train:,} draws, which is all that a stream holds.")
-        training, _ = train_and_test(law, n_train, 1, seed)
+        training, _ = draw_train_and_test(law, n_train, 1, seed)
         reader = LawBlockReader(law, settings.n_test, seed)
         if positions is not None:
-            reader.notes = as_instruments(reader.notes)
+            reader.notes = reword_notes_for_instruments(reader.notes)
         source = _open_stream(settings, reader, positions, log, ranks)
     else:
-        training, test = train_and_test(law, settings.n_train, settings.n_test, seed)
+        training, test = draw_train_and_test(law, settings.n_train, settings.n_test, seed)
         if positions is not None:
-            test = replace(test, notes=as_instruments(test.notes))
+            test = replace(test, notes=reword_notes_for_instruments(test.notes))
         source = build_source(settings, seed, _with_messages(test, log), positions)
 
     if positions is None:
         return replace(source, training=training, law=law)
-    return replace(source, training=members_pnl(training, positions), law=Holding(law, positions))
+    return replace(source, training=compute_member_pnl(training, positions), law=PortfolioLaw(law, positions))
 
 
 def _open_stream(
-    settings: TableSettings | LawSettings, reader: BlockReader, positions: pd.DataFrame | None, log: Log, ranks: Ranks
+    settings: TableSettings | LawSettings,
+    reader: BlockReader,
+    positions: pd.DataFrame | None,
+    log: ReadingLog,
+    ranks: Ranks,
 ) -> StreamSource:
     """Make the first pass over a stream, and tell the user what it found about the gaps and the weights."""
     summary = summarise_stream(reader, positions, ranks)
@@ -162,7 +171,7 @@ def _open_stream(
     return StreamSource.from_summary(settings.model_copy(update={"stream": True}), reader, summary, positions)
 
 
-def _with_messages(table: ScenarioTable, log: Log) -> ScenarioTable:
+def _with_messages(table: ScenarioTable, log: ReadingLog) -> ScenarioTable:
     """Return the table with the log's notes and warnings added to its own."""
     if not (log.notes or log.warnings):
         return table
@@ -185,7 +194,11 @@ def as_settings(scenarios: Any, options: Mapping[str, Any]) -> tuple[dict[str, A
     if isinstance(scenarios, type) and issubclass(scenarios, Law):
         raise InputError(f"Give an object of the law, such as {scenarios.__name__}(), and not its class.")
     if isinstance(scenarios, Law) and not set(_SOURCE_KEYS) & set(options):
-        description = {"kind": "custom", "target": name_of(scenarios), "args": arguments_of(scenarios)}
+        description = {
+            "kind": "custom",
+            "target": get_import_name(scenarios),
+            "args": get_recorded_arguments(scenarios),
+        }
         return {**options, **description}, scenarios
     if isinstance(scenarios, str | PathLike):
         return {**options, "path": scenarios}, None
@@ -206,7 +219,7 @@ def take_positions(section: dict[str, Any]) -> pd.DataFrame | None:
         return None
     if not isinstance(positions, pd.DataFrame):
         raise InputError(f"positions should be a path or a DataFrame; got {type(positions).__name__}.")
-    section["positions"] = POSITIONS
+    section["positions"] = POSITIONS_FILE
     return positions
 
 
@@ -226,12 +239,12 @@ def add_weight_column(section: dict[str, Any], table: Any, weights: Any) -> tupl
     """
     if table is None or isinstance(table, Law) or section.get("weight_column") is not None:
         raise InputError("weights go with a table in memory that has no weight_column. A file has its own.")
-    frame = as_frame(table)
+    frame = to_dataframe(table)
     if isinstance(frame.columns, pd.RangeIndex):
         frame = frame.set_axis(list(default_names(frame.shape[1])), axis=1)
-    column = as_frame(weights, "weights")
+    column = to_dataframe(weights, "weights")
     if column.shape != (len(frame), 1):
         raise InputError(f"weights has the shape {column.shape}, but the table has {len(frame)} rows.")
     if isinstance(weights, pd.Series) and isinstance(table, pd.DataFrame) and not weights.index.equals(frame.index):
         raise InputError("weights has another index than the table. Align the two first.")
-    return section | {"weight_column": WEIGHTS}, frame.assign(**{WEIGHTS: column.to_numpy()[:, 0]})
+    return section | {"weight_column": WEIGHTS_COLUMN}, frame.assign(**{WEIGHTS_COLUMN: column.to_numpy()[:, 0]})

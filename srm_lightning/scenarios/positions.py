@@ -15,10 +15,10 @@ from srm_lightning.errors import InputError, format_names, suggest
 from srm_lightning.scenarios.table import Array, ScenarioTable, check_size
 
 # The name of the file that holds the positions in a run's folder.
-POSITIONS = "positions.parquet"
+POSITIONS_FILE = "positions.parquet"
 
 
-def members_pnl(unit_pnl: ScenarioTable, positions: pd.DataFrame) -> ScenarioTable:
+def compute_member_pnl(unit_pnl: ScenarioTable, positions: pd.DataFrame) -> ScenarioTable:
     """Compute the members' scenarios X = F P' from the instruments' scenarios F.
 
     A gap in an instrument's P&L becomes a gap for each member that holds the instrument.
@@ -32,11 +32,11 @@ def members_pnl(unit_pnl: ScenarioTable, positions: pd.DataFrame) -> ScenarioTab
 
     Example:
         >>> unit_pnl = ScenarioTable(np.array([[1.0, -2.0], [0.5, 3.0]]), ("Oil", "Gas"))
-        >>> members_pnl(unit_pnl, pd.DataFrame({"Gas": [10.0], "Oil": [-4.0]}, ["Alder"])).pnl.tolist()
+        >>> compute_member_pnl(unit_pnl, pd.DataFrame({"Gas": [10.0], "Oil": [-4.0]}, ["Alder"])).pnl.tolist()
         [[-24.0], [28.0]]
     """
     check_size(len(unit_pnl), len(positions), what="The members' P&L")
-    holdings = quantities(positions, unit_pnl.names).T
+    holdings = build_position_matrix(positions, unit_pnl.names).T
     if unit_pnl.keeps_gaps:
         pnl = np.where(np.isnan(unit_pnl.pnl) @ (holdings != 0), np.nan, np.nan_to_num(unit_pnl.pnl) @ holdings)
     else:
@@ -44,13 +44,13 @@ def members_pnl(unit_pnl: ScenarioTable, positions: pd.DataFrame) -> ScenarioTab
     return replace(unit_pnl, pnl=pnl, names=tuple(positions.index))
 
 
-def quantities(positions: pd.DataFrame, instruments: Sequence[str]) -> Array:
+def build_position_matrix(positions: pd.DataFrame, instruments: Sequence[str]) -> Array:
     """Return the positions P as an array of shape (N, K), with its columns in the order of the K `instruments`.
 
     Raises:
         InputError: If a member holds an instrument that is not among them.
     """
-    require_scenarios(held_instruments(positions), instruments)
+    check_instruments_have_scenarios(held_instruments(positions), instruments)
     return positions.reindex(columns=list(instruments), fill_value=0.0).to_numpy(np.float64)
 
 
@@ -59,7 +59,7 @@ def held_instruments(positions: pd.DataFrame) -> list[str]:
     return list(positions.columns[positions.any()])
 
 
-def require_scenarios(required: Sequence[str], available: Sequence[str]) -> None:
+def check_instruments_have_scenarios(required: Sequence[str], available: Sequence[str]) -> None:
     """Check that the scenarios have a column for every instrument that is held.
 
     Args:
@@ -78,7 +78,7 @@ def require_scenarios(required: Sequence[str], available: Sequence[str]) -> None
         )
 
 
-def with_trades(positions: pd.DataFrame, trades: pd.DataFrame) -> pd.DataFrame:
+def apply_trades(positions: pd.DataFrame, trades: pd.DataFrame) -> pd.DataFrame:
     """Return the positions plus the trades. Any new members and instruments come after the existing ones."""
     members = positions.index.union(trades.index, sort=False)
     instruments = positions.columns.union(trades.columns, sort=False)
@@ -87,7 +87,7 @@ def with_trades(positions: pd.DataFrame, trades: pd.DataFrame) -> pd.DataFrame:
     return (aligned_positions + aligned_trades).rename_axis("member")
 
 
-def of_one_unit(settings: TableSettings) -> TableSettings:
+def make_unit_pnl_settings(settings: TableSettings) -> TableSettings:
     """Return the settings that read a table as the P&L of one unit of each instrument.
 
     For a table of returns or prices, a position is an amount of money, so one unit is an exposure of 1.
@@ -97,6 +97,6 @@ def of_one_unit(settings: TableSettings) -> TableSettings:
     return settings.model_copy(update={"exposures": 1.0})
 
 
-def as_instruments(notes: Sequence[str]) -> tuple[str, ...]:
+def reword_notes_for_instruments(notes: Sequence[str]) -> tuple[str, ...]:
     """Reword a table's first note, which counts its columns, so that it calls them instruments and not institutions."""
     return (notes[0].replace("institution", "instrument"), *notes[1:])

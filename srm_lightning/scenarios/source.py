@@ -11,9 +11,9 @@ from numpy.typing import NDArray
 from srm_lightning.config.settings import LawSettings
 from srm_lightning.config.table_settings import TableSettings
 from srm_lightning.ranks import Ranks
-from srm_lightning.scenarios.history import at_latest_volatility
+from srm_lightning.scenarios.history import rescale_to_latest_volatility
 from srm_lightning.scenarios.laws import Law
-from srm_lightning.scenarios.positions import held_instruments, members_pnl
+from srm_lightning.scenarios.positions import compute_member_pnl, held_instruments
 from srm_lightning.scenarios.table import Array, ScenarioTable, split_holdout
 
 T = TypeVar("T")
@@ -104,7 +104,7 @@ class ScenarioSource:
         else:
             instrument_pnl = self.raw.pnl[self.evaluation_rows]
         weights = np.ones(len(table)) if table.weights is None else table.weights
-        return Block(table.pnl, instrument_pnl, weights, table.probabilities, table.counts)
+        return Block(table.pnl, instrument_pnl, weights, table.probabilities, table.draw_counts)
 
 
 def build_source(
@@ -130,9 +130,9 @@ def build_source(
     if positions is not None:
         held_count = len(held_instruments(positions))
         note = f"{len(positions):,} members hold positions in {held_count:,} of the {len(raw.names):,} instruments."
-        table = replace(members_pnl(raw, positions), notes=(*raw.notes, note))
+        table = replace(compute_member_pnl(raw, positions), notes=(*raw.notes, note))
     if isinstance(settings, TableSettings) and settings.volatility_decay is not None and rescale:
-        table = at_latest_volatility(table, settings.volatility_decay)
+        table = rescale_to_latest_volatility(table, settings.volatility_decay)
     if not (isinstance(settings, TableSettings) and settings.holdout):
         return ScenarioSource(settings, table, table, raw=raw, positions=positions)
 

@@ -21,7 +21,7 @@ from srm_lightning.config.table_settings import TableSettings
 from srm_lightning.errors import InputError
 from srm_lightning.ranks import Ranks, rank_rows
 from srm_lightning.scenarios.blocks import BlockReader, StreamRows, concatenate_rows, rows_per_block
-from srm_lightning.scenarios.positions import quantities
+from srm_lightning.scenarios.positions import build_position_matrix
 from srm_lightning.scenarios.source import Block, ScenarioSource, build_source
 from srm_lightning.scenarios.table import Array, Moments, ScenarioTable
 
@@ -261,7 +261,7 @@ def _read_head(reader: BlockReader) -> StreamRows:
 
 def _holdings_matrix(reader: BlockReader, positions: pd.DataFrame | None) -> Array | None:
     """Return the matrix, (K, N), that turns the instruments' P&L into the members', or None without positions."""
-    return None if positions is None else quantities(positions, reader.names).T
+    return None if positions is None else build_position_matrix(positions, reader.names).T
 
 
 def _members_pnl(rows: StreamRows, holdings: Array | None) -> Array:

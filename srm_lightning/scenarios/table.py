@@ -36,7 +36,7 @@ class Moments(NamedTuple):
 
     mean: Array
     std: Array
-    sums: tuple[float, float]
+    sum_range: tuple[float, float]
 
 
 @dataclass(frozen=True, eq=False)
@@ -107,7 +107,7 @@ class ScenarioTable:
         return weights / float(weights.sum())
 
     @property
-    def counts(self) -> Array:
+    def draw_counts(self) -> Array:
         """The number of independent draws that each row represents, with shape (M,), for standard errors."""
         if self.draws is not None:
             return self.draws
@@ -125,7 +125,7 @@ class ScenarioTable:
             ratios=None if self.ratios is None else self.ratios[rows],
         )
 
-    def only(self, names: Sequence[str]) -> "ScenarioTable":
+    def select_columns(self, names: Sequence[str]) -> "ScenarioTable":
         """Return a table with only these columns, in this order."""
         if tuple(names) == self.names:
             return self
@@ -146,7 +146,7 @@ class ScenarioTable:
         return digest.hexdigest()
 
 
-def per_institution(value: PerInstitution, names: Sequence[str], key: str) -> Array:
+def parse_per_institution(value: PerInstitution, names: Sequence[str], key: str) -> Array:
     """Convert a setting to an array with one number per institution.
 
     Args:
@@ -161,7 +161,7 @@ def per_institution(value: PerInstitution, names: Sequence[str], key: str) -> Ar
         InputError: If the value does not give exactly one finite number for each institution.
 
     Example:
-        >>> per_institution({"B": 2, "A": 1}, ["A", "B"], "alpha")
+        >>> parse_per_institution({"B": 2, "A": 1}, ["A", "B"], "alpha")
         array([1., 2.])
     """
     values: Any = value

@@ -82,16 +82,16 @@ class Solver(ABC):
 
     @abstractmethod
     def rho_standard_error(self, sample: Sample, solution: Solution, draws: Draws) -> float:
-        """Estimate the standard error of rho alone, which is far cheaper than `standard_errors`."""
+        """Estimate the standard error of rho alone, which is far cheaper than `estimate_standard_errors`."""
 
     # Supporting the training of a network
 
     @abstractmethod
-    def rough_totals(self) -> Tensor:
+    def find_rough_totals(self) -> Tensor:
         """Return totals to start from, with shape (G,). They are found on the problem's sketch."""
 
     @abstractmethod
-    def start(self) -> WarmStart:
+    def find_warm_start(self) -> WarmStart:
         """Return a linear rule for the cash, from which training can start."""
 
     @abstractmethod
@@ -108,11 +108,11 @@ class Solver(ABC):
             tolerance: The largest gap between the bounds that counts as converged.
 
         Returns:
-            The totals, and the solution that `bracket` gives for them.
+            The totals, and the solution that `prove_bounds` gives for them.
         """
 
     @abstractmethod
-    def bracket(self, sample: Sample, proposals: Tensor | None, acceptable: AcceptableTotals) -> Solution:
+    def prove_bounds(self, sample: Sample, proposals: Tensor | None, acceptable: AcceptableTotals) -> Solution:
         """Compute the cash, the density and the bounds on rho for totals that `evaluate` has found."""
 
     # Solving a stream: see `finalise.py`

@@ -10,8 +10,8 @@ from srm_lightning.errors import NumericalError
 from srm_lightning.problem.problem import Problem
 from srm_lightning.problem.sample import Sample
 from srm_lightning.solvers.choice import solver_for
-from srm_lightning.solvers.closed_form import closed_form
-from srm_lightning.solvers.ord import ord_norms, ord_ratio
+from srm_lightning.solvers.closed_form import solve_in_closed_form
+from srm_lightning.solvers.ord import compute_ord_norms, divide_ord_norms
 from srm_lightning.solvers.solution import ClosedForm, Solution
 
 # Up to this many cells, the reference solver takes less time than training does.
@@ -46,10 +46,10 @@ class Benchmark(NamedTuple):
             else:
                 assert self.cash_function is not None
                 truth = self.cash_function(block.pnl)
-            return [ord_norms(cash[rows], truth, block.weights)]
+            return [compute_ord_norms(cash[rows], truth, block.weights)]
 
         (norms,) = sample.accumulate(block_norms)
-        return float(ord_ratio(norms))
+        return float(divide_ord_norms(norms))
 
 
 @torch.no_grad()
@@ -64,7 +64,7 @@ def find_benchmark(problem: Problem, sample: Sample, reference: bool | None = No
     Returns:
         The closed form, or else the reference solver's answer, or None if there is neither.
     """
-    formula = closed_form(problem, sample)
+    formula = solve_in_closed_form(problem, sample)
     if formula is not None:
         return _from_closed_form(problem, sample, formula)
     if reference is None:
@@ -95,7 +95,7 @@ def _is_reference_cheap(problem: Problem, sample: Sample) -> bool:
     """Return whether the reference solver is worth running beside training."""
     if solver_for(problem).has_unsmoothed_kinks:  # It would repeat the cuts that training makes, or prove nothing.
         return False
-    cells = float(sample.total(sample.pnl.new_tensor(sample.pnl.numel())))
+    cells = float(sample.sum_over_ranks(sample.pnl.new_tensor(sample.pnl.numel())))
     if not problem.utility.is_built_in:  # A user's utility has a dense Hessian, with N entries for each cell.
         cells *= len(problem.names)
     return cells <= CHEAP_CELLS

@@ -5,9 +5,9 @@ from contextlib import suppress
 from torch import Tensor
 
 from srm_lightning.errors import NumericalError
-from srm_lightning.problem.custom_utility import Shape
+from srm_lightning.problem.custom_utility import UtilityShape
 from srm_lightning.problem.exponential import Exponential
-from srm_lightning.problem.kinked import Kinked, PiecewiseLinear
+from srm_lightning.problem.kinked import KinkedUtility, PiecewiseLinear
 from srm_lightning.problem.problem import Problem
 from srm_lightning.problem.sample import Sample
 from srm_lightning.solvers.base import Solver
@@ -32,9 +32,9 @@ def solver_for(problem: Problem) -> Solver:
 
 def decomposition_solver_for(problem: Problem) -> SmoothSolver:
     """Return the solver that works with marginal prices, to which the dual stage's networks learn corrections."""
-    if isinstance(problem.utility, Kinked):
+    if isinstance(problem.utility, KinkedUtility):
         return SmoothingSolver(problem)
-    if problem.shape != Shape.SMOOTH:
+    if problem.shape != UtilityShape.SMOOTH:
         return CuttingPlaneSolver(problem)
     # Under the exponential utility, equalising a group's positions makes its marginal utilities equal.
     return SmoothSolver(problem, equalises=isinstance(problem.utility, Exponential))
@@ -52,7 +52,7 @@ def solve_with_warm_start(
         initial_totals: The totals of a similar problem, with shape (G,), or None.
     """
     solver = solver_for(problem)
-    if initial_totals is not None and problem.shape == Shape.SMOOTH:
+    if initial_totals is not None and problem.shape == UtilityShape.SMOOTH:
         with suppress(NumericalError):
             solution = solver.solve(sample, tolerance, initial_totals.maximum(problem.sharing.lowest_totals))
             if solution.error(problem) <= tolerance:

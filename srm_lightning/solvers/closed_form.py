@@ -14,7 +14,7 @@ from srm_lightning.solvers.solution import ClosedForm
 from srm_lightning.solvers.theorem_3_6 import apply_theorem_3_6, compute_exponential_tilt
 
 
-def closed_form(problem: Problem, sample: Sample) -> ClosedForm | None:
+def solve_in_closed_form(problem: Problem, sample: Sample) -> ClosedForm | None:
     """Solve a problem on a sample by formula, if it has one.
 
     A level is allowed if there is only one group. The deficit then falls as the system's P&L S rises, so the tail is
@@ -29,7 +29,7 @@ def closed_form(problem: Problem, sample: Sample) -> ClosedForm | None:
     if not problem.level:
         return _apply_formula(problem.utility, problem, sample)
     tail = find_tail(sample, -sample.pnl.sum(1), problem.level)
-    optimum = _apply_formula(problem.utility, problem, tail.weighted(sample))
+    optimum = _apply_formula(problem.utility, problem, tail.reweight(sample))
     if optimum is None:
         return None
     return optimum._replace(density=optimum.density * tail.factors[:, None])

@@ -41,7 +41,7 @@ class Dependence(NamedTuple):
     order: Tensor | None = None
 
     @classmethod
-    def of(cls, scenarios: ScenarioTable, error_lag: int | Literal["auto"]) -> "Dependence":
+    def from_table(cls, scenarios: ScenarioTable, error_lag: int | Literal["auto"]) -> "Dependence":
         """Create the dependence for a table, from its dates and the `error_lag` setting.
 
         Under "auto", rows with no dates are independent. So are rows that mostly share their dates, because they are
@@ -55,7 +55,7 @@ class Dependence(NamedTuple):
         is_time_series = dates is not None and len(np.unique(dates)) > row_count / 2
         if error_lag == "auto" and not is_time_series:
             return cls(0)
-        lag = lag_for(error_lag, row_count)
+        lag = resolve_lag(error_lag, row_count)
         if not lag or dates is None:
             return cls(lag)
         return cls(lag, torch.from_numpy(dates.argsort(kind="stable")))
@@ -92,7 +92,7 @@ class Draws(NamedTuple):
     counts: Tensor
     dependence: Dependence
 
-    def error_of_mean(self, sample: Sample, influences: Tensor) -> float:
+    def compute_standard_error(self, sample: Sample, influences: Tensor) -> float:
         """Compute the standard error of one estimate, from each row's influence on it.
 
         Args:
@@ -104,7 +104,7 @@ class Draws(NamedTuple):
         """
         return math.sqrt(self.dependence.variance(influences * sample.weights / self.counts.sqrt()))
 
-    def errors_of_means(self, sample: Sample, compute_influences: Callable[[slice, Sample], Tensor]) -> Tensor:
+    def compute_standard_errors(self, sample: Sample, compute_influences: Callable[[slice, Sample], Tensor]) -> Tensor:
         """Compute the standard errors of K estimates, from each row's influence on them.
 
         Args:
@@ -127,7 +127,7 @@ class Draws(NamedTuple):
         return variances.sqrt()
 
 
-def lag_for(error_lag: int | Literal["auto"], row_count: int) -> int:
+def resolve_lag(error_lag: int | Literal["auto"], row_count: int) -> int:
     """Turn the `error_lag` setting into the lag for a time series with this many rows.
 
     The lag is at most half the number of rows. The terms sum to zero, so at a lag near the length of the table the

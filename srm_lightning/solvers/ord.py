@@ -8,8 +8,8 @@ For a deterministic vector, such as the allocations, the norm is the sum of the 
 such as the cash or the density, it is the expectation of that sum. ORD is computed in two steps, so that the norms can
 be added up over batches and ranks before they are divided.
 
->>> norms = ord_norms(torch.tensor([1.5, -3.0]), torch.tensor([1.0, -3.0]))
->>> ord_ratio(norms)
+>>> norms = compute_ord_norms(torch.tensor([1.5, -3.0]), torch.tensor([1.0, -3.0]))
+>>> divide_ord_norms(norms)
 tensor(0.1250)
 """
 
@@ -19,7 +19,7 @@ from torch import Tensor
 from srm_lightning.problem.sample import Sample
 
 
-def ord_norms(estimate: Tensor, truth: Tensor, weights: Tensor | None = None) -> Tensor:
+def compute_ord_norms(estimate: Tensor, truth: Tensor, weights: Tensor | None = None) -> Tensor:
     """Compute the numerator and the denominator of ORD.
 
     Args:
@@ -41,8 +41,8 @@ def ord_norms(estimate: Tensor, truth: Tensor, weights: Tensor | None = None) ->
     return torch.stack(Sample(truth, weights).accumulate(sum_block))
 
 
-def ord_ratio(norms: Tensor) -> Tensor:
-    """Divide the two norms from `ord_norms` to give ORD. If the true value is zero, return the numerator alone."""
+def divide_ord_norms(norms: Tensor) -> Tensor:
+    """Divide the norms from `compute_ord_norms` to give ORD. If the true value is zero, return the numerator."""
     numerator = norms[0]
     denominator = norms[1]
     return torch.where(denominator > 0, numerator / denominator, numerator)

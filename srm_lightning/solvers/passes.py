@@ -10,7 +10,7 @@ from torch import Tensor
 
 from srm_lightning.errors import InputError
 from srm_lightning.networks.cash import CashNetwork, float64_copy
-from srm_lightning.problem.custom_utility import runs_on
+from srm_lightning.problem.custom_utility import can_run_on
 from srm_lightning.problem.problem import Problem
 from srm_lightning.problem.sample import Sample
 from srm_lightning.ranks import Ranks
@@ -70,7 +70,7 @@ class StreamPasses:
 
     def __init__(self, problem: Problem, source: StreamSource, ranks: Ranks, network: CashNetwork | None) -> None:
         device = torch.device(ranks.device)
-        if device.type != "cpu" and not runs_on(problem.utility, problem.sketch.pnl[:8], device, torch.float64):
+        if device.type != "cpu" and not can_run_on(problem.utility, problem.sketch.pnl[:8], device, torch.float64):
             device = torch.device("cpu")
         self.source = source
         self.ranks = ranks

@@ -12,14 +12,14 @@ from srm_lightning.config.user_code import UNRECORDED
 from srm_lightning.errors import InputError
 from srm_lightning.networks.architecture import Architecture
 from srm_lightning.networks.cash import CashNetwork, PositionNetwork, RawNetwork, float64_copy
-from srm_lightning.problem.custom_utility import Shape
+from srm_lightning.problem.custom_utility import UtilityShape
 from srm_lightning.problem.problem import Problem
 from srm_lightning.problem.sample import Sample
 from srm_lightning.problem.serialisation import (
     BUILT_IN_UTILITIES,
-    problem_settings,
+    compute_trial_utilities,
+    dump_problem_settings,
     rebuild_from_settings,
-    trial_utilities,
 )
 from srm_lightning.problem.sharing import Sharing, share_by_need
 from srm_lightning.scenarios.table import Array
@@ -106,7 +106,7 @@ class CashPolicy:
             return replace(policy, network=solution.network)
         if rule == "need":
             return replace(policy, std=problem.measured_std)
-        settings = problem_settings(problem)
+        settings = dump_problem_settings(problem)
         if utility["kind"] == "custom" and UNRECORDED not in repr(utility):  # Its arguments needn't be guessed.
             settings["utility"] = utility
         return replace(policy, search=ScenarioSearch(problem, settings))
@@ -135,7 +135,7 @@ class CashPolicy:
                 columns[f"{prefix}/{name}"] = np.where(np.abs(column) <= rounding, 0.0, column)
         return columns
 
-    def far(self, pnl: Array) -> NDArray[np.bool_]:
+    def is_far(self, pnl: Array) -> NDArray[np.bool_]:
         """Return whether each scenario lies far outside the training range."""
         rows = torch.from_numpy(pnl)
         values = torch.cat([rows, self.sharing.sum(rows)], 1)
@@ -171,11 +171,11 @@ class CashPolicy:
         if self.search is not None:
             problem = self.search.problem
             description |= {"rule": "search", "problem": self.search.settings, "shape": problem.shape.name}
-            tensors |= {"mean": problem.mean, "std": problem.std, "trial_utilities": trial_utilities(problem)}
+            tensors |= {"mean": problem.mean, "std": problem.std, "trial_utilities": compute_trial_utilities(problem)}
         if network is not None:
             tensors |= network.state_dict(prefix="network.")
         arrays = {name: tensor.numpy() for name, tensor in tensors.items()}
-        if network is not None and network.architecture.own is not None:
+        if network is not None and network.architecture.custom is not None:
             arrays["trial_cash"] = self._compute_trial_cash()
         return description, arrays
 
@@ -213,7 +213,7 @@ class CashPolicy:
         except InputError as error:  # A lambda can't be imported, but the rest of the run doesn't need it.
             reason = f"This run's policy solves each new scenario, but its {error}"
             return replace(policy, unusable=UnusablePolicy(description, arrays, reason))
-        problem.shape = Shape[description["shape"]]
+        problem.shape = UtilityShape[description["shape"]]
         return replace(policy, search=ScenarioSearch(problem, description["problem"]))
 
     def _share(self, pnl: Tensor) -> Tensor:
@@ -233,7 +233,7 @@ class CashPolicy:
         network = float64_copy(NETWORKS[description["kind"]](self.sharing, architecture))
         state = {key.removeprefix("network."): tensor for key, tensor in tensors.items() if "." in key}
         policy = replace(self, network=network)
-        if architecture.own is None:
+        if architecture.custom is None:
             network.load_state_dict(state)
             return policy
         try:
@@ -245,7 +245,7 @@ class CashPolicy:
             is_unchanged = np.allclose(policy._compute_trial_cash(), tensors["trial_cash"].numpy(), 1e-6, tolerance)
         if not is_unchanged:
             raise InputError(
-                f"The code of {architecture.own.class_path} has changed since this run was saved: with the saved "
+                f"The code of {architecture.custom.class_path} has changed since this run was saved: with the saved "
                 "weights it no longer gives the saved cash. Restore that code."
             )
         return policy

@@ -18,7 +18,7 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from srm_lightning.problem.exponential import RiskAverse
+from srm_lightning.problem.exponential import BaseExponential
 from srm_lightning.problem.problem import Problem
 from srm_lightning.problem.sample import BLOCK_CELLS, Sample
 from srm_lightning.solvers.choice import solver_for
@@ -72,7 +72,7 @@ def iterate_gradient_blocks(problem: Problem, sample: Sample, solution: Solution
         pnl = sample.pnl[rows]
         weighted = solver.marginal_value(solution, rows, pnl) * sample.weights[rows, None]
         through_alpha = torch.zeros_like(problem.std)
-        if isinstance(utility, RiskAverse) and utility.per_std is not None:
+        if isinstance(utility, BaseExponential) and utility.per_std is not None:
             positions = pnl + solution.cash[rows]
             through_alpha = (weighted / utility.gradient(positions) * utility.alpha_elasticity(positions)).sum(0)
         yield GradientBlock(rows, pnl, -weighted, through_alpha)

@@ -89,7 +89,7 @@ class Solution:
         moved: dict[str, Any] = {name: value.cpu() for name, value in vars(self).items() if isinstance(value, Tensor)}
         return replace(self, **moved)
 
-    def priced_by(self, dual: "Solution") -> "Solution":
+    def with_dual(self, dual: "Solution") -> "Solution":
         """Combine this primal solution's rho, cash and totals with a dual solution's density and lower bound."""
         return replace(dual, rho=self.rho, cash=self.cash, upper=self.upper, totals=self.totals)
 

@@ -8,7 +8,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from srm_lightning.problem.exponential import RiskAverse
+from srm_lightning.problem.exponential import BaseExponential
 from srm_lightning.problem.problem import Problem
 from srm_lightning.problem.sample import Sample
 from srm_lightning.problem.tail import tail_mean
@@ -116,7 +116,7 @@ def compute_covariances(problem: Problem, block: Block, sample: Sample) -> Array
 
     Only an alpha that follows the standard deviations needs them, so they are left at zero otherwise.
     """
-    follows_std = isinstance(problem.utility, RiskAverse) and problem.utility.per_std
+    follows_std = isinstance(problem.utility, BaseExponential) and problem.utility.per_std
     if not (block.instrument_pnl.size and follows_std):
         return np.zeros((len(problem.names), block.instrument_pnl.shape[1]))
     instruments = torch.from_numpy(block.instrument_pnl).to(sample.pnl.device)

@@ -10,7 +10,7 @@ from torchmetrics import Metric
 
 from srm_lightning.solvers.benchmark import CHEAP_CELLS, MAX_ERROR, Benchmark, find_benchmark
 from srm_lightning.solvers.choice import solver_for
-from srm_lightning.solvers.ord import ord_norms, ord_ratio
+from srm_lightning.solvers.ord import compute_ord_norms, divide_ord_norms
 from srm_lightning.solvers.solution import Solution
 from srm_lightning.training.evaluator import without_gradients
 from srm_lightning.training.optimizers import is_evaluation_due, list_cycle_ends
@@ -48,7 +48,7 @@ class DoubleHyperparameters(Callback):
             return
         interval = self.every or pl_module.settings.double_every
         if interval:
-            pl_module.doubled_every = interval
+            pl_module.doubling_interval = interval
             pl_module.formulation.penalty_factor = 2.0 ** min(trainer.current_epoch // interval, MAX_DOUBLINGS)
 
 
@@ -142,7 +142,7 @@ class BenchmarkErrors(EvaluationCallback):
         if not (_is_exact_primal(module) and module.history):
             return find_benchmark(problem, sample, self.reference)
         # The conditions are those of `find_benchmark`, so a result has a benchmark in the same cases either way.
-        is_small = float(sample.total(sample.pnl.new_tensor(sample.pnl.numel()))) <= CHEAP_CELLS
+        is_small = float(sample.sum_over_ranks(sample.pnl.new_tensor(sample.pnl.numel()))) <= CHEAP_CELLS
         uses_reference = is_small if self.reference is None else self.reference
         if not uses_reference:
             return None
@@ -206,7 +206,7 @@ def _measure_errors(module: StageModule, solution: Solution, benchmark: Benchmar
     # The dual has no cash of its own, so its allocations use that of the fitted primal.
     primal = getattr(module, "primal", None)
     if primal is not None and primal.history and primal.evaluator.sample is not None:
-        solution = primal.solution().priced_by(solution)
+        solution = primal.solution().with_dual(solution)
     measure("allocation_ord", OverallRelativeDifference(), solution.allocations(problem, sample), benchmark.allocations)
     return errors
 
@@ -228,11 +228,11 @@ class OverallRelativeDifference(Metric):
 
     def update(self, estimate: Tensor, truth: Tensor, weights: Tensor | None = None) -> None:
         """Add to the numerator and the denominator. With `weights`, (M,), the other two arguments are (M, K)."""
-        self.sums += ord_norms(estimate, truth, weights)
+        self.sums += compute_ord_norms(estimate, truth, weights)
 
     def compute(self) -> Tensor:
         """Return the ORD of all the updates."""
-        return ord_ratio(self.sums)
+        return divide_ord_norms(self.sums)
 
 
 class AbsoluteDifference(Metric):

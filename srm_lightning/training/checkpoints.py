@@ -20,13 +20,13 @@ from torch import nn
 from torch.optim import Optimizer
 from torch.optim.lr_scheduler import LRScheduler
 
-from srm_lightning.config.user_code import already_imported
+from srm_lightning.config.user_code import find_imported_object
 from srm_lightning.config.validation import validate
 from srm_lightning.errors import InputError
 from srm_lightning.migrations import is_version_1_checkpoint
-from srm_lightning.output.files import atomic, is_url
+from srm_lightning.output.files import is_url, write_atomically
 from srm_lightning.signals import Signals
-from srm_lightning.training.method import SETTINGS, Method, build_method
+from srm_lightning.training.method import METHOD_SETTINGS, Method, build_method
 from srm_lightning.training.saved_state import rebuild_problem
 from srm_lightning.training.stage import StageModule
 
@@ -94,7 +94,7 @@ def _rebuild_arguments(
     settings = checkpoint.get("settings", {})
     method_settings = {}
     if "method" not in overrides:
-        method_settings = {key: settings[key] for key in ("method", *SETTINGS) if key in settings}
+        method_settings = {key: settings[key] for key in ("method", *METHOD_SETTINGS) if key in settings}
     if not trust_code:
         _check_code_is_imported(method_settings)
         if "problem" not in overrides:
@@ -117,7 +117,7 @@ def _rebuild_arguments(
 def _check_code_is_imported(settings: Any) -> None:
     """Check that all the code that the settings name consists of trusted classes that have been imported already."""
     for name in _find_import_paths(settings):
-        code = already_imported(name)
+        code = find_imported_object(name)
         if not (isinstance(code, type) and issubclass(code, _TRUSTED_BASES)):
             raise InputError(
                 f"The checkpoint names {name}, which is not a class that has been imported. Import it first, or pass "
@@ -220,7 +220,7 @@ class AtomicCheckpointIO(TorchCheckpointIO):
             return
         content = io.BytesIO()
         torch.save(checkpoint, content)
-        with atomic(Path(path)) as temporary_path:
+        with write_atomically(Path(path)) as temporary_path:
             temporary_path.parent.mkdir(parents=True, exist_ok=True)
             temporary_path.write_bytes(content.getvalue())
 

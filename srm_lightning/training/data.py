@@ -72,12 +72,12 @@ class ScenarioDataModule(LightningDataModule):
             positions = take_positions(section)
             settings = validate({"scenarios": section}).scenarios
             scenarios = load_scenarios(settings, self.seed, table, positions=positions)
-        self.split: ScenarioSource = scenarios
-        self.evaluation = self.split.evaluation
+        self.source: ScenarioSource = scenarios
+        self.evaluation = self.source.evaluation
         # These count the rows of all ranks, even after this rank has dropped the others' rows.
-        self.evaluation_rows = len(self.split.evaluation)
-        self._training_rows = len(self.split.training)
-        self._sampler = BatchSampler(self.split.training)
+        self.evaluation_rows = len(self.source.evaluation)
+        self._training_rows = len(self.source.training)
+        self._sampler = BatchSampler(self.source.training)
         self._evaluation_shard: Sample | None = None
 
     def train_dataloader(self) -> Iterable[Sample]:
@@ -101,8 +101,8 @@ class ScenarioDataModule(LightningDataModule):
 
         def take_shard() -> list[Sample]:
             if self.trainer is None:
-                return [self.evaluation_share()]
-            return [self.evaluation_share(self.trainer.global_rank, self.trainer.world_size)]
+                return [self.evaluation_shard()]
+            return [self.evaluation_shard(self.trainer.global_rank, self.trainer.world_size)]
 
         return _Loader(1, take_shard)
 
@@ -118,21 +118,21 @@ class ScenarioDataModule(LightningDataModule):
         """Return an iterator over a rank's part of each batch of an epoch."""
         seed = [self.seed, batching.stream, epoch]
         sampler = self._sampler
-        if self.split.fresh and self.split.law is not None:
-            table = draw(self.split.law, self._training_rows, np.random.default_rng([*seed, FRESH_DRAWS_SEED]))
+        if self.source.fresh and self.source.law is not None:
+            table = draw(self.source.law, self._training_rows, np.random.default_rng([*seed, FRESH_DRAWS_SEED]))
             sampler = BatchSampler(table)
         return sampler.draw_batches(batching, np.random.default_rng(seed), rank, world_size)
 
-    def evaluation_share(self, rank: int = 0, world_size: int = 1) -> Sample:
-        """Return a rank's rows of the evaluation sample. After `keep_share`, these are the rows that it kept."""
+    def evaluation_shard(self, rank: int = 0, world_size: int = 1) -> Sample:
+        """Return a rank's rows of the evaluation sample. After `keep_shard`, these are the rows that it kept."""
         if self._evaluation_shard is not None:
             return self._evaluation_shard
         return Sample.from_table(self.evaluation).shard(rank, world_size)
 
-    def keep_share(self, rank: int, world_size: int) -> None:
+    def keep_shard(self, rank: int, world_size: int) -> None:
         """Drop the other ranks' rows to save memory. `evaluation` then holds only this rank's rows."""
-        training = self.split.training
-        evaluation = self.split.evaluation
+        training = self.source.training
+        evaluation = self.source.evaluation
         if min(len(training), len(evaluation)) < world_size:
             return  # All the ranks will refuse so small a table together, once they have connected.
         training_rows = rank_rows(len(training), rank, world_size)
@@ -142,7 +142,7 @@ class ScenarioDataModule(LightningDataModule):
         self._evaluation_shard = Sample(torch.from_numpy(self.evaluation.pnl), weights, sharded=True)
         training = self.evaluation if training is evaluation else training.take(np.r_[training_rows])
         self._sampler.keep_rows(training_rows, training.pnl)
-        self.split = ScenarioSource(self.split.settings, training, self.evaluation, law=self.split.law)
+        self.source = ScenarioSource(self.source.settings, training, self.evaluation, law=self.source.law)
 
     def is_data_of(self, problem: Problem) -> bool:
         """Return whether a problem was built on this evaluation sample.

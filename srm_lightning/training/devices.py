@@ -6,7 +6,7 @@ import torch
 from pytorch_lightning.strategies import Strategy
 
 from srm_lightning.errors import InputError
-from srm_lightning.problem.custom_utility import UtilityOnCpu, runs_on
+from srm_lightning.problem.custom_utility import UtilityOnCpu, can_run_on
 from srm_lightning.problem.problem import Problem
 from srm_lightning.training.methods.formulation import Formulation
 
@@ -46,14 +46,14 @@ def broadcast_initial_state(
         for key, value in formulation.state_dict().items()
     }
     measurements, sketch, state = strategy.broadcast((float64_problem.measurements(), float64_problem.sketch, state))
-    agree_with(measurements, float64_problem, getattr(strategy, "global_rank", 0))
+    adopt_rank_zero_measurements(measurements, float64_problem, getattr(strategy, "global_rank", 0))
     problem.adopt_measurements(float64_problem.measurements())
     float64_problem.sketch = sketch
     problem.sketch = sketch
     formulation.load_state_dict(state)
 
 
-def agree_with(sizes: dict[str, Any], problem: Problem, rank: int | None = None) -> None:
+def adopt_rank_zero_measurements(sizes: dict[str, Any], problem: Problem, rank: int | None = None) -> None:
     """Replace a problem's measurements by those of rank zero.
 
     Args:
@@ -82,7 +82,7 @@ def keep_utility_on_cpu(float64_problem: Problem, problem: Problem, device: torc
     if device.type == "cpu" or utility.is_built_in or isinstance(problem.utility, UtilityOnCpu):
         return None
     dtype = torch.float64 if float64_device(device) == device else torch.float32
-    if runs_on(utility, float64_problem.sketch.pnl[:TRIAL_ROWS], device, dtype):
+    if can_run_on(utility, float64_problem.sketch.pnl[:TRIAL_ROWS], device, dtype):
         return None
     utility_on_cpu = UtilityOnCpu(utility.cpu())
     float64_problem.utility = utility_on_cpu

@@ -58,7 +58,7 @@ class Evaluator:
         if primal is not None and primal.data is data and primal._sample_key == self._sample_key:
             self.sample = primal.sample
         else:
-            self.sample = self.problem.with_buffers(data.evaluation_share(rank, world_size)).to(device)
+            self.sample = self.problem.with_buffers(data.evaluation_shard(rank, world_size)).to(device)
 
     def evaluate(self, formulation: Formulation, row: dict[str, float]) -> Solution:
         """Evaluate a formulation, and keep its state if it is the best so far.
@@ -90,7 +90,7 @@ class Evaluator:
         primal_solution = self._find_primal_solution()
         if formulation.has_exact_totals and primal_solution is not None:
             return replace(primal_solution, cash=None)  # The exact solution includes the optimal density.
-        if sample.total(sample.pnl.new_tensor(sample.pnl.numel())) > LARGE_CELLS:
+        if sample.sum_over_ranks(sample.pnl.new_tensor(sample.pnl.numel())) > LARGE_CELLS:
             self._best_solution = None  # This frees memory. The solution is computed again if it stays the best.
         return formulation.evaluate(self.problem, sample)
 

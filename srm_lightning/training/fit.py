@@ -39,17 +39,17 @@ from srm_lightning.training.trainer import (
     check_strategy,
     has_validation_interval,
     is_raised_by_lightning,
-    quiet,
+    silence_lightning,
 )
 
 
 class Observer(Protocol):
     """A receiver of progress reports while a problem is being solved."""
 
-    def evaluated(self, history: list[dict[str, Any]]) -> None:
+    def on_evaluation(self, history: list[dict[str, Any]]) -> None:
         """Receive the history of all the stages, whose last row is new."""
 
-    def progressed(self, stage: str, epoch: int, epochs: int | None) -> None:
+    def on_epoch_start(self, stage: str, epoch: int, epochs: int | None) -> None:
         """Receive the number of the epoch that is starting, and the most epochs that the stage may take."""
 
 
@@ -65,7 +65,7 @@ class Training:
         method: The training method.
 
     Attributes:
-        is_leader: Whether this process is rank zero.
+        is_rank_zero: Whether this process is rank zero.
         benchmark: After `solve`, the benchmark, or None if there is none.
         history: After `solve`, the metrics of each evaluation of both stages.
         seconds: After `solve`, the time that each stage took.
@@ -79,10 +79,10 @@ class Training:
         self.data = ScenarioDataModule(split, seed=config.seed)
         self._benchmark_errors = BenchmarkErrors(None if config.benchmark == "auto" else config.benchmark)
         self._gathers_to_all = True
-        with quiet():
+        with silence_lightning():
             trainer = build_trainer(config.trainer)
             check_strategy(trainer)
-            self.is_leader = trainer.is_global_zero
+            self.is_rank_zero = trainer.is_global_zero
             self._rank = trainer.global_rank
             self._world_size = trainer.world_size
             self.primal = PrimalModule(problem, method)
@@ -94,16 +94,16 @@ class Training:
                 stage: build_users_callbacks(config.trainer, stage) for stage in ("primal", "dual")
             }
 
-    def leave_answer_to_leader(self) -> ScenarioSource:
+    def keep_solution_on_rank_zero(self) -> ScenarioSource:
         """Make every rank but rank zero hold only its own rows of the scenarios and of the solution.
 
         Returns:
             The scenarios that this rank still holds.
         """
         self._gathers_to_all = False
-        if not self.is_leader:
-            self.data.keep_share(self._rank, self._world_size)
-        return self.data.split
+        if not self.is_rank_zero:
+            self.data.keep_shard(self._rank, self._world_size)
+        return self.data.source
 
     def solve(
         self, folder: Path | None, resume: bool, signals: Signals, observer: Observer, tracker: Tracker
@@ -123,16 +123,16 @@ class Training:
         """
         if tracker.run is not None:
             self._loggers.append(TrackerLogger(tracker, folder or "."))
-        elif not self.is_leader:  # A callback that needs a logger must find one on every rank.
+        elif not self.is_rank_zero:  # A callback that needs a logger must find one on every rank.
             self._loggers.append(SilentLogger())
         primal = self.primal
-        with quiet(), _allow_wandb_log(bool(self.config.trainer.callbacks)):
+        with silence_lightning(), _allow_wandb_log(bool(self.config.trainer.callbacks)):
             self._fit(primal, folder, resume, signals, _ReportProgress(observer, [primal]))
             dual = DualModule(self.problem, self.method, primal)
             self._fit(dual, folder, resume, signals, _ReportProgress(observer, [primal, dual]))
         benchmark = self._benchmark_errors.prepare(primal) if self.config.benchmark else None
         solution, self.benchmark = gather_solution(primal, dual, benchmark, self._gathers_to_all)
-        self.history = combined_history(primal, dual)
+        self.history = combine_histories(primal, dual)
         self.seconds = {"primal": primal.seconds, "dual": dual.seconds}
         self.notes = collect_notes(primal)
         return solution
@@ -215,7 +215,7 @@ def gather_solution(
     """
     solution = primal.solution()
     if dual is not None:
-        solution = solution.priced_by(dual.solution())
+        solution = solution.with_dual(dual.solution())
     formulation = primal.evaluator.best_copy(primal.formulation)
     assert isinstance(formulation, PrimalFormulation)
     network = None if formulation.nothing_to_learn else float64_copy(formulation.network)
@@ -245,7 +245,7 @@ def collect_notes(primal: PrimalModule) -> list[str]:
     return [*primal.notes, note]
 
 
-def combined_history(*stages: StageModule) -> list[dict[str, float | str]]:
+def combine_histories(*stages: StageModule) -> list[dict[str, float | str]]:
     """Join the modules' histories into one list, in which each row names its stage."""
     return [{"stage": module.stage, **row} for module in stages for row in module.history]
 
@@ -258,11 +258,11 @@ class _ReportProgress(EvaluationCallback):
         self.modules = modules
 
     def on_evaluation(self, trainer: Trainer, module: StageModule, solution: Solution, row: dict[str, float]) -> None:
-        self.observer.evaluated(combined_history(*self.modules))
+        self.observer.on_evaluation(combine_histories(*self.modules))
 
     def on_train_epoch_start(self, trainer: Trainer, pl_module: LightningModule) -> None:
         assert isinstance(pl_module, StageModule)
-        self.observer.progressed(pl_module.stage, trainer.current_epoch, trainer.max_epochs)
+        self.observer.on_epoch_start(pl_module.stage, trainer.current_epoch, trainer.max_epochs)
 
 
 class TrackerLogger(WandbLogger):

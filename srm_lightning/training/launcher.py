@@ -28,9 +28,9 @@ def configure_ranks(ranks: Ranks, settings: TrainerSettings) -> Ranks:
     if _is_one_cpu_process(settings):
         return ranks
     from srm_lightning.training.devices import float64_device
-    from srm_lightning.training.trainer import build_trainer, check_strategy, quiet
+    from srm_lightning.training.trainer import build_trainer, check_strategy, silence_lightning
 
-    with quiet():
+    with silence_lightning():
         trainer = build_trainer(settings)
     check_strategy(trainer)
     return replace(
@@ -58,7 +58,7 @@ def _launch(devices: int, num_nodes: int) -> None:
     """
     from lightning_fabric import Fabric
 
-    from srm_lightning.training.trainer import quiet
+    from srm_lightning.training.trainer import silence_lightning
 
-    with quiet():
+    with silence_lightning():
         Fabric(accelerator="cpu", strategy="ddp", devices=devices, num_nodes=num_nodes).launch()

@@ -11,7 +11,7 @@ from pytorch_lightning import Callback, LightningModule, Trainer
 from torch.optim.lr_scheduler import ReduceLROnPlateau
 
 from srm_lightning.errors import InputError
-from srm_lightning.problem.problem import sketch_of
+from srm_lightning.problem.problem import make_sketch
 from srm_lightning.problem.sample import Sample
 from srm_lightning.training.data import ScenarioDataModule
 from srm_lightning.training.devices import broadcast_initial_state, float64_device, keep_utility_on_cpu
@@ -43,7 +43,9 @@ class StageLifecycleCallback(Callback):
         if stage != "predict":
             data = self._check_data(trainer)
             if not evaluator.problem.has_scenarios:  # The problem was rebuilt from a checkpoint.
-                evaluator.problem.sketch = sketch_of(evaluator.problem.with_buffers(Sample.from_table(data.evaluation)))
+                evaluator.problem.sketch = make_sketch(
+                    evaluator.problem.with_buffers(Sample.from_table(data.evaluation))
+                )
                 evaluator.problem.has_scenarios = True
             broadcast_initial_state(trainer.strategy, evaluator.problem, module.problem, module.formulation)
             evaluator.load_sample(data, trainer.global_rank, trainer.world_size, evaluation_device)

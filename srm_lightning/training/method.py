@@ -20,7 +20,7 @@ from srm_lightning.training.methods.formulation import DualFormulation, PrimalFo
 from srm_lightning.training.methods.primal import Primal
 
 # The config's keys that a method takes as arguments.
-SETTINGS = ("seed", "tolerance", "primal", "dual")
+METHOD_SETTINGS = ("seed", "tolerance", "primal", "dual")
 
 
 class _InitSignature:
@@ -118,7 +118,7 @@ class Method:
         positional, keywords = self._constructor_arguments
         names = list(inspect.signature(type(self)).parameters)
         arguments = dict(zip(names, positional, strict=False)) | keywords
-        init_args = {name: value for name, value in arguments.items() if name not in SETTINGS}
+        init_args = {name: value for name, value in arguments.items() if name not in METHOD_SETTINGS}
         part = Part.model_validate({"class_path": type(self), "init_args": init_args})
         self.config = self.config.model_copy(update={"method": part})
 
@@ -181,7 +181,7 @@ def build_method(config: Config) -> Method:
 
     Only the settings that the user set are passed on, so that a subclass's own defaults apply to the others.
     """
-    settings: dict[str, Any] = {key: getattr(config, key) for key in SETTINGS if key in config.model_fields_set}
+    settings: dict[str, Any] = {key: getattr(config, key) for key in METHOD_SETTINGS if key in config.model_fields_set}
     for stage in ("primal", "dual"):
         section = settings.pop(stage)
         if section.model_fields_set:
@@ -195,13 +195,13 @@ def build_method(config: Config) -> Method:
 
 def _build_users_method(part: Part, settings: dict[str, Any]) -> Method:
     """Build a user's method from its class, or take the object that was given, and apply the settings to it."""
-    needs_building = part.finished is None
+    needs_building = part.instance is None
     arguments = {}
     if needs_building:
-        for key in SETTINGS:
+        for key in METHOD_SETTINGS:
             if key in part.init_args:
                 raise InputError(f"method.init_args.{key} belongs at the top of the config.")
-        parameters = inspect.signature(part.code("method")).parameters
+        parameters = inspect.signature(part.load_target("method")).parameters
         takes_any_keyword = any(parameter.kind is parameter.VAR_KEYWORD for parameter in parameters.values())
         arguments = {key: value for key, value in settings.items() if takes_any_keyword or key in parameters}
     method: Method = part.build("method", base=Method, **arguments)

@@ -14,7 +14,7 @@ from srm_lightning.config.settings import Config
 from srm_lightning.errors import InputError
 from srm_lightning.migrations import is_version_1_checkpoint
 from srm_lightning.problem.problem import Problem
-from srm_lightning.problem.serialisation import problem_settings, rebuild_from_settings, trial_utilities
+from srm_lightning.problem.serialisation import compute_trial_utilities, dump_problem_settings, rebuild_from_settings
 
 # Two builds of one problem may differ by this fraction in their tensors, because sums round differently.
 RELATIVE_ROUNDING = 1e-7
@@ -24,12 +24,16 @@ _OPTIONAL_TENSORS = ("held", "sharing.floor")
 
 def describe_settings(config: Config, problem: Problem) -> dict[str, Any]:
     """Return the problem's and the method's settings as plain values."""
-    return problem_settings(problem) | config.model_dump(include={"method", "seed", "tolerance", "primal", "dual"})
+    return dump_problem_settings(problem) | config.model_dump(include={"method", "seed", "tolerance", "primal", "dual"})
 
 
 def describe_problem(problem: Problem) -> dict[str, Any]:
     """Return the parts of a problem that are not settings: its names, its measurements and a few values of U."""
-    return {"names": list(problem.names), "sizes": problem.measurements(), "trial_utilities": trial_utilities(problem)}
+    return {
+        "names": list(problem.names),
+        "sizes": problem.measurements(),
+        "trial_utilities": compute_trial_utilities(problem),
+    }
 
 
 def rebuild_problem(checkpoint: Mapping[str, Any]) -> Problem:

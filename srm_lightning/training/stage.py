@@ -21,7 +21,7 @@ from srm_lightning.config.training_settings import StageSettings
 from srm_lightning.errors import InputError, NumericalError
 from srm_lightning.migrations import upgrade_checkpoint
 from srm_lightning.networks.cash import float64_copy
-from srm_lightning.networks.layers import seeded
+from srm_lightning.networks.layers import temporary_seed
 from srm_lightning.problem.problem import Problem
 from srm_lightning.problem.sample import Sample
 from srm_lightning.scenarios.reading.scenarios import read_scenarios
@@ -79,7 +79,7 @@ class StageModule(LightningModule):
         evaluated_at_step: The global step of the latest evaluation.
         adds_method_callbacks: Whether the module adds the method's callbacks to its Trainer. `Training` turns this
             off, because it passes them itself.
-        doubled_every: The number of epochs between doublings of the penalties, if a callback has doubled them.
+        doubling_interval: The number of epochs between doublings of the penalties, if a callback has doubled them.
     """
 
     stage: str
@@ -96,7 +96,7 @@ class StageModule(LightningModule):
         self.epoch_losses: list[Tensor] = []
         self.evaluated_at_step = 0
         self.adds_method_callbacks = True
-        self.doubled_every: int | None = None
+        self.doubling_interval: int | None = None
         self._optimizer_factory = OptimizerFactory(self.stage, self.settings, self.evaluator)
         self._save_settings()
 
@@ -184,7 +184,7 @@ class StageModule(LightningModule):
         """
         seed = hash((self.config.seed, self.batching.stream, self.global_step, self.global_rank)) % 2**32
         try:
-            with seeded(seed, self.device):
+            with temporary_seed(seed, self.device):
                 yield
         except RuntimeError as error:
             if not re.search("dtype|scalar type", str(error)):

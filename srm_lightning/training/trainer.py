@@ -159,7 +159,7 @@ def is_raised_by_lightning(error: BaseException) -> bool:
 
 
 @contextmanager
-def quiet() -> Iterator[None]:
+def silence_lightning() -> Iterator[None]:
     """Suppress Lightning's tips, banners and warnings within the context."""
     loggers = [logging.getLogger(name) for name in ("pytorch_lightning", "lightning_fabric")]
     levels = [logger.level for logger in loggers]

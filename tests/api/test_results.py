@@ -18,7 +18,7 @@ from helpers import GROUPS, ROOT, coupled, exact, numbers, table
 from own_parts import Scaled
 
 import srm_lightning as srm
-from srm_lightning.output.files import atomic
+from srm_lightning.output.files import write_atomically
 from srm_lightning.problem.serialisation import build_utility
 
 SAVED = ROOT / "tests/saved_run_v1"
@@ -204,7 +204,7 @@ def test_loading_never_unpickles(monkeypatch):
 
 def test_a_failed_write_keeps_the_old_file():
     (path := Path("file")).write_text("old")
-    with pytest.raises(srm.InputError, match="No space"), atomic(path) as partial:
+    with pytest.raises(srm.InputError, match="No space"), write_atomically(path) as partial:
         partial.write_text("half")
         raise OSError(28, "No space left on device")
     assert list(Path().iterdir()) == [path] and path.read_text() == "old"

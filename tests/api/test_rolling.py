@@ -13,7 +13,7 @@ from helpers import GROUPS, exact, history, wandb_records
 
 import srm_lightning as srm
 from srm_lightning.output.terminal import ProgressBar
-from srm_lightning.results.rolling import Window, backtest
+from srm_lightning.results.rolling import Window, compute_backtest
 
 ROLLING = ["rolling", "--scenarios.path", "pnl.csv", "--wandb.mode", "disabled", "--window", 40]
 
@@ -95,7 +95,7 @@ def test_the_size_and_the_clustering_of_exceedances():
     losses = dict.fromkeys(range(50), 0) | {3: 2, 30: 3, 31: 6, 45: 5}
     dates = pd.date_range("2020-12-20", periods=51).astype(str)
     windows = [Window(dates[t], 1, next_loss=loss, exceeded=loss > 1, predicted=0.1) for t, loss in losses.items()]
-    found = backtest([*windows, Window(dates[50], 1)])
+    found = compute_backtest([*windows, Window(dates[50], 1)])
     assert {year: row["exceedances"] for year, row in found.pop("years").items()} == {"2020": 1, "2021": 3}
     assert found == pytest.approx(
         {"tested": 50, "exceedances": 4, "predicted_exceedances": 5, "mean_excess": 3, "worst_excess": 5}
@@ -109,7 +109,7 @@ def test_the_command_writes_a_folder_that_repeats_and_is_never_overwritten(comma
     comings_and_goings().rename(columns=names).to_csv("pnl.csv")
     code, output, _ = command(*ROLLING, "--output_dir", "run", "--primal.epochs", 3)
     output = " ".join(output.split())
-    assert code == 0 and "61 windows of 40 rows" in output and "owes nothing to primal.epochs" in output
+    assert code == 0 and "61 windows of 40 rows" in output and "does not depend on primal.epochs" in output
     table, content = pd.read_csv("run/rolling.csv"), json.loads(Path("run/rolling.json").read_text())
     assert list(table)[:8] == [
         "date",

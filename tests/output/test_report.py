@@ -12,7 +12,7 @@ from helpers import exact, table
 from pages import NAMES, Page
 
 import srm_lightning as srm
-from srm_lightning.results.tables import allocation_table, heaviest_scenarios
+from srm_lightning.results.tables import allocation_table, find_heaviest_scenarios
 
 
 @pytest.mark.filterwarnings("error")
@@ -49,7 +49,7 @@ def test_expected_shortfall_and_the_heaviest_scenarios():
     pnl = table(200).set_axis(pd.date_range("2020-01-01", periods=200))
     result, worst = exact(pnl), pnl.sum(axis=1).nsmallest(5).index
     assert allocation_table(result)["es_contribution"].tolist() == pytest.approx((-pnl.loc[worst].mean()).tolist())
-    assert heaviest_scenarios(result)["label"][:5].tolist() == [str(day.date()) for day in worst]
+    assert find_heaviest_scenarios(result)["label"][:5].tolist() == [str(day.date()) for day in worst]
 
 
 def test_a_zero_sum_system_gets_each_members_own_shortfall():

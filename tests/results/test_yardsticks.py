@@ -9,7 +9,7 @@ import pytest
 from helpers import ROOT, exact, numbers, table
 
 import srm_lightning as srm
-from srm_lightning.output.terminal import shortened
+from srm_lightning.output.terminal import shorten_names
 from srm_lightning.results.tables import allocation_table
 from srm_lightning.scenarios.table import ScenarioTable
 from srm_lightning.solvers.yardsticks import compute_yardsticks
@@ -91,4 +91,4 @@ def test_a_version_1_run_gets_its_yardsticks():
 
 def test_long_names_stay_apart():
     names = [f"{'x' * 40} {middle} {'y' * 40}" for middle in "ab"]
-    assert shortened(names) == names and len(shortened(names[:1])[0]) < 60
+    assert shorten_names(names) == names and len(shorten_names(names[:1])[0]) < 60

@@ -36,7 +36,7 @@ def test_samples_are_seeded_and_separate():
         srm.ScenarioDataModule(kind="beta", n_train=n, n_test=9, seed=s) for n, s in [(9, 0), (50, 0), (9, 1)]
     )
     assert np.array_equal(one.evaluation.pnl, again.evaluation.pnl)
-    assert not np.isin(one.evaluation.pnl, [one.split.training.pnl, other.evaluation.pnl]).any()
+    assert not np.isin(one.evaluation.pnl, [one.source.training.pnl, other.evaluation.pnl]).any()
 
 
 def test_student_t_warns_only_under_an_exponential_utility():

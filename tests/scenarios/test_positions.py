@@ -13,7 +13,7 @@ from pages import NAMES, Page
 import srm_lightning as srm
 from srm_lightning.api.solve import Run
 from srm_lightning.config.table_settings import SideTableSettings
-from srm_lightning.scenarios.reading.plan import Log
+from srm_lightning.scenarios.reading.plan import ReadingLog
 from srm_lightning.scenarios.reading.positions import read_positions
 
 TWO = {"A": {"Oil": 1200.5, "Gas": 0.0}, "B": {"Oil": -3.0, "Gas": 4.0}}
@@ -22,7 +22,7 @@ FILES = ["--scenarios.path=moves.csv", "--scenarios.positions=book.csv"]
 
 def read(text):
     Path("book.csv").write_text(text)
-    return read_positions(SideTableSettings(path="book.csv"), "scenarios.positions", Log())
+    return read_positions(SideTableSettings(path="book.csv"), "scenarios.positions", ReadingLog())
 
 
 @pytest.fixture
@@ -72,7 +72,7 @@ def test_each_form_is_read(text):
         ("Member,Oil,Gas\nA,1,2\nB,x,4\n", "book.csv, row 3, column 'Oil': 'x' is not a number"),
         (
             "Member,Instrument,Quantity\nA,Oil,1\nB,Oil,#N/A\n",
-            "book.csv, row 3, column 'Quantity': '#N/A' is no quantity",
+            "book.csv, row 3, column 'Quantity': '#N/A' is not a quantity",
         ),
         ("Member,Instrument,Quantity\nA,Oil,1\nB,Oil,inf\n", "row 3, column 'Quantity'"),
         ("Member,Instrument,Quantity\nA,Oil,1\n,Gas,2\n", "row 3, column 'Member': the member is missing"),
@@ -154,7 +154,7 @@ def test_a_law_draws_instruments():
     law = {"kind": "gaussian", "std": dict.fromkeys(BOOK, 1.0), "n_train": 50, "n_test": 60}
     held, plain = srm.ScenarioDataModule(law, positions=BOOK, fresh=True), srm.ScenarioDataModule(law)
     np.testing.assert_allclose(held.evaluation.pnl, plain.evaluation.pnl @ BOOK.to_numpy().T)
-    assert held.split.law.draw(5, np.random.default_rng(0)).shape == (5, 4) and held.evaluation.names == tuple(
+    assert held.source.law.draw(5, np.random.default_rng(0)).shape == (5, 4) and held.evaluation.names == tuple(
         BOOK.index
     )
 
@@ -182,7 +182,7 @@ def test_compare_rolling_and_inspect(files, command):
 
 def test_resuming_is_refused_if_they_changed(files, train, monkeypatch):
     with monkeypatch.context() as patch:
-        patch.setattr(Run, "progressed", lambda *_: signal.raise_signal(signal.SIGINT))
+        patch.setattr(Run, "on_epoch_start", lambda *_: signal.raise_signal(signal.SIGINT))
         assert train(*FILES, "--output_dir=run")[0] == 130
     long_form(2 * BOOK).to_csv("book.csv", index=False)
     code, _, errors = train("--resume=run")

@@ -88,7 +88,7 @@ def test_a_rounded_kink_has_autograds_derivatives_and_its_tangent_stays_under_th
     local = smooth.expand(z, torch.ones_like(width))
     torch.testing.assert_close(-local.deficit.sum(), rounded(z))
     torch.testing.assert_close(local.gradient, torch.autograd.functional.jacobian(rounded, z))
-    torch.testing.assert_close(-local.curvature.times(move), torch.autograd.functional.hvp(rounded, z, move)[1])
+    torch.testing.assert_close(-local.curvature.multiply(move), torch.autograd.functional.hvp(rounded, z, move)[1])
     for length in (0, 0.1, 1, 100):
         plane = smooth.tangent_deficit(z) - length * (smooth.gradient(z) * move).sum(1)
         assert (plane <= utility.deficit(z + length * move) + 1e-12).all()

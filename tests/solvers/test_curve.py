@@ -22,7 +22,7 @@ def test_one_rough_node_does_not_cost_the_curve(nodes, is_kept, monkeypatch):
         return positions, runaway
 
     monkeypatch.setattr(curve, "optimise_rows", rough)
-    found = curve.curve_around(problem, (float(pnl.sum(1).min()), float(pnl.sum(1).max())), TOTALS)
+    found = curve.fit_curve(problem, (float(pnl.sum(1).min()), float(pnl.sum(1).max())), TOTALS)
     assert (found is not None) == is_kept
     if is_kept:
         best = optimise_rows(problem, pnl, torch.full_like(pnl, 0.25))[0]

@@ -14,7 +14,7 @@ from pages import Page
 
 import srm_lightning as srm
 from srm_lightning.problem.sample import Sample
-from srm_lightning.solvers.decomposition.response import Projected
+from srm_lightning.solvers.decomposition.response import ProjectedResponse
 from srm_lightning.solvers.decomposition.totals import find_root
 
 UNCOVERED = srm.PiecewiseLinear(0)
@@ -121,8 +121,8 @@ def test_the_standard_errors_match_the_spread_over_samples(rule):
 def test_the_root_search_ends_on_a_floor_that_is_acceptable():
     scenarios = srm.ScenarioDataModule(table() + 10).evaluation
     problem = srm.Problem(scenarios, floor=0)
-    response = Projected(Sample.from_table(scenarios))
-    assert find_root(problem, response, response.at(problem, torch.tensor([5.0]).double())).totals.tolist() == [0]
+    response = ProjectedResponse(Sample.from_table(scenarios))
+    assert find_root(problem, response, response.evaluate(problem, torch.tensor([5.0]).double())).totals.tolist() == [0]
 
 
 def test_draws(command):

@@ -38,5 +38,5 @@ def test_that_of_rho_under_a_steep_kinked_utility():
 
 def test_tied_scenarios_under_a_kinked_utility_are_warned_of():
     defaults = table(500).where(table(500) < -2, 0)
-    assert "very same P&L" in exact(defaults, srm.PiecewiseLinear(0.1), groups="none").summary()
+    assert "same P&L" in exact(defaults, srm.PiecewiseLinear(0.1), groups="none").summary()
     assert not exact(table(500), srm.PiecewiseLinear(0.1), groups="none").warnings

@@ -130,5 +130,5 @@ def test_sorting_finds_the_level_that_michelots_method_does(groups):
     sharing, generator = Sharing(list("ABCD"), groups, floor=0), torch.Generator().manual_seed(0)
     cash, units = torch.randn(200, 4, generator=generator).double(), torch.tensor([1.0, 0.2, 3, 1]).double()
     totals = torch.tensor([1.5, 0.0]).double()[: sharing.count]
-    level = sharing.to_members(sharing._level_by_sorting(cash / units, totals, units))
+    level = sharing.to_members(sharing._find_cutoff_by_sorting(cash / units, totals, units))
     torch.testing.assert_close((cash - level * units).clamp_min(0), sharing.project(cash, totals, units)[0])

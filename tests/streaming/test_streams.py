@@ -148,7 +148,7 @@ def test_values_and_gaps_are_read_as_in_memory(settings):
 
 
 def test_a_laws_blocks_are_the_same_wherever_they_are_cut():
-    law = blocks.LawBlockReader(srm.ScenarioDataModule(LAW).split.law, 3000, seed=1)
+    law = blocks.LawBlockReader(srm.ScenarioDataModule(LAW).source.law, 3000, seed=1)
     whole = blocks.concatenate_rows(list(law.read(0, 3000)))
     pieces = blocks.concatenate_rows([*law.read(0, 777), *law.read(777, 3000)])
     assert np.array_equal(whole.values, pieces.values) and len(np.unique(whole.values)) == 12_000
@@ -190,7 +190,7 @@ def test_the_other_commands(command):
 def test_a_member_leaves_a_streamed_law():
     result = exact(LAW, stream=True, level=0.9)
     drawn = blocks.concatenate_rows(
-        list(blocks.LawBlockReader(srm.ScenarioDataModule(LAW).split.law, 3000, 0).read(0, 3000))
+        list(blocks.LawBlockReader(srm.ScenarioDataModule(LAW).source.law, 3000, 0).read(0, 3000))
     ).values
     assert_alike(
         result.what_if(without="Gas"), exact(pd.DataFrame(drawn, columns=BOOK.columns).drop(columns="Gas"), level=0.9)

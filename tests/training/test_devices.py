@@ -95,9 +95,9 @@ def test_torchrun_with_the_wrong_number_of_devices_is_refused(train, monkeypatch
 
 def test_a_rank_that_keeps_only_its_share_draws_the_same_batches():
     whole, lean = (srm.ScenarioDataModule(table(100).assign(w=range(1, 101)), weight_column="w") for _ in range(2))
-    lean.keep_share(1, 3)
-    assert (len(lean.evaluation), lean.evaluation_rows, lean.split.memory_table) == (33, 100, None)
-    assert lean.evaluation_share().weights.tolist() == whole.evaluation.probabilities[34:67].tolist()
+    lean.keep_shard(1, 3)
+    assert (len(lean.evaluation), lean.evaluation_rows, lean.source.memory_table) == (33, 100, None)
+    assert lean.evaluation_shard().weights.tolist() == whole.evaluation.probabilities[34:67].tolist()
     for batching in (Batching(None, 1), Batching(3, 5), Batching(40, 3, favour_tails=True)):
         for own, expected in zip(lean.batches(batching, 2, 1, 3), whole.batches(batching, 2, 1, 3), strict=True):
             assert len(own) >= 2 and torch.equal(own.pnl, expected.pnl) and torch.equal(own.weights, expected.weights)

@@ -90,7 +90,7 @@ def test_certified_resumes_from_any_epoch(train, monkeypatch, moment):
             signal.raise_signal(signal.SIGINT)
 
     with monkeypatch.context() as patch:
-        patch.setattr(Run, "progressed", progressed)
+        patch.setattr(Run, "on_epoch_start", progressed)
         assert train(*CERTIFIED, "--output_dir=run")[0] == 130
     assert train("--resume=run")[0] == train(*CERTIFIED, "--output_dir=whole")[0]
     assert_same_as("whole")

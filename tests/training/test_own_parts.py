@@ -224,7 +224,7 @@ def test_from_scratch_both_stages_learn(problem):
 def test_a_setting_that_has_nothing_to_act_on_is_reported():
     for more in ({"method": "reference"}, {"groups": "none"}):
         result = srm.solve(table(), **more, primal=SCRATCH, dual={"network": Gated})
-        assert result.converged and "owes nothing to primal.start, dual.network" in result.warnings[-1]
+        assert result.converged and "does not depend on primal.start, dual.network" in result.warnings[-1]
 
 
 @pytest.mark.slow

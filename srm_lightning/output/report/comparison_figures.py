@@ -18,7 +18,7 @@ from srm_lightning.output.report.figures import (
     format_tick,
     label_rows,
 )
-from srm_lightning.results.columns import compute_interval, floors
+from srm_lightning.results.columns import compute_interval, get_floors
 from srm_lightning.results.comparison import RULE_LABELS, ComparisonRecord, select_paid_shares
 from srm_lightning.results.text import format_estimate
 
@@ -26,7 +26,7 @@ RULE_COLORS = {"none": LIGHT_ORANGE, "groups": LIGHT_GREEN, "all": LIGHT_BLUE}
 STRIPE_COLOR = "#f3f6f9"
 
 
-def figures(comparison: ComparisonRecord) -> dict[str, Figure]:
+def draw_figures(comparison: ComparisonRecord) -> dict[str, Figure]:
     """Draw all the figures of a comparison, and return them keyed by their names."""
     return {"capital": _draw_capital(comparison), "allocations": _draw_allocations(comparison)}
 
@@ -41,7 +41,7 @@ def _draw_capital(comparison: ComparisonRecord) -> Figure:
             axes.text(0, row, " no answer", va="center")
             continue
         axes.barh(row, result.rho, 0.62, color=RULE_COLORS[rule])
-        low, high = compute_interval(result.rho, result.rho_stderr or np.nan, floors(result).sum())
+        low, high = compute_interval(result.rho, result.rho_stderr or np.nan, get_floors(result).sum())
         draw_intervals(axes, [row], np.array([low]), np.array([high]))
         label = format_estimate(result.rho, result.rho_stderr, result.scale)
         if not result.converged:
@@ -66,7 +66,7 @@ def _draw_allocations(comparison: ComparisonRecord) -> Figure:
     figure, panels = create_panels(1.2 + compute_bars_height(len(shares)), columns=shares.shape[1], sharex=True)
     for axes, (rule, result) in zip(panels, comparison.results.items(), strict=True):
         axes.barh(rows, shares[rule], BAR_THICKNESS, color=RULE_COLORS[rule])
-        low, high = compute_interval(result.allocations, result.allocation_stderr, floors(result))
+        low, high = compute_interval(result.allocations, result.allocation_stderr, get_floors(result))
         draw_intervals(axes, rows, low[shares.index], high[shares.index])
         # Stripes help the reader to follow a row from its name across the panels.
         for row in rows[::2]:

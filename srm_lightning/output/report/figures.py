@@ -14,12 +14,12 @@ from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 from matplotlib.ticker import FuncFormatter, MaxNLocator
 
-from srm_lightning.output.terminal import shortened
+from srm_lightning.output.terminal import shorten_names
 from srm_lightning.results.columns import COLUMN_LABELS, Z_95, is_constant
 from srm_lightning.results.explanation import ExplanationRecord
 from srm_lightning.results.record import RunRecord
 from srm_lightning.results.tables import build_report_table, find_main_instruments, select_payers, sum_over_group
-from srm_lightning.results.text import describe_total, format_change, is_fund, money
+from srm_lightning.results.text import describe_total, format_change, format_money, is_fund
 
 BLUE = "#3b76af"
 ORANGE = "#d9730d"
@@ -50,7 +50,7 @@ SMALLEST_ERROR = 1e-16
 _AMOUNT_SUFFIXES = ((1e12, "tn"), (1e9, "bn"), (1e6, "m"), (1e3, "k"))
 
 
-def figures(result: RunRecord) -> dict[str, Figure]:
+def draw_figures(result: RunRecord) -> dict[str, Figure]:
     """Draw all the figures of a run, and return them keyed by their names."""
     figures_by_name = {"allocations": _draw_allocations(result), "density": _draw_density(result)}
     contributions = find_main_instruments(result, MAX_INSTRUMENTS)
@@ -154,7 +154,7 @@ def _plot_group_density(axes: Axes, result: RunRecord, group: str) -> None:
     axes.axhline(1, color=BLACK, linewidth=0.7, linestyle=":")
 
     is_one_pool = len(result.groups) == 1
-    name = "the system" if is_one_pool else shortened([group], 32)[0]
+    name = "the system" if is_one_pool else shorten_names([group], 32)[0]
     if result.buffers:
         label = f"Losses beyond buffers of {name}"
     elif is_one_pool:
@@ -216,7 +216,7 @@ def _draw_convergence(result: RunRecord) -> Figure:
     return figure
 
 
-def waterfall(explanation: ExplanationRecord) -> Figure:
+def draw_waterfall(explanation: ExplanationRecord) -> Figure:
     """Draw a waterfall chart from the old total to the new one, with one bar per step.
 
     An error bar beside the step `scenarios` shows how far sampling error alone could move the total.
@@ -238,7 +238,7 @@ def waterfall(explanation: ExplanationRecord) -> Figure:
         figure.legend(**LEGEND_ABOVE)
     for position, (value, bottom) in enumerate(zip(totals, bottoms, strict=True)):
         is_step = 0 < position < len(totals) - 1
-        text = format_change(value, scale) if is_step else money(value, scale)
+        text = format_change(value, scale) if is_step else format_money(value, scale)
         top = max(bottom, bottom + value)
         axes.annotate(text, (position, top), (0, 3), textcoords="offset points", ha="center")
 
@@ -298,7 +298,7 @@ def compute_bars_height(count: int) -> float:
 def label_rows(axes: Axes, names: list[str]) -> None:
     """Label the rows of a chart with shortened names, which are never interpreted as TeX."""
     font_size = 7.5 if len(names) > MANY_ROWS else 9
-    axes.set_yticks(range(len(names)), shortened(names, 36), parse_math=False, usetex=False, fontsize=font_size)
+    axes.set_yticks(range(len(names)), shorten_names(names, 36), parse_math=False, usetex=False, fontsize=font_size)
 
 
 def draw_intervals(axes: Axes, rows: Any, low: Any, high: Any) -> None:

@@ -13,9 +13,9 @@ from matplotlib.figure import Figure
 
 from srm_lightning.output import summaries
 from srm_lightning.output.report import comparison_figures
-from srm_lightning.output.report.figures import MAX_BARS, MAX_PANELS, render_image, waterfall
+from srm_lightning.output.report.figures import MAX_BARS, MAX_PANELS, draw_waterfall, render_image
 from srm_lightning.results import tables, text
-from srm_lightning.results.columns import COLUMN_LABELS, floors
+from srm_lightning.results.columns import COLUMN_LABELS, get_floors
 from srm_lightning.results.comparison import RULE_LABELS, ComparisonRecord, select_paid_shares
 from srm_lightning.results.explanation import STEPS, ExplanationRecord
 from srm_lightning.results.record import RunRecord
@@ -28,7 +28,7 @@ from srm_lightning.results.rolling import (
 from srm_lightning.solvers.yardsticks import yardstick_level
 
 
-def render(result: RunRecord, config_text: str, figures: dict[str, Figure]) -> str:
+def render_report(result: RunRecord, config_text: str, figures: dict[str, Figure]) -> str:
     """Render the page of a run, given the result, its config as YAML, and its figures."""
     all_shares = tables.build_report_table(result)
     shares = tables.select_payers(result, all_shares)
@@ -48,7 +48,7 @@ def render(result: RunRecord, config_text: str, figures: dict[str, Figure]) -> s
         holdout=text.describe_holdout(result),
         error_lag=text.describe_error_lag(result.error_lag),
         yardsticks=[*text.describe_coverage(result), *text.describe_risk_measures(result)],
-        heaviest=tables.heaviest_scenarios(result),
+        heaviest=tables.find_heaviest_scenarios(result),
         max_panels=MAX_PANELS,
         sensitivities=result._sensitivities,
         contributions=tables.compute_position_contributions(result),
@@ -60,7 +60,7 @@ def render(result: RunRecord, config_text: str, figures: dict[str, Figure]) -> s
 def _is_shared_by_need(result: RunRecord) -> bool:
     """Return whether a group's cash is divided in proportion to its members' needs, as in a fund with floors."""
     has_fund_policy = result._policy is not None and result._policy.std is not None
-    return has_fund_policy and bool(np.isfinite(floors(result)).all())
+    return has_fund_policy and bool(np.isfinite(get_floors(result)).all())
 
 
 def render_comparison(comparison: ComparisonRecord, config_text: str) -> str:
@@ -71,7 +71,7 @@ def render_comparison(comparison: ComparisonRecord, config_text: str) -> str:
     return _render_page(
         "comparison.html",
         first,
-        comparison_figures.figures(comparison),
+        comparison_figures.draw_figures(comparison),
         comparison=comparison,
         error_lag=text.describe_error_lag(first.error_lag),
         risk_measures=text.describe_risk_measures(first),
@@ -111,7 +111,7 @@ def render_explanation(explanation: ExplanationRecord) -> str:
     return _render_page(
         "explanation.html",
         explanation.before,
-        {"waterfall": waterfall(explanation)},
+        {"waterfall": draw_waterfall(explanation)},
         explanation=explanation,
         header=rows[0],
         total_row=rows[1],
@@ -141,7 +141,7 @@ def _render_page(
         lstrip_blocks=True,
     )
     environment.filters |= {
-        "money": partial(text.money, scale=result.scale),
+        "money": partial(text.format_money, scale=result.scale),
         "change": partial(text.format_change, scale=result.scale),
         "estimate": partial(text.format_estimate, scale=result.scale),
         "fraction": text.format_fraction,

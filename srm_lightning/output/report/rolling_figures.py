@@ -26,7 +26,7 @@ from srm_lightning.output.report.figures import (
     format_tick,
     label_rows,
 )
-from srm_lightning.output.terminal import shortened
+from srm_lightning.output.terminal import shorten_names
 from srm_lightning.results.columns import Z_95
 from srm_lightning.results.rolling import RollingRecord, find_membership_changes
 
@@ -43,7 +43,7 @@ MAX_DATES = 1500
 NAME_WIDTH = 24
 
 
-def figures(series: RollingRecord) -> dict[str, Figure]:
+def draw_figures(series: RollingRecord) -> dict[str, Figure]:
     """Draw all the figures of a rolling series, and return them keyed by their names."""
     return {
         "capital": _draw_capital(series),
@@ -58,7 +58,7 @@ def _draw_capital(series: RollingRecord) -> Figure:
     table = series.table
     figure, (axes,) = create_panels(3.4)
     margins = Z_95 * table["rho_stderr"]
-    floor_totals = np.array([window.least for window in series._windows])
+    floor_totals = np.array([window.floor_total for window in series._windows])
     low = (table["rho"] - margins).clip(lower=floor_totals)
     high = table["rho"] + margins
     axes.fill_between(table.index, low, high, color="#c5daee", linewidth=0, label="95% interval", rasterized=True)
@@ -87,7 +87,7 @@ def _mark_membership_changes(axes: Axes, changes: list[tuple[str, str, str]], da
         axes.text(
             position,
             0.99 - 0.07 * number,
-            f" {shortened([name], NAME_WIDTH)[0]} {change} ",
+            f" {shorten_names([name], NAME_WIDTH)[0]} {change} ",
             color=color,
             transform=axes.get_xaxis_transform(),
             ha="right" if is_near_right_edge else "left",
@@ -120,7 +120,7 @@ def _draw_allocations(series: RollingRecord) -> Figure:
     # A single remaining institution is named too, instead of being labelled "1 others".
     named_count = institution_count if institution_count == MAX_LAYERS + 1 else MAX_LAYERS
     names = allocations.abs().sum().nlargest(named_count).index
-    labels = shortened(list(names), NAME_WIDTH)
+    labels = shorten_names(list(names), NAME_WIDTH)
     layers = [allocations[name] for name in names]
     other_count = institution_count - len(names)
     if other_count:

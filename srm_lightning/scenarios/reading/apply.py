@@ -8,16 +8,16 @@ import numpy as np
 
 from srm_lightning.config.table_settings import TableSettings
 from srm_lightning.errors import InputError, format_names
-from srm_lightning.scenarios.reading.cells.column import Column, Rows
-from srm_lightning.scenarios.reading.cells.table import Sheet, Table, among
+from srm_lightning.scenarios.reading.cells.column import Column, Indices
+from srm_lightning.scenarios.reading.cells.table import Sheet, Table, is_name_in
 from srm_lightning.scenarios.reading.files.frames import Frame
 from srm_lightning.scenarios.reading.institutions import InstitutionTable
-from srm_lightning.scenarios.reading.plan import Log, Plan
-from srm_lightning.scenarios.reading.profile.labels import amounts, profiled
+from srm_lightning.scenarios.reading.plan import Plan, ReadingLog
+from srm_lightning.scenarios.reading.profile.labels import find_amount_columns, profile_table
 from srm_lightning.scenarios.reading.rules import COLUMN_RULES, SHAPE_RULES, SHEET_RULES
 from srm_lightning.scenarios.reading.rules.shape import PREVIEW_ROWS
 from srm_lightning.scenarios.reading.steps.amounts import parse_amounts
-from srm_lightning.scenarios.reading.steps.dating import Dating, order_oldest_first
+from srm_lightning.scenarios.reading.steps.dating import RowDates, order_oldest_first
 from srm_lightning.scenarios.reading.steps.frame import build_table, select_table_rows
 from srm_lightning.scenarios.reading.steps.pnl import (
     KEEP_GAPS,
@@ -29,7 +29,7 @@ from srm_lightning.scenarios.reading.steps.pnl import (
     sum_by_period,
 )
 from srm_lightning.scenarios.reading.steps.reshape import reshape_to_wide
-from srm_lightning.scenarios.table import Array, ScenarioTable, per_institution
+from srm_lightning.scenarios.table import Array, ScenarioTable, parse_per_institution
 
 
 class Reading(NamedTuple):
@@ -45,14 +45,14 @@ class Reading(NamedTuple):
 
     scenarios: ScenarioTable
     plan: Plan
-    log: Log
+    log: ReadingLog
     table: Table
     gaps: dict[str, int]
 
 
 @np.errstate(invalid="ignore")  # The rules see an infinite cell before it is refused.
 def carry_out_plan(
-    source: Sheet | Frame, plan: Plan, log: Log, wanted: Sequence[str] | None, members: InstitutionTable | None
+    source: Sheet | Frame, plan: Plan, log: ReadingLog, wanted: Sequence[str] | None, members: InstitutionTable | None
 ) -> Reading:
     """Complete a plan, and read the scenarios that it describes.
 
@@ -73,12 +73,12 @@ def carry_out_plan(
     _note_unused_columns(table, columns, settings, log)
 
     values = parse_amounts(table, columns, settings, log)
-    is_start_of_stream = bool(table.origin.whole_rows)
+    is_start_of_stream = bool(table.origin.total_row_count)
     gap_counts = check_values(table, columns, values, settings, allow_empty_columns=is_start_of_stream)
 
     # From here on, `rows` holds the table's row for each row of `values`.
     rows = np.arange(len(table))
-    row_dates = Dating.of_table(table, settings)
+    row_dates = RowDates.from_table(table, settings)
     if settings.values == "prices":
         rows, row_dates = order_oldest_first(table, row_dates, settings.order, log)
         returns = [
@@ -94,7 +94,7 @@ def carry_out_plan(
         period_column = table.find(settings.period_column, "scenarios.period_column")
         values, period_labels = sum_by_period(table, period_column, settings.periods, values, rows, log)
         rows = np.arange(len(values))
-        row_dates = Dating.of(period_labels, settings.day_first)
+        row_dates = RowDates.from_column(period_labels, settings.day_first)
         row_labels = period_labels.strings
     elif row_dates.column is not None:
         row_labels = row_dates.format_labels()[rows]
@@ -117,7 +117,7 @@ def carry_out_plan(
 
 
 def find_pnl_multipliers(
-    settings: TableSettings, names: Sequence[str], members: InstitutionTable | None, log: Log
+    settings: TableSettings, names: Sequence[str], members: InstitutionTable | None, log: ReadingLog
 ) -> Array | float:
     """Return the factors that turn the table's values into P&L.
 
@@ -142,9 +142,9 @@ def find_pnl_multipliers(
         return 1.0
     if isinstance(settings.exposures, str):
         assert members is not None
-        exposures = members.numbers("scenarios.exposures", names)
+        exposures = members.read_numbers("scenarios.exposures", names)
         return np.array(list(exposures.values()))
-    return per_institution(settings.exposures, names, "scenarios.exposures")
+    return parse_per_institution(settings.exposures, names, "scenarios.exposures")
 
 
 def describe_values(settings: TableSettings) -> str:
@@ -152,30 +152,30 @@ def describe_values(settings: TableSettings) -> str:
     return "P&L" if settings.values == "pnl" else settings.values.replace("_", " ")
 
 
-def _complete_plan(source: Sheet | Frame, plan: Plan, log: Log, wanted: Sequence[str] | None) -> Table:
+def _complete_plan(source: Sheet | Frame, plan: Plan, log: ReadingLog, wanted: Sequence[str] | None) -> Table:
     """Add the rules' decisions to the plan, and return the table with one column per institution.
 
     Columns can't be judged until the header is known, and institutions can't be judged until the table is wide. So the
     rules run in three groups, each on a view that it can't change. A plan that is already complete needs no rule.
     """
     if isinstance(source, Sheet):
-        plan.consult(SHEET_RULES, select_table_rows(source, plan.settings, Log()))
+        plan.apply_rules(SHEET_RULES, select_table_rows(source, plan.settings, ReadingLog()))
     elif not source.origin.is_array:
-        plan.consult(SHEET_RULES, source.as_sheet(PREVIEW_ROWS))
+        plan.apply_rules(SHEET_RULES, source.as_sheet(PREVIEW_ROWS))
 
-    table = profiled(build_table(source, plan.settings, log), plan.settings)
-    plan.consult(SHAPE_RULES, table)
+    table = profile_table(build_table(source, plan.settings, log), plan.settings)
+    plan.apply_rules(SHAPE_RULES, table)
 
     table = reshape_to_wide(table, plan.settings, wanted, log)
     _check_names(table, plan.settings, wanted, log)
-    plan.consult(COLUMN_RULES, table)
+    plan.apply_rules(COLUMN_RULES, table)
     return table
 
 
-def _check_names(table: Table, settings: TableSettings, wanted: Sequence[str] | None, log: Log) -> None:
+def _check_names(table: Table, settings: TableSettings, wanted: Sequence[str] | None, log: ReadingLog) -> None:
     """Check that every column named in the settings exists, and that no two institutions have the same name."""
     for name in settings.exclude:
-        is_already_left_out = any(among(removed_name, [name]) for removed_name in log.left_out)
+        is_already_left_out = any(is_name_in(removed_name, [name]) for removed_name in log.left_out)
         if not is_already_left_out:
             table.find(name, "scenarios.exclude")
     for name in settings.include:
@@ -186,18 +186,20 @@ def _check_names(table: Table, settings: TableSettings, wanted: Sequence[str] | 
     for name in settings.columns or ():
         table.find(name, message_prefix)
 
-    candidates = table.named(settings.columns) if settings.columns else amounts(table, settings)
+    candidates = table.find_all(settings.columns) if settings.columns else find_amount_columns(table, settings)
     name_counts = Counter(column.name for column in candidates if column not in table.labels)
     repeated_names = [name for name, count in name_counts.items() if count > 1]
     if repeated_names:
-        raise InputError(f"{table.source} has more than one column called {format_names(repeated_names)}. Rename them.")
+        raise InputError(
+            f"{table.source_name} has more than one column called {format_names(repeated_names)}. Rename them."
+        )
 
 
-def _note_unused_columns(table: Table, columns: list[Column], settings: TableSettings, log: Log) -> None:
+def _note_unused_columns(table: Table, columns: list[Column], settings: TableSettings, log: ReadingLog) -> None:
     """Record which of the table's other columns label the rows, and which are left out."""
-    used = {*columns, *table.named([settings.weight_column])}
-    excluded = table.named(settings.exclude)
-    named_as_dates = table.named([settings.date_column, settings.period_column])
+    used = {*columns, *table.find_all([settings.weight_column])}
+    excluded = table.find_all(settings.exclude)
+    named_as_dates = table.find_all([settings.date_column, settings.period_column])
 
     label_names = []
     left_out = {}
@@ -219,8 +221,8 @@ def _note_unused_columns(table: Table, columns: list[Column], settings: TableSet
 
 
 def _select_scenarios(
-    table: Table, values: Array, rows: Rows, names: Sequence[str], settings: TableSettings, log: Log
-) -> tuple[Array, Array | None, Rows]:
+    table: Table, values: Array, rows: Indices, names: Sequence[str], settings: TableSettings, log: ReadingLog
+) -> tuple[Array, Array | None, Indices]:
     """Read the weights, deal with the gaps, and keep only the rows that are scenarios.
 
     Returns:
@@ -232,7 +234,7 @@ def _select_scenarios(
         weights = read_weights(table, weight_column, rows, settings)
     is_scenario = clean_block(values, weights, names, settings.missing, log)
     if not is_scenario.any():
-        raise InputError(f"{table.source} has no scenario left. {' '.join(log.notes)}".strip())
+        raise InputError(f"{table.source_name} has no scenario left. {' '.join(log.notes)}".strip())
     if not is_scenario.all():
         values = values[is_scenario]
         rows = rows[is_scenario]

@@ -16,13 +16,13 @@ import pandas as pd
 
 from srm_lightning.config.table_settings import SideTableSettings
 from srm_lightning.errors import InputError, format_names, suggest
-from srm_lightning.scenarios.reading.cells.column import Column, folded, tidy
+from srm_lightning.scenarios.reading.cells.column import Column, fold_label, normalise_name
 from srm_lightning.scenarios.reading.cells.table import HEAD_ROWS, Origin, Sheet, Table
 from srm_lightning.scenarios.reading.cells.words import SUMMARY_ROW
-from srm_lightning.scenarios.reading.files.frames import Frame, Opened, Request
+from srm_lightning.scenarios.reading.files.frames import Frame, OpenedInput, OpenOptions
 from srm_lightning.scenarios.reading.files.opening import open_file
-from srm_lightning.scenarios.reading.plan import Doubt, question
-from srm_lightning.scenarios.reading.rules.values import proven_mark
+from srm_lightning.scenarios.reading.plan import Doubt, build_question
+from srm_lightning.scenarios.reading.rules.values import infer_decimal_mark
 from srm_lightning.scenarios.reading.steps.amounts import check_numeric_cells, find_currency_signs
 from srm_lightning.scenarios.table import check_size
 
@@ -56,20 +56,20 @@ class InstitutionTable:
     Examples:
         >>> frame = pd.DataFrame({"bank": ["B", "A"], "equity": ["1.200,5", "7"], "country": ["NA", "NO"]})
         >>> table = InstitutionTable(frame, {"buffers": "equity", "sharing.groups": "country"})
-        >>> table.numbers("buffers", ["A", "B"]), table.groups("sharing.groups", ["A", "B"])
+        >>> table.read_numbers("buffers", ["A", "B"]), table.read_groups("sharing.groups", ["A", "B"])
         ({'A': 7.0, 'B': 1200.5}, {'NO': ['A'], 'NA': ['B']})
     """
 
     def __init__(self, source: SideTableSettings | pd.DataFrame, columns: Mapping[str, str]) -> None:
-        self._required_headings = {tidy(name) for name in columns.values()}
+        self._required_headings = {normalise_name(name) for name in columns.values()}
         self._decimal_mark = None if isinstance(source, pd.DataFrame) else source.decimal
         try:
             contents = self._open_source(source)
             self._table, self._sheet = self._find_table(contents.cells)
         except InputError as error:
             raise add_key_to_error(_TABLE_KEY, error) from None
-        self.source = self._table.source
-        self.headings = [column.name for column in self._table.columns if column.named or column.is_index]
+        self.source = self._table.source_name
+        self.headings = [column.name for column in self._table.columns if column.is_named or column.is_index]
         self._columns = {key: self._find_column(key, name) for key, name in columns.items()}
         # The rows for each list of institutions are found once, so that their notes are written once.
         self._tables_by_names: dict[tuple[str, ...], Table] = {}
@@ -78,7 +78,7 @@ class InstitutionTable:
         self.notes = [f"From the institution table, took {uses}.", *contents.notes]
         self.warnings = [f"{_TABLE_KEY}: {warning}" for warning in contents.warnings]
 
-    def names(self) -> list[str]:
+    def read_names(self) -> list[str]:
         """Read the name of every institution, in the table's order, for a law that has no names of its own.
 
         Totals and remarks at the end of the table are left out with a warning.
@@ -101,10 +101,10 @@ class InstitutionTable:
             self.warnings.append(f"{_TABLE_KEY}: the closing row {name!r} was left out as it is not an institution.")
         if "" in names:
             table = self._prefix_messages(_TABLE_KEY, self._table)
-            raise table.fault(names.index(""), name_column, "the name is missing.")
+            raise table.make_cell_error(names.index(""), name_column, "the name is missing.")
         return names
 
-    def numbers(self, key: str, names: Sequence[str]) -> dict[str, float]:
+    def read_numbers(self, key: str, names: Sequence[str]) -> dict[str, float]:
         """Read a numeric setting for each of these institutions.
 
         Args:
@@ -120,25 +120,29 @@ class InstitutionTable:
         table, column = self._select_cells(key, names)
         decimal_mark = self._decimal_mark or _infer_decimal_mark(table, column)
         check_numeric_cells(table, column, decimal_mark)
-        values = column.read(decimal_mark)
+        values = column.parse_numbers(decimal_mark)
 
         if np.isnan(values).any():
             row = int(np.isnan(values).argmax())
-            cell_text = f" ({column.shown(row)!r})" if column.shown(row) else ""
-            raise table.fault(row, column, f"the value for {names[row]!r} is missing{cell_text}. Fill it in.")
+            cell_text = f" ({column.format_cell(row)!r})" if column.format_cell(row) else ""
+            raise table.make_cell_error(row, column, f"the value for {names[row]!r} is missing{cell_text}. Fill it in.")
         if key in _POSITIVE_SETTINGS and (values <= 0).any():
             row = int((values <= 0).argmax())
-            raise table.fault(row, column, f"the value for {names[row]!r} must be positive; got {column.shown(row)}.")
+            raise table.make_cell_error(
+                row, column, f"the value for {names[row]!r} must be positive; got {column.format_cell(row)}."
+            )
         if key in _NON_NEGATIVE_SETTINGS and (values < 0).any():
             row = int((values < 0).argmax())
-            raise table.fault(row, column, f"the value for {names[row]!r} can't be negative; got {column.shown(row)}.")
+            raise table.make_cell_error(
+                row, column, f"the value for {names[row]!r} can't be negative; got {column.format_cell(row)}."
+            )
 
         signs = find_currency_signs([column])
         if len(signs) > 1:
             self._warn(f"column {column.name!r} mixes the currencies {format_names(signs)}. No amount was converted.")
         return dict(zip(names, values.tolist(), strict=True))
 
-    def groups(self, key: str, names: Sequence[str]) -> dict[str, list[str]]:
+    def read_groups(self, key: str, names: Sequence[str]) -> dict[str, list[str]]:
         """Read the group of each of these institutions.
 
         Args:
@@ -159,15 +163,15 @@ class InstitutionTable:
         for row, group in enumerate(group_names):
             if not group or FAILED_FORMULA.fullmatch(group):
                 hint = " If it was NA, pandas needs keep_default_na=False to read it." if table.origin.is_typed else ""
-                raise table.fault(row, column, f"the group of {names[row]!r} is missing. Fill it in.{hint}")
-            similar_group = first_spellings.setdefault(folded(group), group)
+                raise table.make_cell_error(row, column, f"the group of {names[row]!r} is missing. Fill it in.{hint}")
+            similar_group = first_spellings.setdefault(fold_label(group), group)
             if similar_group != group:
                 line = table.lines[names.index(groups[similar_group][0])]
                 problem = (
                     f"{group!r} is nearly {similar_group!r}, in row {line}. Spell them alike if they are one group, or "
                     "further apart if they are two."
                 )
-                raise table.fault(row, column, problem)
+                raise table.make_cell_error(row, column, problem)
             groups.setdefault(group, []).append(names[row])
 
         # A word such as "null" may have been meant as a gap. "NA" is a common name for North America or Namibia.
@@ -176,16 +180,16 @@ class InstitutionTable:
             self._warn(f"{group!r} in column {column.name!r} was taken for a group's name, so its members share cash.")
         return groups
 
-    def _open_source(self, source: SideTableSettings | pd.DataFrame) -> Opened:
+    def _open_source(self, source: SideTableSettings | pd.DataFrame) -> OpenedInput:
         """Return the cells of the source. If a file has several tables, take one with a required heading."""
         if isinstance(source, pd.DataFrame):
-            return Opened(Frame.of(self._keep_range_index(source), Origin("the DataFrame")))
+            return OpenedInput(Frame.from_data(self._keep_range_index(source), Origin("the DataFrame")))
 
         def has_required_heading(sheet: Sheet) -> bool:
             return any(_count_headings(sheet, self._required_headings))
 
         file_options = source.model_dump(exclude={"path"})
-        return open_file(Path(source.path), Request(_TABLE_KEY, has_required_heading, **file_options))
+        return open_file(Path(source.path), OpenOptions(_TABLE_KEY, has_required_heading, **file_options))
 
     def _keep_range_index(self, frame: pd.DataFrame) -> pd.DataFrame:
         """Convert a `RangeIndex`, which the reader would ignore, to an ordinary index if it may hold the names.
@@ -195,7 +199,7 @@ class InstitutionTable:
         if not isinstance(frame.index, pd.RangeIndex) or frame.empty:
             return frame
         is_default_index = frame.index.name is None and frame.index.equals(pd.RangeIndex(len(frame)))
-        if is_default_index and tidy(frame.columns[0]) not in self._required_headings:
+        if is_default_index and normalise_name(frame.columns[0]) not in self._required_headings:
             return frame
         return frame.set_axis(frame.index.astype(object))
 
@@ -211,7 +215,7 @@ class InstitutionTable:
 
     def _find_column(self, key: str, name: str) -> Column:
         """Return the only column with this name, preferring an ordinary column to the index."""
-        matches = [column for column in self._table.columns if column.name == tidy(name)]
+        matches = [column for column in self._table.columns if column.name == normalise_name(name)]
         matches = [column for column in matches if not column.is_index] or matches
         if not matches:
             raise InputError(f"{key}: {self.source} has no column {name!r}. {suggest(name, self.headings)}")
@@ -222,7 +226,7 @@ class InstitutionTable:
     def _select_cells(self, key: str, names: Sequence[str]) -> tuple[Table, Column]:
         """Return the rows of these institutions, in the order of `names`, and the setting's column in those rows."""
         if tuple(names) not in self._tables_by_names:
-            rows = np.array(self._find_rows([tidy(name) for name in names]))
+            rows = np.array(self._find_rows([normalise_name(name) for name in names]))
             self._tables_by_names[tuple(names)] = self._table.take(rows)
         table = self._tables_by_names[tuple(names)]
         column_index = self._table.columns.index(self._columns[key])
@@ -240,14 +244,14 @@ class InstitutionTable:
         for row, name in enumerate(_read_texts(column)):
             if name in row_by_name and name not in ("", column.name):
                 line = table.lines[row_by_name[name]]
-                raise table.fault(row, column, f"{name!r} is in row {line} too. Keep one row.")
+                raise table.make_cell_error(row, column, f"{name!r} is in row {line} too. Keep one row.")
             row_by_name[name] = row
 
         required_names = set(names)
         unused_names = [name for name in row_by_name if name and name not in required_names]
         missing_names = [name for name in names if name not in row_by_name]
         if missing_names:
-            message = f"{table.source} has no row for {format_names(missing_names)} in its column {column.name!r}."
+            message = f"{table.source_name} has no row for {format_names(missing_names)} in its column {column.name!r}."
             unused_by_lower_case = {name.lower(): name for name in unused_names}
             close_matches = get_close_matches(missing_names[0].lower(), unused_by_lower_case, n=1)
             if close_matches:
@@ -261,7 +265,7 @@ class InstitutionTable:
             # The sheet's first row is the header.
             width = int(self._sheet.extents[0])
             used_rows = self._sheet.take([1 + row for row in rows])
-            replace(used_rows, origin=table.origin).refuse_ragged(width, width)
+            replace(used_rows, origin=table.origin).check_row_lengths(width, width)
         unused_count = len(table.lines) - len(names)
         if unused_count:
             noun = "rows" if unused_count > 1 else "row"
@@ -276,7 +280,7 @@ class InstitutionTable:
         setting uses is a candidate only if there is no other.
         """
         columns = self._table.columns
-        first_named = next((index for index, column in enumerate(columns) if column.named), 0)
+        first_named = next((index for index, column in enumerate(columns) if column.is_named), 0)
         leading_columns = list(columns[: first_named + 1])
         return [column for column in leading_columns if column not in self._columns.values()] or leading_columns
 
@@ -365,7 +369,7 @@ def find_table_by_headings(sheet: Sheet, headings: Collection[str]) -> tuple[Tab
     check_size(len(body), len(names), what=source)
     columns = []
     for index, name in enumerate(names):
-        column = replace(body.column(index), name=name or f"column {index + 1}", named=bool(name))
+        column = replace(body.column(index), name=name or f"column {index + 1}", is_named=bool(name))
         if name or not column.matches("").all():
             columns.append(column)
     return Table(sheet.origin, columns, body.lines), sheet.take(slice(header_row, None))
@@ -386,14 +390,14 @@ def _count_headings(sheet: Sheet, headings: Collection[str]) -> list[int]:
 def _infer_decimal_mark(table: Table, column: Column) -> str:
     """Return a column's decimal mark. Other columns of numbers may prove it, but their own faults are ignored."""
     numeric_columns = [other for other in table.columns if other is column or other.is_number.all()]
-    finding = proven_mark(table, numeric_columns, _TABLE_KEY)
+    finding = infer_decimal_mark(table, numeric_columns, _TABLE_KEY)
     if isinstance(finding, Doubt):
-        finding = proven_mark(table, [column], _TABLE_KEY)
+        finding = infer_decimal_mark(table, [column], _TABLE_KEY)
     if isinstance(finding, Doubt):
-        raise question(finding)
+        raise build_question(finding)
     return str(finding.settings["decimal"])
 
 
 def _read_texts(column: Column) -> list[str]:
     """Return each cell of a column as a normalised name."""
-    return [tidy(text) for text in column.strings]
+    return [normalise_name(text) for text in column.strings]

@@ -66,7 +66,7 @@ class Plan:
         self.reasons: dict[str, str] = {}
         self.warnings: list[str] = []
 
-    def consult(self, rules: Sequence[Callable[[Any, TableSettings], Iterable[Finding]]], view: Any) -> None:
+    def apply_rules(self, rules: Sequence[Callable[[Any, TableSettings], Iterable[Finding]]], view: Any) -> None:
         """Run the rules in order, and add their findings to the plan.
 
         Args:
@@ -78,9 +78,9 @@ class Plan:
         """
         for rule in rules:
             for finding in rule(view, self.settings):
-                self.weigh(finding)
+                self.add_finding(finding)
 
-    def weigh(self, finding: Finding) -> None:
+    def add_finding(self, finding: Finding) -> None:
         """Add a finding to the plan: a decision updates the settings, and a doubt becomes a warning or a question.
 
         Raises:
@@ -95,9 +95,9 @@ class Plan:
         elif finding.is_answered:
             self.warnings.append(_format_warning(finding.evidence, "It was read as the settings say."))
         else:
-            raise question(finding)
+            raise build_question(finding)
 
-    def decisions(self) -> dict[str, Any]:
+    def collect_decisions(self) -> dict[str, Any]:
         """Return the settings that the plan adds to the user's own.
 
         Together they read the same table in the same way again, whatever a rule would guess. They therefore also
@@ -110,7 +110,7 @@ class Plan:
 
 
 @dataclass
-class Log:
+class ReadingLog:
     """A record of what happened while a table was read.
 
     Attributes:
@@ -126,7 +126,7 @@ class Log:
     left_out: dict[str, str] = field(default_factory=dict)
 
 
-def question(doubt: Doubt) -> InputError:
+def build_question(doubt: Doubt) -> InputError:
     """Build the error that puts a doubt to the user, with one `Try:` line for each choice."""
     starts_with_place = doubt.evidence.startswith(("row ", "at "))
     separator = ", " if starts_with_place else ": "
@@ -136,7 +136,7 @@ def question(doubt: Doubt) -> InputError:
 def is_declared_wide(table: Table, settings: TableSettings) -> bool:
     """Return whether the settings give the layout as wide, or list institutions that are all columns of the table."""
     names = settings.columns
-    return settings.layout == "wide" or bool(names and all(table.named([name]) for name in names))
+    return settings.layout == "wide" or bool(names and all(table.find_all([name]) for name in names))
 
 
 def _format_warning(evidence: str, remedy: str) -> str:

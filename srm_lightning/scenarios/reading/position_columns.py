@@ -10,10 +10,10 @@ from typing import NamedTuple
 import numpy as np
 
 from srm_lightning.errors import InputError, format_names
-from srm_lightning.scenarios.reading.cells.column import Column, repeats
+from srm_lightning.scenarios.reading.cells.column import Column, find_repeated_rows
 from srm_lightning.scenarios.reading.cells.table import Table
 from srm_lightning.scenarios.reading.cells.words import DATE
-from srm_lightning.scenarios.reading.plan import Log
+from srm_lightning.scenarios.reading.plan import ReadingLog
 
 # The words that head each kind of column, separated by spaces. If two columns have such a heading, the word that comes
 # first here wins.
@@ -52,7 +52,7 @@ def find_long_columns(table: Table) -> PositionColumns | None:
         InputError: If the table seems to be long, but lacks its header or one of its three columns.
     """
     columns = table.columns
-    numeric_headings = [column.name if column.bare.is_number.any() else "" for column in columns]
+    numeric_headings = [column.name if column.without_units.is_number.any() else "" for column in columns]
     quantity_index = find_heading(numeric_headings, _QUANTITY_WORDS, ending=r"held|size|\(.*\)")
     other_headings = ["" if index == quantity_index else column.name for index, column in enumerate(columns)]
     member_index = find_heading(other_headings, MEMBER_WORDS)
@@ -72,8 +72,8 @@ def find_long_columns(table: Table) -> PositionColumns | None:
         if instrument_index in text_indices and len(columns) > 3:
             candidates = format_names(heading for heading in numeric_headings if heading)
             raise InputError(
-                f"{table.source} has a row for each {members.name!r} and {instruments.name!r}, but no heading shows "
-                f"which column holds the quantities. Call that one Quantity: {candidates}."
+                f"{table.source_name} has a row for each {members.name!r} and {instruments.name!r}, but no heading "
+                f"shows which column holds the quantities. Call that one Quantity: {candidates}."
             )
 
     if len(columns) != 3:
@@ -83,17 +83,17 @@ def find_long_columns(table: Table) -> PositionColumns | None:
     third_has_quantities = 2 not in text_indices or quantity_index == 2
     if not (second_has_names and third_has_quantities):
         return None
-    is_heading_a_number = not np.isnan(Column.of([third.name]).values[0])
+    is_heading_a_number = not np.isnan(Column.from_cells([third.name]).values[0])
     if is_heading_a_number and not table.origin.is_typed:
-        raise InputError(f"{table.source} has no header. Put Member, Instrument and Quantity above its columns.")
+        raise InputError(f"{table.source_name} has no header. Put Member, Instrument and Quantity above its columns.")
     if any(SIDE_HEADING.fullmatch(column.name) for column in columns):
-        raise InputError(f"{table.source} needs the columns Member, Instrument and Quantity as well as the side.")
+        raise InputError(f"{table.source_name} needs the columns Member, Instrument and Quantity as well as the side.")
     if member_index == 1 or instrument_index == 0:
         return PositionColumns(second, first, [third])
     return PositionColumns(first, second, [third])
 
 
-def find_wide_columns(table: Table, log: Log) -> PositionColumns:
+def find_wide_columns(table: Table, log: ReadingLog) -> PositionColumns:
     """Find the roles of the columns of a wide table, and leave out those that only describe the rows.
 
     Raises:
@@ -101,7 +101,7 @@ def find_wide_columns(table: Table, log: Log) -> PositionColumns:
     """
     members = table.columns[0]
     member_index = find_heading([column.name for column in table.columns], MEMBER_WORDS)
-    if member_index is not None and members.named and (members.is_number.any() or _is_descriptive(members)):
+    if member_index is not None and members.is_named and (members.is_number.any() or _is_descriptive(members)):
         members = table.columns[member_index]
 
     quantity_columns = []
@@ -110,29 +110,29 @@ def find_wide_columns(table: Table, log: Log) -> PositionColumns:
             continue
         if _is_descriptive(column):
             check_single_date(table, column, members)
-            log.notes.append(f"Left out {column.name!r} of {table.source}.")
+            log.notes.append(f"Left out {column.name!r} of {table.source_name}.")
         else:
             quantity_columns.append(column)
     if not quantity_columns:
-        raise InputError(f"{table.source} has no column of quantities.")
+        raise InputError(f"{table.source_name} has no column of quantities.")
 
-    may_be_names = not members.named or find_heading([members.name], f"{MEMBER_WORDS} name id code") is not None
+    may_be_names = not members.is_named or find_heading([members.name], f"{MEMBER_WORDS} name id code") is not None
     if members.is_number.all() and not may_be_names:
         raise InputError(
-            f"{table.source}: the first column should hold the members' names, but {members.name!r} has numbers. If "
-            "those are the names, call the column Member."
+            f"{table.source_name}: the first column should hold the members' names, but {members.name!r} has numbers. "
+            "If those are the names, call the column Member."
         )
     if len(quantity_columns) > 1:
         text_headings = [column.name for column in quantity_columns if column.matches(r"\pL[\pL ]*").all()]
         if text_headings:
             raise InputError(
-                f"{table.source} has words, and no quantities, under {format_names(text_headings)}. A wide table has a "
-                "column of signed quantities for each instrument. A long one has the columns Member, Instrument and "
-                "Quantity, and may have a Side."
+                f"{table.source_name} has words, and no quantities, under {format_names(text_headings)}. A wide table "
+                "has a column of signed quantities for each instrument. A long one has the columns Member, "
+                "Instrument and Quantity, and may have a Side."
             )
-    unnamed_columns = [column.name for column in quantity_columns if not column.named]
+    unnamed_columns = [column.name for column in quantity_columns if not column.is_named]
     if unnamed_columns:
-        raise InputError(f"{table.source} has no instrument's name above {format_names(unnamed_columns)}.")
+        raise InputError(f"{table.source_name} has no instrument's name above {format_names(unnamed_columns)}.")
     return PositionColumns(members, None, quantity_columns)
 
 
@@ -169,10 +169,10 @@ def check_single_date(table: Table, column: Column, *key_columns: Column) -> Non
     if not (column.is_date.any() or re.search("(?i)date|expir", column.name)):
         return
     key_codes = [key_column.codes for key_column in key_columns]
-    has_another_date = repeats(*key_codes) & ~repeats(*key_codes, column.codes)
+    has_another_date = find_repeated_rows(*key_codes) & ~find_repeated_rows(*key_codes, column.codes)
     if has_another_date.any():
         problem = "this position has a line under another date too. Keep one date, or remove the column to add them up."
-        raise table.fault(int(has_another_date.argmax()), column, problem)
+        raise table.make_cell_error(int(has_another_date.argmax()), column, problem)
 
 
 def _is_mostly_text(column: Column) -> bool:
@@ -187,5 +187,5 @@ def _is_descriptive(column: Column) -> bool:
     if column.is_number.any():
         # An instrument may be called "Banks", but not "Bank ID".
         is_member_code = has_member_heading and re.search(r"(?i)(id|code|no\.?|number)$", column.name)
-        return bool(is_member_code or (DATE.fullmatch(column.name) and column.dates(None)))
+        return bool(is_member_code or (DATE.fullmatch(column.name) and column.parse_dates(None)))
     return bool(has_member_heading or REMARK_HEADING.fullmatch(column.name) or DATE.fullmatch(column.name))

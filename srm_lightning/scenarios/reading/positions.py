@@ -12,13 +12,13 @@ import pandas as pd
 
 from srm_lightning.config.table_settings import SideTableSettings
 from srm_lightning.errors import InputError, format_names
-from srm_lightning.scenarios.reading.cells.column import Column, Rows, folded, tidy
+from srm_lightning.scenarios.reading.cells.column import Column, Indices, fold_label, normalise_name
 from srm_lightning.scenarios.reading.cells.numbers import Mask
 from srm_lightning.scenarios.reading.cells.table import Origin, Sheet, Table
-from srm_lightning.scenarios.reading.files.frames import Frame, Request
+from srm_lightning.scenarios.reading.files.frames import Frame, OpenOptions
 from srm_lightning.scenarios.reading.files.opening import open_file
 from srm_lightning.scenarios.reading.institutions import FAILED_FORMULA, add_key_to_error, find_table_by_headings
-from srm_lightning.scenarios.reading.plan import Doubt, Log, question
+from srm_lightning.scenarios.reading.plan import Doubt, ReadingLog, build_question
 from srm_lightning.scenarios.reading.position_columns import (
     MEMBER_WORDS,
     REMARK_HEADING,
@@ -29,8 +29,8 @@ from srm_lightning.scenarios.reading.position_columns import (
     find_long_columns,
     find_wide_columns,
 )
-from srm_lightning.scenarios.reading.profile.rows import ROUNDING, TOTAL, total_rows
-from srm_lightning.scenarios.reading.rules.values import proven_mark
+from srm_lightning.scenarios.reading.profile.rows import TOTAL_LABEL, TOTAL_TOLERANCE, find_total_rows
+from srm_lightning.scenarios.reading.rules.values import infer_decimal_mark
 from srm_lightning.scenarios.reading.steps.amounts import check_numeric_cells, find_currency_signs
 from srm_lightning.scenarios.table import Array
 
@@ -46,7 +46,7 @@ _SIDE_SYMBOLS = {"+": 1, "1": 1, "+1": 1, "-": -1, "-1": -1}
 _NO_POSITION = r"|[-\x{2013}\x{2014}]"
 
 
-def read_positions(source: SideTableSettings | pd.DataFrame, key: str, log: Log) -> pd.DataFrame:
+def read_positions(source: SideTableSettings | pd.DataFrame, key: str, log: ReadingLog) -> pd.DataFrame:
     """Read a wide or a long table of positions, and add up the rows for the same member and instrument.
 
     Args:
@@ -62,7 +62,7 @@ def read_positions(source: SideTableSettings | pd.DataFrame, key: str, log: Log)
 
     Examples:
         >>> rows = pd.DataFrame({"Member": ["A", "B", "A"], "Instrument": ["Oil", "Gas", "Oil"], "Quantity": [1, 2, 4]})
-        >>> read_positions(rows, "trades", Log()).to_dict("index")
+        >>> read_positions(rows, "trades", ReadingLog()).to_dict("index")
         {'A': {'Oil': 5.0, 'Gas': 0.0}, 'B': {'Oil': 0.0, 'Gas': 2.0}}
     """
     try:
@@ -84,21 +84,21 @@ def read_positions(source: SideTableSettings | pd.DataFrame, key: str, log: Log)
     return positions
 
 
-def _open_table(source: SideTableSettings | pd.DataFrame, key: str, log: Log) -> Table:
+def _open_table(source: SideTableSettings | pd.DataFrame, key: str, log: ReadingLog) -> Table:
     """Open the source as a table, without any first column that only counts the rows, as a saved index does."""
     if isinstance(source, pd.DataFrame):
-        cells: Sheet | Frame = Frame.of(source, Origin("the DataFrame"))
+        cells: Sheet | Frame = Frame.from_data(source, Origin("the DataFrame"))
     else:
         file_options = source.model_dump(exclude={"path"})
-        contents = open_file(Path(source.path), Request(key, _may_hold_positions, **file_options))
+        contents = open_file(Path(source.path), OpenOptions(key, _may_hold_positions, **file_options))
         cells = contents.cells
         log.warnings += [f"{key}: {warning}" for warning in contents.warnings]
     table = _build_from_frame(cells) if isinstance(cells, Frame) else _build_from_sheet(cells, log)
 
     first_column, *other_columns = table.columns
     if not other_columns:
-        raise InputError(f"{table.source} has only one column. It needs the members' names, and their quantities.")
-    if not first_column.named and first_column.is_whole and _may_hold_members(other_columns[0]):
+        raise InputError(f"{table.source_name} has only one column. It needs the members' names, and their quantities.")
+    if not first_column.is_named and first_column.is_whole and _may_hold_members(other_columns[0]):
         return replace(table, columns=other_columns)
     return table
 
@@ -125,7 +125,7 @@ def _build_from_frame(cells: Frame) -> Table:
     return cells.as_table()
 
 
-def _build_from_sheet(cells: Sheet, log: Log) -> Table:
+def _build_from_sheet(cells: Sheet, log: ReadingLog) -> Table:
     """Build a table from a sheet, without the titles above it and the remarks under it."""
     table, sheet = find_table_by_headings(cells, ())
     width = int(sheet.extents[0])
@@ -136,32 +136,34 @@ def _build_from_sheet(cells: Sheet, log: Log) -> Table:
         is_remark = 0 < sheet.counts[last_row] < width or ":" in text
         if not is_remark:
             break
-        log.warnings.append(f"In {table.source}, the closing row {text!r} was left out as a remark.")
+        log.warnings.append(f"In {table.source_name}, the closing row {text!r} was left out as a remark.")
         last_row -= 1
-    sheet.take(slice(1, last_row + 1)).refuse_ragged(width, width)
+    sheet.take(slice(1, last_row + 1)).check_row_lengths(width, width)
     return table.take(np.arange(last_row))
 
 
 def _infer_decimal_mark(table: Table, roles: PositionColumns, key: str) -> str:
     """Return the decimal mark that the quantities prove, or raise an error that asks for it."""
-    finding = proven_mark(table, roles.quantities, key)
+    finding = infer_decimal_mark(table, roles.quantities, key)
     if isinstance(finding, Doubt):
-        raise question(finding)
+        raise build_question(finding)
     return str(finding.settings["decimal"])
 
 
 def _read_quantities(table: Table, column: Column, decimal_mark: str) -> Array:
     """Convert a column to numbers. A blank or a dash is zero, and any other gap is refused."""
     check_numeric_cells(table, column, decimal_mark)
-    values = column.read(decimal_mark)
+    values = column.parse_numbers(decimal_mark)
     is_unknown = np.isnan(values) & ~column.matches(_NO_POSITION)
     if is_unknown.any():
         row = int(is_unknown.argmax())
-        raise table.fault(row, column, f"{column.shown(row)!r} is no quantity. Fill it in, or leave it blank for none.")
+        raise table.make_cell_error(
+            row, column, f"{column.format_cell(row)!r} is not a quantity. Fill it in, or leave it blank for none."
+        )
     return np.nan_to_num(values)
 
 
-def _read_signs(table: Table, roles: PositionColumns, values: Array, log: Log) -> Array:
+def _read_signs(table: Table, roles: PositionColumns, values: Array, log: ReadingLog) -> Array:
     """Read the sign of each row of a long table from any column of sides, and leave out its other unused columns.
 
     Args:
@@ -178,7 +180,7 @@ def _read_signs(table: Table, roles: PositionColumns, values: Array, log: Log) -
     """
     assert roles.instruments is not None
     signs = np.ones(len(table))
-    is_called_total = roles.members.matches(TOTAL.pattern)
+    is_called_total = roles.members.matches(TOTAL_LABEL.pattern)
     has_signed_quantities = (values < 0).any()
     for column in table.columns:
         if column in (roles.members, roles.instruments, *roles.quantities):
@@ -197,8 +199,8 @@ def _read_signs(table: Table, roles: PositionColumns, values: Array, log: Log) -
         if not holds_sides:
             check_single_date(table, column, roles.members, roles.instruments)
             log.warnings.append(
-                f"The column {column.name!r} of {table.source} was left out. The quantities were added up whatever it "
-                "holds."
+                f"The column {column.name!r} of {table.source_name} was left out. The quantities were added up "
+                "whatever it holds."
             )
             continue
 
@@ -208,14 +210,14 @@ def _read_signs(table: Table, roles: PositionColumns, values: Array, log: Log) -
                 "a side is buy, sell, long or short. Either the quantities have no signs, or they "
                 "all have that side's sign."
             )
-            raise table.fault(int(is_faulty.argmax()), column, problem)
+            raise table.make_cell_error(int(is_faulty.argmax()), column, problem)
         if not has_signed_quantities:
             signs = np.nan_to_num(sides, nan=1)
         log.notes.append(f"Took the positions' signs from {column.name!r}.")
     return signs
 
 
-def _sum_positions(table: Table, roles: PositionColumns, values: Array, log: Log) -> pd.DataFrame:
+def _sum_positions(table: Table, roles: PositionColumns, values: Array, log: ReadingLog) -> pd.DataFrame:
     """Add up the quantities by member and instrument, leaving out the table's own totals.
 
     Args:
@@ -228,14 +230,14 @@ def _sum_positions(table: Table, roles: PositionColumns, values: Array, log: Log
     is_filled = values.any(1) | ~roles.members.matches("")
     rows = np.flatnonzero(~is_total & is_filled)
     if not len(rows):
-        raise InputError(f"{table.source} has no member.")
+        raise InputError(f"{table.source_name} has no member.")
     members = pd.Index(_read_names(table, roles.members, rows, "member"), name="member")
 
     if roles.instruments is None:
         positions = pd.DataFrame(values[rows], members, [column.name for column in roles.quantities])
         positions = positions.groupby(level=0, sort=False).sum()  # Add up the rows of the same member.
         positions = positions.T.groupby(level=0, sort=False).sum().T  # Add up the columns of the same instrument.
-        return _remove_total_column(positions, table.source, log)
+        return _remove_total_column(positions, table.source_name, log)
 
     # A member may be listed without a position, in a row with neither an instrument nor a quantity.
     is_position = (values[rows, 0] != 0) | ~roles.instruments.matches("")[rows]
@@ -245,17 +247,17 @@ def _sum_positions(table: Table, roles: PositionColumns, values: Array, log: Log
     return sums.unstack(fill_value=0).reindex(index=members.unique(), columns=instruments.unique(), fill_value=0.0)
 
 
-def _find_and_note_totals(table: Table, roles: PositionColumns, values: Array, log: Log) -> Mask:
+def _find_and_note_totals(table: Table, roles: PositionColumns, values: Array, log: ReadingLog) -> Mask:
     """Return which rows are both called a total and the sum of other rows. Warn about a row that is only one."""
-    is_total = total_rows(roles.members, values, roles.instruments)
-    is_called_total = roles.members.matches(TOTAL.pattern)
+    is_total = find_total_rows(roles.members, values, roles.instruments)
+    is_called_total = roles.members.matches(TOTAL_LABEL.pattern)
     # A row that is the sum of all the others is half of the sum of all rows. With one quantity, that may be chance.
     is_half_of_sum = np.isclose(2 * values, values.sum(0), rtol=1e-9, atol=0).all(1)
     is_unnamed_sum = is_half_of_sum & ((values != 0).sum(1) > 1) & ~is_called_total
     is_false_total = is_called_total & ~is_total
 
     def describe(rows: Mask) -> str:
-        return f"In {table.source}, {format_names(pd.unique(roles.members.strings[rows]))}"
+        return f"In {table.source_name}, {format_names(pd.unique(roles.members.strings[rows]))}"
 
     if is_total.any():
         log.notes.append(f"{describe(is_total)} is the sum of other rows, and was left out.")
@@ -266,36 +268,36 @@ def _find_and_note_totals(table: Table, roles: PositionColumns, values: Array, l
     return is_total
 
 
-def _remove_total_column(positions: pd.DataFrame, source: str, log: Log) -> pd.DataFrame:
+def _remove_total_column(positions: pd.DataFrame, source: str, log: ReadingLog) -> pd.DataFrame:
     """Remove the first column that is both called a total and the sum of the other columns, if there is one."""
     for name in positions.columns:
-        if not TOTAL.fullmatch(name):
+        if not TOTAL_LABEL.fullmatch(name):
             continue
         others = positions.drop(columns=name)
-        if len(others.columns) and np.allclose(positions[name], others.sum(axis=1), rtol=ROUNDING):
+        if len(others.columns) and np.allclose(positions[name], others.sum(axis=1), rtol=TOTAL_TOLERANCE):
             log.notes.append(f"In {source}, {name!r} is the sum of the other columns, and was left out.")
             return others
     return positions
 
 
-def _read_names(table: Table, column: Column, rows: Rows, role: str) -> list[str]:
+def _read_names(table: Table, column: Column, rows: Indices, role: str) -> list[str]:
     """Return the names in these rows of a column, whose `role` is "member" or "instrument".
 
     Raises:
         InputError: If a name is missing, or if two members' names differ only by a likely typing error.
     """
-    names = [tidy(text) for text in column.strings[rows]]
+    names = [normalise_name(text) for text in column.strings[rows]]
     first_spellings: dict[str, str] = {}
     for name in dict.fromkeys(names):
         if not name or FAILED_FORMULA.fullmatch(name):
-            raise table.fault(rows[names.index(name)], column, f"the {role} is missing. Fill it in.")
+            raise table.make_cell_error(rows[names.index(name)], column, f"the {role} is missing. Fill it in.")
         if role != "member":
             continue
-        similar_name = first_spellings.setdefault(folded(name), name)
+        similar_name = first_spellings.setdefault(fold_label(name), name)
         if similar_name != name:
             problem = (
                 f"{name!r} is nearly {similar_name!r}. Spell them alike if they are one member, or further apart if "
                 "they are two."
             )
-            raise table.fault(rows[names.index(name)], column, problem)
+            raise table.make_cell_error(rows[names.index(name)], column, problem)
     return names

@@ -9,13 +9,17 @@ import numpy as np
 
 from srm_lightning.config.table_settings import TableSettings
 from srm_lightning.errors import InputError, format_names
-from srm_lightning.scenarios.positions import as_instruments, of_one_unit, require_scenarios
+from srm_lightning.scenarios.positions import (
+    check_instruments_have_scenarios,
+    make_unit_pnl_settings,
+    reword_notes_for_instruments,
+)
 from srm_lightning.scenarios.reading.apply import Reading, carry_out_plan, describe_values
 from srm_lightning.scenarios.reading.cells.table import Origin, Sheet
-from srm_lightning.scenarios.reading.files.frames import Frame, Opened, Request
+from srm_lightning.scenarios.reading.files.frames import Frame, OpenedInput, OpenOptions
 from srm_lightning.scenarios.reading.files.opening import open_file
 from srm_lightning.scenarios.reading.institutions import InstitutionTable
-from srm_lightning.scenarios.reading.plan import Decision, Log, Plan
+from srm_lightning.scenarios.reading.plan import Decision, Plan, ReadingLog
 from srm_lightning.scenarios.reading.steps.pnl import KEEP_GAPS
 from srm_lightning.scenarios.table import ScenarioTable
 
@@ -53,7 +57,7 @@ def read_scenarios(
         # This is P&L for a policy, which must give one answer per row, whatever the rows look like.
         settings = settings.model_copy(update={"layout": "wide", "check_values": False, "skip_rows": []})
     if keep_gaps:
-        settings = with_gaps_kept(settings)
+        settings = allow_gaps(settings)
     return read_table(settings, data, wanted, members).scenarios
 
 
@@ -94,7 +98,7 @@ def read_instruments(settings: TableSettings, data: Any, held_names: Sequence[st
     Raises:
         InputError: If an instrument that is held is missing or can't be read.
     """
-    settings = of_one_unit(settings)
+    settings = make_unit_pnl_settings(settings)
     if settings.columns is None:
         names, reading = _find_usable_instruments(settings, data, held_names)
     else:
@@ -111,15 +115,17 @@ def read_instruments(settings: TableSettings, data: Any, held_names: Sequence[st
 
     index_by_name = {column.name: index for index, column in enumerate(reading.table.columns)}
     ordered_names = settings.columns or sorted(names, key=lambda name: index_by_name[name])
-    scenarios = reading.scenarios.only(ordered_names)
-    require_scenarios(held_names, scenarios.names)
+    scenarios = reading.scenarios.select_columns(ordered_names)
+    check_instruments_have_scenarios(held_names, scenarios.names)
     # The choice of columns is not recorded as a decision, because the positions make it anew on every reading.
     reading.plan.reasons.pop("columns", None)
-    scenarios = replace(scenarios, notes=as_instruments(scenarios.notes), keeps_gaps=settings.missing == KEEP_GAPS)
+    scenarios = replace(
+        scenarios, notes=reword_notes_for_instruments(scenarios.notes), keeps_gaps=settings.missing == KEEP_GAPS
+    )
     return reading._replace(scenarios=scenarios)
 
 
-def with_gaps_kept(settings: TableSettings) -> TableSettings:
+def allow_gaps(settings: TableSettings) -> TableSettings:
     """Return settings under which a gap that would have been refused is read as NaN."""
     if settings.missing == "error":
         return settings.model_copy(update={"missing": KEEP_GAPS})
@@ -157,31 +163,31 @@ def _open_and_read(
     contents = _open_source(settings, data)
     source = contents.cells
     plan = Plan(settings)
-    plan.weigh(Decision("found in the file", contents.settings))
+    plan.add_finding(Decision("found in the file", contents.settings))
     if wanted is not None:
-        plan.weigh(Decision("the run's institutions", {"columns": list(wanted)}))
+        plan.add_finding(Decision("the run's institutions", {"columns": list(wanted)}))
         origin = source.origin._replace(is_trusted=True)
         source = source._replace(origin=origin) if isinstance(source, Frame) else replace(source, origin=origin)
-    log = Log(list(contents.notes), list(contents.warnings), list(contents.contents))
+    log = ReadingLog(list(contents.notes), list(contents.warnings), list(contents.contents))
     return carry_out_plan(source, plan, log, wanted, members)
 
 
-def _open_source(settings: TableSettings, data: Any) -> Opened:
+def _open_source(settings: TableSettings, data: Any) -> OpenedInput:
     """Return the cells of `data`, or those of the file at `settings.path` if `data` is None."""
     if data is None:
         file_options = settings.model_dump(include={"member", "sheet", "encoding", "separator", "decimal"})
-        return open_file(Path(settings.path or ""), Request("scenarios", _has_rows_of_numbers, **file_options))
+        return open_file(Path(settings.path or ""), OpenOptions("scenarios", _has_rows_of_numbers, **file_options))
     for key in ("member", "separator"):
         if getattr(settings, key) is not None:
             raise InputError(f"scenarios.{key} is set, but the table is in memory.")
-    if isinstance(data, Opened):
+    if isinstance(data, OpenedInput):
         return data
-    return Opened(Frame.of(data, Origin("The table", is_trusted=True)))
+    return OpenedInput(Frame.from_data(data, Origin("The table", is_trusted=True)))
 
 
 def _has_rows_of_numbers(sheet: Sheet) -> bool:
     """Return whether several rows hold amounts, which tells a table from a cover page or a sheet of notes."""
-    (amounts_per_row,) = sheet.count(lambda cells: cells.is_amount)
+    (amounts_per_row,) = sheet.count_cells(lambda cells: cells.is_amount)
     return bool((amounts_per_row > 0).sum() > 1)
 
 
@@ -210,7 +216,7 @@ def _try_advice(
 def _describe_reading(reading: Reading) -> str:
     """Return a phrase such as "reads 7 scenarios, by 'Year', of 'Fire', 'Motor', with 'Paid' as the losses"."""
     settings = reading.plan.settings
-    count = reading.table.origin.whole_rows or len(reading.scenarios)
+    count = reading.table.origin.total_row_count or len(reading.scenarios)
     rows_text = f"{count:,} scenarios"
     label_name = settings.period_column or settings.date_column
     if label_name and not label_name.startswith("column "):

@@ -15,40 +15,40 @@ from srm_lightning.config.table_settings import TableSettings
 from srm_lightning.errors import InputError, format_names
 from srm_lightning.scenarios import table
 from srm_lightning.scenarios.blocks import BlockReader, StreamRows, rows_per_block
-from srm_lightning.scenarios.positions import as_instruments, of_one_unit
+from srm_lightning.scenarios.positions import make_unit_pnl_settings, reword_notes_for_instruments
 from srm_lightning.scenarios.reading.apply import Reading, describe_values, find_pnl_multipliers
-from srm_lightning.scenarios.reading.cells.column import Column, tidy
-from srm_lightning.scenarios.reading.cells.table import Origin, Table, among
+from srm_lightning.scenarios.reading.cells.column import Column, normalise_name
+from srm_lightning.scenarios.reading.cells.table import Origin, Table, is_name_in
 from srm_lightning.scenarios.reading.files.frames import Frame
 from srm_lightning.scenarios.reading.files.parquet import (
-    Part,
-    files_of,
-    first_rows,
+    ParquetPart,
     is_parquet,
-    opened,
-    parts_of,
-    stamp_of,
+    list_parquet_files,
+    open_parquet,
+    read_file_stamp,
+    read_first_rows,
+    scan_parts,
 )
 from srm_lightning.scenarios.reading.institutions import InstitutionTable
-from srm_lightning.scenarios.reading.plan import Finding, Log, Plan
-from srm_lightning.scenarios.reading.rules.columns import total_in_a_block
-from srm_lightning.scenarios.reading.rules.gaps import numbers_for_gaps_in_a_block
-from srm_lightning.scenarios.reading.rules.values import chosen, decimal_mark_in_a_block
+from srm_lightning.scenarios.reading.plan import Finding, Plan, ReadingLog
+from srm_lightning.scenarios.reading.rules.columns import detect_total_column_in_block
+from srm_lightning.scenarios.reading.rules.gaps import detect_numeric_gap_codes_in_block
+from srm_lightning.scenarios.reading.rules.values import detect_decimal_mark_in_block, get_institution_columns
 from srm_lightning.scenarios.reading.scenarios import read_instruments, read_table
 from srm_lightning.scenarios.reading.steps.amounts import (
     check_numeric_cells,
+    collect_distinct_units,
+    convert_to_numbers,
     convert_to_simple_returns,
-    is_coded,
-    numbers_of,
-    units_of,
-    used_units,
+    find_cell_units,
+    is_gap_code,
 )
 from srm_lightning.scenarios.reading.steps.pnl import (
     KEEP_GAPS,
-    advice_on_gaps,
     check_values,
     check_weights,
     clean_block,
+    suggest_gap_settings,
 )
 
 # The plan is made from this many rows.
@@ -89,8 +89,8 @@ def should_stream(settings: TableSettings) -> bool:
         return False
     if settings.stream is True:
         return True
-    parts = parts_of(path)
-    cell_count = sum(part.rows for part in parts) * len(parts[0].columns)
+    parts = scan_parts(path)
+    cell_count = sum(part.row_count for part in parts) * len(parts[0].columns)
     return cell_count > table.MAX_CELLS
 
 
@@ -119,9 +119,9 @@ class ParquetBlockReader(BlockReader):
     ) -> None:
         _check_streamable(settings)
         self._path = Path(settings.path or "")
-        self._files = files_of(self._path)
-        self._parts = parts_of(self._path)
-        self.count = sum(part.rows for part in self._parts)
+        self._files = list_parquet_files(self._path)
+        self._parts = scan_parts(self._path)
+        self.count = sum(part.row_count for part in self._parts)
 
         self.reading = self._read_head(settings, held_names, members)
         head = self.reading.scenarios
@@ -130,31 +130,34 @@ class ParquetBlockReader(BlockReader):
             update={"missing": settings.missing, "columns": list(self.names)}
         )
         _check_streamable(self.settings)
-        exposure_settings = self.settings if held_names is None else of_one_unit(self.settings)
-        self._multipliers = find_pnl_multipliers(exposure_settings, self.names, members, Log())
+        exposure_settings = self.settings if held_names is None else make_unit_pnl_settings(self.settings)
+        self._multipliers = find_pnl_multipliers(exposure_settings, self.names, members, ReadingLog())
         self._stored_names = self._find_stored_names()
 
         kind = describe_values(settings)
         summary = f"Streamed {self.count:,} rows of {len(self.names):,} institutions, given as {kind}."
         self.notes = (summary, *head.notes[1:])
         if held_names is not None:
-            self.notes = as_instruments(self.notes)
+            self.notes = reword_notes_for_instruments(self.notes)
         self.warnings = head.warnings
         if head.dates is not None:
             self.warnings += ("The rows have dates, but a stream's standard errors take them as independent.",)
         self._has_block_warning = False
 
         # Whatever the first rows could not settle is checked again in every block.
-        head_columns = chosen(self.reading.table, self.settings)
+        head_columns = get_institution_columns(self.reading.table, self.settings)
         self._allowed_units: set[str] | None = None  # None allows every unit.
         if not self.settings.units:
-            self._allowed_units = {"", *used_units(head_columns, units_of(head_columns, self.settings))}
+            self._allowed_units = {
+                "",
+                *collect_distinct_units(head_columns, find_cell_units(head_columns, self.settings)),
+            }
         self._block_rules: list[Callable[[Table, TableSettings], Iterable[Finding]]] = []
         if settings.decimal is None and not any(column.matches(".*[.,].*").any() for column in head_columns):
-            self._block_rules.append(decimal_mark_in_a_block)
-        self._block_rules.append(numbers_for_gaps_in_a_block)
+            self._block_rules.append(detect_decimal_mark_in_block)
+        self._block_rules.append(detect_numeric_gap_codes_in_block)
         if held_names is None and settings.columns is None:
-            self._block_rules.append(total_in_a_block)
+            self._block_rules.append(detect_total_column_in_block)
 
     def read(self, start: int, stop: int) -> Iterator[StreamRows]:
         """Yield the scenarios among the rows from `start` up to `stop`, in order, one block at a time.
@@ -162,16 +165,16 @@ class ParquetBlockReader(BlockReader):
         Raises:
             InputError: If a block is faulty, or if the files have changed since this reader was made.
         """
-        if files_of(self._path) != self._files:
+        if list_parquet_files(self._path) != self._files:
             raise InputError(f"The files in {self._path} changed while they were being read. Run it again.")
         part_offset = 0
         for part in self._parts:
-            if part_offset < stop and start < part_offset + part.rows:
+            if part_offset < stop and start < part_offset + part.row_count:
                 start_in_part = max(start - part_offset, 0)
-                stop_in_part = min(stop - part_offset, part.rows)
+                stop_in_part = min(stop - part_offset, part.row_count)
                 for first_row, batch in self._read_batches(part, start_in_part, stop_in_part):
                     yield self._convert_batch(batch, part, first_row, part_offset + first_row)
-            part_offset += part.rows
+            part_offset += part.row_count
 
     def _read_head(
         self, settings: TableSettings, held_names: Sequence[str] | None, members: InstitutionTable | None
@@ -180,10 +183,12 @@ class ParquetBlockReader(BlockReader):
 
         Gaps and weights are dealt with in the blocks. So this reading keeps its gaps, and sets every weight to 1.
         """
-        head = first_rows(self._path, self._parts, HEAD_ROWS)
+        head = read_first_rows(self._path, self._parts, HEAD_ROWS)
         assert isinstance(head.cells, Frame)
         frame = head.cells.frame
-        unit_weights = {name: 1.0 for name in frame.columns if among(tidy(name), [settings.weight_column])}
+        unit_weights = {
+            name: 1.0 for name in frame.columns if is_name_in(normalise_name(name), [settings.weight_column])
+        }
         head = head._replace(cells=head.cells._replace(frame=frame.assign(**unit_weights)))
         settings = settings.model_copy(update={"missing": KEEP_GAPS})
         if held_names is None:
@@ -195,22 +200,22 @@ class ParquetBlockReader(BlockReader):
         names = list(self.names)
         if self.settings.weight_column:
             names.append(self.settings.weight_column)
-        spellings = {tidy(name): name for name in self._parts[0].columns}
+        spellings = {normalise_name(name): name for name in self._parts[0].columns}
         for name in names:
-            if tidy(name) not in spellings:
+            if normalise_name(name) not in spellings:
                 raise InputError(
                     f"A stream can read only the columns that are stored in its files, and {self._path} has no column "
                     f"{name!r}."
                 )
-        return [spellings[tidy(name)] for name in names]
+        return [spellings[normalise_name(name)] for name in names]
 
-    def _read_batches(self, part: Part, start: int, stop: int) -> Iterator[tuple[int, Any]]:
+    def _read_batches(self, part: ParquetPart, start: int, stop: int) -> Iterator[tuple[int, Any]]:
         """Read one file's rows from `start` up to `stop`, without touching its other row groups.
 
         Yields:
             The index in the file of a batch's first row, and that Arrow batch.
         """
-        with opened(part.path) as file:
+        with open_parquet(part.path) as file:
             _check_unchanged(part)
             group_sizes = [file.metadata.row_group(index).num_rows for index in range(file.num_row_groups)]
             group_edges = np.cumsum([0, *group_sizes])
@@ -226,7 +231,7 @@ class ParquetBlockReader(BlockReader):
                     break
             _check_unchanged(part)
 
-    def _convert_batch(self, batch: Any, part: Part, row_in_part: int, row_in_stream: int) -> StreamRows:
+    def _convert_batch(self, batch: Any, part: ParquetPart, row_in_part: int, row_in_stream: int) -> StreamRows:
         """Check an Arrow batch, and convert it to scenarios.
 
         Args:
@@ -247,17 +252,19 @@ class ParquetBlockReader(BlockReader):
         self._check_text_cells(block)
 
         cells = np.empty((len(columns), len(batch))).T  # Each column is contiguous, which makes it quick to fill.
-        values = numbers_of(columns[:width], settings, slice(None), out=cells[:, :width])
+        values = convert_to_numbers(columns[:width], settings, slice(None), out=cells[:, :width])
         convert_to_simple_returns(values, settings.values)
         # A column may be empty in one block and have numbers in the next.
         gap_counts = check_values(block, columns[:width], values, settings, allow_empty_columns=True)
         weights = None
         if len(columns) > width:
             weights = cells[:, width]
-            weights[:] = columns[width].read(settings.decimal or ".")
+            weights[:] = columns[width].parse_numbers(settings.decimal or ".")
             check_weights(block, columns[width], weights, settings, allow_empty_columns=True)
         # A stream is read many times and reports its rows as a whole, so the notes on one block are discarded.
-        is_scenario = clean_block(values, weights, self.names, settings.missing, Log(), may_have_gaps=any(gap_counts))
+        is_scenario = clean_block(
+            values, weights, self.names, settings.missing, ReadingLog(), may_have_gaps=any(gap_counts)
+        )
 
         if weights is None:
             weights = np.ones(len(cells))
@@ -272,13 +279,15 @@ class ParquetBlockReader(BlockReader):
         The plan can't change once blocks have been read. So a new code for a gap is an error even if it is certain.
         """
         plan = Plan(self.settings)
-        plan.consult(self._block_rules, block)
+        plan.apply_rules(self._block_rules, block)
         new_codes = plan.settings.gap_codes[len(self.settings.gap_codes) :]
         if new_codes:
-            cause = f"{block.source} has {format_names(new_codes)}, but {plan.reasons['gap_codes']}."
-            raise InputError(f"{cause} Name it in scenarios.gap_codes.", *advice_on_gaps(self.settings, new_codes))
+            cause = f"{block.source_name} has {format_names(new_codes)}, but {plan.reasons['gap_codes']}."
+            raise InputError(
+                f"{cause} Name it in scenarios.gap_codes.", *suggest_gap_settings(self.settings, new_codes)
+            )
         if plan.warnings and not self._has_block_warning:
-            self.warnings += (f"{block.source}: {plan.warnings[0]}",)
+            self.warnings += (f"{block.source_name}: {plan.warnings[0]}",)
             self._has_block_warning = True
 
     def _check_text_cells(self, block: Table) -> None:
@@ -290,26 +299,26 @@ class ParquetBlockReader(BlockReader):
                 column.units is None or self._allowed_units is None or set(column.units) <= self._allowed_units
             )
             holds_amounts = index < len(self.names)
-            checked_column = column.bare if has_allowed_units and holds_amounts else column
-            check_numeric_cells(block, checked_column, self.settings.decimal or ".", is_coded(column, self.settings))
+            checked_column = column.without_units if has_allowed_units and holds_amounts else column
+            check_numeric_cells(block, checked_column, self.settings.decimal or ".", is_gap_code(column, self.settings))
 
 
-def _convert_arrow_column(array: Any, name: str, part: Part) -> Column:
+def _convert_arrow_column(array: Any, name: str, part: ParquetPart) -> Column:
     """Convert an Arrow array of text or numbers to a `Column`, and refuse an array of any other type."""
     cell_type = array.type.value_type if pa.types.is_dictionary(array.type) else array.type
     try:
         if pa.types.is_string(cell_type) or pa.types.is_large_string(cell_type):
             text = pc.utf8_trim_whitespace(array.cast(pa.large_string()).fill_null(""))
-            return Column(tidy(name), np.full(len(array), np.nan), text)
+            return Column(normalise_name(name), np.full(len(array), np.nan), text)
         floats = array if array.type == pa.float64() else array.cast(pa.float64(), safe=False)
-        return Column(tidy(name), floats.to_numpy(zero_copy_only=False))
+        return Column(normalise_name(name), floats.to_numpy(zero_copy_only=False))
     except pa.ArrowException:
         raise InputError(f"{part.path}, column {name!r} holds {cell_type}, and not numbers.") from None
 
 
-def _check_unchanged(part: Part) -> None:
+def _check_unchanged(part: ParquetPart) -> None:
     """Check that a file has the same size and modification time as when its rows were counted."""
-    if stamp_of(part.path) != part.stamp:
+    if read_file_stamp(part.path) != part.stamp:
         raise InputError(f"{part.path} changed while the scenarios were being read. Run it again.")
 
 

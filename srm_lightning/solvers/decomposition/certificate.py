@@ -1,8 +1,8 @@
 """The certificate: a lower bound on rho that a stress density proves, by weak duality.
 
-The bound is made in three steps. `prices_at` finds the marginal prices of some cash, `implied_density`
+The bound is made in three steps. `compute_prices` finds the marginal prices of some cash, `factor_prices_or_raise`
 factors them into a stress density theta and a multiplier kappa, and `certify` evaluates the Lagrangian dual function
-there. With a level, the steps run on the rows from `tail_rows`.
+there. With a level, the steps run on the rows from `select_tail_rows`.
 """
 
 import math
@@ -98,7 +98,7 @@ def certify(
     return Certificate(lower if is_proven else None, stationarity)
 
 
-def bound_from_the_floor(problem: Problem, sample: Sample, density: Tensor, cash: Tensor) -> float | None:
+def certify_at_floor(problem: Problem, sample: Sample, density: Tensor, cash: Tensor) -> float | None:
     """Prove a lower bound for a kinked utility with a floor, however large the residual is.
 
     The bound is the dual function L of `certify`, with U replaced by its tangent planes at the cash. It uses the
@@ -125,7 +125,7 @@ def bound_from_the_floor(problem: Problem, sample: Sample, density: Tensor, cash
         return [block.expect(deficits), block.expect(deficits.abs())]
 
     def find_largest_ratios(rows: slice, block: Sample) -> Tensor:
-        ratios = sharing.largest(utility.gradient(block.pnl + cash[rows])) / density[rows]
+        ratios = sharing.group_maximum(utility.gradient(block.pnl + cash[rows])) / density[rows]
         return ratios.nan_to_num(0, torch.inf).amax(1)
 
     deficit, magnitude = map(float, sample.accumulate(sum_deficits_at_floor))
@@ -135,21 +135,21 @@ def bound_from_the_floor(problem: Problem, sample: Sample, density: Tensor, cash
     return float(floor.sum()) + (deficit - problem.max_deficit - SUM_ROUNDING * magnitude) / inverse_kappa
 
 
-def prices_at(pricing: Pricing, problem: Problem, sample: Sample, cash: Tensor) -> Tensor:
+def compute_prices(pricing: Pricing, problem: Problem, sample: Sample, cash: Tensor) -> Tensor:
     """Compute the prices of the cash, (M, N), in every scenario, a block at a time. They have shape (M, G)."""
     return sample.map(lambda rows, block: pricing(problem, block.pnl, cash[rows]))
 
 
-def equalised_prices(problem: Problem, pnl: Tensor, cash: Tensor) -> Tensor:
+def compute_gradient_prices(problem: Problem, pnl: Tensor, cash: Tensor) -> Tensor:
     """Compute the prices, with shape (M, G), as the largest marginal utility in each group.
 
     This `Pricing` is for cash that is already shared optimally. The members above the floor then have equal marginal
     utilities, and the members on it have lower ones.
     """
-    return problem.sharing.largest(problem.utility.gradient(pnl + cash))
+    return problem.sharing.group_maximum(problem.utility.gradient(pnl + cash))
 
 
-def density_and_kappa(problem: Problem, sample: Sample, prices: Tensor, totals: Tensor) -> tuple[Tensor, Tensor]:
+def factor_prices(problem: Problem, sample: Sample, prices: Tensor, totals: Tensor) -> tuple[Tensor, Tensor]:
     """Factor marginal prices into the stress densities theta and the multiplier kappa.
 
     The formulas are
@@ -179,8 +179,8 @@ def density_and_kappa(problem: Problem, sample: Sample, prices: Tensor, totals: 
     return density, kappa
 
 
-def implied_density(problem: Problem, sample: Sample, prices: Tensor, totals: Tensor) -> tuple[Tensor, float]:
-    """Factor marginal prices as `density_and_kappa` does, and check that kappa is usable.
+def factor_prices_or_raise(problem: Problem, sample: Sample, prices: Tensor, totals: Tensor) -> tuple[Tensor, float]:
+    """Factor marginal prices as `factor_prices` does, and check that kappa is usable.
 
     Returns:
         The density theta, with shape (M, G), and kappa, as a float.
@@ -188,7 +188,7 @@ def implied_density(problem: Problem, sample: Sample, prices: Tensor, totals: Te
     Raises:
         NumericalError: If kappa is not positive and finite.
     """
-    density, kappa = density_and_kappa(problem, sample, prices, totals)
+    density, kappa = factor_prices(problem, sample, prices, totals)
     if not 0 < kappa < math.inf:
         raise NumericalError(
             "The marginal utility is zero or not finite at the solution. The utility may be too steep for "
@@ -197,7 +197,7 @@ def implied_density(problem: Problem, sample: Sample, prices: Tensor, totals: Te
     return density, float(kappa)
 
 
-def tail_rows(problem: Problem, sample: Sample, cash: Tensor) -> tuple[Sample, Tensor | slice, Tensor | None]:
+def select_tail_rows(problem: Problem, sample: Sample, cash: Tensor) -> tuple[Sample, Tensor | slice, Tensor | None]:
     """Select the rows that lie in the tail under the cash, which has shape (M, N).
 
     Returns:
@@ -208,16 +208,16 @@ def tail_rows(problem: Problem, sample: Sample, cash: Tensor) -> tuple[Sample, T
     if not problem.level:
         return sample, slice(None), None
     tail = problem.tail(sample, sample.map(lambda rows, block: problem.deficit(block.pnl + cash[rows])))
-    rows = sample.rows_where(tail.factors > 0)
-    return tail.weighted(sample).take(rows), rows, tail.factors
+    rows = sample.find_rows(tail.factors > 0)
+    return tail.reweight(sample).take(rows), rows, tail.factors
 
 
-def over_all_rows(density: Tensor, rows: Tensor | slice, factors: Tensor | None) -> Tensor:
+def extend_density_to_all_rows(density: Tensor, rows: Tensor | slice, factors: Tensor | None) -> Tensor:
     """Extend a density on the tail to the whole sample, with zeros outside the tail.
 
     Args:
         density: A density with respect to the tail's weights, with one row per scenario in the tail.
-        rows: The indices of those scenarios, from `tail_rows`.
+        rows: The indices of those scenarios, from `select_tail_rows`.
         factors: The tail factor of every scenario, with shape (M,), or None if there is no level.
 
     Returns:

@@ -16,8 +16,8 @@ from torch import Tensor
 from srm_lightning.problem.problem import Problem
 from srm_lightning.problem.sample import Sample
 from srm_lightning.problem.tail import find_tail, tail_mean
-from srm_lightning.solvers.decomposition.cutting_planes import cutting_planes
-from srm_lightning.solvers.decomposition.response import Point, Projected, Response
+from srm_lightning.solvers.decomposition.cutting_planes import solve_by_cutting_planes
+from srm_lightning.solvers.decomposition.response import EvaluatedPoint, ProjectedResponse, Response
 from srm_lightning.solvers.decomposition.totals import (
     FINE_PRECISION,
     find_root,
@@ -32,7 +32,7 @@ from srm_lightning.solvers.solution import AcceptableTotals
 ROUGH_WIDTH = 1e-1
 # These widths are used in turn on the whole sample. A marginal utility makes its whole jump within one width, so at a
 # width narrower than the last, rounding error in the positions would swamp it.
-WIDTHS = (1e-2, 1e-3, 1e-4, 1e-5, 1e-6, 1e-7)
+SMOOTHING_WIDTHS = (1e-2, 1e-3, 1e-4, 1e-5, 1e-6, 1e-7)
 # The totals at one width only start the next solve, so a precision this many times finer than the width is enough.
 WIDTH_TO_PRECISION_RATIO = 10
 # The tail scale is at least the utility of this many standard deviations of cash.
@@ -43,14 +43,14 @@ CANDIDATE_MASS_FACTOR = 2.0
 MIN_ROWS_LEFT_OUT = 200
 
 
-def by_continuation(
+def solve_by_continuation(
     problem: Problem, response: Response, initial_totals: Tensor, gap: float, initial_width: float
 ) -> AcceptableTotals:
     """Find the cheapest acceptable totals for a problem with kinks, by smoothing and continuation.
 
-    The kinks of the utility and of the tail's edge are smoothed over each of the `WIDTHS` in turn, until the smoothing
-    costs no more than `gap`. A last root search, with the kinks restored, makes the totals acceptable. If Newton's
-    method stalls and no one shares cash, the cutting-plane method takes over.
+    The kinks of the utility and of the tail's edge are smoothed over each of the `SMOOTHING_WIDTHS` in turn, until the
+    smoothing costs no more than `gap`. A last root search, with the kinks restored, makes the totals acceptable. If
+    Newton's method stalls and no one shares cash, the cutting-plane method takes over.
 
     Args:
         problem: The problem, with its kinks.
@@ -64,14 +64,14 @@ def by_continuation(
     """
     tail_scale = find_tail_scale(problem, response, initial_totals)
     row_generator = RowGenerator(response)
-    widths = [width for width in WIDTHS if not initial_width or width <= initial_width]
+    widths = [width for width in SMOOTHING_WIDTHS if not initial_width or width <= initial_width]
     totals = initial_totals
     for width in widths:
         smoothed_problem = problem.smoothed(width, tail_scale)
         precision = max(width / WIDTH_TO_PRECISION_RATIO, FINE_PRECISION)
         point = row_generator.solve(smoothed_problem, totals, precision)
         if problem.sharing.deterministic and has_stalled(smoothed_problem, point):
-            return cutting_planes(problem, response, totals, gap)
+            return solve_by_cutting_planes(problem, response, totals, gap)
         totals = point.totals
         # The lowest price among the groups above their floor converts the gap from money to utility.
         prices = point.gradient[totals > problem.sharing.lowest_totals]
@@ -81,12 +81,12 @@ def by_continuation(
 
     point = refine_totals(smoothed_problem, row_generator.response, point)
     # The true problem's Hessian misses the kinks, so the root search takes its direction from the smoothed Hessian.
-    unsmoothed_point = response.at(problem, point.totals)._replace(hessian=point.hessian)
+    unsmoothed_point = response.evaluate(problem, point.totals)._replace(hessian=point.hessian)
     totals = find_root(problem, response, unsmoothed_point).totals
     return AcceptableTotals(totals, point.totals, width, tail_scale=tail_scale)
 
 
-def by_root(problem: Problem, response: Response, initial_totals: Tensor) -> AcceptableTotals:
+def solve_single_total(problem: Problem, response: Response, initial_totals: Tensor) -> AcceptableTotals:
     """Find the cheapest acceptable total for a problem with one group and a level.
 
     A single total needs only a root search, which the kink at the tail's edge does not hinder. The result still asks
@@ -100,10 +100,10 @@ def by_root(problem: Problem, response: Response, initial_totals: Tensor) -> Acc
     Returns:
         The acceptable total, with the smoothing under which to compute the density.
     """
-    totals = find_root(problem, response, response.at(problem, initial_totals)).totals
+    totals = find_root(problem, response, response.evaluate(problem, initial_totals)).totals
     is_bounded = math.isfinite(problem.utility.supremum)
     tail_scale = problem.max_deficit if is_bounded else find_tail_scale(problem, response, totals)
-    return AcceptableTotals(totals, totals, WIDTHS[-1], tail_scale=tail_scale)
+    return AcceptableTotals(totals, totals, SMOOTHING_WIDTHS[-1], tail_scale=tail_scale)
 
 
 def find_tail_scale(problem: Problem, response: Response, totals: Tensor) -> float:
@@ -114,8 +114,8 @@ def find_tail_scale(problem: Problem, response: Response, totals: Tensor) -> flo
     """
     if not problem.level:
         return 0.0
-    point = response.at(problem, totals)
-    mean_deficit = float(response.sample.expect(response.deficits(problem, totals)))
+    point = response.evaluate(problem, totals)
+    mean_deficit = float(response.sample.expect(response.compute_deficits(problem, totals)))
     # If all the rows tie, that distance is zero. The effect of a small change in the totals is then used instead.
     scale = max(point.deficit - mean_deficit, MIN_TAIL_SCALE * float(point.gradient @ problem.group_std))
     if math.isfinite(problem.utility.supremum) and not 0 < scale < problem.max_deficit:
@@ -139,9 +139,9 @@ class RowGenerator:
         self._full_response = response
         self._is_candidate = torch.zeros_like(sample.weights, dtype=torch.bool)
         rows_on_this_rank = self._is_candidate.new_full((), len(sample), dtype=torch.float64)
-        self._row_count = float(sample.total(rows_on_this_rank))
+        self._row_count = float(sample.sum_over_ranks(rows_on_this_rank))
 
-    def solve(self, problem: Problem, totals: Tensor, precision: float) -> Point:
+    def solve(self, problem: Problem, totals: Tensor, precision: float) -> EvaluatedPoint:
         """Find the totals that `solve_totals` would find on the whole sample.
 
         Args:
@@ -163,14 +163,14 @@ class RowGenerator:
             point = solve_totals(problem, self.response, totals, precision)
             totals = point.totals
         while True:
-            deficits = full_response.deficits(problem, totals)
+            deficits = full_response.compute_deficits(problem, totals)
             is_in_tail = problem.tail(sample, deficits).factors > 0
             if point is not None:
                 missed_mass = sample.expect((is_in_tail & ~self._is_candidate).to(deficits.dtype))
                 if not missed_mass:
                     return point
             self._is_candidate |= _select_candidates(sample, deficits, is_in_tail)
-            self.response = full_response.on(*_merge_other_rows(sample, deficits, self._is_candidate))
+            self.response = full_response.restrict(*_merge_other_rows(sample, deficits, self._is_candidate))
             point = solve_totals(problem, self.response, totals, precision)
             totals = point.totals
 
@@ -200,7 +200,7 @@ def _merge_other_rows(sample: Sample, deficits: Tensor, is_candidate: Tensor) ->
     is_kept[best_row] = True
     weights = sample.weights * is_kept
     weights[best_row] += sample.weights[~is_kept].sum()
-    return Sample(sample.pnl, weights, sample.sharded), sample.rows_where(is_kept)
+    return Sample(sample.pnl, weights, sample.sharded), sample.find_rows(is_kept)
 
 
 def _measure_smoothing_cost(problem: Problem, smoothed_problem: Problem, response: Response, totals: Tensor) -> float:
@@ -210,17 +210,17 @@ def _measure_smoothing_cost(problem: Problem, smoothed_problem: Problem, respons
     lies below the true mean deficit.
     """
     sample = response.sample
-    if isinstance(response, Projected) and smoothed_problem.utility is not problem.utility:
+    if isinstance(response, ProjectedResponse) and smoothed_problem.utility is not problem.utility:
         cash = response.cash(problem, totals)
         smoothed_utility = smoothed_problem.utility
         tangent_deficits = sample.map(lambda rows, block: smoothed_utility.tangent_deficit(block.pnl + cash[rows]))
-        smoothed_deficits = response.deficits(smoothed_problem, totals)
-        deficits = response.deficits(problem, totals)
+        smoothed_deficits = response.compute_deficits(smoothed_problem, totals)
+        deficits = response.compute_deficits(problem, totals)
     else:  # Only the tail's edge is smoothed.
-        deficits = response.deficits(problem, totals)
+        deficits = response.compute_deficits(problem, totals)
         tangent_deficits = deficits
         smoothed_deficits = deficits
     tail_sample = sample
     if problem.level:
-        tail_sample = smoothed_problem.tail(sample, smoothed_deficits).weighted(sample)
+        tail_sample = smoothed_problem.tail(sample, smoothed_deficits).reweight(sample)
     return float(tail_mean(sample, deficits, problem.level) - tail_sample.expect(tangent_deficits))

@@ -14,13 +14,13 @@ from torch import Tensor
 
 from srm_lightning.problem.problem import Problem
 from srm_lightning.problem.sample import Sample
-from srm_lightning.solvers.decomposition.newton import differentiate_in_total, newton_step, optimise_rows
+from srm_lightning.solvers.decomposition.newton import compute_newton_step, differentiate_in_total, optimise_rows
 from srm_lightning.solvers.decomposition.response import Response
 
 # The number of nodes, K. It is odd, so that every second node lies between two others.
 NODE_COUNT = 1025
 # With fewer rows than this, it is as quick to solve every row.
-LEAST_ROWS = 4 * NODE_COUNT
+MIN_ROWS_FOR_CURVE = 4 * NODE_COUNT
 # A spline through every second node must meet the other nodes to within this many risk tolerances, on average. The
 # spline through all the nodes is 16 times closer. The largest error would be a poor test, because where the utility is
 # steep, rounding makes an occasional node inaccurate.
@@ -47,13 +47,13 @@ class Curve(NamedTuple):
         """
         return _evaluate_spline(self.nodes, self.positions, pnl.sum(1) + totals).sub_(pnl)
 
-    def reaches(self, sum_range: tuple[float, float], totals: Tensor) -> bool:
+    def covers(self, sum_range: tuple[float, float], totals: Tensor) -> bool:
         """Return whether the nodes cover S + c for every S in a range, given as its lowest and highest values."""
         lowest_sum, highest_sum = sum_range
         return bool(self.nodes[0] <= lowest_sum + totals and highest_sum + totals <= self.nodes[-1])
 
 
-class OnCurve(Response):
+class CurveResponse(Response):
     """The optimal sharing rule, with its deficit read from a `Curve`.
 
     Its sample has one column, which is the system's P&L S. It reports a Hessian of zero.
@@ -66,15 +66,15 @@ class OnCurve(Response):
         super().__init__(Sample(sample.pnl.sum(1, keepdim=True), sample.weights, sample.sharded))
         self.curve = curve
 
-    def deficits(self, problem: Problem, totals: Tensor) -> Tensor:
+    def compute_deficits(self, problem: Problem, totals: Tensor) -> Tensor:
         """Interpolate each row's deficit, with shape (M,)."""
-        return self._block(problem, totals, slice(None), self.sample)[0]
+        return self._evaluate_block(problem, totals, slice(None), self.sample)[0]
 
-    def on(self, sample: Sample, rows: Tensor) -> "OnCurve":
+    def restrict(self, sample: Sample, rows: Tensor) -> "CurveResponse":
         """Restrict this rule to some rows of the sample, with the same curve."""
-        return OnCurve(sample.take(rows), self.curve)
+        return CurveResponse(sample.take(rows), self.curve)
 
-    def _block(self, problem: Problem, totals: Tensor, rows: slice, block: Sample) -> Sequence[Tensor]:
+    def _evaluate_block(self, problem: Problem, totals: Tensor, rows: slice, block: Sample) -> Sequence[Tensor]:
         interval, offset = _locate(self.curve.nodes, block.pnl[:, 0] + totals)
         constant, linear, quadratic, cubic = self.curve.deficit[:, interval]
         deficits = constant + offset * (linear + offset * (quadratic + offset * cubic))
@@ -87,7 +87,7 @@ def has_curve(problem: Problem) -> bool:
     return problem.sharing.count == 1 and problem.sharing.floor is None
 
 
-def curve_around(problem: Problem, sum_range: tuple[float, float], totals: Tensor) -> Curve | None:
+def fit_curve(problem: Problem, sum_range: tuple[float, float], totals: Tensor) -> Curve | None:
     """Fit the splines of the best sharing, by cubic Hermite interpolation.
 
     Args:
@@ -99,11 +99,11 @@ def curve_around(problem: Problem, sum_range: tuple[float, float], totals: Tenso
         The curve, or None if it is not accurate enough.
     """
     nodes = _place_nodes(problem, sum_range, totals)
-    equalised_positions = nodes.outer(problem.sharing.shares(problem.risk_tolerance))
+    equalised_positions = nodes.outer(problem.sharing.normalise_within_groups(problem.risk_tolerance))
     positions, has_diverged = optimise_rows(problem, torch.zeros_like(equalised_positions), equalised_positions)
     expansion = problem.expand(positions)
     slopes = differentiate_in_total(expansion.curvature, problem.sharing, None, 0).move
-    prices = newton_step(problem, expansion, positions).prices
+    prices = compute_newton_step(problem, expansion, positions).prices
 
     # Test a spline through the even nodes against the solutions at the odd nodes.
     coarse_spline = _fit_hermite_spline(nodes[::2], positions[::2], slopes[::2])

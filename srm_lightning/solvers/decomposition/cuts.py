@@ -21,7 +21,7 @@ from srm_lightning.problem.sample import Sample
 from srm_lightning.scenarios.table import Array
 from srm_lightning.solvers.decomposition.certificate import MAX_RESIDUAL, SUM_ROUNDING
 from srm_lightning.solvers.decomposition.newton import DIVERGENCE_FACTOR, TINY, make_divergence_error
-from srm_lightning.solvers.decomposition.response import Point, Response
+from srm_lightning.solvers.decomposition.response import EvaluatedPoint, Response
 from srm_lightning.solvers.solution import Solution
 
 # Each cut is taken up to this many standard deviations above its point, at random. Exactly on a kink, the value from
@@ -71,10 +71,10 @@ class Cuts:
         self.response = response
         self.std = to_array(problem.group_std)
         self.lowest_totals = to_array(problem.sharing.lowest_totals)
-        self.points: list[Point] = []
+        self.points: list[EvaluatedPoint] = []
         self._rng = np.random.default_rng(0)
 
-    def add(self, totals: Array) -> Point:
+    def add(self, totals: Array) -> EvaluatedPoint:
         """Evaluate the expected deficit just above the totals, and keep the cut if it is finite.
 
         Args:
@@ -91,7 +91,7 @@ class Cuts:
         if np.abs(totals).sum() > DIVERGENCE_FACTOR * (problem.scale + float(problem.mean.abs().sum())):
             raise make_divergence_error(problem)
         jittered_totals = np.maximum(totals, self.lowest_totals) + JITTER * self.std * self._rng.random(len(totals))
-        point = self.response.at(problem, problem.group_std.new_tensor(jittered_totals))
+        point = self.response.evaluate(problem, problem.group_std.new_tensor(jittered_totals))
         if math.isfinite(point.deficit) and point.gradient.isfinite().all():
             self.points.append(point)
         return point

@@ -15,7 +15,7 @@ from torch import Tensor
 from srm_lightning.problem.problem import Problem
 from srm_lightning.scenarios.table import Array
 from srm_lightning.solvers.decomposition.cuts import Cuts, to_array
-from srm_lightning.solvers.decomposition.response import Point, Response
+from srm_lightning.solvers.decomposition.response import EvaluatedPoint, Response
 from srm_lightning.solvers.decomposition.totals import find_root
 from srm_lightning.solvers.solution import AcceptableTotals
 
@@ -43,7 +43,9 @@ SAVING_SHRINK_FACTOR = 0.8
 MIN_SAVING_FRACTION = 0.03
 
 
-def cutting_planes(problem: Problem, response: Response, initial_totals: Tensor, gap: float) -> AcceptableTotals:
+def solve_by_cutting_planes(
+    problem: Problem, response: Response, initial_totals: Tensor, gap: float
+) -> AcceptableTotals:
     """Find the cheapest acceptable totals by the cutting-plane method.
 
     Args:
@@ -108,9 +110,9 @@ def _run_slsqp(cuts: Cuts, initial_totals: Array, step_scale: Array, target_gap:
 
     problem = cuts.problem
     money_scale = cuts.std.sum()
-    cache: dict[bytes, Point] = {}
+    cache: dict[bytes, EvaluatedPoint] = {}
 
-    def evaluate(x: Array) -> Point:
+    def evaluate(x: Array) -> EvaluatedPoint:
         key = x.tobytes()
         if key not in cache:
             cache[key] = cuts.add(initial_totals + x * step_scale)
@@ -173,7 +175,7 @@ def _run_level_method(cuts: Cuts, best_totals: Array, step_scale: Array, target_
     return best_totals
 
 
-def _estimate_acceptable_sum(problem: Problem, point: Point) -> float:
+def _estimate_acceptable_sum(problem: Problem, point: EvaluatedPoint) -> float:
     """Estimate, by one Newton step, what the totals would sum to if they were shifted until E[U] = B."""
     risk_tolerance = problem.group_risk_tolerance
     price = float(point.gradient @ risk_tolerance / risk_tolerance.sum())

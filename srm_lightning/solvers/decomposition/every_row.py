@@ -14,9 +14,9 @@ from srm_lightning.problem.sample import Sample
 from srm_lightning.scenarios.source import Block
 from srm_lightning.scenarios.table import Array
 from srm_lightning.solvers.base import Solver
-from srm_lightning.solvers.decomposition.certificate import Pricing, certify, implied_density, prices_at
-from srm_lightning.solvers.decomposition.response import Optimised, Point, Projected
-from srm_lightning.solvers.decomposition.totals import PRECISION, find_root, solve_totals
+from srm_lightning.solvers.decomposition.certificate import Pricing, certify, compute_prices, factor_prices_or_raise
+from srm_lightning.solvers.decomposition.response import EvaluatedPoint, OptimalResponse, ProjectedResponse
+from srm_lightning.solvers.decomposition.totals import DEFAULT_PRECISION, find_root, solve_totals
 from srm_lightning.solvers.passes import Scan, StreamPasses, StreamSolution, sum_lists
 from srm_lightning.solvers.solution import Solution, solution_on_floor
 
@@ -79,7 +79,7 @@ class EveryRowNewton:
             "Found no acceptable totals on all the rows. The utility may be too steep: lower its alpha."
         )
 
-    def at(self, problem: Problem, totals: Tensor) -> Point:
+    def evaluate(self, problem: Problem, totals: Tensor) -> EvaluatedPoint:
         """Compute the expected deficit and its derivatives in the totals, in one pass."""
 
         def block_terms(_: Block, sample: Sample) -> list[Any]:
@@ -88,27 +88,27 @@ class EveryRowNewton:
             return sum_lists(terms)
 
         deficit, rounding, gradient, hessian = self.passes.reduce("solving", block_terms, sum_lists)
-        return Point(totals, deficit, rounding, gradient.to(totals), hessian.to(totals))
+        return EvaluatedPoint(totals, deficit, rounding, gradient.to(totals), hessian.to(totals))
 
-    def _search(self, totals: Tensor, precision: float, widths: tuple[float, ...]) -> tuple[Problem, Point]:
+    def _search(self, totals: Tensor, precision: float, widths: tuple[float, ...]) -> tuple[Problem, EvaluatedPoint]:
         """Return the smooth problem that was solved last, and its optimum, which may just miss being acceptable."""
         problem = self.passes.problem
         if widths:  # A smoothed utility lies below the true one, so its totals are acceptable.
             for width in widths[:-1]:
                 totals = solve_totals(problem.smoothed(width), self, totals, width).totals
             smooth = problem.smoothed(widths[-1])
-            return smooth, solve_totals(smooth, self, totals, PRECISION)
+            return smooth, solve_totals(smooth, self, totals, DEFAULT_PRECISION)
         if problem.sharing.count == 1:
-            return problem, find_root(problem, self, self.at(problem, totals), precision * problem.scale)
+            return problem, find_root(problem, self, self.evaluate(problem, totals), precision * problem.scale)
         return problem, solve_totals(problem, self, totals, precision)
 
-    def _evaluate_rows(self, problem: Problem, rows: Sample, totals: Tensor) -> Point:
+    def _evaluate_rows(self, problem: Problem, rows: Sample, totals: Tensor) -> EvaluatedPoint:
         """Return the part of the expected deficit, and of its derivatives, that comes from some rows."""
         proposals = self.solver.propose(self.passes, rows.pnl, totals)
-        response = Projected(rows, proposals)
+        response = ProjectedResponse(rows, proposals)
         if proposals is None and self.solver.rule == "search":
-            return Optimised(rows, response.cash(problem, totals)).at(problem, totals)
-        return response.at(problem, totals)
+            return OptimalResponse(rows, response.cash(problem, totals)).evaluate(problem, totals)
+        return response.evaluate(problem, totals)
 
     def _scan(self, smooth: Problem, totals: Tensor, cutoff: float) -> Scan[list[Any]]:
         """Make a pass that measures the expected deficit and the mean prices, and collects the most severe rows."""
@@ -137,8 +137,8 @@ class EveryRowNewton:
 
         # The multiplier depends only on the mean prices, so a single row with those prices gives it.
         mean_row = Sample(mean_prices[None], mean_prices.new_ones(1))
-        _, kappa = implied_density(smooth, mean_row, mean_prices[None], totals)
-        density = torch.where(mean_prices > 0, prices_at(self.pricing, smooth, sample, cash) / mean_prices, 1)
+        _, kappa = factor_prices_or_raise(smooth, mean_row, mean_prices[None], totals)
+        density = torch.where(mean_prices > 0, compute_prices(self.pricing, smooth, sample, cash) / mean_prices, 1)
         normalised = Sample(sample.pnl, sample.weights / sample.weights.sum())
         certificate = certify(smooth, normalised, density, kappa, cash, self.certificate_steps)
         rho = float(totals.sum())

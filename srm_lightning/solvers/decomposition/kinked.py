@@ -9,14 +9,14 @@ import torch
 from torch import Tensor
 
 from srm_lightning.errors import InputError, UnboundedError
-from srm_lightning.problem.custom_utility import Shape
+from srm_lightning.problem.custom_utility import UtilityShape
 from srm_lightning.problem.problem import Problem
 from srm_lightning.problem.sample import Sample
-from srm_lightning.solvers.decomposition.certificate import MAX_RESIDUAL, Certificate, bound_from_the_floor
-from srm_lightning.solvers.decomposition.continuation import WIDTHS, by_continuation
-from srm_lightning.solvers.decomposition.cutting_planes import cutting_planes
+from srm_lightning.solvers.decomposition.certificate import MAX_RESIDUAL, Certificate, certify_at_floor
+from srm_lightning.solvers.decomposition.continuation import SMOOTHING_WIDTHS, solve_by_continuation
+from srm_lightning.solvers.decomposition.cutting_planes import solve_by_cutting_planes
 from srm_lightning.solvers.decomposition.newton import optimise_rows
-from srm_lightning.solvers.decomposition.response import FirstOrder, Projected, Response
+from srm_lightning.solvers.decomposition.response import FirstOrderResponse, ProjectedResponse, Response
 from srm_lightning.solvers.decomposition.smooth import ROUGH_PRECISION, SmoothSolver
 from srm_lightning.solvers.decomposition.totals import find_root
 from srm_lightning.solvers.draws import Draws
@@ -55,21 +55,21 @@ class SmoothingSolver(SmoothSolver):
         """Compute the lower bound. If the usual certificate fails, a floor still gives one."""
         certificate = super().certify(smooth, sample, density, kappa, cash)
         if certificate.lower is None and smooth.sharing.floor is not None:
-            return certificate._replace(lower=bound_from_the_floor(smooth, sample, density, cash))
+            return certificate._replace(lower=certify_at_floor(smooth, sample, density, cash))
         return certificate
 
     def _find_binding_totals(self, response: Response, start: Tensor, gap: float, width: float) -> AcceptableTotals:
-        return by_continuation(self.problem, response, start, gap, width)
+        return solve_by_continuation(self.problem, response, start, gap, width)
 
     def _find_tightest_bounds(
-        self, response: Projected, acceptable: AcceptableTotals
+        self, response: ProjectedResponse, acceptable: AcceptableTotals
     ) -> tuple[AcceptableTotals, Solution]:
         """Solve again at wider smoothings while the certificate's residual is large, and return the smallest gap.
 
         Rounding can keep the residual large when the kinks are smoothed very narrowly.
         """
         attempts = [super()._find_tightest_bounds(response, acceptable)]
-        for width in sorted(width for width in WIDTHS if width > acceptable.width > 0):
+        for width in sorted(width for width in SMOOTHING_WIDTHS if width > acceptable.width > 0):
             previous, solution = attempts[-1]
             is_proven = solution.lower is not None and (solution.stationarity or 0) <= MAX_RESIDUAL
             if is_proven or solution.gap <= SMALL_GAP * self.problem.scale:
@@ -86,14 +86,16 @@ class CuttingPlaneSolver(SmoothSolver):
     avoids the kinks.
     """
 
-    response = FirstOrder
+    response = FirstOrderResponse
     has_unsmoothed_kinks = True
 
     def __init__(self, problem: Problem) -> None:
         super().__init__(problem)
         self.error_power = None
         self.has_prices = not self.only_totals
-        self.certificate_steps = 0 if problem.shape == Shape.FLAT else NEWTON_STEPS  # Newton's steps need curvature.
+        self.certificate_steps = (
+            0 if problem.shape == UtilityShape.FLAT else NEWTON_STEPS
+        )  # Newton's steps need curvature.
 
     def standard_errors(self, sample: Sample, solution: Solution, allocations: Tensor, draws: Draws) -> StandardErrors:
         """Estimate the standard error of rho alone, since autograd sees no curvature at a kink.
@@ -109,25 +111,27 @@ class CuttingPlaneSolver(SmoothSolver):
 
     def _solve_roughly(self, response: Response, start: Tensor) -> Tensor:
         problem = self.problem
-        return find_root(problem, response, response.at(problem, start), ROUGH_PRECISION * problem.scale).totals
+        return find_root(problem, response, response.evaluate(problem, start), ROUGH_PRECISION * problem.scale).totals
 
     def _find_binding_totals(self, response: Response, start: Tensor, gap: float, width: float) -> AcceptableTotals:
         if self.only_totals or self.problem.sharing.count > 1:
-            return cutting_planes(self.problem, response, start, gap)
+            return solve_by_cutting_planes(self.problem, response, start, gap)
         return super()._find_binding_totals(response, start, gap, width)
 
     def _solve_sharing(self, sample: Sample, start: Tensor, gap: float, is_cold_start: bool) -> Solution:
         """Improve the sharing and the totals in turn, for a few rounds. The cash is acceptable after each round."""
         problem = self.problem
         self._check_bounded(start)
-        response = FirstOrder(sample)
+        response = FirstOrderResponse(sample)
         for step_length in (*FIRST_STEP_LENGTHS, None):
             acceptable = self._find_acceptable_totals(response, start, gap)
-            solution = self.bracket(sample, response.proposals, acceptable)
+            solution = self.prove_bounds(sample, response.proposals, acceptable)
             start = acceptable.totals
             if step_length is None or solution.gap <= 10 * gap:
                 break
-            response = FirstOrder(sample, self._improve_sample(sample, response.cash(problem, start), step_length))
+            response = FirstOrderResponse(
+                sample, self._improve_sample(sample, response.cash(problem, start), step_length)
+            )
         return solution
 
     def _check_bounded(self, totals: Tensor) -> None:
@@ -176,7 +180,9 @@ def _ascend_supergradient(problem: Problem, pnl: Tensor, cash: Tensor, step_leng
         deficit, gradient = problem.deficit_and_gradient(pnl + cash)
         best_cash = torch.where((deficit < least_deficit)[:, None], cash, best_cash)
         least_deficit = least_deficit.fmin(deficit)
-        direction = sharing.balance(gradient * risk_tolerance, sharing.shares(risk_tolerance))
+        direction = sharing.subtract_group_sums(
+            gradient * risk_tolerance, sharing.normalise_within_groups(risk_tolerance)
+        )
         direction = (direction / (direction.abs() / risk_tolerance).amax(1, keepdim=True)).nan_to_num(0, 0, 0)
         length = step_length * LAST_STEP_FRACTION ** (step / ASCENT_STEPS)
         cash, _ = sharing.project(cash + length * direction, totals, risk_tolerance)

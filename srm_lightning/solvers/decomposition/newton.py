@@ -22,7 +22,7 @@ from srm_lightning.problem.sharing import Sharing
 from srm_lightning.problem.utility import Expansion
 
 # A row that has not converged after this many steps is returned as it stands.
-MAX_STEPS = 200
+MAX_NEWTON_STEPS = 200
 # Cash that has grown to this many times its natural size is taken to diverge, which means an unbounded problem.
 DIVERGENCE_FACTOR = 1e8
 # A change in the gradient that is under this fraction of the gradient is treated as rounding error.
@@ -79,7 +79,7 @@ def optimise_rows(
     cash: Tensor,
     prices: Tensor | None = None,
     gradient_tolerance: float = 0.0,
-    steps: int = MAX_STEPS,
+    steps: int = MAX_NEWTON_STEPS,
 ) -> tuple[Tensor, Tensor]:
     """Find the optimal cash in each scenario, by Newton's method with a backtracking line search.
 
@@ -109,11 +109,11 @@ def optimise_rows(
     for _ in range(steps):
         positions = pnl + cash
         expansion = problem.expand(positions)
-        move = newton_step(problem, expansion, cash, prices).move
+        move = compute_newton_step(problem, expansion, cash, prices).move
 
         # Test for convergence.
         gradient_norm = expansion.gradient @ risk_tolerance
-        gradient_change = expansion.curvature.times(move).abs_() @ risk_tolerance
+        gradient_change = expansion.curvature.multiply(move).abs_() @ risk_tolerance
         is_small_change = gradient_change <= LAST_STEP_GRADIENT_CHANGE * gradient_norm
         is_small_move = (move.abs() / move_tolerance).amax(1) <= 1
         is_last_step = is_small_change & is_small_move
@@ -147,7 +147,9 @@ def optimise_rows(
     return best_cash, has_diverged
 
 
-def newton_step(problem: Problem, expansion: Expansion, cash: Tensor, prices: Tensor | None = None) -> NewtonStep:
+def compute_newton_step(
+    problem: Problem, expansion: Expansion, cash: Tensor, prices: Tensor | None = None
+) -> NewtonStep:
     """Compute the Newton step in each scenario, subject to the floor.
 
     The step d maximises the quadratic model g' d - d' H d / 2 subject to cash + d >= floor. Without prices, g is the
@@ -184,13 +186,15 @@ def newton_step(problem: Problem, expansion: Expansion, cash: Tensor, prices: Te
     while True:
         forced_move = torch.where(free, 0, -slack)
         if has_fixed_totals:
-            forced_move = sharing.balance(forced_move, sharing.shares(curvature.inverse_diagonal(free)))
+            forced_move = sharing.subtract_group_sums(
+                forced_move, sharing.normalise_within_groups(curvature.inverse_diagonal(free))
+            )
         step = _maximise_quadratic_model(curvature, gradient, fixed_groups, free, forced_move)
 
         next_free = free & (slack + step.move > 0)
         if rounds < MAX_RELEASE_ROUNDS:
             # The residual is minus the floor's multiplier. It is positive if a member values cash above its price.
-            residual = gradient - curvature.times(step.move)
+            residual = gradient - curvature.multiply(step.move)
             if has_fixed_totals:
                 residual = residual - sharing.to_members(step.prices)
             next_free |= ~free & (residual > GRADIENT_ROUNDING * expansion.gradient)
@@ -204,7 +208,7 @@ def newton_step(problem: Problem, expansion: Expansion, cash: Tensor, prices: Te
         free = next_free
 
 
-def marginal_prices(problem: Problem, pnl: Tensor, cash: Tensor) -> Tensor:
+def compute_newton_prices(problem: Problem, pnl: Tensor, cash: Tensor) -> Tensor:
     """Compute the prices in each scenario as the multipliers of a Newton step.
 
     A price is the utility of one more unit of a group's total. At the optimal sharing it equals dU/dz_n for any free
@@ -220,8 +224,8 @@ def marginal_prices(problem: Problem, pnl: Tensor, cash: Tensor) -> Tensor:
     """
     sharing = problem.sharing
     expansion = problem.expand(pnl + cash)
-    mean_gradient = sharing.sum(sharing.shares(problem.risk_tolerance) * expansion.gradient)
-    prices = newton_step(problem, expansion, cash).prices
+    mean_gradient = sharing.sum(sharing.normalise_within_groups(problem.risk_tolerance) * expansion.gradient)
+    prices = compute_newton_step(problem, expansion, cash).prices
     return prices.fmax(MIN_PRICE_FRACTION * mean_gradient)
 
 
@@ -241,7 +245,7 @@ def differentiate_in_total(curvature: Curvature, sharing: Sharing, free: Tensor 
         A step whose `move` is the derivative of the cash, with shape (M, N), and whose `prices` are the derivative of
         the prices, with shape (M, G).
     """
-    forced_move = sharing.shares(curvature.inverse_diagonal(free)) * sharing.membership[:, group]
+    forced_move = sharing.normalise_within_groups(curvature.inverse_diagonal(free)) * sharing.membership[:, group]
     return _maximise_quadratic_model(curvature, torch.zeros_like(forced_move), sharing, free, forced_move)
 
 
@@ -277,12 +281,12 @@ def _maximise_quadratic_model(
     if forced_move is None:
         move = curvature.solve(gradient, free, sharing)
     else:
-        move = curvature.solve(gradient - curvature.times(forced_move), free, sharing)
+        move = curvature.solve(gradient - curvature.multiply(forced_move), free, sharing)
         move += forced_move
     if sharing is None:
         return NewtonStep(move, gradient.new_zeros(1), free)
-    fractions = sharing.shares(curvature.inverse_diagonal(free))
-    prices = sharing.sum(fractions * (gradient - curvature.times(move)))
+    fractions = sharing.normalise_within_groups(curvature.inverse_diagonal(free))
+    prices = sharing.sum(fractions * (gradient - curvature.multiply(move)))
     return NewtonStep(move, prices, free)
 
 

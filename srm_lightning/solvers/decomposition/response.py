@@ -4,8 +4,8 @@ A `Response` is a rule Y(c) that shares the totals c among the members in every 
 
     D(c) = E[deficit(X + Y(c))],
 
-on which the outer search works. `Projected` is a cheap rule, and `Optimised` is the best one. If the problem has a
-level, every expectation here is a mean over the tail.
+on which the outer search works. `ProjectedResponse` is a cheap rule, and `OptimalResponse` is the best one. If the
+problem has a level, every expectation here is a mean over the tail.
 """
 
 from abc import ABC, abstractmethod
@@ -18,7 +18,7 @@ from torch import Tensor
 from srm_lightning.errors import UnboundedError
 from srm_lightning.problem.problem import Problem
 from srm_lightning.problem.sample import Sample
-from srm_lightning.solvers.decomposition.newton import DEFICIT_ROUNDING, newton_step, optimise_rows
+from srm_lightning.solvers.decomposition.newton import DEFICIT_ROUNDING, compute_newton_step, optimise_rows
 
 # If the fraction of a row that lies in the tail is this close to one, the rest is rounding and the whole row is in it.
 TAIL_FRACTION_ROUNDING = 1e-15
@@ -26,7 +26,7 @@ TAIL_FRACTION_ROUNDING = 1e-15
 POSITION_ROUNDING_DIVISOR = 8
 
 
-class Point(NamedTuple):
+class EvaluatedPoint(NamedTuple):
     """The value and the derivatives of the expected deficit D at some totals.
 
     Note the signs. To second order, D(c + d) = deficit - gradient' d + d' hessian d / 2.
@@ -50,7 +50,7 @@ class Point(NamedTuple):
 class DeficitOracle(Protocol):
     """Anything that can evaluate the expected deficit D. The search for the totals needs nothing more."""
 
-    def at(self, problem: Problem, totals: Tensor) -> Point:
+    def evaluate(self, problem: Problem, totals: Tensor) -> EvaluatedPoint:
         """Evaluate D and its derivatives at the totals, which have shape (G,)."""
 
 
@@ -64,7 +64,7 @@ class Response(ABC):
     def __init__(self, sample: Sample) -> None:
         self.sample = sample
 
-    def at(self, problem: Problem, totals: Tensor) -> Point:
+    def evaluate(self, problem: Problem, totals: Tensor) -> EvaluatedPoint:
         """Evaluate the expected deficit D and its derivatives at the totals, which have shape (G,).
 
         With a level q this takes two passes: one finds the tail, and the other takes the means over it.
@@ -78,10 +78,10 @@ class Response(ABC):
         """
         if not problem.level:
             return self._take_expectations(problem, totals)
-        deficits = self.deficits(problem, totals)
+        deficits = self.compute_deficits(problem, totals)
         tail = problem.tail(self.sample, deficits)
-        rows = self.sample.rows_where(tail.factors > 0)
-        tail_response = self.on(tail.weighted(self.sample), rows)
+        rows = self.sample.find_rows(tail.factors > 0)
+        tail_response = self.restrict(tail.reweight(self.sample), rows)
         width = problem.tail_width
         if not width:
             return tail_response._take_expectations(problem, totals)
@@ -92,15 +92,17 @@ class Response(ABC):
         is_in_band = (tail_fraction > 0) & (tail_fraction < 1 - TAIL_FRACTION_ROUNDING)
         band_weights = weights * is_in_band / (width * tail_mass)
         point = tail_response._take_expectations(problem, totals, band_weights)
-        smoothing_term = self.sample.total(weights @ (tail_fraction * (1 - tail_fraction))) * width / (2 * tail_mass)
+        smoothing_term = (
+            self.sample.sum_over_ranks(weights @ (tail_fraction * (1 - tail_fraction))) * width / (2 * tail_mass)
+        )
         return point._replace(deficit=point.deficit + float(smoothing_term))
 
     @abstractmethod
-    def deficits(self, problem: Problem, totals: Tensor) -> Tensor:
+    def compute_deficits(self, problem: Problem, totals: Tensor) -> Tensor:
         """Compute each row's deficit at the totals, with shape (M,)."""
 
     @abstractmethod
-    def on(self, sample: Sample, rows: Tensor) -> "Response":
+    def restrict(self, sample: Sample, rows: Tensor) -> "Response":
         """Restrict this rule to some of its rows.
 
         Args:
@@ -112,7 +114,7 @@ class Response(ABC):
         """
 
     @abstractmethod
-    def _block(self, problem: Problem, totals: Tensor, rows: slice, block: Sample) -> Sequence[Tensor]:
+    def _evaluate_block(self, problem: Problem, totals: Tensor, rows: slice, block: Sample) -> Sequence[Tensor]:
         """Evaluate the deficit and its derivatives in the totals on one block of rows.
 
         Args:
@@ -123,10 +125,12 @@ class Response(ABC):
 
         Returns:
             Each row's deficit, with shape (M,); minus its gradient in the totals, with shape (M, G); and the block's
-            contribution to `Point.hessian`, with shape (G, G).
+            contribution to `EvaluatedPoint.hessian`, with shape (G, G).
         """
 
-    def _take_expectations(self, problem: Problem, totals: Tensor, band_weights: Tensor | None = None) -> Point:
+    def _take_expectations(
+        self, problem: Problem, totals: Tensor, band_weights: Tensor | None = None
+    ) -> EvaluatedPoint:
         """Average the rows' deficits and their derivatives, in one pass over the sample.
 
         Args:
@@ -140,7 +144,7 @@ class Response(ABC):
         """
 
         def sum_block(rows: slice, block: Sample) -> list[Tensor]:
-            deficits, gradients, hessian = self._block(problem, totals, rows, block)
+            deficits, gradients, hessian = self._evaluate_block(problem, totals, rows, block)
             sums = [block.expect(deficits), block.expect(deficits.abs()), block.expect(gradients), hessian]
             if band_weights is None:
                 return sums
@@ -156,10 +160,10 @@ class Response(ABC):
                 hessian = hessian + (second_moment - torch.outer(first_moment, first_moment) / mass)
         # Rounding error in the positions reaches D through the gradient.
         magnitude = magnitude + gradient @ (totals.abs() + problem.group_std) / POSITION_ROUNDING_DIVISOR
-        return Point(totals, float(deficit), DEFICIT_ROUNDING * float(magnitude), gradient, hessian)
+        return EvaluatedPoint(totals, float(deficit), DEFICIT_ROUNDING * float(magnitude), gradient, hessian)
 
 
-class Projected(Response):
+class ProjectedResponse(Response):
     """The rule that projects fixed proposals of cash onto the totals, with `Sharing.project`.
 
     Y(c) is piecewise linear in c. Let A = dY/dc, with shape (N, G), and let H be minus the Hessian of U. By the chain
@@ -192,7 +196,7 @@ class Projected(Response):
             self.proposals[rows] = self._project(problem, totals, rows)[0]
         return self.proposals
 
-    def deficits(self, problem: Problem, totals: Tensor) -> Tensor:
+    def compute_deficits(self, problem: Problem, totals: Tensor) -> Tensor:
         """Compute each row's deficit under the projected cash, with shape (M,)."""
 
         def compute_block_deficits(rows: slice, block: Sample) -> Tensor:
@@ -200,17 +204,17 @@ class Projected(Response):
 
         return self.sample.map(compute_block_deficits)
 
-    def on(self, sample: Sample, rows: Tensor) -> "Projected":
+    def restrict(self, sample: Sample, rows: Tensor) -> "ProjectedResponse":
         """Restrict this rule and its proposals to some rows of the sample."""
         proposals = None if self.proposals is None else self.proposals[rows]
         return type(self)(sample.take(rows), proposals)
 
-    def _block(self, problem: Problem, totals: Tensor, rows: slice, block: Sample) -> Sequence[Tensor]:
+    def _evaluate_block(self, problem: Problem, totals: Tensor, rows: slice, block: Sample) -> Sequence[Tensor]:
         sharing = problem.sharing
         cash, fractions = self._project(problem, totals, rows)
         deficits, gradient, curvature = problem.expand(block.pnl + cash)
         prices = sharing.sum(gradient if sharing.deterministic else gradient * fractions)
-        return deficits, prices, curvature.along(fractions, sharing, block)
+        return deficits, prices, curvature.projected_hessian(fractions, sharing, block)
 
     def _project(self, problem: Problem, totals: Tensor, rows: slice) -> tuple[Tensor, Tensor]:
         """Return the cash in these rows, and the fraction of a change in its group's total that each member gets."""
@@ -221,23 +225,23 @@ class Projected(Response):
         return problem.sharing.project(proposals, totals, problem.risk_tolerance)
 
 
-class FirstOrder(Projected):
+class FirstOrderResponse(ProjectedResponse):
     """The projection rule with a Hessian of zero, for a user's utility that has kinks.
 
     The Hessian from autograd would miss the kinks, and would cost N backward passes.
     """
 
-    def _block(self, problem: Problem, totals: Tensor, rows: slice, block: Sample) -> Sequence[Tensor]:
+    def _evaluate_block(self, problem: Problem, totals: Tensor, rows: slice, block: Sample) -> Sequence[Tensor]:
         cash, fractions = self._project(problem, totals, rows)
         deficits, gradient = problem.deficit_and_gradient(block.pnl + cash)
         prices = problem.sharing.sum(gradient * fractions)
         return deficits, prices, totals.new_zeros(len(totals), len(totals))
 
 
-class Optimised(Response):
+class OptimalResponse(Response):
     """The rule that shares the totals optimally in each scenario, by Newton's method.
 
-    By the envelope theorem, the gradient is E[prices]. The Hessian is given by `Curvature.reduced`.
+    By the envelope theorem, the gradient is E[prices]. The Hessian is given by `Curvature.reduced_hessian`.
 
     Attributes:
         cash: The latest solution, with shape (M, N). Each evaluation starts from it, and overwrites it.
@@ -248,26 +252,26 @@ class Optimised(Response):
         self.cash = cash
         self._diverged_count = cash.new_zeros(())
 
-    def at(self, problem: Problem, totals: Tensor) -> Point:
+    def evaluate(self, problem: Problem, totals: Tensor) -> EvaluatedPoint:
         """Evaluate the expected deficit D and its derivatives under the optimal sharing of the totals.
 
         Raises:
             UnboundedError: On every rank, if the sharing diverges in any scenario.
         """
-        point = super().at(problem, totals)
-        if self.sample.total(self._diverged_count) > 0:
+        point = super().evaluate(problem, totals)
+        if self.sample.sum_over_ranks(self._diverged_count) > 0:
             raise UnboundedError
         return point
 
-    def deficits(self, problem: Problem, totals: Tensor) -> Tensor:
+    def compute_deficits(self, problem: Problem, totals: Tensor) -> Tensor:
         """Compute each row's deficit under the optimal sharing, with shape (M,)."""
-        return self.sample.map(lambda rows, block: self._block(problem, totals, rows, block)[0])
+        return self.sample.map(lambda rows, block: self._evaluate_block(problem, totals, rows, block)[0])
 
-    def on(self, sample: Sample, rows: Tensor) -> "Optimised":
+    def restrict(self, sample: Sample, rows: Tensor) -> "OptimalResponse":
         """Restrict this rule to some rows of the sample, with a copy of their latest cash."""
-        return Optimised(sample.take(rows), self.cash[rows])
+        return OptimalResponse(sample.take(rows), self.cash[rows])
 
-    def _block(self, problem: Problem, totals: Tensor, rows: slice, block: Sample) -> Sequence[Tensor]:
+    def _evaluate_block(self, problem: Problem, totals: Tensor, rows: slice, block: Sample) -> Sequence[Tensor]:
         sharing = problem.sharing
         initial_cash = sharing.project(self.cash[rows], totals, problem.risk_tolerance)[0]
         cash, has_diverged = optimise_rows(problem, block.pnl, initial_cash)
@@ -275,9 +279,9 @@ class Optimised(Response):
         self._diverged_count += has_diverged.sum()
 
         expansion = problem.expand(block.pnl + cash)
-        step = newton_step(problem, expansion, cash)
+        step = compute_newton_step(problem, expansion, cash)
         # Rounding lets the sums of the cash drift from the totals. The drift is charged at its price, because extra
         # cash would otherwise look like a better sharing.
         deficits = expansion.deficit + (step.prices * (sharing.sum(cash) - totals)).sum(1)
         prices = torch.clamp_min(step.prices, 0)
-        return deficits, prices, expansion.curvature.reduced(step.free, sharing, block)
+        return deficits, prices, expansion.curvature.reduced_hessian(step.free, sharing, block)

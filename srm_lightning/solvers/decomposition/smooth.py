@@ -15,22 +15,31 @@ from srm_lightning.solvers.decomposition.certificate import (
     Certificate,
     Pricing,
     certify,
-    equalised_prices,
-    implied_density,
-    over_all_rows,
-    prices_at,
-    tail_rows,
+    compute_gradient_prices,
+    compute_prices,
+    extend_density_to_all_rows,
+    factor_prices_or_raise,
+    select_tail_rows,
 )
-from srm_lightning.solvers.decomposition.continuation import ROUGH_WIDTH, by_continuation, by_root, find_tail_scale
-from srm_lightning.solvers.decomposition.curve import LEAST_ROWS, Curve, OnCurve, curve_around, has_curve
+from srm_lightning.solvers.decomposition.continuation import (
+    ROUGH_WIDTH,
+    find_tail_scale,
+    solve_by_continuation,
+    solve_single_total,
+)
+from srm_lightning.solvers.decomposition.curve import MIN_ROWS_FOR_CURVE, Curve, CurveResponse, fit_curve, has_curve
 from srm_lightning.solvers.decomposition.cuts import certify_cuts
-from srm_lightning.solvers.decomposition.cutting_planes import cutting_planes
+from srm_lightning.solvers.decomposition.cutting_planes import solve_by_cutting_planes
 from srm_lightning.solvers.decomposition.every_row import EveryRowNewton
-from srm_lightning.solvers.decomposition.newton import MAX_STEPS, marginal_prices, optimise_rows
-from srm_lightning.solvers.decomposition.response import Optimised, Projected, Response
-from srm_lightning.solvers.decomposition.standard_errors import FLOOR_ROUNDING, rho_error, standard_errors
-from srm_lightning.solvers.decomposition.start import equalising_start, linear_start, stressed_start
-from srm_lightning.solvers.decomposition.totals import find_root, first_totals, solve_totals
+from srm_lightning.solvers.decomposition.newton import MAX_NEWTON_STEPS, compute_newton_prices, optimise_rows
+from srm_lightning.solvers.decomposition.response import OptimalResponse, ProjectedResponse, Response
+from srm_lightning.solvers.decomposition.standard_errors import (
+    ON_FLOOR_TOLERANCE,
+    estimate_rho_error,
+    estimate_standard_errors,
+)
+from srm_lightning.solvers.decomposition.start import add_stressed_scenario, find_linear_start, make_equalising_start
+from srm_lightning.solvers.decomposition.totals import find_root, guess_totals, solve_totals
 from srm_lightning.solvers.draws import Draws
 from srm_lightning.solvers.passes import StreamPasses, StreamSolution
 from srm_lightning.solvers.solution import (
@@ -70,8 +79,8 @@ class SmoothSolver(Solver):
             since the average over the scenarios smooths any kinks.
     """
 
-    response: type[Projected] = Projected
-    certificate_steps = MAX_STEPS
+    response: type[ProjectedResponse] = ProjectedResponse
+    certificate_steps = MAX_NEWTON_STEPS
     stream_widths: tuple[float, ...] = ()
     has_prices = True
 
@@ -79,7 +88,7 @@ class SmoothSolver(Solver):
         super().__init__(problem)
         self.only_totals = only_totals or problem.sharing.deterministic
         self.rule = "equalise" if equalises or self.only_totals else "search"
-        self.pricing: Pricing = equalised_prices if self.only_totals else marginal_prices
+        self.pricing: Pricing = compute_gradient_prices if self.only_totals else compute_newton_prices
         self.error_power: int | None = 2 if self.only_totals else 1
         self._can_use_curve = self.rule == "search" and has_curve(problem)
         self._stream_curve: Curve | None = None
@@ -88,7 +97,7 @@ class SmoothSolver(Solver):
     def solve(self, sample: Sample, tolerance: float = 1e-4, initial_totals: Tensor | None = None) -> Solution:
         """Solve for the totals alone if the best sharing is known, and otherwise for the sharing too."""
         is_cold_start = initial_totals is None
-        start = self.rough_totals() if initial_totals is None else initial_totals
+        start = self.find_rough_totals() if initial_totals is None else initial_totals
         if self.rule == "search":
             return self._solve_sharing(sample, start, self._allowed_gap(tolerance), is_cold_start)
         previous = AcceptableTotals(start, start, width=0.0 if is_cold_start else WARM_START_WIDTH)
@@ -117,7 +126,7 @@ class SmoothSolver(Solver):
             return density
 
         cash = solution.cash[rows]
-        is_free = cash > floor + FLOOR_ROUNDING * problem.std
+        is_free = cash > floor + ON_FLOOR_TOLERANCE * problem.std
         marginal_utility = problem.utility.gradient(pnl + cash)
         if solution.kappa and not problem.level:
             # Here w is 1, which needs no marginal utility. That is safer, since the utility may have a kink.
@@ -131,35 +140,35 @@ class SmoothSolver(Solver):
 
     def standard_errors(self, sample: Sample, solution: Solution, allocations: Tensor, draws: Draws) -> StandardErrors:
         """Estimate the standard errors by the delta method."""
-        return standard_errors(self.pricing, self.problem, sample, solution, allocations, draws)
+        return estimate_standard_errors(self.pricing, self.problem, sample, solution, allocations, draws)
 
     def rho_standard_error(self, sample: Sample, solution: Solution, draws: Draws) -> float:
         """Estimate the standard error of rho by the delta method."""
-        return rho_error(self.problem, sample, solution, draws)
+        return estimate_rho_error(self.problem, sample, solution, draws)
 
-    def rough_totals(self) -> Tensor:
+    def find_rough_totals(self) -> Tensor:
         """Return the optimal totals on the sketch when each group equalises its members' positions."""
         problem = self.problem
         response = self.response(problem.sketch.to(problem.risk_tolerance.device))
         if acceptable_at_floor(problem, response.sample):
             return problem.sharing.lowest_totals
-        return self._solve_roughly(response, first_totals(problem.smoothed(ROUGH_WIDTH), response))
+        return self._solve_roughly(response, guess_totals(problem.smoothed(ROUGH_WIDTH), response))
 
     @torch.no_grad()
-    def start(self) -> WarmStart:
+    def find_warm_start(self) -> WarmStart:
         """Linearise the best sharing around a typical stressed scenario of the sketch."""
         problem = self.problem
         sketch = problem.sketch
-        start = equalising_start(problem, self.rough_totals())
+        start = make_equalising_start(problem, self.find_rough_totals())
         if not self.has_prices or acceptable_at_floor(problem, sketch):
             return start
         if self.only_totals:
-            return stressed_start(problem, self.pricing, start, Projected(sketch))
+            return add_stressed_scenario(problem, self.pricing, start, ProjectedResponse(sketch))
 
         def solve_for_proposals(proposals: Tensor, totals: Tensor) -> Tensor:
             return self._solve_roughly(self.response(sketch, proposals), totals)
 
-        return linear_start(problem, start.totals, solve_for_proposals)
+        return find_linear_start(problem, start.totals, solve_for_proposals)
 
     def evaluate(
         self, sample: Sample, proposals: Tensor | None, previous: AcceptableTotals, tolerance: float
@@ -174,13 +183,13 @@ class SmoothSolver(Solver):
         )
         has_smoothing_failed = acceptable.width and solution.gap > tolerance * problem.scale
         if problem.sharing.deterministic and has_smoothing_failed:
-            cut_totals = cutting_planes(problem, response, acceptable.totals, gap)
-            cut_solution = self.bracket(sample, proposals, cut_totals)
+            cut_totals = solve_by_cutting_planes(problem, response, acceptable.totals, gap)
+            cut_solution = self.prove_bounds(sample, proposals, cut_totals)
             if cut_solution.gap < solution.gap:
                 return cut_totals, cut_solution
         return acceptable, solution
 
-    def bracket(self, sample: Sample, proposals: Tensor | None, acceptable: AcceptableTotals) -> Solution:
+    def prove_bounds(self, sample: Sample, proposals: Tensor | None, acceptable: AcceptableTotals) -> Solution:
         """Prove bounds on rho from acceptable totals.
 
         The projected cash is feasible, so the sum of the totals is an upper bound. Its marginal prices imply a density
@@ -192,7 +201,7 @@ class SmoothSolver(Solver):
         if acceptable.cut_points is not None and acceptable.cut_multipliers is not None:
             return certify_cuts(problem, sample, totals, acceptable.cut_points, acceptable.cut_multipliers)
 
-        response = Projected(sample, proposals)
+        response = ProjectedResponse(sample, proposals)
         are_totals_same = torch.equal(acceptable.smoothed_totals, totals)
         cash = response.cash(problem, totals, overwrite=are_totals_same)
         if not acceptable.binding:
@@ -202,17 +211,19 @@ class SmoothSolver(Solver):
         smooth_cash = cash if are_totals_same else response.cash(problem, acceptable.smoothed_totals)
         # The tail mean of U is at most E[w U] for the factors w of any tail, so the problem under those weights is a
         # relaxation, and its lower bound holds here too.
-        tail, rows, factors = tail_rows(smooth, sample, smooth_cash)
-        prices = prices_at(self.pricing, smooth, tail, smooth_cash[rows])
-        density, kappa = implied_density(smooth, tail, prices, acceptable.smoothed_totals)
+        tail, rows, factors = select_tail_rows(smooth, sample, smooth_cash)
+        prices = compute_prices(self.pricing, smooth, tail, smooth_cash[rows])
+        density, kappa = factor_prices_or_raise(smooth, tail, prices, acceptable.smoothed_totals)
         certificate = self.certify(smooth, tail, density, kappa, smooth_cash[rows])
-        return self.bracketed(acceptable, cash, over_all_rows(density, rows, factors), kappa, certificate)
+        return self.build_solution(
+            acceptable, cash, extend_density_to_all_rows(density, rows, factors), kappa, certificate
+        )
 
     def certify(self, smooth: Problem, sample: Sample, density: Tensor, kappa: float, cash: Tensor) -> Certificate:
         """Compute the lower bound that a density, (M, G), and kappa prove. The inner search starts from the `cash`."""
         return certify(smooth, sample, density, kappa, cash, self.certificate_steps)
 
-    def bracketed(
+    def build_solution(
         self, acceptable: AcceptableTotals, cash: Tensor | None, density: Tensor, kappa: float, certificate: Certificate
     ) -> Solution:
         """Build the solution whose upper bound comes from the totals, and whose lower bound from the certificate."""
@@ -233,10 +244,10 @@ class SmoothSolver(Solver):
         if passes.network is not None or not self._can_use_curve:
             return super().propose(passes, pnl, totals)
         buffers = 0.0 if self.problem.capital_buffers is None else float(self.problem.capital_buffers.sum())
-        lowest, highest = passes.source.summary.moments.sums
+        lowest, highest = passes.source.summary.moments.sum_range
         sum_range = (lowest + buffers, highest + buffers)
-        if self._stream_curve is None or not self._stream_curve.reaches(sum_range, totals):
-            self._stream_curve = curve_around(self.problem, sum_range, totals)
+        if self._stream_curve is None or not self._stream_curve.covers(sum_range, totals):
+            self._stream_curve = fit_curve(self.problem, sum_range, totals)
             self._can_use_curve = self._stream_curve is not None
         return None if self._stream_curve is None else self._stream_curve.cash(pnl, totals)
 
@@ -252,41 +263,41 @@ class SmoothSolver(Solver):
             return solution
 
         problem = self.problem
-        equalised = Projected(sample)
+        equalised = ProjectedResponse(sample)
         # The search for the best sharing starts from acceptable totals, at which the utility can't overflow.
         totals = self._find_acceptable_totals(equalised, start, math.inf).totals
         if is_cold_start:
             totals = self._subtract_expected_saving(sample, totals, start)
-        optimised = Optimised(sample, equalised.cash(problem, totals))
+        optimised = OptimalResponse(sample, equalised.cash(problem, totals))
         acceptable = self._find_acceptable_totals(optimised, totals, gap)
         if acceptable.binding:  # The upper bound must hold for exactly the cash that is reported.
-            response = Projected(sample, optimised.cash)
-            totals = find_root(problem, response, response.at(problem, acceptable.totals)).totals
+            response = ProjectedResponse(sample, optimised.cash)
+            totals = find_root(problem, response, response.evaluate(problem, acceptable.totals)).totals
             smoothed_totals = acceptable.smoothed_totals if acceptable.width else totals
             acceptable = replace(acceptable, totals=totals, smoothed_totals=smoothed_totals)
-        return self.bracket(sample, optimised.cash, acceptable)
+        return self.prove_bounds(sample, optimised.cash, acceptable)
 
     def _solve_on_curve(self, sample: Sample, totals: Tensor, gap: float) -> Solution | None:
         """Solve with the spline of `curve.py`, or return None if it doesn't apply or isn't accurate enough."""
         problem = self.problem
-        if not has_curve(problem) or sample.total(totals.new_tensor(len(sample))) < LEAST_ROWS:
+        if not has_curve(problem) or sample.sum_over_ranks(totals.new_tensor(len(sample))) < MIN_ROWS_FOR_CURVE:
             return None
         sums = sample.pnl.sum(1)
         sum_range = (-float(sample.maximum(-sums)), float(sample.maximum(sums)))
-        curve = curve_around(problem, sum_range, totals)
+        curve = fit_curve(problem, sum_range, totals)
         if curve is None:
             return None
         try:
-            response = OnCurve(sample, curve)
-            totals = find_root(problem, response, response.at(problem, totals)).totals
+            response = CurveResponse(sample, curve)
+            totals = find_root(problem, response, response.evaluate(problem, totals)).totals
         except NumericalError:  # The root lies beyond the ends of the curve.
             return None
-        if not curve.reaches(sum_range, totals):
+        if not curve.covers(sum_range, totals):
             return None
 
         proposals = sample.map(lambda _, block: curve.cash(block.pnl, totals))
-        acceptable = self._find_acceptable_totals(Projected(sample, proposals), totals, gap)
-        solution = self.bracket(sample, proposals, acceptable)
+        acceptable = self._find_acceptable_totals(ProjectedResponse(sample, proposals), totals, gap)
+        solution = self.prove_bounds(sample, proposals, acceptable)
         return solution if solution.gap <= max(gap, SOLVED_RESIDUAL * problem.scale) else None
 
     def _subtract_expected_saving(self, sample: Sample, totals: Tensor, sketch_totals: Tensor) -> Tensor:
@@ -303,7 +314,7 @@ class SmoothSolver(Solver):
             return totals
         if acceptable_at_floor(problem, sketch):
             return totals
-        optimised = Optimised(sketch, Projected(sketch).cash(problem, sketch_totals))
+        optimised = OptimalResponse(sketch, ProjectedResponse(sketch).cash(problem, sketch_totals))
         saving = sketch_totals - self._solve_roughly(optimised, sketch_totals)
         if not (saving.abs() <= problem.group_risk_tolerance).all():
             return totals
@@ -324,10 +335,10 @@ class SmoothSolver(Solver):
         return SMOOTHING_FRACTION * tolerance * self.problem.scale
 
     def _find_tightest_bounds(
-        self, response: Projected, acceptable: AcceptableTotals
+        self, response: ProjectedResponse, acceptable: AcceptableTotals
     ) -> tuple[AcceptableTotals, Solution]:
         """Return the totals with their solution. A subclass may look for other totals that give a smaller gap."""
-        return acceptable, self.bracket(response.sample, response.proposals, acceptable)
+        return acceptable, self.prove_bounds(response.sample, response.proposals, acceptable)
 
     def _find_acceptable_totals(
         self, response: Response, start: Tensor, gap: float, width: float = 0.0
@@ -352,5 +363,5 @@ class SmoothSolver(Solver):
             totals = solve_totals(problem, response, start).totals
             return AcceptableTotals(totals, totals)
         if problem.sharing.count == 1:
-            return by_root(problem, response, start)
-        return by_continuation(problem, response, start, gap, width)
+            return solve_single_total(problem, response, start)
+        return solve_by_continuation(problem, response, start, gap, width)

@@ -1,8 +1,8 @@
 """How the outer search splits cash between the groups: Newton's method on their log marginal utilities.
 
-Let g be the groups' expected marginal utilities, `Point.gradient`, with shape (G,). At the optimum, g is the same for
-every group above its floor, and is no greater for the others. Under the utility `Exponential`, log g is linear in the
-totals c. So a Newton step on log g is then exact, however unequal the groups are at the start.
+Let g be the groups' expected marginal utilities, `EvaluatedPoint.gradient`, with shape (G,). At the optimum, g is the
+same for every group above its floor, and is no greater for the others. Under the utility `Exponential`, log g is linear
+in the totals c. So a Newton step on log g is then exact, however unequal the groups are at the start.
 
 Steps are measured in the groups' risk tolerances u. The Jacobian is J = -d log g / d(c / u), with shape (G, G).
 """
@@ -15,7 +15,7 @@ from torch import Tensor
 
 from srm_lightning.problem.problem import Problem
 from srm_lightning.solvers.decomposition.newton import TINY
-from srm_lightning.solvers.decomposition.response import Point
+from srm_lightning.solvers.decomposition.response import EvaluatedPoint
 
 # The groups are unbalanced when their marginal utilities differ by more than this factor.
 UNBALANCED_RATIO = 3.0
@@ -45,7 +45,7 @@ class Transfer(NamedTuple):
     imbalance: float
 
 
-def compute_transfer(problem: Problem, point: Point, damping: float) -> Transfer:
+def compute_transfer(problem: Problem, point: EvaluatedPoint, damping: float) -> Transfer:
     """Compute a damped Newton step towards equal marginal utilities, at a fixed sum of the totals.
 
     The step s, measured in risk tolerances, and a common log price l solve
@@ -83,7 +83,7 @@ def compute_transfer(problem: Problem, point: Point, damping: float) -> Transfer
     return Transfer(step, is_negligible, float(log_price.exp()), imbalance)
 
 
-def find_balanced_direction(problem: Problem, point: Point) -> Tensor:
+def find_balanced_direction(problem: Problem, point: EvaluatedPoint) -> Tensor:
     """Find the fractions in which to add cash so that the groups' marginal utilities stay in proportion.
 
     The fractions are proportional to u r, where the rates r solve J r = 1 among the groups above their floor. Every
@@ -109,7 +109,7 @@ def find_balanced_direction(problem: Problem, point: Point) -> Tensor:
     return direction / direction.sum()
 
 
-def is_unbalanced(problem: Problem, point: Point) -> bool:
+def is_unbalanced(problem: Problem, point: EvaluatedPoint) -> bool:
     """Return whether the totals are unacceptable, and one group values cash far more than another that can give it."""
     if not problem.max_deficit < point.deficit < math.inf:
         return False
@@ -121,12 +121,12 @@ def is_unbalanced(problem: Problem, point: Point) -> bool:
     return bool(point.gradient.max() > UNBALANCED_RATIO * clamp_gradient(point)[above_floor].min())
 
 
-def clamp_gradient(point: Point) -> Tensor:
+def clamp_gradient(point: EvaluatedPoint) -> Tensor:
     """Return the gradient g, raised just far enough above zero that its logarithm and its ratios are finite."""
     return point.gradient.clamp_min(MIN_GRADIENT_FRACTION * float(point.gradient.max()) + TINY)
 
 
-def _compute_damped_jacobian(problem: Problem, point: Point, damping: float) -> Tensor:
+def _compute_damped_jacobian(problem: Problem, point: EvaluatedPoint, damping: float) -> Tensor:
     """Return J + damping I, with shape (G, G), where J[i, j] = hessian[i, j] u_j / g_i."""
     risk_tolerance = problem.group_risk_tolerance
     jacobian = point.hessian * risk_tolerance / clamp_gradient(point)[:, None]

@@ -26,15 +26,15 @@ from torch import Tensor
 from srm_lightning.problem.problem import Problem
 from srm_lightning.problem.sample import Sample
 from srm_lightning.problem.tail import Tail, find_tail
-from srm_lightning.solvers.decomposition.certificate import Pricing, prices_at, tail_rows
-from srm_lightning.solvers.decomposition.newton import TINY, differentiate_in_total, newton_step
+from srm_lightning.solvers.decomposition.certificate import Pricing, compute_prices, select_tail_rows
+from srm_lightning.solvers.decomposition.newton import TINY, compute_newton_step, differentiate_in_total
 from srm_lightning.solvers.draws import Draws
 from srm_lightning.solvers.solution import Solution, StandardErrors
 
 # Cash within this many standard deviations of its floor is on the floor. The difference is rounding error.
-FLOOR_ROUNDING = 1e-12
+ON_FLOOR_TOLERANCE = 1e-12
 # A standard error that is this many times the problem's own size comes from dividing by a curvature of nearly zero.
-MAX_ERROR = 1e3
+MAX_ERROR_RATIO = 1e3
 # Singular values of the linearised conditions count as zero if they are under this fraction of the largest.
 RANK_TOLERANCE = 1e-13
 # Several totals can make all the rows of a thin tail equally bad. The rows count as equal if none of them has more
@@ -94,7 +94,7 @@ class _EdgeTerms(NamedTuple):
 
 
 @torch.no_grad()
-def standard_errors(
+def estimate_standard_errors(
     pricing: Pricing, problem: Problem, sample: Sample, solution: Solution, allocations: Tensor, draws: Draws
 ) -> StandardErrors:
     """Estimate the standard errors of rho and of the allocations, by the delta method.
@@ -125,7 +125,7 @@ def standard_errors(
 
     # A kink has curvature only on average, in proportion to the probability density of the positions there. Smoothing
     # the kink is a kernel estimate of that density, with the bandwidth M^(-1/3) for the M rows of the tail.
-    tail_sample, rows, _ = tail_rows(problem, sample, cash)
+    tail_sample, rows, _ = select_tail_rows(problem, sample, cash)
     bandwidth = min(float(sample.expect(draw_weights)) / (1 - problem.level), 1) ** (1 / 3)
     smoothed_problem = problem.smoothed(bandwidth)
 
@@ -133,12 +133,12 @@ def standard_errors(
     tail_cash = cash[rows]
     tail_density = density
     if problem.level:
-        prices = prices_at(pricing, smoothed_problem, tail_sample, tail_cash)
+        prices = compute_prices(pricing, smoothed_problem, tail_sample, tail_cash)
         tail_density = (prices / tail_sample.expect(prices)).nan_to_num(1, 1, 1)
     mean_prices, hessian, jacobian = _linearise(smoothed_problem, tail_sample, tail_cash, tail_density, allocations)
     smoothed_kappa = float((risk_tolerance * free).sum() / ((risk_tolerance * free) @ mean_prices))
     edge = _estimate_edge_terms(pricing, smoothed_problem, sample, deficits, cash, mean_prices, allocations, bandwidth)
-    influence_matrix = influence_on_totals(smoothed_kappa * (hessian + edge.hessian), risk_tolerance, free)
+    influence_matrix = build_influence_matrix(smoothed_kappa * (hessian + edge.hessian), risk_tolerance, free)
     jacobian = jacobian + edge.allocation_jacobian
     edge_density = smoothed_kappa * edge.prices
     kappa = solution.kappa or smoothed_kappa  # Smoothing biases the estimate of kappa, so the solver's value is better.
@@ -151,13 +151,13 @@ def standard_errors(
         direct = sharing.to_members(density[rows]) * (cash[rows] - allocations) + edge_weight * edge.allocations
         return torch.cat([on_rho, direct + on_totals @ jacobian], 1)
 
-    errors = draws.errors_of_means(sample, compute_influences)
-    if not errors[1:].max() <= MAX_ERROR * (problem.scale + risk_tolerance.sum()):
+    errors = draws.compute_standard_errors(sample, compute_influences)
+    if not errors[1:].max() <= MAX_ERROR_RATIO * (problem.scale + risk_tolerance.sum()):
         errors[1:] = torch.nan
     return StandardErrors(float(errors[0]), errors[1:])
 
 
-def rho_error(problem: Problem, sample: Sample, solution: Solution, draws: Draws) -> float:
+def estimate_rho_error(problem: Problem, sample: Sample, solution: Solution, draws: Draws) -> float:
     """Estimate the standard error of rho alone, which is far cheaper than estimating those of the allocations.
 
     The solution must have its cash and, if the constraint binds, its kappa.
@@ -165,7 +165,7 @@ def rho_error(problem: Problem, sample: Sample, solution: Solution, draws: Draws
     return _compute_rho_influence(problem, sample, solution, draws).error
 
 
-def influence_on_totals(hessian: Tensor, scales: Tensor, free: Tensor) -> Tensor:
+def build_influence_matrix(hessian: Tensor, scales: Tensor, free: Tensor) -> Tensor:
     """Build the matrix that maps a scenario's (theta_i - 1, r_i) to its influence t_i on the totals.
 
     The matrix is the pseudo-inverse of the bordered system [[kappa H, -1], [1', 0]] in the unknowns (t_i, l_i), without
@@ -213,13 +213,13 @@ def _compute_rho_influence(problem: Problem, sample: Sample, solution: Solution,
         if largest_influence <= EQUAL_TAIL_INFLUENCE * problem.scale:
             # The tail mean is in effect a maximum over the rows, to which the delta method does not apply.
             return _RhoInfluence(math.nan)
-    error = kappa * draws.error_of_mean(sample, influences)
+    error = kappa * draws.compute_standard_error(sample, influences)
     return _RhoInfluence(error, deficits, influences, tail)
 
 
 def _find_free_groups(problem: Problem, cash: Tensor) -> Tensor:
     """Return a mask, with shape (G,), of the groups whose summed cash, (N,), is clearly above their floor."""
-    return problem.sharing.sum(cash) > problem.sharing.lowest_totals + FLOOR_ROUNDING * problem.group_std
+    return problem.sharing.sum(cash) > problem.sharing.lowest_totals + ON_FLOOR_TOLERANCE * problem.group_std
 
 
 def _linearise(problem: Problem, sample: Sample, cash: Tensor, density: Tensor, allocations: Tensor) -> _Linearisation:
@@ -250,11 +250,11 @@ def _linearise(problem: Problem, sample: Sample, cash: Tensor, density: Tensor, 
         free = None
         if sharing.floor is not None and not sharing.deterministic:
             # The test cash > floor is unreliable so near the floor, so the active set of a Newton step is used.
-            free = newton_step(problem, expansion, cash[rows]).free
-        fractions = sharing.shares(expansion.curvature.inverse_diagonal(free))
+            free = compute_newton_step(problem, expansion, cash[rows]).free
+        fractions = sharing.normalise_within_groups(expansion.curvature.inverse_diagonal(free))
         mean_prices = block.expect(sharing.sum(fractions * expansion.gradient))
         if sharing.deterministic:
-            return [mean_prices, expansion.curvature.along(fractions, sharing, block)]
+            return [mean_prices, expansion.curvature.projected_hessian(fractions, sharing, block)]
 
         theta = sharing.to_members(density[rows])
         centred_cash = cash[rows] - allocations
@@ -310,11 +310,11 @@ def _estimate_edge_terms(
     highest_deficit = find_tail(sample, deficits, level + half_width).edge
     lowest_deficit = find_tail(sample, deficits, level - half_width).edge
     is_in_band = (lowest_deficit <= deficits) & (deficits <= highest_deficit)
-    rows = sample.rows_where(is_in_band)
+    rows = sample.find_rows(is_in_band)
     band = Sample(sample.pnl, sample.weights * is_in_band, sample.sharded).take(rows)
-    band_mass = band.total(band.weights.sum())
+    band_mass = band.sum_over_ranks(band.weights.sum())
 
-    prices = prices_at(pricing, problem, band, cash[rows])
+    prices = compute_prices(pricing, problem, band, cash[rows])
     allocation_terms = problem.sharing.to_members(prices / mean_prices.clamp_min(TINY)) * (cash[rows] - allocations)
     edge_prices = band.expect(prices) / band_mass
     edge_allocations = band.expect(allocation_terms) / band_mass

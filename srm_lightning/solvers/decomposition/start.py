@@ -7,17 +7,22 @@ from torch import Tensor
 
 from srm_lightning.errors import UnboundedError
 from srm_lightning.problem.problem import Problem
-from srm_lightning.solvers.decomposition.certificate import Pricing, implied_density, prices_at, tail_rows
+from srm_lightning.solvers.decomposition.certificate import (
+    Pricing,
+    compute_prices,
+    factor_prices_or_raise,
+    select_tail_rows,
+)
 from srm_lightning.solvers.decomposition.continuation import ROUGH_WIDTH
-from srm_lightning.solvers.decomposition.newton import differentiate_in_total, marginal_prices, optimise_rows
-from srm_lightning.solvers.decomposition.response import Projected
+from srm_lightning.solvers.decomposition.newton import compute_newton_prices, differentiate_in_total, optimise_rows
+from srm_lightning.solvers.decomposition.response import ProjectedResponse
 from srm_lightning.solvers.solution import WarmStart
 
 # The stressed scenario, its sharing and the totals depend on one another. A few rounds are enough for a warm start.
 FIXED_POINT_ROUNDS = 3
 
 
-def linear_start(problem: Problem, totals: Tensor, solve_totals: Callable[[Tensor, Tensor], Tensor]) -> WarmStart:
+def find_linear_start(problem: Problem, totals: Tensor, solve_totals: Callable[[Tensor, Tensor], Tensor]) -> WarmStart:
     """Find a linear sharing rule, by fixed-point iteration on the problem's sketch.
 
     Each round computes the density that the current rule implies, and the mean scenario under that density. It then
@@ -38,10 +43,10 @@ def linear_start(problem: Problem, totals: Tensor, solve_totals: Callable[[Tenso
     """
     sharing = problem.sharing
     sketch = problem.sketch
-    start = equalising_start(problem, totals)
+    start = make_equalising_start(problem, totals)
     proposals = None
     for _ in range(FIXED_POINT_ROUNDS):
-        start = stressed_start(problem, marginal_prices, start, Projected(sketch, proposals))
+        start = add_stressed_scenario(problem, compute_newton_prices, start, ProjectedResponse(sketch, proposals))
         cash = sharing.project((start.base - start.row)[None], start.totals, problem.risk_tolerance)[0]
         base, slopes = _linearise_sharing(problem, start.row, cash)
         proposals = base + sharing.sum(sketch.pnl - start.row) @ slopes - sketch.pnl
@@ -49,14 +54,16 @@ def linear_start(problem: Problem, totals: Tensor, solve_totals: Callable[[Tenso
     return start
 
 
-def equalising_start(problem: Problem, totals: Tensor, kappa: float = 0.0) -> WarmStart:
+def make_equalising_start(problem: Problem, totals: Tensor, kappa: float = 0.0) -> WarmStart:
     """Return the warm start that equalises the positions in each group, at the given totals and kappa."""
     base = torch.zeros_like(problem.risk_tolerance)
     slopes = torch.zeros_like(problem.sharing.membership.T)
     return WarmStart(problem.mean, base, slopes, totals, kappa)
 
 
-def stressed_start(problem: Problem, pricing: Pricing, start: WarmStart, response: Projected) -> WarmStart:
+def add_stressed_scenario(
+    problem: Problem, pricing: Pricing, start: WarmStart, response: ProjectedResponse
+) -> WarmStart:
     """Update a warm start with the typical stressed scenario E[theta X] and with kappa.
 
     Args:
@@ -70,14 +77,14 @@ def stressed_start(problem: Problem, pricing: Pricing, start: WarmStart, respons
     """
     smoothed_problem = problem.smoothed(ROUGH_WIDTH)
     cash = response.cash(smoothed_problem, start.totals)
-    tail_sample, rows, _ = tail_rows(smoothed_problem, response.sample, cash)
-    prices = prices_at(pricing, smoothed_problem, tail_sample, cash[rows])
-    density, kappa = implied_density(smoothed_problem, tail_sample, prices, start.totals)
+    tail_sample, rows, _ = select_tail_rows(smoothed_problem, response.sample, cash)
+    prices = compute_prices(pricing, smoothed_problem, tail_sample, cash[rows])
+    density, kappa = factor_prices_or_raise(smoothed_problem, tail_sample, prices, start.totals)
     stressed_pnl = tail_sample.expect(problem.sharing.to_members(density) * tail_sample.pnl)
     return start._replace(row=stressed_pnl, kappa=kappa)
 
 
-def moves_below_floor(problem: Problem, gradient: Tensor) -> Tensor:
+def estimate_moves_below_floor(problem: Problem, gradient: Tensor) -> Tensor:
     """Estimate how far each member's cash would fall if the floor did not hold it.
 
     Under an exponential utility, the move risk_tolerance_n log(gradient_n / price) raises a member's marginal utility
@@ -91,7 +98,7 @@ def moves_below_floor(problem: Problem, gradient: Tensor) -> Tensor:
     Returns:
         The moves, with shape (M, N).
     """
-    price = problem.sharing.to_members(problem.sharing.largest(gradient))
+    price = problem.sharing.to_members(problem.sharing.group_maximum(gradient))
     return problem.risk_tolerance * (gradient / price).log().nan_to_num(0, 0, 0)
 
 
@@ -118,8 +125,8 @@ def _linearise_sharing(problem: Problem, scenario: Tensor, cash: Tensor) -> tupl
     positions = scenario + cash
     expansion = problem.expand(positions)
     if sharing.floor is not None:
-        base = positions + moves_below_floor(problem, expansion.gradient)
+        base = positions + estimate_moves_below_floor(problem, expansion.gradient)
         return base[0], torch.zeros_like(sharing.membership.T)
     moves = [differentiate_in_total(expansion.curvature, sharing, None, group).move for group in range(sharing.count)]
-    projection_slopes = sharing.shares(problem.risk_tolerance) * sharing.membership.T
+    projection_slopes = sharing.normalise_within_groups(problem.risk_tolerance) * sharing.membership.T
     return positions[0], torch.cat(moves) - projection_slopes

@@ -16,7 +16,7 @@ from torch import Tensor
 from srm_lightning.errors import NumericalError
 from srm_lightning.problem.problem import Problem
 from srm_lightning.solvers.decomposition.newton import DIVERGENCE_FACTOR, make_divergence_error
-from srm_lightning.solvers.decomposition.response import DeficitOracle, Point, Response
+from srm_lightning.solvers.decomposition.response import DeficitOracle, EvaluatedPoint, Response
 from srm_lightning.solvers.decomposition.split import (
     Transfer,
     clamp_gradient,
@@ -26,7 +26,7 @@ from srm_lightning.solvers.decomposition.split import (
 )
 
 # By default, the groups' log marginal utilities may differ by this much at the end.
-PRECISION = 1e-11
+DEFAULT_PRECISION = 1e-11
 # At a finer precision than this, the last root is solved to rounding. Otherwise it is solved to precision * scale.
 FINE_PRECISION = 1e-8
 # After this many transfers the split is left as it is. The totals are still made acceptable, and so an upper bound.
@@ -71,7 +71,7 @@ FIRST_STEP_LIMIT = 10
 STEP_LIMIT_GROWTH = 8
 
 
-def first_totals(problem: Problem, response: Response) -> Tensor:
+def guess_totals(problem: Problem, response: Response) -> Tensor:
     """Guess totals from which the search can start, with shape (G,).
 
     The guess is std(S_g) - E[S_g], where S_g is the P&L of group g, or the group's floor if that is higher. The deficit
@@ -81,7 +81,7 @@ def first_totals(problem: Problem, response: Response) -> Tensor:
     sharing = problem.sharing
     sample = response.sample
     totals = (problem.group_std - sharing.sum(problem.mean)).maximum(sharing.lowest_totals)
-    deficit = response.at(problem, totals).deficit
+    deficit = response.evaluate(problem, totals).deficit
     if abs(deficit) < HUGE_DEFICIT_FACTOR * (1 + abs(problem.max_deficit)):
         return totals
     covering_cash = -sample.pnl if sharing.floor is None else sharing.floor.maximum(-sample.pnl)
@@ -89,8 +89,8 @@ def first_totals(problem: Problem, response: Response) -> Tensor:
 
 
 def solve_totals(
-    problem: Problem, response: DeficitOracle, initial_totals: Tensor, precision: float = PRECISION
-) -> Point:
+    problem: Problem, response: DeficitOracle, initial_totals: Tensor, precision: float = DEFAULT_PRECISION
+) -> EvaluatedPoint:
     """Find the cheapest acceptable totals, by running `refine_totals` from the initial ones.
 
     Args:
@@ -102,10 +102,12 @@ def solve_totals(
     Returns:
         The optimal totals, at which E[U] = B, with the deficit and its derivatives there.
     """
-    return refine_totals(problem, response, response.at(problem, initial_totals), precision)
+    return refine_totals(problem, response, response.evaluate(problem, initial_totals), precision)
 
 
-def refine_totals(problem: Problem, response: DeficitOracle, point: Point, precision: float = PRECISION) -> Point:
+def refine_totals(
+    problem: Problem, response: DeficitOracle, point: EvaluatedPoint, precision: float = DEFAULT_PRECISION
+) -> EvaluatedPoint:
     """Find the cheapest acceptable totals, starting from a point that has already been evaluated.
 
     This is Newton's method with Levenberg-Marquardt damping. Each step transfers cash between the groups at a fixed
@@ -154,7 +156,7 @@ def refine_totals(problem: Problem, response: DeficitOracle, point: Point, preci
             stalls += 1
             continue
 
-        trial = response.at(problem, _apply_transfer(problem, point.totals, transfer))
+        trial = response.evaluate(problem, _apply_transfer(problem, point.totals, transfer))
         decrease = point.deficit - trial.deficit
         if abs(decrease) <= UNRELIABLE_DECREASE_FACTOR * point.rounding:
             decrease = _integrate_decrease(point, trial, transfer)
@@ -170,8 +172,12 @@ def refine_totals(problem: Problem, response: DeficitOracle, point: Point, preci
 
 
 def find_root(
-    problem: Problem, response: DeficitOracle, point: Point, tolerance: float = 0.0, stop_if_unbalanced: bool = False
-) -> Point:
+    problem: Problem,
+    response: DeficitOracle,
+    point: EvaluatedPoint,
+    tolerance: float = 0.0,
+    stop_if_unbalanced: bool = False,
+) -> EvaluatedPoint:
     """Raise or lower the totals until E[U] = B, by Newton's method safeguarded with bisection.
 
     Let c be the starting totals and d the direction from `find_balanced_direction`, both with shape (G,). This solves
@@ -208,8 +214,8 @@ def find_root(
     last_step = math.inf
     step_limit = FIRST_STEP_LIMIT * float(problem.group_risk_tolerance.sum())
 
-    def evaluate_shift(amount: float) -> Point:
-        return response.at(problem, (origin + amount * direction).maximum(lowest_totals))
+    def evaluate_shift(amount: float) -> EvaluatedPoint:
+        return response.evaluate(problem, (origin + amount * direction).maximum(lowest_totals))
 
     for _ in range(MAX_ROOT_STEPS):
         excess = point.deficit - problem.max_deficit
@@ -252,13 +258,13 @@ def find_root(
     )
 
 
-def has_stalled(problem: Problem, point: Point) -> bool:
+def has_stalled(problem: Problem, point: EvaluatedPoint) -> bool:
     """Return whether a search ended far from the optimum, as it can if most groups have no marginal utility."""
     return compute_transfer(problem, point, MIN_DAMPING).imbalance > FAILURE_IMBALANCE
 
 
 def _find_usable_transfer(
-    problem: Problem, point: Point, damping: float, trust_radius: Tensor
+    problem: Problem, point: EvaluatedPoint, damping: float, trust_radius: Tensor
 ) -> tuple[Transfer, float]:
     """Raise the damping until the transfer is within the trust radius and is not blocked.
 
@@ -291,7 +297,7 @@ def _apply_transfer(problem: Problem, totals: Tensor, transfer: Transfer) -> Ten
     return torch.where(is_above_floor, new_totals, lowest_totals)
 
 
-def _integrate_decrease(point: Point, trial: Point, transfer: Transfer) -> float:
+def _integrate_decrease(point: EvaluatedPoint, trial: EvaluatedPoint, transfer: Transfer) -> float:
     """Estimate how much a transfer lowered the deficit, by integrating the gradient with the trapezium rule.
 
     The transfer sums to zero, so subtracting the groups' common price does not change the integral. It only avoids
@@ -301,7 +307,7 @@ def _integrate_decrease(point: Point, trial: Point, transfer: Transfer) -> float
     return float((mean_gradient - transfer.price) @ transfer.step)
 
 
-def _measure_curvature(problem: Problem, point: Point, step: Tensor) -> float:
+def _measure_curvature(problem: Problem, point: EvaluatedPoint, step: Tensor) -> float:
     """Return the curvature of the expected deficit along a step, on the same scale as the damping.
 
     For the step s and the Hessian H, it is the Rayleigh quotient s' H s / s' diag(gradient / risk_tolerance) s. Damping

@@ -5,7 +5,7 @@ from typing import NamedTuple
 import numpy as np
 
 from srm_lightning.scenarios.table import Array
-from srm_lightning.solvers.fund.needs import PROBABILITY_TOLERANCE, RELATIVE_ROUNDING, Mask, Needs, sort_descending
+from srm_lightning.solvers.fund.needs import PROBABILITY_TOLERANCE, RELATIVE_ROUNDING, Mask, NeedsTable, sort_descending
 
 
 class Filling(NamedTuple):
@@ -47,7 +47,7 @@ class Filling(NamedTuple):
         return spare
 
 
-def fill_pots(table: Needs, weights: Array) -> Filling:
+def fill_pots(table: NeedsTable, weights: Array) -> Filling:
     """Find the cheapest spares whose mean deficit under fixed weights is acceptable, by water-filling.
 
     The problem is
@@ -75,7 +75,7 @@ def fill_pots(table: Needs, weights: Array) -> Filling:
     pot_count = len(breakpoints)
 
     def compute_violation(spare: Array) -> float:
-        return float(weights @ table.deficits(spare, rows)) - table.max_deficit
+        return float(weights @ table.compute_deficits(spare, rows)) - table.max_deficit
 
     def descend(is_step_taken: Mask) -> Array:
         """Return the spares after each pot has gone down the marked steps. The mask broadcasts to (G, K)."""
@@ -93,7 +93,7 @@ def fill_pots(table: Needs, weights: Array) -> Filling:
     kappa = 1 / (gain_weight + (1 - gain_weight) * probability)
     spare = descend(step_probabilities < probability)
     total = float(spare.sum()) + kappa * compute_violation(spare)
-    magnitude = table.compute_magnitude(spare) + kappa * float(weights @ np.abs(table.deficits(spare, rows)))
+    magnitude = table.compute_magnitude(spare) + kappa * float(weights @ np.abs(table.compute_deficits(spare, rows)))
 
     low = descend(step_probabilities <= probability * (1 + PROBABILITY_TOLERANCE))
     if probability:

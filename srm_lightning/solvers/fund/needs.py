@@ -11,7 +11,7 @@ from torch import Tensor
 
 from srm_lightning.problem.problem import Problem
 from srm_lightning.problem.sample import Sample
-from srm_lightning.problem.sharing import needs_of
+from srm_lightning.problem.sharing import compute_needs
 from srm_lightning.scenarios.table import Array
 
 Mask: TypeAlias = NDArray[np.bool_]
@@ -43,7 +43,7 @@ class TieTolerances(NamedTuple):
 
 
 @dataclass(frozen=True, eq=False)
-class Needs:
+class NeedsTable:
     """The data of the fund's linear programme, for M scenarios and G pots.
 
     The programme minimises sum(spare) over spare >= `lowest_spare`, such that the tail's mean deficit is at most
@@ -71,20 +71,22 @@ class Needs:
     std: Array
 
     @classmethod
-    def of(cls, problem: Problem, sample: Sample) -> Self:
+    def from_sample(cls, problem: Problem, sample: Sample) -> Self:
         """Build the table from a sample, gathering the rows of all ranks so that each can solve the whole problem."""
-        return cls.from_columns(problem, sample.from_all_ranks(columns_of(problem, sample)).cpu().numpy())
+        return cls.from_columns(
+            problem, sample.concatenate_over_ranks(compute_needs_columns(problem, sample)).cpu().numpy()
+        )
 
     @classmethod
     def from_columns(cls, problem: Problem, columns: Array) -> Self:
-        """Build the table from an array with shape (M, 2 + G), in the layout that `columns_of` returns."""
+        """Build the table from an array with shape (M, 2 + G), in the layout that `compute_needs_columns` returns."""
         std = problem.sharing.sum(problem.measured_std).cpu().numpy()
         return cls(
             needs=np.ascontiguousarray(columns[:, 2:]),
             offsets=columns[:, 0].copy(),
             probabilities=columns[:, 1].copy(),
-            gain_weight=gain_weight(problem),
-            level=0.0 if covers_everything(problem) else problem.level,
+            gain_weight=get_gain_weight(problem),
+            level=0.0 if is_full_cover_required(problem) else problem.level,
             max_deficit=problem.max_deficit,
             lowest_spare=-np.inf if problem.sharing.floor is None else 0.0,
             std=np.maximum(std, MIN_RELATIVE_STD * problem.scale),
@@ -140,7 +142,7 @@ class Needs:
             sums[block] = np.maximum(shortfalls, 0, out=shortfalls) @ np.ones_like(spare)
         return sums
 
-    def deficits(self, spare: Array, rows: Any = slice(None)) -> Array:
+    def compute_deficits(self, spare: Array, rows: Any = slice(None)) -> Array:
         """Return the deficit of each selected scenario under the best sharing of the pots.
 
         The deficit is offset - w sum_g spare_g + (1 - w) sum_g max(need_g - spare_g, 0).
@@ -187,7 +189,7 @@ class Needs:
 
     def compute_violation(self, spare: Array) -> float:
         """Return the tail's mean deficit minus its limit. The spares are acceptable if this is not positive."""
-        deficits = self.deficits(spare)
+        deficits = self.compute_deficits(spare)
         weights, _ = self.find_tail(deficits)
         return float(weights @ deficits) - self.max_deficit
 
@@ -202,7 +204,7 @@ class Needs:
         """
         w = self.gain_weight
         for _ in range(MAX_NEWTON_STEPS):
-            deficits = self.deficits(spare)
+            deficits = self.compute_deficits(spare)
             weights, _ = self.find_tail(deficits)
             violation = float(weights @ deficits) - self.max_deficit
             if violation <= 0:
@@ -217,17 +219,17 @@ class Needs:
         return spare
 
 
-def columns_of(problem: Problem, sample: Sample) -> Tensor:
+def compute_needs_columns(problem: Problem, sample: Sample) -> Tensor:
     """Return the offset, the probability and the G needs of each scenario on this rank, with shape (M, 2 + G)."""
 
     def compute_block(_: slice, block: Sample) -> Tensor:
-        needs, offsets = needs_and_offsets(problem, block.pnl)
+        needs, offsets = compute_needs_and_offsets(problem, block.pnl)
         return torch.cat([offsets[:, None], block.weights[:, None], needs], 1)
 
     return sample.map(compute_block)
 
 
-def needs_and_offsets(problem: Problem, pnl: Tensor) -> tuple[Tensor, Tensor]:
+def compute_needs_and_offsets(problem: Problem, pnl: Tensor) -> tuple[Tensor, Tensor]:
     """Compute the pots' needs and the offsets of the deficits.
 
     With the floors f, a pot's need is the sum of max(-(pnl_n + f_n), 0) over its members, and the offset is
@@ -241,19 +243,19 @@ def needs_and_offsets(problem: Problem, pnl: Tensor) -> tuple[Tensor, Tensor]:
         The needs, with shape (M, G), and the offsets, with shape (M,).
     """
     sharing = problem.sharing
-    w = gain_weight(problem)
+    w = get_gain_weight(problem)
     if sharing.floor is None:
         return -sharing.sum(pnl), -w * pnl.sum(1)
-    return sharing.sum(needs_of(pnl, sharing.floor)), -w * (pnl.sum(1) + sharing.floor.sum())
+    return sharing.sum(compute_needs(pnl, sharing.floor)), -w * (pnl.sum(1) + sharing.floor.sum())
 
 
-def gain_weight(problem: Problem) -> float:
+def get_gain_weight(problem: Problem) -> float:
     """Return the weight w of gains in the problem's piecewise linear utility."""
     weight: float = problem.utility.describe()["gain_weight"]
     return weight
 
 
-def covers_everything(problem: Problem) -> bool:
+def is_full_cover_required(problem: Problem) -> bool:
     """Return whether every scenario must be fully covered, because the threshold is the supremum of the utility.
 
     The level then has no effect.

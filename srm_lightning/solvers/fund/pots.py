@@ -12,7 +12,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from srm_lightning.scenarios.table import Array
-from srm_lightning.solvers.fund.needs import PROBABILITY_TOLERANCE, RELATIVE_ROUNDING, Needs
+from srm_lightning.solvers.fund.needs import PROBABILITY_TOLERANCE, RELATIVE_ROUNDING, NeedsTable
 from srm_lightning.solvers.fund.programmes import LinearProgramme, solve_quadratic_programme
 from srm_lightning.solvers.fund.search import SearchResult, find_optimal_weights, is_optimal
 from srm_lightning.solvers.fund.stress import Stress, build_stress
@@ -24,7 +24,7 @@ MAX_CUT_ROUNDS = 100
 ORDER_TOLERANCE = 1e-8
 
 
-class Pots(NamedTuple):
+class OptimalPots(NamedTuple):
     """The solution of the fund's linear programme, in terms of spares.
 
     Attributes:
@@ -42,7 +42,7 @@ class Pots(NamedTuple):
     ranges: Array
 
 
-def solve_pots(table: Needs) -> Pots:
+def solve_pots(table: NeedsTable) -> OptimalPots:
     """Solve the fund's linear programme exactly.
 
     The programme is
@@ -61,7 +61,7 @@ def solve_pots(table: Needs) -> Pots:
     table = table.merge_rows_without_need()
     empty = np.zeros_like(table.std)
     if table.lowest_spare == 0 and table.compute_violation(empty) <= 0:
-        return Pots(spare=empty, lower=0.0, kappa=0.0, stress=None, ranges=np.array([empty, empty]))
+        return OptimalPots(spare=empty, lower=0.0, kappa=0.0, stress=None, ranges=np.array([empty, empty]))
 
     search = find_optimal_weights(table)
     optimal_set = OptimalSet(table, search)
@@ -69,7 +69,7 @@ def solve_pots(table: Needs) -> Pots:
     is_empty = spare <= table.lowest_spare + RELATIVE_ROUNDING * table.compute_magnitude(spare)
     spare[is_empty] = table.lowest_spare
     stress, filling = build_stress(table, search, spare)
-    return Pots(
+    return OptimalPots(
         spare=table.raise_until_acceptable(spare),
         lower=search.filling.total - search.filling.rounding_error,
         kappa=filling.kappa,
@@ -105,7 +105,7 @@ class OptimalSet:
         cut_bounds: The right-hand sides of the cuts, with shape (K,).
     """
 
-    def __init__(self, table: Needs, search: SearchResult) -> None:
+    def __init__(self, table: NeedsTable, search: SearchResult) -> None:
         self.table = table
         self.search = search
         self.low = search.filling.low

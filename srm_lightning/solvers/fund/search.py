@@ -13,7 +13,7 @@ import numpy as np
 
 from srm_lightning.scenarios.table import Array
 from srm_lightning.solvers.fund.filling import Filling, fill_pots
-from srm_lightning.solvers.fund.needs import PROBABILITY_TOLERANCE, Mask, Needs
+from srm_lightning.solvers.fund.needs import PROBABILITY_TOLERANCE, Mask, NeedsTable
 from srm_lightning.solvers.fund.programmes import LinearProgramme
 
 # The bounds have met when they differ by at most this fraction of the amounts in the problem.
@@ -45,7 +45,7 @@ class SearchResult(NamedTuple):
     is_from_programme: bool = False
 
 
-def find_optimal_weights(table: Needs) -> SearchResult:
+def find_optimal_weights(table: NeedsTable) -> SearchResult:
     """Find the optimal weights of the tail, and one optimal solution.
 
     The weights solve the dual problem
@@ -72,7 +72,7 @@ def find_optimal_weights(table: Needs) -> SearchResult:
 
     spare = np.maximum(weights @ table.needs, table.lowest_spare)
     for guess in range(MAX_GUESSES):
-        tail_weights, _ = table.find_tail(table.deficits(spare), table.compute_tie_tolerances(spare).deficit)
+        tail_weights, _ = table.find_tail(table.compute_deficits(spare), table.compute_tie_tolerances(spare).deficit)
         # With several pots the latest tail alone overshoots, because the pots that are short in it grow to cover it.
         # So the tails are averaged, with the step sizes of the Frank-Wolfe method.
         weights = tail_weights if len(spare) == 1 else weights + (tail_weights - weights) * 2 / (guess + 2)
@@ -84,13 +84,13 @@ def find_optimal_weights(table: Needs) -> SearchResult:
     return _close_gap_by_programmes(table, start)
 
 
-def is_optimal(table: Needs, filling: Filling, spare: Array) -> bool:
+def is_optimal(table: NeedsTable, filling: Filling, spare: Array) -> bool:
     """Return whether the spares, plus the cost of making them acceptable, meet the lower bound from a filling."""
     cost = float(spare.sum()) + filling.kappa * max(table.compute_violation(spare), 0)
     return bool(filling.kappa) and cost - filling.total <= GAP_TOLERANCE * table.compute_magnitude(spare)
 
 
-def normalise_weights(table: Needs, weights: Array, spare: Array) -> Array:
+def normalise_weights(table: NeedsTable, weights: Array, spare: Array) -> Array:
     """Return the weights, adjusted to sum to one without exceeding their caps.
 
     Missing weight goes to the scenarios on the tail's edge, or to any scenario once those have reached their caps.
@@ -101,7 +101,7 @@ def normalise_weights(table: Needs, weights: Array, spare: Array) -> Array:
         weights: Weights between zero and their caps, with shape (M,).
         spare: The spares at which the edge is found, with shape (G,).
     """
-    deficits = table.deficits(spare)
+    deficits = table.compute_deficits(spare)
     _, edge = table.find_tail(deficits)
     tolerance = table.compute_tie_tolerances(spare).deficit
     weights = table.top_up_weights(weights, np.abs(deficits - edge) <= tolerance)
@@ -110,7 +110,7 @@ def normalise_weights(table: Needs, weights: Array, spare: Array) -> Array:
     return weights / max(float(weights.sum()), 1)
 
 
-def _solve_if_exhaustion_is_rare(table: Needs) -> SearchResult | None:
+def _solve_if_exhaustion_is_rare(table: NeedsTable) -> SearchResult | None:
     """Solve by one water-filling if the tail has room for every scenario in which a pot is used up or exhausted.
 
     Gains must have no weight. The other scenarios then have no deficit, so the tail's mean deficit is the plain mean
@@ -128,7 +128,7 @@ def _solve_if_exhaustion_is_rare(table: Needs) -> SearchResult | None:
     return SearchResult(weights, filling, filling.find_least_norm_spare(table.std))
 
 
-def _close_gap_by_programmes(table: Needs, best: SearchResult) -> SearchResult:
+def _close_gap_by_programmes(table: NeedsTable, best: SearchResult) -> SearchResult:
     """Improve both bounds until they meet, by solving linear programmes on a growing neighbourhood.
 
     Args:
@@ -158,9 +158,9 @@ def _close_gap_by_programmes(table: Needs, best: SearchResult) -> SearchResult:
     return best
 
 
-def _select_rows(table: Needs, spare: Array, radius: int) -> tuple[Any, Any]:
+def _select_rows(table: NeedsTable, spare: Array, radius: int) -> tuple[Any, Any]:
     """Return the indices of the scenarios well inside the tail, and of those within `radius` places of its edge."""
-    severity = table.deficits(spare)
+    severity = table.compute_deficits(spare)
     if not table.gain_weight:
         # All covered scenarios have a deficit of zero, so they are ranked by how close they come to exhausting a pot.
         closeness = np.where(table.needs > table.lowest_spare, table.needs - spare, -np.inf).max(1)
@@ -193,7 +193,7 @@ def _find_trust_region(relative_needs: Array, radius: int, lowest_moves: Array) 
 
 
 def _solve_local_programme(
-    table: Needs, centre: Array, inside_rows: Any, edge_rows: Any, radius: int
+    table: NeedsTable, centre: Array, inside_rows: Any, edge_rows: Any, radius: int
 ) -> tuple[Array, Array] | None:
     """Solve Rockafellar and Uryasev's linear programme in a trust region around the current spares.
 

@@ -14,10 +14,16 @@ from srm_lightning.scenarios.table import Array, check_size
 from srm_lightning.solvers.base import EDGE_TOLERANCE, Solver
 from srm_lightning.solvers.decomposition.continuation import CANDIDATE_MASS_FACTOR
 from srm_lightning.solvers.decomposition.kinked import SmoothingSolver
-from srm_lightning.solvers.decomposition.start import equalising_start
+from srm_lightning.solvers.decomposition.start import make_equalising_start
 from srm_lightning.solvers.draws import Draws
-from srm_lightning.solvers.fund.needs import Needs, columns_of, covers_everything, gain_weight, needs_and_offsets
-from srm_lightning.solvers.fund.pots import Pots, solve_pots
+from srm_lightning.solvers.fund.needs import (
+    NeedsTable,
+    compute_needs_and_offsets,
+    compute_needs_columns,
+    get_gain_weight,
+    is_full_cover_required,
+)
+from srm_lightning.solvers.fund.pots import OptimalPots, solve_pots
 from srm_lightning.solvers.fund.standard_errors import Influences
 from srm_lightning.solvers.fund.stress import Stress
 from srm_lightning.solvers.passes import Outcome, StreamPasses, StreamSolution
@@ -40,8 +46,8 @@ class FundSolution(Solution):
         pots: The optimum of the programme.
     """
 
-    table: Needs
-    pots: Pots
+    table: NeedsTable
+    pots: OptimalPots
 
 
 class FundSolver(Solver):
@@ -53,7 +59,7 @@ class FundSolver(Solver):
 
     def solve(self, sample: Sample, tolerance: float = 1e-4, initial_totals: Tensor | None = None) -> FundSolution:
         """Solve the linear programme on the pots' needs."""
-        table = Needs.of(self.problem, sample)
+        table = NeedsTable.from_sample(self.problem, sample)
         return self._build_solution(solve_pots(table), sample, table)
 
     def share(self, pnl: Tensor, totals: Tensor) -> Tensor:
@@ -62,7 +68,7 @@ class FundSolver(Solver):
 
     def density(self, pnl: Tensor, stress: Stress | None) -> Tensor:
         """Return the density, (M, G), that a solution's stress gives to any scenarios, (M, N)."""
-        table = Needs.of(self.problem, Sample(pnl.detach(), pnl.new_ones(len(pnl))))
+        table = NeedsTable.from_sample(self.problem, Sample(pnl.detach(), pnl.new_ones(len(pnl))))
         return _compute_density(table, stress).to(pnl)
 
     def marginal_value(self, solution: Solution, rows: Tensor, pnl: Tensor) -> Tensor:
@@ -74,7 +80,9 @@ class FundSolver(Solver):
         if sharing.floor is None:
             return sharing.to_members(solution.density[rows]).expand_as(pnl)
         indices = rows.numpy()
-        tail_factors = stress.factors(stress.pattern(table.needs[indices]), table.deficits(stress.spare, indices))
+        tail_factors = stress.compute_tail_factors(
+            stress.classify_needs(table.needs[indices]), table.compute_deficits(stress.spare, indices)
+        )
         multiplier = solution.pots.kappa * torch.from_numpy(tail_factors)[:, None]
         # The density of an empty pot is not its price of cash, so the row's multiplier takes its place.
         in_need = torch.where(torch.from_numpy(stress.spare > 0), solution.density[rows], multiplier)
@@ -86,23 +94,23 @@ class FundSolver(Solver):
             return SmoothingSolver(self.problem).standard_errors(sample, solution, allocations, draws)
         assert solution.cash is not None and solution.density is not None
         influences = Influences(self.problem, sample, solution.table, solution.pots)
-        return influences.errors(solution.cash, solution.density, allocations, draws)
+        return influences.compute_standard_errors(solution.cash, solution.density, allocations, draws)
 
     def rho_standard_error(self, sample: Sample, solution: Solution, draws: Draws) -> float:
         """Estimate the standard error of rho from each row's influence on the programme."""
         assert isinstance(solution, FundSolution)
-        return Influences(self.problem, sample, solution.table, solution.pots).rho_error(draws)
+        return Influences(self.problem, sample, solution.table, solution.pots).compute_rho_error(draws)
 
-    def rough_totals(self) -> Tensor:
+    def find_rough_totals(self) -> Tensor:
         """Return the optimal totals on the sketch."""
-        return self.start().totals
+        return self.find_warm_start().totals
 
-    def start(self) -> WarmStart:
+    def find_warm_start(self) -> WarmStart:
         """Solve the programme on the sketch."""
         problem = self.problem
-        pots = solve_pots(Needs.of(problem, problem.sketch.to(problem.risk_tolerance.device)))
+        pots = solve_pots(NeedsTable.from_sample(problem, problem.sketch.to(problem.risk_tolerance.device)))
         totals, _ = self._compute_totals(pots)
-        return equalising_start(problem, totals, pots.kappa)
+        return make_equalising_start(problem, totals, pots.kappa)
 
     def evaluate(
         self, sample: Sample, proposals: Tensor | None, previous: AcceptableTotals, tolerance: float
@@ -115,7 +123,7 @@ class FundSolver(Solver):
         stress_tensors = {} if stress is None else stress.as_tensors()
         return AcceptableTotals(totals, totals, binding=stress is not None, stress=stress_tensors), solution
 
-    def bracket(self, sample: Sample, proposals: Tensor | None, acceptable: AcceptableTotals) -> Solution:
+    def prove_bounds(self, sample: Sample, proposals: Tensor | None, acceptable: AcceptableTotals) -> Solution:
         """Solve the sample again, which gives the same totals."""
         return self.solve(sample)
 
@@ -123,8 +131,10 @@ class FundSolver(Solver):
         """Reduce the whole stream to its table of needs in one pass, and solve the programme on that table."""
         problem = self.problem
         check_size(passes.source.summary.row_count, problem.sharing.count, what="With no level, the table of needs")
-        columns = passes.reduce("reducing", lambda _, sample: columns_of(problem, sample).cpu().numpy(), np.concatenate)
-        pots = passes.ranks.run_on_rank_zero(lambda: solve_pots(Needs.from_columns(problem, columns)))
+        columns = passes.reduce(
+            "reducing", lambda _, sample: compute_needs_columns(problem, sample).cpu().numpy(), np.concatenate
+        )
+        pots = passes.ranks.run_on_rank_zero(lambda: solve_pots(NeedsTable.from_columns(problem, columns)))
         totals, _ = self._compute_totals(pots)
 
         def measure(_: Block, sample: Sample) -> tuple[Array, None]:
@@ -132,7 +142,7 @@ class FundSolver(Solver):
             return severity.cpu().numpy(), None
 
         def solve_rows(sample: Sample) -> Solution:
-            return self._build_solution(pots, sample, Needs.of(problem, sample))
+            return self._build_solution(pots, sample, NeedsTable.from_sample(problem, sample))
 
         scan = passes.scan(measure, lambda _: None, cutoff, passes.source.summary.worst_rows)
         return StreamSolution(solve_rows, scan.rows)
@@ -142,7 +152,7 @@ class FundSolver(Solver):
         problem = self.problem
         if problem.level:
             return True
-        if gain_weight(problem):
+        if get_gain_weight(problem):
             return False  # Gains count towards the utility, so every row affects the solution.
         exhaustion_probability = float(sample.weights[severity > 0].sum())
         # Both costs count the numbers that are stored for each row of the stream.
@@ -153,23 +163,23 @@ class FundSolver(Solver):
     def find_relevant_severity(self, sample: Sample, solution: Solution, severity: Tensor) -> float:
         """Return the tail's edge. If gains count for nothing, it is at least zero, as no covered row matters."""
         problem = self.problem
-        if gain_weight(problem):
+        if get_gain_weight(problem):
             return super().find_relevant_severity(sample, solution, severity)
-        has_tail = problem.level and not covers_everything(problem)
+        has_tail = problem.level and not is_full_cover_required(problem)
         edge = problem.tail(sample, severity.clamp_min(0)).edge if has_tail else 0.0
         return edge - EDGE_TOLERANCE * problem.scale
 
     def stay_covered(self, cutoff: float, old_totals: Tensor, new_totals: Tensor) -> bool:
         """Use the fact that a row's severity rises by no more than the pots shrink, if gains count for nothing."""
         highest_severity = cutoff + float((old_totals - new_totals).clamp_min(0).sum())
-        return not gain_weight(self.problem) and highest_severity < -EDGE_TOLERANCE * self.problem.scale
+        return not get_gain_weight(self.problem) and highest_severity < -EDGE_TOLERANCE * self.problem.scale
 
     def compute_outcome(self, passes: StreamPasses, pnl: Tensor, totals: Tensor) -> Outcome:
         """Compute the outcome from the pots' needs, which is much faster than sharing the cash."""
         problem = self.problem
         has_floor = problem.sharing.floor is not None
-        weight = gain_weight(problem)
-        needs, offsets = needs_and_offsets(problem, pnl)
+        weight = get_gain_weight(problem)
+        needs, offsets = compute_needs_and_offsets(problem, pnl)
         spare = totals - problem.sharing.lowest_totals if has_floor else totals
         shortfalls = needs - spare
         deficit = offsets - weight * spare.sum() + (1 - weight) * shortfalls.clamp_min(0).sum(1)
@@ -179,10 +189,10 @@ class FundSolver(Solver):
         severity = deficit if weight else deficit + largest_shortfall.clamp_max(0)
         return Outcome(severity, largest_shortfall <= MONEY_ROUNDING * problem.scale)
 
-    def _build_solution(self, pots: Pots, sample: Sample, table: Needs) -> FundSolution:
+    def _build_solution(self, pots: OptimalPots, sample: Sample, table: NeedsTable) -> FundSolution:
         """Compute the cash and the density that the optimal pots give a sample, whose needs are in the table."""
         problem = self.problem
-        local_table = Needs.of(problem, Sample(sample.pnl, sample.weights)) if sample.sharded else table
+        local_table = NeedsTable.from_sample(problem, Sample(sample.pnl, sample.weights)) if sample.sharded else table
         totals, margins = self._compute_totals(pots)
         upper = float(totals.sum())
         floor_sum = 0.0 if problem.sharing.floor is None else float(problem.sharing.floor.sum())
@@ -197,13 +207,13 @@ class FundSolver(Solver):
             lower=floor_sum + pots.lower - float(margins.sum()),
             upper=upper,
             stationarity=0.0,
-            kappa=pots.kappa if pots.kappa and not covers_everything(problem) else None,
+            kappa=pots.kappa if pots.kappa and not is_full_cover_required(problem) else None,
             totals=totals,
             table=table,
             pots=pots,
         )
 
-    def _compute_totals(self, pots: Pots) -> tuple[Tensor, Tensor]:
+    def _compute_totals(self, pots: OptimalPots) -> tuple[Tensor, Tensor]:
         """Return the groups' totals, and the margins for rounding that they include. Both have shape (G,)."""
         problem = self.problem
         sharing = problem.sharing
@@ -216,6 +226,6 @@ class FundSolver(Solver):
         return totals + margins, margins
 
 
-def _compute_density(table: Needs, stress: Stress | None) -> Tensor:
+def _compute_density(table: NeedsTable, stress: Stress | None) -> Tensor:
     """Return the density, (M, G). Without a stress the floor is enough, and the density is one."""
-    return torch.ones(table.needs.shape) if stress is None else torch.from_numpy(stress.density(table))
+    return torch.ones(table.needs.shape) if stress is None else torch.from_numpy(stress.compute_density(table))

@@ -22,12 +22,12 @@ from torch import Tensor
 
 from srm_lightning.problem.problem import Problem
 from srm_lightning.problem.sample import Sample
-from srm_lightning.problem.sharing import needs_of, surplus_shares
+from srm_lightning.problem.sharing import compute_needs, compute_surplus_fractions
 from srm_lightning.scenarios.table import Array
-from srm_lightning.solvers.decomposition.standard_errors import MAX_ERROR, influence_on_totals
+from srm_lightning.solvers.decomposition.standard_errors import MAX_ERROR_RATIO, build_influence_matrix
 from srm_lightning.solvers.draws import Draws
-from srm_lightning.solvers.fund.needs import Needs, covers_everything, sort_descending
-from srm_lightning.solvers.fund.pots import Pots
+from srm_lightning.solvers.fund.needs import NeedsTable, is_full_cover_required, sort_descending
+from srm_lightning.solvers.fund.pots import OptimalPots
 from srm_lightning.solvers.solution import StandardErrors
 
 # Empty pots have a standard error of zero if they are acceptable by this many standard errors of the mean deficit.
@@ -75,12 +75,12 @@ class Influences:
         deficit_influences: The influences on the tail's mean deficit, with shape (M,).
     """
 
-    def __init__(self, problem: Problem, sample: Sample, table: Needs, pots: Pots) -> None:
+    def __init__(self, problem: Problem, sample: Sample, table: NeedsTable, pots: OptimalPots) -> None:
         self.problem = problem
         self.sample = sample
         self.table = table
         self.pots = pots
-        self.deficits = table.deficits(pots.spare)
+        self.deficits = table.compute_deficits(pots.spare)
         tolerance = table.compute_tie_tolerances(pots.spare).deficit
         weights, edge = table.find_tail(self.deficits, tolerance)
         self.tail_factors = torch.from_numpy(weights / table.probabilities)
@@ -90,17 +90,19 @@ class Influences:
         excess = self.tail_factors * torch.from_numpy(self.deficits - (edge if table.level else 0))
         self.deficit_influences = excess - sample.expect(excess)
 
-    def rho_error(self, draws: Draws) -> float:
+    def compute_rho_error(self, draws: Draws) -> float:
         """Return the standard error of rho, which is kappa times that of the tail's mean deficit, or NaN if unknown."""
-        deficit_error = draws.error_of_mean(self.sample, self.deficit_influences)
+        deficit_error = draws.compute_standard_error(self.sample, self.deficit_influences)
         if self.pots.stress is None:
             is_clearly_acceptable = self.table.compute_violation(self.pots.spare) <= -EMPTY_POTS_MARGIN * deficit_error
             return 0.0 if is_clearly_acceptable else math.nan
-        if covers_everything(self.problem) or self.is_tail_flat:
+        if is_full_cover_required(self.problem) or self.is_tail_flat:
             return math.nan  # The delta method does not apply to a maximum over the scenarios.
         return self.pots.kappa * deficit_error
 
-    def errors(self, cash: Tensor, density: Tensor, allocations: Tensor, draws: Draws) -> StandardErrors:
+    def compute_standard_errors(
+        self, cash: Tensor, density: Tensor, allocations: Tensor, draws: Draws
+    ) -> StandardErrors:
         """Estimate the standard errors of rho, the allocations and the totals, by the delta method.
 
         Args:
@@ -114,7 +116,7 @@ class Influences:
         """
         sharing = self.problem.sharing
         kappa = self.pots.kappa
-        rho_error = self.rho_error(draws)
+        rho_error = self.compute_rho_error(draws)
         if self.pots.stress is None or math.isnan(rho_error):
             return StandardErrors(rho_error, torch.full_like(allocations, torch.nan))
 
@@ -122,7 +124,7 @@ class Influences:
         has_cash = torch.from_numpy(self.pots.spare > self.table.lowest_spare)
         derivatives = self._estimate_derivatives(cash, density, allocations, draws)
         hessian = kappa * derivatives.hessian + (TIE_CURVATURE / std).diag()
-        inverse_system = influence_on_totals(hessian, std, has_cash)
+        inverse_system = build_influence_matrix(hessian, std, has_cash)
         surplus = self._compute_stressed_surplus(density)
 
         def compute_influences(rows: slice, block: Sample) -> Tensor:
@@ -138,8 +140,8 @@ class Influences:
                 on_allocations.addcmul_(sharing.to_members(surplus), self._compute_surplus_influences(block.pnl))
             return torch.cat([on_totals, on_allocations], 1)
 
-        errors = draws.errors_of_means(self.sample, compute_influences)
-        errors[~(errors <= MAX_ERROR * self.problem.scale)] = torch.nan
+        errors = draws.compute_standard_errors(self.sample, compute_influences)
+        errors[~(errors <= MAX_ERROR_RATIO * self.problem.scale)] = torch.nan
         total_errors = errors[: sharing.count]
         allocation_errors = errors[sharing.count :]
         # One stressed draw shows no spread, and an empty pot does not show how much it might hold on another sample.
@@ -160,7 +162,7 @@ class Influences:
         stressed_rows = density.any(1).nonzero()[:, 0]
 
         def sum_block(rows: slice, block: Sample) -> list[Tensor]:
-            return [block.expect(needs_of(block.pnl, floor) * sharing.to_members(density[stressed_rows[rows]]))]
+            return [block.expect(compute_needs(block.pnl, floor) * sharing.to_members(density[stressed_rows[rows]]))]
 
         (stressed_needs,) = self.sample.take(stressed_rows).accumulate(sum_block)
         return stressed_needs > 0
@@ -187,13 +189,13 @@ class Influences:
         sharing = problem.sharing
         std = problem.measured_std
         on_std = ((pnl - problem.mean).square_() - std.square()) / (2 * problem.std) * (std > 0)
-        balanced_influences = sharing.balance(on_std, surplus_shares(sharing, std))
+        balanced_influences = sharing.subtract_group_sums(on_std, compute_surplus_fractions(sharing, std))
         return balanced_influences / sharing.to_members(torch.from_numpy(self.table.std))
 
     def _estimate_derivatives(self, cash: Tensor, density: Tensor, allocations: Tensor, draws: Draws) -> _Derivatives:
         """Estimate the derivatives of the mean prices and of the allocations with respect to the spares.
 
-        The arguments are those of `errors`.
+        The arguments are those of `compute_standard_errors`.
         """
         hessian, jacobian = self._estimate_exhaustion_derivatives(cash, density, allocations, draws)
         if not self.has_edge:
@@ -225,7 +227,7 @@ class Influences:
     ) -> tuple[Tensor, Tensor]:
         """Estimate the derivatives with the tail held fixed, from the scenarios whose needs are near the spares.
 
-        The arguments are those of `errors`.
+        The arguments are those of `compute_standard_errors`.
 
         Returns:
             The Hessian, which is diagonal, with shape (G, G), and the Jacobian of the allocations, with shape (G, N).
@@ -260,7 +262,7 @@ class Influences:
         """
         sharing = self.problem.sharing
         floor = sharing.floor
-        surplus_fractions = surplus_shares(sharing, self.problem.measured_std)
+        surplus_fractions = compute_surplus_fractions(sharing, self.problem.measured_std)
         if floor is None or sharing.deterministic:
             return surplus_fractions
         assert self.pots.stress is not None
@@ -268,7 +270,7 @@ class Influences:
         largest_covered_needs = torch.from_numpy(self.pots.stress.bands[0])
 
         def sum_block(rows: slice, block: Sample) -> list[Tensor]:
-            member_needs = needs_of(block.pnl, floor)
+            member_needs = compute_needs(block.pnl, floor)
             pot_needs = sharing.sum(member_needs)
             is_used_up = sharing.to_members(pot_needs > largest_covered_needs)
             derivatives = torch.where(is_used_up, member_needs / sharing.to_members(pot_needs), surplus_fractions)

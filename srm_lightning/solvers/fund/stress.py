@@ -19,7 +19,7 @@ from torch import Tensor
 
 from srm_lightning.scenarios.table import Array
 from srm_lightning.solvers.fund.filling import Filling, fill_pots
-from srm_lightning.solvers.fund.needs import Needs
+from srm_lightning.solvers.fund.needs import NeedsTable
 from srm_lightning.solvers.fund.programmes import solve_quadratic_programme
 from srm_lightning.solvers.fund.search import SearchResult, is_optimal, normalise_weights
 
@@ -54,21 +54,21 @@ class Stress:
     edge_factors: Array
     prices: Array
 
-    def density(self, table: Needs) -> Array:
+    def compute_density(self, table: NeedsTable) -> Array:
         """Return the density theta of each pot in each scenario of a table, with shape (M, G)."""
-        patterns = self.pattern(table.needs)
-        factors = self.factors(patterns, table.deficits(self.spare))
+        patterns = self.classify_needs(table.needs)
+        factors = self.compute_tail_factors(patterns, table.compute_deficits(self.spare))
         density = np.zeros(patterns.shape)
         rows = np.flatnonzero(factors)
         density[rows] = factors[rows, None] * np.take_along_axis(self.prices, patterns[rows], 0)
         return density
 
-    def pattern(self, needs: Array) -> Patterns:
+    def classify_needs(self, needs: Array) -> Patterns:
         """Classify each need as COVERED, USED_UP or EXHAUSTED. The needs and the result have shape (M, G)."""
         patterns: Patterns = np.add(needs > self.bands[0], needs > self.bands[1], dtype=np.int8)
         return patterns
 
-    def factors(self, patterns: Patterns, deficits: Array) -> Array:
+    def compute_tail_factors(self, patterns: Patterns, deficits: Array) -> Array:
         """Return the tail factor of each scenario.
 
         Args:
@@ -103,7 +103,7 @@ class Stress:
         return cls(**arrays)
 
 
-def build_stress(table: Needs, search: SearchResult, spare: Array) -> tuple[Stress, Filling]:
+def build_stress(table: NeedsTable, search: SearchResult, spare: Array) -> tuple[Stress, Filling]:
     """Build the rule for the density from the optimal weights and spares.
 
     The tail factor of a pattern on the edge is the total weight of its scenarios divided by their total probability.
@@ -117,7 +117,7 @@ def build_stress(table: Needs, search: SearchResult, spare: Array) -> tuple[Stre
         The rule, and the filling under the weights that the rule uses.
     """
     tolerances = table.compute_tie_tolerances(spare)
-    deficits = table.deficits(spare)
+    deficits = table.compute_deficits(spare)
     bands = np.maximum([spare - tolerances.need, spare + tolerances.need], table.lowest_spare)
     edge = table.find_tail(deficits)[1] + np.array([-1, 1]) * tolerances.deficit
     # The last three fields are placeholders. Each is computed below with the help of the fields before it.
@@ -132,7 +132,7 @@ def build_stress(table: Needs, search: SearchResult, spare: Array) -> tuple[Stre
     )
 
     # Group the scenarios on the edge by their patterns.
-    patterns = stress.pattern(table.needs)
+    patterns = stress.classify_needs(table.needs)
     edge_rows = stress.find_edge_rows(deficits)
     _, first_rows, pattern_indices = np.unique(
         _encode_patterns(patterns[edge_rows]), return_index=True, return_inverse=True
@@ -159,7 +159,7 @@ def build_stress(table: Needs, search: SearchResult, spare: Array) -> tuple[Stre
     if pattern_weights.any():  # The edge has whatever weight the scenarios beyond it leave.
         pattern_weights = pattern_weights * (1 - inside_weights.sum()) / pattern_weights.sum()
     stress = replace(stress, edge_factors=pattern_weights / pattern_probabilities)
-    weights = table.probabilities * stress.factors(patterns, deficits)
+    weights = table.probabilities * stress.compute_tail_factors(patterns, deficits)
     prices = _compute_relative_prices(table, weights, patterns, filling.exhaustion_probability)
     return replace(stress, prices=prices), filling
 
@@ -169,7 +169,9 @@ def _encode_patterns(patterns: Patterns) -> Any:
     return np.ascontiguousarray(patterns + ord("0")).view(f"S{patterns.shape[1]}")[:, 0]
 
 
-def _compute_relative_prices(table: Needs, weights: Array, patterns: Patterns, exhaustion_probability: float) -> Array:
+def _compute_relative_prices(
+    table: NeedsTable, weights: Array, patterns: Patterns, exhaustion_probability: float
+) -> Array:
     """Compute each pot's price in each of its three states, divided by the pot's mean price.
 
     A pot that is exactly used up counts as partly exhausted. The fraction is the one that brings its probability of
@@ -200,7 +202,7 @@ def _compute_relative_prices(table: Needs, weights: Array, patterns: Patterns, e
 
 
 def _find_least_norm_weights(
-    table: Needs, stress: Stress, patterns: Patterns, inside_weights: Array, pattern_probabilities: Array
+    table: NeedsTable, stress: Stress, patterns: Patterns, inside_weights: Array, pattern_probabilities: Array
 ) -> Array | None:
     """Find the optimal weights of the patterns on the edge that minimise sum(weight^2 / probability).
 

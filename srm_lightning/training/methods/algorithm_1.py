@@ -19,7 +19,7 @@ from srm_lightning.networks.cash import RawNetwork, float64_copy
 from srm_lightning.problem.problem import Problem
 from srm_lightning.problem.sample import Sample
 from srm_lightning.solvers.choice import solver_for
-from srm_lightning.solvers.fund.needs import covers_everything
+from srm_lightning.solvers.fund.needs import is_full_cover_required
 from srm_lightning.solvers.solution import Solution
 from srm_lightning.training.methods.formulation import PrimalFormulation
 
@@ -45,7 +45,7 @@ class PaperPrimal(PrimalFormulation):
     def __init__(self, problem: Problem, config: Config) -> None:
         super().__init__()
         check_paper_problem(problem)
-        self.network = RawNetwork(problem.sharing, Architecture.of(config, "primal"))
+        self.network = RawNetwork(problem.sharing, Architecture.from_config(config, "primal"))
         self.initial_penalty_weights = {
             "variance_weight": config.primal.variance_weight or PAPER_MU,
             "hinge_weight": config.primal.hinge_weight or scale_hinge_weight(PAPER_LAMBDA, problem),
@@ -87,13 +87,13 @@ def scale_hinge_weight(paper_weight: float, problem: Problem) -> float:
     """Return one of the paper's hinge weights, scaled up if the problem's multiplier kappa is too large for it."""
     if not problem.has_scenarios:  # A checkpoint's weights are about to be loaded.
         return paper_weight
-    kappa = solver_for(problem).start().kappa
+    kappa = solver_for(problem).find_warm_start().kappa
     return paper_weight * max(1, kappa / MAX_PAPER_KAPPA)
 
 
 def check_paper_problem(problem: Problem) -> None:
     """Check that the paper's algorithms apply: one group, no floor, and a constraint on the plain expectation."""
-    if problem.level or covers_everything(problem):
+    if problem.level or is_full_cover_required(problem):
         setting = "level" if problem.level else "threshold 0 with gain_weight 0"
         raise InputError(
             f"Method paper penalises E[U] over all scenarios. For a {setting}, use certified or reference."

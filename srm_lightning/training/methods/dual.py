@@ -23,8 +23,12 @@ from srm_lightning.networks.cash import Features, float64_copy
 from srm_lightning.problem.problem import Problem
 from srm_lightning.problem.sample import Sample
 from srm_lightning.solvers.choice import decomposition_solver_for, solver_for
-from srm_lightning.solvers.decomposition.certificate import density_and_kappa, implied_density, over_all_rows
-from srm_lightning.solvers.decomposition.newton import newton_step
+from srm_lightning.solvers.decomposition.certificate import (
+    extend_density_to_all_rows,
+    factor_prices,
+    factor_prices_or_raise,
+)
+from srm_lightning.solvers.decomposition.newton import compute_newton_step
 from srm_lightning.solvers.fund.solver import FundSolver
 from srm_lightning.solvers.fund.stress import Stress
 from srm_lightning.solvers.solution import Solution
@@ -87,10 +91,10 @@ class Dual(DualFormulation):
         self.tail_edge = 0.0  # With a level, this is the deficit at which the tail began in the last evaluation.
         is_from_scratch = config.dual.start == "scratch" and not self.nothing_to_learn
         self.scratch = _ScratchStart(problem) if is_from_scratch else None
-        architecture = replace(Architecture.of(config, "dual"), scratch=is_from_scratch)
+        architecture = replace(Architecture.from_config(config, "dual"), scratch=is_from_scratch)
         self._input_count = Features(problem.sharing, architecture.sees_all).count
-        self.psi = architecture.correction(self._input_count, len(problem.names), stream=1)
-        self.theta = architecture.correction(self._input_count, problem.sharing.count, stream=2)
+        self.psi = architecture.build_correction(self._input_count, len(problem.names), stream=1)
+        self.theta = architecture.build_correction(self._input_count, problem.sharing.count, stream=2)
 
     def loss(self, problem: Problem, batch: Sample) -> Tensor:
         """Return the Lagrangian, with a term that keeps the game from circling around the saddle point.
@@ -116,7 +120,7 @@ class Dual(DualFormulation):
         """
         totals = self.primal.totals
         cash, prices = self._apply_networks(problem, batch.pnl, totals)
-        density, kappa = density_and_kappa(problem, batch, prices, totals)
+        density, kappa = factor_prices(problem, batch, prices, totals)
         return cash, density, kappa
 
     def _apply_networks(self, problem: Problem, pnl: Tensor, totals: Tensor) -> tuple[Tensor, Tensor]:
@@ -160,7 +164,7 @@ class Dual(DualFormulation):
         smoothed_problem = self.primal.acceptable.smoothed(problem)
         with torch.no_grad():
             deficits = self._primal_deficits(smoothed_problem, batch.pnl, self.primal.totals)
-            return smoothed_problem.tail(batch, deficits).weighted(batch)
+            return smoothed_problem.tail(batch, deficits).reweight(batch)
 
     def evaluate(self, problem: Problem, sample: Sample) -> Solution:
         """Evaluate the frozen primal if its totals have not been solved for, and return the solution."""
@@ -198,21 +202,23 @@ class Dual(DualFormulation):
             tail = smoothed_problem.tail(
                 sample, sample.map(lambda _, block: networks._primal_deficits(smoothed_problem, block.pnl, totals))
             )
-            tail_rows = sample.rows_where(tail.factors > 0)
+            tail_rows = sample.find_rows(tail.factors > 0)
             tail_factors = tail.factors
-            tail_sample = tail.weighted(sample).take(tail_rows)
+            tail_sample = tail.reweight(sample).take(tail_rows)
             self.tail_edge = tail.edge
 
         outputs = tail_sample.map(
             lambda _, block: torch.cat(networks._apply_networks(smoothed_problem, block.pnl, totals), 1)
         )
         cash, prices = outputs.tensor_split([len(problem.names)], 1)
-        density, kappa = implied_density(smoothed_problem, tail_sample, prices, totals)
+        density, kappa = factor_prices_or_raise(smoothed_problem, tail_sample, prices, totals)
         self.mean_output = tail_sample.expect(prices).tolist()
         if self.scratch is not None:  # Otherwise kappa follows the primal's totals, which were solved on this sample.
             kappa = refit_kappa(smoothed_problem, tail_sample, cash, density, kappa)
         certificate = solver.certify(smoothed_problem, tail_sample, density, kappa, cash)
-        return solver.bracketed(acceptable, None, over_all_rows(density, tail_rows, tail_factors), kappa, certificate)
+        return solver.build_solution(
+            acceptable, None, extend_density_to_all_rows(density, tail_rows, tail_factors), kappa, certificate
+        )
 
     def predict(self, problem: Problem, pnl: Tensor) -> Tensor:
         """Return the density, (M, G), for any P&L, (M, N).
@@ -318,7 +324,7 @@ def refit_kappa(problem: Problem, sample: Sample, cash: Tensor, density: Tensor,
 
 def _step_towards_best_response(problem: Problem, pnl: Tensor, cash: Tensor, prices: Tensor) -> Tensor:
     """Return the cash after one Newton step towards each scenario's minimum of L, at the `prices` theta / kappa."""
-    move = newton_step(problem, problem.expand(pnl + cash), cash, prices).move
+    move = compute_newton_step(problem, problem.expand(pnl + cash), cash, prices).move
     length = (move.abs() / problem.risk_tolerance).amax(1, keepdim=True)
     return cash + move * (MAX_NEWTON_MOVE / length).clamp_max(1)
 
@@ -337,11 +343,13 @@ class _ScratchStart(torch.nn.Module):
         self.register_buffer("prices", torch.ones_like(problem.group_std))
         if problem.has_scenarios:  # Otherwise a checkpoint's state is about to be loaded.
             sketch = problem.sketch
-            self.totals = solver_for(problem).rough_totals().clone()
+            self.totals = solver_for(problem).find_rough_totals().clone()
             self.features.fit(problem.mean, self.totals, problem.std, problem.group_std)
             _, cash, _ = self(problem, sketch.pnl)
             marginal_utility = problem.utility.gradient(sketch.pnl + cash)
-            self.prices = sharing.sum(sharing.shares(problem.risk_tolerance) * sketch.expect(marginal_utility))
+            self.prices = sharing.sum(
+                sharing.normalise_within_groups(problem.risk_tolerance) * sketch.expect(marginal_utility)
+            )
 
     def forward(self, problem: Problem, pnl: Tensor) -> tuple[Tensor, Tensor, Tensor]:
         """Return the networks' features, the starting cash, (M, N), and the starting prices, (G,)."""

@@ -21,7 +21,7 @@ from srm_lightning.problem.sample import Sample
 from srm_lightning.problem.sharing import Sharing
 from srm_lightning.problem.tail import Tail
 from srm_lightning.solvers.choice import decomposition_solver_for, solver_for
-from srm_lightning.solvers.decomposition.start import moves_below_floor
+from srm_lightning.solvers.decomposition.start import estimate_moves_below_floor
 from srm_lightning.solvers.solution import AcceptableTotals, Solution
 from srm_lightning.training.methods.formulation import PrimalFormulation
 
@@ -75,7 +75,7 @@ class Primal(PrimalFormulation):
         self._tolerance = config.tolerance
         # If U is bounded, the log of the deficit is nearly linear in the cash. With kinks, the deficit may be zero.
         self._steps_in_logs = math.isfinite(problem.utility.supremum) and not solver.has_unsmoothed_kinks
-        self.network = PositionNetwork(problem.sharing, Architecture.of(config, "primal"))
+        self.network = PositionNetwork(problem.sharing, Architecture.from_config(config, "primal"))
         self.network.units = problem.risk_tolerance.clone()
         if problem.has_scenarios:  # Otherwise a checkpoint's state is about to be loaded.
             self._initialise_network(problem, config)
@@ -174,7 +174,9 @@ class Primal(PrimalFormulation):
 
     def solution(self, problem: Problem, sample: Sample) -> Solution:
         """Return the solution and its bounds at the totals that the last evaluation found."""
-        return solver_for(problem).bracket(sample, self._propose_cash(sample), self.acceptable.to(sample.pnl.device))
+        return solver_for(problem).prove_bounds(
+            sample, self._propose_cash(sample), self.acceptable.to(sample.pnl.device)
+        )
 
     @property
     def has_exact_totals(self) -> bool:
@@ -195,7 +197,7 @@ class Primal(PrimalFormulation):
         if not self.nothing_to_learn:
             return problem.sharing.project(self.network(pnl), totals, problem.risk_tolerance)[0].contiguous()
         if self.is_exact and not self.is_evaluated and problem.has_scenarios:
-            totals = solver_for(problem).start().totals.to(pnl)  # Only an unfitted module needs this start.
+            totals = solver_for(problem).find_warm_start().totals.to(pnl)  # Only an unfitted module needs this start.
         if self.is_evaluated and self.acceptable.stress is None:
             # Newton's method found these totals. A fund from format version 2 or earlier was solved in that way too,
             # and keeps its equalised positions.
@@ -219,10 +221,10 @@ class Primal(PrimalFormulation):
             network.features.fit(problem.mean, network.totals, problem.std, problem.group_std)
             return
         if config.primal.start == "scratch":  # The weights stay random.
-            network.totals = solver.rough_totals().clone()
+            network.totals = solver.find_rough_totals().clone()
             network.features.fit(problem.mean, network.totals, problem.std, problem.group_std)
             return
-        start = solver.start()
+        start = solver.find_warm_start()
         network.features.fit(start.row, start.totals, problem.std, problem.group_std)
         network.base = start.base
         network.totals = start.totals.clone()
@@ -290,7 +292,7 @@ def _floor_gradient_term(
         group_prices: The gain in U from one more unit of each group's cash, (M, G).
     """
     excess_value = (marginal_utility - sharing.to_members(group_prices)).clamp_min_(0) * (fractions == 0)
-    pull = sharing.balance(excess_value, fractions)
+    pull = sharing.subtract_group_sums(excess_value, fractions)
     return (pull * (proposals - proposals.detach())).sum(1)
 
 
@@ -344,7 +346,9 @@ def _imitate_reference_solver(problem: Problem, network: PositionNetwork) -> Non
     cash = solver_for(problem).solve(Sample(pnl, weights / weights.sum())).cash
     assert cash is not None
     network.totals.copy_(sharing.sum(cash[0]))
-    target = cash + moves_below_floor(problem, problem.utility.gradient(pnl + cash))
+    target = cash + estimate_moves_below_floor(problem, problem.utility.gradient(pnl + cash))
     # The projection sets each group's sum, so only the rest of the residual needs fitting.
-    residual = sharing.balance(target - network(pnl), sharing.shares(problem.risk_tolerance))
+    residual = sharing.subtract_group_sums(
+        target - network(pnl), sharing.normalise_within_groups(problem.risk_tolerance)
+    )
     network.correction.add_fit(network.features(pnl, network.totals), residual / problem.risk_tolerance)

@@ -296,7 +296,7 @@ def test_honest_tables(kind):
 def test_debits_never_become_gains(command, flags):
     Path("book.csv").write_text("A,B\n5.00 CR,1.50 DR\n7.25 DR,3.00 CR\n2.00 DR,4.00 DR\n")
     code, _, errors = command("inspect", "book.csv", *flags)
-    assert code == 2 and "a sign and no unit" in errors and "Try:" not in errors
+    assert code == 2 and "a sign and not a unit" in errors and "Try:" not in errors
 
 
 def test_a_running_total_is_asked_about_and_local_dates_are_shown(command):

@@ -201,7 +201,7 @@ def test_a_panic_in_the_workbook_library_is_a_message(monkeypatch):
     def panic(*_):
         raise PanicException("index out of bounds")
 
-    monkeypatch.setattr(sheets, "_scan", panic)
+    monkeypatch.setattr(sheets, "_scan_worksheets", panic)
     with pytest.raises(srm.InputError, match="as a workbook: index out of bounds"):
         read(saved(PNL.to_excel))
 

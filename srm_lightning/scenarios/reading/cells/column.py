@@ -15,11 +15,11 @@ import pyarrow as pa
 import pyarrow.compute as pc
 from numpy.typing import NDArray
 
-from srm_lightning.scenarios.reading.cells.dates import DATE_PATTERN, from_numbers, parse_text_dates
+from srm_lightning.scenarios.reading.cells.dates import DATE_PATTERN, parse_numeric_dates, parse_text_dates
 from srm_lightning.scenarios.reading.cells.numbers import (
     MISSING,
     Mask,
-    matching,
+    match_strings,
     parse_formatted_numbers,
     parse_plain_numbers,
     split_units,
@@ -27,7 +27,7 @@ from srm_lightning.scenarios.reading.cells.numbers import (
 from srm_lightning.scenarios.table import Array
 
 # An array of integers, such as the positions of some rows.
-Rows = NDArray[np.intp]
+Indices = NDArray[np.intp]
 # This many cells are enough to tell what a column holds.
 HEAD_CELLS = 500
 
@@ -44,9 +44,9 @@ class Column:
         numbers: The cells that the file stores as numbers, with NaN for all other cells. The numbers in a text file
             are stored as text, so use `values` to get every number.
         text: The other cells, as an Arrow array of trimmed strings of the same length, or None if there is no text.
-        named: Whether the name comes from the user's table.
+        is_named: Whether the name comes from the user's table.
         is_index: Whether the column is an index, which labels the rows and never holds amounts.
-        heads: The column's cell in each row of the header, if the header has several rows.
+        header_cells: The column's cell in each row of the header, if the header has several rows.
         lines: The row number of each cell in the file, or 0 for a cell that is not in the file. It is set only if
             the table has been rearranged so that the table's own row numbers no longer apply.
     """
@@ -54,28 +54,28 @@ class Column:
     name: str
     numbers: Array
     text: Any = None
-    named: bool = True
+    is_named: bool = True
     is_index: bool = False
-    heads: tuple[str, ...] = ()
-    lines: Rows | None = None
+    header_cells: tuple[str, ...] = ()
+    lines: Indices | None = None
     _number_cache: dict[str, Array] = field(default_factory=dict, init=False, repr=False)
     _date_cache: dict[bool | None, list[pd.DatetimeIndex]] = field(default_factory=dict, init=False, repr=False)
 
     @classmethod
-    def of(cls, cells: Sequence[Any], name: str = "", **attributes: Any) -> Self:
+    def from_cells(cls, cells: Sequence[Any], name: str = "", **attributes: Any) -> Self:
         """Build a column from Python values. Any keyword arguments set its other attributes."""
         if set(map(type, cells)) <= {str}:
             numbers = np.full(len(cells), np.nan)
             text = cells
         else:
             numbers = np.array([cell if _is_number(cell) else np.nan for cell in cells], dtype=np.float64)
-            text = ["" if _is_number(cell) else as_text(cell) for cell in cells]
+            text = ["" if _is_number(cell) else cell_to_text(cell) for cell in cells]
         return cls(name, numbers, pc.utf8_trim_whitespace(pa.array(text, pa.large_string())), **attributes)
 
     def __len__(self) -> int:
         return len(self.numbers)
 
-    def take(self, rows: Rows, fill_value: float = np.nan) -> Self:
+    def take(self, rows: Indices, fill_value: float = np.nan) -> Self:
         """Return a column of the cells in these rows. A row of -1 gives `fill_value`, by default an empty cell."""
         numbers = np.where(rows < 0, fill_value, self.numbers[rows])
         if self.text is None or not np.isnan(numbers).any():
@@ -100,9 +100,9 @@ class Column:
         if not is_text.any():
             return is_text
         text = pa.array([""]) if self.text is None else self.text
-        return is_text & matching(text, pattern)
+        return is_text & match_strings(text, pattern)
 
-    def shown(self, row: int) -> str:
+    def format_cell(self, row: int) -> str:
         """Return one cell as text, as a message should show it."""
         if np.isnan(self.numbers[row]):
             return "" if self.text is None else str(self.text[int(row)].as_py())
@@ -120,19 +120,19 @@ class Column:
         return strings
 
     @cached_property
-    def codes(self) -> Rows:
+    def codes(self) -> Indices:
         """An integer for each cell, which numbers the distinct cells from 0 in order of first appearance."""
         cells = self.numbers if self.text is None else self.strings
         return pd.factorize(cells, use_na_sentinel=False)[0]
 
     @cached_property
-    def distinct(self) -> int:
+    def distinct_count(self) -> int:
         """The number of distinct cells."""
         return int(self.codes.max()) + 1
 
     # The cells as numbers.
 
-    def read(self, decimal_marks: str) -> Array:
+    def parse_numbers(self, decimal_marks: str) -> Array:
         """Return the cells as floats, with NaN for a cell that is not a number.
 
         Args:
@@ -149,7 +149,7 @@ class Column:
     @property
     def values(self) -> Array:
         """The cells as floats under either decimal mark, which is accurate enough for deciding the column's role."""
-        return self.read(".,")
+        return self.parse_numbers(".,")
 
     @cached_property
     def _plain_values(self) -> Array | None:
@@ -189,7 +189,7 @@ class Column:
         """A mask of the cells that look like dates, such as "2024-01-31". A number such as 20240131 does not count."""
         return np.zeros(len(self), bool) if self.is_plain else self.matches(DATE_PATTERN)
 
-    def dates(self, day_first: bool | None) -> list[pd.DatetimeIndex]:
+    def parse_dates(self, day_first: bool | None) -> list[pd.DatetimeIndex]:
         """Return the possible readings of the column as dates.
 
         Args:
@@ -201,7 +201,7 @@ class Column:
         """
         if day_first not in self._date_cache:
             if self.text is None:
-                self._date_cache[day_first] = from_numbers(self.numbers, self.name)
+                self._date_cache[day_first] = parse_numeric_dates(self.numbers, self.name)
             else:
                 text = self.text if np.isnan(self.numbers).all() else pa.array(self.strings, pa.string())
                 self._date_cache[day_first] = parse_text_dates(text, self.name, day_first)
@@ -223,7 +223,7 @@ class Column:
         return (replace(self, text=text), units) if units.any() else None
 
     @property
-    def bare(self) -> Self:
+    def without_units(self) -> Self:
         """The column with the unit removed from each number, so that "5.9 mln" becomes "5.9"."""
         return self if self._numbers_and_units is None else self._numbers_and_units[0]
 
@@ -244,7 +244,7 @@ class Column:
         return self.is_number | has_common_unit
 
 
-def is_ordered(values: Array, strictly: bool = True) -> bool:
+def is_monotonic(values: Array, strictly: bool = True) -> bool:
     """Return whether the values only increase or only decrease. Unless `strictly` is set, neighbours may be equal."""
     steps = np.diff(values)
     if strictly:
@@ -252,31 +252,31 @@ def is_ordered(values: Array, strictly: bool = True) -> bool:
     return bool((steps >= 0).all() or (steps <= 0).all())
 
 
-def repeats(*codes: Rows) -> Mask:
+def find_repeated_rows(*codes: Indices) -> Mask:
     """Return a mask of the rows that repeat an earlier row, given the `codes` of one or more columns."""
     return np.asarray(pd.MultiIndex.from_arrays(codes).duplicated())
 
 
-def tidy(name: Any) -> str:
+def normalise_name(name: Any) -> str:
     """Convert a name to text, without surrounding spaces or invisible marks, and in Unicode normal form NFC."""
-    text = f"{name:.15g}" if isinstance(name, float) else as_text(name)
+    text = f"{name:.15g}" if isinstance(name, float) else cell_to_text(name)
     # The three special characters are the non-breaking space, the byte order mark and the zero-width space.
     text = text.replace("\xa0", " ").strip().strip("\ufeff\u200b")
     return unicodedata.normalize("NFC", text)
 
 
-def folded(label: str) -> str:
+def fold_label(label: str) -> str:
     """Reduce a label to a key that ignores case, the width of letters, spaces and a final full stop.
 
     Examples:
-        >>> folded("Acme Corp.")
+        >>> fold_label("Acme Corp.")
         'acmecorp'
     """
     text = unicodedata.normalize("NFKC", label).casefold()
     return "".join(text.split()).rstrip(".")
 
 
-def as_text(cell: Any) -> str:
+def cell_to_text(cell: Any) -> str:
     """Convert a cell to text. None becomes "", and a timestamp at midnight becomes a plain date."""
     if isinstance(cell, datetime.datetime):
         return cell.isoformat(sep=" ").removesuffix(" 00:00:00")

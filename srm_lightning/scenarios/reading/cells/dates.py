@@ -18,7 +18,7 @@ import numpy as np
 import pandas as pd
 import pyarrow as pa
 
-from srm_lightning.scenarios.reading.cells.numbers import matching
+from srm_lightning.scenarios.reading.cells.numbers import match_strings
 from srm_lightning.scenarios.table import Array
 
 # Constants for dates as text.
@@ -69,7 +69,7 @@ _DATE_FORMS = (
     # A year and then a period: "2024m1", "2024Q1", "2024-W05", "2024H1", "2024:01", "2024-Jan-31".
     rf"\d{{4}}(?:[- :.]?(?:m\d\d?|q[1-4]|w\d\d?|[hs][12])|:\d\d?|[- /]?{_ENGLISH_MONTH}(?:[- /]\d\d?)?)",
 )
-# Text that looks like a date. The pattern is for `matching`, which ignores case.
+# Text that looks like a date. The pattern is for `match_strings`, which ignores case.
 DATE_PATTERN = "|".join(_DATE_FORMS)
 
 # "2024-01-31" or "2024-01-31 16:30:00", which need no rewriting.
@@ -169,7 +169,7 @@ def parse_text_dates(text: Any, name: str, day_first: bool | None) -> list[pd.Da
     return [dates[np.asarray(encoded.indices)] for dates in readings]
 
 
-def from_numbers(values: Array, name: str) -> list[pd.DatetimeIndex]:
+def parse_numeric_dates(values: Array, name: str) -> list[pd.DatetimeIndex]:
     """Return the reading of some numbers as dates, if there is one.
 
     A date may be a run of digits (20240131), a year with a fractional part (2024.25), or a count of days or seconds
@@ -201,7 +201,7 @@ def from_numbers(values: Array, name: str) -> list[pd.DatetimeIndex]:
     return _parse_epoch_counts(values, name)
 
 
-def in_order(dates: pd.DatetimeIndex) -> bool:
+def is_in_date_order(dates: pd.DatetimeIndex) -> bool:
     """Return whether the dates run from oldest to newest or from newest to oldest. Neighbours may be equal."""
     return bool(dates.is_monotonic_increasing or dates.is_monotonic_decreasing)
 
@@ -217,12 +217,12 @@ def parse_month_name(name: str) -> int:
 def _parse_distinct_strings(text: pa.Array, name: str, day_first: bool | None) -> list[pd.DatetimeIndex]:
     """Return the readings of strings that are all different, as `parse_text_dates` describes."""
     cells = pd.Series(text.to_numpy(zero_copy_only=False), dtype=object)
-    if matching(text, _ISO_DATE).all():
+    if match_strings(text, _ISO_DATE).all():
         return [_parse_with_pandas(cells, "ISO8601")]
-    is_date = matching(text, DATE_PATTERN)
+    is_date = match_strings(text, DATE_PATTERN)
     if not is_date.any():
         numbers = pd.to_numeric(cells.str.replace(",", "."), errors="coerce").to_numpy(np.float64)
-        return from_numbers(numbers, name)
+        return parse_numeric_dates(numbers, name)
 
     cells = cells.where(is_date, "")
     readings = _parse_possible_orders(cells, day_first)
@@ -231,7 +231,7 @@ def _parse_distinct_strings(text: pa.Array, name: str, day_first: bool | None) -
         reversed_cells = cells.str.replace(_SHORT_YEAR_FIRST, r"\4\2\3\2\1", regex=True)
         (year_first,) = _parse_possible_orders(reversed_cells, day_first=True)
         is_only_valid_reading = readings[0].hasnans
-        is_only_ordered_reading = in_order(year_first) and not any(map(in_order, readings))
+        is_only_ordered_reading = is_in_date_order(year_first) and not any(map(is_in_date_order, readings))
         if not year_first.hasnans and (is_only_valid_reading or is_only_ordered_reading):
             return [year_first]
     return readings

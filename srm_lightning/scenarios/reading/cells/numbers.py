@@ -37,10 +37,10 @@ def _build_number_pattern(decimal_mark: str, thousands_mark: str) -> str:
     return rf"[-+]?(?:{whole_part}(?:[{decimal_mark}]\d*)?|[{decimal_mark}]\d+){_EXPONENT}%?"
 
 
-# The pattern for a number under each decimal mark. It applies to text that has been through `bare`.
-SPELLINGS = {".": _build_number_pattern(".", ","), ",": _build_number_pattern(",", ".")}
+# The pattern for a number under each decimal mark. It applies to text that has been through `normalise_number_text`.
+NUMBER_PATTERNS = {".": _build_number_pattern(".", ","), ",": _build_number_pattern(",", ".")}
 
-# The substitutions that `bare` makes, in order. \p{Z} is any kind of space.
+# The substitutions that `normalise_number_text` makes, in order. \p{Z} is any kind of space.
 _NORMALISATIONS = (
     # A Unicode minus sign or dash becomes "-".
     (r"[\x{2212}\x{2013}\x{2012}\x{fe63}\x{ff0d}]", "-"),
@@ -103,21 +103,21 @@ def parse_formatted_numbers(text: Any, decimal_marks: str = ".,") -> Array:
         [-1234.5, 0.12, nan, nan]
     """
     values = np.full(len(text), np.nan)
-    is_plain = matching(text, _PLAIN_NUMBER if "." in decimal_marks else r"-?\d+")
+    is_plain = match_strings(text, _PLAIN_NUMBER if "." in decimal_marks else r"-?\d+")
     values[is_plain] = pc.cast(text.filter(is_plain), pa.float64())
     rows = np.flatnonzero(~is_plain)
     if not len(rows):
         return values
 
     # Normalising is slow, so skip the strings that cannot be numbers.
-    has_digit = matching(text.take(rows), r".*\d.*")
-    is_iso_date = matching(text.take(rows), r"\d{4}-\d\d-\d\d.*")
+    has_digit = match_strings(text.take(rows), r".*\d.*")
+    is_iso_date = match_strings(text.take(rows), r"\d{4}-\d\d-\d\d.*")
     rows = rows[has_digit & ~is_iso_date]
     if not len(rows):
         return values
 
-    candidates = bare(text.take(rows))
-    is_valid = {mark: matching(candidates, SPELLINGS[mark]) for mark in decimal_marks}
+    candidates = normalise_number_text(text.take(rows))
+    is_valid = {mark: match_strings(candidates, NUMBER_PATTERNS[mark]) for mark in decimal_marks}
     # The preferred mark comes last, so that its values overwrite those of the other mark.
     for mark in sorted(decimal_marks, key=lambda mark: (is_valid[mark].sum(), mark == ".")):
         values[rows[is_valid[mark]]] = _convert_valid_numbers(candidates.filter(is_valid[mark]), mark)
@@ -125,26 +125,26 @@ def parse_formatted_numbers(text: Any, decimal_marks: str = ".,") -> Array:
 
 
 def _convert_valid_numbers(text: Any, decimal_mark: str) -> Array:
-    """Convert strings that all match the pattern in `SPELLINGS` for this decimal mark to floats."""
+    """Convert strings that all match the pattern in `NUMBER_PATTERNS` for this decimal mark to floats."""
     ignored_characters = "[_%+,]" if decimal_mark == "." else "[_%+.]"
     digits = pc.replace_substring_regex(text, ignored_characters, "")
     digits = pc.replace_substring(digits, ",", ".")
-    values: Array = np.asarray(pc.cast(digits, pa.float64())) / np.where(matching(text, ".*%"), 100, 1)
+    values: Array = np.asarray(pc.cast(digits, pa.float64())) / np.where(match_strings(text, ".*%"), 100, 1)
     return values
 
 
-def matching(text: Any, pattern: str) -> Mask:
+def match_strings(text: Any, pattern: str) -> Mask:
     """Return a mask of the strings in an Arrow array that match an RE2 pattern in full, ignoring case."""
     return np.asarray(pc.match_substring_regex(text, f"(?is)^(?:{pattern})$"), dtype=bool)
 
 
-def bare(text: Any) -> Any:
+def normalise_number_text(text: Any) -> Any:
     """Remove currencies and spaces from an Arrow array of numbers as text, and mark negative ones with a leading "-".
 
     A space or an apostrophe between digits becomes "_".
 
     Examples:
-        >>> bare(pa.array(["(1 234,5 €)", "USD 12-"])).to_pylist()
+        >>> normalise_number_text(pa.array(["(1 234,5 €)", "USD 12-"])).to_pylist()
         ['-1_234,5', '-12']
     """
     for pattern, replacement in _NORMALISATIONS:
@@ -153,11 +153,11 @@ def bare(text: Any) -> Any:
 
 
 @lru_cache(maxsize=1000)
-def scale_of(unit: str) -> float | None:
+def parse_unit_scale(unit: str) -> float | None:
     """Return the factor for which a unit stands, ignoring any currency, or None if the unit is not a known scale.
 
     Examples:
-        >>> scale_of("EUR mln"), scale_of("pts")
+        >>> parse_unit_scale("EUR mln"), parse_unit_scale("pts")
         (1000000.0, None)
     """
     # "(in EUR mln.)" becomes "mln".

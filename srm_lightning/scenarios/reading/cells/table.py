@@ -13,8 +13,8 @@ from typing import Any, NamedTuple, Self
 import numpy as np
 import pyarrow as pa
 
-from srm_lightning.errors import InputError, suggest, typeable
-from srm_lightning.scenarios.reading.cells.column import Column, Rows, tidy
+from srm_lightning.errors import InputError, make_typeable, suggest
+from srm_lightning.scenarios.reading.cells.column import Column, Indices, normalise_name
 from srm_lightning.scenarios.reading.cells.numbers import Mask
 from srm_lightning.scenarios.table import Array, check_size
 
@@ -35,8 +35,9 @@ class Origin(NamedTuple):
         is_trusted: Whether a program made it, or it holds new rows for an existing run. The rules then question its
             values less often.
         hides_errors: Whether a cell with a failed formula looks empty in this format.
-        whole_rows: The total number of rows, if these cells are only the first rows of a streamed table; otherwise 0.
-        ends: The minimum and the maximum of each column of that streamed table, where its files record them.
+        total_row_count: The total number of rows, if these cells are only the first rows of a streamed table; otherwise
+            0.
+        column_ranges: The minimum and the maximum of each column of that streamed table, where its files record them.
     """
 
     name: str
@@ -45,8 +46,8 @@ class Origin(NamedTuple):
     is_array: bool = False
     is_trusted: bool = False
     hides_errors: bool = False
-    whole_rows: int = 0
-    ends: Mapping[str, tuple[Any, Any]] = {}
+    total_row_count: int = 0
+    column_ranges: Mapping[str, tuple[Any, Any]] = {}
 
 
 @dataclass(frozen=True, eq=False)
@@ -66,13 +67,13 @@ class Sheet:
 
     origin: Origin
     cells: Column
-    starts: Rows
-    counts: Rows
-    extents: Rows
-    lines: Rows
+    starts: Indices
+    counts: Indices
+    extents: Indices
+    lines: Indices
 
     @classmethod
-    def of(cls, origin: Origin, rows: Iterable[tuple[int, Sequence[Any]]]) -> Self:
+    def from_rows(cls, origin: Origin, rows: Iterable[tuple[int, Sequence[Any]]]) -> Self:
         """Build a sheet from rows of Python values, leaving out the empty rows.
 
         Args:
@@ -87,7 +88,7 @@ class Sheet:
         chunk_sizes = []
         cell_count = 0
         while chunk := list(islice(trimmed_rows, _CHUNK_ROWS)):
-            chunk_cells.append(Column.of(list(chain.from_iterable(row[0] for row in chunk))))
+            chunk_cells.append(Column.from_cells(list(chain.from_iterable(row[0] for row in chunk))))
             sizes = np.array([row[1:] for row in chunk])  # The columns are the count, the extent and the line.
             chunk_sizes.append(sizes)
             cell_count += int(sizes[:, 1].sum())
@@ -116,9 +117,9 @@ class Sheet:
 
     def texts(self, row: int) -> list[str]:
         """Return the cells of one row as normalised names."""
-        return [tidy(text) for text in self.row(row).strings]
+        return [normalise_name(text) for text in self.row(row).strings]
 
-    def column(self, position: int | Rows) -> Column:
+    def column(self, position: int | Indices) -> Column:
         """Return one cell from each row, or an empty cell if the row is too short.
 
         Args:
@@ -132,7 +133,7 @@ class Sheet:
         indices = np.where(positions < self.extents[:, None], self.starts[:, None] + positions, -1)
         return self.cells.take(indices.ravel())
 
-    def count(self, *tests: Callable[[Column], Mask]) -> list[Rows]:
+    def count_cells(self, *tests: Callable[[Column], Mask]) -> list[Indices]:
         """Count the cells in each row that pass each test.
 
         Args:
@@ -153,14 +154,14 @@ class Sheet:
 
         Such a row starts with a word, and has more words than numbers and dates, as "Prices as of 2024-01-31" does.
         """
-        data_counts, missing_counts = self.count(
+        data_counts, missing_counts = self.count_cells(
             lambda cells: cells.is_number | cells.is_date, lambda cells: cells.is_missing
         )
         first_cells = self.column(0)
         starts_with_word = ~(first_cells.is_number | first_cells.is_date)
         return starts_with_word & (self.extents - missing_counts > 2 * data_counts)
 
-    def refuse_ragged(self, min_cells: int, max_cells: int) -> None:
+    def check_row_lengths(self, min_cells: int, max_cells: int) -> None:
         """Check that every row of a text file has between `min_cells` and `max_cells` cells.
 
         A worksheet always passes, because its cells cannot slip into another column.
@@ -189,43 +190,43 @@ class Table:
         labels: The columns that seem to label the rows rather than hold an institution's amounts, each with the
             reason. `profile.labels` fills this in.
         titles: The lines of text above the table.
-        is_turned: Whether the table was transposed from a file with one row per institution.
+        is_transposed: Whether the table was transposed from a file with one row per institution.
         matrix: A matrix that the reader allocated, if the columns of floats are views of one.
     """
 
     origin: Origin
     columns: Sequence[Column]
-    lines: Rows
+    lines: Indices
     labels: Mapping[Column, str] = field(default_factory=dict)
     titles: Sequence[str] = ()
-    is_turned: bool = False
+    is_transposed: bool = False
     matrix: Array | None = None
 
     def __len__(self) -> int:
         return len(self.lines)
 
     @property
-    def source(self) -> str:
+    def source_name(self) -> str:
         """The name that messages use for the table's file or object."""
         return self.origin.name
 
-    def take(self, rows: Rows) -> Self:
+    def take(self, rows: Indices) -> Self:
         """Return a table of the rows at these positions."""
         new_columns = {column: column.take(rows) for column in self.columns}
         labels = {new_columns[column]: reason for column, reason in self.labels.items()}
         return replace(self, columns=list(new_columns.values()), lines=self.lines[rows], labels=labels)
 
-    def place(self, row: int, column: Column) -> str:
+    def locate_cell(self, row: int, column: Column) -> str:
         """Describe where a cell is, for a message, as in "row 12, column 'AIG'".
 
         A cell that has no row in the file is located by the first cell of its row instead.
         """
         lines = self.lines if column.lines is None else column.lines
         line = lines[row]
-        location = f"row {line}" if line else f"at {self.columns[0].shown(row)!r}"
+        location = f"row {line}" if line else f"at {self.columns[0].format_cell(row)!r}"
         return f"{location}, column {column.name!r}"
 
-    def fault(self, row: int, column: Column, problem: str, *advice: Mapping[str, Any]) -> InputError:
+    def make_cell_error(self, row: int, column: Column, problem: str, *advice: Mapping[str, Any]) -> InputError:
         """Return an error about one cell, for the caller to raise.
 
         Args:
@@ -234,14 +235,14 @@ class Table:
             problem: What is wrong. In the message, it follows the location of the cell.
             *advice: Settings that the user could try, one mapping for each suggestion.
         """
-        return InputError(f"{self.source}, {self.place(row, column)}: {problem}", *advice)
+        return InputError(f"{self.source_name}, {self.locate_cell(row, column)}: {problem}", *advice)
 
-    def named(self, names: Iterable[str | None]) -> set[Column]:
+    def find_all(self, names: Iterable[str | None]) -> set[Column]:
         """Return the columns that have any of these names. An unknown name or None is ignored."""
         columns: set[Column] = set()
         for name in names:
             if name is not None:
-                columns.update(self._columns_by_name.get(tidy(name), ()))
+                columns.update(self._columns_by_name.get(normalise_name(name), ()))
         return columns
 
     def find(self, name: str, key: str) -> Column:
@@ -257,30 +258,34 @@ class Table:
         Raises:
             InputError: If no column has the name.
         """
-        candidates = self._columns_by_name.get(tidy(name))
+        candidates = self._columns_by_name.get(normalise_name(name))
         if not candidates:
-            raise InputError(f"{key}: {self.source} has no column {name!r}. {suggest(name, self._columns_by_name)}")
-        return min(candidates, key=lambda column: (column.is_index, column.name != tidy(name), column in self.labels))
+            raise InputError(
+                f"{key}: {self.source_name} has no column {name!r}. {suggest(name, self._columns_by_name)}"
+            )
+        return min(
+            candidates, key=lambda column: (column.is_index, column.name != normalise_name(name), column in self.labels)
+        )
 
     @cached_property
     def _columns_by_name(self) -> dict[str, list[Column]]:
         """The columns under their names, both as written and as a suggested setting spells them. Indexes come last."""
         columns_by_name: dict[str, list[Column]] = {}
         for column in sorted(self.columns, key=lambda column: column.is_index):
-            for name in {column.name, typeable(column.name)}:
+            for name in {column.name, make_typeable(column.name)}:
                 columns_by_name.setdefault(name, []).append(column)
         return columns_by_name
 
 
-def among(name: str, setting_names: Iterable[str | None]) -> bool:
+def is_name_in(name: str, setting_names: Iterable[str | None]) -> bool:
     """Return whether a name from a file is one of the names in a setting.
 
     The setting may give the name as the file has it, or on one line, as a suggested setting spells it.
     """
-    return any(other is not None and tidy(other) in (name, typeable(name)) for other in setting_names)
+    return any(other is not None and normalise_name(other) in (name, make_typeable(name)) for other in setting_names)
 
 
-def span(lines: Any) -> str:
+def format_row_range(lines: Any) -> str:
     """Describe some row numbers for a message, as "row 3" or "rows 3 to 7"."""
     return f"row {lines[0]}" if len(lines) == 1 else f"rows {min(lines)} to {max(lines)}"
 

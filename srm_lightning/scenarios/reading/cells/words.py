@@ -78,14 +78,14 @@ INSTITUTION = _compile_alternatives(
 
 # Labels of rows.
 
-FIRM = _compile_alternatives(
+FIRM_NAME = _compile_alternatives(
     # The name of a firm: "Deutsche Bank", "Swiss Re", "Aviva plc".
     r".*\b(bank\w*|banc\w*|banque|group|holdings?|trust|life|re|capital|securities|insurance|financial|fund|partners|"
     r"plc|ag|sa|nv|spa|inc|corp|ltd|llc|co)\b.*",
     # A ticker, which must be in capitals: "AIG", "BRK.B", "HSBA LN".
     r"(?-i:[A-Z]{1,5}([. ][A-Z]{1,2})?)",
 )
-STRESS = _compile_alternatives(
+STRESS_NAME = _compile_alternatives(
     # The name of a stress scenario: "Baseline", "Equity crash", "Rates up".
     r".*\b(base(line)?|current|today|now|scenario|stress|shock|case|crisis|crash|up|down|rally|spike|sell.?off|steep\w*|"
     r"flatt\w*|twist|parallel|adverse|severe|mild|recession|inflation|default|widen\w*|tighten\w*|hike|rise|fall|drop|"

@@ -12,7 +12,7 @@ from pathlib import Path
 from typing import Any, NamedTuple
 
 from srm_lightning.errors import InputError, format_names, suggest
-from srm_lightning.scenarios.reading.cells.table import among
+from srm_lightning.scenarios.reading.cells.table import is_name_in
 
 MAX_UNPACKED_BYTES = 2 * 2**30
 # This many bytes at the start of a file are enough to recognise its format.
@@ -152,7 +152,7 @@ def _choose_member(path: Path, members: list[str], member: str | None, section: 
     """
     if member is not None:
         for name in members:
-            if name == member or among(name, [member]):
+            if name == member or is_name_in(name, [member]):
                 return name
         raise InputError(f"{section}.member: {path} has no file {member!r}. {suggest(member, members)}")
 

@@ -11,13 +11,13 @@ import pandas as pd
 import pyarrow as pa
 
 from srm_lightning.errors import InputError
-from srm_lightning.scenarios.reading.cells.column import Column, tidy
-from srm_lightning.scenarios.reading.cells.dates import from_numbers
+from srm_lightning.scenarios.reading.cells.column import Column, normalise_name
+from srm_lightning.scenarios.reading.cells.dates import parse_numeric_dates
 from srm_lightning.scenarios.reading.cells.table import Origin, Sheet, Table
 from srm_lightning.scenarios.table import Array, check_size, default_names
 
 # The name of the column that is added for weights that are passed separately from a table in memory.
-WEIGHTS = "scenario weights"
+WEIGHTS_COLUMN = "scenario weights"
 # NumPy's codes for floats, signed integers and unsigned integers.
 _NUMERIC_KINDS = "fiu"
 
@@ -36,17 +36,17 @@ class Frame(NamedTuple):
     matrix: Array | None = None
 
     @classmethod
-    def of(cls, data: Any, origin: Origin, matrix: Array | None = None) -> "Frame":
-        """Wrap anything that `as_frame` accepts, and record in its origin whether it is a plain array of numbers.
+    def from_data(cls, data: Any, origin: Origin, matrix: Array | None = None) -> "Frame":
+        """Wrap anything that `to_dataframe` accepts, and record in its origin whether it is a plain array of numbers.
 
         Raises:
             InputError: If the data is empty or is not a table.
         """
-        frame = as_frame(data, origin.name)
+        frame = to_dataframe(data, origin.name)
         if frame.empty:
             raise InputError(f"{origin.name} is empty.")
         # An array is given default names when a column of weights is added to it.
-        is_weighted_array = list(frame.columns) == [*default_names(frame.shape[1] - 1), WEIGHTS]
+        is_weighted_array = list(frame.columns) == [*default_names(frame.shape[1] - 1), WEIGHTS_COLUMN]
         lacks_names = is_weighted_array or not _has_names(frame)
         is_array = lacks_names and all(dtype.kind in _NUMERIC_KINDS for dtype in set(frame.dtypes))
         return cls(origin._replace(is_typed=True, is_array=is_array), frame, matrix)
@@ -62,10 +62,10 @@ class Frame(NamedTuple):
         columns = _convert_index(frame)
         has_names = _has_names(frame)
         for position, (label, values) in enumerate(frame.items()):
-            header_cells = tuple(map(tidy, label)) if isinstance(label, tuple) else ()
+            header_cells = tuple(map(normalise_name, label)) if isinstance(label, tuple) else ()
             name = " ".join(header_cells)
             if not name and has_names:
-                name = tidy(label)
+                name = normalise_name(label)
             column = _convert_series(values, name or f"column {position + 1}", named=bool(name), heads=header_cells)
             columns.append(column)
         return Table(self.origin, columns, np.arange(1, len(frame) + 1), matrix=self.matrix)
@@ -82,10 +82,10 @@ class Frame(NamedTuple):
         if not isinstance(frame.index, pd.RangeIndex):
             header = [frame.index.name, *header]
             rows = [[label, *row] for label, row in zip(frame.index, rows, strict=True)]
-        return Sheet.of(self.origin, enumerate([header, *rows]))
+        return Sheet.from_rows(self.origin, enumerate([header, *rows]))
 
 
-class Request(NamedTuple):
+class OpenOptions(NamedTuple):
     """The settings that affect how a file is opened. The reader detects any setting that is None.
 
     Attributes:
@@ -107,7 +107,7 @@ class Request(NamedTuple):
     decimal: str | None = None
 
 
-class Opened(NamedTuple):
+class OpenedInput(NamedTuple):
     """The cells of a file or of a table in memory, and what the reader learned while opening it.
 
     Attributes:
@@ -125,7 +125,7 @@ class Opened(NamedTuple):
     contents: Sequence[str] = ()
 
 
-def as_frame(data: Any, source_name: str = "The table") -> pd.DataFrame:
+def to_dataframe(data: Any, source_name: str = "The table") -> pd.DataFrame:
     """Convert a table in memory to a pandas DataFrame, without copying it where possible.
 
     Args:
@@ -184,12 +184,14 @@ def _convert_index(frame: pd.DataFrame) -> list[Column]:
     A `RangeIndex` only counts the rows and gives no column, unless it can be read as dates, as 2000 to 2024 can.
     """
     index = frame.index
-    if isinstance(index, pd.RangeIndex) and not from_numbers(np.asarray(index, float), tidy(index.name)):
+    if isinstance(index, pd.RangeIndex) and not parse_numeric_dates(
+        np.asarray(index, float), normalise_name(index.name)
+    ):
         return []
-    used_names = set(map(tidy, frame.columns))
+    used_names = set(map(normalise_name, frame.columns))
     columns = []
     for level, label in enumerate(index.names):
-        name = tidy(label) or "index"
+        name = normalise_name(label) or "index"
         while name in used_names:
             name += "_"
         used_names.add(name)
@@ -203,4 +205,4 @@ def _convert_series(values: "pd.Series[Any]", name: str, **attributes: Any) -> C
         return Column(name, values.to_numpy(), **attributes)
     if values.dtype.kind in _NUMERIC_KINDS:
         return Column(name, values.to_numpy(np.float64, na_value=np.nan), **attributes)
-    return Column.of(values.astype(object).where(values.notna(), None).tolist(), name, **attributes)
+    return Column.from_cells(values.astype(object).where(values.notna(), None).tolist(), name, **attributes)

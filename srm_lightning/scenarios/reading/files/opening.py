@@ -15,15 +15,15 @@ from pyarrow import feather
 from srm_lightning.errors import InputError, format_names
 from srm_lightning.scenarios.reading.cells.table import Origin
 from srm_lightning.scenarios.reading.files import containers
-from srm_lightning.scenarios.reading.files.frames import Frame, Opened, Request, check_cell_count
-from srm_lightning.scenarios.reading.files.parquet import BUFFER_BYTES, first_rows, parts_of, read_frame
+from srm_lightning.scenarios.reading.files.frames import Frame, OpenedInput, OpenOptions, check_cell_count
+from srm_lightning.scenarios.reading.files.parquet import BUFFER_BYTES, read_first_rows, read_frame, scan_parts
 from srm_lightning.scenarios.reading.files.sheets import read_text, read_workbook
 
 # A reader takes the path of the unpacked file, the name that messages use for it, and the options.
-Reader = Callable[[Path, str, Request], Opened]
+Reader = Callable[[Path, str, OpenOptions], OpenedInput]
 
 
-def open_file(path: Path, options: Request) -> Opened:
+def open_file(path: Path, options: OpenOptions) -> OpenedInput:
     """Read the cells of a file, which may be compressed, or of a folder of Parquet files.
 
     Raises:
@@ -72,43 +72,43 @@ def _detect_format(first_bytes: bytes) -> tuple[str, Reader]:
     return "text", read_text
 
 
-def _check_options_apply(options: Request, format_name: str, path: Path) -> None:
+def _check_options_apply(options: OpenOptions, format_name: str, path: Path) -> None:
     """Check that a sheet is set only for a workbook, and a separator only for text."""
     for key, required_format in (("sheet", "a workbook"), ("separator", "text")):
         if getattr(options, key) is not None and format_name != required_format:
             raise InputError(f"{options.section}.{key} is set, but {path} is not {required_format}.")
 
 
-def _read_folder(path: Path, options: Request) -> Opened:
+def _read_folder(path: Path, options: OpenOptions) -> OpenedInput:
     """Read all the Parquet files in a folder as one table."""
     for key in ("member", "sheet", "separator"):
         if getattr(options, key) is not None:
             raise InputError(f"{options.section}.{key} is set, but {path} is a folder of Parquet files.")
-    parts = parts_of(path)
-    row_count = sum(part.rows for part in parts)
+    parts = scan_parts(path)
+    row_count = sum(part.row_count for part in parts)
     check_cell_count(row_count, len(parts[0].columns), str(path))
-    return first_rows(path, parts, row_count)
+    return read_first_rows(path, parts, row_count)
 
 
-def _read_parquet(path: Path, source_name: str, options: Request) -> Opened:
+def _read_parquet(path: Path, source_name: str, options: OpenOptions) -> OpenedInput:
     """Read one Parquet file."""
     with pq.ParquetFile(path, pre_buffer=False, buffer_size=BUFFER_BYTES) as file:
         check_cell_count(file.metadata.num_rows, file.metadata.num_columns, source_name)
         frame, matrix = read_frame(file)
-    return Opened(Frame.of(frame, Origin(source_name), matrix))
+    return OpenedInput(Frame.from_data(frame, Origin(source_name), matrix))
 
 
-def _read_feather(path: Path, source_name: str, options: Request) -> Opened:
+def _read_feather(path: Path, source_name: str, options: OpenOptions) -> OpenedInput:
     """Read a Feather file."""
     from pyarrow import dataset
 
     # The batches may be compressed, so count the rows from their headers before unpacking any of them.
     batches = dataset.dataset(path, format="ipc")
     check_cell_count(batches.count_rows(), len(batches.schema), source_name)
-    return Opened(Frame.of(feather.read_table(path, memory_map=False), Origin(source_name)))
+    return OpenedInput(Frame.from_data(feather.read_table(path, memory_map=False), Origin(source_name)))
 
 
-def _read_arrow_stream(path: Path, source_name: str, options: Request) -> Opened:
+def _read_arrow_stream(path: Path, source_name: str, options: OpenOptions) -> OpenedInput:
     """Read a file in Arrow's streaming format, checking its size after every batch."""
     with pa.OSFile(str(path)) as file, pa.ipc.open_stream(file) as stream:
         batches = []
@@ -117,9 +117,9 @@ def _read_arrow_stream(path: Path, source_name: str, options: Request) -> Opened
             batches.append(batch)
             row_count += batch.num_rows
             check_cell_count(row_count, batch.num_columns, source_name)
-        return Opened(Frame.of(pa.Table.from_batches(batches, stream.schema), Origin(source_name)))
+        return OpenedInput(Frame.from_data(pa.Table.from_batches(batches, stream.schema), Origin(source_name)))
 
 
-def _read_npy(path: Path, source_name: str, options: Request) -> Opened:
+def _read_npy(path: Path, source_name: str, options: OpenOptions) -> OpenedInput:
     """Map a NumPy file into memory."""
-    return Opened(Frame.of(np.load(path, mmap_mode="r", allow_pickle=False), Origin(source_name)))
+    return OpenedInput(Frame.from_data(np.load(path, mmap_mode="r", allow_pickle=False), Origin(source_name)))

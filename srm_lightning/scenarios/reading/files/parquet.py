@@ -1,8 +1,8 @@
 """Readers for Parquet files.
 
 `read_frame` reads one whole file in batches, so that a large table is held in memory only once. The other functions
-treat a file, or a folder of files, as the parts of one table: `parts_of` reads their footers, and `first_rows` reads
-rows from them. A streamed table is read in that way.
+treat a file, or a folder of files, as the parts of one table: `scan_parts` reads their footers, and `read_first_rows`
+reads rows from them. A streamed table is read in that way.
 """
 
 from collections.abc import Iterator, Sequence
@@ -18,25 +18,25 @@ import pyarrow as pa
 import pyarrow.parquet as pq
 
 from srm_lightning.errors import InputError, format_names
-from srm_lightning.scenarios.reading.cells.column import tidy
+from srm_lightning.scenarios.reading.cells.column import normalise_name
 from srm_lightning.scenarios.reading.cells.table import Origin
-from srm_lightning.scenarios.reading.files.frames import Frame, Opened, convert_arrow_table
+from srm_lightning.scenarios.reading.files.frames import Frame, OpenedInput, convert_arrow_table
 from srm_lightning.scenarios.table import Array
 
 # `read_frame` reads about this many cells at a time.
 BATCH_CELLS = 2**21
-# `first_rows` reads at most this many rows at a time.
+# `read_first_rows` reads at most this many rows at a time.
 _BATCH_ROWS = 2**16
 # The size of Arrow's read buffer.
 BUFFER_BYTES = 2**16
 
 
-class Part(NamedTuple):
+class ParquetPart(NamedTuple):
     """One Parquet file that holds some of a table's rows.
 
     Attributes:
         path: The path of the file.
-        rows: The number of rows in the file.
+        row_count: The number of rows in the file.
         columns: The names of its columns.
         index_columns: The columns that hold a pandas index. Pandas may write them in some files and not in others.
         partition_keys: The values that the names of its folders give to all its rows, as `year=2024/` does.
@@ -44,7 +44,7 @@ class Part(NamedTuple):
     """
 
     path: Path
-    rows: int
+    row_count: int
     columns: list[str]
     index_columns: list[Any]
     partition_keys: dict[str, str]
@@ -87,15 +87,15 @@ def read_frame(file: pq.ParquetFile) -> tuple[pd.DataFrame, Array]:
     return frame, matrix
 
 
-def parts_of(path: Path) -> list[Part]:
+def scan_parts(path: Path) -> list[ParquetPart]:
     """Read the footer of a Parquet file, or of every file in a folder, and describe the files that have rows.
 
     Raises:
         InputError: If a file cannot be read, no file has rows, or the files have different columns. The order of the
             columns may differ.
     """
-    parts = [_read_footer(file_path, path) for file_path in files_of(path)]
-    parts = [part for part in parts if part.rows]
+    parts = [_read_footer(file_path, path) for file_path in list_parquet_files(path)]
+    parts = [part for part in parts if part.row_count]
     if not parts:
         raise InputError(f"{path} has no Parquet file with any rows.")
     for part in parts:
@@ -104,7 +104,7 @@ def parts_of(path: Path) -> list[Part]:
     return parts
 
 
-def first_rows(path: Path, parts: Sequence[Part], max_rows: int) -> Opened:
+def read_first_rows(path: Path, parts: Sequence[ParquetPart], max_rows: int) -> OpenedInput:
     """Read the first rows of a table that is stored in one or more Parquet files.
 
     The partition keys in the folders' names become extra levels of the index. If some rows are left unread, the
@@ -112,14 +112,14 @@ def first_rows(path: Path, parts: Sequence[Part], max_rows: int) -> Opened:
 
     Args:
         path: The file or the folder, for messages.
-        parts: Its files, from `parts_of`.
+        parts: Its files, from `scan_parts`.
         max_rows: The greatest number of rows to read.
     """
     frame = convert_arrow_table(_concatenate_parts(parts, max_rows), str(path))
     notes = []
     keys = list(dict.fromkeys(key for part in parts for key in part.partition_keys))
     if keys:
-        boundaries = np.cumsum([0, *(part.rows for part in parts)])
+        boundaries = np.cumsum([0, *(part.row_count for part in parts)])
         rows_per_part = np.diff(np.minimum(boundaries, max_rows))
         levels = []
         for key in keys:
@@ -128,12 +128,12 @@ def first_rows(path: Path, parts: Sequence[Part], max_rows: int) -> Opened:
         frame = frame.set_index(levels, append=not isinstance(frame.index, pd.RangeIndex))
         notes.append(f"Took {format_names(keys)}, from the folders' names, for dates or labels.")
 
-    row_count = sum(part.rows for part in parts)
+    row_count = sum(part.row_count for part in parts)
     if row_count > max_rows:
-        origin = Origin(str(path), whole_rows=row_count, ends=_read_column_ranges(parts))
+        origin = Origin(str(path), total_row_count=row_count, column_ranges=_read_column_ranges(parts))
     else:
         origin = Origin(str(path))
-    return Opened(Frame.of(frame, origin), notes=notes, contents=[f"Files: {len(parts):,}"])
+    return OpenedInput(Frame.from_data(frame, origin), notes=notes, contents=[f"Files: {len(parts):,}"])
 
 
 def is_parquet(path: Path) -> bool:
@@ -147,7 +147,7 @@ def is_parquet(path: Path) -> bool:
         return False
 
 
-def files_of(path: Path) -> list[Path]:
+def list_parquet_files(path: Path) -> list[Path]:
     """List the files under a folder, sorted by path, except those whose names start with "_" or ".".
 
     If the path is not a folder, the list holds only that path.
@@ -159,14 +159,14 @@ def files_of(path: Path) -> list[Path]:
     return sorted(map(Path, dataset.dataset(path, schema=pa.schema([]), format="parquet").files))
 
 
-def stamp_of(path: Path) -> tuple[int, int]:
+def read_file_stamp(path: Path) -> tuple[int, int]:
     """Return a file's size in bytes and its modification time in nanoseconds, which show whether it has changed."""
     status = path.stat()
     return status.st_size, status.st_mtime_ns
 
 
 @contextmanager
-def opened(path: Path) -> Iterator[Any]:
+def open_parquet(path: Path) -> Iterator[Any]:
     """Open a Parquet file, and turn any failure to read it within the context into an `InputError` that names it."""
     try:
         with pq.ParquetFile(path, pre_buffer=False, buffer_size=BUFFER_BYTES) as file:
@@ -181,9 +181,9 @@ def _get_index_columns(schema: Any) -> list[Any]:
     return index_columns
 
 
-def _read_footer(path: Path, root: Path) -> Part:
+def _read_footer(path: Path, root: Path) -> ParquetPart:
     """Describe a Parquet file from its footer and from the names of the folders between `root` and the file."""
-    with opened(path) as file:
+    with open_parquet(path) as file:
         schema = file.schema_arrow
         row_count = file.metadata.num_rows
     index_columns = _get_index_columns(schema)
@@ -193,29 +193,29 @@ def _read_footer(path: Path, root: Path) -> Part:
             key, value = map(unquote, folder.split("=", 1))
             if key not in schema.names:
                 partition_keys[key] = value
-    return Part(path, row_count, schema.names, index_columns, partition_keys, stamp_of(path))
+    return ParquetPart(path, row_count, schema.names, index_columns, partition_keys, read_file_stamp(path))
 
 
-def _check_has_columns(part: Part, reference: Part) -> None:
+def _check_has_columns(part: ParquetPart, reference: ParquetPart) -> None:
     """Check that a file has every column of the reference file, apart from those of a pandas index."""
     missing = [name for name in reference.columns if name not in part.columns and name not in reference.index_columns]
     if missing:
         raise InputError(f"{part.path} has no column {format_names(missing)}, though {reference.path.name} has.")
 
 
-def _read_column_ranges(parts: Sequence[Part]) -> dict[str, tuple[Any, Any]]:
+def _read_column_ranges(parts: Sequence[ParquetPart]) -> dict[str, tuple[Any, Any]]:
     """Return the minimum and the maximum of each column of text or integers, from the statistics in the footers.
 
     A column is left out if any row group has no statistics for it.
     """
     extremes_by_name: dict[str, list[Any]] = {}
     for part in parts:
-        with opened(part.path) as file:
+        with open_parquet(part.path) as file:
             positions = [i for i, column in enumerate(file.schema) if column.physical_type not in ("FLOAT", "DOUBLE")]
             row_groups = map(file.metadata.row_group, range(file.num_row_groups))
             for row_group, position in product(row_groups, positions):
                 statistics = row_group.column(position).statistics
-                extremes = extremes_by_name.setdefault(tidy(file.schema.column(position).name), [])
+                extremes = extremes_by_name.setdefault(normalise_name(file.schema.column(position).name), [])
                 if statistics is None:
                     extremes.append(None)  # This makes the column fail the test of types below.
                 elif statistics.has_min_max:
@@ -228,13 +228,13 @@ def _read_column_ranges(parts: Sequence[Part]) -> dict[str, tuple[Any, Any]]:
     return ranges
 
 
-def _concatenate_parts(parts: Sequence[Part], max_rows: int) -> Any:
+def _concatenate_parts(parts: Sequence[ParquetPart], max_rows: int) -> Any:
     """Read up to `max_rows` rows into one Arrow table, with the columns that all the files have."""
     columns = [name for name in parts[0].columns if all(name in part.columns for part in parts)]
     tables = []
     remaining_rows = max_rows
     for part in parts:
-        with opened(part.path) as file:
+        with open_parquet(part.path) as file:
             for batch in file.iter_batches(min(remaining_rows, _BATCH_ROWS), columns=columns):
                 tables.append(pa.Table.from_batches([batch]).select(columns).slice(0, remaining_rows))
                 remaining_rows -= len(tables[-1])

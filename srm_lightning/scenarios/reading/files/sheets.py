@@ -18,10 +18,10 @@ from typing import Any
 from python_calamine import CalamineWorkbook, SheetTypeEnum, SheetVisibleEnum
 
 from srm_lightning.errors import InputError, format_names, suggest
-from srm_lightning.scenarios.reading.cells.column import tidy
-from srm_lightning.scenarios.reading.cells.table import HEAD_ROWS, Origin, Sheet, among
+from srm_lightning.scenarios.reading.cells.column import normalise_name
+from srm_lightning.scenarios.reading.cells.table import HEAD_ROWS, Origin, Sheet, is_name_in
 from srm_lightning.scenarios.reading.files.containers import MAX_UNPACKED_BYTES
-from srm_lightning.scenarios.reading.files.frames import Opened, Request
+from srm_lightning.scenarios.reading.files.frames import OpenedInput, OpenOptions
 
 MAX_TEXT_BYTES = 2 * 2**30
 # Calamine allocates the whole rectangle around a sheet's cells, so one stray cell in a far corner could exhaust the
@@ -50,7 +50,7 @@ _SPACED_NUMBERS = r"\S+( +([-+]?\d[\d.]*|NA)){2,}"
 _SPACED_THOUSANDS = r"\D*\d{1,3}( \d{3})+[.\d]*\s*"
 
 
-def read_text(path: Path, source_name: str, options: Request) -> Opened:
+def read_text(path: Path, source_name: str, options: OpenOptions) -> OpenedInput:
     """Read a delimited text file, detecting its encoding and its separator unless the options give them.
 
     Raises:
@@ -72,10 +72,10 @@ def read_text(path: Path, source_name: str, options: Request) -> Opened:
     warnings = []
     if encoding == "cp1252" and not options.encoding:
         warnings.append(f"The file isn't UTF-8, and was read as Windows-1252. If names look wrong, set {encoding_key}.")
-    return Opened(sheet, {"encoding": encoding, "separator": sheet.origin.separator}, warnings=warnings)
+    return OpenedInput(sheet, {"encoding": encoding, "separator": sheet.origin.separator}, warnings=warnings)
 
 
-def read_workbook(path: Path, source_name: str, options: Request) -> Opened:
+def read_workbook(path: Path, source_name: str, options: OpenOptions) -> OpenedInput:
     """Read one worksheet of an xlsx, xlsb, xls or ods file.
 
     The worksheet is the one that the options name, or else the only visible one that seems to hold a table.
@@ -83,7 +83,7 @@ def read_workbook(path: Path, source_name: str, options: Request) -> Opened:
     Raises:
         InputError: If the file is too large, no worksheet can be chosen, or the chosen one is empty.
     """
-    needs_openpyxl = _scan(path, source_name)
+    needs_openpyxl = _scan_worksheets(path, source_name)
     is_xlsx = bool(needs_openpyxl)
     with path.open("rb") as file, CalamineWorkbook.from_filelike(file) as workbook:
         worksheets = [sheet for sheet in workbook.sheets_metadata if sheet.typ == SheetTypeEnum.WorkSheet]
@@ -99,7 +99,7 @@ def read_workbook(path: Path, source_name: str, options: Request) -> Opened:
             """Return whether the first rows of a worksheet look like the table that is wanted."""
             with suppress(InputError):  # An empty worksheet raises this.
                 rows = (row for row in read_rows(name) if any(cell not in (None, "") for cell in row[1]))
-                return options.holds_table(Sheet.of(Origin(source_name), islice(rows, HEAD_ROWS)))
+                return options.holds_table(Sheet.from_rows(Origin(source_name), islice(rows, HEAD_ROWS)))
             return False
 
         if len(visible_names) == 1 or options.sheet is not None:
@@ -109,16 +109,16 @@ def read_workbook(path: Path, source_name: str, options: Request) -> Opened:
         name = _choose_worksheet(source_name, options, [sheet.name for sheet in worksheets], candidates)
         # Calamine returns an error cell as an empty one, and only an xlsx file has been searched for error cells.
         origin = Origin(f"{source_name}, sheet {name!r}", hides_errors=not is_xlsx)
-        cells = Sheet.of(origin, read_rows(name))
+        cells = Sheet.from_rows(origin, read_rows(name))
 
     notes = [f"Read the sheet {name!r}."] if len(visible_names) > 1 else []
-    return Opened(cells, {"sheet": name}, notes, contents=[f"Sheets: {format_names(visible_names, most=100)}"])
+    return OpenedInput(cells, {"sheet": name}, notes, contents=[f"Sheets: {format_names(visible_names, most=100)}"])
 
 
 # Delimited text.
 
 
-def _parse_text(file: Iterable[str], source_name: str, options: Request) -> Sheet:
+def _parse_text(file: Iterable[str], source_name: str, options: OpenOptions) -> Sheet:
     """Split the lines of an open text file into cells. The sheet's origin records the separator."""
     # Drop byte order marks, and the character with which DOS marks the end of a file.
     lines = (line.replace("\ufeff", "").rstrip("\x1a") for line in file)
@@ -132,7 +132,9 @@ def _parse_text(file: Iterable[str], source_name: str, options: Request) -> Shee
         separator = options.separator or declaration[1]
     else:
         separator = options.separator or _detect_separator(first_lines, options.decimal)
-    return Sheet.of(Origin(source_name, separator), _split_lines(source_name, chain(first_lines, lines), separator))
+    return Sheet.from_rows(
+        Origin(source_name, separator), _split_lines(source_name, chain(first_lines, lines), separator)
+    )
 
 
 def _detect_encoding(path: Path) -> str:
@@ -204,7 +206,7 @@ def _split_lines(source_name: str, lines: Iterable[str], separator: str) -> Iter
 # Workbooks.
 
 
-def _choose_worksheet(source_name: str, options: Request, names: list[str], candidates: list[str]) -> str:
+def _choose_worksheet(source_name: str, options: OpenOptions, names: list[str], candidates: list[str]) -> str:
     """Return the name of the worksheet to read.
 
     Args:
@@ -230,12 +232,12 @@ def _choose_worksheet(source_name: str, options: Request, names: list[str], cand
     if options.sheet in names:
         return options.sheet
     for name in names:
-        if among(tidy(name), [options.sheet]):
+        if is_name_in(normalise_name(name), [options.sheet]):
             return name
     raise InputError(f"{key}: {source_name} has no sheet {options.sheet!r}. {suggest(options.sheet, names)}")
 
 
-def _scan(path: Path, source_name: str) -> list[bool]:
+def _scan_worksheets(path: Path, source_name: str) -> list[bool]:
     """Find out which worksheets of an xlsx file must be read with openpyxl.
 
     A worksheet needs openpyxl if its rectangle of cells may be too large for calamine, or if it has error cells such

@@ -9,15 +9,15 @@ import numpy as np
 import pandas as pd
 
 from srm_lightning.config.table_settings import TableSettings
-from srm_lightning.scenarios.reading.cells.column import Column, is_ordered
+from srm_lightning.scenarios.reading.cells.column import Column, is_monotonic
 from srm_lightning.scenarios.reading.cells.dates import MONTHS, parse_month_name
 from srm_lightning.scenarios.reading.cells.table import Table
 from srm_lightning.scenarios.reading.cells.words import QUALIFIER
 from srm_lightning.scenarios.table import Array
 
 # Reasons why a column labels the rows. The others are in `labels.py`.
-DATES = "dates"
-PART = "part of the date"
+REASON_DATES = "dates"
+REASON_DATE_PART = "part of the date"
 
 # The first and the last year that count as calendar years, as opposed to simulated or two-digit years.
 CALENDAR_YEARS = (1800, 2200)
@@ -59,29 +59,29 @@ def join_date_parts(table: Table, settings: TableSettings) -> Table:
     Returns:
         The table, in which the columns that hold the parts are kept and are marked as labels.
     """
-    reserved = table.named([*settings.exclude, *settings.include, *(settings.columns or ()), settings.weight_column])
+    reserved = table.find_all([*settings.exclude, *settings.include, *(settings.columns or ()), settings.weight_column])
     candidates = [column for column in table.columns if column not in reserved]
     parts = _find_parts_by_heading(candidates) or _find_parts_by_values(candidates[:3])
     part_columns = [part.column for part in parts.values()]
-    reasons = dict.fromkeys(part_columns, PART)
+    reasons = dict.fromkeys(part_columns, REASON_DATE_PART)
     # Small integers under a heading such as "Hour" stand out only if the amounts are not integers too.
     if any(column.has_fractions for column in table.columns):
         for column in candidates:
             if _is_calendar_column(column):
-                reasons[column] = PART
+                reasons[column] = REASON_DATE_PART
 
     columns = list(table.columns)
     for dates, times in pairwise(candidates[:4]):
         if _is_date_and_time_pair(dates, times):
-            timestamps = Column.of((dates.strings + " " + times.strings).tolist())
+            timestamps = Column.from_cells((dates.strings + " " + times.strings).tolist())
             columns[columns.index(dates)] = replace(dates, text=timestamps.text)
-            reasons[times] = PART
+            reasons[times] = REASON_DATE_PART
 
     if parts and _has_integers_between(parts["year"].values, *CALENDAR_YEARS):
         name = "-".join(column.name for column in part_columns)
-        date_column = Column.of(_format_dates(parts, len(table)), name, named=False, is_index=True)
+        date_column = Column.from_cells(_format_dates(parts, len(table)), name, named=False, is_index=True)
         columns.insert(0, date_column)
-        reasons[date_column] = DATES
+        reasons[date_column] = REASON_DATES
     return replace(table, columns=columns, labels=reasons)
 
 
@@ -131,7 +131,7 @@ def _find_parts_by_values(columns: list[Column]) -> dict[str, _DatePart]:
             continue
         # 31 January 2024 has the key 2024.0131.
         sort_keys = np.asarray(sum(part.values / 100**i for i, part in enumerate(parts.values())))
-        if is_ordered(sort_keys) and (np.diff(parts["year"].values) == 0).mean() >= 0.5:
+        if is_monotonic(sort_keys) and (np.diff(parts["year"].values) == 0).mean() >= 0.5:
             return parts
     return {}
 

@@ -15,11 +15,11 @@ import numpy as np
 
 from srm_lightning.scenarios.reading.cells.column import Column
 from srm_lightning.scenarios.reading.cells.numbers import CURRENCY_CODES
-from srm_lightning.scenarios.reading.cells.table import among
+from srm_lightning.scenarios.reading.cells.table import is_name_in
 from srm_lightning.scenarios.table import Array
 
 # An institution has at most this many fields.
-MOST_FIELDS = 12
+MAX_FIELDS = 12
 
 _WORD_BREAK = r"[ _.]?"
 # The names of the known fields, by kind.
@@ -87,7 +87,7 @@ class FieldName(NamedTuple):
 FieldNames = dict[Column, FieldName]
 
 
-def field_parts(columns: Sequence[Column], requested_field: str | None, is_typed: bool) -> FieldNames:
+def identify_fields(columns: Sequence[Column], requested_field: str | None, is_typed: bool) -> FieldNames:
     """Work out to which institution and which field each column belongs.
 
     Args:
@@ -99,12 +99,12 @@ def field_parts(columns: Sequence[Column], requested_field: str | None, is_typed
     Returns:
         The institution and the field of each column that has them. The result is empty if the columns are not fields.
     """
-    if columns and all(column.heads for column in columns):
+    if columns and all(column.header_cells for column in columns):
         return _split_by_header_rows(columns, requested_field, is_typed) or _split_known_names(columns, requested_field)
     return _split_known_names(columns, requested_field) or _split_unknown_names(columns, requested_field)
 
 
-def closing_field(field_names: FieldNames) -> str | None:
+def find_close_field(field_names: FieldNames) -> str | None:
     """Find the field that is the closing price, judging only by the values.
 
     Returns:
@@ -116,7 +116,7 @@ def closing_field(field_names: FieldNames) -> str | None:
     is_only_owner = len(columns_by_owner) == 1
     close_field = None
     for columns in columns_by_owner.values():
-        if len(columns) > MOST_FIELDS:
+        if len(columns) > MAX_FIELDS:
             return None
         position = _find_close_position([column.head.values for column in columns], is_only_owner)
         if position is None:
@@ -125,7 +125,7 @@ def closing_field(field_names: FieldNames) -> str | None:
     return close_field
 
 
-def joined_names(columns: Sequence[Column]) -> list[str]:
+def join_header_rows(columns: Sequence[Column]) -> list[str]:
     """Make one name for each column from a header that has several rows.
 
     The names come from the first row that tells all the columns apart, unless that row holds only currencies. If there
@@ -151,11 +151,11 @@ def is_field(name: str) -> bool:
     return _get_field_kind(name) is not None
 
 
-def hint_of(field: str) -> str | None:
+def guess_field_kind(field: str) -> str | None:
     """Return the kind of a known field, or else the kind that a word in its name suggests, or else None.
 
     Examples:
-        >>> hint_of("Adj Close"), hint_of("NetIncurred2024"), hint_of("Code")
+        >>> guess_field_kind("Adj Close"), guess_field_kind("NetIncurred2024"), guess_field_kind("Code")
         ('adjusted', 'losses', None)
     """
     kind = _get_field_kind(field)
@@ -186,7 +186,7 @@ def rank_fields(fields: Sequence[str], value_kind: str) -> tuple[list[str], bool
     # The last word of the setting is a kind of field: "log_returns" gives "returns".
     wanted_kinds = ("adjusted", "close") if value_kind == "prices" else (value_kind.rpartition("_")[2],)
     preference = [*wanted_kinds, "pnl", "losses", "value", "adjusted", "close", "returns", None, "quote", "size"]
-    ranked_fields = sorted(fields, key=lambda field: (preference.index(hint_of(field)), not is_field(field)))
+    ranked_fields = sorted(fields, key=lambda field: (preference.index(guess_field_kind(field)), not is_field(field)))
     wanted_count = sum(_get_field_kind(field) in wanted_kinds for field in fields)
     is_certain = wanted_count == 1 and _get_field_kind(ranked_fields[0]) in wanted_kinds
     return ranked_fields, is_certain
@@ -289,7 +289,7 @@ def _find_close_position(series: Sequence[Array], is_only_owner: bool) -> int | 
 
 def _get_header_rows(columns: Sequence[Column]) -> list[list[str]]:
     """Return the non-empty rows of a header that has several rows, each with one cell per column."""
-    return [list(row) for row in zip(*(column.heads for column in columns), strict=True) if any(row)]
+    return [list(row) for row in zip(*(column.header_cells for column in columns), strict=True) if any(row)]
 
 
 def _fill_merged_cells(row: list[str]) -> list[str]:
@@ -319,10 +319,10 @@ def _split_by_header_rows(columns: Sequence[Column], requested_field: str | None
                 continue
             owner_count = len(set(owners))
             is_grid = 1 < owner_count < len(field_names) and len(field_names) == owner_count * len(set(fields))
-            has_requested_field = any(among(field, [requested_field]) for field in fields)
+            has_requested_field = any(is_name_in(field, [requested_field]) for field in fields)
             if has_requested_field or _has_known_fields(field_names, is_typed):
                 return field_names
-            if is_grid and closing_field(field_names):
+            if is_grid and find_close_field(field_names):
                 return field_names
             if is_grid and not fallback and not is_typed and requested_field is None:
                 fallback = field_names
@@ -419,6 +419,6 @@ def _split_unknown_names(columns: Sequence[Column], requested_field: str | None)
         fields = {name.field for name in field_names.values()}
         has_unique_names = len(set(field_names.values())) == len(columns)
         is_grid = has_unique_names and len(columns) > 1 and len(columns) == len(owners) * len(fields)
-        if is_grid and (any(among(field, [requested_field]) for field in fields) or closing_field(field_names)):
+        if is_grid and (any(is_name_in(field, [requested_field]) for field in fields) or find_close_field(field_names)):
             return field_names
     return {}

@@ -12,14 +12,14 @@ import numpy as np
 
 from srm_lightning.config.table_settings import TableSettings
 from srm_lightning.scenarios.reading.cells import words
-from srm_lightning.scenarios.reading.cells.column import Column, is_ordered
-from srm_lightning.scenarios.reading.cells.dates import from_numbers
-from srm_lightning.scenarios.reading.cells.numbers import scale_of
+from srm_lightning.scenarios.reading.cells.column import Column, is_monotonic
+from srm_lightning.scenarios.reading.cells.dates import parse_numeric_dates
+from srm_lightning.scenarios.reading.cells.numbers import parse_unit_scale
 from srm_lightning.scenarios.reading.cells.table import Table
-from srm_lightning.scenarios.reading.profile.date_parts import CALENDAR_YEARS, DATES, join_date_parts
+from srm_lightning.scenarios.reading.profile.date_parts import CALENDAR_YEARS, REASON_DATES, join_date_parts
 
 # Reasons why a column labels the rows.
-TEXT = "text"
+REASON_TEXT = "text"
 REASON_INDEX = "the table's index"
 REASON_IDS = "whole numbers under a label's name"
 REASON_SHOCKS = "a grid of shocks"
@@ -27,12 +27,12 @@ REASON_SHOCKS = "a grid of shocks"
 REASON_COUNTER = "only counts up or down"
 REASON_SHUFFLED = "only numbers the rows, in another order"
 REASON_LIKELY_IDS = "has whole numbers under a name like a label's"
-UNSURE = (REASON_COUNTER, REASON_SHUFFLED, REASON_LIKELY_IDS)
+UNCERTAIN_REASONS = (REASON_COUNTER, REASON_SHUFFLED, REASON_LIKELY_IDS)
 
 # Patterns for headings. Each could also be the name of a firm, so the values must support it.
 
 # "PolicyId", "Event", "Seed".
-WEAK_ID = re.compile(r".*[a-z]I[dD]|(?i:event|iteration|seed|sample|rank)")
+WEAK_ID_HEADING = re.compile(r".*[a-z]I[dD]|(?i:event|iteration|seed|sample|rank)")
 # "Month", "Fiscal Quarter", "Accident Year".
 _PERIOD_HEADING = re.compile(rf"(?i){words.QUALIFIER}(month|quarter)[ _.]?(num)?|{words.PERIOD.pattern}")
 # The time of a simulation. Case matters, because "T" and "PATH" are tickers.
@@ -63,8 +63,8 @@ _LABEL_UNIT = re.compile(r"(?i)[dwyhq]|(day|week|month|year|yr|hour|min)s?|st|nd
 _AMBIGUOUS_UNITS = {"m", "M", "bp", "bps"}
 
 
-def profiled(table: Table, settings: TableSettings) -> Table:
-    """Find the columns that label the rows, and return the table with them recorded in its `labels`.
+def profile_table(table: Table, settings: TableSettings) -> Table:
+    """Find the columns that label the rows, and return the table with them recorded in its `find_label_columns`.
 
     If a date is spread over several columns, the returned table also has a new first column with the whole date.
     """
@@ -72,7 +72,7 @@ def profiled(table: Table, settings: TableSettings) -> Table:
         return replace(table, labels={column: REASON_INDEX for column in table.columns if column.is_index})
     table = join_date_parts(table, settings)
     # Labels usually come first, so the first column needs less evidence. A newly added date does not take its place.
-    first_column = next((column for column in table.columns if table.labels.get(column) != DATES), None)
+    first_column = next((column for column in table.columns if table.labels.get(column) != REASON_DATES), None)
     reasons = {}
     for column in table.columns:
         reason = table.labels.get(column) or _classify_column(table, column, is_first=column is first_column)
@@ -81,30 +81,33 @@ def profiled(table: Table, settings: TableSettings) -> Table:
     return replace(table, labels=reasons)
 
 
-def amounts(table: Table, settings: TableSettings) -> list[Column]:
+def find_amount_columns(table: Table, settings: TableSettings) -> list[Column]:
     """Return the columns that may hold the amounts of institutions.
 
     These are the columns that are not labels, and those that the settings name as amounts. An index never counts, nor
     does a column that the settings exclude or give another role.
     """
-    requested = table.named([*settings.include, *(settings.columns or ()), settings.value_column])
+    requested = table.find_all([*settings.include, *(settings.columns or ()), settings.value_column])
     role_names = [settings.weight_column, settings.date_column, settings.period_column, settings.field_column]
-    if not table.is_turned:  # Transposing turns the column of names into the header.
+    if not table.is_transposed:  # Transposing turns the column of names into the header.
         role_names.append(settings.name_column)
-    reserved = table.named([*settings.exclude, *role_names])
+    reserved = table.find_all([*settings.exclude, *role_names])
     candidates = [column for column in table.columns if column not in reserved and not column.is_index]
     return [column for column in candidates if column not in table.labels or column in requested]
 
 
-def labels(table: Table, settings: TableSettings) -> list[Column]:
+def find_label_columns(table: Table, settings: TableSettings) -> list[Column]:
     """Return the columns that may identify the rows: all but the amounts, the weights and the excluded columns."""
-    other_columns = {*amounts(table, settings), *table.named([*settings.exclude, settings.weight_column])}
+    other_columns = {
+        *find_amount_columns(table, settings),
+        *table.find_all([*settings.exclude, settings.weight_column]),
+    }
     return [column for column in table.columns if column not in other_columns]
 
 
-def is_dated(table: Table, column: Column) -> bool:
+def is_date_column(table: Table, column: Column) -> bool:
     """Return whether a column has been classified as dates, or all its first cells look like dates."""
-    return table.labels.get(column) == DATES or bool(column.head.is_date.all())
+    return table.labels.get(column) == REASON_DATES or bool(column.head.is_date.all())
 
 
 def has_other_fractions(table: Table, column: Column) -> bool:
@@ -119,9 +122,9 @@ def has_units(column: Column) -> bool:
     if head.units is None or 2 * is_amount.sum() <= (~head.is_missing).sum():
         return False
     units = set(head.units[is_amount])
-    values = head.bare.values[is_amount]
-    are_known_scales = all(map(scale_of, units))
-    is_sorted = is_ordered(values, strictly=False)
+    values = head.without_units.values[is_amount]
+    are_known_scales = all(map(parse_unit_scale, units))
+    is_sorted = is_monotonic(values, strictly=False)
     if "" in units or any(map(_LABEL_UNIT.fullmatch, units)):
         return False
 
@@ -136,13 +139,13 @@ def has_units(column: Column) -> bool:
     return are_known_scales or (len(units) == 1 and not is_sorted) or bool((values % 1 > 0).any())
 
 
-def is_even(values: np.ndarray) -> bool:
+def is_evenly_spaced(values: np.ndarray) -> bool:
     """Return whether there are at least three values, and their steps are non-zero and equal to within 5%."""
     steps = np.diff(values)
     return bool(len(steps) > 1 and steps[0] and np.allclose(steps, steps[0], rtol=0.05, atol=0))
 
 
-def is_grid(name: str, values: np.ndarray) -> bool:
+def is_shock_grid(name: str, values: np.ndarray) -> bool:
     """Return whether the values in a column with this name look like a grid of shocks.
 
     They do if they are evenly spaced. Round numbers such as -100, -25, 0, 25, 100 also do, provided that they are in
@@ -150,8 +153,8 @@ def is_grid(name: str, values: np.ndarray) -> bool:
     multiple of 25.
     """
     are_round = all(float(f"{value:.2g}") == round(value, 12) or value % 25 == 0 for value in values.tolist())
-    has_order_or_heading = is_ordered(values) or bool(words.SCENARIO.fullmatch(name))
-    return is_even(values) or (len(values) > 2 and are_round and has_order_or_heading)
+    has_order_or_heading = is_monotonic(values) or bool(words.SCENARIO.fullmatch(name))
+    return is_evenly_spaced(values) or (len(values) > 2 and are_round and has_order_or_heading)
 
 
 def _classify_column(table: Table, column: Column, is_first: bool) -> str | None:
@@ -159,26 +162,26 @@ def _classify_column(table: Table, column: Column, is_first: bool) -> str | None
     if column.is_index:
         return REASON_INDEX
     if words.DATE.fullmatch(column.name) and _is_consistent_with_date_heading(column, is_first):
-        return DATES
+        return REASON_DATES
 
-    minimum, maximum = table.origin.ends.get(column.name, (0, 0))
-    if isinstance(minimum, str) and column.distinct == 1 and not re.search(r"\d", column.shown(0)):
+    minimum, maximum = table.origin.column_ranges.get(column.name, (0, 0))
+    if isinstance(minimum, str) and column.distinct_count == 1 and not re.search(r"\d", column.format_cell(0)):
         # The first rows of a stream all hold the same word, such as "N/A", or are all empty. The minimum and the
         # maximum of the whole column show whether amounts come later.
-        has_numbers_later = Column.of([minimum, maximum]).bare.is_number.any()
-        return None if has_numbers_later else TEXT
+        has_numbers_later = Column.from_cells([minimum, maximum]).without_units.is_number.any()
+        return None if has_numbers_later else REASON_TEXT
 
     is_filled = ~column.is_missing
     if not is_filled.any():
-        return None if column.named else "empty"
+        return None if column.is_named else "empty"
     if column.is_number.sum() < is_filled.sum():
         return _classify_text(column, is_first)
     if is_filled.all():
         return _classify_numbers(table, column, is_first)
     # Numbers with gaps are a label only if they are the dates of a short series that stands beside longer ones.
     values = column.values[is_filled]
-    if len(values) > 5 and is_ordered(values) and from_numbers(values, ""):
-        return DATES
+    if len(values) > 5 and is_monotonic(values) and parse_numeric_dates(values, ""):
+        return REASON_DATES
     return None
 
 
@@ -186,10 +189,10 @@ def _is_consistent_with_date_heading(column: Column, is_first: bool) -> bool:
     """Return whether a column whose heading mentions a date could hold dates, unlike a fund called "Target Date"."""
     values = column.head.values
     has_plain_heading = re.fullmatch(_PLAIN_DATE_HEADING, column.name)
-    is_sorted = is_ordered(values[~np.isnan(values)], strictly=False)
+    is_sorted = is_monotonic(values[~np.isnan(values)], strictly=False)
     # Any amount such as 45322.75 is also a spreadsheet's date and time, so being a valid date is not enough.
     could_be_dates = has_plain_heading or is_sorted or not column.has_fractions
-    if np.isnan(values).all() or (could_be_dates and from_numbers(values, column.name)):
+    if np.isnan(values).all() or (could_be_dates and parse_numeric_dates(values, column.name)):
         return True
     # The numbers are not in a known form of date, but they may still count time.
     if (values < 0).any():
@@ -205,34 +208,34 @@ def _classify_text(column: Column, is_first: bool) -> str | None:
     number_count = column.is_number.sum()
     is_mostly_text = 2 * number_count < filled_count
     if 2 * column.is_date.sum() > filled_count:
-        return DATES
+        return REASON_DATES
 
     if words.ROW.fullmatch(column.name):
-        return TEXT
+        return REASON_TEXT
     if is_first and words.SCENARIO.fullmatch(column.name) and is_mostly_text:
-        return TEXT
-    has_id_heading = words.ID.fullmatch(column.name) or (is_first and not column.named)
+        return REASON_TEXT
+    has_id_heading = words.ID.fullmatch(column.name) or (is_first and not column.is_named)
     if has_id_heading and not (column.values % 1 > 0).any():
-        return TEXT
+        return REASON_TEXT
 
     # From here on, a column that may be meant as numbers is kept. The user then gets an error that names its bad cell,
     # whereas a label would be left out of the problem.
     if has_units(column):
         return None
     if column.units is not None and not number_count and any(map(_LABEL_UNIT.fullmatch, set(column.units))):
-        return TEXT
+        return REASON_TEXT
     is_number_like = column.matches(_NUMBER_LIKE)
     is_mostly_words = not number_count and 2 * is_number_like.sum() <= filled_count
     if not column.matches(_DECIMAL_OR_NEGATIVE).any():
         # A column of names may include a few that look like numbers, such as 3M or 7203.
-        has_repeated_names = words.OWNER.fullmatch(column.name) and column.head.distinct < len(column.head)
+        has_repeated_names = words.OWNER.fullmatch(column.name) and column.head.distinct_count < len(column.head)
         if has_repeated_names or is_mostly_words:
-            return TEXT
+            return REASON_TEXT
     if is_first and not column.matches(_DECIMAL_AMOUNT).any():
-        return TEXT if is_mostly_text else None
+        return REASON_TEXT if is_mostly_text else None
     if is_first and is_mostly_words:
-        return TEXT
-    return None if number_count or is_number_like.any() else TEXT
+        return REASON_TEXT
+    return None if number_count or is_number_like.any() else REASON_TEXT
 
 
 def _classify_numbers(table: Table, column: Column, is_first: bool) -> str | None:
@@ -242,9 +245,9 @@ def _classify_numbers(table: Table, column: Column, is_first: bool) -> str | Non
     if _TIME_STEP_HEADING.fullmatch(name) and len(head_values) > 4 and (head_values >= 0).all():
         # The steps start again for each path of a simulation.
         has_repeated_steps = (
-            column.is_whole and column.head.distinct < len(head_values) and has_other_fractions(table, column)
+            column.is_whole and column.head.distinct_count < len(head_values) and has_other_fractions(table, column)
         )
-        if is_even(head_values) or has_repeated_steps:
+        if is_evenly_spaced(head_values) or has_repeated_steps:
             return "counts time"
     # An identifier can be slightly negative, because some models give a code such as -1 to the row with the mean.
     if words.ID.fullmatch(name) and not column.has_fractions and head_values.min() >= -9:
@@ -253,13 +256,15 @@ def _classify_numbers(table: Table, column: Column, is_first: bool) -> str | Non
         reason = _classify_integers(table, column, is_first)
         if reason:
             return reason
-    if is_first and words.SHOCK.fullmatch(name) and is_grid(name, head_values):
+    if is_first and words.SHOCK.fullmatch(name) and is_shock_grid(name, head_values):
         return REASON_SHOCKS
     # Dates such as 2024.25. Trying the first cells rules out most amounts quickly.
-    if column.has_fractions and from_numbers(head_values, name):
-        readings = from_numbers(column.values, name)
-        if column.distinct > 2 and any(is_ordered(dates.to_numpy(np.int64), strictly=False) for dates in readings):
-            return DATES
+    if column.has_fractions and parse_numeric_dates(head_values, name):
+        readings = parse_numeric_dates(column.values, name)
+        if column.distinct_count > 2 and any(
+            is_monotonic(dates.to_numpy(np.int64), strictly=False) for dates in readings
+        ):
+            return REASON_DATES
     return None
 
 
@@ -271,7 +276,7 @@ def _classify_integers(table: Table, column: Column, is_first: bool) -> str | No
     # A label is written as "12" or "12.0". A formatted integer such as "$12" or "1,200" is an amount.
     if not column.is_plain and not (column.matches(r"\d+(?:\.0*)?") | ~np.isnan(column.numbers)).all():
         return None
-    if is_first and not column.named and any(other.named for other in table.columns):
+    if is_first and not column.is_named and any(other.is_named for other in table.columns):
         return "whole numbers under a blank corner"
     return _classify_integers_by_heading(table, column, is_first) or _classify_integers_by_values(
         table, column, is_first
@@ -284,14 +289,14 @@ def _classify_integers_by_heading(table: Table, column: Column, is_first: bool) 
     values = column.values
     if words.ROW.fullmatch(name):
         return REASON_IDS
-    is_strictly_sorted = is_ordered(values)
+    is_strictly_sorted = is_monotonic(values)
     # The values could be row numbers or days of the year.
-    are_small = values.max() <= max(len(values), table.origin.whole_rows, 366)
+    are_small = values.max() <= max(len(values), table.origin.total_row_count, 366)
 
     if _COUNTER_HEADING.fullmatch(name):
         if len(name) == 1 and name.isupper():
             # "N" or "T" is just as likely to be a ticker, so the values must clearly count.
-            is_counter = is_strictly_sorted and (is_even(values) or np.median(np.abs(np.diff(values))) == 1)
+            is_counter = is_strictly_sorted and (is_evenly_spaced(values) or np.median(np.abs(np.diff(values))) == 1)
             return REASON_IDS if is_counter else None
         has_small_steps = is_strictly_sorted and bool(np.ptp(values) < 100 * len(values))
         if has_small_steps or (is_first and (is_strictly_sorted or are_small)):
@@ -301,10 +306,10 @@ def _classify_integers_by_heading(table: Table, column: Column, is_first: bool) 
 
     first_year, last_year = CALENDAR_YEARS
     are_years = values.min() >= first_year and values.max() <= last_year
-    are_small_or_sorted = are_small or is_ordered(values, strictly=False)
+    are_small_or_sorted = are_small or is_monotonic(values, strictly=False)
     if (_PERIOD_HEADING.fullmatch(name) or words.TRIAL.fullmatch(name)) and (are_small_or_sorted or are_years):
         return REASON_IDS
-    if WEAK_ID.fullmatch(name) or _PERIOD_HEADING.fullmatch(name):
+    if WEAK_ID_HEADING.fullmatch(name) or _PERIOD_HEADING.fullmatch(name):
         if are_small_or_sorted:
             return REASON_IDS
         if has_other_fractions(table, column):
@@ -316,10 +321,10 @@ def _classify_integers_by_values(table: Table, column: Column, is_first: bool) -
     """Classify non-negative integers as dates or row numbers, whatever their heading."""
     values = column.values
     row_count = len(column)
-    if row_count > 2 and from_numbers(column.head.values, "") and from_numbers(values, ""):
+    if row_count > 2 and parse_numeric_dates(column.head.values, "") and parse_numeric_dates(values, ""):
         # Eight digits such as 20240131 are convincing. Six digits can make a month by chance, but hardly five times.
-        return DATES if values.min() > 18e6 or column.distinct > 4 else None
-    if not is_ordered(values):
+        return REASON_DATES if values.min() > 18e6 or column.distinct_count > 4 else None
+    if not is_monotonic(values):
         return REASON_SHUFFLED if _has_shuffled_row_numbers(table, column) else None
 
     steps = np.abs(np.diff(values))
@@ -337,7 +342,7 @@ def _has_shuffled_row_numbers(table: Table, column: Column) -> bool:
     """Return whether a column of at least 15 integers holds each row number once, counting from 0 or 1."""
     values = column.values
     row_count = len(column)
-    total_row_count = table.origin.whole_rows
+    total_row_count = table.origin.total_row_count
     if total_row_count:
         # These are only the first rows of a stream, so their numbers should be spread evenly over the whole range.
         covers_range = values.max() <= total_row_count and np.allclose(
@@ -345,4 +350,4 @@ def _has_shuffled_row_numbers(table: Table, column: Column) -> bool:
         )
     else:
         covers_range = values.min() <= 1 and np.ptp(values) + 1 == row_count
-    return bool(row_count >= 15 and covers_range and column.distinct == row_count)
+    return bool(row_count >= 15 and covers_range and column.distinct_count == row_count)

@@ -7,7 +7,7 @@ from itertools import groupby, pairwise
 import numpy as np
 
 from srm_lightning.scenarios.reading.cells import words
-from srm_lightning.scenarios.reading.cells.column import Column, Rows, tidy
+from srm_lightning.scenarios.reading.cells.column import Column, Indices, normalise_name
 from srm_lightning.scenarios.reading.cells.numbers import MISSING, Mask
 from srm_lightning.scenarios.reading.cells.table import Sheet
 from srm_lightning.scenarios.table import Array
@@ -25,9 +25,11 @@ _NOT_A_HEADING = r"[\W\d_]*|.*\d[.,]\d.*"
 
 # The label of a row that may be a total: "Total", "EU subtotal", "Summe", "All members". The group `rest` is any text
 # after the word, such as "Energies" in "Total Energies".
-TOTAL = re.compile(r"(?i).*\b((sub.?|grand ?)?totals?|(zwischen)?sum(me)?|gesamt\w*)\b\W*(?P<rest>.*)|all( members)?")
+TOTAL_LABEL = re.compile(
+    r"(?i).*\b((sub.?|grand ?)?totals?|(zwischen)?sum(me)?|gesamt\w*)\b\W*(?P<rest>.*)|all( members)?"
+)
 # The relative difference that rounding may cause between a total and the sum of its rows.
-ROUNDING = 1e-3
+TOTAL_TOLERANCE = 1e-3
 
 
 @dataclass
@@ -55,7 +57,7 @@ class SheetBlock:
         return [] if self.header is None else sheet.texts(self.header)
 
 
-def blocks_of(sheet: Sheet) -> list[SheetBlock]:
+def find_sheet_blocks(sheet: Sheet) -> list[SheetBlock]:
     """Divide a sheet into its tables, each of which starts with a header or a title. There is always at least one."""
     is_text_row = _find_text_rows(sheet)
     # The sheet alternates between runs of text rows and runs of data rows.
@@ -80,7 +82,7 @@ def blocks_of(sheet: Sheet) -> list[SheetBlock]:
     return blocks
 
 
-def described(sheet: Sheet, blocks: list[SheetBlock]) -> str:
+def describe_sheet_blocks(sheet: Sheet, blocks: list[SheetBlock]) -> str:
     """List a sheet's tables for a message, as in "1: 250 rows from row 2, under 'Equities'; 2: 250 rows from ..."."""
     descriptions = []
     for number, block in enumerate(blocks[:_MAX_BLOCKS_SHOWN], 1):
@@ -92,7 +94,7 @@ def described(sheet: Sheet, blocks: list[SheetBlock]) -> str:
     return "; ".join(descriptions)
 
 
-def total_rows(labels: Column, values: Array, instruments: Column | None = None) -> Mask:
+def find_total_rows(labels: Column, values: Array, instruments: Column | None = None) -> Mask:
     """Find the rows that are totals of other rows.
 
     A label alone proves nothing, because a firm may be called Total. The row must also equal the sum of all the
@@ -107,14 +109,14 @@ def total_rows(labels: Column, values: Array, instruments: Column | None = None)
     Returns:
         A mask of the totals, with shape (rows,).
     """
-    has_total_label = labels.matches(TOTAL.pattern)
+    has_total_label = labels.matches(TOTAL_LABEL.pattern)
     is_ordinary = ~has_total_label
     is_total = np.zeros(len(labels), bool)
     # Every row with a total's label starts a new section.
     sections = np.cumsum(has_total_label)
     labelled_rows: list[int] = np.flatnonzero(has_total_label).tolist()
     # `row - sections[row]` is constant over consecutive labelled rows, so each group is a run with the same label.
-    for (label, _), group in groupby(labelled_rows, lambda row: (labels.shown(row), row - sections[row])):
+    for (label, _), group in groupby(labelled_rows, lambda row: (labels.format_cell(row), row - sections[row])):
         rows = np.array(list(group))
         is_above = sections == sections[rows[0]] - 1
         is_below = sections == sections[rows[-1]]
@@ -125,23 +127,23 @@ def total_rows(labels: Column, values: Array, instruments: Column | None = None)
     return is_total
 
 
-def _is_sum(label: str, values: Array, instruments: Column | None, rows: Rows, is_summand: Mask) -> bool:
+def _is_sum(label: str, values: Array, instruments: Column | None, rows: Indices, is_summand: Mask) -> bool:
     """Return whether the amounts in `rows`, which have this label, equal the sum of the rows that the mask selects."""
     # In a long table, a total over all instruments has an empty instrument, or one that is itself called a total.
     spans_instruments = instruments is not None and all(
-        not instrument or TOTAL.fullmatch(instrument) for instrument in instruments.strings[rows]
+        not instrument or TOTAL_LABEL.fullmatch(instrument) for instrument in instruments.strings[rows]
     )
     if instruments is None or spans_instruments:
         totals = values[rows].sum(0)
         sums = values[is_summand].sum(0)
     else:
-        totals = np.bincount(instruments.codes[rows], values[rows, 0], instruments.distinct)
-        sums = np.bincount(instruments.codes[is_summand], values[is_summand, 0], instruments.distinct)
-    if not np.allclose(totals, sums, rtol=ROUNDING):
+        totals = np.bincount(instruments.codes[rows], values[rows, 0], instruments.distinct_count)
+        sums = np.bincount(instruments.codes[is_summand], values[is_summand, 0], instruments.distinct_count)
+    if not np.allclose(totals, sums, rtol=TOTAL_TOLERANCE):
         return False
 
     # A single amount may agree by chance, so it is not enough if the label could be a name, such as "Total Energies".
-    match = TOTAL.fullmatch(label)
+    match = TOTAL_LABEL.fullmatch(label)
     could_be_name = match is not None and bool(match["rest"])
     return spans_instruments or not could_be_name or np.count_nonzero(totals) != 1
 
@@ -210,7 +212,11 @@ def _find_text_rows(sheet: Sheet) -> Mask:
     # of the sheet or directly below a text row.
     for text_row in [-1, *np.flatnonzero(is_text_row).tolist()]:
         row = text_row + 1
-        while row < len(sheet) and not is_text_row[row] and words.CODE_ROW.fullmatch(tidy(sheet.row(row).shown(0))):
+        while (
+            row < len(sheet)
+            and not is_text_row[row]
+            and words.CODE_ROW.fullmatch(normalise_name(sheet.row(row).format_cell(0)))
+        ):
             is_text_row[row] = True
             row += 1
     return is_text_row
@@ -218,7 +224,7 @@ def _find_text_rows(sheet: Sheet) -> Mask:
 
 def _has_only_words(sheet: Sheet) -> Mask:
     """Return a mask of the rows that have no numbers, do not start with a date, and have words beyond a label."""
-    number_counts, amount_counts, word_counts = sheet.count(
+    number_counts, amount_counts, word_counts = sheet.count_cells(
         lambda cells: cells.is_number, lambda cells: cells.is_amount, lambda cells: ~cells.matches(_NOT_A_WORD)
     )
     first_cells = sheet.column(0)

@@ -9,21 +9,21 @@ import numpy as np
 from srm_lightning.config.table_settings import TableSettings
 from srm_lightning.errors import InputError
 from srm_lightning.scenarios.reading.cells import words
-from srm_lightning.scenarios.reading.cells.column import Column, is_ordered, repeats
+from srm_lightning.scenarios.reading.cells.column import Column, find_repeated_rows, is_monotonic
 from srm_lightning.scenarios.reading.cells.table import Table
 from srm_lightning.scenarios.reading.plan import Decision, Doubt, Finding
-from srm_lightning.scenarios.reading.profile.date_parts import DATES, PART
+from srm_lightning.scenarios.reading.profile.date_parts import REASON_DATE_PART, REASON_DATES
 from srm_lightning.scenarios.reading.profile.labels import (
-    UNSURE,
-    WEAK_ID,
-    amounts,
+    UNCERTAIN_REASONS,
+    WEAK_ID_HEADING,
+    find_amount_columns,
+    find_label_columns,
     has_other_fractions,
-    is_even,
-    is_grid,
-    labels,
+    is_evenly_spaced,
+    is_shock_grid,
 )
-from srm_lightning.scenarios.reading.rules.values import chosen
-from srm_lightning.scenarios.reading.steps.dating import Dating
+from srm_lightning.scenarios.reading.rules.values import get_institution_columns
+from srm_lightning.scenarios.reading.steps.dating import RowDates
 from srm_lightning.scenarios.table import Array
 
 WEIGHT_HEADING = re.compile(
@@ -65,19 +65,21 @@ class Suspicion(NamedTuple):
 
 def detect_uncertain_labels(table: Table, settings: TableSettings) -> Iterator[Finding]:
     """Warn of each named column that was taken for row numbers or dates on little evidence, and may hold amounts."""
-    amount_columns = amounts(table, settings)
-    excluded_columns = table.named(settings.exclude)
+    amount_columns = find_amount_columns(table, settings)
+    excluded_columns = table.find_all(settings.exclude)
     for column, reason in table.labels.items():
-        if not column.named or column in amount_columns or column in excluded_columns:
+        if not column.is_named or column in amount_columns or column in excluded_columns:
             continue
         # Large amounts that happen to be sorted look like Unix time, or like a spreadsheet's date and time.
-        if reason == DATES and column.has_fractions and column is not table.columns[0]:
+        if reason == REASON_DATES and column.has_fractions and column is not table.columns[0]:
             evidence = f"column {column.name!r} has numbers that could be times, so it was taken for dates"
-        elif reason in UNSURE:
+        elif reason in UNCERTAIN_REASONS:
             evidence = f"column {column.name!r} {reason}, so it was taken for row numbers"
         else:
             continue
-        yield Doubt(table.source, evidence, "If it is an institution, name it in scenarios.include.", is_strong=False)
+        yield Doubt(
+            table.source_name, evidence, "If it is an institution, name it in scenarios.include.", is_strong=False
+        )
 
 
 def detect_non_amount_columns(table: Table, settings: TableSettings) -> Iterator[Finding]:
@@ -87,16 +89,16 @@ def detect_non_amount_columns(table: Table, settings: TableSettings) -> Iterator
     column, or only warns if the evidence is weak or the table is a bare array. It also asks about a column of numbers
     that has no name.
     """
-    columns = amounts(table, settings)
-    declared_columns = table.named([*settings.include, *(settings.columns or ())])
+    columns = find_amount_columns(table, settings)
+    declared_columns = table.find_all([*settings.include, *(settings.columns or ())])
     if len(columns) < 2:
         return
     sample = np.column_stack([column.head.values for column in columns])
     for position, column in enumerate(columns):
         is_declared = column in declared_columns
-        if not column.named and settings.columns is None and not is_declared:
+        if not column.is_named and settings.columns is None and not is_declared:
             yield Doubt(
-                table.source,
+                table.source_name,
                 f"{column.name} holds numbers but has no name",
                 f"Name it, or leave it out with scenarios.exclude: [{column.name}].",
                 _list_column_choices(column, settings),
@@ -118,7 +120,7 @@ def detect_non_amount_columns(table: Table, settings: TableSettings) -> Iterator
         if suspicion.role == _PROBABILITIES and settings.weight_column is None and settings.period_column is None:
             choices.insert(0, {"weight_column": column.name})
         yield Doubt(
-            table.source,
+            table.source_name,
             f"column {column.name!r} looks like {suspicion.role}, and not like an institution",
             _EXCLUDE_OR_INCLUDE,
             choices,
@@ -127,16 +129,16 @@ def detect_non_amount_columns(table: Table, settings: TableSettings) -> Iterator
         )
 
 
-def total_in_a_block(table: Table, settings: TableSettings) -> Iterator[Finding]:
+def detect_total_column_in_block(table: Table, settings: TableSettings) -> Iterator[Finding]:
     """Ask about a column that is named like a total and is the sum of the others in a block of a stream.
 
     The stream's first rows may have been all zeros, and so may not have shown it.
     """
-    columns = chosen(table, settings)
+    columns = get_institution_columns(table, settings)
     for column in columns:
-        if _suspect_total(column, columns) and column not in table.named(settings.include):
+        if _suspect_total(column, columns) and column not in table.find_all(settings.include):
             evidence = f"column {column.name!r} looks like the total of the others, and not like an institution"
-            yield Doubt(table.source, evidence, _EXCLUDE_OR_INCLUDE, _list_column_choices(column, settings))
+            yield Doubt(table.source_name, evidence, _EXCLUDE_OR_INCLUDE, _list_column_choices(column, settings))
 
 
 def choose_date_column(table: Table, settings: TableSettings) -> Iterator[Finding]:
@@ -146,19 +148,23 @@ def choose_date_column(table: Table, settings: TableSettings) -> Iterator[Findin
     """
     if settings.date_column is not None:
         return
-    candidates = labels(table, settings)
+    candidates = find_label_columns(table, settings)
     if not candidates:
         return
 
     def is_partial_date(column: Column) -> bool:
-        return table.labels.get(column) == PART or bool(words.PERIOD.fullmatch(column.name))
+        return table.labels.get(column) == REASON_DATE_PART or bool(words.PERIOD.fullmatch(column.name))
 
     ranking = sorted(candidates, key=is_partial_date)
-    date_column = next((column for column in ranking if Dating.of(column, settings.day_first).ways), None)
+    date_column = next(
+        (column for column in ranking if RowDates.from_column(column, settings.day_first).interpretations), None
+    )
     if date_column:
         yield Decision("it holds dates", {"date_column": date_column.name})
     else:
-        label_column = next((column for column in candidates if table.labels.get(column) == DATES), candidates[0])
+        label_column = next(
+            (column for column in candidates if table.labels.get(column) == REASON_DATES), candidates[0]
+        )
         yield Decision("it labels the rows", {"date_column": label_column.name})
 
 
@@ -169,15 +175,15 @@ def choose_institutions(table: Table, settings: TableSettings) -> Iterator[Findi
         InputError: If no column is left.
     """
     if settings.columns is None:
-        names = [column.name for column in amounts(table, settings)]
+        names = [column.name for column in find_amount_columns(table, settings)]
     else:
-        excluded_columns = table.named(settings.exclude)
+        excluded_columns = table.find_all(settings.exclude)
         columns = [table.find(name, "scenarios.columns") for name in [*settings.columns, *settings.include]]
         if not table.origin.is_trusted:
             columns = [column for column in columns if column not in excluded_columns]
         names = list(dict.fromkeys(column.name for column in columns))
     if not names:
-        raise InputError(f"{table.source} has no column of numbers left to take for an institution.")
+        raise InputError(f"{table.source_name} has no column of numbers left to take for an institution.")
     yield Decision("they hold amounts", {"columns": names})
 
 
@@ -243,7 +249,7 @@ def _suspect_derived_column(column: Column, sample: Array, position: int) -> Sus
     The arguments are those of `_suspect_weights`.
     """
     values = sample[:, position]
-    if RARITY_HEADING.fullmatch(column.name) and (values >= 0).all() and is_ordered(values):
+    if RARITY_HEADING.fullmatch(column.name) and (values >= 0).all() and is_monotonic(values):
         return Suspicion("how rare each scenario is")
     if _RUNNING_TOTAL_HINT.search(column.name) and len(values) > 2:
         # The steps of a running total equal one of the other columns, or their sum.
@@ -266,12 +272,12 @@ def _suspect_grid_axis(table: Table, column: Column, position: int) -> Suspicion
     axes = [
         candidate
         for candidate in table.columns[:4]
-        if 2 < candidate.head.distinct <= len(candidate.head) / 2
+        if 2 < candidate.head.distinct_count <= len(candidate.head) / 2
         and candidate.head.is_number.all()
-        and is_grid(candidate.name, np.unique(candidate.head.values))
+        and is_shock_grid(candidate.name, np.unique(candidate.head.values))
     ]
     has_shock_axes = len(axes) > 1 and any(words.SHOCK.fullmatch(axis.name) for axis in axes)
-    if column in axes and has_shock_axes and not repeats(*(axis.head.codes for axis in axes)).any():
+    if column in axes and has_shock_axes and not find_repeated_rows(*(axis.head.codes for axis in axes)).any():
         return Suspicion("a grid of shocks")
     return None
 
@@ -284,14 +290,14 @@ def _suspect_label(table: Table, column: Column, position: int, settings: TableS
     values = column.head.values
     if len(values) < 5 or (position > 0 and not column.is_whole):
         return None
-    if column.is_whole and values.max() == 1 and column.head.distinct == 2 and has_other_fractions(table, column):
+    if column.is_whole and values.max() == 1 and column.head.distinct_count == 2 and has_other_fractions(table, column):
         has_flag_heading = bool(_FLAG_HEADING.fullmatch(column.name))
         return Suspicion("a flag", has_flag_heading or settings.values in ("returns", "log_returns", "prices"))
-    has_row_labels = any(label.distinct == len(table) for label in table.labels)
-    could_label_rows = not has_row_labels and not words.FIRM.fullmatch(column.name)
+    has_row_labels = any(label.distinct_count == len(table) for label in table.labels)
+    could_label_rows = not has_row_labels and not words.FIRM_NAME.fullmatch(column.name)
     if column.is_whole:
         return _suspect_ids(table, column, position, could_label_rows)
-    if not has_row_labels and is_even(values):
+    if not has_row_labels and is_evenly_spaced(values):
         is_strong = could_label_rows and not table.origin.is_typed and values.min() < 0 < values.max()
         return Suspicion("a grid of shocks", is_strong)
     return None
@@ -311,12 +317,12 @@ def _suspect_ids(table: Table, column: Column, position: int, could_label_rows: 
     """
     role = "ids or codes"
     values = column.head.values
-    has_firm_heading = bool(words.FIRM.fullmatch(column.name))
-    are_distinct = column.head.distinct == len(values)
+    has_firm_heading = bool(words.FIRM_NAME.fullmatch(column.name))
+    are_distinct = column.head.distinct_count == len(values)
     are_like_codes = are_distinct and len(f"{values.min():.0f}") == len(f"{values.max():.0f}")  # Equally many digits.
     if _CODE_HEADING.fullmatch(column.name):
         return Suspicion(role) if are_like_codes or has_other_fractions(table, column) else None
-    if WEAK_ID.fullmatch(column.name) or words.EVENT.fullmatch(column.name):
+    if WEAK_ID_HEADING.fullmatch(column.name) or words.EVENT.fullmatch(column.name):
         return Suspicion(role, is_strong=not has_firm_heading) if are_like_codes else None
 
     amount_sizes = [np.nanmedian(np.abs(other.head.values)) for other in table.columns if other.has_fractions]
@@ -324,8 +330,8 @@ def _suspect_ids(table: Table, column: Column, position: int, could_label_rows: 
     follows_amounts = any(other.has_fractions for other in earlier_columns)
     if not are_distinct or len(values) < 15 or not amount_sizes or follows_amounts:
         return None
-    is_dense = is_ordered(values) and bool(np.ptp(values) < 10 * len(values))
-    is_serial = (is_even(values) and position == 0) or np.ptp(values) + 1 == len(values)
+    is_dense = is_monotonic(values) and bool(np.ptp(values) < 10 * len(values))
+    is_serial = (is_evenly_spaced(values) and position == 0) or np.ptp(values) + 1 == len(values)
     are_long_codes = are_like_codes and values.min() >= 1000 and (is_dense or values.min() > 100 * max(amount_sizes))
     if is_serial or are_long_codes:
         return Suspicion(role, is_strong=could_label_rows or (is_dense and not has_firm_heading))

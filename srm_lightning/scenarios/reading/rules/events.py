@@ -9,11 +9,11 @@ import pandas as pd
 from srm_lightning.config.table_settings import TableSettings
 from srm_lightning.errors import format_names
 from srm_lightning.scenarios.reading.cells import words
-from srm_lightning.scenarios.reading.cells.column import Column, is_ordered
+from srm_lightning.scenarios.reading.cells.column import Column, is_monotonic
 from srm_lightning.scenarios.reading.cells.table import Table
 from srm_lightning.scenarios.reading.plan import WIDE_LAYOUT, Doubt, Finding
-from srm_lightning.scenarios.reading.profile.date_parts import PART
-from srm_lightning.scenarios.reading.profile.labels import amounts, labels
+from srm_lightning.scenarios.reading.profile.date_parts import REASON_DATE_PART
+from srm_lightning.scenarios.reading.profile.labels import find_amount_columns, find_label_columns
 from srm_lightning.scenarios.reading.rules.columns import RARITY_HEADING
 from srm_lightning.scenarios.reading.rules.rows import NUMERIC_DATE_THRESHOLD
 
@@ -49,20 +49,20 @@ def detect_means_among_samples(table: Table, settings: TableSettings) -> Iterato
         has_sample_types = has_type_heading and column.head.matches("mean|analytic.*|samples?d?").any()
         if not (words.SAMPLE.fullmatch(column.name) or has_sample_types):
             continue
-        if column in table.named([settings.period_column, *settings.include]):
+        if column in table.find_all([settings.period_column, *settings.include]):
             continue
         has_means = has_sample_types or ((column.values < 0).any() and not column.has_fractions)
-        if 1 < column.distinct <= len(table) / 2 and (has_means or settings.period_column is not None):
+        if 1 < column.distinct_count <= len(table) / 2 and (has_means or settings.period_column is not None):
             kinds = pd.unique(column.strings).tolist()
             mean_kinds = [kind for kind in kinds if kind == "-1" or kind.lower().startswith(("mean", "analytic"))]
             has_scenario_rows = settings.period_column is None and settings.layout == "wide"
             yield Doubt(
-                table.source,
+                table.source_name,
                 f"its rows differ in {column.name!r} ({format_names(kinds, most=4)}), so each loss may be listed as a "
                 "mean and again as samples, which must not be added up",
                 "Keep one kind with scenarios.field_column and scenarios.field.",
                 [{"field_column": column.name, "field": kind} for kind in mean_kinds],
-                is_answered=column in table.named(settings.exclude) or has_scenario_rows,
+                is_answered=column in table.find_all(settings.exclude) or has_scenario_rows,
             )
 
 
@@ -77,7 +77,7 @@ def detect_event_table(table: Table, settings: TableSettings) -> Iterator[Findin
         return
     has_weights = settings.weight_column is not None
     is_answered = settings.layout == "wide" or settings.columns is not None
-    for column in labels(table, settings):
+    for column in find_label_columns(table, settings):
         if not (words.PERIOD.fullmatch(column.name) or words.TRIAL.fullmatch(column.name)):
             continue
         periods = _summarise_periods(table, column)
@@ -89,7 +89,7 @@ def detect_event_table(table: Table, settings: TableSettings) -> Iterator[Findin
         if RARITY_HEADING.fullmatch(column.name):  # A return period measures rarity, and is not a period of time.
             if not has_weights:
                 yield Doubt(
-                    table.source,
+                    table.source_name,
                     f"according to column {column.name!r}, the rows aren't equally likely",
                     "Give their probabilities in scenarios.weight_column, or else set scenarios.layout to wide.",
                     is_strong=is_strong,
@@ -100,7 +100,7 @@ def detect_event_table(table: Table, settings: TableSettings) -> Iterator[Findin
         can_suggest = not periods.has_skips and not has_weights
         event_settings = {"period_column": column.name, "periods": periods.period_count}
         yield Doubt(
-            table.source,
+            table.source_name,
             f"column {column.name!r} {_describe_periods(periods)}, as in a table of events",
             f"If it is one, set scenarios.period_column to {column.name!r}, and scenarios.periods to the number of "
             "periods that it covers, counting those with no event. If each row is one scenario, set scenarios.layout "
@@ -118,16 +118,16 @@ def _summarise_periods(table: Table, column: Column) -> Periods | None:
         return None
     has_repeats = len(numbers) < len(column)
     has_skips = len(set(np.diff(numbers))) > 1
-    first, last = table.origin.ends.get(column.name, (None, None))
+    first, last = table.origin.column_ranges.get(column.name, (None, None))
     if not isinstance(first, int):
         return Periods(int(numbers[0]), int(numbers[-1]), len(numbers), has_repeats, has_skips)
 
     # These rows are only the start of a stream, whose files record the column's whole range.
     step = int(np.gcd.reduce(np.diff(numbers).astype(int)))
     period_count = (last - first) // step + 1
-    row_count = table.origin.whole_rows
+    row_count = table.origin.total_row_count
     has_repeats = has_repeats or period_count < row_count
-    has_skips = period_count > row_count or (has_skips and is_ordered(column.values, strictly=False))
+    has_skips = period_count > row_count or (has_skips and is_monotonic(column.values, strictly=False))
     return Periods(first, last, period_count, has_repeats, has_skips)
 
 
@@ -147,13 +147,13 @@ def _assess_events(table: Table, column: Column, periods: Periods, settings: Tab
     Returns:
         True for strong evidence, False for weak evidence, and None if the periods have another explanation.
     """
-    other_labels = [label for label in labels(table, settings) if label is not column]
+    other_labels = [label for label in find_label_columns(table, settings) if label is not column]
     has_event_column = any(words.EVENT.fullmatch(label.name) for label in other_labels)
-    heads = [amount_column.head.values for amount_column in amounts(table, settings)]
+    heads = [amount_column.head.values for amount_column in find_amount_columns(table, settings)]
     values = np.concatenate(heads) if heads else np.zeros(1)
     has_one_sign = not ((values < 0).any() and (values > 0).any())
     has_calendar_years = column.values.min() >= 1800 and column.values.max() <= 2200
-    has_dates = table.labels.get(column) == PART or any(label.head.is_date.all() for label in other_labels)
+    has_dates = table.labels.get(column) == REASON_DATE_PART or any(label.head.is_date.all() for label in other_labels)
     has_repeats_and_skips = periods.has_repeats and periods.has_skips
     if not has_event_column and has_dates and (has_calendar_years or not periods.has_skips):
         return None
@@ -168,7 +168,7 @@ def _assess_events(table: Table, column: Column, periods: Periods, settings: Tab
         if not has_one_sign:
             return False if periods.has_repeats and has_event_column else None
         if periods.has_repeats:
-            return are_losses or not any(label.distinct == len(label) for label in other_labels)
+            return are_losses or not any(label.distinct_count == len(label) for label in other_labels)
         return has_event_column and are_losses and len(column) >= 10
 
     if has_event_column or has_one_sign or has_repeats_and_skips:

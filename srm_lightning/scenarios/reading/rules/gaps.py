@@ -11,9 +11,9 @@ from srm_lightning.errors import format_names
 from srm_lightning.scenarios.reading.cells.column import Column
 from srm_lightning.scenarios.reading.cells.table import Table
 from srm_lightning.scenarios.reading.plan import Decision, Doubt, Finding
-from srm_lightning.scenarios.reading.rules.values import SAMPLE_ROWS, chosen
-from srm_lightning.scenarios.reading.steps.amounts import HUGE, equal_to_any, is_coded
-from srm_lightning.scenarios.reading.steps.pnl import advice_on_gaps
+from srm_lightning.scenarios.reading.rules.values import SAMPLE_ROWS, get_institution_columns
+from srm_lightning.scenarios.reading.steps.amounts import HUGE_VALUE, is_any_code, is_gap_code
+from srm_lightning.scenarios.reading.steps.pnl import suggest_gap_settings
 from srm_lightning.scenarios.table import Array
 
 # The numbers 99, 99.9, ..., 9999999999.9999.
@@ -51,7 +51,7 @@ class SuspectCell(NamedTuple):
 def detect_text_gap_codes(table: Table, settings: TableSettings) -> Iterator[Finding]:
     """Ask, in one question, whether the words and infinities among the amounts stand for gaps."""
     first_cells: dict[str, tuple[int, Column]] = {}
-    for column in chosen(table, settings):
+    for column in get_institution_columns(table, settings):
         is_suspect = np.isinf(column.numbers)
         if not column.is_plain:
             is_word = column.matches(r"\D+|.*[#:].*\pL.*")
@@ -59,9 +59,9 @@ def detect_text_gap_codes(table: Table, settings: TableSettings) -> Iterator[Fin
             is_suspect |= is_word & ~column.is_missing & ~is_currency_sign
         if not is_suspect.any():
             continue
-        rows = np.flatnonzero(is_suspect & ~is_coded(column, settings))
+        rows = np.flatnonzero(is_suspect & ~is_gap_code(column, settings))
         for row in rows[:_MAX_TEXT_CELLS].tolist():
-            first_cells.setdefault(column.shown(row), (row, column))
+            first_cells.setdefault(column.format_cell(row), (row, column))
     if not first_cells:
         return
 
@@ -70,11 +70,11 @@ def detect_text_gap_codes(table: Table, settings: TableSettings) -> Iterator[Fin
     expected = "finite number" if re.fullmatch(r"(?i)[-+]?inf(inity)?", codes[0]) else "number"
     choices: list[dict[str, Any]] = []
     if len(codes) <= _MAX_CODES:
-        choices.extend(advice_on_gaps(settings, codes))
+        choices.extend(suggest_gap_settings(settings, codes))
     choices.append({"exclude": [*settings.exclude, column.name]})
     yield Doubt(
-        table.source,
-        f"{table.place(row, column)}: {codes[0]!r} is not a {expected}",
+        table.source_name,
+        f"{table.locate_cell(row, column)}: {codes[0]!r} is not a {expected}",
         f"If {format_names(codes, most=_MAX_CODES)} stands for a gap, name it in scenarios.gap_codes. Or correct the "
         "cell, or leave the column out with scenarios.exclude.",
         choices,
@@ -105,11 +105,11 @@ def detect_numeric_gap_codes(table: Table, settings: TableSettings) -> Iterator[
     reported_codes = strong_codes or doubtful_codes
     cell = suspects[reported_codes[0]]
     spellings = [_format_code(code, known_codes) for code in reported_codes]
-    gap_choices = advice_on_gaps(settings.model_copy(update={"gap_codes": gap_codes}), spellings)
+    gap_choices = suggest_gap_settings(settings.model_copy(update={"gap_codes": gap_codes}), spellings)
     yield Doubt(
-        table.source,
-        f"{table.place(cell.row, cell.column)}: {', '.join(spellings)} stands apart from the other values, and looks "
-        "like a code for a gap",
+        table.source_name,
+        f"{table.locate_cell(cell.row, cell.column)}: {', '.join(spellings)} stands apart from the other values, and "
+        "looks like a code for a gap",
         "If it is one, name it in scenarios.gap_codes. If it is a real amount, set scenarios.check_values to false.",
         [*gap_choices, {"check_values": False}],
         is_strong=cell.is_strong and not table.origin.is_array,
@@ -117,15 +117,18 @@ def detect_numeric_gap_codes(table: Table, settings: TableSettings) -> Iterator[
     )
 
 
-def numbers_for_gaps_in_a_block(table: Table, settings: TableSettings) -> Iterator[Finding]:
+def detect_numeric_gap_codes_in_block(table: Table, settings: TableSettings) -> Iterator[Finding]:
     """Detect numeric gap codes in a block of a stream.
 
     For speed, a column goes to `detect_numeric_gap_codes` only if its minimum or maximum is a code. Over many blocks,
     one of those will equal a code by chance, so it must also repeat or lie far from the other values.
     """
-    values_by_name = {column.name: column.read(settings.decimal or ".") for column in chosen(table, settings)}
+    values_by_name = {
+        column.name: column.parse_numbers(settings.decimal or ".")
+        for column in get_institution_columns(table, settings)
+    }
     extremes = np.array([[np.fmin.reduce(values), np.fmax.reduce(values)] for values in values_by_name.values()])
-    is_code = equal_to_any(extremes, _list_known_codes(settings)) | _is_huge(extremes)
+    is_code = is_any_code(extremes, _list_known_codes(settings)) | _is_huge(extremes)
     suspect_names = []
     for position, (name, values) in enumerate(values_by_name.items()):
         codes = extremes[position][is_code[position]]
@@ -142,14 +145,14 @@ def _list_known_codes(settings: TableSettings) -> Array:
 
 def _format_code(code: float, known_codes: Array) -> str:
     """Spell a code for `gap_codes`. Unless it is huge, the nearest known code is used, which undoes any rounding."""
-    if abs(code) <= HUGE:
+    if abs(code) <= HUGE_VALUE:
         code = known_codes[np.abs(known_codes - code).argmin()]
     return repr(float(code)).removesuffix(".0")
 
 
 def _is_huge(values: Array) -> np.ndarray:
     """Mark the finite values that are as large as the numbers with which programs fill gaps."""
-    return np.asarray(np.isfinite(values) & (np.abs(values) > HUGE))
+    return np.asarray(np.isfinite(values) & (np.abs(values) > HUGE_VALUE))
 
 
 def _is_repeated_or_isolated(extreme: float, values: Array) -> bool:
@@ -168,10 +171,10 @@ def _find_suspect_cells(
     """
     suspects: dict[float, SuspectCell] = {}
     is_bound_respected = True
-    for column in chosen(table, settings):
-        values = np.ascontiguousarray(column.bare.read(settings.decimal or "."))
+    for column in get_institution_columns(table, settings):
+        values = np.ascontiguousarray(column.without_units.parse_numbers(settings.decimal or "."))
         if settings.gap_codes:
-            values = np.where(is_coded(column, settings), np.nan, values)
+            values = np.where(is_gap_code(column, settings), np.nan, values)
         codes = _find_candidate_codes(values, known_codes)
         if is_bound_respected:
             is_bound_respected = not (values[values < lower_bound, None] != codes).all(1).any()
@@ -199,9 +202,9 @@ def _find_candidate_codes(values: Array, known_codes: Array) -> Array:
     distinct_values, counts = np.unique(values[::stride], return_counts=True)
     extremes = [np.fmin.reduce(values), np.fmax.reduce(values)]
     candidates = np.union1d(distinct_values[counts >= min(stride, 2)], extremes)
-    is_code = equal_to_any(candidates, known_codes)
+    is_code = is_any_code(candidates, known_codes)
     # Many different huge values only mean that the column's amounts are that large.
-    if (np.abs(distinct_values) > HUGE).sum() <= _MAX_CODES:
+    if (np.abs(distinct_values) > HUGE_VALUE).sum() <= _MAX_CODES:
         is_code = is_code | _is_huge(candidates)
     codes: Array = candidates[is_code]
     return codes
@@ -219,10 +222,10 @@ def _assess_code(code: float, other_values: Array, count: int) -> bool | None:
         True for strong evidence of a gap code, False for weak evidence, and None if the number fits in.
     """
     if len(other_values) < 4:
-        return True if -HUGE < code < -9 and count >= 3 else None
+        return True if -HUGE_VALUE < code < -9 and count >= 3 else None
     largest_size = float(np.abs(other_values).max())
     minimum = float(other_values.min())
-    if abs(code) > HUGE:
+    if abs(code) > HUGE_VALUE:
         is_gap = abs(code) > 1e6 * largest_size > 0
     elif code == -1:  # This counts only among amounts that are never negative and seldom whole.
         is_gap = minimum >= 0 and count > 2 and bool((other_values % 1 > 0).mean() > 0.5)

@@ -9,10 +9,10 @@ from srm_lightning.config.table_settings import TableSettings
 from srm_lightning.errors import InputError
 from srm_lightning.scenarios.reading.cells import words
 from srm_lightning.scenarios.reading.cells.numbers import MISSING, Mask
-from srm_lightning.scenarios.reading.cells.table import HEAD_ROWS, Sheet, among
+from srm_lightning.scenarios.reading.cells.table import HEAD_ROWS, Sheet, is_name_in
 from srm_lightning.scenarios.reading.plan import Decision, Doubt, Finding
 from srm_lightning.scenarios.reading.profile.fields import is_field
-from srm_lightning.scenarios.reading.steps.frame import date_positions
+from srm_lightning.scenarios.reading.steps.frame import find_date_column_indices
 from srm_lightning.scenarios.table import check_size
 
 # Text that stands for a value: a gap, an infinity, or an amount with a unit.
@@ -134,7 +134,7 @@ def _find_row_of_names(head: Sheet, kinds: CellKinds, settings: TableSettings) -
     if settings.columns:
         for candidate in range(min(len(head), 20)):
             texts = head.texts(candidate)
-            if all(any(among(text, [name]) for text in texts) for name in settings.columns[:3]):
+            if all(any(is_name_in(text, [name]) for text in texts) for name in settings.columns[:3]):
                 return candidate
     return row
 
@@ -230,7 +230,7 @@ def _find_offset_header(head: Sheet, start: int, has_header: bool) -> int | None
         has_header: Whether that row seems to be a header.
     """
     if not has_header and start > 0:
-        positions = date_positions(head.take(slice(start, None)))
+        positions = find_date_column_indices(head.take(slice(start, None)))
         if len(positions) > 1:
             row_above = head.texts(start - 1)
             if all(position < len(row_above) and row_above[position] for position in positions):
@@ -285,7 +285,7 @@ def _is_header_continuation(head: Sheet, row: int, settings: TableSettings) -> b
         return False
     later_rows = head.take(slice((row + 1 + len(head)) // 2, None))
     later_labels = later_rows.column(0)
-    has_dates = bool(later_labels.is_date.mean() > 0.5 or (later_labels.is_plain and later_labels.dates(None)))
+    has_dates = bool(later_labels.is_date.mean() > 0.5 or (later_labels.is_plain and later_labels.parse_dates(None)))
 
     if not cells.is_number.any():
         if len(cells) == 1:
@@ -302,7 +302,7 @@ def _is_header_continuation(head: Sheet, row: int, settings: TableSettings) -> b
     # A stress scenario may be called Currency too, so the later rows must have another kind of label or of amount.
     numbers = cells.values[cells.is_number]
     are_codes = bool(((numbers >= 0) & (numbers % 1 == 0)).all())
-    is_stress = bool(words.STRESS.fullmatch(label))
+    is_stress = bool(words.STRESS_NAME.fullmatch(label))
     if has_dates or later_labels.is_number.all():
         return are_codes or not (is_stress or words.SCENARIO.fullmatch(head.texts(row - 1)[0]))
     return are_codes and not is_stress and later_rows.grid(len(cells)).has_fractions

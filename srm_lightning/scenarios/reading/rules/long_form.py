@@ -15,14 +15,14 @@ import numpy as np
 from srm_lightning.config.table_settings import TableSettings
 from srm_lightning.errors import InputError, format_names
 from srm_lightning.scenarios.reading.cells import words
-from srm_lightning.scenarios.reading.cells.column import Column, repeats
+from srm_lightning.scenarios.reading.cells.column import Column, find_repeated_rows
 from srm_lightning.scenarios.reading.cells.table import Table
-from srm_lightning.scenarios.reading.plan import WIDE_LAYOUT, Decision, Doubt, Finding, Log, is_declared_wide
-from srm_lightning.scenarios.reading.profile.date_parts import PART
-from srm_lightning.scenarios.reading.profile.fields import MOST_FIELDS, hint_of, is_field, rank_fields
-from srm_lightning.scenarios.reading.profile.labels import amounts, is_dated, labels
+from srm_lightning.scenarios.reading.plan import WIDE_LAYOUT, Decision, Doubt, Finding, ReadingLog, is_declared_wide
+from srm_lightning.scenarios.reading.profile.date_parts import REASON_DATE_PART
+from srm_lightning.scenarios.reading.profile.fields import MAX_FIELDS, guess_field_kind, is_field, rank_fields
+from srm_lightning.scenarios.reading.profile.labels import find_amount_columns, find_label_columns, is_date_column
 from srm_lightning.scenarios.reading.rules.columns import WEIGHT_HEADING
-from srm_lightning.scenarios.reading.steps.reshape import rows_of_field
+from srm_lightning.scenarios.reading.steps.reshape import select_field_rows
 
 _SCENARIO_HEADING = re.compile(r"(?i)(scen|sim|path|trial|draw|run|event|time|day|week|step|obs|state|stress|t$).*")
 # A second label with one of these headings names a variant of a scenario, so each row is still one scenario.
@@ -66,9 +66,9 @@ def detect_long_form(table: Table, settings: TableSettings) -> Iterator[Finding]
         return
     if settings.layout in ("transposed", "side_by_side"):
         return
-    table = rows_of_field(table, settings, Log())
+    table = select_field_rows(table, settings, ReadingLog())
     is_answered = not is_requested and is_declared_wide(table, settings)
-    value_columns = amounts(table, settings)
+    value_columns = find_amount_columns(table, settings)
     scenario_columns, name_columns = _find_key_candidates(table, value_columns, settings, is_requested)
     keys = _find_keys_by_pairs(table, scenario_columns, name_columns, value_columns, is_requested)
     if keys is None:
@@ -78,13 +78,13 @@ def detect_long_form(table: Table, settings: TableSettings) -> Iterator[Finding]
         return
     if is_requested:
         raise InputError(
-            f"{table.source}: long form needs a column of dates or scenarios, one of names and one of values. "
+            f"{table.source_name}: long form needs a column of dates or scenarios, one of names and one of values. "
             "Name them in scenarios.date_column, scenarios.name_column and scenarios.value_column."
         )
     repeating_columns = _find_repeating_name_columns(table, name_columns, value_columns)
     if repeating_columns:
         yield Doubt(
-            table.source,
+            table.source_name,
             f"it has several rows for each {repeating_columns[0].name!r}, but no column of dates or scenarios that "
             "says which rows go together",
             "Add one, or set scenarios.layout to wide if each row is a scenario.",
@@ -99,17 +99,17 @@ def detect_streamed_long_form(table: Table, settings: TableSettings) -> Iterator
     The rules see only the first rows of a stream. Those may all belong to the first institution, and so look wide. The
     evidence is a label with at most two values, beside a single column of amounts or beside columns named like fields.
     """
-    if not table.origin.whole_rows or settings.layout == "long":
+    if not table.origin.total_row_count or settings.layout == "long":
         return
-    value_columns = amounts(table, settings)
+    value_columns = find_amount_columns(table, settings)
     value_names = [column.name for column in value_columns]
     has_fields = any(is_field(name) for name in value_names)
-    for column in labels(table, settings):
-        if column.distinct <= 2 and (len(value_columns) == 1 or (has_fields and _has_owner_heading(column))):
+    for column in find_label_columns(table, settings):
+        if column.distinct_count <= 2 and (len(value_columns) == 1 or (has_fields and _has_owner_heading(column))):
             yield Doubt(
-                table.source,
-                f"its first rows have {format_names(value_names)} under {column.name!r} {column.shown(0)!r}, as long "
-                "form does when it is sorted by institution",
+                table.source_name,
+                f"its first rows have {format_names(value_names)} under {column.name!r} {column.format_cell(0)!r}, as "
+                "long form does when it is sorted by institution",
                 "Long form can't be streamed, so give each institution a column, or set scenarios.stream to false. If "
                 "each row is a scenario, set scenarios.layout to wide.",
                 is_answered=is_declared_wide(table, settings),
@@ -120,7 +120,7 @@ def detect_streamed_long_form(table: Table, settings: TableSettings) -> Iterator
 def _is_scenario_label(table: Table, column: Column) -> bool:
     """Return whether a column holds dates, or has a heading such as Scenario or Year."""
     headings = (words.ROW, words.PERIOD, _SCENARIO_HEADING)
-    return is_dated(table, column) or any(heading.fullmatch(column.name) for heading in headings)
+    return is_date_column(table, column) or any(heading.fullmatch(column.name) for heading in headings)
 
 
 def _has_institution_heading(column: Column) -> bool:
@@ -141,16 +141,18 @@ def _find_key_candidates(
     Returns:
         The possible scenario columns, with the likeliest first, and the possible name columns.
     """
-    declared_values = table.named([*settings.include, settings.value_column])
+    declared_values = table.find_all([*settings.include, settings.value_column])
     code_columns = [
         column
         for column in value_columns
-        if (len(value_columns) <= MOST_FIELDS or _has_institution_heading(column))
+        if (len(value_columns) <= MAX_FIELDS or _has_institution_heading(column))
         and column.is_whole
         and column not in declared_values
         and not is_field(column.name)
     ]
-    label_columns = [column for column in labels(table, settings) if table.labels.get(column) != PART]
+    label_columns = [
+        column for column in find_label_columns(table, settings) if table.labels.get(column) != REASON_DATE_PART
+    ]
     candidates = [*label_columns, *code_columns]
     could_be_long = len(candidates) >= 2 or is_requested or any(map(_has_institution_heading, candidates))
     if not value_columns or not could_be_long:
@@ -163,8 +165,8 @@ def _find_key_candidates(
         column
         for column in candidates
         if not _is_scenario_label(table, column)
-        and column.distinct < len(table)
-        and (is_requested or column.distinct > 1)
+        and column.distinct_count < len(table)
+        and (is_requested or column.distinct_count > 1)
     ]
     return scenario_columns, name_columns
 
@@ -178,8 +180,8 @@ def _rank_scenario_columns(table: Table, candidates: list[Column], settings: Tab
     ranking = [
         column for column in candidates if _is_scenario_label(table, column) or not _has_institution_heading(column)
     ]
-    ranking.sort(key=lambda column: (not is_dated(table, column), not _is_scenario_label(table, column)))
-    varying_columns = [column for column in ranking if column.distinct > 1]
+    ranking.sort(key=lambda column: (not is_date_column(table, column), not _is_scenario_label(table, column)))
+    varying_columns = [column for column in ranking if column.distinct_count > 1]
     return varying_columns or ranking
 
 
@@ -192,8 +194,8 @@ def _find_keys_by_pairs(
 ) -> KeyColumns | None:
     """Find a scenario column and name columns whose pairs of values identify the rows, or return None."""
     for scenario_column in scenario_columns:
-        if not is_requested and scenario_column.distinct > 0.8 * len(table):
-            if is_dated(table, scenario_column):  # Nearly every row has its own date, so the table is wide.
+        if not is_requested and scenario_column.distinct_count > 0.8 * len(table):
+            if is_date_column(table, scenario_column):  # Nearly every row has its own date, so the table is wide.
                 return None
             continue
         partners = [column for column in name_columns if _is_key_pair(table, scenario_column, column, is_requested)]
@@ -214,15 +216,15 @@ def _is_key_pair(table: Table, scenario_column: Column, name_column: Column, is_
     # Whole numbers under an unknown heading stand for institutions only if they nearly fill a grid with a label.
     if name_column not in table.labels and not _has_institution_heading(name_column):
         has_label = is_requested or scenario_column in table.labels
-        if not (has_label and scenario_column.distinct * name_column.distinct < 1.5 * len(table)):
+        if not (has_label and scenario_column.distinct_count * name_column.distinct_count < 1.5 * len(table)):
             return False
     # A few duplicated rows, up to 2%, don't make the table a wide one.
-    if repeats(scenario_column.codes, name_column.codes).sum() > len(table) // 50:
+    if find_repeated_rows(scenario_column.codes, name_column.codes).sum() > len(table) // 50:
         return False
     if is_requested or _is_scenario_label(table, scenario_column) or _has_owner_heading(name_column):
         return True
     # Of two columns with unknown headings, the one with more distinct values gives the scenario.
-    return name_column.distinct <= scenario_column.distinct
+    return name_column.distinct_count <= scenario_column.distinct_count
 
 
 def _assess_keys(
@@ -245,8 +247,13 @@ def _assess_keys(
     other_columns = [column for column in value_columns if column is not scenario_column and column not in name_columns]
     if not other_columns or all(_VARIANT_HEADING.fullmatch(column.name) for column in name_columns):
         return None
-    grid_size = scenario_column.distinct * min(column.distinct for column in name_columns)
-    if has_name_label and is_dated(table, scenario_column) and len(other_columns) == 1 and grid_size == len(table):
+    grid_size = scenario_column.distinct_count * min(column.distinct_count for column in name_columns)
+    if (
+        has_name_label
+        and is_date_column(table, scenario_column)
+        and len(other_columns) == 1
+        and grid_size == len(table)
+    ):
         return KeyColumns(scenario_column, name_columns, is_certain=True)
 
     has_owner = any(map(_has_owner_heading, name_columns))
@@ -254,7 +261,7 @@ def _assess_keys(
     has_long_form_values = (
         varying_count <= 1
         or varying_count < len(other_columns)
-        or any(hint_of(column.name) for column in other_columns)
+        or any(guess_field_kind(column.name) for column in other_columns)
         or (len(other_columns) <= 2 and has_owner)
     )
     has_plausible_keys = has_label and (has_scenario_label or grid_size < 1.5 * len(table))
@@ -266,8 +273,8 @@ def _assess_keys(
 def _is_attribute(column: Column, scenario_column: Column, name_column: Column) -> bool:
     """Return whether a column is constant within each scenario, or constant for each institution."""
     for key_column in (scenario_column, name_column):
-        pair_count = (~repeats(column.codes, key_column.codes)).sum()
-        if pair_count == key_column.distinct < len(key_column):
+        pair_count = (~find_repeated_rows(column.codes, key_column.codes)).sum()
+        if pair_count == key_column.distinct_count < len(key_column):
             return True
     return False
 
@@ -311,7 +318,7 @@ def _find_repeating_name_columns(table: Table, name_columns: list[Column], value
     return [
         column
         for column in name_columns
-        if column in table.labels and _has_institution_heading(column) and 2 * column.distinct <= len(table)
+        if column in table.labels and _has_institution_heading(column) and 2 * column.distinct_count <= len(table)
     ]
 
 
@@ -334,7 +341,7 @@ def _decide_or_ask(
     value_columns = [column for column in value_columns if column not in (scenario_column, name_column)]
     if not value_columns:
         raise InputError(
-            f"{table.source} has no column of values beside {scenario_column.name!r} and {name_column.name!r}."
+            f"{table.source_name} has no column of values beside {scenario_column.name!r} and {name_column.name!r}."
         )
     value_names, is_value_certain = _rank_value_columns(value_columns, scenario_column, name_column, settings)
     layout: dict[str, Any] = {"layout": "long", "date_column": scenario_column.name, "name_column": name_column.name}
@@ -348,14 +355,14 @@ def _decide_or_ask(
         for column in value_columns:
             if column.name != value_names[0] and WEIGHT_HEADING.fullmatch(column.name):
                 yield Doubt(
-                    table.source,
+                    table.source_name,
                     f"column {column.name!r} may hold the scenarios' probabilities",
                     "Name it in scenarios.weight_column, or leave it out with scenarios.exclude.",
                     [{"weight_column": column.name}, {"exclude": [*settings.exclude, column.name]}],
                 )
     else:
         yield Doubt(
-            table.source,
+            table.source_name,
             f"each {scenario_column.name!r} has several rows, one for each {name_column.name!r}, with the values "
             f"{format_names(value_names)}",
             "If those are the institutions, set scenarios.layout to long and choose with scenarios.value_column. If "
@@ -368,9 +375,9 @@ def _decide_or_ask(
 
 def _ask_for_name_column(table: Table, rivals: list[Column], is_answered: bool) -> Doubt:
     """Ask which of several columns names the institutions, offering the one with the fewest names first."""
-    headings = [column.name for column in sorted(rivals, key=lambda column: column.distinct)]
+    headings = [column.name for column in sorted(rivals, key=lambda column: column.distinct_count)]
     return Doubt(
-        table.source,
+        table.source_name,
         f"each of {format_names(headings)} could name the institutions, and they disagree",
         "Choose one with scenarios.name_column.",
         [{"name_column": heading} for heading in headings],

@@ -11,12 +11,12 @@ import pandas as pd
 from srm_lightning.config.table_settings import TableSettings
 from srm_lightning.scenarios.reading.cells import words
 from srm_lightning.scenarios.reading.cells.column import Column
-from srm_lightning.scenarios.reading.cells.dates import in_order
+from srm_lightning.scenarios.reading.cells.dates import is_in_date_order
 from srm_lightning.scenarios.reading.cells.table import Table
 from srm_lightning.scenarios.reading.plan import Decision, Doubt, Finding
-from srm_lightning.scenarios.reading.profile.labels import labels
+from srm_lightning.scenarios.reading.profile.labels import find_label_columns
 from srm_lightning.scenarios.reading.rules.values import read_sample
-from srm_lightning.scenarios.reading.steps.dating import Dating
+from srm_lightning.scenarios.reading.steps.dating import RowDates
 
 # In T-5, which means five days before today, the dash is a minus sign.
 _NUMBER_IN_LABEL = re.compile(r"(?:(?<=\b[TtD])-)?\d{1,18}")
@@ -35,9 +35,9 @@ def check_price_order(table: Table, settings: TableSettings) -> Iterator[Finding
     """
     if settings.values != "prices" or settings.order is not None:
         return
-    column, readings = Dating.of_table(table, settings)
+    column, readings = RowDates.from_table(table, settings)
     if column is None or not (readings or words.DATE.fullmatch(column.name)):
-        yield from _check_undated_prices(table, labels(table, settings))
+        yield from _check_undated_prices(table, find_label_columns(table, settings))
         return
     doubt = _check_date_cells(table, column, readings)
     if doubt is None:
@@ -52,13 +52,13 @@ def detect_swapped_day_and_month(table: Table, settings: TableSettings) -> Itera
     This rule is for values other than prices. Their rows don't depend on the dates, but a history made from them would
     be in the wrong order.
     """
-    column, readings = Dating.of_table(table, settings)
+    column, readings = RowDates.from_table(table, settings)
     if settings.values == "prices" or not column or len(readings) != 1:
         return
     dates = readings[0]
-    if not in_order(dates) and _repair_swapped_dates(dates) is not None:
+    if not is_in_date_order(dates) and _repair_swapped_dates(dates) is not None:
         yield Doubt(
-            table.source,
+            table.source_name,
             f"the dates under {column.name!r} would be in order if day and month were swapped where the day is 12 or "
             "less",
             "A spreadsheet may have swapped them. If so, correct them.",
@@ -76,7 +76,12 @@ def _check_date_cells(table: Table, column: Column, readings: list[pd.DatetimeIn
     """
 
     def doubt_cell(row: int, problem: str, remedy: str, choices: Sequence[Mapping[str, Any]] = ()) -> Doubt:
-        return Doubt(table.source, f"{table.place(row, column)}: {column.shown(row)!r} {problem}", remedy, choices)
+        return Doubt(
+            table.source_name,
+            f"{table.locate_cell(row, column)}: {column.format_cell(row)!r} {problem}",
+            remedy,
+            choices,
+        )
 
     if not readings or readings[0].hasnans:
         row = int(readings[0].isna().argmax()) if readings else 0
@@ -90,7 +95,7 @@ def _check_date_cells(table: Table, column: Column, readings: list[pd.DatetimeIn
         is_different = order != readings[1].argsort()
         if is_different.any():
             choices = [{"day_first": True}, {"day_first": False}]
-            if in_order(readings[1]):
+            if is_in_date_order(readings[1]):
                 choices.reverse()
             problem = "could have the day or the month first, and the order of the prices depends on it"
             row = int(order[is_different.argmax()])
@@ -102,7 +107,7 @@ def _check_unordered_dates(
     table: Table, column: Column, dates: pd.DatetimeIndex, settings: TableSettings
 ) -> Doubt | None:
     """Return a doubt if the dates are out of order and seem to be wrong, or None if sorting by them is safe."""
-    if in_order(dates):
+    if is_in_date_order(dates):
         return None
     repaired_dates = _repair_swapped_dates(dates)
     if repaired_dates is None and not _is_smoother_unsorted(table, dates, settings):
@@ -111,7 +116,7 @@ def _check_unordered_dates(
     date_ranks = pd.Series(likely_dates.argsort().argsort())
     rank_correlation = date_ranks.corr(pd.Series(range(len(dates))))
     return Doubt(
-        table.source,
+        table.source_name,
         f"the dates under {column.name!r} are out of order, but the prices seem to be in order as they stand, so "
         "day and month may be swapped in some rows",
         f"Correct the dates. {_ORDER_REMEDY}",
@@ -130,7 +135,7 @@ def _repair_swapped_dates(dates: pd.DatetimeIndex) -> pd.DatetimeIndex | None:
         "day": np.where(can_swap, dates.month, dates.day),
     }
     swapped_dates = pd.DatetimeIndex(pd.to_datetime(pd.DataFrame(parts)))
-    return swapped_dates if in_order(swapped_dates) else None
+    return swapped_dates if is_in_date_order(swapped_dates) else None
 
 
 def _is_smoother_unsorted(table: Table, dates: pd.DatetimeIndex, settings: TableSettings) -> bool:
@@ -153,7 +158,7 @@ def _check_undated_prices(table: Table, label_columns: list[Column]) -> Iterator
     """
     numbered_columns = [column for column in label_columns if (column.is_number | column.matches(r".*\d.*")).all()]
     # Unnamed row numbers say nothing, because they stay with their rows when a program puts the oldest first.
-    informative_columns = [column for column in numbered_columns if column.named or not column.is_number.all()]
+    informative_columns = [column for column in numbered_columns if column.is_named or not column.is_number.all()]
     if informative_columns and len(table) > 1:
         is_ascending = _is_counting_up(informative_columns) or any(
             _is_counting_up([column]) for column in informative_columns
@@ -161,10 +166,10 @@ def _check_undated_prices(table: Table, label_columns: list[Column]) -> Iterator
         if not is_ascending:
             heading = informative_columns[0].name
             evidence = f"it has no dates that can be read, and the labels under {heading!r} don't count up"
-            yield Doubt(table.source, evidence, _ORDER_REMEDY, _list_order_choices(is_ascending=False))
+            yield Doubt(table.source_name, evidence, _ORDER_REMEDY, _list_order_choices(is_ascending=False))
     if any(not (np.diff(column.values) > 0).all() for column in label_columns):
         evidence = "there are no dates, so the prices were taken to run from oldest to newest"
-        yield Doubt(table.source, evidence, is_strong=False)
+        yield Doubt(table.source_name, evidence, is_strong=False)
     yield Decision("there are no dates, and no label suggests another order", {"order": "oldest_first"})
 
 

@@ -7,13 +7,18 @@ import numpy as np
 
 from srm_lightning.config.table_settings import TableSettings
 from srm_lightning.scenarios.reading.cells import words
-from srm_lightning.scenarios.reading.cells.column import Column, Rows
+from srm_lightning.scenarios.reading.cells.column import Column, Indices
 from srm_lightning.scenarios.reading.cells.numbers import Mask
 from srm_lightning.scenarios.reading.cells.table import HEAD_ROWS, Sheet, Table
 from srm_lightning.scenarios.reading.plan import Decision, Doubt, Finding
-from srm_lightning.scenarios.reading.profile.date_parts import PART
-from srm_lightning.scenarios.reading.profile.labels import amounts, labels
-from srm_lightning.scenarios.reading.profile.rows import TOTAL, blocks_of, described, total_rows
+from srm_lightning.scenarios.reading.profile.date_parts import REASON_DATE_PART
+from srm_lightning.scenarios.reading.profile.labels import find_amount_columns, find_label_columns
+from srm_lightning.scenarios.reading.profile.rows import (
+    TOTAL_LABEL,
+    describe_sheet_blocks,
+    find_sheet_blocks,
+    find_total_rows,
+)
 from srm_lightning.scenarios.table import Array
 
 # A label above this is taken for a date written as one number, such as 202401 or 20240131.
@@ -48,7 +53,7 @@ def detect_multiple_tables(sheet: Sheet, settings: TableSettings) -> Iterator[Fi
     """
     if sheet.origin.is_typed or settings.table is not None or settings.header_rows is not None:
         return
-    blocks = blocks_of(sheet)
+    blocks = find_sheet_blocks(sheet)
     if len(blocks) <= 1:
         return
     choices: list[dict[str, object]] = [{"table": index + 1} for index in range(min(len(blocks), 4))]
@@ -56,7 +61,7 @@ def detect_multiple_tables(sheet: Sheet, settings: TableSettings) -> Iterator[Fi
         first_labels = [sheet.texts(block.body[0])[0] for block in blocks]
         are_pages = not any(block.title for block in blocks[1:]) and first_labels[0] not in first_labels[1:]
         choices.insert(0 if are_pages else 3, {"table": "all"})
-    description = described(sheet, blocks)
+    description = describe_sheet_blocks(sheet, blocks)
     evidence = f"it holds {len(blocks)} tables ({description})"
     yield Doubt(sheet.origin.name, evidence, "Choose with scenarios.table.", choices)
 
@@ -70,7 +75,7 @@ def detect_footer(sheet: Sheet, settings: TableSettings) -> Iterator[Finding]:
     if sheet.origin.is_typed or settings.footer_rows is not None:
         return
     tail = sheet.take(slice(-HEAD_ROWS, None))
-    (number_counts,) = tail.count(lambda cells: cells.is_number)
+    (number_counts,) = tail.count_cells(lambda cells: cells.is_number)
     is_mostly_numbers = 2 * number_counts >= tail.extents
     data_rows = np.flatnonzero(is_mostly_numbers if is_mostly_numbers.any() else number_counts)
     footer_start = len(tail)
@@ -111,15 +116,15 @@ def detect_summary_rows(table: Table, settings: TableSettings) -> Iterator[Findi
     A row counts only if both its label and its amounts say that it summarises other rows. The rows that follow a
     closing statistic or a closing total are included, whatever their labels.
     """
-    text_labels = [column for column in labels(table, settings) if column.text is not None]
-    if table.is_turned or not text_labels:
+    text_labels = [column for column in find_label_columns(table, settings) if column.text is not None]
+    if table.is_transposed or not text_labels:
         return
-    amount_columns = amounts(table, settings)
+    amount_columns = find_amount_columns(table, settings)
     if not amount_columns:
         return
     label_column = text_labels[0]
     last_rows = np.arange(max(len(table) - _MAX_FOOTER_ROWS, 3), len(table))
-    has_total_labels = 0 < label_column.matches(TOTAL.pattern).sum() <= _MAX_SUGGESTED_ROWS
+    has_total_labels = 0 < label_column.matches(TOTAL_LABEL.pattern).sum() <= _MAX_SUGGESTED_ROWS
     statistic_rows = [
         (row, statistic)
         for pattern, statistic in _STATISTICS.items()
@@ -129,7 +134,9 @@ def detect_summary_rows(table: Table, settings: TableSettings) -> Iterator[Findi
         return
 
     values = np.nan_to_num(np.column_stack([column.values for column in amount_columns]))
-    is_summary = total_rows(label_column, values) & values.any(1) if has_total_labels else np.zeros(len(table), bool)
+    is_summary = (
+        find_total_rows(label_column, values) & values.any(1) if has_total_labels else np.zeros(len(table), bool)
+    )
     confirmed_rows = [
         row
         for row, statistic in statistic_rows
@@ -139,7 +146,7 @@ def detect_summary_rows(table: Table, settings: TableSettings) -> Iterator[Findi
         is_summary[min(confirmed_rows) :] = True
     # No scenario follows a closing total either, provided that it is the first summary and is near the end.
     closing_totals = [
-        row for row in last_rows[is_summary[last_rows]] if words.TOTAL_ROW.fullmatch(label_column.shown(row))
+        row for row in last_rows[is_summary[last_rows]] if words.TOTAL_ROW.fullmatch(label_column.format_cell(row))
     ]
     if closing_totals:
         total_row = closing_totals[0]
@@ -158,15 +165,17 @@ def detect_odd_row_labels(table: Table, settings: TableSettings) -> Iterator[Fin
     lie between the header and the first date. If there are none, it warns of the other odd labels. Where the labels
     seem to name stress scenarios, only a statistic counts.
     """
-    label_columns = [column for column in labels(table, settings) if table.labels.get(column) != PART]
-    if table.is_turned or not label_columns:
+    label_columns = [
+        column for column in find_label_columns(table, settings) if table.labels.get(column) != REASON_DATE_PART
+    ]
+    if table.is_transposed or not label_columns:
         return
     column = label_columns[0]
     is_odd = _find_odd_labels(column)
     if not is_odd.any():
         return
     is_suspect = is_odd & column.matches(rf"{_DETAIL}(?:{_STATISTIC_LABEL}){_DETAIL}")
-    is_stress = column.matches(words.STRESS.pattern) & ~column.matches(rf"(?:{_PROPERTY_LABEL}){_DETAIL}")
+    is_stress = column.matches(words.STRESS_NAME.pattern) & ~column.matches(rf"(?:{_PROPERTY_LABEL}){_DETAIL}")
     has_scenario_names = bool(words.SCENARIO.fullmatch(column.name)) or (is_odd & is_stress).any()
     if not has_scenario_names:
         is_suspect |= is_odd & (column.matches(rf"{_DETAIL}(?:{_PROPERTY_LABEL}){_DETAIL}") | column.is_number)
@@ -180,7 +189,7 @@ def detect_odd_row_labels(table: Table, settings: TableSettings) -> Iterator[Fin
     yield _suggest_skipping(table, column, rows, "is unlike the other rows' labels", settings, is_strong)
 
 
-def _is_closing_summary(tail: Sheet, row: int, data_rows: Rows, label: str) -> bool:
+def _is_closing_summary(tail: Sheet, row: int, data_rows: Indices, label: str) -> bool:
     """Return whether a closing row with a label such as Total or Mean really is a summary.
 
     The label is enough for a total, among dated or numbered rows, and in a sheet of many rows. But among a few
@@ -215,7 +224,7 @@ def _is_closing_summary(tail: Sheet, row: int, data_rows: Rows, label: str) -> b
     return bool((errors <= tolerances).all())
 
 
-def _is_remark(tail: Sheet, row: int, data_rows: Rows, has_number: bool) -> bool:
+def _is_remark(tail: Sheet, row: int, data_rows: Indices, has_number: bool) -> bool:
     """Return whether a closing row is a remark.
 
     A remark is a sentence in one cell, a sentence that a space separator has cut into cells, or a few words that an
@@ -234,7 +243,7 @@ def _is_remark(tail: Sheet, row: int, data_rows: Rows, has_number: bool) -> bool
     first, *others = np.flatnonzero(~cells.matches("")).tolist()
     if cells.is_number[first] or cells.is_date[first] or cells.is_missing[first]:
         return False
-    if not others and usual_width > 1 and any(mark in cells.shown(first) for mark in " :"):
+    if not others and usual_width > 1 and any(mark in cells.format_cell(first) for mark in " :"):
         return True
     is_sentence = bool(tail.take([row]).is_prose()[0])
     if tail.origin.separator == " ":
@@ -271,18 +280,18 @@ def _find_odd_labels(column: Column) -> Mask:
 
 
 def _suggest_skipping(
-    table: Table, label_column: Column, rows: Rows, problem: str, settings: TableSettings, is_strong: bool
+    table: Table, label_column: Column, rows: Indices, problem: str, settings: TableSettings, is_strong: bool
 ) -> Doubt:
     """Build the doubt that offers to skip these rows or to keep them. `problem` describes the first row's label."""
-    place = table.place(rows[0], label_column)
-    label = label_column.shown(rows[0])
+    place = table.locate_cell(rows[0], label_column)
+    label = label_column.format_cell(rows[0])
     more = f", and so are {len(rows) - 1:,} more" if len(rows) > 1 else ""
     choices: list[dict[str, Any]] = []
     if len(rows) <= _MAX_SUGGESTED_ROWS:
         choices.append({"skip_rows": [*(settings.skip_rows or []), *table.lines[rows].tolist()]})
     choices.append({"skip_rows": []})
     return Doubt(
-        table.source,
+        table.source_name,
         f"{place}: {label!r} {problem}{more}, so the row may not be a scenario",
         "Leave such rows out with scenarios.skip_rows, or set that to [] to keep them.",
         choices,

@@ -13,14 +13,14 @@ import numpy as np
 from srm_lightning.config.table_settings import TableSettings
 from srm_lightning.errors import format_names
 from srm_lightning.scenarios.reading.cells import words
-from srm_lightning.scenarios.reading.cells.column import Column, is_ordered, tidy
-from srm_lightning.scenarios.reading.cells.dates import from_numbers
+from srm_lightning.scenarios.reading.cells.column import Column, is_monotonic, normalise_name
+from srm_lightning.scenarios.reading.cells.dates import parse_numeric_dates
 from srm_lightning.scenarios.reading.cells.numbers import Mask
-from srm_lightning.scenarios.reading.cells.table import Sheet, Table, among
+from srm_lightning.scenarios.reading.cells.table import Sheet, Table, is_name_in
 from srm_lightning.scenarios.reading.plan import WIDE_LAYOUT, Decision, Doubt, Finding
 from srm_lightning.scenarios.reading.profile.labels import has_units
-from srm_lightning.scenarios.reading.steps.frame import top_row
-from srm_lightning.scenarios.reading.steps.reshape import series_of, share_their_dates
+from srm_lightning.scenarios.reading.steps.frame import read_top_row
+from srm_lightning.scenarios.reading.steps.reshape import find_dated_series, has_common_dates
 
 # Whether a table is transposed is judged from this many rows, and from this many headings after the corner.
 PREVIEW_ROWS = 50
@@ -59,14 +59,16 @@ def detect_transposed_layout(sheet: Sheet, settings: TableSettings) -> Iterator[
             yield Decision(evidence, _infer_transposed_settings(preview, settings))
         return
 
-    header = top_row(preview)
+    header = read_top_row(preview)
     body = preview.take(slice(1, None))
     strength = _assess_transposition(header, body)
     if strength is _Evidence.NONE:
         return
     headings = header.strings[1:]
     first_institution = (settings.columns or [])[:1]
-    is_answered = settings.layout == "wide" or any(among(tidy(heading), first_institution) for heading in headings)
+    is_answered = settings.layout == "wide" or any(
+        is_name_in(normalise_name(heading), first_institution) for heading in headings
+    )
     if strength is _Evidence.CERTAIN and not is_answered:
         evidence = "dates run along the top, and names down the side"
         yield Decision(evidence, _infer_transposed_settings(preview, settings))
@@ -91,7 +93,7 @@ def detect_side_by_side_layout(table: Table, settings: TableSettings) -> Iterato
     """
     if settings.layout not in ("auto", "wide"):
         return
-    series = series_of(table, settings)
+    series = find_dated_series(table, settings)
     if len(series) < 2:
         return
     headings = [date_column.name for date_column in series]
@@ -102,9 +104,9 @@ def detect_side_by_side_layout(table: Table, settings: TableSettings) -> Iterato
     )
     if settings.layout == "auto" and settings.date_column is None and not has_attribute_dates:
         yield Decision("each series has a column of dates", {"layout": "side_by_side"})
-    elif not share_their_dates(series):
+    elif not has_common_dates(series):
         yield Doubt(
-            table.source,
+            table.source_name,
             f"the dates under {format_names(headings, most=4)} differ within a row, and the series were not lined up "
             "by them",
             "To line them up, set scenarios.layout to side_by_side.",
@@ -134,7 +136,7 @@ def _assess_transposition(header: Column, body: Sheet) -> _Evidence:
     """
     headings = header.take(np.arange(1, min(len(header), _PREVIEW_HEADINGS + 1)))
     first_column = body.column(0)
-    corner = tidy(header.shown(0))
+    corner = normalise_name(header.format_cell(0))
     if len(headings) < 3 or first_column.is_date.mean() > 0.2:
         return _Evidence.NONE
     if words.SCENARIO.fullmatch(corner) or first_column.matches(words.SCENARIO.pattern).all():
@@ -144,13 +146,13 @@ def _assess_transposition(header: Column, body: Sheet) -> _Evidence:
     is_wider_than_tall = len(headings) > len(body)
     names = next((column for column in (first_column, body.column(1)) if _is_name_column(column)), None)
     if names is None or (names is not first_column and not has_date_headings):
-        if has_date_headings and is_wider_than_tall and not from_numbers(first_column.values, corner):
+        if has_date_headings and is_wider_than_tall and not parse_numeric_dates(first_column.values, corner):
             return _Evidence.STRONG
         return _Evidence.NONE
 
-    has_institution_corner = bool(words.INSTITUTION.fullmatch(corner)) and names.distinct == len(names)
-    has_firm_names = bool(names.matches(words.FIRM.pattern).mean() >= 0.5)
-    are_stresses = names.matches(words.STRESS.pattern).mean() >= 0.25 and not has_institution_corner
+    has_institution_corner = bool(words.INSTITUTION.fullmatch(corner)) and names.distinct_count == len(names)
+    has_firm_names = bool(names.matches(words.FIRM_NAME.pattern).mean() >= 0.5)
+    are_stresses = names.matches(words.STRESS_NAME.pattern).mean() >= 0.25 and not has_institution_corner
     are_firms = has_institution_corner or (has_firm_names and not are_stresses)
     is_much_wider = len(headings) >= max(10, 3 * len(body))
     if has_date_headings:
@@ -181,9 +183,9 @@ def _assess_date_headings(
     """
     dates = None
     if headings.is_date.any():
-        readings = headings.take(np.flatnonzero(headings.is_date)).dates(None)
+        readings = headings.take(np.flatnonzero(headings.is_date)).parse_dates(None)
         dates = next(iter(readings), None)
-    if dates is None and not from_numbers(headings.values[headings.is_number], ""):
+    if dates is None and not parse_numeric_dates(headings.values[headings.is_number], ""):
         # The headings are years, which may be vintages.
         if is_much_wider and not are_stresses:
             return _Evidence.CERTAIN
@@ -214,7 +216,7 @@ def _is_name_column(column: Column) -> bool:
 def _find_date_headings(headings: Column) -> Mask:
     """Mark the headings that are dates, either written out or as numbers that run in order."""
     numbers = headings.values[headings.is_number]
-    are_numeric_dates = bool(len(numbers) > 2 and is_ordered(numbers) and from_numbers(numbers, "year"))
+    are_numeric_dates = bool(len(numbers) > 2 and is_monotonic(numbers) and parse_numeric_dates(numbers, "year"))
     return headings.is_date | (headings.is_number & are_numeric_dates)
 
 
@@ -224,11 +226,13 @@ def _infer_transposed_settings(preview: Sheet, settings: TableSettings) -> dict[
     If most headings are dates, the undated columns are excluded. Otherwise the leading columns of text are, and so is
     any column with a heading such as Total.
     """
-    header = top_row(preview)
+    header = read_top_row(preview)
     body = preview.take(slice(1, None))
     leading_columns = [body.column(position) for position in range(min(_MAX_LEADING_COLUMNS, len(header)))]
     text_positions = [position for position, column in enumerate(leading_columns) if _is_name_column(column)]
-    unique_positions = (position for position in text_positions if leading_columns[position].distinct == len(body))
+    unique_positions = (
+        position for position in text_positions if leading_columns[position].distinct_count == len(body)
+    )
     name_position = next(unique_positions, 0)
 
     is_kept = _find_date_headings(header)
@@ -252,7 +256,7 @@ def _infer_transposed_settings(preview: Sheet, settings: TableSettings) -> dict[
 
 def _get_column_name(header: Column, position: int) -> str:
     """Return the name by which settings refer to a column: its heading if that is unique, or else "column N"."""
-    heading = tidy(header.shown(position))
-    if heading and (header.strings == header.shown(position)).sum() == 1:
+    heading = normalise_name(header.format_cell(position))
+    if heading and (header.strings == header.format_cell(position)).sum() == 1:
         return heading
     return f"column {position + 1}"

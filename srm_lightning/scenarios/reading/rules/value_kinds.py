@@ -15,8 +15,8 @@ from srm_lightning.errors import format_names
 from srm_lightning.scenarios.reading.cells.column import Column
 from srm_lightning.scenarios.reading.cells.table import Table
 from srm_lightning.scenarios.reading.plan import Doubt, Finding
-from srm_lightning.scenarios.reading.rules.values import chosen, read_sample
-from srm_lightning.scenarios.reading.steps.dating import Dating
+from srm_lightning.scenarios.reading.rules.values import get_institution_columns, read_sample
+from srm_lightning.scenarios.reading.steps.dating import RowDates
 from srm_lightning.scenarios.table import Array
 
 # Pairs of (days, limit). For rows up to that many days apart, a median move above the limit can hardly be a fraction.
@@ -50,7 +50,7 @@ def check_kind_of_returns(table: Table, settings: TableSettings) -> Iterator[Fin
     if not kind.endswith("returns"):
         return
     samples: dict[Column, Array] = {}
-    for column, returns in zip(chosen(table, settings), read_sample(table, settings).T, strict=True):
+    for column, returns in zip(get_institution_columns(table, settings), read_sample(table, settings).T, strict=True):
         if not np.isnan(returns).all():
             samples[column] = returns[~np.isnan(returns)]
 
@@ -59,7 +59,7 @@ def check_kind_of_returns(table: Table, settings: TableSettings) -> Iterator[Fin
         strongest = max(mismatches, key=lambda mismatch: mismatch.is_strong)
         choices: list[dict[str, Any]] = [{"values": other} for other in strongest.likely_kinds if other != kind]
         yield Doubt(
-            table.source,
+            table.source_name,
             f"the values are said to be {kind.replace('_', ' ')}, but {strongest.evidence}",
             "Set scenarios.values to what the cells hold. If it is already right, set scenarios.check_values to false.",
             [*choices, {"check_values": False}],
@@ -70,7 +70,7 @@ def check_kind_of_returns(table: Table, settings: TableSettings) -> Iterator[Fin
         names = [column.name for column, returns in samples.items() if returns.min() < -1]
         if names:
             yield Doubt(
-                table.source,
+                table.source_name,
                 f"some returns of {format_names(names)} are under -100%",
                 "Returns are fractions: write 1.5% or 0.015.",
                 is_strong=False,
@@ -85,7 +85,7 @@ def detect_price_levels(table: Table, settings: TableSettings) -> Iterator[Findi
     """
     if settings.values == "prices":
         return
-    heads = (column.head.values for column in chosen(table, settings))
+    heads = (column.head.values for column in get_institution_columns(table, settings))
     if not any((head >= 0).any() and not (head < 0).any() for head in heads):
         return
     sample = _read_complete_rows(table, settings)
@@ -96,12 +96,12 @@ def detect_price_levels(table: Table, settings: TableSettings) -> Iterator[Findi
     is_smooth = (np.median(np.abs(steps), axis=0) < 0.1 * sample.mean(0)) & (steps.std(0) < 0.9 * sample.std(0))
     are_all_prices = (could_be_price & is_smooth).all() and len(sample) >= 20
     is_pnl_file = settings.values == "pnl" and not table.origin.is_trusted
-    is_strong = bool(are_all_prices and is_pnl_file and Dating.of_table(table, settings).ways)
+    is_strong = bool(are_all_prices and is_pnl_file and RowDates.from_table(table, settings).interpretations)
     is_suspect = could_be_price & _is_drifting(sample)
     names = [name for name, flag in zip(settings.columns or (), is_suspect, strict=True) if flag or is_strong]
     if names:
         yield Doubt(
-            table.source,
+            table.source_name,
             f"the values of {format_names(names)} look like price levels",
             "If they are, set scenarios.values to prices. If not, set scenarios.check_values to false.",
             [{"values": "prices"}, {"check_values": False}],
@@ -124,7 +124,7 @@ def detect_totals(table: Table, settings: TableSettings) -> Iterator[Finding]:
     names = [name for name, flag in zip(settings.columns or (), is_total, strict=True) if flag]
     if names:
         yield Doubt(
-            table.source,
+            table.source_name,
             f"column {format_names(names)} is the total of the others",
             "Leave it out with scenarios.exclude.",
             is_strong=False,
@@ -132,7 +132,7 @@ def detect_totals(table: Table, settings: TableSettings) -> Iterator[Finding]:
     has_every_row = 3 < len(sample) == len(table)
     if has_every_row and sample[-1].any() and np.allclose(sample[:-1].sum(0), sample[-1], rtol=1e-3, atol=0):
         yield Doubt(
-            table.source,
+            table.source_name,
             "the last row is the total of the others",
             "If it is not a scenario, remove it.",
             is_strong=False,
@@ -152,7 +152,7 @@ def _find_mismatches(table: Table, samples: dict[Column, Array], settings: Table
     if unscaled_samples and kind in ("returns", "log_returns"):
         for column, returns in unscaled_samples.items():
             results.append(_check_titles(table, column, returns, kind))
-        readings = Dating.of_table(table, settings).ways
+        readings = RowDates.from_table(table, settings).interpretations
         if readings or not table.origin.is_trusted:
             results.append(_check_size(unscaled_samples, _measure_days_between_rows(readings), kind))
     return [result for result in results if result is not None]
@@ -176,7 +176,7 @@ def _check_level(column: Column, returns: Array, kind: str) -> Mismatch | None:
 
 def _check_titles(table: Table, column: Column, returns: Array, kind: str) -> Mismatch | None:
     """Check that the titles and headings above a column mention neither log returns nor per cent."""
-    titles = "|".join((*table.titles, column.name, *column.heads))
+    titles = "|".join((*table.titles, column.name, *column.header_cells))
     if kind == "returns" and _LOG_TITLE.search(titles):
         return Mismatch(f"the text above {column.name!r} mentions log returns", ("log_returns",))
     # A spreadsheet displays a stored fraction in per cent, so there the values must be larger to count.

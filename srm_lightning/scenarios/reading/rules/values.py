@@ -12,10 +12,20 @@ import pyarrow.compute as pc
 from srm_lightning.config.table_settings import TableSettings
 from srm_lightning.errors import format_names
 from srm_lightning.scenarios.reading.cells.column import Column
-from srm_lightning.scenarios.reading.cells.numbers import SPELLINGS, bare, matching, scale_of
+from srm_lightning.scenarios.reading.cells.numbers import (
+    NUMBER_PATTERNS,
+    match_strings,
+    normalise_number_text,
+    parse_unit_scale,
+)
 from srm_lightning.scenarios.reading.cells.table import Table
 from srm_lightning.scenarios.reading.plan import Decision, Doubt, Finding
-from srm_lightning.scenarios.reading.steps.amounts import is_coded, numbers_of, units_of, used_units
+from srm_lightning.scenarios.reading.steps.amounts import (
+    collect_distinct_units,
+    convert_to_numbers,
+    find_cell_units,
+    is_gap_code,
+)
 from srm_lightning.scenarios.table import Array
 
 # Rules that judge the values statistically look at this many rows.
@@ -29,17 +39,17 @@ def detect_units(table: Table, settings: TableSettings) -> Iterator[Finding]:
     Returns in basis points or per cent are scaled. A unit that every amount shares is ignored, because it is simply
     the table's unit of money. If the units differ, the rule asks whether to scale or to ignore them.
     """
-    columns = chosen(table, settings)
-    cell_units = units_of(columns, settings)
+    columns = get_institution_columns(table, settings)
+    cell_units = find_cell_units(columns, settings)
     if settings.units is not None:
         return
-    distinct_units = used_units(columns, cell_units)
+    distinct_units = collect_distinct_units(columns, cell_units)
     if not distinct_units:
         return
-    if settings.values.endswith("returns") and all((scale_of(unit) or 1) < 1 for unit in distinct_units):
+    if settings.values.endswith("returns") and all((parse_unit_scale(unit) or 1) < 1 for unit in distinct_units):
         yield Decision("the returns are in basis points or per cent", {"units": "scale"})
         return
-    has_one_unit = len({scale_of(unit) or unit for unit in distinct_units}) == 1
+    has_one_unit = len({parse_unit_scale(unit) or unit for unit in distinct_units}) == 1
     # A debit mark is a sign and not a unit. A later step refuses it, so a question about units would not help.
     if has_one_unit or any(_DEBIT_MARK.fullmatch(unit) for unit in distinct_units):
         yield Decision("every amount has the same unit", {"units": "ignore"})
@@ -49,15 +59,17 @@ def detect_units(table: Table, settings: TableSettings) -> Iterator[Finding]:
 
 def detect_decimal_mark(table: Table, settings: TableSettings) -> Iterator[Finding]:
     """Decide the decimal mark from the institutions' cells and the weights, or ask if they don't settle it."""
-    columns = [*chosen(table, settings), *table.named([settings.weight_column])]
+    columns = [*get_institution_columns(table, settings), *table.find_all([settings.weight_column])]
     if settings.decimal is not None or all(column.text is None for column in columns):
         return
     if settings.gap_codes:  # Blank out the gap codes, which need not use the table's decimal mark.
-        columns = [column.take(np.where(is_coded(column, settings), -1, np.arange(len(column)))) for column in columns]
-    yield proven_mark(table, [column.bare for column in columns], "scenarios")
+        columns = [
+            column.take(np.where(is_gap_code(column, settings), -1, np.arange(len(column)))) for column in columns
+        ]
+    yield infer_decimal_mark(table, [column.without_units for column in columns], "scenarios")
 
 
-def decimal_mark_in_a_block(table: Table, settings: TableSettings) -> Iterator[Finding]:
+def detect_decimal_mark_in_block(table: Table, settings: TableSettings) -> Iterator[Finding]:
     """Ask for the decimal mark if a block of a stream has decimal commas, or leaves the mark unclear.
 
     This rule is for a stream whose first rows showed no mark, and which is therefore being read with a decimal point.
@@ -67,10 +79,10 @@ def decimal_mark_in_a_block(table: Table, settings: TableSettings) -> Iterator[F
             yield finding
         elif finding.settings["decimal"] == ",":
             evidence = "it has decimal commas, which the first rows didn't show"
-            yield Doubt(table.source, evidence, "Set scenarios.decimal to ','.", [finding.settings])
+            yield Doubt(table.source_name, evidence, "Set scenarios.decimal to ','.", [finding.settings])
 
 
-def proven_mark(table: Table, columns: Sequence[Column], section: str) -> Finding:
+def infer_decimal_mark(table: Table, columns: Sequence[Column], section: str) -> Finding:
     """Infer the decimal mark from the way in which the numbers are written.
 
     Args:
@@ -88,10 +100,10 @@ def proven_mark(table: Table, columns: Sequence[Column], section: str) -> Findin
         row, column = latest_first[0]
         other_row, other_column = latest_first[1]
         evidence = (
-            f"{table.place(row, column)}: {column.shown(row)!r} has another decimal mark than "
-            f"{other_column.shown(other_row)!r} in {table.place(other_row, other_column)}"
+            f"{table.locate_cell(row, column)}: {column.format_cell(row)!r} has a different decimal mark from "
+            f"{other_column.format_cell(other_row)!r} in {table.locate_cell(other_row, other_column)}"
         )
-        return Doubt(table.source, evidence, f"Use one throughout, and name it in {section}.decimal.")
+        return Doubt(table.source_name, evidence, f"Use one throughout, and name it in {section}.decimal.")
 
     separator = table.origin.separator
     could_point_mark_thousands = separator == ";" or (separator != "," and "whole" in examples)
@@ -106,22 +118,22 @@ def proven_mark(table: Table, columns: Sequence[Column], section: str) -> Findin
     # A `Try:` line can only set the keys of `scenarios`.
     choices = [{"decimal": mark} for mark in marks] if section == "scenarios" else []
     return Doubt(
-        table.source,
-        f"{table.place(row, column)}: {column.shown(row)!r} could have a decimal mark or a thousands separator, and "
-        "no other cell says which",
+        table.source_name,
+        f"{table.locate_cell(row, column)}: {column.format_cell(row)!r} could have a decimal mark or a thousands "
+        "separator, and no other cell says which",
         f"Set {section}.decimal to '.' or ','.",
         choices,
     )
 
 
-def chosen(table: Table, settings: TableSettings) -> list[Column]:
+def get_institution_columns(table: Table, settings: TableSettings) -> list[Column]:
     """Return the institutions' columns, in the order of `settings.columns`."""
     return [table.find(name, "scenarios.columns") for name in settings.columns or ()]
 
 
 def read_sample(table: Table, settings: TableSettings) -> Array:
     """Return the first `SAMPLE_ROWS` rows as numbers, with shape (rows, institutions) and NaN for a gap."""
-    return numbers_of(chosen(table, settings), settings, slice(SAMPLE_ROWS))
+    return convert_to_numbers(get_institution_columns(table, settings), settings, slice(SAMPLE_ROWS))
 
 
 def _ask_about_units(table: Table, cell_units: dict[Column, np.ndarray], distinct_units: set[str]) -> Doubt:
@@ -137,22 +149,24 @@ def _ask_about_units(table: Table, cell_units: dict[Column, np.ndarray], distinc
     if first_column.units is None:
         observation = "the header gives a unit"
     else:
-        observation = f"{first_column.shown(row)!r} is not a number but an amount with a unit"
+        observation = f"{first_column.format_cell(row)!r} is not a number but an amount with a unit"
 
     written_units = distinct_units - {""}
     choices = []
-    if all(map(scale_of, written_units)):
+    if all(map(parse_unit_scale, written_units)):
         choices.append({"units": "scale"})
     if all(len(set(units) - {""}) <= 1 for units in cell_units.values()):
         choices.append({"units": "ignore"})
     # One unit on every number of some columns is probably a remark that applies to the whole table.
-    if len(written_units) == 1 and all(units[column.bare.is_number].all() for column, units in cell_units.items()):
+    if len(written_units) == 1 and all(
+        units[column.without_units.is_number].all() for column, units in cell_units.items()
+    ):
         choices.reverse()
 
     unit_names = sorted(unit or "none" for unit in distinct_units)
     return Doubt(
-        table.source,
-        f"{table.place(row, first_column)}: {observation}, and the units differ: {format_names(unit_names)}",
+        table.source_name,
+        f"{table.locate_cell(row, first_column)}: {observation}, and the units differ: {format_names(unit_names)}",
         "Set scenarios.units to ignore if all are in the same money, or to scale to multiply out thousands, "
         "millions and billions.",
         choices,
@@ -175,15 +189,15 @@ def _find_mark_examples(columns: Sequence[Column], separator: str | None) -> dic
     if separator == "," and not has_comma:
         return examples
     for column in text_columns:
-        text = column.text if column.is_plain else bare(column.text)
-        fits_point = matching(text, SPELLINGS["."])
-        fits_comma = matching(text, SPELLINGS[","])
+        text = column.text if column.is_plain else normalise_number_text(column.text)
+        fits_point = match_strings(text, NUMBER_PATTERNS["."])
+        fits_comma = match_strings(text, NUMBER_PATTERNS[","])
         masks = {
             ".": fits_point & ~fits_comma,
             ",": fits_comma & ~fits_point,
-            "whole": matching(text, r"-?[1-9]\d*"),
-            "ambiguous.": fits_point & fits_comma & matching(text, r".*[.].*"),
-            "ambiguous,": fits_point & fits_comma & matching(text, r".*[,].*"),
+            "whole": match_strings(text, r"-?[1-9]\d*"),
+            "ambiguous.": fits_point & fits_comma & match_strings(text, r".*[.].*"),
+            "ambiguous,": fits_point & fits_comma & match_strings(text, r".*[,].*"),
         }
         for kind, mask in masks.items():
             if mask.any():

@@ -1,6 +1,6 @@
 """The steps that carry out a plan.
 
-Each step follows the settings, makes no guesses, and records what it did in a `Log`. They run in this order:
+Each step follows the settings, makes no guesses, and records what it did in a `ReadingLog`. They run in this order:
 
     frame.py    Turns the rows of a source into named columns.
     reshape.py  Rearranges those into one row per scenario and one column per institution.

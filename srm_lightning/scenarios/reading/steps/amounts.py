@@ -15,19 +15,26 @@ import pyarrow.compute as pc
 from srm_lightning.config.table_settings import TableSettings
 from srm_lightning.errors import InputError, format_names
 from srm_lightning.scenarios.reading.cells.column import Column
-from srm_lightning.scenarios.reading.cells.numbers import CURRENCY, MISSING, Mask, bare, matching, scale_of
+from srm_lightning.scenarios.reading.cells.numbers import (
+    CURRENCY,
+    MISSING,
+    Mask,
+    match_strings,
+    normalise_number_text,
+    parse_unit_scale,
+)
 from srm_lightning.scenarios.reading.cells.table import Table
-from srm_lightning.scenarios.reading.plan import Log
+from srm_lightning.scenarios.reading.plan import ReadingLog
 from srm_lightning.scenarios.table import Array
 
 # Programs fill gaps with numbers above this, such as 1e20 or the largest number that they can store.
-HUGE = 1e15
+HUGE_VALUE = 1e15
 _DEBIT_MARK = re.compile(r"(?i)\W*(dr|db|debit|soll|loss)\W*")
 _NUMERIC_CODE = r"(?i)[-+]?((\d+\.?\d*|\.\d+)(e[-+]?\d+)?|inf(inity)?)"
 _BRACKETED_SUFFIX = r"[(\[]([^()\[\]]{2,20})[)\]]$"
 
 
-def parse_amounts(table: Table, columns: Sequence[Column], settings: TableSettings, log: Log) -> Array:
+def parse_amounts(table: Table, columns: Sequence[Column], settings: TableSettings, log: ReadingLog) -> Array:
     """Check every cell of the institutions' columns, and convert it to a number.
 
     Returns:
@@ -40,22 +47,26 @@ def parse_amounts(table: Table, columns: Sequence[Column], settings: TableSettin
     signs = find_currency_signs(columns)
     if len(signs) > 1:
         log.warnings.append(f"The table mixes the currencies {format_names(signs)}. No amount was converted.")
-    _check_and_note_units(table, used_units(columns, units_of(columns, settings)), settings, log)
+    _check_and_note_units(table, collect_distinct_units(columns, find_cell_units(columns, settings)), settings, log)
     if settings.gap_codes:
         log.notes.append(f"Took {format_names(settings.gap_codes)} for gaps.")
 
     other_remedy = ", or leave the column out with scenarios.exclude"
     for column in columns:
         if column.text is not None:
-            check_numeric_cells(table, column.bare, settings.decimal or ".", is_coded(column, settings), other_remedy)
+            check_numeric_cells(
+                table, column.without_units, settings.decimal or ".", is_gap_code(column, settings), other_remedy
+            )
 
     can_reuse_matrix = settings.values in ("pnl", "losses") and _is_whole_matrix(table, columns)
-    values = numbers_of(columns, settings, slice(None), out=table.matrix if can_reuse_matrix else None)
+    values = convert_to_numbers(columns, settings, slice(None), out=table.matrix if can_reuse_matrix else None)
     convert_to_simple_returns(values, settings.values)
     return values
 
 
-def numbers_of(columns: Sequence[Column], settings: TableSettings, rows: slice, out: Array | None = None) -> Array:
+def convert_to_numbers(
+    columns: Sequence[Column], settings: TableSettings, rows: slice, out: Array | None = None
+) -> Array:
     """Convert some rows of N columns to numbers, without checking the cells.
 
     Args:
@@ -69,17 +80,17 @@ def numbers_of(columns: Sequence[Column], settings: TableSettings, rows: slice, 
     """
     row_count = len(range(len(columns[0]))[rows])
     values = np.empty((row_count, len(columns))) if out is None else out
-    units = units_of(columns, settings) if settings.units == "scale" else {}
+    units = find_cell_units(columns, settings) if settings.units == "scale" else {}
     for index, column in enumerate(columns):
-        is_gap = is_coded(column, settings)[rows]
+        is_gap = is_gap_code(column, settings)[rows]
         if not np.may_share_memory(values, column.numbers):
-            values[:, index] = column.bare.read(settings.decimal or ".")[rows]
+            values[:, index] = column.without_units.parse_numbers(settings.decimal or ".")[rows]
         if is_gap.any():
             values[is_gap, index] = np.nan
 
         factors = None
         if column in units:
-            factors = np.array([scale_of(unit) or 1.0 for unit in units[column][rows]])
+            factors = np.array([parse_unit_scale(unit) or 1.0 for unit in units[column][rows]])
         if settings.values == "percent_returns":
             # A per cent sign, or a unit such as basis points, already turns the cell into a fraction.
             is_fraction = np.zeros(row_count, bool) if column.is_plain else column.matches(r".*%\)?")[rows]
@@ -115,24 +126,26 @@ def check_numeric_cells(
     Raises:
         InputError: At the first infinite cell, or else at the first cell with other text.
     """
-    values = column.read(decimal_mark)
+    values = column.parse_numbers(decimal_mark)
     is_checked = ~np.asarray(is_exempt)
     is_infinite = np.isinf(values) & is_checked
     if is_infinite.any():
         row = int(is_infinite.argmax())
-        raise table.fault(row, column, f"{column.shown(row)!r} is not a finite number.")
+        raise table.make_cell_error(row, column, f"{column.format_cell(row)!r} is not a finite number.")
     if column.text is None:
         return
 
     unread_rows = np.flatnonzero(np.isnan(values) & is_checked)
     if not len(unread_rows):
         return
-    is_blank = column.is_missing[unread_rows] | matching(bare(column.text.take(unread_rows)), MISSING)
+    is_blank = column.is_missing[unread_rows] | match_strings(
+        normalise_number_text(column.text.take(unread_rows)), MISSING
+    )
     faulty_rows = unread_rows[~is_blank]
     if len(faulty_rows):
         row = int(faulty_rows[0])
-        problem = f"{column.shown(row)!r} is not a number (with the decimal mark {decimal_mark!r})."
-        raise table.fault(row, column, f"{problem} Correct the cell{other_remedy}.")
+        problem = f"{column.format_cell(row)!r} is not a number (with the decimal mark {decimal_mark!r})."
+        raise table.make_cell_error(row, column, f"{problem} Correct the cell{other_remedy}.")
 
 
 def find_currency_signs(columns: Sequence[Column]) -> list[str]:
@@ -145,7 +158,7 @@ def find_currency_signs(columns: Sequence[Column]) -> list[str]:
     return sorted(signs)
 
 
-def is_coded(column: Column, settings: TableSettings) -> Mask:
+def is_gap_code(column: Column, settings: TableSettings) -> Mask:
     """Return which cells equal one of `settings.gap_codes`, either as text or as a number."""
     codes = settings.gap_codes
     is_gap = np.zeros(len(column), bool)
@@ -153,11 +166,11 @@ def is_coded(column: Column, settings: TableSettings) -> Mask:
         is_gap = np.array(pc.is_in(column.text, pa.array(codes, column.text.type)), dtype=bool)
     numeric_codes = [float(code) for code in codes if re.fullmatch(_NUMERIC_CODE, code)]
     if numeric_codes:
-        is_gap |= equal_to_any(column.bare.read(settings.decimal or ".,"), np.array(numeric_codes))
+        is_gap |= is_any_code(column.without_units.parse_numbers(settings.decimal or ".,"), np.array(numeric_codes))
     return is_gap
 
 
-def equal_to_any(values: Array, codes: Array) -> Mask:
+def is_any_code(values: Array, codes: Array) -> Mask:
     """Return which values equal one of these numeric codes for a gap.
 
     A code also matches after it has been stored in single precision, or written in per cent. The exception is a code
@@ -165,7 +178,7 @@ def equal_to_any(values: Array, codes: Array) -> Mask:
     """
     with np.errstate(over="ignore", invalid="ignore"):
         single_precision = codes.astype(np.float32).astype(np.float64)
-        is_distinctive = (single_precision % 10 != 0) | (np.abs(single_precision) > HUGE)
+        is_distinctive = (single_precision % 10 != 0) | (np.abs(single_precision) > HUGE_VALUE)
         via_per_cent = np.round(codes * 100, 8) / 100
         variants = np.unique(np.concatenate([codes, single_precision[is_distinctive], via_per_cent]))
     # Searching without the last variant keeps every index within the array.
@@ -173,7 +186,7 @@ def equal_to_any(values: Array, codes: Array) -> Mask:
     return is_equal
 
 
-def units_of(columns: Sequence[Column], settings: TableSettings) -> dict[Column, np.ndarray]:
+def find_cell_units(columns: Sequence[Column], settings: TableSettings) -> dict[Column, np.ndarray]:
     """Find the unit of each cell, which is written in the cell itself or else in the header.
 
     Returns:
@@ -188,12 +201,12 @@ def units_of(columns: Sequence[Column], settings: TableSettings) -> dict[Column,
     return units
 
 
-def used_units(columns: Sequence[Column], units: dict[Column, np.ndarray]) -> set[str]:
+def collect_distinct_units(columns: Sequence[Column], units: dict[Column, np.ndarray]) -> set[str]:
     """Collect the distinct units of the numbers in these columns.
 
     Args:
         columns: The institutions' columns.
-        units: The unit of each cell, as `units_of` returns it.
+        units: The unit of each cell, as `find_cell_units` returns it.
 
     Returns:
         The units, including "" if only some numbers have a unit. The set is empty if no number has one.
@@ -201,7 +214,7 @@ def used_units(columns: Sequence[Column], units: dict[Column, np.ndarray]) -> se
     distinct_units: set[str] = set()
     for column in columns:
         if column in units:
-            distinct_units.update(pd.unique(units[column][column.bare.is_number]))
+            distinct_units.update(pd.unique(units[column][column.without_units.is_number]))
         else:
             distinct_units.add("")
     return distinct_units if any(distinct_units) else set()
@@ -218,12 +231,13 @@ def _find_header_units(columns: Sequence[Column], settings: TableSettings) -> li
         suffixes.append(match[1] if match else "")
     units = _recognise_units(suffixes, settings)
     # Units after the names matter only if they differ in scale.
-    if len({scale_of(unit) for unit in units if unit}) < 2:
+    if len({parse_unit_scale(unit) for unit in units if unit}) < 2:
         units = [""] * len(columns)
 
-    for level in range(max(len(column.heads) for column in columns)):
+    for level in range(max(len(column.header_cells) for column in columns)):
         cells = [
-            column.heads[level] if column.heads and column.heads[level] != column.name else "" for column in columns
+            column.header_cells[level] if column.header_cells and column.header_cells[level] != column.name else ""
+            for column in columns
         ]
         level_units = _recognise_units(cells, settings)
         units = [level_unit or unit for level_unit, unit in zip(level_units, units, strict=True)]
@@ -237,7 +251,7 @@ def _recognise_units(cells: list[str], settings: TableSettings) -> list[str]:
     every column has a unit and some are repeated, or if the settings ask for units to be multiplied out. A row of
     single letters never counts.
     """
-    units = [cell if cell and scale_of(cell) else "" for cell in cells]
+    units = [cell if cell and parse_unit_scale(cell) else "" for cell in cells]
     longer_units = [unit for unit in units if len(unit) > 1]
     has_spelt_out_unit = any(not re.fullmatch("[A-Z]+", unit) for unit in longer_units)
     is_full_row_with_repeats = all(units) and len(set(units)) < len(units)
@@ -246,14 +260,14 @@ def _recognise_units(cells: list[str], settings: TableSettings) -> list[str]:
     return [""] * len(cells)
 
 
-def _check_and_note_units(table: Table, distinct_units: set[str], settings: TableSettings, log: Log) -> None:
+def _check_and_note_units(table: Table, distinct_units: set[str], settings: TableSettings, log: ReadingLog) -> None:
     """Check that the table's units fit `settings.units`, and note what is done with them."""
     units = sorted(distinct_units - {""})
     for unit in units:
         if _DEBIT_MARK.fullmatch(unit):
             raise InputError(
-                f"{table.source} marks amounts with {unit!r}, which is a sign and no unit. Write the losses with a "
-                "minus sign, and remove the marks."
+                f"{table.source_name} marks amounts with {unit!r}, which is a sign and not a unit. Write the losses "
+                "with a minus sign, and remove the marks."
             )
     if settings.units != "scale":
         if units:
@@ -261,11 +275,11 @@ def _check_and_note_units(table: Table, distinct_units: set[str], settings: Tabl
         return
 
     if not units:
-        raise InputError(f"scenarios.units is scale, but no unit was found in {table.source}. Set it to null.")
-    unknown_units = [unit for unit in units if scale_of(unit) is None]
+        raise InputError(f"scenarios.units is scale, but no unit was found in {table.source_name}. Set it to null.")
+    unknown_units = [unit for unit in units if parse_unit_scale(unit) is None]
     if unknown_units:
         raise InputError(
-            f"scenarios.units is scale, but {table.source} has the unknown units {format_names(unknown_units)}."
+            f"scenarios.units is scale, but {table.source_name} has the unknown units {format_names(unknown_units)}."
         )
     log.notes.append(f"Multiplied out the units {format_names(units)}.")
 

@@ -8,43 +8,43 @@ import pandas as pd
 
 from srm_lightning.config.table_settings import TableSettings
 from srm_lightning.errors import InputError
-from srm_lightning.scenarios.reading.cells.column import Column, Rows, as_text
-from srm_lightning.scenarios.reading.cells.dates import in_order
+from srm_lightning.scenarios.reading.cells.column import Column, Indices, cell_to_text
+from srm_lightning.scenarios.reading.cells.dates import is_in_date_order
 from srm_lightning.scenarios.reading.cells.table import Table
-from srm_lightning.scenarios.reading.plan import Log
+from srm_lightning.scenarios.reading.plan import ReadingLog
 
 _UTC_OFFSET = r"[-+]\d\d:\d\d"
 
 
-class Dating(NamedTuple):
+class RowDates(NamedTuple):
     """The column that labels a table's rows, and the dates that it may stand for.
 
     Attributes:
         column: The column, or None if the rows have no labels.
-        ways: The ways to read the column as dates, best first, with NaT where a cell is not a date. There are two if
-            the day and the month can be swapped, and none if the labels are not dates.
+        interpretations: The ways to read the column as dates, best first, with NaT where a cell is not a date. There
+            are two if the day and the month can be swapped, and none if the labels are not dates.
     """
 
     column: Column | None
-    ways: list[pd.DatetimeIndex]
+    interpretations: list[pd.DatetimeIndex]
 
     @classmethod
-    def of(cls, column: Column | None, day_first: bool | None) -> "Dating":
+    def from_column(cls, column: Column | None, day_first: bool | None) -> "RowDates":
         """Read a column of labels, which count as dates if at least half of them can be read as dates."""
         if column is None:
             return cls(None, [])
-        candidates = column.dates(day_first)
+        candidates = column.parse_dates(day_first)
         if candidates and 2 * np.count_nonzero(candidates[0].isna()) <= len(candidates[0]):
             return cls(column, candidates)
         return cls(column, [])
 
     @classmethod
-    def of_table(cls, table: Table, settings: TableSettings) -> "Dating":
+    def from_table(cls, table: Table, settings: TableSettings) -> "RowDates":
         """Read the column that `settings.date_column` names, if it names one."""
         column = None
         if settings.date_column is not None:
             column = table.find(settings.date_column, "scenarios.date_column")
-        return cls.of(column, settings.day_first)
+        return cls.from_column(column, settings.day_first)
 
     def format_labels(self) -> Any:
         """Return an array with a label for each row, or None if there is no column of labels.
@@ -57,19 +57,19 @@ class Dating(NamedTuple):
             # Remove only the offset and a time of midnight, so that the label keeps the local day and time.
             suffix = rf"([ T]00:00:00)?{_UTC_OFFSET}$"
             return np.array([re.sub(suffix, "", text) for text in self.column.strings], object)
-        if len(self.ways) != 1 or self.ways[0].hasnans:
+        if len(self.interpretations) != 1 or self.interpretations[0].hasnans:
             return self.column.strings
-        dates = self.ways[0]
+        dates = self.interpretations[0]
         if dates.equals(dates.normalize()):
             return dates.to_numpy().astype("datetime64[D]").astype(str).astype(object)
-        return np.array([as_text(date) for date in dates.to_pydatetime()], dtype=object)
+        return np.array([cell_to_text(date) for date in dates.to_pydatetime()], dtype=object)
 
-    def select_dates(self, rows: Rows, log: Log) -> Any:
+    def select_dates(self, rows: Indices, log: ReadingLog) -> Any:
         """Return the dates of these rows in local time, or None if any of them is missing or ambiguous."""
-        if self.column is None or not self.ways or self.ways[0][rows].hasnans:
+        if self.column is None or not self.interpretations or self.interpretations[0][rows].hasnans:
             return None
-        dates = self.ways[0]
-        if len(self.ways) > 1 and not dates.equals(self.ways[1]):
+        dates = self.interpretations[0]
+        if len(self.interpretations) > 1 and not dates.equals(self.interpretations[1]):
             log.notes.append(
                 f"{self.column.name!r} could have the day or the month first; scenarios.day_first says which."
             )
@@ -90,7 +90,9 @@ class Dating(NamedTuple):
         return bool(self.column.head.matches(pattern).all() and self.column.matches(pattern).all())
 
 
-def order_oldest_first(table: Table, row_dates: Dating, stated_order: str | None, log: Log) -> tuple[Rows, Dating]:
+def order_oldest_first(
+    table: Table, row_dates: RowDates, stated_order: str | None, log: ReadingLog
+) -> tuple[Indices, RowDates]:
     """Find the order in time of a table of prices.
 
     Args:
@@ -107,7 +109,7 @@ def order_oldest_first(table: Table, row_dates: Dating, stated_order: str | None
         InputError: If the dates are in a clear order that contradicts the stated one.
     """
     if stated_order is None:
-        order = row_dates.ways[0].argsort() if row_dates.ways else np.arange(len(table))
+        order = row_dates.interpretations[0].argsort() if row_dates.interpretations else np.arange(len(table))
         if (np.diff(order) < 0).any():
             log.notes.append("Sorted the prices from oldest to newest.")
         return order, row_dates
@@ -117,11 +119,11 @@ def order_oldest_first(table: Table, row_dates: Dating, stated_order: str | None
         order = order[::-1]
     log.notes.append(f"Took the prices to run {stated_order.replace('_', ' ')}.")
 
-    candidates = [dates[order].dropna() for dates in row_dates.ways]
+    candidates = [dates[order].dropna() for dates in row_dates.interpretations]
     if row_dates.column is None or not candidates or any(dates.is_monotonic_increasing for dates in candidates):
         return order, row_dates
     name = row_dates.column.name
-    if any(in_order(dates) for dates in candidates):
+    if any(is_in_date_order(dates) for dates in candidates):
         raise InputError(f"scenarios.order is {stated_order}, but the dates under {name!r} say otherwise.")
     log.warnings.append(f"The dates under {name!r} are in another order, so they only label the rows.")
-    return order, Dating(row_dates.column, [])
+    return order, RowDates(row_dates.column, [])

@@ -16,10 +16,10 @@ import pandas as pd
 from srm_lightning.config.table_settings import TableSettings
 from srm_lightning.errors import InputError, format_names
 from srm_lightning.scenarios.reading.cells import words
-from srm_lightning.scenarios.reading.cells.column import Column, Rows
+from srm_lightning.scenarios.reading.cells.column import Column, Indices
 from srm_lightning.scenarios.reading.cells.numbers import Mask
 from srm_lightning.scenarios.reading.cells.table import Table
-from srm_lightning.scenarios.reading.plan import Log
+from srm_lightning.scenarios.reading.plan import ReadingLog
 from srm_lightning.scenarios.reading.steps.amounts import check_numeric_cells
 from srm_lightning.scenarios.table import Array, check_size, count_draws
 
@@ -59,14 +59,16 @@ def check_values(
     for index, column in enumerate(columns):
         if has_infinite_value[index]:
             row = int(np.isinf(values[:, index]).argmax())
-            raise table.fault(row, column, f"the value read from {column.shown(row)!r} is not a finite number.")
+            raise table.make_cell_error(
+                row, column, f"the value read from {column.format_cell(row)!r} is not a finite number."
+            )
         if gap_counts[index] == len(values) and not allow_empty_columns:
             raise _make_empty_column_error(table, column, settings)
         if gap_counts[index] and settings.missing == "error":
             row = int(np.isnan(values[:, index]).argmax())
-            cell_text = f" ({column.shown(row)!r})" if column.shown(row) else ""
+            cell_text = f" ({column.format_cell(row)!r})" if column.format_cell(row) else ""
             problem = f"the value is missing{cell_text}. Fill it in, or set scenarios.missing to drop or zero."
-            raise table.fault(row, column, problem, *advice_on_gaps(settings))
+            raise table.make_cell_error(row, column, problem, *suggest_gap_settings(settings))
     return gap_counts
 
 
@@ -81,11 +83,19 @@ def check_weights(
     is_negative = weights < 0
     if is_negative.any():
         row = int(is_negative.argmax())
-        raise table.fault(row, column, f"the weight {column.shown(row)} is negative. Is scenarios.weight_column right?")
+        raise table.make_cell_error(
+            row, column, f"the weight {column.format_cell(row)} is negative. Is scenarios.weight_column right?"
+        )
 
 
 def clean_block(
-    values: Array, weights: Array | None, names: Sequence[str], missing: str, log: Log, *, may_have_gaps: bool = True
+    values: Array,
+    weights: Array | None,
+    names: Sequence[str],
+    missing: str,
+    log: ReadingLog,
+    *,
+    may_have_gaps: bool = True,
 ) -> Mask:
     """Deal with the gaps in a table or a block, and find which of its rows are scenarios.
 
@@ -129,21 +139,21 @@ def clean_block(
     return is_scenario
 
 
-def read_weights(table: Table, column: Column, rows: Rows, settings: TableSettings) -> Array:
+def read_weights(table: Table, column: Column, rows: Indices, settings: TableSettings) -> Array:
     """Read and check the weights of a table in memory, and return those of these rows, with NaN for a gap."""
     decimal_mark = settings.decimal or "."
     check_numeric_cells(table, column, decimal_mark)
-    weights = column.read(decimal_mark)
+    weights = column.parse_numbers(decimal_mark)
     is_gap = np.isnan(weights)
     if not is_gap.all():
         # A row that is not used needs no weight. The row of the oldest price is such a row.
         is_used = np.isin(np.arange(len(table)), rows)
         weights = np.where(is_gap & ~is_used, 0, weights)
-    check_weights(table, column, weights, settings, allow_empty_columns=bool(table.origin.whole_rows))
+    check_weights(table, column, weights, settings, allow_empty_columns=bool(table.origin.total_row_count))
     return weights[rows]
 
 
-def note_whole_number_weights(weights: Array, log: Log) -> None:
+def note_whole_number_weights(weights: Array, log: ReadingLog) -> None:
     """Tell the user if the scenarios' weights count as repeated draws, which makes the standard errors smaller."""
     draw_count = float(count_draws(weights).sum())
     if draw_count > len(weights):
@@ -159,7 +169,7 @@ def describe_whole_number_weights(draw_count: float, row_count: int) -> str:
     )
 
 
-def advice_on_gaps(settings: TableSettings, codes: Sequence[str] = ()) -> list[dict[str, Any]]:
+def suggest_gap_settings(settings: TableSettings, codes: Sequence[str] = ()) -> list[dict[str, Any]]:
     """Return the settings that would let a table with gaps be read, as the advice of an `InputError`.
 
     Args:
@@ -178,15 +188,17 @@ def advice_on_gaps(settings: TableSettings, codes: Sequence[str] = ()) -> list[d
 def _make_empty_column_error(table: Table, column: Column, settings: TableSettings) -> InputError:
     """Return the error for a column without any number. It advises excluding the column, unless that holds weights."""
     cause = (
-        f"{table.source}: column {column.name!r} holds no numbers. If it has formulas, recalculate and save "
+        f"{table.source_name}: column {column.name!r} holds no numbers. If it has formulas, recalculate and save "
         "the workbook; if it is not an institution, leave it out with scenarios.exclude."
     )
-    if column in table.named([settings.weight_column]):
+    if column in table.find_all([settings.weight_column]):
         return InputError(cause)
     return InputError(cause, {"exclude": [*settings.exclude, column.name]})
 
 
-def compute_returns(table: Table, column: Column, prices: Array, order: Rows, missing: str, log: Log) -> Array:
+def compute_returns(
+    table: Table, column: Column, prices: Array, order: Indices, missing: str, log: ReadingLog
+) -> Array:
     """Compute one institution's simple returns from its prices.
 
     A price that falls to zero and stays there is a default. A zero with a positive price after it is a missing quote.
@@ -208,7 +220,9 @@ def compute_returns(table: Table, column: Column, prices: Array, order: Rows, mi
     is_negative = prices < 0
     if is_negative.any():
         row = int(is_negative.argmax())
-        raise table.fault(row, column, f"the price {column.shown(row)} is negative. Is scenarios.values right?")
+        raise table.make_cell_error(
+            row, column, f"the price {column.format_cell(row)} is negative. Is scenarios.values right?"
+        )
 
     prices = prices[order]
     has_later_price = np.cumsum((prices > 0)[::-1])[::-1] > 0
@@ -216,7 +230,7 @@ def compute_returns(table: Table, column: Column, prices: Array, order: Rows, mi
     if is_missing_quote.any() and missing == "error":
         row = int(order[is_missing_quote.argmax()])
         problem = "the price is 0, but later ones aren't. If 0 means no quote, set scenarios.missing to drop or zero."
-        raise table.fault(row, column, problem, {"missing": "drop"}, {"missing": "zero"})
+        raise table.make_cell_error(row, column, problem, {"missing": "drop"}, {"missing": "zero"})
     prices = np.where(is_missing_quote, np.nan, prices)
 
     is_in_default = prices == 0
@@ -237,7 +251,7 @@ def compute_returns(table: Table, column: Column, prices: Array, order: Rows, mi
 
 
 def sum_by_period(
-    table: Table, column: Column, period_count: int, pnl: Array, rows: Rows, log: Log
+    table: Table, column: Column, period_count: int, pnl: Array, rows: Indices, log: ReadingLog
 ) -> tuple[Array, Column]:
     """Add up the events of each period. A period with no event has a P&L of zero.
 
@@ -257,7 +271,7 @@ def sum_by_period(
     """
     check_size(period_count, pnl.shape[1], what="scenarios.periods: the table")
     if column.is_missing.any():
-        raise table.fault(int(column.is_missing.argmax()), column, "the period is missing.")
+        raise table.make_cell_error(int(column.is_missing.argmax()), column, "the period is missing.")
     codes, period_labels = _number_periods(table, column, period_count)
     period_labels += [f"quiet {number + 1}" for number in range(period_count - len(period_labels))]
 
@@ -265,10 +279,10 @@ def sum_by_period(
     np.add.at(totals, codes[rows], pnl)
     empty_count = period_count - len(np.unique(codes[rows]))
     log.notes.append(f"Added up {len(rows):,} rows by {column.name!r}; {empty_count:,} periods with no row count as 0.")
-    return totals, Column.of(period_labels, column.name)
+    return totals, Column.from_cells(period_labels, column.name)
 
 
-def _number_periods(table: Table, column: Column, period_count: int) -> tuple[Rows, list[str]]:
+def _number_periods(table: Table, column: Column, period_count: int) -> tuple[Indices, list[str]]:
     """Return the number of each row's period, counting from 0, and the labels of the periods that can be named."""
     values = column.values
     has_whole_numbers = bool((values % 1 == 0).all())
@@ -284,6 +298,7 @@ def _number_periods(table: Table, column: Column, period_count: int) -> tuple[Ro
     if len(period_labels) > period_count or is_numbered:
         covered_count = int(np.ptp(values)) + 1 if is_numbered else len(period_labels)
         raise InputError(
-            f"scenarios.periods is {period_count:,}, but {column.name!r} in {table.source} covers {covered_count:,}."
+            f"scenarios.periods is {period_count:,}, but {column.name!r} in {table.source_name} covers "
+            f"{covered_count:,}."
         )
     return column.codes, period_labels
