@@ -1,4 +1,4 @@
-"""Time srm-lightning beside its alternatives. The code is in benchmarks/comparisons.py."""
+"""Time srm-lightning and its alternatives. The code is in benchmarks/comparisons.py."""
 
 import sys
 from pathlib import Path

@@ -1,4 +1,4 @@
-"""Write the made-up tables under configs/. None of their firms exists."""
+"""Write the synthetic example tables in configs/. None of the firms in them exists."""
 
 from pathlib import Path
 
@@ -10,7 +10,7 @@ SIZES = {"Bank A": 40, "Bank B": 25, "Bank C": 10, "Insurer A": 18, "Insurer B":
 MARKET_LOADINGS = [0.8, 0.75, 0.6, 0.5, 0.4, -0.2]
 
 STRESS_SCENARIOS = 1000
-# Each member of a clearing house: its region, its margin, and its typical loss if it defaults.
+# The region, the margin and the typical loss in default of each member of a clearing house.
 MEMBERS = {
     "Alder Bank": ("Europe", 120, 70),
     "Birch Securities": ("Europe", 60, 40),
@@ -23,36 +23,47 @@ MEMBERS = {
 }
 
 
-def write(name: str, title: str, table: pd.DataFrame, decimals: int) -> None:
-    text = table.to_csv(float_format=f"%.{decimals}f", lineterminator="\n")
-    path = Path(__file__).parents[1] / "configs" / name
-    path.write_text(f"{title}; made by scripts/make_example.py\n{text}", encoding="utf-8")
-
-
-def daily_pnl() -> None:
-    """Two years of daily P&L for six firms."""
-    rng, loadings = np.random.default_rng(7), np.array(MARKET_LOADINGS)
-    market, own = rng.standard_t(5, (DAYS, 1)), rng.standard_t(5, (DAYS, len(SIZES)))
-    pnl = (loadings * market + np.sqrt(1 - loadings**2) * own) * list(SIZES.values())
-    table = pd.DataFrame(pnl, pd.bdate_range("2024-01-01", periods=DAYS, name="Date"), list(SIZES))
-    write("synthetic_pnl.csv", "Synthetic daily P&L in millions", table, 2)
-
-
-def default_fund() -> None:
-    """A members' sheet, and lognormal losses with a factor for the world and one for each region."""
-    members = pd.DataFrame(list(MEMBERS.values()), pd.Index(MEMBERS, name="member"), ["region", "margin", "typical"])
-    rng, (region, regions) = np.random.default_rng(11), pd.factorize(members["region"])
-    world, local, own = (rng.normal(size=(STRESS_SCENARIOS, size)) for size in (1, len(regions), len(members)))
-    shocks = 0.5 * world + 0.5 * local[:, region] + 0.5**0.5 * own
-    scenarios = pd.RangeIndex(1, STRESS_SCENARIOS + 1, name="Scenario")
-    losses = pd.DataFrame(members["typical"].to_numpy() * np.exp(0.6 * shocks - 0.18), scenarios, list(MEMBERS))
-    write("fund_members.csv", "Synthetic members with their margins in millions", members[["region", "margin"]], 0)
-    write("fund_losses.csv", "Synthetic stress losses in millions", losses, 1)
-
-
 def main() -> None:
-    daily_pnl()
-    default_fund()
+    """Write all the example tables."""
+    write_daily_pnl()
+    write_default_fund()
+
+
+def write_daily_pnl() -> None:
+    """Write two years of daily P&L for six firms, which share one market factor."""
+    rng = np.random.default_rng(7)
+    loadings = np.array(MARKET_LOADINGS)
+    market_shocks = rng.standard_t(5, (DAYS, 1))
+    firm_shocks = rng.standard_t(5, (DAYS, len(SIZES)))
+    pnl = (loadings * market_shocks + np.sqrt(1 - loadings**2) * firm_shocks) * list(SIZES.values())
+    dates = pd.bdate_range("2024-01-01", periods=DAYS, name="Date")
+    table = pd.DataFrame(pnl, index=dates, columns=list(SIZES))
+    write_csv("synthetic_pnl.csv", "Synthetic daily P&L in millions", table, decimals=2)
+
+
+def write_default_fund() -> None:
+    """Write a table of members, and their lognormal losses, which have a global factor and one factor per region."""
+    names = pd.Index(MEMBERS, name="member")
+    members = pd.DataFrame(list(MEMBERS.values()), index=names, columns=["region", "margin", "typical"])
+    region_indices, regions = pd.factorize(members["region"])
+    rng = np.random.default_rng(11)
+    global_shocks = rng.normal(size=(STRESS_SCENARIOS, 1))
+    regional_shocks = rng.normal(size=(STRESS_SCENARIOS, len(regions)))
+    member_shocks = rng.normal(size=(STRESS_SCENARIOS, len(members)))
+    shocks = 0.5 * global_shocks + 0.5 * regional_shocks[:, region_indices] + 0.5**0.5 * member_shocks
+    multipliers = np.exp(0.6 * shocks - 0.18)  # Subtracting 0.6**2 / 2 gives them a mean of 1.
+    scenarios = pd.RangeIndex(1, STRESS_SCENARIOS + 1, name="Scenario")
+    losses = pd.DataFrame(members["typical"].to_numpy() * multipliers, index=scenarios, columns=list(MEMBERS))
+    member_table = members[["region", "margin"]]
+    write_csv("fund_members.csv", "Synthetic members with their margins in millions", member_table, decimals=0)
+    write_csv("fund_losses.csv", "Synthetic stress losses in millions", losses, decimals=1)
+
+
+def write_csv(file_name: str, title: str, table: pd.DataFrame, decimals: int) -> None:
+    """Write a table to configs/, below a title line that says where it came from."""
+    text = table.to_csv(float_format=f"%.{decimals}f", lineterminator="\n")
+    path = Path(__file__).parents[1] / "configs" / file_name
+    path.write_text(f"{title}; made by scripts/make_example.py\n{text}", encoding="utf-8")
 
 
 if __name__ == "__main__":

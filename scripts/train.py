@@ -1,4 +1,4 @@
-"""`srm-lightning train`, from a checkout."""
+"""Run `srm-lightning train` from a checkout of the repository."""
 
 import sys
 
