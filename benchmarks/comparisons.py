@@ -63,7 +63,7 @@ def conic(size: float, scratch: Path) -> str:
     """Compare `reference` and `certified` with a conic solver, on the coupled utility."""
     law = _make_beta_law(size)
     path = scratch / "beta.npy"
-    np.save(path, train_and_test(Beta(), law["n_train"], law["n_test"], seed=0)[1].pnl)
+    np.save(path, draw_train_and_test(Beta(), law["n_train"], law["n_test"], seed=0)[1].pnl)
     settings = {"scenarios": law, "benchmark": False, **COUPLED_PROBLEM}
     reports = {
         "`reference`": run("solve_with_srm", method="reference", **settings),

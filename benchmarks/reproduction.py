@@ -32,7 +32,7 @@ METHODS = ("paper", "certified")
 def main() -> int:
     """Run the experiments, write their tables and figures, and return the exit code."""
     options, overrides = _parse_arguments()
-    output = (options.output or new_folder("reproduction")).absolute()
+    output = (options.output or choose_new_folder("reproduction")).absolute()
     seeds = range(options.seeds)
     exit_code = _train_all(output, overrides, seeds, options.jobs)
     if exit_code:
@@ -137,7 +137,7 @@ def _log_to_wandb(output: Path, tables: dict[str, paper_results.Table], figure_p
     mode = choose_mode(settings.mode)
     if mode == "disabled":
         return
-    with wandb.init(**init_arguments(settings, None), mode=mode, dir=output) as run:
+    with wandb.init(**build_init_arguments(settings, None), mode=mode, dir=output) as run:
         media: dict[str, Any] = {path.stem: wandb.Image(str(path)) for path in figure_paths}
         for title, (header, *rows) in tables.items():
             media[title.replace("'", "")] = wandb.Table(["row", *header[1:]], [*rows])
