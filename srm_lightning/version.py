@@ -4,7 +4,7 @@ import platform
 from collections.abc import Mapping
 from functools import cache
 
-VERSION = "0.3.0"
+VERSION = "0.4.0"
 
 
 @cache
