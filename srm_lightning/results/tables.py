@@ -8,7 +8,6 @@ import numpy as np
 import pandas as pd
 
 from srm_lightning.results.columns import ALLOCATION_COLUMNS, STD_SAMPLE_ROWS, Column, has_zero_share
-from srm_lightning.results.columns import is_constant as is_constant
 from srm_lightning.results.record import RunRecord
 from srm_lightning.scenarios.table import Array
 from srm_lightning.solvers.yardsticks import buffer_array, losses_beyond, system_losses

@@ -146,7 +146,7 @@ def test_workbook_sheets_and_far_cells():
     [
         ('A,B\n"1,234",2\n3,4\n', {}, "row 2, column 'A': '1,234' could have .* scenarios.decimal"),
         ("A;B\n1.234;2\n3;4\n", {}, "'1.234' could have .* scenarios.decimal"),
-        ("A;B\n1,5;2\n3;4.25\n", {}, "row 3, column 'B': '4.25' has another decimal mark"),
+        ("A;B\n1,5;2\n3;4.25\n", {}, "row 3, column 'B': '4.25' has a different decimal mark"),
         (CLEAN.replace("NO", "B"), {}, "more than one column called 'B'"),
         (CLEAN.replace(",0.50", ""), {}, "row 4 has 3 cells where the table has 4"),
         (CLEAN.replace("0.50", "0,50"), {}, "row 4 has 5 cells"),

@@ -66,7 +66,9 @@ class Frame(NamedTuple):
             name = " ".join(header_cells)
             if not name and has_names:
                 name = normalise_name(label)
-            column = _convert_series(values, name or f"column {position + 1}", named=bool(name), heads=header_cells)
+            column = _convert_series(
+                values, name or f"column {position + 1}", is_named=bool(name), header_cells=header_cells
+            )
             columns.append(column)
         return Table(self.origin, columns, np.arange(1, len(frame) + 1), matrix=self.matrix)
 
@@ -195,7 +197,7 @@ def _convert_index(frame: pd.DataFrame) -> list[Column]:
         while name in used_names:
             name += "_"
         used_names.add(name)
-        columns.append(_convert_series(index.get_level_values(level).to_series(), name, named=False, is_index=True))
+        columns.append(_convert_series(index.get_level_values(level).to_series(), name, is_named=False, is_index=True))
     return columns
 
 

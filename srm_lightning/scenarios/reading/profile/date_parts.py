@@ -79,7 +79,7 @@ def join_date_parts(table: Table, settings: TableSettings) -> Table:
 
     if parts and _has_integers_between(parts["year"].values, *CALENDAR_YEARS):
         name = "-".join(column.name for column in part_columns)
-        date_column = Column.from_cells(_format_dates(parts, len(table)), name, named=False, is_index=True)
+        date_column = Column.from_cells(_format_dates(parts, len(table)), name, is_named=False, is_index=True)
         columns.insert(0, date_column)
         reasons[date_column] = REASON_DATES
     return replace(table, columns=columns, labels=reasons)
