@@ -20,10 +20,10 @@ from srm_lightning.solvers.benchmark import find_benchmark
 from srm_lightning.solvers.choice import solve_with_warm_start, solver_for
 from srm_lightning.solvers.solution import Solution
 
-if TYPE_CHECKING:  # Importing Lightning takes seconds, and method reference doesn't need it.
+if TYPE_CHECKING:  # Importing Lightning takes seconds, and the reference method doesn't need it.
     from srm_lightning.training.fit import Observer, Training
 
-# These settings ask for what method reference does anyway, so they are never reported as unused.
+# These settings ask for what the reference method does anyway, so they are never reported as unused.
 _HARMLESS_SETTINGS = (
     ("trainer.accelerator", "cpu"),
     ("trainer.enable_progress_bar", False),
@@ -47,7 +47,7 @@ class Backend(ABC):
 
 
 class ReferenceBackend(Backend):
-    """Method reference, which calls the problem's solver and trains nothing.
+    """The reference method, which calls the problem's solver and trains nothing.
 
     Args:
         initial_totals: The totals of a similar problem, with shape (G,), as a warm start.
@@ -118,7 +118,7 @@ class TrainingBackend(Backend):
 
 
 def as_reference_config(config: Config, keep_wandb: bool) -> tuple[Config, tuple[str, ...]]:
-    """Change a config to method reference in one process with no benchmark, as `compare` and `rolling` use it.
+    """Change a config to the reference method in one process with no benchmark, as `compare` and `rolling` use it.
 
     Args:
         config: The user's settings.

@@ -18,7 +18,7 @@ from srm_lightning.output.terminal import ProgressBar
 def compare(scenarios: Any, /, utility: Any = None, *, weights: Any = None, **settings: Any) -> Comparison:
     """Find the capital and each member's share with no sharing, within the given `groups`, and with one pool.
 
-    Each rule is solved by method reference. No file is written unless `output_dir` is given.
+    Each rule is solved by the reference method. No file is written unless `output_dir` is given.
 
     Args:
         scenarios: The scenarios, as for `solve`. They are read or drawn once.

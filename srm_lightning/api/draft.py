@@ -89,7 +89,7 @@ class SpecDraft:
         return ProblemSpec(config, self._select_scenarios(config, ranks), self.utility)
 
     def solve(self, ranks: Ranks) -> RunRecord:
-        """Solve the draft by method reference, starting from the run's totals if the groups are the same."""
+        """Solve the draft by the reference method, starting from the run's totals if the groups are the same."""
         spec = self.build_spec(ranks)
         policy = self.run._policy
         has_same_groups = list(self.run.groups) == list(spec.problem.sharing.members)
@@ -98,7 +98,7 @@ class SpecDraft:
         return replace(record, read_as=self._describe_values(spec.config))
 
     def solve_unchanged(self, ranks: Ranks) -> RunRecord:
-        """Return the answer of today's method reference for an unchanged draft. That may be the run itself."""
+        """Return the answer of the current reference method for an unchanged draft. That may be the run itself."""
         run = self.run
         # Before format version 3, a fund was not shared in proportion to need.
         shares_by_need = run._policy is not None and run._policy.std is not None

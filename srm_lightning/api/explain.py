@@ -24,7 +24,7 @@ from srm_lightning.results.record import RunRecord
 from srm_lightning.scenarios.positions import apply_trades
 from srm_lightning.scenarios.table import ScenarioTable
 
-# A note says so if a run's own shares differ from those of method reference by more than this fraction of the scale.
+# A note says so if a run's own shares differ from the reference method's by more than this fraction of the scale.
 NOTICEABLE_DIFFERENCE = 1e-3
 
 
@@ -32,7 +32,7 @@ def explain(before: RunRecord | str | PathLike[str], after: RunRecord | str | Pa
     """Explain why the capital and each share changed between two runs, in four steps that add up exactly.
 
     The first run takes on the second run's scenarios, then its positions and members, then its buffers, and then its
-    other settings. It is solved by method reference after each step.
+    other settings. It is solved by the reference method after each step.
 
     Args:
         before: A `Result`, or the folder of a run.
@@ -69,7 +69,9 @@ def explain_runs(first: RunRecord, last: RunRecord, ranks: Ranks) -> Explanation
     members = first.allocations.index.union(last.allocations.index, sort=False).rename("institution")
     shares = np.array([run.allocations.reindex(members, fill_value=0.0) for run in runs])
     if np.abs(shares[[0, -1]] - shares[[1, -2]]).max() > NOTICEABLE_DIFFERENCE * first.scale:
-        notes.append("A run's own shares differ from those of method reference today. That counts under settings.")
+        notes.append(
+            "A run's own shares differ from those of the current reference method. That counts under settings."
+        )
     columns = ["before", *STEPS, "after"]
     rho_error, share_errors = _estimate_sampling_errors(path[0], path[1], is_first_step_mixed)
 
@@ -93,7 +95,7 @@ def explain_runs(first: RunRecord, last: RunRecord, ranks: Ranks) -> Explanation
 def _as_steps(values: Any) -> Any:
     """Convert the values of the first run, the five solves and the last run to `before`, four steps and `after`.
 
-    Any difference between a run's own method and method reference counts in the last step.
+    Any difference between a run's own method and the reference method counts in the last step.
     """
     from_first_method, scenarios, positions, buffers, settings, to_last_method = np.diff(values, axis=0)
     return np.array(

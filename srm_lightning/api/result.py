@@ -61,7 +61,7 @@ class Result(RunRecord):
         return cls(**vars(record))
 
     def what_if(self, trades: Any = None, without: Any = (), **settings: Any) -> "Result":
-        """Change the problem, and solve it again on the same scenarios by method reference.
+        """Change the problem, and solve it again on the same scenarios by the reference method.
 
         Args:
             trades: Positions to add, as a DataFrame or a path, in wide or long form. A new name joins as a member.

@@ -22,7 +22,7 @@ from srm_lightning.scenarios.history import find_institutions_with_inner_gaps, f
 def rolling(scenarios: Any, /, utility: Any = None, *, weights: Any = None, **settings: Any) -> Rolling:
     """Find the capital and each member's share on every window of a history, and backtest them on the next row.
 
-    Each window is solved by method reference. No file is written unless `output_dir` is given.
+    Each window is solved by the reference method. No file is written unless `output_dir` is given.
 
     Args:
         scenarios: A DataFrame whose index holds dates, or the path of a file with dated rows.
@@ -137,7 +137,7 @@ class RollingRun:
             )
         if self._ignored:
             warnings.append(
-                "Each window is solved by method reference in one process, with no benchmark, so the answer "
+                "Each window is solved by the reference method in one process, with no benchmark, so the answer "
                 f"does not depend on {', '.join(self._ignored)}."
             )
         return warnings

@@ -61,7 +61,7 @@ def recover_settings(run: RunRecord) -> dict[str, Any]:
 
 
 def build_config(settings: Mapping[str, Any], members: Sequence[str]) -> Config:
-    """Build the config for method reference from settings that `recover_settings` gave, for these members alone."""
+    """Build the config for the reference method from settings that `recover_settings` gave, for these members alone."""
     content = copy.deepcopy(dict(settings))
     for key in MEMBER_KEYS:
         value = get_setting(content, key)

@@ -23,7 +23,7 @@ from srm_lightning.output.terminal import ProgressBar
 from srm_lightning.scenarios.stream import StreamSource
 from srm_lightning.training.launcher import configure_ranks
 
-if TYPE_CHECKING:  # Importing Lightning takes seconds, and method reference doesn't need it.
+if TYPE_CHECKING:  # Importing Lightning takes seconds, and the reference method doesn't need it.
     from srm_lightning.training.fit import Training
     from srm_lightning.training.method import Method
 

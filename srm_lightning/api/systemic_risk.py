@@ -26,7 +26,7 @@ from srm_lightning.solvers.solution import Solution
 class SystemicRisk(nn.Module):
     """The capital rho of a table of P&L, with its exact gradient. Use it as a loss to train a hedge or a policy.
 
-    Each call solves by method reference, in float64 on the CPU, and starts from the totals of the last call. The
+    Each call solves by the reference method, in float64 on the CPU, and starts from the totals of the last call. The
     gradient comes from the envelope theorem. It includes the change in alpha, if alpha follows the standard deviations.
     There is no second derivative.
 

@@ -56,7 +56,7 @@ _CONFIG_KEYS = {
 def solve_what_if(
     original: SpecDraft, trades: Any, without: Any, settings: Mapping[str, Any], log: ReadingLog, ranks: Ranks
 ) -> RunRecord:
-    """Apply changes to a run's problem, and solve it by method reference.
+    """Apply changes to a run's problem, and solve it by the reference method.
 
     Args:
         original: The run's problem.
@@ -132,7 +132,7 @@ def _to_config_keys(settings: Mapping[str, Any]) -> dict[str, Any]:
     for name in flat:
         if name not in _CONFIG_KEYS:
             raise InputError(
-                f"A what-if keeps the scenarios and solves by method reference, so it takes no {name!r}. "
+                f"A what-if keeps the scenarios and solves by the reference method, so it takes no {name!r}. "
                 f"{suggest(name, _CONFIG_KEYS)}"
             )
     return {_CONFIG_KEYS[name]: value for name, value in flat.items()}

@@ -102,14 +102,14 @@ def _build_parser() -> argparse.ArgumentParser:
     compare = commands.add_parser(
         "compare",
         help="the capital with no sharing, with the config's groups and with one pool",
-        epilog="It takes the config and the flags of train, and solves by method reference.",
+        epilog="It takes the config and the flags of train, and solves by the reference method.",
         allow_abbrev=False,
     )
     rolling = commands.add_parser(
         "rolling",
         help="the capital and its shares on each window of a history, with a backtest",
         epilog="--window ROWS is required, and --step ROWS spaces the windows. It also takes the config and the flags "
-        "of train, and solves by method reference.",
+        "of train, and solves by the reference method.",
         allow_abbrev=False,
     )
     source = train.add_mutually_exclusive_group()

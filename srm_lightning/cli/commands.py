@@ -151,7 +151,7 @@ def what_if(folder: Path, trades: list[Path], without: list[str], overrides: dic
         before = original.solve_unchanged(ranks)
     if before is not original.run:
         log.notes.append(
-            "The figures before the change are those of method reference today; the run itself gave "
+            "The figures before the change are those of the current reference method; the run itself gave "
             f"{format_money(original.run.rho, before.scale)}."
         )
     _show(format_what_if_summary(before, after, log.notes))

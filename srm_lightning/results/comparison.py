@@ -79,8 +79,8 @@ class ComparisonRecord:
                 warnings.append(f"{', '.join(labels)}: {warning}")
         if self.ignored:
             warnings.append(
-                "A comparison is solved by method reference in one process, with no benchmark and no W&B run, so the "
-                f"answer does not depend on {', '.join(self.ignored)}."
+                "A comparison is solved by the reference method in one process, with no benchmark and no W&B run, so "
+                f"the answer does not depend on {', '.join(self.ignored)}."
             )
         return warnings
 

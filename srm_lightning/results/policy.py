@@ -16,7 +16,8 @@ from srm_lightning.scenarios.table import Array
 from srm_lightning.solvers.policy import CashPolicy
 
 NO_POLICY = (
-    "This run has no policy, since method reference saved none for such a problem at the time. Run its config again."
+    "This run has no policy, since the reference method saved none for such a problem at the time. "
+    "Run its config again."
 )
 
 

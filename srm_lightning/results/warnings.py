@@ -28,7 +28,7 @@ from srm_lightning.solvers.solution import Solution, StandardErrors
 MIN_SCENARIOS = 10
 # If the tail has fewer rows than this for each group, the groups' totals overfit those rows.
 MIN_TAIL_ROWS_PER_GROUP = 5
-# Under method paper, an error above this fraction of the scale is larger than the errors in the paper itself.
+# Under the paper's method, an error above this fraction of the scale is larger than the errors in the paper itself.
 PAPER_TOLERANCE = 0.05
 # A range of optimal totals that is narrower than this fraction of the scale is only rounding error.
 RANGE_TOLERANCE = 1e-7
@@ -253,11 +253,11 @@ def _warn_about_unused_settings(result: RunRecord, problem: Problem) -> Iterator
                 keys.append(f"{stage}.{key}")
 
     if config["method"] == "reference":
-        reason = "Method reference trains nothing"
+        reason = "The reference method trains nothing"
         keys.extend(f"trainer.{key}" for key in ("callbacks", "logger") if config["trainer"][key])
         if config["scenarios"].get("fresh"):
             keys.append("scenarios.fresh")
-    elif solver_for(problem).only_totals and result.upper is not None:
+    elif solver_for(problem).nothing_to_learn and result.upper is not None:
         reason = "In this problem only the totals are unknown, and they are solved for directly"
         if isinstance(config["method"], dict):
             keys.append("method")

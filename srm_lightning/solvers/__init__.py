@@ -16,6 +16,8 @@ E[U(X + Y)] >= B. There are M scenarios, N institutions and G groups. These term
     equalise         To share a group's total so that its free members' positions are proportional to their risk
                      tolerances.
     sketch           A weighted subsample of at most 2,048 scenarios, on which starting points are found.
+    severity         How bad a scenario is once the cash is shared. It is usually the scenario's deficit.
+    working set      The weighted rows of a stream that are held in memory: its worst rows and a sample of the others.
 
 Start with `base.py`, which defines the interface `Solver`, and `choice.py`, which picks a solver for a problem. The
 package `fund` solves the piecewise linear problem, and the package `decomposition` solves all the others. Then

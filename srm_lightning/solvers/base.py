@@ -24,12 +24,15 @@ EDGE_TOLERANCE = 1e-8
 class Solver(ABC):
     """The algorithms for one kind of problem.
 
+    The methods form three groups. Every run calls the first. Only training calls the second, and only a stream calls
+    the third, so a solver that supports neither may raise an `InputError` from them.
+
     The P&L that a solver gets always includes the buffers, and a `tolerance` is a fraction of the problem's scale.
 
     Attributes:
         problem: The problem to solve.
         rule: What `share` does, which decides what a saved policy must hold.
-        only_totals: Whether the best sharing is known in advance, so that a network has nothing to learn.
+        nothing_to_learn: Whether the best sharing is known in advance, so that a network has nothing to learn.
         is_exact: Whether `solve` gives the exact optimum, whatever the tolerance and the starting point.
         has_prices: Whether the density comes from marginal prices, which the dual stage can improve on.
         has_unsmoothed_kinks: Whether the utility has kinks that can't be smoothed, so that there may never be a lower
@@ -37,7 +40,7 @@ class Solver(ABC):
     """
 
     rule: SharingRule
-    only_totals: bool
+    nothing_to_learn: bool
     is_exact = False
     has_prices = False
     has_unsmoothed_kinks = False
@@ -49,7 +52,9 @@ class Solver(ABC):
 
     @abstractmethod
     def solve(self, sample: Sample, tolerance: float = 1e-4, initial_totals: Tensor | None = None) -> Solution:
-        """Find the least total cash with E[U(X + Y)] >= B, with its density and its bounds. This is method reference.
+        """Find the least total cash with E[U(X + Y)] >= B, with its density and its bounds.
+
+        This is all that `method="reference"` does to rows in memory.
 
         Args:
             sample: The scenarios.
@@ -82,7 +87,7 @@ class Solver(ABC):
 
     @abstractmethod
     def rho_standard_error(self, sample: Sample, solution: Solution, draws: Draws) -> float:
-        """Estimate the standard error of rho alone, which is far cheaper than `estimate_standard_errors`."""
+        """Estimate the standard error of rho alone, which is far cheaper than `standard_errors`."""
 
     # Supporting the training of a network
 
@@ -102,8 +107,8 @@ class Solver(ABC):
 
         Args:
             sample: The scenarios.
-            proposals: The network's cash before the projection, with shape (M, N), or None to equalise the positions.
-                They may be overwritten.
+            proposals: The network's cash before the projection, with shape (M, N), or None if there is nothing to
+                learn, in which case `share` divides the totals. The proposals may be overwritten.
             previous: The totals from the last evaluation, at which the search starts.
             tolerance: The largest gap between the bounds that counts as converged.
 

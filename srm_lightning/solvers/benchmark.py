@@ -53,13 +53,16 @@ class Benchmark(NamedTuple):
 
 
 @torch.no_grad()
-def find_benchmark(problem: Problem, sample: Sample, reference: bool | None = None) -> Benchmark | None:
+def find_benchmark(
+    problem: Problem, sample: Sample, reference: bool | None = None, get_solution: Callable[[], Solution] | None = None
+) -> Benchmark | None:
     """Find an exact answer to compare with.
 
     Args:
         problem: The problem.
         sample: The evaluation sample, with the buffers added.
         reference: Whether to run the reference solver if there is no closed form. If None, it runs where it is cheap.
+        get_solution: A function that returns the reference solver's answer, if the caller has already found it.
 
     Returns:
         The closed form, or else the reference solver's answer, or None if there is neither.
@@ -72,7 +75,7 @@ def find_benchmark(problem: Problem, sample: Sample, reference: bool | None = No
     if not reference:
         return None
     try:
-        solution = solver_for(problem).solve(sample)
+        solution = solver_for(problem).solve(sample) if get_solution is None else get_solution()
     except NumericalError:
         return None
     if solution.error(problem) > MAX_ERROR:

@@ -43,7 +43,7 @@ def decomposition_solver_for(problem: Problem) -> SmoothSolver:
 def solve_with_warm_start(
     problem: Problem, sample: Sample, tolerance: float, initial_totals: Tensor | None
 ) -> Solution:
-    """Solve a sample by method reference, and start again without the warm start if that doesn't converge.
+    """Solve a sample by the reference method, and start again without the warm start if that doesn't converge.
 
     Args:
         problem: The problem to solve.

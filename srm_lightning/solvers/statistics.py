@@ -66,7 +66,10 @@ class Statistics:
 
     @classmethod
     def merge(cls, parts: list[Self]) -> Self:
-        """Combine the statistics of several blocks. A mean over the tail is not additive, so there must be no level."""
+        """Combine the statistics of several blocks.
+
+        A mean over the tail is not additive, so a problem with a level must have only one block.
+        """
         return cls(
             allocations=np.sum([part.allocations for part in parts], axis=0),
             stressed_loss=sum(part.stressed_loss for part in parts),

@@ -8,7 +8,7 @@ from pytorch_lightning import Callback, LightningModule, Trainer
 from torch import Tensor
 from torchmetrics import Metric
 
-from srm_lightning.solvers.benchmark import CHEAP_CELLS, MAX_ERROR, Benchmark, find_benchmark
+from srm_lightning.solvers.benchmark import Benchmark, find_benchmark
 from srm_lightning.solvers.choice import solver_for
 from srm_lightning.solvers.ord import compute_ord_norms, divide_ord_norms
 from srm_lightning.solvers.solution import Solution
@@ -131,27 +131,11 @@ class BenchmarkErrors(EvaluationCallback):
         """Return the benchmark for a module's problem and data, or None if there is none. It is found only once."""
         key = (module.data, module.problem.identity)
         if self._benchmark_key != key:
-            self.benchmark = self._find_benchmark(module)
+            # If a primal module has solved the problem exactly, its solution is the benchmark.
+            get_solution = module.solution if _is_exact_primal(module) and module.history else None
+            self.benchmark = find_benchmark(module.evaluator.problem, module.sample, self.reference, get_solution)
             self._benchmark_key = key
         return self.benchmark
-
-    def _find_benchmark(self, module: StageModule) -> Benchmark | None:
-        """Find the benchmark. If a primal module has solved the problem exactly, its solution is the benchmark."""
-        problem = module.evaluator.problem
-        sample = module.sample
-        if not (_is_exact_primal(module) and module.history):
-            return find_benchmark(problem, sample, self.reference)
-        # The conditions are those of `find_benchmark`, so a result has a benchmark in the same cases either way.
-        is_small = float(sample.sum_over_ranks(sample.pnl.new_tensor(sample.pnl.numel()))) <= CHEAP_CELLS
-        uses_reference = is_small if self.reference is None else self.reference
-        if not uses_reference:
-            return None
-        solution = module.solution()
-        if solution.error(problem) > MAX_ERROR:
-            return None
-        allocations = solution.allocations(problem, sample)
-        assert allocations is not None
-        return Benchmark("reference", solution, allocations, solution.penalty(problem, sample))
 
     def on_fit_start(self, trainer: Trainer, pl_module: LightningModule) -> None:
         """Find the benchmark before the stage's clock starts, unless the first evaluation will provide it."""

@@ -35,13 +35,13 @@ class Batching(NamedTuple):
         size: The number of rows in a batch over all ranks together, or None for the default.
         steps: The number of batches in an epoch.
         favour_tails: Whether to draw the worst rows more often, with weights that correct for it.
-        stream: The number of the random stream. Each stage has its own.
+        stage_index: 0 for the primal stage and 1 for the dual. It is part of the seed, so each draws different batches.
     """
 
     size: int | None = None
     steps: int = 50
     favour_tails: bool = False
-    stream: int = 0
+    stage_index: int = 0
 
 
 class ScenarioDataModule(LightningDataModule):
@@ -116,7 +116,7 @@ class ScenarioDataModule(LightningDataModule):
 
     def batches(self, batching: Batching, epoch: int, rank: int = 0, world_size: int = 1) -> Iterator[Sample]:
         """Return an iterator over a rank's part of each batch of an epoch."""
-        seed = [self.seed, batching.stream, epoch]
+        seed = [self.seed, batching.stage_index, epoch]
         sampler = self._sampler
         if self.source.fresh and self.source.law is not None:
             table = draw(self.source.law, self._training_rows, np.random.default_rng([*seed, FRESH_DRAWS_SEED]))

@@ -113,7 +113,7 @@ class StageModule(LightningModule):
             size=self.settings.batch_size,
             steps=self.settings.batches_per_epoch,
             favour_tails=self.formulation.favours_tails and not self.formulation.nothing_to_learn,
-            stream=int(self.stage == "dual"),
+            stage_index=int(self.stage == "dual"),
         )
 
     @property
@@ -182,7 +182,7 @@ class StageModule(LightningModule):
 
         Any dropout then depends only on the seed, the stage, the step and the rank, so a resumed run is exact.
         """
-        seed = hash((self.config.seed, self.batching.stream, self.global_step, self.global_rank)) % 2**32
+        seed = hash((self.config.seed, self.batching.stage_index, self.global_step, self.global_rank)) % 2**32
         try:
             with temporary_seed(seed, self.device):
                 yield
@@ -226,8 +226,8 @@ class StageModule(LightningModule):
         """
         pnl = self._to_pnl_tensor(pnl)
         if self._trainer is not None and self.trainer.training and torch.is_grad_enabled():
-            positions = _add_buffers(self.problem, pnl.to(self.problem.risk_tolerance))
-            return self.formulation.predict(self.problem, positions)
+            buffered_pnl = _add_buffers(self.problem, pnl.to(self.problem.risk_tolerance))
+            return self.formulation.predict(self.problem, buffered_pnl)
         problem = self.evaluator.problem
         device = problem.risk_tolerance.device
         formulation = float64_copy(self.formulation, device)

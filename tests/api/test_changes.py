@@ -161,7 +161,7 @@ def test_other_exposures_and_columns():
         ({"trades": TRADE.rename({"Alder": "alder"})}, "nearly the member"),
         ({"trades": TRADE, "without": "Alder"}, "Choose one"),
         ({"seed": 3}, "keeps the scenarios"),
-        ({"method": "paper"}, "method reference"),
+        ({"method": "paper"}, "the reference method"),
         ({"level": 2}, "level must be"),
     ],
 )

@@ -45,7 +45,7 @@ class SmoothingSolver(SmoothSolver):
     stream_widths = (1e-2, 1e-3, 1e-4)
 
     def __init__(self, problem: Problem) -> None:
-        super().__init__(problem, only_totals=True)
+        super().__init__(problem, nothing_to_learn=True)
 
     def solve(self, sample: Sample, tolerance: float = 1e-4, initial_totals: Tensor | None = None) -> Solution:
         """Solve without any warm start. With kinks the optimum need not be unique, so it would depend on the start."""
@@ -92,7 +92,7 @@ class CuttingPlaneSolver(SmoothSolver):
     def __init__(self, problem: Problem) -> None:
         super().__init__(problem)
         self.error_power = None
-        self.has_prices = not self.only_totals
+        self.has_prices = not self.nothing_to_learn
         self.certificate_steps = (
             0 if problem.shape == UtilityShape.FLAT else NEWTON_STEPS
         )  # Newton's steps need curvature.
@@ -114,7 +114,7 @@ class CuttingPlaneSolver(SmoothSolver):
         return find_root(problem, response, response.evaluate(problem, start), ROUGH_PRECISION * problem.scale).totals
 
     def _find_binding_totals(self, response: Response, start: Tensor, gap: float, width: float) -> AcceptableTotals:
-        if self.only_totals or self.problem.sharing.count > 1:
+        if self.nothing_to_learn or self.problem.sharing.count > 1:
             return solve_by_cutting_planes(self.problem, response, start, gap)
         return super()._find_binding_totals(response, start, gap, width)
 

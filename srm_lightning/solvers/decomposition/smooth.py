@@ -67,7 +67,7 @@ class SmoothSolver(Solver):
     Args:
         problem: The problem to solve.
         equalises: Whether equalising the positions is known to be the best sharing, so that no inner search is needed.
-        only_totals: Whether that is so, and the prices and the density also follow from the totals alone.
+        nothing_to_learn: Whether that is so, and the prices and the density also follow from the totals alone.
 
     Attributes:
         response: The class that projects given proposals of cash onto the totals.
@@ -84,12 +84,12 @@ class SmoothSolver(Solver):
     stream_widths: tuple[float, ...] = ()
     has_prices = True
 
-    def __init__(self, problem: Problem, equalises: bool = False, only_totals: bool = False) -> None:
+    def __init__(self, problem: Problem, equalises: bool = False, nothing_to_learn: bool = False) -> None:
         super().__init__(problem)
-        self.only_totals = only_totals or problem.sharing.deterministic
-        self.rule = "equalise" if equalises or self.only_totals else "search"
-        self.pricing: Pricing = compute_gradient_prices if self.only_totals else compute_newton_prices
-        self.error_power: int | None = 2 if self.only_totals else 1
+        self.nothing_to_learn = nothing_to_learn or problem.sharing.deterministic
+        self.rule = "equalise" if equalises or self.nothing_to_learn else "search"
+        self.pricing: Pricing = compute_gradient_prices if self.nothing_to_learn else compute_newton_prices
+        self.error_power: int | None = 2 if self.nothing_to_learn else 1
         self._can_use_curve = self.rule == "search" and has_curve(problem)
         self._stream_curve: Curve | None = None
 
@@ -162,7 +162,7 @@ class SmoothSolver(Solver):
         start = make_equalising_start(problem, self.find_rough_totals())
         if not self.has_prices or acceptable_at_floor(problem, sketch):
             return start
-        if self.only_totals:
+        if self.nothing_to_learn:
             return add_stressed_scenario(problem, self.pricing, start, ProjectedResponse(sketch))
 
         def solve_for_proposals(proposals: Tensor, totals: Tensor) -> Tensor:

@@ -161,7 +161,9 @@ class OptimalSet:
         return self.search.spare
 
     def find_ranges(self) -> Array:
-        """Find the least and the greatest optimal spare of each pot, by two linear programmes for each free pot.
+        """Find how far each pot's spare, its cash above the floors, can vary among the optimal solutions.
+
+        A pot is free if the optimum does not fix its spare. Each free pot takes two linear programmes.
 
         Returns:
             The least spares and the greatest spares, with shape (2, G).

@@ -54,7 +54,7 @@ class FundSolver(Solver):
     """The solver for a default fund. It is exact, so it needs neither a tolerance nor a starting point."""
 
     rule = "need"
-    only_totals = True
+    nothing_to_learn = True
     is_exact = True
 
     def solve(self, sample: Sample, tolerance: float = 1e-4, initial_totals: Tensor | None = None) -> FundSolution:
@@ -90,7 +90,9 @@ class FundSolver(Solver):
 
     def standard_errors(self, sample: Sample, solution: Solution, allocations: Tensor, draws: Draws) -> StandardErrors:
         """Estimate the standard errors from each row's influence on the programme."""
-        if not isinstance(solution, FundSolution):  # Under method paper, a network shares the cash in its own way.
+        if not isinstance(
+            solution, FundSolution
+        ):  # Under the paper's method, a network shares the cash in its own way.
             return SmoothingSolver(self.problem).standard_errors(sample, solution, allocations, draws)
         assert solution.cash is not None and solution.density is not None
         influences = Influences(self.problem, sample, solution.table, solution.pots)

@@ -195,6 +195,9 @@ class Influences:
     def _estimate_derivatives(self, cash: Tensor, density: Tensor, allocations: Tensor, draws: Draws) -> _Derivatives:
         """Estimate the derivatives of the mean prices and of the allocations with respect to the spares.
 
+        A pot's spare is its cash above the floors. Its mean price is the amount by which one more unit of that cash
+        lowers the tail's mean deficit. Both kinds of derivative come from the scenarios near a kink.
+
         The arguments are those of `compute_standard_errors`.
         """
         hessian, jacobian = self._estimate_exhaustion_derivatives(cash, density, allocations, draws)

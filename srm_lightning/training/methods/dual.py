@@ -86,7 +86,7 @@ class Dual(DualFormulation):
         super().__init__()
         self.primal = copy.deepcopy(primal).requires_grad_(False)
         solver = solver_for(problem)
-        self.nothing_to_learn = solver.only_totals
+        self.nothing_to_learn = solver.nothing_to_learn
         self.is_exact = solver.is_exact
         self.tail_edge = 0.0  # With a level, this is the deficit at which the tail began in the last evaluation.
         is_from_scratch = config.dual.start == "scratch" and not self.nothing_to_learn
@@ -176,7 +176,7 @@ class Dual(DualFormulation):
 
     @property
     def has_exact_totals(self) -> bool:
-        """Whether the frozen primal holds the totals and the stress rule that an exact solver found."""
+        """Whether the frozen primal holds an exact solver's totals and its rule for the density."""
         return self.primal.has_exact_totals
 
     def solution(self, problem: Problem, sample: Sample) -> Solution:

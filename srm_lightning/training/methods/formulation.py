@@ -51,7 +51,7 @@ class Formulation(nn.Module, ABC):
 
     @property
     def has_exact_totals(self) -> bool:
-        """Whether the state holds the totals and the stress rule that an exact solver found."""
+        """Whether the state holds an exact solver's totals and its rule for the density, as it does for a fund."""
         return False
 
     def weight_to_tail(self, problem: Problem, batch: Sample) -> Sample:

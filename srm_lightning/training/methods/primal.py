@@ -49,7 +49,12 @@ class Primal(PrimalFormulation):
 
     Attributes:
         network: The network that maps the P&L, (M, N), to proposals of cash, (M, N), which obey no constraint.
-        totals: Each group's total cash, (G,). Every evaluation sets it to the least that is acceptable.
+        totals: Each group's total cash, (G,), as training uses it. Each call of `loss` moves it a little, and every
+            evaluation sets it to the least that is acceptable.
+        acceptable: What the last evaluation found. Its `totals` are in float64, and are those that are reported.
+
+    The network has a third copy, `network.totals`. It is only an input, which outside training is held at its value
+    from before the last evaluation, so that the proposals stay the same while that evaluation searches for the totals.
 
     Example:
         >>> import srm_lightning as srm
@@ -70,7 +75,7 @@ class Primal(PrimalFormulation):
     def __init__(self, problem: Problem, config: Config) -> None:
         super().__init__()
         solver = solver_for(problem)
-        self.nothing_to_learn = solver.only_totals
+        self.nothing_to_learn = solver.nothing_to_learn
         self.is_exact = solver.is_exact
         self._tolerance = config.tolerance
         # If U is bounded, the log of the deficit is nearly linear in the cash. With kinks, the deficit may be zero.
@@ -92,6 +97,10 @@ class Primal(PrimalFormulation):
         step towards D = max_deficit gives
 
             total = sum(c) + (D - max_deficit) / p.
+
+        If U is smooth and bounded, log D is nearly linear in the cash, so the step is taken in log D instead:
+
+            total = sum(c) + D log(D / max_deficit) / p.
 
         The network lowers this total by sharing the cash better, which lowers D. The totals are not parameters and no
         optimiser trains them. Instead, **every call changes `self.totals`** by a fraction of the Newton step.
@@ -163,7 +172,8 @@ class Primal(PrimalFormulation):
     def evaluate(self, problem: Problem, sample: Sample) -> Solution:
         """Set the totals to the least that are acceptable on a sample, and return the solution with its bounds."""
         previous = self.acceptable
-        # The totals are among the network's inputs. If the loss moves them, the network's copy must follow.
+        # The totals are among the network's inputs. If training has moved `self.totals`, the network has learned from
+        # values near the last acceptable totals, so it gets those. They are free of the last batches' noise.
         if not torch.equal(self.totals.cpu(), previous.totals.cpu().to(self.totals.dtype)):
             self.network.totals.copy_(previous.totals)
         solver = solver_for(problem)
@@ -180,8 +190,8 @@ class Primal(PrimalFormulation):
 
     @property
     def has_exact_totals(self) -> bool:
-        """Whether the state holds the totals and the stress rule that an exact solver found."""
-        # A fund from format version 2 or earlier was evaluated, but has no stress rule.
+        """Whether an exact solver has evaluated this primal, so that a dual can reuse its totals and its density."""
+        # Only `FundSolver` stores a `stress`, the rule for its density. Format versions 1 and 2 did not store it.
         return self.is_evaluated and self.acceptable.stress is not None
 
     def _propose_cash(self, sample: Sample) -> Tensor | None:
@@ -192,15 +202,18 @@ class Primal(PrimalFormulation):
         return sample.map(lambda _, block: network(block.pnl))
 
     def predict(self, problem: Problem, pnl: Tensor) -> Tensor:
-        """Return the cash, (M, N), for any P&L, (M, N), at the totals that the last evaluation found."""
+        """Return the cash, (M, N), for any P&L, (M, N), at the totals that the last evaluation found.
+
+        The network shares the totals, unless there is nothing to learn. The solver's own rule then shares them.
+        """
         totals = self.acceptable.totals.to(pnl)
         if not self.nothing_to_learn:
             return problem.sharing.project(self.network(pnl), totals, problem.risk_tolerance)[0].contiguous()
         if self.is_exact and not self.is_evaluated and problem.has_scenarios:
             totals = solver_for(problem).find_warm_start().totals.to(pnl)  # Only an unfitted module needs this start.
         if self.is_evaluated and self.acceptable.stress is None:
-            # Newton's method found these totals. A fund from format version 2 or earlier was solved in that way too,
-            # and keeps its equalised positions.
+            # Newton's method found these totals, as it does for deterministic cash or a utility with known kinks. The
+            # solver is named here because format versions 1 and 2 solved funds in that way too.
             return decomposition_solver_for(problem).share(pnl, totals).contiguous()
         return solver_for(problem).share(pnl, totals).contiguous()
 

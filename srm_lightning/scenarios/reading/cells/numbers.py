@@ -125,7 +125,10 @@ def parse_formatted_numbers(text: Any, decimal_marks: str = ".,") -> Array:
 
 
 def _convert_valid_numbers(text: Any, decimal_mark: str) -> Array:
-    """Convert strings that all match the pattern in `NUMBER_PATTERNS` for this decimal mark to floats."""
+    """Convert strings to floats, dropping thousands separators and dividing percentages by 100.
+
+    Every string must match the pattern in `NUMBER_PATTERNS` for this decimal mark.
+    """
     ignored_characters = "[_%+,]" if decimal_mark == "." else "[_%+.]"
     digits = pc.replace_substring_regex(text, ignored_characters, "")
     digits = pc.replace_substring(digits, ",", ".")

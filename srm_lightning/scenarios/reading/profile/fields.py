@@ -347,7 +347,16 @@ def _has_known_fields(field_names: FieldNames, is_typed: bool) -> bool:
 
 
 def _split_known_names(columns: Sequence[Column], requested_field: str | None) -> FieldNames:
-    """Split names that contain a known field, such as "AIG.Close", "Close_AIG", or just "Close" for one institution."""
+    """Split names that contain a known field, such as "AIG.Close", "Close_AIG", or just "Close" for one institution.
+
+    Args:
+        columns: The columns whose names to split.
+        requested_field: The field that the user asked for, if any. It selects nothing here, but it shows that the
+            names do contain fields, so the check that the split is plausible is skipped.
+
+    Returns:
+        The institution and the field of each column that could be split, or nothing if the split is not plausible.
+    """
     groups: dict[str, dict[str, Column]] = defaultdict(dict)  # The columns by institution and then by field.
     for column in columns:
         if is_field(column.name):

@@ -128,7 +128,15 @@ def find_total_rows(labels: Column, values: Array, instruments: Column | None = 
 
 
 def _is_sum(label: str, values: Array, instruments: Column | None, rows: Indices, is_summand: Mask) -> bool:
-    """Return whether the amounts in `rows`, which have this label, equal the sum of the rows that the mask selects."""
+    """Return whether some rows that are labelled as a total really are the sum of other rows.
+
+    Args:
+        label: The label of the candidate rows, such as "Total".
+        values: The table's amounts, with shape (rows, columns).
+        instruments: The instrument of each row of a long table, or None. Each instrument then needs its own sum.
+        rows: The indices of the candidate rows.
+        is_summand: A mask of the rows that they should be the sum of.
+    """
     # In a long table, a total over all instruments has an empty instrument, or one that is itself called a total.
     spans_instruments = instruments is not None and all(
         not instrument or TOTAL_LABEL.fullmatch(instrument) for instrument in instruments.strings[rows]
