@@ -7,7 +7,9 @@ PIP := $(BIN)/pip install --quiet --disable-pip-version-check --constraint const
 run: .venv/installed
 	$(BIN)/python scripts/train.py --config configs/beta_scratch.yaml
 
+# Many tests start a process, which is quicker with bytecode, even where Python is set not to write any.
 test: lint
+	$(BIN)/python -m compileall -q srm_lightning
 	$(BIN)/pytest --numprocesses 2 --dist worksteal
 
 quick: lint

@@ -20,6 +20,15 @@ def in_scratch_folder(tmp_path, monkeypatch):
 
 
 @pytest.fixture
+def blank_figures(monkeypatch):
+    """Skips Matplotlib's layout and rendering, which take most of the time of saving a small run.
+
+    The figures are still drawn, and the report is still written. Use this in tests that never look at the images.
+    """
+    monkeypatch.setattr("srm_lightning.output.report.page.render_image", lambda figure, image_format: b"<svg/>")
+
+
+@pytest.fixture
 def command(capsys):
     """Runs the command line in this process, and returns its exit code, output and errors."""
 

@@ -190,8 +190,10 @@ class Training:
 
     def _are_steps_visible(self, folder: Path | None) -> bool:
         """Return whether a checkpoint, a logger, or the user's Trainer settings or method could count the steps."""
-        has_users_code = self.config.trainer != TrainerSettings() or not isinstance(self.config.method, str)
-        return has_users_code or folder is not None or bool(self._loggers)
+        trainer = self.config.trainer
+        has_users_settings = trainer != TrainerSettings(accelerator=trainer.accelerator)
+        has_users_method = not isinstance(self.config.method, str)
+        return has_users_settings or has_users_method or folder is not None or bool(self._loggers)
 
     def _has_users_evaluation_schedule(self, module: StageModule) -> bool:
         """Return whether the user's settings decide when to evaluate. With a user's scheduler, it is every epoch."""

@@ -13,6 +13,8 @@ from layouts import LOSSES, PNL, PRICES, ROWS, labelled, long, with_fields
 
 import srm_lightning as srm
 
+pytestmark = pytest.mark.usefixtures("blank_figures")
+
 
 def test_inspect_shows_what_would_be_read(command):
     with pd.ExcelWriter("book.xlsx") as book:

@@ -7,6 +7,8 @@ from helpers import GROUPS, exact, table
 
 import srm_lightning as srm
 
+pytestmark = pytest.mark.usefixtures("blank_figures")
+
 
 class Coupled(srm.Utility):
     def forward(self, z):

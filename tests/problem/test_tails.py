@@ -15,6 +15,8 @@ import srm_lightning as srm
 from srm_lightning.problem.sample import Sample
 from srm_lightning.problem.tail import find_tail
 
+pytestmark = pytest.mark.usefixtures("blank_figures")
+
 UNCOVERED = srm.PiecewiseLinear(0)
 FUND = {"level": 0.9, "threshold": -0.5, "floor": 0, "buffers": [1, 0.5, 2, 0]}
 SIZES = torch.tensor([1, 1.5, 2, 3], dtype=torch.float64)

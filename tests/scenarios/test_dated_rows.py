@@ -10,6 +10,8 @@ import srm_lightning as srm
 from srm_lightning.scenarios.history import volatility_ratios
 from srm_lightning.solvers.draws import Dependence
 
+pytestmark = pytest.mark.usefixtures("blank_figures")
+
 
 @pytest.mark.parametrize("lag", [0, 1, 7, 20])
 def test_the_variance_is_newey_and_wests(lag):

@@ -11,6 +11,8 @@ import srm_lightning as srm
 from srm_lightning.config import yaml_files
 from srm_lightning.config.overrides import load_config
 
+pytestmark = pytest.mark.usefixtures("blank_figures")
+
 MEMBERS = "name,country,equity,aversion\nD,NO,1200.5,0.4\nB,NA,2,0.2\nA,NO,0.25,0.1\nC,NA,3,0.3\n"
 EQUITY = {"A": 0.25, "B": 2.0, "C": 3.0, "D": 1200.5}
 GROUPS = {"NO": ["A", "D"], "NA": ["B", "C"]}

@@ -14,7 +14,7 @@ import srm_lightning as srm
 from srm_lightning.scenarios import blocks, stream, table
 from srm_lightning.scenarios.reading.streamed import ParquetBlockReader
 
-pytestmark = pytest.mark.filterwarnings("ignore:::pytorch_lightning")
+pytestmark = [pytest.mark.filterwarnings("ignore:::pytorch_lightning"), pytest.mark.usefixtures("blank_figures")]
 MOVES = moves(3000).reset_index(drop=True)
 COUPLED = {"utility": srm.CoupledExponential(beta=0.05), "threshold": 0.3}
 LAW = {

@@ -8,6 +8,8 @@ import srm_lightning as srm
 from srm_lightning.config import yaml_files
 from srm_lightning.config.overrides import load_config
 
+pytestmark = pytest.mark.usefixtures("blank_figures")
+
 SAVED = ROOT / "tests/stopped_runs_v1/paper/config.yaml"
 
 

@@ -7,6 +7,8 @@ from helpers import GROUPS, exact, fit, table
 import srm_lightning as srm
 from srm_lightning.solvers.fund import solver
 
+pytestmark = pytest.mark.usefixtures("blank_figures")
+
 FUND = {"utility": srm.PiecewiseLinear(0), "floor": 0, "level": 0.9, "buffers": 0.5, "threshold": -1}
 
 

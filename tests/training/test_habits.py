@@ -13,7 +13,7 @@ from pytorch_lightning.callbacks import ModelCheckpoint
 
 import srm_lightning as srm
 
-pytestmark = pytest.mark.filterwarnings("ignore:::pytorch_lightning")
+pytestmark = [pytest.mark.filterwarnings("ignore:::pytorch_lightning"), pytest.mark.usefixtures("blank_figures")]
 SHORT = {"batches_per_epoch": 3, "batch_size": 32, "epochs": 2}
 
 

@@ -11,6 +11,8 @@ from helpers import TRAIN, finish, launch, numbers, table
 
 from srm_lightning.api.solve import Run
 
+pytestmark = pytest.mark.usefixtures("blank_figures")
+
 PROBLEM = ["--scenarios.path=t.csv", "--utility.kind=coupled_exponential", "--utility.beta=[0.1,0.6,0,0.2]"]
 PAPER = [
     *(*PROBLEM, "--method=paper", "--primal.epochs=150", "--primal.double_every=20", "--primal.batch_size=32"),

@@ -17,7 +17,7 @@ from pytorch_lightning.loggers import CSVLogger
 
 import srm_lightning as srm
 
-pytestmark = pytest.mark.filterwarnings("ignore:::pytorch_lightning")
+pytestmark = [pytest.mark.filterwarnings("ignore:::pytorch_lightning"), pytest.mark.usefixtures("blank_figures")]
 SHORT = {"batches_per_epoch": 5, "batch_size": 32}
 METHODS = [srm.Certified, srm.Paper]
 KINDS = [srm.PrimalModule, srm.DualModule]

@@ -17,6 +17,8 @@ from own_parts import Alternating, Gated, Normalised, Uniform, Watch
 
 import srm_lightning as srm
 
+pytestmark = pytest.mark.usefixtures("blank_figures")
+
 SCRATCH = {"start": "scratch"}
 SHORT = {"epochs": 3, "batches_per_epoch": 2}
 HALVING = {"class_path": "torch.optim.lr_scheduler.ExponentialLR", "init_args": {"gamma": 0.5}}

@@ -13,6 +13,8 @@ from helpers import ROOT, coupled, finish, launch, numbers, table
 
 import srm_lightning as srm
 
+pytestmark = pytest.mark.usefixtures("blank_figures")
+
 JOB = {"SLURM_JOB_ID": "77", "SLURM_JOB_NAME": "test", "SLURM_NNODES": "1", "SLURM_NODEID": "0"}
 ONE_TASK = JOB | {"SLURM_NTASKS": "1", "SLURM_NTASKS_PER_NODE": "1", "SLURM_PROCID": "0", "SLURM_LOCALID": "0"}
 TWO_TASKS = JOB | {"SLURM_NTASKS": "2", "SLURM_NTASKS_PER_NODE": "2"}

@@ -33,6 +33,8 @@ from openpyxl.chart import BarChart, Reference
 import srm_lightning as srm
 from srm_lightning.scenarios.reading.files import sheets
 
+pytestmark = pytest.mark.usefixtures("blank_figures")
+
 COUNT = np.arange(ROWS)
 UNDATED = PNL.reset_index(drop=True)
 

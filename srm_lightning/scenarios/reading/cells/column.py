@@ -212,7 +212,7 @@ class Column:
     @cached_property
     def _numbers_and_units(self) -> tuple[Self, NDArray[Any]] | None:
         """The column without its units, and the unit of each cell; or None if no cell has a unit."""
-        if self.is_plain:
+        if self.is_plain or self.is_number.all():
             return None
         may_have_unit = ~self.is_number & self.matches(r".*\d.*\pL.*")  # A letter comes after a digit.
         if not may_have_unit.any():

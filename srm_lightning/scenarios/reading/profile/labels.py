@@ -118,8 +118,10 @@ def has_other_fractions(table: Table, column: Column) -> bool:
 def has_units(column: Column) -> bool:
     """Return whether most cells are amounts with a unit, such as "5.9 mln", and not labels such as "10Y" or "100bp"."""
     head = column.head
+    if head.units is None:
+        return False
     is_amount = head.matches(_AMOUNT_WITH_UNIT)
-    if head.units is None or 2 * is_amount.sum() <= (~head.is_missing).sum():
+    if 2 * is_amount.sum() <= (~head.is_missing).sum():
         return False
     units = set(head.units[is_amount])
     values = head.without_units.values[is_amount]
