@@ -101,6 +101,7 @@ def utility_as_section(utility: Any, always: bool) -> Any:
 
 
 def _check_keys(settings: Mapping[str, Any], model: type[Config]) -> None:
+    """Refuse any keyword that is not a setting, and suggest the nearest one."""
     known = {"scenario_seed"}
     for section in (model, TableSettings, LawSettings, SharingSettings):
         known.update(section.model_fields)

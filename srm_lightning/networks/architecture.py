@@ -69,21 +69,21 @@ class Architecture:
             return {"hidden": list(self.hidden), "sees_all": self.sees_all}
         return {"own": self.custom.model_dump(), "scratch": self.scratch, "seed": self.seed, "sees_all": self.sees_all}
 
-    def build_plain_network(self, inputs: int, outputs: int, stream: int = 0) -> nn.Module:
+    def build_plain_network(self, inputs: int, outputs: int, seed_offset: int = 0) -> nn.Module:
         """Build a network with random weights and no skip connection, as the paper does.
 
         Args:
             inputs: The number of inputs.
             outputs: The number of outputs.
-            stream: A number that is added to the seed, so that each network of a run gets different weights.
+            seed_offset: A number that is added to the seed, so that each network of a run gets different weights.
         """
-        seed = self.seed + stream
+        seed = self.seed + seed_offset
         if self.custom is None:
             return MultilayerPerceptron([inputs, *self.hidden, outputs], nn.ReLU, seed)
         return CustomNetwork(self.custom, self.key, inputs, outputs, seed)
 
     def build_correction(
-        self, inputs: int, outputs: int, stream: int = 0
+        self, inputs: int, outputs: int, seed_offset: int = 0
     ) -> "Correction | CustomCorrection | CustomNetwork":
         """Build a network whose output is added to a warm start.
 
@@ -92,9 +92,9 @@ class Architecture:
         Args:
             inputs: The number of inputs.
             outputs: The number of outputs.
-            stream: A number that is added to the seed, so that each network of a run gets different weights.
+            seed_offset: A number that is added to the seed, so that each network of a run gets different weights.
         """
-        seed = self.seed + stream
+        seed = self.seed + seed_offset
         if self.custom is None:
             return Correction(inputs, self.hidden, outputs, seed, start_at_zero=not self.scratch)
         network = CustomNetwork(self.custom, self.key, inputs, outputs, seed)

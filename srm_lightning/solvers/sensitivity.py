@@ -63,7 +63,8 @@ def pnl_gradient(problem: Problem, sample: Sample, solution: Solution) -> Tensor
 def iterate_gradient_blocks(problem: Problem, sample: Sample, solution: Solution) -> Iterator[GradientBlock]:
     """Yield the gradient of rho with respect to the P&L, a block of rows at a time.
 
-    Rows without any density are skipped, since their direct gradient is zero. If alpha is set per standard deviation,
+    A row's direct gradient is minus its probability times the solver's `marginal_value`. Rows without any density are
+    skipped, and nothing is yielded if every group's total is on its floor. If alpha is set per standard deviation,
     each block also gives its part of the term through alpha, which `pnl_gradient` then spreads over all rows.
     """
     assert solution.cash is not None and solution.density is not None

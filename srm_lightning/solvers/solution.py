@@ -116,7 +116,7 @@ class Solution:
         return -sample.accumulate(block_part)[0].sum()
 
     def penalty(self, problem: Problem, sample: Sample) -> float | None:
-        """Compute the paper's penalty alpha_B(Q), or return None without a density."""
+        """Return the paper's penalty alpha_B(Q), the stressed loss minus `dual_objective`, or None with no density."""
         if self.density is None:
             return None
         return float(self.stressed_loss(problem, sample)) - self.dual_objective

@@ -135,7 +135,7 @@ def yardstick_level(level: float) -> float:
 
 
 def buffer_array(scenarios: ScenarioTable, buffers: Mapping[str, float] | None) -> Array | None:
-    """Return the buffers in the order of the table's columns, or None if there are none."""
+    """Return the buffers, (N,), in the order of the table's columns, or None. A mapping must name every column."""
     return None if buffers is None else np.array([buffers[name] for name in scenarios.names])
 
 

@@ -82,7 +82,7 @@ class Method:
         self._configure({key: value for key, value in settings.items() if value is not None})
 
     def primal(self, problem: Problem) -> PrimalFormulation:
-        """Build the primal stage's network and loss."""
+        """Build the primal stage's network and loss. The default is `Primal`, as in `Certified`."""
         return Primal(problem, self.config)
 
     def dual(self, problem: Problem, primal: Any) -> DualFormulation:

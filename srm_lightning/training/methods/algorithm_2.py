@@ -44,8 +44,8 @@ class PaperDual(DualFormulation):
         check_paper_problem(problem)
         institution_count = len(problem.names)
         architecture = Architecture.from_config(config, "dual")
-        self.psi = architecture.build_plain_network(institution_count, institution_count, stream=1)
-        self.theta = architecture.build_plain_network(institution_count, 1, stream=2)
+        self.psi = architecture.build_plain_network(institution_count, institution_count, seed_offset=1)
+        self.theta = architecture.build_plain_network(institution_count, 1, seed_offset=2)
         lambda_alpha = config.dual.hinge_weight or scale_hinge_weight(PAPER_LAMBDA_ALPHA, problem)
         self.initial_penalty_weights = {"hinge_weight": lambda_alpha}
         self.centre: list[float] | None = problem.mean.tolist() if config.dual.centre_inputs else None

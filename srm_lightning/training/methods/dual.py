@@ -93,8 +93,8 @@ class Dual(DualFormulation):
         self.scratch = _ScratchStart(problem) if is_from_scratch else None
         architecture = replace(Architecture.from_config(config, "dual"), scratch=is_from_scratch)
         self._input_count = Features(problem.sharing, architecture.sees_all).count
-        self.psi = architecture.build_correction(self._input_count, len(problem.names), stream=1)
-        self.theta = architecture.build_correction(self._input_count, problem.sharing.count, stream=2)
+        self.psi = architecture.build_correction(self._input_count, len(problem.names), seed_offset=1)
+        self.theta = architecture.build_correction(self._input_count, problem.sharing.count, seed_offset=2)
 
     def loss(self, problem: Problem, batch: Sample) -> Tensor:
         """Return the Lagrangian, with a term that keeps the game from circling around the saddle point.
@@ -146,7 +146,10 @@ class Dual(DualFormulation):
         return features, cash, prices
 
     def _primal_cash(self, problem: Problem, pnl: Tensor, totals: Tensor) -> Tensor:
-        """Return the frozen primal's cash, (M, N), at these totals."""
+        """Return the frozen primal's cash, (M, N), at these totals, and put its network in eval mode.
+
+        If there is nothing to learn, minus the P&L takes the place of the network's proposals.
+        """
         network = self.primal.network
         if network.training:  # A frozen network must not use dropout or follow the batch's statistics.
             network.eval()

@@ -211,9 +211,8 @@ class Primal(PrimalFormulation):
             return problem.sharing.project(self.network(pnl), totals, problem.risk_tolerance)[0].contiguous()
         if self.is_exact and not self.is_evaluated and problem.has_scenarios:
             totals = solver_for(problem).find_warm_start().totals.to(pnl)  # Only an unfitted module needs this start.
-        if self.is_evaluated and self.acceptable.stress is None:
-            # Newton's method found these totals, as it does for deterministic cash or a utility with known kinks. The
-            # solver is named here because format versions 1 and 2 solved funds in that way too.
+        if self.is_exact and self.is_evaluated and not self.has_exact_totals:
+            # This fund is from format version 1 or 2, which equalised the positions instead of sharing by need.
             return decomposition_solver_for(problem).share(pnl, totals).contiguous()
         return solver_for(problem).share(pnl, totals).contiguous()
 

@@ -349,6 +349,8 @@ def _has_known_fields(field_names: FieldNames, is_typed: bool) -> bool:
 def _split_known_names(columns: Sequence[Column], requested_field: str | None) -> FieldNames:
     """Split names that contain a known field, such as "AIG.Close", "Close_AIG", or just "Close" for one institution.
 
+    The other columns of the institutions that are found are split too, even if their fields are not known ones.
+
     Args:
         columns: The columns whose names to split.
         requested_field: The field that the user asked for, if any. It selects nothing here, but it shows that the

@@ -130,6 +130,8 @@ def find_total_rows(labels: Column, values: Array, instruments: Column | None = 
 def _is_sum(label: str, values: Array, instruments: Column | None, rows: Indices, is_summand: Mask) -> bool:
     """Return whether some rows that are labelled as a total really are the sum of other rows.
 
+    A single matching amount is not enough if the label could be a name, such as "Total Energies".
+
     Args:
         label: The label of the candidate rows, such as "Total".
         values: The table's amounts, with shape (rows, columns).
