@@ -20,6 +20,7 @@ import pyarrow.parquet as pq
 from srm_lightning.errors import InputError, format_names
 from srm_lightning.scenarios.reading.cells.column import normalise_name
 from srm_lightning.scenarios.reading.cells.table import Origin
+from srm_lightning.scenarios.reading.files.delta import select_current_files
 from srm_lightning.scenarios.reading.files.frames import Frame, OpenedInput, convert_arrow_table
 from srm_lightning.scenarios.table import Array
 
@@ -58,12 +59,13 @@ def read_frame(file: pq.ParquetFile) -> tuple[pd.DataFrame, Array]:
         The DataFrame, and the float64 matrix, with shape (rows, number of columns of floats).
     """
     schema = file.schema_arrow
+    types = schema.types  # This builds a new list each time.
     index_columns = _get_index_columns(schema)
     data_positions = [position for position, field in enumerate(schema) if field.name not in index_columns]
-    float_positions = [position for position in data_positions if pa.types.is_floating(schema.types[position])]
+    float_positions = [position for position in data_positions if pa.types.is_floating(types[position])]
     # The other columns go through pandas, which restores the index. The first column of floats goes with them, so that
     # their table has the right length even if there are no others.
-    other_positions = [position for position in range(len(schema)) if position not in float_positions[1:]]
+    other_positions = sorted(set(range(len(schema))) - set(float_positions[1:]))
 
     matrix = np.empty((file.metadata.num_rows, len(float_positions)))
     other_batches = []
@@ -78,7 +80,7 @@ def read_frame(file: pq.ParquetFile) -> tuple[pd.DataFrame, Array]:
 
     other_schema = pa.schema([schema.field(position) for position in other_positions], schema.metadata)
     other_frame = convert_arrow_table(pa.Table.from_batches(other_batches, other_schema), "The table")
-    other_data_positions = [position for position in data_positions if position in other_positions]
+    other_data_positions = sorted(set(data_positions) & set(other_positions))
     arrays = {position: other_frame.iloc[:, i].array for i, position in enumerate(other_data_positions)}
     arrays |= dict(zip(float_positions, matrix.T, strict=True))
     frame = pd.DataFrame({position: arrays[position] for position in data_positions}, other_frame.index, copy=False)
@@ -150,13 +152,14 @@ def is_parquet(path: Path) -> bool:
 def list_parquet_files(path: Path) -> list[Path]:
     """List the files under a folder, sorted by path, except those whose names start with "_" or ".".
 
-    If the path is not a folder, the list holds only that path.
+    Files that a Delta table has removed are left out too. If the path is not a folder, the list holds only that path.
     """
     if not path.is_dir():
         return [path]
     from pyarrow import dataset  # This module is slow to import.
 
-    return sorted(map(Path, dataset.dataset(path, schema=pa.schema([]), format="parquet").files))
+    files = sorted(map(Path, dataset.dataset(path, schema=pa.schema([]), format="parquet").files))
+    return select_current_files(path, files)
 
 
 def read_file_stamp(path: Path) -> tuple[int, int]:
@@ -198,9 +201,10 @@ def _read_footer(path: Path, root: Path) -> ParquetPart:
 
 def _check_has_columns(part: ParquetPart, reference: ParquetPart) -> None:
     """Check that a file has every column of the reference file, apart from those of a pandas index."""
-    missing = [name for name in reference.columns if name not in part.columns and name not in reference.index_columns]
+    present = set(part.columns)
+    missing = [name for name in reference.columns if name not in present and name not in reference.index_columns]
     if missing:
-        raise InputError(f"{part.path} has no column {format_names(missing)}, though {reference.path.name} has.")
+        raise InputError(f"{part.path} has no column {format_names(missing)}, though {reference.path} has.")
 
 
 def _read_column_ranges(parts: Sequence[ParquetPart]) -> dict[str, tuple[Any, Any]]:
@@ -230,7 +234,8 @@ def _read_column_ranges(parts: Sequence[ParquetPart]) -> dict[str, tuple[Any, An
 
 def _concatenate_parts(parts: Sequence[ParquetPart], max_rows: int) -> Any:
     """Read up to `max_rows` rows into one Arrow table, with the columns that all the files have."""
-    columns = [name for name in parts[0].columns if all(name in part.columns for part in parts)]
+    shared_columns = set.intersection(*(set(part.columns) for part in parts))
+    columns = [name for name in parts[0].columns if name in shared_columns]
     tables = []
     remaining_rows = max_rows
     for part in parts:
