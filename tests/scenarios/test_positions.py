@@ -212,3 +212,21 @@ def test_names_stay_text():
     assert set(NAMES[:4]) <= set(Page(explanation.save("why") / "report.html").texts)
     for path in ("run/sensitivities.csv", "why/explanation.csv"):
         assert "\n'=1+1," in Path(path).read_text("utf-8-sig")
+
+
+@pytest.mark.parametrize(
+    ("text", "warning"),
+    [
+        ("Member,Instrument,Quantity\nA,Oil,1\nB,Oil,\nB,Gas,2\n", "row 3, column 'Quantity': the quantity is blank"),
+        ("Member,Instrument,Quantity\nA,Oil,1\nB,Oil,\nB,Gas,\n", "2 rows have a blank quantity"),
+        ("Member,Instrument,Long,Short\nA,Oil,1,\nB,Oil,,2\nB,Gas,,\n", "row 4"),
+        ("Member,Instrument,Long,Short\nA,Oil,1,\nB,Oil,,2\n", None),
+        ("Member,Instrument,Quantity\nA,Oil,1\nA,Gas,0\nB,Gas,-\nC,,\n", None),
+        ("Member,Oil,Gas\nA,1,\nB,,2\n", None),
+    ],
+)
+def test_a_blank_quantity_in_a_long_table_is_named(text, warning):
+    Path("book.csv").write_text(text)
+    log = ReadingLog()
+    read_positions(SideTableSettings(path="book.csv"), "scenarios.positions", log)
+    assert [warning in each for each in log.warnings] == ([] if warning is None else [True])

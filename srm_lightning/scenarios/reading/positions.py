@@ -72,6 +72,7 @@ def read_positions(source: SideTableSettings | pd.DataFrame, key: str, log: Read
         decimal_mark = stated_mark or _infer_decimal_mark(table, roles, key)
         values = np.column_stack([_read_quantities(table, column, decimal_mark) for column in roles.quantities])
         if roles.instruments is not None:
+            _warn_about_blank_quantities(table, roles, log)
             # A long table's second column of quantities holds short positions, with or without a minus sign.
             net_quantities = values[:, 0] - np.abs(values[:, 1:]).sum(1)
             values = (net_quantities * _read_signs(table, roles, net_quantities, log))[:, None]
@@ -161,6 +162,20 @@ def _read_quantities(table: Table, column: Column, decimal_mark: str) -> Array:
             row, column, f"{column.format_cell(row)!r} is not a quantity. Fill it in, or leave it blank for none."
         )
     return np.nan_to_num(values)
+
+
+def _warn_about_blank_quantities(table: Table, roles: PositionColumns, log: ReadingLog) -> None:
+    """Warn if a row of a long table names an instrument but has no quantity, since the quantity may have been lost."""
+    assert roles.instruments is not None
+    is_blank = np.logical_and.reduce([column.matches("") for column in roles.quantities])
+    rows = np.flatnonzero(is_blank & ~roles.instruments.matches(""))
+    if not len(rows):
+        return
+    cell = table.locate_cell(int(rows[0]), roles.quantities[0])
+    warning = f"{table.source_name}, {cell}: the quantity is blank, and was taken as zero."
+    if len(rows) > 1:
+        warning += f" In all, {len(rows):,} rows have a blank quantity."
+    log.warnings.append(warning)
 
 
 def _read_signs(table: Table, roles: PositionColumns, values: Array, log: ReadingLog) -> Array:
