@@ -14,6 +14,7 @@ from srm_lightning.output import summaries, terminal
 from srm_lightning.output.folder import (
     claim_run_folder,
     to_local_path,
+    undo_on_failure,
     write_comparison,
     write_config,
     write_explanation,
@@ -102,8 +103,9 @@ class Result(RunRecord):
         """Write the run to a folder, and return its path. A folder that already holds a run is refused."""
         path = to_local_path(folder)
         claim_run_folder(path)
-        write_config(path, self.config, self._table, self._positions)
-        write_result(self, path, self.figures())
+        with undo_on_failure(path):
+            write_config(path, self.config, self._table, self._positions)
+            write_result(self, path, self.figures())
         return path
 
 

@@ -6,7 +6,8 @@ one file that is written last, so a folder that has that file is complete. `stor
 
 import os
 import secrets
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
+from contextlib import contextmanager, suppress
 from datetime import datetime
 from os import PathLike
 from pathlib import Path
@@ -120,6 +121,20 @@ def claim_folder(folder: Path, files: Sequence[str]) -> None:
         raise InputError(f"output_dir: can't create {folder}: {getattr(error, 'strerror', error)}.") from None
 
 
+@contextmanager
+def undo_on_failure(folder: Path) -> Iterator[None]:
+    """Delete the output files that a failed save has added to a folder, so that the save can be repeated there."""
+    names = {*RUN_FILES, *COMPARISON_FILES, *EXPLANATION_FILES, *ROLLING_FILES, *_MARKER_FILES}
+    new_paths = [folder / name for name in names if not os.path.lexists(folder / name)]
+    try:
+        yield
+    except BaseException:
+        for path in new_paths:
+            with suppress(OSError):
+                path.unlink()
+        raise
+
+
 def begin_run(folder: Path, config: dict[str, Any], source: ScenarioSource, digests: dict[str, str]) -> str:
     """Claim a folder for a new run, and write what is needed to resume the run.
 
@@ -185,10 +200,11 @@ def write_comparison(comparison: ComparisonRecord, folder: Path) -> None:
 
     page = render_comparison(comparison, yaml_files.dump(comparison.config))
     claim_folder(folder, COMPARISON_FILES)
-    write_config(folder, comparison.config, comparison.first._table, comparison.first._positions)
-    write_table(folder / "comparison.csv", comparison.table)
-    write_text(folder / "report.html", page)
-    write_json(folder / "comparison.json", _build_comparison_fields(comparison))
+    with undo_on_failure(folder):
+        write_config(folder, comparison.config, comparison.first._table, comparison.first._positions)
+        write_table(folder / "comparison.csv", comparison.table)
+        write_text(folder / "report.html", page)
+        write_json(folder / "comparison.json", _build_comparison_fields(comparison))
 
 
 def write_rolling(series: RollingRecord, folder: Path, figures: "dict[str, Figure]") -> None:
@@ -196,11 +212,12 @@ def write_rolling(series: RollingRecord, folder: Path, figures: "dict[str, Figur
     from srm_lightning.output.report.page import render_rolling  # Matplotlib is slow to import.
 
     claim_folder(folder, ROLLING_FILES)
-    write_config(folder, series.config, series._table, series._positions)
-    dates = [window.date for window in series._windows]
-    write_table(folder / "rolling.csv", series.table.set_axis(dates).rename_axis("date"))
-    write_text(folder / "report.html", render_rolling(series, yaml_files.dump(series.config), figures))
-    write_json(folder / "rolling.json", build_rolling_fields(series))
+    with undo_on_failure(folder):
+        write_config(folder, series.config, series._table, series._positions)
+        dates = [window.date for window in series._windows]
+        write_table(folder / "rolling.csv", series.table.set_axis(dates).rename_axis("date"))
+        write_text(folder / "report.html", render_rolling(series, yaml_files.dump(series.config), figures))
+        write_json(folder / "rolling.json", build_rolling_fields(series))
 
 
 def write_explanation(explanation: ExplanationRecord, folder: Path) -> None:
@@ -209,8 +226,9 @@ def write_explanation(explanation: ExplanationRecord, folder: Path) -> None:
 
     page = render_explanation(explanation)
     claim_folder(folder, EXPLANATION_FILES)
-    write_table(folder / "explanation.csv", explanation.table)
-    write_text(folder / "report.html", page)
+    with undo_on_failure(folder):
+        write_table(folder / "explanation.csv", explanation.table)
+        write_text(folder / "report.html", page)
 
 
 def _build_comparison_fields(comparison: ComparisonRecord) -> dict[str, Any]:
