@@ -95,7 +95,7 @@ def _warn_about_sample_size(result: RunRecord, problem: Problem) -> Iterator[str
             "aversion."
         )
     elif unstressed_size < MIN_SCENARIOS:
-        yield f"There are only {len(scenarios)} scenarios in effect, which is too few for reliable standard errors."
+        yield f"There are only {unstressed_size:.0f} scenarios in effect, too few for reliable standard errors."
 
 
 def describe_thin_tail(

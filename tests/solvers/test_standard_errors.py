@@ -40,3 +40,8 @@ def test_tied_scenarios_under_a_kinked_utility_are_warned_of():
     defaults = table(500).where(table(500) < -2, 0)
     assert "same P&L" in exact(defaults, srm.PiecewiseLinear(0.1), groups="none").summary()
     assert not exact(table(500), srm.PiecewiseLinear(0.1), groups="none").warnings
+
+
+def test_the_warning_about_few_scenarios_counts_them_by_their_weights():
+    result = exact(table(), srm.Exponential(0.01), weights=[0.2] * 5 + [1e-9] * 55)
+    assert any("only 5 scenarios in effect" in warning for warning in result.warnings)
