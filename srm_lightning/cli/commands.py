@@ -14,7 +14,7 @@ from typing import Any
 from srm_lightning.config import yaml_files
 from srm_lightning.config.overrides import apply_overrides, load_config
 from srm_lightning.config.settings import Config, RollingConfig
-from srm_lightning.config.table_settings import TableSettings
+from srm_lightning.config.table_settings import TableSettings, check_not_url
 from srm_lightning.errors import InputError, Interrupted, NumericalError, UnboundedError, escape_controls, shell_quote
 from srm_lightning.signals import Signals
 
@@ -207,6 +207,7 @@ def _check_files_exist(config: Config) -> None:
         paths[key] = getattr(config.get_setting(key), "path", config.get_setting(key))
     for key, path in paths.items():
         if isinstance(path, str) and not os.path.exists(path):  # noqa: PTH110 (Path.exists can raise.)
+            check_not_url(path, key)
             raise InputError(f"{key}: there is no file {path}.")
 
 

@@ -1,5 +1,6 @@
 """The settings that say how a file, or a table in memory, is read."""
 
+import re
 from collections.abc import Mapping
 from pathlib import Path
 from typing import Annotated, Any, Literal, Self
@@ -7,6 +8,20 @@ from typing import Annotated, Any, Literal, Self
 from pydantic import Field, model_validator
 
 from srm_lightning.config.section import Count, Integer, Name, Names, Number, NumberPerInstitution, Section, Seed
+from srm_lightning.errors import InputError
+
+# Converting a URL such as s3://bucket/key to an absolute path gives folder/s3:/bucket/key.
+_URL_AS_PATH = re.compile(r"(?:^|/)(?P<scheme>[A-Za-z][\w+.:-]+):/")
+
+
+def check_not_url(path: str | Path, key: str) -> None:
+    """Raise `InputError` if a path that could not be opened was given as a URL. `key` is its setting."""
+    match = _URL_AS_PATH.search(Path(path).as_posix())
+    if match is not None:
+        raise InputError(
+            f"{key} is a URL ({match['scheme']}://), and only local files can be read. Download the file, and give its "
+            "local path."
+        )
 
 
 class SideTableSettings(Section):

@@ -240,3 +240,21 @@ def test_the_answer_is_printed_even_if_the_report_cannot_be_written(train, monke
     monkeypatch.setattr("srm_lightning.api.solve.write_result", refuse)
     code, output, _ = train("--scenarios.path", EXAMPLE, "--method=reference")
     assert code == 2 and "Capital (rho)" in output and "Report:" not in output
+
+
+@pytest.mark.parametrize("url", ["s3://bucket/pnl.parquet", "https://127.0.0.1/pnl.csv"])
+def test_a_url_is_refused_as_one(command, train, url):
+    Path("remote.yaml").write_text(f"scenarios: {{path: '{url}'}}")
+    outcomes = [
+        command("inspect", url),
+        train("--config=remote.yaml"),
+        train(f"--scenarios.path={url}"),
+        train(f"--scenarios.path={url}", "--scenarios.stream=true"),
+        train(*FILE, f"--scenarios.positions={url}"),
+        train(*FILE, f"--institution_table={url}", "--buffers=margin"),
+    ]
+    for code, _, errors in outcomes:
+        assert code == 2 and "is a URL" in errors, errors
+    for stream in (False, True):
+        with pytest.raises(srm.InputError, match="is a URL"):
+            srm.solve(url, stream=stream)

@@ -3,6 +3,7 @@
 The reader makes its plan from the first rows, exactly as for a table in memory, and then applies it to every block.
 """
 
+import os
 from collections.abc import Callable, Iterable, Iterator, Sequence
 from pathlib import Path
 from typing import Any
@@ -84,7 +85,7 @@ def should_stream(settings: TableSettings) -> bool:
         return False
     path = Path(settings.path or "")
     if not is_parquet(path):
-        if settings.stream is True:
+        if settings.stream is True and os.path.lexists(path):  # Opening a missing file gives a better error.
             raise InputError(f"scenarios.stream needs a Parquet file or folder, and {path} is neither.")
         return False
     if settings.stream is True:

@@ -12,6 +12,7 @@ import pyarrow as pa
 import pyarrow.parquet as pq
 from pyarrow import feather
 
+from srm_lightning.config.table_settings import check_not_url
 from srm_lightning.errors import InputError, format_names
 from srm_lightning.scenarios.reading.cells.table import Origin
 from srm_lightning.scenarios.reading.files import containers
@@ -34,6 +35,7 @@ def open_file(path: Path, options: OpenOptions) -> OpenedInput:
     try:
         path.open("rb").close()
     except (OSError, ValueError) as error:
+        check_not_url(path, f"{options.section}.path")
         raise InputError(f"{options.section}.path: can't read {path}: {getattr(error, 'strerror', error)}.") from None
 
     format_name = "an archive"  # An error that comes before the format is known must come from unpacking.
