@@ -47,7 +47,7 @@ class Backend(ABC):
 
 
 class ReferenceBackend(Backend):
-    """The reference method, which calls the problem's solver and trains nothing.
+    """The backend of the reference method. It calls the problem's solver and trains nothing.
 
     Args:
         initial_totals: The totals of a similar problem, with shape (G,), as a warm start.
@@ -76,7 +76,7 @@ class ReferenceBackend(Backend):
         problem = copy.deepcopy(spec.problem)
         ranks.connect()
         measurements, problem.sketch = ranks.run_on_rank_zero(lambda: (problem.measurements(), problem.sketch))
-        ranks.run_on_all(lambda: adopt_rank_zero_measurements(measurements, problem))
+        ranks.run_on_all(lambda: adopt_rank_zero_measurements(measurements, problem, ranks.rank))
         ranks.signals.deferred = False  # There is no checkpoint for a signal to wait for.
         note = keep_utility_on_cpu(problem, problem, ranks.device)
         if note:
@@ -89,13 +89,13 @@ class ReferenceBackend(Backend):
 
 
 class TrainingBackend(Backend):
-    """Methods certified and paper, and a user's method, which fit the primal module and then the dual module.
+    """The backend of every method that trains. It fits the primal module and then the dual module.
 
     Args:
         training: The two stages, which were built for the problem that will be solved.
         folder: The run's folder, for checkpoints, or None.
         resume: Whether to continue from the checkpoints in that folder.
-        observer: Is told of each epoch and each evaluation.
+        observer: The receiver of a progress report at each epoch and each evaluation.
         tracker: The W&B run to log to.
     """
 

@@ -129,7 +129,7 @@ def _get_groups(result: RunRecord) -> list[str]:
     return [group_of[name] for name in result.allocations.index]
 
 
-def _get_buffers(result: RunRecord) -> Array | None:
+def get_buffers(result: RunRecord) -> Array | None:
     """Return each institution's buffer, or None if there are no buffers."""
     return buffer_array(result._scenarios, result.buffers)
 
@@ -160,7 +160,7 @@ def _get_signed_losses(result: RunRecord) -> tuple[float, Array]:
 
     The sign is kept separate so that a large table of P&L is not copied.
     """
-    buffers = _get_buffers(result)
+    buffers = get_buffers(result)
     if buffers is None:
         return -1.0, result._scenarios.pnl
     return 1.0, losses_beyond(result._scenarios.pnl, buffers)
@@ -180,7 +180,7 @@ def _compute_standalone_shortfalls(result: RunRecord) -> list[float] | None:
 
     A constant loss has no tail to contribute to, so this column then takes the place of the contributions.
     """
-    if not is_constant(system_losses(result._scenarios.pnl, _get_buffers(result)), result.scale):
+    if not is_constant(system_losses(result._scenarios.pnl, get_buffers(result)), result.scale):
         return None
     sign, amounts = _get_signed_losses(result)
     probabilities = result._scenarios.probabilities
@@ -192,7 +192,7 @@ def _compute_standalone_shortfalls(result: RunRecord) -> list[float] | None:
 # The terminal and the report show their columns in this order. Programs read the CSV file, so its order is fixed.
 ALLOCATION_COLUMNS = (
     Column("group", "Group", _get_groups, csv_position=2, in_report=has_groups),
-    Column("buffer", "Buffer", _get_buffers, csv_position=4, in_terminal=True),
+    Column("buffer", "Buffer", get_buffers, csv_position=4, in_terminal=True),
     Column("allocation", "Allocation", lambda result: result.allocations, csv_position=0, in_terminal=True),
     Column("fund_fraction", "Part of the fund", _compute_fractions, in_report=is_fund),
     Column("capital_fraction", "Part of the whole", _compute_fractions, in_report=lambda result: not is_fund(result)),

@@ -7,10 +7,10 @@ from collections.abc import Iterable
 import numpy as np
 import pandas as pd
 
-from srm_lightning.results.columns import ALLOCATION_COLUMNS, STD_SAMPLE_ROWS, Column, has_zero_share
+from srm_lightning.results.columns import ALLOCATION_COLUMNS, STD_SAMPLE_ROWS, Column, get_buffers, has_zero_share
 from srm_lightning.results.record import RunRecord
 from srm_lightning.scenarios.table import Array
-from srm_lightning.solvers.yardsticks import buffer_array, losses_beyond, system_losses
+from srm_lightning.solvers.yardsticks import losses_beyond, system_losses
 
 # Scenarios tie in a ranking if their densities agree to this many decimal places.
 DENSITY_DECIMALS = 6
@@ -55,7 +55,7 @@ def select_payers(result: RunRecord, table: pd.DataFrame) -> pd.DataFrame:
 def sum_over_group(result: RunRecord, group: str) -> Array:
     """Return a group's P&L in each scenario or, if there are buffers, the sum of its members' losses beyond them."""
     scenarios = result._scenarios
-    buffers = buffer_array(scenarios, result.buffers)
+    buffers = get_buffers(result)
     is_member = np.isin(scenarios.names, result.groups[group])
     if buffers is not None:
         return system_losses(scenarios.pnl[:, is_member], buffers[is_member])
@@ -79,7 +79,7 @@ def find_heaviest_scenarios(result: RunRecord, count: int = 10) -> pd.DataFrame:
     """
     scenarios = result._scenarios
     density = _average_density(result)
-    buffers = buffer_array(scenarios, result.buffers)
+    buffers = get_buffers(result)
     severity = -scenarios.pnl.min(1) if buffers is None else losses_beyond(scenarios.pnl, buffers).sum(1)
     rows = np.lexsort((-severity, -density.round(DENSITY_DECIMALS) * scenarios.probabilities))[:count]
 

@@ -118,7 +118,7 @@ class _Losses(NamedTuple):
 
 
 class _StreamFinaliser:
-    """Turns the solution for a stream's working set into that for the whole stream.
+    """The passes that extend the solution for a stream's working set to the whole stream.
 
     Decisions are taken on rank zero and broadcast, since rounding could make them differ between the ranks.
     """

@@ -53,11 +53,11 @@ def broadcast_initial_state(
     formulation.load_state_dict(state)
 
 
-def adopt_rank_zero_measurements(sizes: dict[str, Any], problem: Problem, rank: int | None = None) -> None:
+def adopt_rank_zero_measurements(measurements: dict[str, Any], problem: Problem, rank: int) -> None:
     """Replace a problem's measurements by those of rank zero.
 
     Args:
-        sizes: The `measurements()` of rank zero's problem.
+        measurements: The `measurements()` of rank zero's problem.
         problem: This rank's problem.
         rank: This rank's number, for the error message.
 
@@ -65,11 +65,11 @@ def adopt_rank_zero_measurements(sizes: dict[str, Any], problem: Problem, rank: 
         InputError: If the two problems differ by more than rounding.
     """
     mean = problem.mean.cpu()
-    rank_zero_mean = sizes["buffers"]["mean"]
-    if mean.shape != rank_zero_mean.shape or (mean - rank_zero_mean).abs().max() > MEAN_TOLERANCE * sizes["scale"]:
-        subject = "One rank" if rank is None else f"Rank {rank}"
-        raise InputError(f"{subject} has other scenarios than rank 0. Every node needs the same file.")
-    problem.adopt_measurements(sizes | {"fingerprint": problem.measurements()["fingerprint"]})
+    rank_zero_mean = measurements["buffers"]["mean"]
+    tolerance = MEAN_TOLERANCE * measurements["scale"]
+    if mean.shape != rank_zero_mean.shape or (mean - rank_zero_mean).abs().max() > tolerance:
+        raise InputError(f"Rank {rank} has other scenarios than rank 0. Every node needs the same file.")
+    problem.adopt_measurements(measurements | {"fingerprint": problem.measurements()["fingerprint"]})
 
 
 def keep_utility_on_cpu(float64_problem: Problem, problem: Problem, device: torch.device) -> str | None:
