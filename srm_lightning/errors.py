@@ -17,7 +17,8 @@ class InputError(ValueError):
 
     Args:
         cause: The message that says what is wrong.
-        *advice: Ways to correct the error, with the most likely first. Each maps keys of `scenarios` to values.
+        *advice: Ways to correct the error, with the most likely first. Each maps keys of a section to values.
+        section: The section of the config that has those keys.
 
     Attributes:
         cause: The message without the advice.
@@ -31,10 +32,10 @@ class InputError(ValueError):
         srm_lightning.errors.InputError: tolerance should be greater than 0; got 0.
     """
 
-    def __init__(self, cause: str, *advice: Mapping[str, object]) -> None:
+    def __init__(self, cause: str, *advice: Mapping[str, object], section: str = "scenarios") -> None:
         self.cause = cause
         self.choices = advice[:MAX_SUGGESTIONS]
-        self.advice = [f"Try: {_format_flags(settings)}" for settings in self.choices]
+        self.advice = [f"Try: {_format_flags(section, settings)}" for settings in self.choices]
         super().__init__("\n".join([cause, *self.advice]))
 
 
@@ -133,18 +134,18 @@ def shell_quote(text: str) -> str:
     return '"' + text.replace('"', '""') + '"'
 
 
-def _format_flags(settings: Mapping[str, object]) -> str:
-    """Format settings of the section `scenarios` as flags that a user can paste into a shell.
+def _format_flags(section: str, settings: Mapping[str, object]) -> str:
+    """Format the settings of a section as flags that a user can paste into a shell.
 
     Example:
-        >>> print(_format_flags({"field": "Adj Close", "exclude": ["$x"], "header": True}))
+        >>> print(_format_flags("scenarios", {"field": "Adj Close", "exclude": ["$x"], "header": True}))
         --scenarios.field 'Adj Close' --scenarios.exclude '["$x"]' --scenarios.header true
     """
     flags = []
     for key, value in settings.items():
         text = _format_flag_value(value)
         separator = "=" if text.startswith("--") else " "  # After a space, such a value would be read as a flag.
-        flags.append(f"--scenarios.{key}{separator}{shell_quote(text)}")
+        flags.append(f"--{section}.{key}{separator}{shell_quote(text)}")
     return " ".join(flags)
 
 

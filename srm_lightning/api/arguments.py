@@ -17,6 +17,7 @@ from srm_lightning.problem.exponential import BaseExponential
 from srm_lightning.problem.serialisation import BUILT_IN_UTILITIES
 from srm_lightning.scenarios.loading import add_weight_column, as_settings, take_positions
 from srm_lightning.scenarios.reading.cells.column import normalise_name
+from srm_lightning.scenarios.reading.files.frames import is_data_frame, to_dataframe
 
 # The attribute in which a built-in utility keeps each argument as it was given.
 _ARGUMENT_ATTRIBUTES = {"alpha": "_given_alpha", "alpha_per_std": "_alpha_per_std", "beta": "_given_beta", "p": "p"}
@@ -119,9 +120,9 @@ def _pop_section(settings: dict[str, Any], section: type[Section]) -> dict[str, 
 def _take_institution_table(settings: dict[str, Any]) -> pd.DataFrame | None:
     """Return the institution table if it is a DataFrame, and leave a placeholder for it in the settings."""
     table = settings.get("institution_table")
-    if isinstance(table, pd.DataFrame):
+    if is_data_frame(table):
         settings["institution_table"] = "the DataFrame"
-        return table
+        return to_dataframe(table, "institution_table")
     if not isinstance(table, str | PathLike | Mapping | None):
         raise InputError(f"institution_table should be a path or a DataFrame; got {type(table).__name__}.")
     return None

@@ -22,15 +22,16 @@ from srm_lightning.api.run_inputs import (
     reload_table,
 )
 from srm_lightning.config.overrides import apply_overrides
-from srm_lightning.config.table_settings import SideTableSettings
+from srm_lightning.config.table_settings import PositionsSettings, SideTableSettings
 from srm_lightning.config.validation import to_plain_data, validate
 from srm_lightning.errors import InputError, format_names, suggest
 from srm_lightning.problem.problem import as_utility
 from srm_lightning.ranks import Ranks
 from srm_lightning.results.record import RunRecord
 from srm_lightning.scenarios.loading import load_scenarios, names_a_file
-from srm_lightning.scenarios.positions import POSITIONS_FILE, apply_trades, held_instruments
+from srm_lightning.scenarios.positions import POSITIONS_FILE, SINGLE_BOOK, Instruments, apply_trades, held_instruments
 from srm_lightning.scenarios.reading.cells.column import fold_label, normalise_name
+from srm_lightning.scenarios.reading.files.frames import is_data_frame, to_dataframe
 from srm_lightning.scenarios.reading.institutions import InstitutionTable
 from srm_lightning.scenarios.reading.plan import ReadingLog
 from srm_lightning.scenarios.reading.positions import read_positions
@@ -106,7 +107,8 @@ def find_changed_files(run: RunRecord) -> list[str]:
 
 def _has_same_positions(run: RunRecord) -> bool:
     assert run._positions is not None
-    positions = _read_positions(run.config["scenarios"]["positions"], "scenarios.positions", ReadingLog())
+    file = run.config["scenarios"]["positions"]
+    positions = _read_positions(file, "scenarios.positions", Instruments(list(run._positions.columns)), ReadingLog())
     has_same_members = list(positions.index) == list(run.allocations.index)
     return has_same_members and not apply_trades(positions, -run._positions).any(axis=None)
 
@@ -138,22 +140,24 @@ def _to_config_keys(settings: Mapping[str, Any]) -> dict[str, Any]:
     return {_CONFIG_KEYS[name]: value for name, value in flat.items()}
 
 
-def _read_positions(table: Any, key: str, log: ReadingLog) -> pd.DataFrame:
+def _read_positions(table: Any, key: str, known: Instruments, log: ReadingLog) -> pd.DataFrame:
     """Read positions or trades from a DataFrame or a file. Messages call them by the `key`."""
-    if isinstance(table, pd.DataFrame):
-        return read_positions(table, key, log)
+    if is_data_frame(table):
+        return read_positions(to_dataframe(table, key), key, known, log)
     if not names_a_file(table):
         raise InputError(f"{key} should be a path or a DataFrame; got {type(table).__name__}.")
     file = validate({"scenarios": {"positions": table}}).scenarios.positions
     assert file is not None
-    return read_positions(SideTableSettings.from_setting(file), key, log)
+    return read_positions(PositionsSettings.from_setting(file), key, known, log)
 
 
 def _read_column(table: Any, key: str, column: str, members: Sequence[str]) -> dict[str, Any]:
     """Read the values of a setting from a column of the institution table, by member."""
     if table is None:
         raise InputError(f"{key} names the column {column!r}, but the run has no institution_table. Give one.")
-    if not isinstance(table, pd.DataFrame):
+    if is_data_frame(table):
+        table = to_dataframe(table, "institution_table")
+    else:
         table = SideTableSettings.from_setting(
             SideTableSettings(**table) if isinstance(table, Mapping) else fspath(table)
         )
@@ -174,10 +178,12 @@ def _change_positions(
     if draft.positions is None:
         raise InputError("This run has no scenarios.positions, so there are none to change or to add trades to.")
     positions = draft.positions
+    names = list(positions.columns) if isinstance(draft.scenarios, RunRecord) else draft.scenarios.names
+    known = Instruments(names, draft.settings["scenarios"].get("values", "pnl"))
     if new_positions is not None:
-        positions = _read_positions(new_positions, "scenarios.positions", log)
+        positions = _read_positions(new_positions, "scenarios.positions", known, log)
     if trades is not None:
-        positions = _add_trades(positions, _read_positions(trades, "trades", log), leaving, log)
+        positions = _add_trades(positions, _read_positions(trades, "trades", known, log), leaving, log)
     if new_positions is not None:
         log.notes.append("Took new positions.")
     return replace(draft, positions=positions, members=tuple(positions.index))
@@ -185,6 +191,8 @@ def _change_positions(
 
 def _add_trades(positions: pd.DataFrame, trades: pd.DataFrame, leaving: Sequence[str], log: ReadingLog) -> pd.DataFrame:
     spellings = {fold_label(name): name for name in positions.index}
+    if list(trades.index) == [SINGLE_BOOK] and SINGLE_BOOK not in positions.index:
+        raise InputError("trades: the table doesn't say which member trades. Add a column called Member.")
     for name in trades.index:
         if name in leaving:
             raise InputError(f"{name!r} has trades, and is to leave too. Choose one.")

@@ -1,7 +1,6 @@
 """The command `srm-lightning inspect`, which shows how a file would be read. It never imports torch."""
 
 import json
-from collections.abc import Sequence
 from pathlib import Path
 from typing import Any
 
@@ -11,13 +10,13 @@ from srm_lightning.config.overrides import load_config
 from srm_lightning.config.table_settings import TableSettings
 from srm_lightning.errors import InputError, escape_controls
 from srm_lightning.scenarios.history import argsort_by_date, format_dates
-from srm_lightning.scenarios.loading import load_positions
-from srm_lightning.scenarios.positions import compute_member_pnl, held_instruments
+from srm_lightning.scenarios.loading import open_block_reader, read_in_memory
+from srm_lightning.scenarios.positions import compute_member_pnl
 from srm_lightning.scenarios.reading.apply import Reading
 from srm_lightning.scenarios.reading.plan import ReadingLog
 from srm_lightning.scenarios.reading.profile.labels import find_label_columns
-from srm_lightning.scenarios.reading.scenarios import allow_gaps, read_instruments, read_table
-from srm_lightning.scenarios.reading.streamed import ParquetBlockReader, should_stream
+from srm_lightning.scenarios.reading.scenarios import allow_gaps
+from srm_lightning.scenarios.reading.streamed import should_stream
 from srm_lightning.scenarios.table import ScenarioTable
 
 # This lower limit on a divisor avoids a division by zero for a column that has only gaps.
@@ -40,21 +39,15 @@ def inspect(file: Path, overrides: dict[str, Any]) -> int:
     """
     settings = _build_settings(file, overrides)
     log = ReadingLog()
-    positions = None
-    instruments = None
-    if settings.positions is not None:
-        positions = load_positions(settings, None, log)[1]
-        instruments = held_instruments(positions)
-
     block_reader = None
     if should_stream(settings):
-        block_reader = ParquetBlockReader(settings, instruments, None)
+        block_reader, positions = open_block_reader(settings, None, None, log)
         log.notes.append(
             f"A run would stream all {block_reader.count:,} rows. Only the rows described here have been checked."
         )
         reading = block_reader.reading
     else:
-        reading = _read_in_memory(allow_gaps(settings), instruments)
+        reading, positions = read_in_memory(allow_gaps(settings), None, None, None, log)
     scenarios = reading.scenarios
 
     lines = [*reading.log.contents, *scenarios.notes, *log.notes]
@@ -72,7 +65,7 @@ def inspect(file: Path, overrides: dict[str, Any]) -> int:
     if settings.missing == "error" and np.isnan(scenarios.pnl).any():
         # Read the rows again without keeping the gaps, to raise the error that a run would raise.
         if block_reader is None:
-            _read_in_memory(settings, instruments)
+            read_in_memory(settings, None, None, None, ReadingLog())
         else:
             list(block_reader.read(0, len(scenarios)))
     return 0
@@ -87,13 +80,6 @@ def _build_settings(file: Path, overrides: dict[str, Any]) -> TableSettings:
     if not isinstance(settings, TableSettings):
         raise InputError("inspect reads a file, so scenarios.kind can't name a law.")
     return settings
-
-
-def _read_in_memory(settings: TableSettings, instruments: Sequence[str] | None) -> Reading:
-    """Read the whole file as a table of institutions, or of these instruments if there are positions."""
-    if instruments is None:
-        return read_table(settings)
-    return read_instruments(settings, None, instruments)
 
 
 def _describe_rows(reading: Reading, settings: TableSettings) -> list[str]:

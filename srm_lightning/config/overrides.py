@@ -39,6 +39,7 @@ _TEXT_KEYS = {
     "scenarios.value_column",
     "scenarios.weight_column",
     "scenarios.positions.path",
+    "scenarios.positions.quantity_column",
     "scenarios.positions.sheet",
     "wandb.name",
 }

@@ -23,6 +23,7 @@ from srm_lightning.config.section import (
     Section,
     Seed,
 )
+from srm_lightning.config.table_settings import PositionsSettings
 from srm_lightning.config.table_settings import SideTableSettings as SideTableSettings
 from srm_lightning.config.table_settings import TableSettings as TableSettings
 from srm_lightning.config.training_settings import StageSettings, TrainerSettings, classify_choice, get_stage_defaults
@@ -62,7 +63,7 @@ class LawSettings(Section):
     fresh: bool = False
     stream: Literal["auto"] | bool = "auto"
     columns: Annotated[Names, Field(min_length=1)] | None = None
-    positions: Name | SideTableSettings | None = None
+    positions: Name | PositionsSettings | None = None
     seed: Seed | None = None
 
 

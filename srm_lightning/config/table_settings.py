@@ -48,11 +48,44 @@ class SideTableSettings(Section):
         return content
 
     @classmethod
-    def from_setting(cls, setting: "str | SideTableSettings") -> "SideTableSettings":
+    def from_setting(cls, setting: str | Self) -> Self:
         """Convert a setting that is either a path or a whole section to a section with an absolute path."""
         settings = cls(path=setting) if isinstance(setting, str) else setting
         absolute_path = Path(settings.path).expanduser().absolute()
         return settings.model_copy(update={"path": str(absolute_path)})
+
+
+class PositionsSettings(SideTableSettings):
+    """The settings for reading a file of positions or trades. The reader looks for any column that is None.
+
+    Attributes:
+        member_column: The columns that name the member. Their cells are joined with "/". An empty list means that the
+            file is a single book.
+        instrument_column: The columns that name the instrument, which are joined in the same way.
+        quantity_column: The column of quantities, in a table with one row per position.
+        transposed: Whether the table has one row per instrument and one column per member.
+    """
+
+    member_column: Names | None = None
+    instrument_column: Annotated[Names, Field(min_length=1)] | None = None
+    quantity_column: Name | None = None
+    transposed: bool = False
+
+    @model_validator(mode="after")
+    def _check_roles(self) -> Self:
+        """Check that no column has two roles, and that each setting has an effect."""
+        names = self.list_named_columns()
+        for name in names:
+            if names.count(name) > 1:
+                raise ValueError(f"the column {name!r} is named twice, but it can have only one role")
+        if self.transposed and (self.member_column is not None or self.quantity_column is not None):
+            raise ValueError("a transposed table has a column for each member, so only instrument_column can be set")
+        return self
+
+    def list_named_columns(self) -> list[str]:
+        """Return the name of every column to which these settings give a role."""
+        names = [*(self.member_column or ()), *(self.instrument_column or ())]
+        return names if self.quantity_column is None else [*names, self.quantity_column]
 
 
 class TableSettings(Section):
@@ -106,7 +139,7 @@ class TableSettings(Section):
     path: Name | None = None
     values: Literal["pnl", "losses", "returns", "log_returns", "percent_returns", "gross_returns", "prices"] = "pnl"
     exposures: NumberPerInstitution | None = None
-    positions: Name | SideTableSettings | None = None
+    positions: Name | PositionsSettings | None = None
     stream: Literal["auto"] | bool = "auto"
     sheet: Name | None = None
     columns: Annotated[Names, Field(min_length=1)] | None = None

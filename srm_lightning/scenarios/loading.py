@@ -1,6 +1,6 @@
 """Building a `ScenarioSource` from the settings: by drawing from a law, reading a table, or opening a stream."""
 
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from dataclasses import replace
 from os import PathLike
 from pathlib import Path
@@ -10,7 +10,7 @@ import pandas as pd
 
 from srm_lightning.config.parts import get_recorded_arguments
 from srm_lightning.config.settings import LawSettings
-from srm_lightning.config.table_settings import SideTableSettings, TableSettings
+from srm_lightning.config.table_settings import PositionsSettings, TableSettings
 from srm_lightning.config.user_code import get_import_name
 from srm_lightning.errors import InputError
 from srm_lightning.ranks import Ranks
@@ -19,17 +19,20 @@ from srm_lightning.scenarios.blocks import BlockReader, LawBlockReader
 from srm_lightning.scenarios.laws import Law, MarginalLaw, PortfolioLaw, build_law, draw_train_and_test, get_law_names
 from srm_lightning.scenarios.positions import (
     POSITIONS_FILE,
+    Instruments,
     compute_member_pnl,
     held_instruments,
     reword_notes_for_instruments,
 )
-from srm_lightning.scenarios.reading.files.frames import WEIGHTS_COLUMN, to_dataframe
+from srm_lightning.scenarios.reading.apply import Reading
+from srm_lightning.scenarios.reading.files.frames import WEIGHTS_COLUMN, is_data_frame, to_dataframe
 from srm_lightning.scenarios.reading.institutions import InstitutionTable
+from srm_lightning.scenarios.reading.instruments import InstrumentReader
 from srm_lightning.scenarios.reading.plan import ReadingLog
 from srm_lightning.scenarios.reading.positions import read_positions
-from srm_lightning.scenarios.reading.scenarios import allow_gaps, read_instruments, read_table
+from srm_lightning.scenarios.reading.scenarios import allow_gaps, read_table
 from srm_lightning.scenarios.reading.steps.pnl import describe_whole_number_weights
-from srm_lightning.scenarios.reading.streamed import ParquetBlockReader, should_stream
+from srm_lightning.scenarios.reading.streamed import ParquetBlockReader, list_stream_columns, should_stream
 from srm_lightning.scenarios.source import ScenarioSource, build_source
 from srm_lightning.scenarios.stream import StreamSource, summarise_stream
 from srm_lightning.scenarios.table import ScenarioTable, default_names
@@ -67,55 +70,74 @@ def load_scenarios(
     """
     ranks = ranks or Ranks()
     log = ReadingLog()
-    if settings.positions is not None:
-        settings, positions = load_positions(settings, positions, log)
+    if settings.positions is not None and positions is None:
+        file = PositionsSettings.from_setting(settings.positions)
+        settings = settings.model_copy(update={"positions": file.path if isinstance(settings.positions, str) else file})
     if isinstance(settings, LawSettings):
         return _draw_from_law(settings, seed if settings.seed is None else settings.seed, data, positions, log, ranks)
 
     if data is not None and settings.stream is True:
         raise InputError("scenarios.stream is set, but the table is in memory. Give the path of a Parquet file.")
-    instruments = None if positions is None else held_instruments(positions)
     if data is None:
         if settings.path is None:
             raise InputError("There are no scenarios. Set scenarios.path to a file, or scenarios.kind to a law.")
         settings = settings.model_copy(update={"path": str(Path(settings.path).expanduser().absolute())})
         if not as_history and should_stream(settings):
-            reader = ParquetBlockReader(settings, instruments, institutions)
+            reader, positions = open_block_reader(settings, positions, institutions, log)
             stream = _open_stream(settings, reader, positions, log, ranks)
             return replace(stream, plan=reader.reading.plan.collect_decisions())
 
-    reader_settings = allow_gaps(settings) if as_history else settings
-    if instruments is None:
-        reading = read_table(reader_settings, data, None, institutions)
-    else:
-        reading = read_instruments(reader_settings, data, instruments)
+    reading, positions = read_in_memory(
+        allow_gaps(settings) if as_history else settings, data, positions, institutions, log
+    )
     raw = _with_messages(reading.scenarios, log)
     source = build_source(settings, seed, raw, positions, rescale=not as_history)
     return replace(source, memory_table=None if data is None else raw, plan=reading.plan.collect_decisions())
 
 
-def load_positions(
-    settings: TableSettings | LawSettings, table: pd.DataFrame | None, log: ReadingLog
-) -> tuple[TableSettings | LawSettings, pd.DataFrame]:
+def read_in_memory(
+    settings: TableSettings,
+    data: Any,
+    positions: pd.DataFrame | None,
+    institutions: InstitutionTable | None,
+    log: ReadingLog,
+) -> tuple[Reading, pd.DataFrame | None]:
+    """Read a whole table of scenarios, and any positions. The arguments are those of `load_scenarios`."""
+    if settings.positions is None:
+        return read_table(settings, data, None, institutions), None
+    reader = InstrumentReader(settings, data)
+    positions = _load_positions(settings, positions, reader.names, log)
+    return reader.read(held_instruments(positions)), positions
+
+
+def open_block_reader(
+    settings: TableSettings, positions: pd.DataFrame | None, institutions: InstitutionTable | None, log: ReadingLog
+) -> tuple[ParquetBlockReader, pd.DataFrame | None]:
+    """Open a table for streaming, and read any positions. The arguments are those of `load_scenarios`."""
+    if settings.positions is None:
+        return ParquetBlockReader(settings, None, institutions), None
+    positions = _load_positions(settings, positions, list_stream_columns(settings), log)
+    return ParquetBlockReader(settings, held_instruments(positions), institutions), positions
+
+
+def _load_positions(
+    settings: TableSettings | LawSettings, table: pd.DataFrame | None, instruments: Sequence[str], log: ReadingLog
+) -> pd.DataFrame:
     """Read the members' positions.
 
     Args:
         settings: The config's section `scenarios`, which has `positions`.
         table: A table in memory, to read in place of the file.
+        instruments: The names of the scenarios' columns.
         log: Receives the notes and warnings.
-
-    Returns:
-        The settings with the absolute path of the file, and the positions.
     """
     assert settings.positions is not None
-    file = SideTableSettings.from_setting(settings.positions)
-    positions = read_positions(file if table is None else table, "scenarios.positions", log)
+    source = PositionsSettings.from_setting(settings.positions) if table is None else table
+    known = Instruments(instruments, getattr(settings, "values", "pnl"))
+    positions = read_positions(source, "scenarios.positions", known, log)
     if not positions.any(axis=None):
         raise InputError("scenarios.positions: every quantity is zero.")
-    if table is None:
-        absolute = file.path if isinstance(settings.positions, str) else file
-        settings = settings.model_copy(update={"positions": absolute})
-    return settings, positions
+    return positions
 
 
 def _draw_from_law(
@@ -125,6 +147,8 @@ def _draw_from_law(
     law = data if isinstance(data, Law) else build_law(settings)
     if settings.columns is not None:
         law = MarginalLaw(law, settings.columns)
+    if settings.positions is not None:
+        positions = _load_positions(settings, positions, get_law_names(law), log)
     if settings.fresh:
         log.notes.append("The training scenarios are drawn anew every epoch.")
 
@@ -217,10 +241,10 @@ def take_positions(section: dict[str, Any]) -> pd.DataFrame | None:
     positions = section.get("positions")
     if positions is None or names_a_file(positions):
         return None
-    if not isinstance(positions, pd.DataFrame):
+    if not is_data_frame(positions):
         raise InputError(f"positions should be a path or a DataFrame; got {type(positions).__name__}.")
     section["positions"] = POSITIONS_FILE
-    return positions
+    return to_dataframe(positions, "positions")
 
 
 def names_a_file(value: Any) -> bool:

@@ -5,7 +5,8 @@ floats, with one row for each of N members and one column per instrument.
 """
 
 from collections.abc import Sequence
-from dataclasses import replace
+from dataclasses import dataclass, replace
+from functools import cached_property
 
 import numpy as np
 import pandas as pd
@@ -16,6 +17,40 @@ from srm_lightning.scenarios.table import Array, ScenarioTable, check_size
 
 # The name of the file that holds the positions in a run's folder.
 POSITIONS_FILE = "positions.parquet"
+# The name of the only member, if a table of positions has no column of members.
+SINGLE_BOOK = "Portfolio"
+
+
+@dataclass(frozen=True)
+class Instruments:
+    """What the scenarios say about the instruments, which helps in reading a table of positions.
+
+    Attributes:
+        names: The scenarios' columns. There are none if the scenarios can't be read.
+        values: The kind of values in the scenarios, as in the setting `scenarios.values`.
+    """
+
+    names: Sequence[str] = ()
+    values: str = "pnl"
+
+    @property
+    def are_money(self) -> bool:
+        """Whether a position is an amount of money, as it is with returns or prices, and not a number of units."""
+        return self.values not in ("pnl", "losses")
+
+    def find(self, name: str) -> str | None:
+        """Return the column with this name, or else the only one whose name differs just in case, or else None."""
+        spellings = self._names_by_folded_case.get(name.casefold(), [])
+        if name in spellings:
+            return name
+        return spellings[0] if len(spellings) == 1 else None
+
+    @cached_property
+    def _names_by_folded_case(self) -> dict[str, list[str]]:
+        groups: dict[str, list[str]] = {}
+        for name in dict.fromkeys(self.names):
+            groups.setdefault(name.casefold(), []).append(name)
+        return groups
 
 
 def compute_member_pnl(unit_pnl: ScenarioTable, positions: pd.DataFrame) -> ScenarioTable:

@@ -10,7 +10,6 @@ from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
 from typing import Any, Protocol
 
-import pandas as pd
 import torch
 from pytorch_lightning import Callback, LightningModule, Trainer
 from torch import Tensor, nn
@@ -24,6 +23,7 @@ from srm_lightning.networks.cash import float64_copy
 from srm_lightning.networks.layers import temporary_seed
 from srm_lightning.problem.problem import Problem
 from srm_lightning.problem.sample import Sample
+from srm_lightning.scenarios.reading.files.frames import is_data_frame
 from srm_lightning.scenarios.reading.scenarios import read_scenarios
 from srm_lightning.solvers.solution import Solution
 from srm_lightning.training.data import Batching, ScenarioDataModule
@@ -241,7 +241,7 @@ class StageModule(LightningModule):
         if isinstance(pnl, Tensor):
             tensor = pnl
         else:
-            table = pnl if isinstance(pnl, pd.DataFrame) else torch.as_tensor(pnl, dtype=torch.float64).numpy()
+            table = pnl if is_data_frame(pnl) else torch.as_tensor(pnl, dtype=torch.float64).numpy()
             tensor = torch.from_numpy(read_scenarios(TableSettings(), table, names).pnl)
         if tensor.ndim != 2 or tensor.shape[1] != len(names):
             raise InputError(f"The P&L must have the shape (rows, {len(names)}); got {tuple(tensor.shape)}.")

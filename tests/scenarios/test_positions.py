@@ -12,7 +12,8 @@ from pages import NAMES, Page
 
 import srm_lightning as srm
 from srm_lightning.api.solve import Run
-from srm_lightning.config.table_settings import SideTableSettings
+from srm_lightning.config.table_settings import PositionsSettings
+from srm_lightning.scenarios.positions import Instruments
 from srm_lightning.scenarios.reading.plan import ReadingLog
 from srm_lightning.scenarios.reading.positions import read_positions
 
@@ -22,7 +23,9 @@ FILES = ["--scenarios.path=moves.csv", "--scenarios.positions=book.csv"]
 
 def read(text):
     Path("book.csv").write_text(text)
-    return read_positions(SideTableSettings(path="book.csv"), "scenarios.positions", ReadingLog())
+    return read_positions(
+        PositionsSettings(path="book.csv"), "scenarios.positions", Instruments(["Oil", "Gas"]), ReadingLog()
+    )
 
 
 @pytest.fixture
@@ -86,11 +89,13 @@ def test_each_form_is_read(text):
         ("Member,Instrument,Side,Quantity\nA,Oil,Sell,-1\nB,Oil,Sell,1\n", "row 3, .*all have that side's"),
         ("Member,Instrument,Side,Quantity\nA,Oil,Buy,-1\n", "all have that side's"),
         ("Date,Member,Oil,Gas\n2024-01-02,A,1,2\n2024-01-03,A,1,2\n", "under another date"),
-        ("Member,Instrument,Price,Value\nA,Oil,70,700\n", "Call that one Quantity: 'Price', 'Value'"),
+        ("Member,Instrument,Price,Value\nA,Oil,70,700\n", "quantity could be in 'Value', 'Price'"),
         ("Member,Instrument,Quantity\nA,Oil,1.5 mln\n", "column 'Quantity': '1.5 mln' is not a number"),
         ("Member,Instrument,IsBuy,Quantity\nA,Oil,False,1\n", "a side is buy, sell"),
         ("Member,Side,Oil,Gas\nA,Sell,1,2\n", "words, and no quantities, under 'Side'"),
-        ("Instrument,Side,Quantity\nOil,Buy,1\n", "needs the columns Member"),
+        ("Date,Oil,Gas\n2024-01-02,1,2\n2024-01-03,1,2\n", "dates are not members"),
+        (",Oil,Gas\n2024-01-02,1,2\n2024-01-03,1,2\n", "dates are not members"),
+        ("Day,Ticker,Size\n2024-01-02,Oil,2\n2024-01-03,Oil,2\n", "dates are not members"),
         ("A,Oil,1\nB,Gas,2\n", "has no header"),
         ("Oil,Gas\n1,2\n3,4\n", "should hold the members' names"),
         ("Member;Oil\nA;1,200\n", "scenarios.positions.decimal"),
@@ -228,5 +233,5 @@ def test_names_stay_text():
 def test_a_blank_quantity_in_a_long_table_is_named(text, warning):
     Path("book.csv").write_text(text)
     log = ReadingLog()
-    read_positions(SideTableSettings(path="book.csv"), "scenarios.positions", log)
+    read_positions(PositionsSettings(path="book.csv"), "scenarios.positions", Instruments(["Oil", "Gas"]), log)
     assert [warning in each for each in log.warnings] == ([] if warning is None else [True])

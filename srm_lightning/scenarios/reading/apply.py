@@ -51,22 +51,48 @@ class Reading(NamedTuple):
 
 
 @np.errstate(invalid="ignore")  # The rules see an infinite cell before it is refused.
-def carry_out_plan(
-    source: Sheet | Frame, plan: Plan, log: ReadingLog, wanted: Sequence[str] | None, members: InstitutionTable | None
-) -> Reading:
-    """Complete a plan, and read the scenarios that it describes.
+def find_wide_table(source: Sheet | Frame, plan: Plan, log: ReadingLog, wanted: Sequence[str] | None) -> Table:
+    """Add the decisions about a table's layout to the plan, and return it with one column per institution.
+
+    Columns can't be judged until the header is known, and institutions can't be judged until the table is wide. So the
+    rules run in three groups, each on a view that it can't change. `carry_out_plan` runs the third.
 
     Args:
         source: The cells of a file or of a table in memory.
         plan: The settings so far. The rules' decisions are added to it.
         log: Receives the notes and warnings.
         wanted: The institutions of an existing run, if the table is read for one.
+
+    Raises:
+        InputError: If the layout is faulty or ambiguous, or a column that the settings name is missing.
+    """
+    if isinstance(source, Sheet):
+        plan.apply_rules(SHEET_RULES, select_table_rows(source, plan.settings, ReadingLog()))
+    elif not source.origin.is_array:
+        plan.apply_rules(SHEET_RULES, source.as_sheet(PREVIEW_ROWS))
+
+    table = profile_table(build_table(source, plan.settings, log), plan.settings)
+    plan.apply_rules(SHAPE_RULES, table)
+
+    table = reshape_to_wide(table, plan.settings, wanted, log)
+    _check_names(table, plan.settings, wanted, log)
+    return table
+
+
+@np.errstate(invalid="ignore")
+def carry_out_plan(table: Table, plan: Plan, log: ReadingLog, members: InstitutionTable | None) -> Reading:
+    """Complete a plan, and read the scenarios that it describes.
+
+    Args:
+        table: The table that `find_wide_table` returned.
+        plan: The settings so far. The rules' decisions are added to it.
+        log: Receives the notes and warnings.
         members: The institution table, if the exposures come from it.
 
     Raises:
         InputError: If the table is faulty or ambiguous, or does not fit the settings.
     """
-    table = _complete_plan(source, plan, log, wanted)
+    plan.apply_rules(COLUMN_RULES, table)
     settings = plan.settings
     columns = [table.find(name, "scenarios.columns") for name in settings.columns or ()]
     names = tuple(column.name for column in columns)
@@ -150,26 +176,6 @@ def find_pnl_multipliers(
 def describe_values(settings: TableSettings) -> str:
     """Return the kind of values in the table as messages name it, such as "P&L" or "log returns"."""
     return "P&L" if settings.values == "pnl" else settings.values.replace("_", " ")
-
-
-def _complete_plan(source: Sheet | Frame, plan: Plan, log: ReadingLog, wanted: Sequence[str] | None) -> Table:
-    """Add the rules' decisions to the plan, and return the table with one column per institution.
-
-    Columns can't be judged until the header is known, and institutions can't be judged until the table is wide. So the
-    rules run in three groups, each on a view that it can't change. A plan that is already complete needs no rule.
-    """
-    if isinstance(source, Sheet):
-        plan.apply_rules(SHEET_RULES, select_table_rows(source, plan.settings, ReadingLog()))
-    elif not source.origin.is_array:
-        plan.apply_rules(SHEET_RULES, source.as_sheet(PREVIEW_ROWS))
-
-    table = profile_table(build_table(source, plan.settings, log), plan.settings)
-    plan.apply_rules(SHAPE_RULES, table)
-
-    table = reshape_to_wide(table, plan.settings, wanted, log)
-    _check_names(table, plan.settings, wanted, log)
-    plan.apply_rules(COLUMN_RULES, table)
-    return table
 
 
 def _check_names(table: Table, settings: TableSettings, wanted: Sequence[str] | None, log: ReadingLog) -> None:

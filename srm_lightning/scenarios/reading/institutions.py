@@ -376,9 +376,9 @@ def find_table_by_headings(sheet: Sheet, headings: Collection[str]) -> tuple[Tab
 
 
 def add_key_to_error(key: str, error: InputError) -> InputError:
-    """Return a copy of an error whose message starts with a setting's key."""
-    message = str(error)
-    return InputError(message if message.startswith(key) else f"{key}: {message}")
+    """Return a copy of an error whose message starts with a setting's key, and whose advice sets keys under it."""
+    cause = error.cause if error.cause.startswith(key) else f"{key}: {error.cause}"
+    return InputError(cause, *error.choices, section=key)
 
 
 def _count_headings(sheet: Sheet, headings: Collection[str]) -> list[int]:
@@ -394,7 +394,7 @@ def _infer_decimal_mark(table: Table, column: Column) -> str:
     if isinstance(finding, Doubt):
         finding = infer_decimal_mark(table, [column], _TABLE_KEY)
     if isinstance(finding, Doubt):
-        raise build_question(finding)
+        raise add_key_to_error(_TABLE_KEY, build_question(finding))
     return str(finding.settings["decimal"])
 
 

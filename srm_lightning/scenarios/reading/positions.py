@@ -10,8 +10,9 @@ from pathlib import Path
 import numpy as np
 import pandas as pd
 
-from srm_lightning.config.table_settings import SideTableSettings
+from srm_lightning.config.table_settings import PositionsSettings
 from srm_lightning.errors import InputError, format_names
+from srm_lightning.scenarios.positions import Instruments
 from srm_lightning.scenarios.reading.cells.column import Column, Indices, fold_label, normalise_name
 from srm_lightning.scenarios.reading.cells.numbers import Mask
 from srm_lightning.scenarios.reading.cells.table import Origin, Sheet, Table
@@ -19,19 +20,18 @@ from srm_lightning.scenarios.reading.files.frames import Frame, OpenOptions
 from srm_lightning.scenarios.reading.files.opening import open_file
 from srm_lightning.scenarios.reading.institutions import FAILED_FORMULA, add_key_to_error, find_table_by_headings
 from srm_lightning.scenarios.reading.plan import Doubt, ReadingLog, build_question
+from srm_lightning.scenarios.reading.position_checks import check_unused_columns, warn_about_quantities
 from srm_lightning.scenarios.reading.position_columns import (
     MEMBER_WORDS,
     REMARK_HEADING,
     SIDE_HEADING,
     PositionColumns,
-    check_single_date,
     find_heading,
-    find_long_columns,
-    find_wide_columns,
+    find_position_columns,
 )
 from srm_lightning.scenarios.reading.profile.rows import TOTAL_LABEL, TOTAL_TOLERANCE, find_total_rows
 from srm_lightning.scenarios.reading.rules.values import infer_decimal_mark
-from srm_lightning.scenarios.reading.steps.amounts import check_numeric_cells, find_currency_signs
+from srm_lightning.scenarios.reading.steps.amounts import check_numeric_cells
 from srm_lightning.scenarios.table import Array
 
 # A part of a heading which suggests that the column holds sides, that is, says whether each row is bought or sold.
@@ -46,12 +46,15 @@ _SIDE_SYMBOLS = {"+": 1, "1": 1, "+1": 1, "-": -1, "-1": -1}
 _NO_POSITION = r"|[-\x{2013}\x{2014}]"
 
 
-def read_positions(source: SideTableSettings | pd.DataFrame, key: str, log: ReadingLog) -> pd.DataFrame:
+def read_positions(
+    source: PositionsSettings | pd.DataFrame, key: str, known: Instruments, log: ReadingLog
+) -> pd.DataFrame:
     """Read a wide or a long table of positions, and add up the rows for the same member and instrument.
 
     Args:
         source: A file or a DataFrame.
         key: The setting that names the table. Error messages start with it.
+        known: What the scenarios say about the instruments.
         log: Receives the notes and warnings.
 
     Returns:
@@ -61,45 +64,82 @@ def read_positions(source: SideTableSettings | pd.DataFrame, key: str, log: Read
         InputError: If the table is faulty or ambiguous.
 
     Examples:
-        >>> rows = pd.DataFrame({"Member": ["A", "B", "A"], "Instrument": ["Oil", "Gas", "Oil"], "Quantity": [1, 2, 4]})
-        >>> read_positions(rows, "trades", ReadingLog()).to_dict("index")
+        >>> rows = pd.DataFrame({"Member": ["A", "B", "A"], "Instrument": ["Oil", "Gas", "OIL"], "Quantity": [1, 2, 4]})
+        >>> read_positions(rows, "trades", Instruments(["Oil", "Gas"]), ReadingLog()).to_dict("index")
         {'A': {'Oil': 5.0, 'Gas': 0.0}, 'B': {'Oil': 0.0, 'Gas': 2.0}}
     """
+    is_in_memory = isinstance(source, pd.DataFrame)
+    settings = source if isinstance(source, PositionsSettings) else PositionsSettings(path="")
     try:
         table = _open_table(source, key, log)
-        roles = find_long_columns(table) or find_wide_columns(table, log)
-        stated_mark = None if isinstance(source, pd.DataFrame) else source.decimal
-        decimal_mark = stated_mark or _infer_decimal_mark(table, roles, key)
-        values = np.column_stack([_read_quantities(table, column, decimal_mark) for column in roles.quantities])
-        if roles.instruments is not None:
-            _warn_about_blank_quantities(table, roles, log)
-            # A long table's second column of quantities holds short positions, with or without a minus sign.
-            net_quantities = values[:, 0] - np.abs(values[:, 1:]).sum(1)
-            values = (net_quantities * _read_signs(table, roles, net_quantities, log))[:, None]
-        positions = _sum_positions(table, roles, values, log)
+        positions = _read_table(table, settings, key, known, log)
     except InputError as error:
+        if is_in_memory and error.choices:  # A table in memory has no settings, so the advice would not help.
+            remedy = "Give a DataFrame with only the columns Member, Instrument and Quantity, and numbers as floats."
+            raise add_key_to_error(key, InputError(f"{error.cause} {remedy}")) from None
         raise add_key_to_error(key, error) from None
-    currency_signs = find_currency_signs(roles.quantities)
-    if len(currency_signs) > 1:
-        log.warnings.append(f"{key} mixes the currencies {format_names(currency_signs)}. No amount was converted.")
-    return positions
+    return _adopt_spellings(positions, known, log)
 
 
-def _open_table(source: SideTableSettings | pd.DataFrame, key: str, log: ReadingLog) -> Table:
+def _read_table(
+    table: Table, settings: PositionsSettings, key: str, known: Instruments, log: ReadingLog
+) -> pd.DataFrame:
+    """Find the roles of a table's columns, check them, and return the net quantities by member and instrument."""
+    roles = find_position_columns(table, settings, known)
+    decimal_mark = settings.decimal or _infer_decimal_mark(table, roles, key)
+    values = np.column_stack([_read_quantities(table, column, decimal_mark) for column in roles.quantities])
+    side_columns: list[Column] = []
+    if roles.instruments is not None:
+        quantity_names = format_names(column.name for column in roles.quantities)
+        members = repr(roles.members.name) if roles.members.is_named or roles.members.is_index else "a single book"
+        log.notes.append(
+            f"In {table.source_name}, took {members} for the members, {roles.instruments.name!r} for the instruments "
+            f"and {quantity_names} for the quantities."
+        )
+        # A long table's second column of quantities holds short positions, with or without a minus sign.
+        net_quantities = values[:, 0] - np.abs(values[:, 1:]).sum(1)
+        signs, side_columns = _read_signs(table, roles, net_quantities, log)
+        values = (net_quantities * signs)[:, None]
+
+    is_filled = values.any(1) | ~roles.members.matches("")
+    rows = np.flatnonzero(is_filled & ~_find_and_note_totals(table, roles, values, known, log))
+    if not len(rows):
+        raise InputError(f"{table.source_name} has no member.")
+    check_unused_columns(table, roles, [column for column in roles.others if column not in side_columns], rows, log)
+    warn_about_quantities(table, roles, values, known, log)
+    positions = _sum_positions(table, roles, values, rows, log)
+    return positions.T.rename_axis(index="member", columns=None) if settings.transposed else positions
+
+
+def _adopt_spellings(positions: pd.DataFrame, known: Instruments, log: ReadingLog) -> pd.DataFrame:
+    """Give each instrument the name of the scenarios' column that differs from it only in case, if there is one."""
+    spellings = {name: known.find(name) or name for name in positions.columns}
+    changes = [f"{name!r} to {spelling!r}" for name, spelling in spellings.items() if spelling != name]
+    if not changes:
+        return positions
+    more = f", and {len(changes) - 3:,} more" if len(changes) > 3 else ""
+    log.notes.append(f"Matched instruments to scenarios whose names differ in case: {', '.join(changes[:3])}{more}.")
+    return positions.rename(columns=spellings).T.groupby(level=0, sort=False).sum().T
+
+
+def _open_table(source: PositionsSettings | pd.DataFrame, key: str, log: ReadingLog) -> Table:
     """Open the source as a table, without any first column that only counts the rows, as a saved index does."""
+    headings: list[str] = []
     if isinstance(source, pd.DataFrame):
         cells: Sheet | Frame = Frame.from_data(source, Origin("the DataFrame"))
     else:
-        file_options = source.model_dump(exclude={"path"})
+        headings = [normalise_name(name) for name in source.list_named_columns()]
+        file_options = source.model_dump(include={"sheet", "decimal", "encoding"})
         contents = open_file(Path(source.path), OpenOptions(key, _may_hold_positions, **file_options))
         cells = contents.cells
         log.warnings += [f"{key}: {warning}" for warning in contents.warnings]
-    table = _build_from_frame(cells) if isinstance(cells, Frame) else _build_from_sheet(cells, log)
+    table = _build_from_frame(cells) if isinstance(cells, Frame) else _build_from_sheet(cells, headings, log)
 
     first_column, *other_columns = table.columns
     if not other_columns:
         raise InputError(f"{table.source_name} has only one column. It needs the members' names, and their quantities.")
-    if not first_column.is_named and first_column.is_whole and _may_hold_members(other_columns[0]):
+    is_counter = not first_column.is_named and first_column.is_whole and first_column.name not in headings
+    if is_counter and _may_hold_members(other_columns[0]):
         return replace(table, columns=other_columns)
     return table
 
@@ -113,22 +153,22 @@ def _may_hold_members(column: Column) -> bool:
     """Return whether a column could hold the members' names, judging by its heading and its cells."""
     if REMARK_HEADING.fullmatch(column.name) or column.is_missing.all():
         return False
-    return not column.is_number.any() or find_heading([column.name], MEMBER_WORDS) is not None
+    return not column.is_number.any() or find_heading([column], MEMBER_WORDS) is not None
 
 
 def _build_from_frame(cells: Frame) -> Table:
     """Build a table from a DataFrame. A `RangeIndex` gives the members' names if no column could hold them."""
+    table = cells.as_table()
     frame = cells.frame
     has_text_column = any(dtype.kind not in "fiu" for dtype in frame.dtypes)
-    has_names = has_text_column or find_heading(list(frame), MEMBER_WORDS) is not None
-    if isinstance(frame.index, pd.RangeIndex) and not has_names:
-        cells = cells._replace(frame=frame.set_axis(frame.index.astype(object)))
-    return cells.as_table()
+    if isinstance(frame.index, pd.RangeIndex) and not (has_text_column or find_heading(table.columns, MEMBER_WORDS)):
+        return cells._replace(frame=frame.set_axis(frame.index.astype(object))).as_table()
+    return table
 
 
-def _build_from_sheet(cells: Sheet, log: ReadingLog) -> Table:
+def _build_from_sheet(cells: Sheet, headings: list[str], log: ReadingLog) -> Table:
     """Build a table from a sheet, without the titles above it and the remarks under it."""
-    table, sheet = find_table_by_headings(cells, ())
+    table, sheet = find_table_by_headings(cells, headings)
     width = int(sheet.extents[0])
     # The sheet's row 0 is the header, so the index of its last row is also the number of rows in the table.
     last_row = len(table)
@@ -164,22 +204,8 @@ def _read_quantities(table: Table, column: Column, decimal_mark: str) -> Array:
     return np.nan_to_num(values)
 
 
-def _warn_about_blank_quantities(table: Table, roles: PositionColumns, log: ReadingLog) -> None:
-    """Warn if a row of a long table names an instrument but has no quantity, since the quantity may have been lost."""
-    assert roles.instruments is not None
-    is_blank = np.logical_and.reduce([column.matches("") for column in roles.quantities])
-    rows = np.flatnonzero(is_blank & ~roles.instruments.matches(""))
-    if not len(rows):
-        return
-    cell = table.locate_cell(int(rows[0]), roles.quantities[0])
-    warning = f"{table.source_name}, {cell}: the quantity is blank, and was taken as zero."
-    if len(rows) > 1:
-        warning += f" In all, {len(rows):,} rows have a blank quantity."
-    log.warnings.append(warning)
-
-
-def _read_signs(table: Table, roles: PositionColumns, values: Array, log: ReadingLog) -> Array:
-    """Read the sign of each row of a long table from any column of sides, and leave out its other unused columns.
+def _read_signs(table: Table, roles: PositionColumns, values: Array, log: ReadingLog) -> tuple[Array, list[Column]]:
+    """Read the sign of each row of a long table from any column of sides.
 
     Args:
         table: The long table.
@@ -188,18 +214,18 @@ def _read_signs(table: Table, roles: PositionColumns, values: Array, log: Readin
         log: Receives the notes and warnings.
 
     Returns:
-        The factors 1 or -1, with shape (M,). All are 1 if there are no sides, or if the quantities already have signs.
+        The factors 1 or -1, with shape (M,), and the columns of sides. All the factors are 1 if there are no sides, or
+        if the quantities already have signs.
 
     Raises:
         InputError: If a side can't be read, or contradicts the sign of its quantity.
     """
     assert roles.instruments is not None
     signs = np.ones(len(table))
-    is_called_total = roles.members.matches(TOTAL_LABEL.pattern)
+    side_columns = []
+    is_called_total = roles.members.matches(TOTAL_LABEL.pattern) | roles.instruments.matches(TOTAL_LABEL.pattern)
     has_signed_quantities = (values < 0).any()
-    for column in table.columns:
-        if column in (roles.members, roles.instruments, *roles.quantities):
-            continue
+    for column in roles.others:
         has_side_heading = bool(SIDE_HEADING.fullmatch(column.name))
         has_side_hint = has_side_heading or bool(_SIDE_HINT.search(column.name))
         spellings = _SIDE_WORDS | _SIDE_SYMBOLS if has_side_hint else _SIDE_WORDS
@@ -212,11 +238,6 @@ def _read_signs(table: Table, roles: PositionColumns, values: Array, log: Readin
             has_side_heading or (has_side_hint and not is_unknown.any()) or has_spelt_out_sale or has_both_sides
         )
         if not holds_sides:
-            check_single_date(table, column, roles.members, roles.instruments)
-            log.warnings.append(
-                f"The column {column.name!r} of {table.source_name} was left out. The quantities were added up "
-                "whatever it holds."
-            )
             continue
 
         is_faulty = is_unknown | (has_signed_quantities & (sides * values < 0))
@@ -229,23 +250,20 @@ def _read_signs(table: Table, roles: PositionColumns, values: Array, log: Readin
         if not has_signed_quantities:
             signs = np.nan_to_num(sides, nan=1)
         log.notes.append(f"Took the positions' signs from {column.name!r}.")
-    return signs
+        side_columns.append(column)
+    return signs, side_columns
 
 
-def _sum_positions(table: Table, roles: PositionColumns, values: Array, log: ReadingLog) -> pd.DataFrame:
-    """Add up the quantities by member and instrument, leaving out the table's own totals.
+def _sum_positions(table: Table, roles: PositionColumns, values: Array, rows: Indices, log: ReadingLog) -> pd.DataFrame:
+    """Add up the quantities by member and instrument, leaving out any column of totals.
 
     Args:
         table: The table of positions.
         roles: The roles of its columns.
         values: The signed quantities, with shape (M, K) for a wide table of K instruments, or (M, 1) for a long table.
+        rows: The rows that hold positions.
         log: Receives the notes and warnings.
     """
-    is_total = _find_and_note_totals(table, roles, values, log)
-    is_filled = values.any(1) | ~roles.members.matches("")
-    rows = np.flatnonzero(~is_total & is_filled)
-    if not len(rows):
-        raise InputError(f"{table.source_name} has no member.")
     members = pd.Index(_read_names(table, roles.members, rows, "member"), name="member")
 
     if roles.instruments is None:
@@ -262,9 +280,18 @@ def _sum_positions(table: Table, roles: PositionColumns, values: Array, log: Rea
     return sums.unstack(fill_value=0).reindex(index=members.unique(), columns=instruments.unique(), fill_value=0.0)
 
 
-def _find_and_note_totals(table: Table, roles: PositionColumns, values: Array, log: ReadingLog) -> Mask:
+def _find_and_note_totals(
+    table: Table, roles: PositionColumns, values: Array, known: Instruments, log: ReadingLog
+) -> Mask:
     """Return which rows are both called a total and the sum of other rows. Warn about a row that is only one."""
-    is_total = find_total_rows(roles.members, values, roles.instruments)
+    labels = roles.members
+    if roles.instruments is not None:  # The word Total may stand in place of an instrument, as in a single book.
+        cells = labels.strings.copy()
+        for row in np.flatnonzero(roles.instruments.matches(TOTAL_LABEL.pattern)):
+            if not known.find(roles.instruments.strings[row]) and not TOTAL_LABEL.fullmatch(cells[row]):
+                cells[row] = roles.instruments.strings[row]
+        labels = Column.from_cells(cells.tolist())
+    is_total = find_total_rows(labels, values, roles.instruments)
     is_called_total = roles.members.matches(TOTAL_LABEL.pattern)
     # A row that is the sum of all the others is half of the sum of all rows. With one quantity, that may be chance.
     is_half_of_sum = np.isclose(2 * values, values.sum(0), rtol=1e-9, atol=0).all(1)
@@ -272,7 +299,7 @@ def _find_and_note_totals(table: Table, roles: PositionColumns, values: Array, l
     is_false_total = is_called_total & ~is_total
 
     def describe(rows: Mask) -> str:
-        return f"In {table.source_name}, {format_names(pd.unique(roles.members.strings[rows]))}"
+        return f"In {table.source_name}, {format_names(pd.unique(labels.strings[rows]))}"
 
     if is_total.any():
         log.notes.append(f"{describe(is_total)} is the sum of other rows, and was left out.")

@@ -5,17 +5,10 @@ from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
-import numpy as np
-
 from srm_lightning.config.table_settings import TableSettings
 from srm_lightning.errors import InputError, format_names
-from srm_lightning.scenarios.positions import (
-    check_instruments_have_scenarios,
-    make_unit_pnl_settings,
-    reword_notes_for_instruments,
-)
-from srm_lightning.scenarios.reading.apply import Reading, carry_out_plan, describe_values
-from srm_lightning.scenarios.reading.cells.table import Origin, Sheet
+from srm_lightning.scenarios.reading.apply import Reading, carry_out_plan, describe_values, find_wide_table
+from srm_lightning.scenarios.reading.cells.table import Origin, Sheet, Table
 from srm_lightning.scenarios.reading.files.frames import Frame, OpenedInput, OpenOptions
 from srm_lightning.scenarios.reading.files.opening import open_file
 from srm_lightning.scenarios.reading.institutions import InstitutionTable
@@ -81,50 +74,6 @@ def read_table(
         raise InputError(" ".join([error.cause, *outcomes]), *error.choices) from None
 
 
-def read_instruments(settings: TableSettings, data: Any, held_names: Sequence[str]) -> Reading:
-    """Read the P&L of one unit of each instrument.
-
-    An instrument that no one holds is kept if it can be read and has no gap, because a later trade may need it. A fault
-    in its column is not an error.
-
-    Args:
-        settings: How to read the table.
-        data: A table in memory. If it is None, the file at `settings.path` is read.
-        held_names: The instruments in which some member has a position.
-
-    Returns:
-        The reading, with the instruments in the order of `settings.columns`, or else in the table's order.
-
-    Raises:
-        InputError: If an instrument that is held is missing or can't be read.
-    """
-    settings = make_unit_pnl_settings(settings)
-    if settings.columns is None:
-        names, reading = _find_usable_instruments(settings, data, held_names)
-    else:
-        names = list(settings.columns or held_names)
-        reading = None
-    if reading is None:
-        try:
-            reading = read_table(settings.model_copy(update={"columns": names}), data)
-        except InputError as error:
-            cause = error.cause
-            if not settings.columns:
-                cause = cause.replace("scenarios.columns: ", "An instrument that is held has no scenarios: ")
-            raise InputError(cause, *error.choices) from None
-
-    index_by_name = {column.name: index for index, column in enumerate(reading.table.columns)}
-    ordered_names = settings.columns or sorted(names, key=lambda name: index_by_name[name])
-    scenarios = reading.scenarios.select_columns(ordered_names)
-    check_instruments_have_scenarios(held_names, scenarios.names)
-    # The choice of columns is not recorded as a decision, because the positions make it anew on every reading.
-    reading.plan.reasons.pop("columns", None)
-    scenarios = replace(
-        scenarios, notes=reword_notes_for_instruments(scenarios.notes), keeps_gaps=settings.missing == KEEP_GAPS
-    )
-    return reading._replace(scenarios=scenarios)
-
-
 def allow_gaps(settings: TableSettings) -> TableSettings:
     """Return settings under which a gap that would have been refused is read as NaN."""
     if settings.missing == "error":
@@ -132,34 +81,10 @@ def allow_gaps(settings: TableSettings) -> TableSettings:
     return settings
 
 
-def _find_usable_instruments(
-    settings: TableSettings, data: Any, held_names: Sequence[str]
-) -> tuple[list[str], Reading | None]:
-    """Try to read every column, to find which instruments are usable besides those that are held.
-
-    Returns:
-        The names of the instruments that are held or have no gap. Also the reading, if it has exactly those instruments
-        and no gap, so that the table need not be read again; otherwise None.
-    """
-    names = list(held_names)
-    try:
-        reading = _open_and_read(settings.model_copy(update={"missing": KEEP_GAPS}), data, None, None)
-    except InputError:
-        return names, None
-    all_names = reading.scenarios.names
-    column_has_gaps = np.isnan(reading.scenarios.pnl).max(0)
-    for name, has_gaps in zip(all_names, column_has_gaps, strict=True):
-        if not has_gaps and name not in held_names:
-            names.append(name)
-    if column_has_gaps.any() or set(names) != set(all_names):
-        return names, None
-    return names, reading
-
-
-def _open_and_read(
-    settings: TableSettings, data: Any, wanted: Sequence[str] | None, members: InstitutionTable | None
-) -> Reading:
-    """Open the source, start a plan from the settings, and carry it out."""
+def open_wide_table(
+    settings: TableSettings, data: Any, wanted: Sequence[str] | None = None
+) -> tuple[Table, Plan, ReadingLog]:
+    """Open the source, start a plan from the settings, and lay the table out with one column per institution."""
     contents = _open_source(settings, data)
     source = contents.cells
     plan = Plan(settings)
@@ -169,7 +94,15 @@ def _open_and_read(
         origin = source.origin._replace(is_trusted=True)
         source = source._replace(origin=origin) if isinstance(source, Frame) else replace(source, origin=origin)
     log = ReadingLog(list(contents.notes), list(contents.warnings), list(contents.contents))
-    return carry_out_plan(source, plan, log, wanted, members)
+    return find_wide_table(source, plan, log, wanted), plan, log
+
+
+def _open_and_read(
+    settings: TableSettings, data: Any, wanted: Sequence[str] | None, members: InstitutionTable | None
+) -> Reading:
+    """Open the source, make a plan, and carry it out."""
+    table, plan, log = open_wide_table(settings, data, wanted)
+    return carry_out_plan(table, plan, log, members)
 
 
 def _open_source(settings: TableSettings, data: Any) -> OpenedInput:

@@ -31,11 +31,12 @@ from srm_lightning.scenarios.reading.files.parquet import (
     scan_parts,
 )
 from srm_lightning.scenarios.reading.institutions import InstitutionTable
+from srm_lightning.scenarios.reading.instruments import InstrumentReader
 from srm_lightning.scenarios.reading.plan import Finding, Plan, ReadingLog
 from srm_lightning.scenarios.reading.rules.columns import detect_total_column_in_block
 from srm_lightning.scenarios.reading.rules.gaps import detect_numeric_gap_codes_in_block
 from srm_lightning.scenarios.reading.rules.values import detect_decimal_mark_in_block, get_institution_columns
-from srm_lightning.scenarios.reading.scenarios import read_instruments, read_table
+from srm_lightning.scenarios.reading.scenarios import read_table
 from srm_lightning.scenarios.reading.steps.amounts import (
     check_numeric_cells,
     collect_distinct_units,
@@ -93,6 +94,12 @@ def should_stream(settings: TableSettings) -> bool:
     parts = scan_parts(path)
     cell_count = sum(part.row_count for part in parts) * len(parts[0].columns)
     return cell_count > table.MAX_CELLS
+
+
+def list_stream_columns(settings: TableSettings) -> list[str]:
+    """Return the names of the columns that a stream may read, without reading any of its rows."""
+    stored_names = scan_parts(Path(settings.path or ""))[0].columns
+    return settings.columns or [normalise_name(name) for name in stored_names]
 
 
 class ParquetBlockReader(BlockReader):
@@ -194,7 +201,7 @@ class ParquetBlockReader(BlockReader):
         settings = settings.model_copy(update={"missing": KEEP_GAPS})
         if held_names is None:
             return read_table(settings, head, members=members)
-        return read_instruments(settings, head, held_names)
+        return InstrumentReader(settings, head).read(held_names)
 
     def _find_stored_names(self) -> list[str]:
         """Return the files' spelling of each column to read: those in `names`, and then any column of weights."""

@@ -127,6 +127,11 @@ class OpenedInput(NamedTuple):
     contents: Sequence[str] = ()
 
 
+def is_data_frame(value: Any) -> bool:
+    """Return whether a value is a table with named columns: a pandas or polars DataFrame, or an Arrow table."""
+    return isinstance(value, pd.DataFrame) or (hasattr(value, "__arrow_c_stream__") and hasattr(value, "schema"))
+
+
 def to_dataframe(data: Any, source_name: str = "The table") -> pd.DataFrame:
     """Convert a table in memory to a pandas DataFrame, without copying it where possible.
 

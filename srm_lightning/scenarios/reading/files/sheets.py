@@ -223,7 +223,7 @@ def _choose_worksheet(source_name: str, options: OpenOptions, names: list[str], 
         raise InputError(f"{source_name} has no sheet of cells.")
     if options.sheet is None:
         if len(candidates) > 1:
-            advice = [{"sheet": name} for name in candidates] if options.section == "scenarios" else []
+            advice = [{"sheet": name} for name in candidates]
             raise InputError(
                 f"{source_name} has the sheets {format_names(candidates)}. Choose one with {key}.", *advice
             )

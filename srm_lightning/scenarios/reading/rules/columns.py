@@ -32,7 +32,7 @@ WEIGHT_HEADING = re.compile(
     r"|(event|annual)[ _.]?(rate|frequency)"
 )
 # These headings only hint at weights, so the values must agree.
-_WEIGHT_HINT = re.compile(
+WEIGHT_HINT = re.compile(
     r"(?i)(weight|prob|likel|gewicht|wahrsch|freq|(\b|_|(?-i:(?=R)))rate\b)\S*( ?\(.*)?$|^(?-i:p|w|wt|pr|q)$"
 )
 RARITY_HEADING = re.compile(r"(?i)return[ _.]?period|rp|[oa]?ep|exceed[ae]nce.*|percentile|quantile")
@@ -204,7 +204,7 @@ def _suspect_weights(column: Column, sample: Array, position: int) -> Suspicion 
     """
     values = sample[:, position]
     has_weight_heading = bool(WEIGHT_HEADING.fullmatch(column.name))
-    has_hint = has_weight_heading or bool(_WEIGHT_HINT.search(column.name))
+    has_hint = has_weight_heading or bool(WEIGHT_HINT.search(column.name))
     if (values < 0).any() or not (has_hint or (values < 1).all()):
         return None
     other_values = np.delete(sample, position, axis=1)

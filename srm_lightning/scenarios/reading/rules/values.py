@@ -115,8 +115,7 @@ def infer_decimal_mark(table: Table, columns: Sequence[Column], section: str) ->
 
     row, column = ambiguous_cell
     marks = ",." if separator == ";" else ".,"
-    # A `Try:` line can only set the keys of `scenarios`.
-    choices = [{"decimal": mark} for mark in marks] if section == "scenarios" else []
+    choices = [{"decimal": mark} for mark in marks]
     return Doubt(
         table.source_name,
         f"{table.locate_cell(row, column)}: {column.format_cell(row)!r} could have a decimal mark or a thousands "
