@@ -133,11 +133,13 @@ def omit_later_defaults(config: Mapping[str, Any]) -> dict[str, Any]:
 
 
 def upgrade_saved_config(content: dict[str, Any]) -> dict[str, Any]:
-    """Return a config's content, adjusted to keep its meaning if a run of format version 1 saved it.
+    """Return a config's content, adjusted to keep its meaning if a run of an earlier release saved it.
 
     Version 1 had no `primal.start`, and saved the default W&B project as if the user had chosen it. That project is
     removed. A saved dual stage without `centre_inputs` used raw inputs. That is now stated, so that it still holds
-    after other files and flags are merged. Any other config is returned as it is. The argument is never modified.
+    after other files and flags are merged. A saved table without `file_order` had a folder's files sorted as text,
+    which is kept unless it may have put prices out of order. Any other config is returned as it is. The argument is
+    never modified.
     """
 
     def is_saved(stage: Any) -> bool:
@@ -151,4 +153,9 @@ def upgrade_saved_config(content: dict[str, Any]) -> dict[str, Any]:
         upgraded["wandb"] = wandb | {"project": None}
     if is_saved(content.get("dual")) and "centre_inputs" not in content["dual"]:
         upgraded["dual"] = content["dual"] | {"centre_inputs": False}
+    table: Any = content.get("scenarios")
+    # Folders came in the same release as streams.
+    is_saved_table = isinstance(table, dict) and {"stream", "check_values", "periods", "values"} <= set(table)
+    if is_saved_table and "file_order" not in table and table["values"] != "prices":
+        upgraded["scenarios"] = table | {"file_order": "text"}
     return upgraded

@@ -15,6 +15,7 @@ from srm_lightning.config.table_settings import TableSettings
 from srm_lightning.config.user_code import prepend_import_paths
 from srm_lightning.config.validation import validate
 from srm_lightning.errors import InputError
+from srm_lightning.migrations import upgrade_saved_config
 from srm_lightning.ranks import Ranks
 from srm_lightning.results.columns import get_floors
 from srm_lightning.results.record import RunRecord
@@ -41,7 +42,8 @@ def recover_settings(run: RunRecord) -> dict[str, Any]:
     Raises:
         InputError: If an old run named a column, and didn't record its values.
     """
-    settings = {key: copy.deepcopy(run.config[key]) for key in _PROBLEM_KEYS if key in run.config}
+    config = upgrade_saved_config(dict(run.config))
+    settings = {key: copy.deepcopy(config[key]) for key in _PROBLEM_KEYS if key in config}
     members = list(run.allocations.index)
     column_values = _recover_column_values(run)
     for key in COLUMN_KEYS:

@@ -101,6 +101,7 @@ class TableSettings(Section):
         positions: The file of the members' holdings. The table's columns are then instruments.
         stream: Whether to read the table in blocks instead of holding it in memory. `auto` decides by its size.
         sheet: The sheet of a workbook.
+        file_order: How to sort the files of a folder. `natural` puts part.10 after part.9, and `text` before it.
         columns: The institutions, by name and in order. None takes every column of amounts.
         exclude: The columns to leave out.
         weight_column: The column that holds the scenarios' weights.
@@ -142,6 +143,7 @@ class TableSettings(Section):
     positions: Name | PositionsSettings | None = None
     stream: Literal["auto"] | bool = "auto"
     sheet: Name | None = None
+    file_order: Literal["natural", "text"] = "natural"
     columns: Annotated[Names, Field(min_length=1)] | None = None
     exclude: Names = []
     weight_column: Name | None = None

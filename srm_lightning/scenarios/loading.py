@@ -32,7 +32,7 @@ from srm_lightning.scenarios.reading.plan import ReadingLog
 from srm_lightning.scenarios.reading.positions import read_positions
 from srm_lightning.scenarios.reading.scenarios import allow_gaps, read_table
 from srm_lightning.scenarios.reading.steps.pnl import describe_whole_number_weights
-from srm_lightning.scenarios.reading.streamed import ParquetBlockReader, list_stream_columns, should_stream
+from srm_lightning.scenarios.reading.streamed import HEAD_ROWS, ParquetBlockReader, list_stream_columns, should_stream
 from srm_lightning.scenarios.source import ScenarioSource, build_source
 from srm_lightning.scenarios.stream import StreamSource, summarise_stream
 from srm_lightning.scenarios.table import ScenarioTable, default_names
@@ -184,10 +184,13 @@ def _open_stream(
 ) -> StreamSource:
     """Make the first pass over a stream, and tell the user what it found about the gaps and the weights."""
     summary = summarise_stream(reader, positions, ranks)
-    if summary.row_count < reader.count:
-        log.notes.append(f"Left out {reader.count - summary.row_count:,} rows that have a gap, or a weight of 0.")
+    dropped_count = reader.count - summary.row_count - len(set(getattr(settings, "skip_rows", None) or ()))
+    if dropped_count:
+        log.notes.append(f"Left out {dropped_count:,} rows that have a gap, or a weight of 0.")
     elif isinstance(settings, TableSettings) and settings.missing == "zero":
         log.notes.append("Took 0 for any missing value.")
+    if summary.ends_with_total and summary.row_count > HEAD_ROWS:  # The reader has seen all of a shorter table.
+        log.warnings.append("The last row is the total of the others. If it is not a scenario, remove it.")
     if summary.has_counts and summary.total_weight > summary.row_count:
         log.warnings.append(describe_whole_number_weights(summary.total_weight, summary.row_count))
     reader.notes = (*reader.notes, *log.notes)

@@ -23,7 +23,7 @@ from srm_lightning.ranks import Ranks, rank_rows
 from srm_lightning.scenarios.blocks import BlockReader, StreamRows, concatenate_rows, rows_per_block
 from srm_lightning.scenarios.positions import build_position_matrix
 from srm_lightning.scenarios.source import Block, ScenarioSource, build_source
-from srm_lightning.scenarios.table import Array, Moments, ScenarioTable
+from srm_lightning.scenarios.table import Array, Moments, ScenarioTable, is_total_of_others
 
 T = TypeVar("T")
 
@@ -46,6 +46,7 @@ class StreamSummary:
         row_count: The number of rows that have any weight.
         total_weight: The sum of their weights.
         has_counts: Whether the weights are whole numbers, and so count repeated draws.
+        ends_with_total: Whether the last row is the sum of the others.
         moments: The moments of the institutions' P&L.
         checksums: A checksum for each column, to recognise the same scenarios later. The weights have the key "".
         subsample: The priority sample of the rows.
@@ -55,6 +56,7 @@ class StreamSummary:
     row_count: int
     total_weight: float
     has_counts: bool
+    ends_with_total: bool
     moments: Moments
     checksums: dict[str, str]
     subsample: StreamRows
@@ -212,11 +214,13 @@ def summarise_stream(reader: BlockReader, positions: pd.DataFrame | None, ranks:
     sums = [block for rank_sums in ranks.run_on_all(lambda: local_sums) for block in rank_sums]
     total_weight = float(np.sum([block.weight for block in sums]))
     checksums = np.sum([block.checksums for block in sums], axis=0).tolist()
+    moments = _compute_moments(sums, origin, total_weight)
     return StreamSummary(
         row_count=sum(block.row_count for block in sums),
         total_weight=total_weight,
         has_counts=all(block.has_whole_weights for block in sums),
-        moments=_compute_moments(sums, origin, total_weight),
+        ends_with_total=is_total_of_others(origin + sums[-1].last_row, moments.mean * total_weight),
+        moments=moments,
         checksums={name: f"{value:x}" for name, value in zip((*reader.names, ""), checksums, strict=True)},
         subsample=subsample.gather(ranks),
         worst_rows=worst_rows.gather(ranks),
@@ -315,6 +319,7 @@ class _BlockSums(NamedTuple):
     has_whole_weights: bool
     lowest_total: float
     highest_total: float
+    last_row: Array
 
 
 def _sum_block(rows: StreamRows, centred_pnl: Array) -> _BlockSums:
@@ -329,6 +334,7 @@ def _sum_block(rows: StreamRows, centred_pnl: Array) -> _BlockSums:
         has_whole_weights=bool((weights == weights.round()).all()),
         lowest_total=totals.min(),
         highest_total=totals.max(),
+        last_row=centred_pnl[-1].copy(),
     )
 
 

@@ -241,3 +241,8 @@ def count_draws(weights: Array) -> Array:
 def default_names(count: int) -> tuple[str, ...]:
     """Return the names X1, X2, ... for `count` institutions that have none."""
     return tuple(f"X{index + 1}" for index in range(count))
+
+
+def is_total_of_others(row: Array, column_sums: Array) -> bool:
+    """Return whether a nonzero row is the sum of all the other rows, given the sums that include it."""
+    return bool(row.any() and np.allclose(column_sums - row, row, rtol=1e-3, atol=0))

@@ -11,7 +11,7 @@ decision for every setting that the user left open. Start reading at `scenarios.
     apply.py    Carries out a plan by calling the steps in order.
     steps/      Transforms the table as the plan says, without guessing, and writes the notes for the user.
 
-`streamed.py` applies a plan to a Parquet table one block at a time, and `instruments.py` reads scenarios that go with
-positions. Two other kinds of table have their own readers: `institutions.py` reads the institution table, and
-`positions.py` reads positions and trades.
+`streamed.py` applies a plan to a Parquet table one block at a time, after `streamed_labels.py` has checked its labels.
+`instruments.py` reads scenarios that go with positions. Two other kinds of table have their own readers:
+`institutions.py` reads the institution table, and `positions.py` reads positions and trades.
 """

@@ -108,7 +108,9 @@ def _open_and_read(
 def _open_source(settings: TableSettings, data: Any) -> OpenedInput:
     """Return the cells of `data`, or those of the file at `settings.path` if `data` is None."""
     if data is None:
-        file_options = settings.model_dump(include={"member", "sheet", "encoding", "separator", "decimal"})
+        file_options = settings.model_dump(
+            include={"member", "sheet", "encoding", "separator", "decimal", "file_order"}
+        )
         return open_file(Path(settings.path or ""), OpenOptions("scenarios", _has_rows_of_numbers, **file_options))
     for key in ("member", "separator"):
         if getattr(settings, key) is not None:

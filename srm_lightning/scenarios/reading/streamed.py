@@ -9,8 +9,6 @@ from pathlib import Path
 from typing import Any
 
 import numpy as np
-import pyarrow as pa
-import pyarrow.compute as pc
 
 from srm_lightning.config.table_settings import TableSettings
 from srm_lightning.errors import InputError, format_names
@@ -18,11 +16,12 @@ from srm_lightning.scenarios import table
 from srm_lightning.scenarios.blocks import BlockReader, StreamRows, rows_per_block
 from srm_lightning.scenarios.positions import make_unit_pnl_settings, reword_notes_for_instruments
 from srm_lightning.scenarios.reading.apply import Reading, describe_values, find_pnl_multipliers
-from srm_lightning.scenarios.reading.cells.column import Column, normalise_name
+from srm_lightning.scenarios.reading.cells.column import Indices, normalise_name
 from srm_lightning.scenarios.reading.cells.table import Origin, Table, is_name_in
 from srm_lightning.scenarios.reading.files.frames import Frame
 from srm_lightning.scenarios.reading.files.parquet import (
     ParquetPart,
+    convert_arrow_column,
     is_parquet,
     list_parquet_files,
     open_parquet,
@@ -52,6 +51,7 @@ from srm_lightning.scenarios.reading.steps.pnl import (
     clean_block,
     suggest_gap_settings,
 )
+from srm_lightning.scenarios.reading.streamed_labels import check_all_labels
 
 # The plan is made from this many rows.
 HEAD_ROWS = 4096
@@ -63,7 +63,6 @@ _UNSTREAMABLE_SETTINGS = (
     "name_column",
     "value_column",
     "field",
-    "skip_rows",
     "header_rows",
     "footer_rows",
     "sheet",
@@ -98,8 +97,7 @@ def should_stream(settings: TableSettings) -> bool:
 
 def list_stream_columns(settings: TableSettings) -> list[str]:
     """Return the names of the columns that a stream may read, without reading any of its rows."""
-    stored_names = scan_parts(Path(settings.path or ""))[0].columns
-    return settings.columns or [normalise_name(name) for name in stored_names]
+    return settings.columns or list(scan_parts(Path(settings.path or ""))[0].find_stored_names())
 
 
 class ParquetBlockReader(BlockReader):
@@ -128,7 +126,7 @@ class ParquetBlockReader(BlockReader):
         _check_streamable(settings)
         self._path = Path(settings.path or "")
         self._files = list_parquet_files(self._path)
-        self._parts = scan_parts(self._path)
+        self._parts = scan_parts(self._path, settings.file_order)
         self.count = sum(part.row_count for part in self._parts)
 
         self.reading = self._read_head(settings, held_names, members)
@@ -150,6 +148,8 @@ class ParquetBlockReader(BlockReader):
         self.warnings = head.warnings
         if head.dates is not None:
             self.warnings += ("The rows have dates, but a stream's standard errors take them as independent.",)
+        if self.count > HEAD_ROWS:
+            self.warnings += tuple(check_all_labels(self._parts, self.reading.table, settings))
         self._has_block_warning = False
 
         # Whatever the first rows could not settle is checked again in every block.
@@ -181,7 +181,12 @@ class ParquetBlockReader(BlockReader):
                 start_in_part = max(start - part_offset, 0)
                 stop_in_part = min(stop - part_offset, part.row_count)
                 for first_row, batch in self._read_batches(part, start_in_part, stop_in_part):
-                    yield self._convert_batch(batch, part, first_row, part_offset + first_row)
+                    rows = np.arange(first_row, first_row + len(batch))
+                    is_kept = ~np.isin(part_offset + rows + 1, self.settings.skip_rows or [])
+                    if is_kept.all():
+                        yield self._convert_batch(batch, part, rows, part_offset)
+                    elif is_kept.any():
+                        yield self._convert_batch(batch.filter(is_kept), part, rows[is_kept], part_offset)
             part_offset += part.row_count
 
     def _read_head(
@@ -208,7 +213,7 @@ class ParquetBlockReader(BlockReader):
         names = list(self.names)
         if self.settings.weight_column:
             names.append(self.settings.weight_column)
-        spellings = {normalise_name(name): name for name in self._parts[0].columns}
+        spellings = self._parts[0].find_stored_names()
         for name in names:
             if normalise_name(name) not in spellings:
                 raise InputError(
@@ -239,23 +244,22 @@ class ParquetBlockReader(BlockReader):
                     break
             _check_unchanged(part)
 
-    def _convert_batch(self, batch: Any, part: ParquetPart, row_in_part: int, row_in_stream: int) -> StreamRows:
+    def _convert_batch(self, batch: Any, part: ParquetPart, rows_in_part: Indices, part_offset: int) -> StreamRows:
         """Check an Arrow batch, and convert it to scenarios.
 
         Args:
             batch: The institutions' columns, followed by any column of weights.
             part: The file that the batch comes from.
-            row_in_part: The index of the batch's first row in that file.
-            row_in_stream: The index of the same row in the whole stream.
+            rows_in_part: The indices of the batch's rows in that file.
+            part_offset: The index of that file's first row in the whole stream.
         """
         settings = self.settings
         width = len(self.names)
         columns = [
-            _convert_arrow_column(array, name, part)
+            convert_arrow_column(array, name, part.path)
             for array, name in zip(batch.columns, self._stored_names, strict=True)
         ]
-        lines = np.arange(row_in_part + 1, row_in_part + 1 + len(batch))
-        block = Table(Origin(str(part.path), is_typed=True), columns, lines)
+        block = Table(Origin(str(part.path), is_typed=True), columns, rows_in_part + 1)
         self._apply_block_rules(block)
         self._check_text_cells(block)
 
@@ -278,7 +282,7 @@ class ParquetBlockReader(BlockReader):
             weights = np.ones(len(cells))
         if np.any(self._multipliers != 1):
             values *= self._multipliers
-        rows = StreamRows(np.arange(row_in_stream, row_in_stream + len(cells)), values, weights)
+        rows = StreamRows(part_offset + rows_in_part, values, weights)
         return rows if is_scenario.all() else rows.take(is_scenario)
 
     def _apply_block_rules(self, block: Table) -> None:
@@ -309,19 +313,6 @@ class ParquetBlockReader(BlockReader):
             holds_amounts = index < len(self.names)
             checked_column = column.without_units if has_allowed_units and holds_amounts else column
             check_numeric_cells(block, checked_column, self.settings.decimal or ".", is_gap_code(column, self.settings))
-
-
-def _convert_arrow_column(array: Any, name: str, part: ParquetPart) -> Column:
-    """Convert an Arrow array of text or numbers to a `Column`, and refuse an array of any other type."""
-    cell_type = array.type.value_type if pa.types.is_dictionary(array.type) else array.type
-    try:
-        if pa.types.is_string(cell_type) or pa.types.is_large_string(cell_type):
-            text = pc.utf8_trim_whitespace(array.cast(pa.large_string()).fill_null(""))
-            return Column(normalise_name(name), np.full(len(array), np.nan), text)
-        floats = array if array.type == pa.float64() else array.cast(pa.float64(), safe=False)
-        return Column(normalise_name(name), floats.to_numpy(zero_copy_only=False))
-    except pa.ArrowException:
-        raise InputError(f"{part.path}, column {name!r} holds {cell_type}, and not numbers.") from None
 
 
 def _check_unchanged(part: ParquetPart) -> None:

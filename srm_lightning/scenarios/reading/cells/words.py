@@ -29,6 +29,8 @@ ROW = _compile_alternatives(
     r"(scenario|simulation|row|year|month|quarter|period|unnamed: \d+|(sim\w*|event|loss)[ _.]?year)s?"
     rf"{_NUMBER_SUFFIX}"
 )
+# The names under which pandas and Dask store an index that has no name.
+SAVED_INDEX = _compile_alternatives(r"__index_level_\d+__", "__null_dask_index__")
 # "Year", "Accident Year", "SimYear", "Period ID".
 PERIOD = _compile_alternatives(
     rf"({QUALIFIER}|sim\w*|event|loss|accident|policy)(year|yr|jahr|ann[eé]e|a[nñ]o|period|season){_NUMBER_SUFFIX}"

@@ -9,6 +9,7 @@ from typing import Any, NamedTuple
 import numpy as np
 import pandas as pd
 import pyarrow as pa
+import pyarrow.compute as pc
 
 from srm_lightning.errors import InputError
 from srm_lightning.scenarios.reading.cells.column import Column, normalise_name
@@ -98,6 +99,7 @@ class OpenOptions(NamedTuple):
         encoding: The encoding of a text file.
         separator: The character between the cells of a text file.
         decimal: The decimal mark, which helps in detecting the separator.
+        file_order: How to sort the files of a folder.
     """
 
     section: str
@@ -107,6 +109,7 @@ class OpenOptions(NamedTuple):
     encoding: str | None = None
     separator: str | None = None
     decimal: str | None = None
+    file_order: str = "natural"
 
 
 class OpenedInput(NamedTuple):
@@ -168,6 +171,10 @@ def convert_arrow_table(table: pa.Table, source_name: str) -> pd.DataFrame:
         if pa.types.is_dictionary(field.type) and pa.types.is_unsigned_integer(field.type.index_type):
             signed_type = pa.dictionary(pa.int64(), field.type.value_type)
             table = table.set_column(position, field.name, table.column(position).cast(signed_type))
+        elif (pa.types.is_date(field.type) or pa.types.is_timestamp(field.type)) and not _fits_python_dates(
+            table.column(position)
+        ):
+            table = table.set_column(position, field.name, table.column(position).cast(pa.string()))
     frame: pd.DataFrame = table.to_pandas()
     return frame
 
@@ -178,6 +185,15 @@ def check_cell_count(row_count: int, column_count: int, source_name: str) -> Non
     The table may turn out to be transposed, so the limit on institutions is applied to its shorter side.
     """
     check_size(max(row_count, column_count), min(row_count, column_count), what=source_name)
+
+
+def _fits_python_dates(column: Any) -> bool:
+    """Return whether Python can hold an Arrow column's dates. Databases write "never" as a year far beyond 9999."""
+    try:
+        pc.min_max(column).as_py()
+    except (OverflowError, ValueError):
+        return False
+    return True
 
 
 def _has_names(frame: pd.DataFrame) -> bool:

@@ -86,7 +86,7 @@ def _read_folder(path: Path, options: OpenOptions) -> OpenedInput:
     for key in ("member", "sheet", "separator"):
         if getattr(options, key) is not None:
             raise InputError(f"{options.section}.{key} is set, but {path} is a folder of Parquet files.")
-    parts = scan_parts(path)
+    parts = scan_parts(path, options.file_order)
     row_count = sum(part.row_count for part in parts)
     check_cell_count(row_count, len(parts[0].columns), str(path))
     return read_first_rows(path, parts, row_count)

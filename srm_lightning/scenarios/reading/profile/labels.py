@@ -151,17 +151,18 @@ def is_shock_grid(name: str, values: np.ndarray) -> bool:
     """Return whether the values in a column with this name look like a grid of shocks.
 
     They do if they are evenly spaced. Round numbers such as -100, -25, 0, 25, 100 also do, provided that they are in
-    order or have a heading such as "Scenario". A number is round if it has at most two significant digits or is a
-    multiple of 25.
+    order, come in pairs of opposite signs, or have a heading such as "Scenario". A number is round if it has at most
+    two significant digits or is a multiple of 25.
     """
     are_round = all(float(f"{value:.2g}") == round(value, 12) or value % 25 == 0 for value in values.tolist())
-    has_order_or_heading = is_monotonic(values) or bool(words.SCENARIO.fullmatch(name))
-    return is_evenly_spaced(values) or (len(values) > 2 and are_round and has_order_or_heading)
+    has_pattern = is_monotonic(values) or np.array_equal(np.sort(values), np.sort(-values))
+    has_pattern_or_heading = has_pattern or bool(words.SCENARIO.fullmatch(name))
+    return is_evenly_spaced(values) or (len(values) > 2 and are_round and has_pattern_or_heading)
 
 
 def _classify_column(table: Table, column: Column, is_first: bool) -> str | None:
     """Return the reason why a column is a label, or None if it may hold amounts."""
-    if column.is_index:
+    if column.is_index or words.SAVED_INDEX.fullmatch(column.name):
         return REASON_INDEX
     if words.DATE.fullmatch(column.name) and _is_consistent_with_date_heading(column, is_first):
         return REASON_DATES
@@ -177,6 +178,8 @@ def _classify_column(table: Table, column: Column, is_first: bool) -> str | None
     if not is_filled.any():
         return None if column.is_named else "empty"
     if column.is_number.sum() < is_filled.sum():
+        if is_first and _is_grid_of_basis_points(table, column):
+            return REASON_SHOCKS
         return _classify_text(column, is_first)
     if is_filled.all():
         return _classify_numbers(table, column, is_first)
@@ -202,6 +205,15 @@ def _is_consistent_with_date_heading(column: Column, is_first: bool) -> bool:
     if has_plain_heading:
         return is_sorted or not column.has_fractions
     return is_sorted and is_first
+
+
+def _is_grid_of_basis_points(table: Table, column: Column) -> bool:
+    """Return whether a column holds round numbers of basis points, such as +25bp, and no other column has a unit."""
+    if column.units is None or not {unit.lower() for unit in column.units} <= {"bp", "bps", ""}:
+        return False
+    values = column.without_units.values
+    is_only_unit = all(other.head.units is None for other in table.columns if other is not column)
+    return is_only_unit and bool(words.SHOCK.fullmatch(column.name) or not (values % 2.5 > 0).any())
 
 
 def _classify_text(column: Column, is_first: bool) -> str | None:

@@ -144,7 +144,8 @@ def detect_total_column_in_block(table: Table, settings: TableSettings) -> Itera
 def choose_date_column(table: Table, settings: TableSettings) -> Iterator[Finding]:
     """Decide `date_column`: the first label that can be read as dates, or else a label that identifies the rows.
 
-    A year or another part of a date says least, so it is tried last.
+    A year or another part of a date says least, so it is tried last. So is an index that repeats, such as the date
+    that a folder's name or the columns Year and Month give to daily rows.
     """
     if settings.date_column is not None:
         return
@@ -153,7 +154,8 @@ def choose_date_column(table: Table, settings: TableSettings) -> Iterator[Findin
         return
 
     def is_partial_date(column: Column) -> bool:
-        return table.labels.get(column) == REASON_DATE_PART or bool(words.PERIOD.fullmatch(column.name))
+        is_part = table.labels.get(column) == REASON_DATE_PART or bool(words.PERIOD.fullmatch(column.name))
+        return is_part or (column.is_index and column.distinct_count < len(column))
 
     ranking = sorted(candidates, key=is_partial_date)
     date_column = next(

@@ -234,6 +234,8 @@ def _assess_code(code: float, other_values: Array, count: int) -> bool | None:
         is_gap = abs(code) > 999 * largest_size > 0
     elif code > 0 or abs(code) in (9.99, 55, 66, 77, 88):  # These are common as real amounts and as limits.
         is_gap = abs(code) > 5 * largest_size > 0 or (code < 0 and count > 2 and code < 2 * minimum < 0)
+        if is_gap and abs(code) in (55, 66, 77, 88):
+            return False  # A fixed loss on default looks just the same.
     else:
         return _assess_negative_code(code, other_values, count)
     return True if is_gap else None
@@ -248,8 +250,11 @@ def _assess_negative_code(code: float, other_values: Array, count: int) -> bool 
         is_frequent = count >= 3 * other_counts.max(initial=1)
     if code > minimum:
         return True if is_frequent else None
-    if other_values.max() <= 0 and 4 * (other_values < code / 2).sum() >= count:
-        return None  # These are losses that run up to a limit.
+    runs_up_to_limit = 4 * (other_values < code / 2).sum() >= count
+    if runs_up_to_limit and other_values.max() <= 0:
+        return None
+    if runs_up_to_limit and code % 1 == 0:
+        return False if count > 1 else None  # The losses may have been stopped at this amount.
     is_repeated_outlier = count > 1 and (code % 1 > 0 or code < 1.3 * minimum)
     is_only_negative_value = minimum >= 0 and len(other_values) >= 10
     if is_frequent or is_repeated_outlier or is_only_negative_value:

@@ -74,6 +74,7 @@ def detect_long_form(table: Table, settings: TableSettings) -> Iterator[Finding]
     if keys is None:
         keys = _find_keys_by_headings(table, scenario_columns, name_columns, value_columns, settings, is_requested)
     if keys is not None:
+        keys = _prefer_shared_dates(table, keys, scenario_columns)
         yield from _decide_or_ask(table, keys, value_columns, settings, is_requested, is_answered)
         return
     if is_requested:
@@ -308,6 +309,21 @@ def _find_keys_by_headings(
     return None
 
 
+def _prefer_shared_dates(table: Table, keys: KeyColumns, scenario_columns: list[Column]) -> KeyColumns:
+    """Choose the column of dates that lines up the institutions best, such as a day beside a time.
+
+    That is the column with the fewest distinct dates, among those that still identify each institution's rows.
+    """
+    if not is_date_column(table, keys.scenario_column):
+        return keys
+    rivals = [
+        column
+        for column in scenario_columns
+        if is_date_column(table, column) and not find_repeated_rows(column.codes, keys.name_columns[0].codes).any()
+    ]
+    return keys._replace(scenario_column=min([keys.scenario_column, *rivals], key=lambda column: column.distinct_count))
+
+
 def _find_repeating_name_columns(table: Table, name_columns: list[Column], value_columns: list[Column]) -> list[Column]:
     """Find the labels with a heading such as Ticker whose cells repeat.
 
@@ -405,7 +421,8 @@ def _rank_value_columns(
     """Rank the columns that may hold the values of a long table.
 
     If the headings don't settle it, a column that is the difference of two others comes first, because it is likely to
-    be P&L. A column that is constant for each scenario or for each institution comes last.
+    be P&L. A column that is constant for each scenario or for each institution comes last, and so does one whose
+    signs don't fit: prices are never negative, and returns sometimes are.
 
     Returns:
         The columns' names, with the likeliest first, and whether the first is the only reasonable one.
@@ -422,4 +439,8 @@ def _rank_value_columns(
         if np.allclose(samples[first] - samples[second], samples[third], atol=0.02) and (samples[third] < 0).any()
     }
     attributes = {column.name for column in value_columns if _is_attribute(column, scenario_column, name_column)}
-    return sorted(ranking, key=lambda name: (name in attributes, name not in differences)), False
+    misfits = set()
+    if settings.values not in ("pnl", "losses"):
+        can_be_negative = settings.values not in ("prices", "gross_returns")
+        misfits = {column.name for column in value_columns if (column.head.values < 0).any() != can_be_negative}
+    return sorted(ranking, key=lambda name: (name in attributes, name in misfits, name not in differences)), False

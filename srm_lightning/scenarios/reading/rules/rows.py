@@ -43,6 +43,8 @@ _STATISTICS: dict[str, Callable[..., Any]] = {
     "min(imum)?": np.min,
     "max(imum)?": np.max,
 }
+# Every label that can make a rule of this module ask whether its row is a scenario.
+SUSPECT_LABEL = "|".join([TOTAL_LABEL.pattern, *_STATISTICS, rf"{_DETAIL}(?:{_STATISTIC_LABEL}){_DETAIL}"])
 
 
 def detect_multiple_tables(sheet: Sheet, settings: TableSettings) -> Iterator[Finding]:
@@ -114,15 +116,17 @@ def detect_summary_rows(table: Table, settings: TableSettings) -> Iterator[Findi
     """Ask whether to skip totals anywhere in the table, and a block of statistics at its end.
 
     A row counts only if both its label and its amounts say that it summarises other rows. The rows that follow a
-    closing statistic or a closing total are included, whatever their labels.
+    closing statistic or a closing total are included, whatever their labels. The first rows of a stream are not enough
+    for this rule or the next, so `streamed_labels.py` applies them.
     """
-    text_labels = [column for column in find_label_columns(table, settings) if column.text is not None]
-    if table.is_transposed or not text_labels:
-        return
     amount_columns = find_amount_columns(table, settings)
-    if not amount_columns:
+    if table.is_transposed or table.origin.total_row_count or not amount_columns:
         return
-    label_column = text_labels[0]
+    summary_label = "|".join([TOTAL_LABEL.pattern, *_STATISTICS])
+    labels = find_label_columns(table, settings)
+    label_column = next((column for column in labels if column.matches(summary_label).any()), None)
+    if label_column is None:
+        return
     last_rows = np.arange(max(len(table) - _MAX_FOOTER_ROWS, 3), len(table))
     has_total_labels = 0 < label_column.matches(TOTAL_LABEL.pattern).sum() <= _MAX_SUGGESTED_ROWS
     statistic_rows = [
@@ -168,7 +172,7 @@ def detect_odd_row_labels(table: Table, settings: TableSettings) -> Iterator[Fin
     label_columns = [
         column for column in find_label_columns(table, settings) if table.labels.get(column) != REASON_DATE_PART
     ]
-    if table.is_transposed or not label_columns:
+    if table.is_transposed or table.origin.total_row_count or not label_columns:
         return
     column = label_columns[0]
     is_odd = _find_odd_labels(column)

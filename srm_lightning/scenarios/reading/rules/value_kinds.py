@@ -17,12 +17,15 @@ from srm_lightning.scenarios.reading.cells.table import Table
 from srm_lightning.scenarios.reading.plan import Doubt, Finding
 from srm_lightning.scenarios.reading.rules.values import get_institution_columns, read_sample
 from srm_lightning.scenarios.reading.steps.dating import RowDates
-from srm_lightning.scenarios.table import Array
+from srm_lightning.scenarios.table import Array, is_total_of_others
 
-# Pairs of (days, limit). For rows up to that many days apart, a median move above the limit can hardly be a fraction.
-_MOVE_LIMITS = ((4, 0.08), (7, 0.12), (35, 0.2), (np.inf, 0.6))
+# For rows up to so many days apart, the median moves above which a fraction is unusual, and hardly possible.
+_MOVE_LIMITS = ((4, 0.08, 0.12), (7, 0.12, 0.25), (35, 0.2, 0.45), (np.inf, 0.6, 0.6))
 _LOG_TITLE = re.compile(r"(?i)(\b|_)(log(arithmic)?|ln)[ _.-]?ret|continuously compounded")
-_PERCENT_TITLE = re.compile(r"(?i)[(\[] ?% ?[)\]]|\bin %|(\b|_)(per ?cent|pct)\b(?!_| change)|(^|\|)%($|\|)")
+# "Returns (%)", "in per cent" and "ret_pct", but not "the 99 per cent VaR".
+_PERCENT_TITLE = re.compile(
+    r"(?i)[(\[] ?% ?[)\]]|\bin %|(?<!\d)(?<!\d[ -])(\b|_)(per ?cent|pct)\b(?!_| change| (c?var|conf))|(^|\|)%($|\|)"
+)
 _CELL_WITH_SCALE = r".*(%|\d ?(bps?|pct|per ?cent))\)?"
 
 
@@ -129,14 +132,12 @@ def detect_totals(table: Table, settings: TableSettings) -> Iterator[Finding]:
             "Leave it out with scenarios.exclude.",
             is_strong=False,
         )
-    has_every_row = 3 < len(sample) == len(table)
-    if has_every_row and sample[-1].any() and np.allclose(sample[:-1].sum(0), sample[-1], rtol=1e-3, atol=0):
-        yield Doubt(
-            table.source_name,
-            "the last row is the total of the others",
-            "If it is not a scenario, remove it.",
-            is_strong=False,
-        )
+    if len(table) > 3 and not table.origin.total_row_count:  # The first pass over a stream checks its last row.
+        columns = [column.values for column in get_institution_columns(table, settings)]
+        last_row = np.array([values[-1] for values in columns])
+        if is_total_of_others(last_row, np.array([np.nansum(values) for values in columns])):
+            evidence = "the last row is the total of the others"
+            yield Doubt(table.source_name, evidence, "If it is not a scenario, remove it.", is_strong=False)
 
 
 def _find_mismatches(table: Table, samples: dict[Column, Array], settings: TableSettings) -> list[Mismatch]:
@@ -192,7 +193,7 @@ def _check_size(samples: dict[Column, Array], days: float, kind: str) -> Mismatc
     One wild column may be a penny stock. It is a mismatch if half of the columns are too large, or if one has returns
     that no holding could have.
     """
-    limit = next(limit for max_days, limit in _MOVE_LIMITS if days <= max_days)
+    _, limit, hard_limit = next(limits for limits in _MOVE_LIMITS if days <= limits[0])
     moves = {column: _measure_typical_move(returns) for column, returns in samples.items()}
     large_columns = [column for column, move in moves.items() if move > limit and len(samples[column]) >= 5]
     impossible_columns = [column for column in large_columns if samples[column].min() >= 0 and moves[column] > 2]
@@ -208,7 +209,8 @@ def _check_size(samples: dict[Column, Array], days: float, kind: str) -> Mismatc
     column = (impossible_columns or large_columns)[0]
     returns = samples[column]
     # Returns over a longer time than the step between rows overlap, and so drift. A few rows may be days of crisis.
-    is_strong = bool(impossible_columns) or (len(returns) >= 20 and not _is_drifting(returns))
+    is_far_too_large = np.median([moves[other] for other in large_columns or [column]]) > hard_limit
+    is_strong = bool(impossible_columns or (is_far_too_large and len(returns) >= 20 and not _is_drifting(returns)))
     evidence = f"{column.name!r} typically moves by {moves[column]:.3g}, which as a fraction is {moves[column]:.0%}"
     likely_kinds = ("prices", "percent_returns") if returns.min() >= 0 else ("percent_returns", "pnl")
     return Mismatch(evidence, likely_kinds, is_strong)

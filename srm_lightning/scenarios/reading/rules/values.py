@@ -3,7 +3,6 @@
 The module also gives the other rules access to the institutions' columns and to a sample of their values.
 """
 
-import re
 from collections.abc import Iterator, Sequence
 
 import numpy as np
@@ -21,6 +20,7 @@ from srm_lightning.scenarios.reading.cells.numbers import (
 from srm_lightning.scenarios.reading.cells.table import Table
 from srm_lightning.scenarios.reading.plan import Decision, Doubt, Finding
 from srm_lightning.scenarios.reading.steps.amounts import (
+    DEBIT_MARK,
     collect_distinct_units,
     convert_to_numbers,
     find_cell_units,
@@ -30,7 +30,6 @@ from srm_lightning.scenarios.table import Array
 
 # Rules that judge the values statistically look at this many rows.
 SAMPLE_ROWS = 5_000
-_DEBIT_MARK = re.compile(r"(?i)\W*(dr|db|debit)\W*")
 
 
 def detect_units(table: Table, settings: TableSettings) -> Iterator[Finding]:
@@ -51,7 +50,7 @@ def detect_units(table: Table, settings: TableSettings) -> Iterator[Finding]:
         return
     has_one_unit = len({parse_unit_scale(unit) or unit for unit in distinct_units}) == 1
     # A debit mark is a sign and not a unit. A later step refuses it, so a question about units would not help.
-    if has_one_unit or any(_DEBIT_MARK.fullmatch(unit) for unit in distinct_units):
+    if has_one_unit or any(DEBIT_MARK.fullmatch(unit) for unit in distinct_units):
         yield Decision("every amount has the same unit", {"units": "ignore"})
     else:
         yield _ask_about_units(table, cell_units, distinct_units)

@@ -29,7 +29,7 @@ from srm_lightning.scenarios.table import Array
 
 # Programs fill gaps with numbers above this, such as 1e20 or the largest number that they can store.
 HUGE_VALUE = 1e15
-_DEBIT_MARK = re.compile(r"(?i)\W*(dr|db|debit|soll|loss)\W*")
+DEBIT_MARK = re.compile(r"(?i)\W*(dr|db|debit|soll|loss)\W*")
 _NUMERIC_CODE = r"(?i)[-+]?((\d+\.?\d*|\.\d+)(e[-+]?\d+)?|inf(inity)?)"
 _BRACKETED_SUFFIX = r"[(\[]([^()\[\]]{2,20})[)\]]$"
 
@@ -264,7 +264,7 @@ def _check_and_note_units(table: Table, distinct_units: set[str], settings: Tabl
     """Check that the table's units fit `settings.units`, and note what is done with them."""
     units = sorted(distinct_units - {""})
     for unit in units:
-        if _DEBIT_MARK.fullmatch(unit):
+        if DEBIT_MARK.fullmatch(unit):
             raise InputError(
                 f"{table.source_name} marks amounts with {unit!r}, which is a sign and not a unit. Write the losses "
                 "with a minus sign, and remove the marks."

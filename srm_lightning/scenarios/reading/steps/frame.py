@@ -13,7 +13,7 @@ from srm_lightning.errors import InputError, format_names
 from srm_lightning.scenarios.reading.cells import words
 from srm_lightning.scenarios.reading.cells.column import Column, Indices, is_monotonic, normalise_name
 from srm_lightning.scenarios.reading.cells.dates import parse_numeric_dates
-from srm_lightning.scenarios.reading.cells.table import HEAD_ROWS, Sheet, Table, format_row_range, is_name_in
+from srm_lightning.scenarios.reading.cells.table import HEAD_ROWS, Origin, Sheet, Table, format_row_range, is_name_in
 from srm_lightning.scenarios.reading.files.frames import Frame
 from srm_lightning.scenarios.reading.plan import ReadingLog
 from srm_lightning.scenarios.reading.profile.rows import describe_sheet_blocks, find_sheet_blocks
@@ -59,7 +59,7 @@ def select_table_rows(sheet: Sheet, settings: TableSettings, log: ReadingLog) ->
         InputError: If there is no such table, or if tables with different columns are to be joined.
     """
     source = sheet.origin.name
-    sheet = sheet.take(_find_unskipped_rows(source, sheet.lines, settings, log))
+    sheet = sheet.take(_find_unskipped_rows(sheet.origin, sheet.lines, settings, log))
     if settings.table is None:
         return sheet
 
@@ -124,15 +124,16 @@ def _build_from_frame(source: Frame, settings: TableSettings, log: ReadingLog) -
         table = replace(table, lines=np.arange(1, len(table) + 1))
 
     if settings.skip_rows:
-        return table.take(_find_unskipped_rows(table.source_name, table.lines, settings, log))
+        return table.take(_find_unskipped_rows(table.origin, table.lines, settings, log))
     return table
 
 
-def _find_unskipped_rows(source: str, lines: Indices, settings: TableSettings, log: ReadingLog) -> Indices:
-    """Return the indices of the `lines` that are not in `settings.skip_rows`."""
+def _find_unskipped_rows(origin: Origin, lines: Indices, settings: TableSettings, log: ReadingLog) -> Indices:
+    """Return the indices of the `lines` that are not in `settings.skip_rows`. A stream has more rows than these."""
+    source = origin.name
     skipped_lines = settings.skip_rows or []
     if skipped_lines:
-        absent_lines = np.setdiff1d(skipped_lines, lines).tolist()
+        absent_lines = [line for line in np.setdiff1d(skipped_lines, lines).tolist() if line > origin.total_row_count]
         if absent_lines:
             raise InputError(f"scenarios.skip_rows: {source} has nothing in row {absent_lines[0]:.0f}.")
     rows = np.flatnonzero(~np.isin(lines, skipped_lines))
