@@ -188,12 +188,24 @@ class StudentT(Gaussian):
     ) -> None:
         if not df > 2:
             raise InputError(f"scenarios.df must be above 2 for the covariance to exist; got {df}.")
-        super().__init__(mean, cov, std, correlation, fixed_sum)
         self.df = df
+        super().__init__(mean, cov, std, correlation, fixed_sum)
+
+    def _condition_on_sum(self, fixed_sum: float) -> None:
+        """Condition on the row sum, which also tells how large the scale is that all the institutions share.
+
+        Let d be the distance of `fixed_sum` from the sum's mean, in standard deviations. The conditional law has df + 1
+        degrees of freedom, and (df - 2 + d^2) / (df - 1) times the covariance that a normal law would have.
+        """
+        sum_variance = np.square(self.factor.sum(0)).sum()
+        distance = fixed_sum - self.mean.sum()
+        super()._condition_on_sum(fixed_sum)
+        self.factor = self.factor * np.sqrt((self.df - 2 + distance**2 / sum_variance) / (self.df - 1))
 
     def _draw_shocks(self, rows: int, rng: np.random.Generator) -> Array:
         """Draw shocks with unit variance: normal shocks times sqrt((df - 2) / chi-square), one chi-square per row."""
-        return super()._draw_shocks(rows, rng) * np.sqrt((self.df - 2) / rng.chisquare(self.df, (rows, 1)))
+        df = self.df if self.fixed_sum is None else self.df + 1
+        return super()._draw_shocks(rows, rng) * np.sqrt((df - 2) / rng.chisquare(df, (rows, 1)))
 
 
 class PortfolioLaw(Law):

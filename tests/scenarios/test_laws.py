@@ -43,3 +43,14 @@ def test_student_t_warns_only_under_an_exponential_utility():
     law = {"kind": "student_t", "df": 5, "mean": [0, 0], "std": 1, "n_test": 500}
     assert any("no finite rho" in warning for warning in exact(law).warnings)
     assert not exact(law, srm.PiecewiseLinear()).warnings
+
+
+@pytest.mark.parametrize("fixed_sum", [0, 9])
+def test_a_student_law_with_a_fixed_sum_is_the_conditional_law(fixed_sum):
+    """The oracle keeps the unconditional draws whose sum is close to the value."""
+    law = {"kind": "student_t", "df": 6, "mean": [0, 0, 0], "cov": COV}
+    free = draw(**law, n_test=4_000_000)
+    expected = free[abs(free.sum(1) - fixed_sum) < 0.2]
+    found = draw(**law, fixed_sum=fixed_sum)
+    np.testing.assert_allclose(found.sum(1), fixed_sum, atol=1e-9)
+    np.testing.assert_allclose(found.std(0), expected.std(0), rtol=0.04)
