@@ -1,7 +1,6 @@
 """Explaining the change from one run to another, by solving again after each kind of change."""
 
 import copy
-import math
 from collections.abc import Callable
 from dataclasses import replace
 from os import PathLike
@@ -15,6 +14,7 @@ from srm_lightning.api.draft import SpecDraft
 from srm_lightning.api.load import load
 from srm_lightning.api.result import Explanation
 from srm_lightning.api.run_inputs import MEMBER_KEYS, expand_to_members, get_setting
+from srm_lightning.api.sampling_error import estimate_difference_errors
 from srm_lightning.api.what_if import find_changed_files
 from srm_lightning.config.overrides import apply_overrides
 from srm_lightning.errors import InputError, NumericalError, format_names
@@ -64,7 +64,8 @@ def explain_runs(first: RunRecord, last: RunRecord, ranks: Ranks) -> Explanation
         if has_traded.any():
             notes.append(f"The positions of {format_names(has_traded.index[has_traded], 100)} changed.")
 
-    path, is_first_step_mixed = _solve_steps(SpecDraft.from_run(first), SpecDraft.from_run(last), notes, ranks)
+    old = SpecDraft.from_run(first)
+    path, is_first_step_mixed = _solve_steps(old, SpecDraft.from_run(last), notes, ranks)
     runs = [first, *path, last]
     members = first.allocations.index.union(last.allocations.index, sort=False).rename("institution")
     shares = np.array([run.allocations.reindex(members, fill_value=0.0) for run in runs])
@@ -73,7 +74,14 @@ def explain_runs(first: RunRecord, last: RunRecord, ranks: Ranks) -> Explanation
             "A run's own shares differ from those of the current reference method. That counts under settings."
         )
     columns = ["before", *STEPS, "after"]
-    rho_error, share_errors = _estimate_sampling_errors(path[0], path[1], is_first_step_mixed)
+    if path[1] is path[0]:  # The scenarios didn't change.
+        rho_error: float | None = 0.0
+        share_errors = path[0].allocation_stderr * (np.nan if is_first_step_mixed else 0.0)
+    elif is_first_step_mixed:
+        rho_error = None
+        share_errors = pd.Series(np.nan, members)
+    else:
+        rho_error, share_errors = estimate_difference_errors(path[0], path[1], old.utility, notes)
 
     unconverged = [step for step, run in zip(("before", *STEPS), path, strict=True) if not run.converged]
     warnings = []
@@ -101,26 +109,6 @@ def _as_steps(values: Any) -> Any:
     return np.array(
         [values[0], scenarios, positions, buffers, from_first_method + settings + to_last_method, values[-1]]
     )
-
-
-def _estimate_sampling_errors(
-    before: RunRecord, after: RunRecord, is_mixed: bool
-) -> tuple[float | None, "pd.Series[float]"]:
-    """Return the standard errors of the step `scenarios`, in rho and in each share, for independent samples.
-
-    Args:
-        before: The answer before the step.
-        after: The answer after it. It is the same object if the scenarios didn't change.
-        is_mixed: Whether the step includes other changes, so that its errors are unknown.
-    """
-    is_resampled = after is not before
-    share_errors = (before.allocation_stderr**2 + after.allocation_stderr**2) ** 0.5
-    share_errors *= math.nan if is_mixed else float(is_resampled)
-    if not is_resampled:
-        return 0.0, share_errors
-    if is_mixed or before.rho_stderr is None or after.rho_stderr is None:
-        return None, share_errors
-    return math.hypot(before.rho_stderr, after.rho_stderr), share_errors
 
 
 def _solve_steps(old: SpecDraft, new: SpecDraft, notes: list[str], ranks: Ranks) -> tuple[list[RunRecord], bool]:

@@ -54,9 +54,7 @@ def run_pipeline(spec: ProblemSpec, backend: Backend, ranks: Ranks, setup_second
             draws = spec.describe_draws(final.source.evaluation)
             allocations = torch.from_numpy(final.statistics.allocations)
             errors = solver_for(problem).standard_errors(sample, final.solution, allocations, draws)
-            record = build_record(
-                spec.saved_config, problem, sample, final, errors, draws.dependence.lag, backend.report
-            )
+            record = build_record(spec.saved_config, problem, sample, final, errors, draws, backend.report)
     record.seconds["solve"] = setup_seconds + earlier_seconds + time.perf_counter() - started
     return record
 

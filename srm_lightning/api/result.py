@@ -181,7 +181,8 @@ class Explanation(ExplanationRecord):
         table: One row per member, with the columns `before`, `scenarios`, `positions`, `buffers`, `settings` and
             `after`. The four in the middle are the steps.
         totals: The same figures for rho.
-        sampling_error: The standard error of the step `scenarios` in rho, if the two samples are independent.
+        sampling_error: The standard error of the step `scenarios` in rho, or None if it is unknown. It allows for
+            any draws that the two samples share.
         sampling_errors: The same for each member's share.
         converged: Whether the solve after every step converged.
         notes: Remarks, such as which steps had to be counted together.

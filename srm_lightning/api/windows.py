@@ -18,12 +18,12 @@ from srm_lightning.errors import InputError, NumericalError
 from srm_lightning.problem.serialisation import build_utility
 from srm_lightning.problem.sharing import Sharing
 from srm_lightning.ranks import Ranks
+from srm_lightning.results.loopholes import find_loopholes
 from srm_lightning.results.rolling import Window
 from srm_lightning.results.warnings import (
     describe_inflated_pnl,
     describe_thin_tail,
     find_ambiguous_pots,
-    warn_about_buffers,
 )
 from srm_lightning.scenarios.history import argsort_by_date, format_dates, volatility_ratios
 from srm_lightning.scenarios.table import Array, ScenarioTable, parse_per_institution
@@ -187,7 +187,7 @@ def _collect_warnings(
     warnings: dict[str, str | None] = {}
     if not (problem.utility.is_built_in or has_all_members):
         warnings["columns"] = _FEWER_COLUMNS
-    warnings["buffers"] = next(warn_about_buffers(problem), None)
+    warnings |= find_loopholes(problem, spec.build_sample(), solution)
     if problem.level:
         effective_rows = 1 / float((table.probabilities**2 / table.draw_counts).sum())
         warnings["tail"] = describe_thin_tail(problem, effective_rows, "The backtest", "a longer window")

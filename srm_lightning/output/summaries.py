@@ -26,6 +26,7 @@ from srm_lightning.results.explanation import STEPS, ExplanationRecord
 from srm_lightning.results.record import RunRecord
 from srm_lightning.results.rolling import CLUSTER_WINDOWS, RollingRecord, get_solved_windows, summarise_allocations
 from srm_lightning.results.text import (
+    NEGLIGIBLE_AMOUNT,
     Fact,
     describe_error_lag,
     describe_holdout,
@@ -41,8 +42,6 @@ from srm_lightning.results.text import (
 )
 from srm_lightning.version import get_versions
 
-# An amount below this fraction of the scale is too small to show in the printed digits.
-NEGLIGIBLE_AMOUNT = 5e-7
 # An explanation's table has many columns, so its names are shortened to this many characters.
 EXPLANATION_NAME_WIDTH = 30
 
@@ -336,7 +335,6 @@ def describe_sampling_error(explanation: ExplanationRecord) -> str:
     margin = format_money(Z_95 * explanation.sampling_error, scale)
     verdict = "within sampling error" if explanation.within_sampling_error else "more than sampling error"
     return (
-        f"The new scenarios move the {total} by {change}, which is {verdict}: two independent samples of the same "
-        f"market give results that differ by less than {margin} in 19 cases out of 20. Samples that have rows in "
-        "common differ by less than that."
+        f"The new scenarios move the {total} by {change}, which is {verdict}: sampling alone would move it by less "
+        f"than {margin} in 19 cases out of 20. That margin allows for any draws that the two samples share."
     )

@@ -17,11 +17,12 @@ from srm_lightning.problem.problem import Problem
 from srm_lightning.problem.sample import Sample
 from srm_lightning.results.record import LiveObjects, RunRecord
 from srm_lightning.results.sensitivities import compute_sensitivities
-from srm_lightning.results.warnings import collect_warnings
+from srm_lightning.results.warnings import collect_warnings, note_fixed_rows
 from srm_lightning.scenarios.blocks import LawBlockReader
 from srm_lightning.scenarios.source import ScenarioSource
 from srm_lightning.scenarios.stream import StreamSource
 from srm_lightning.solvers.benchmark import Benchmark
+from srm_lightning.solvers.draws import Draws
 from srm_lightning.solvers.finalise import FinalSolution
 from srm_lightning.solvers.ord import compute_ord_norms, divide_ord_norms
 from srm_lightning.solvers.policy import CashPolicy
@@ -53,7 +54,7 @@ def build_record(
     sample: Sample,
     final: FinalSolution,
     errors: StandardErrors,
-    error_lag: int,
+    draws: Draws,
     report: SolveReport,
 ) -> RunRecord:
     """Build the record of a run, with its policy, its sensitivities and its warnings.
@@ -64,7 +65,7 @@ def build_record(
         sample: The evaluation rows of `final.source`, with the buffers added.
         final: The solution with its statistics.
         errors: Its standard errors.
-        error_lag: The number of rows over which those allow for dependence.
+        draws: How the rows of the sample were drawn.
         report: The benchmark, the history and the times of the stages.
     """
     source, solution, statistics = final
@@ -91,7 +92,7 @@ def build_record(
         threshold=problem.threshold,
         level=problem.level,
         buffers=None if buffers is None else dict(zip(problem.names, buffers.tolist(), strict=True)),
-        error_lag=error_lag,
+        error_lag=draws.dependence.lag,
         yardsticks=statistics.coverage.yardsticks(solution.rho, problem.level, problem.scale),
         scale=problem.scale,
         effective_scenarios=float(1 / statistics.squared_stress.max()),
@@ -101,7 +102,7 @@ def build_record(
         diagnostics=_compute_diagnostics(problem, source, sample, solution, policy),
         groups=problem.sharing.members,
         read_as=_describe_values(source),
-        notes=[*source.evaluation.notes, *report.notes],
+        notes=[*source.evaluation.notes, *report.notes, *note_fixed_rows(problem, sample, errors, draws)],
         warnings=list(source.evaluation.warnings),
         seconds={"primal": None, "dual": None, **report.stage_seconds},
         versions=dict(get_versions()),
@@ -121,7 +122,7 @@ def build_record(
         _sensitivities=sensitivities.table,
         _live_objects=_collect_live_objects(problem, source),
     )
-    record.warnings.extend(collect_warnings(record, problem, source, solution, errors))
+    record.warnings.extend(collect_warnings(record, problem, source, sample, solution, errors))
     return record
 
 

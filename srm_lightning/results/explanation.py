@@ -6,6 +6,7 @@ import pandas as pd
 
 from srm_lightning.results.columns import Z_95
 from srm_lightning.results.record import RunRecord
+from srm_lightning.results.text import NEGLIGIBLE_AMOUNT
 
 # The steps from the first run to the second, in the order in which they are taken.
 STEPS = ("scenarios", "positions", "buffers", "settings")
@@ -33,4 +34,5 @@ class ExplanationRecord:
         """Whether sampling alone could explain the step `scenarios`, at 95% confidence, or None if that is unknown."""
         if self.sampling_error is None:
             return None
-        return bool(abs(self.totals["scenarios"]) <= Z_95 * self.sampling_error)
+        margin = max(Z_95 * self.sampling_error, NEGLIGIBLE_AMOUNT * self.before.scale)
+        return bool(abs(self.totals["scenarios"]) <= margin)

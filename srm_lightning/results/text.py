@@ -14,6 +14,8 @@ from srm_lightning.solvers.yardsticks import yardstick_level
 
 # If no level is set and rho covers a smaller fraction of the scenarios than this, the output points that out.
 LOW_COVERAGE = 0.9
+# An amount below this fraction of the scale is too small to show in the printed digits.
+NEGLIGIBLE_AMOUNT = 5e-7
 # A standard error below this fraction of the scale is too small to decide how an amount is rounded.
 NEGLIGIBLE_STDERR = 1e-4
 # Bounds are shown with more digits than other amounts, because they are usually very close together.

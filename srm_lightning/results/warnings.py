@@ -12,13 +12,16 @@ from srm_lightning.errors import format_names
 from srm_lightning.problem.exponential import BaseExponential
 from srm_lightning.problem.kinked import KinkedUtility, PiecewiseLinear
 from srm_lightning.problem.problem import Problem
+from srm_lightning.problem.sample import Sample
 from srm_lightning.results.columns import count_effective_scenarios
+from srm_lightning.results.loopholes import find_loopholes
 from srm_lightning.results.record import RunRecord
 from srm_lightning.results.text import format_money, is_fund
 from srm_lightning.scenarios.history import format_dates
 from srm_lightning.scenarios.source import ScenarioSource
 from srm_lightning.scenarios.table import Array, ScenarioTable
 from srm_lightning.solvers.choice import solver_for
+from srm_lightning.solvers.draws import Draws
 from srm_lightning.solvers.fund.needs import is_full_cover_required
 from srm_lightning.solvers.fund.pots import OptimalPots
 from srm_lightning.solvers.fund.solver import FundSolution
@@ -38,13 +41,22 @@ MAX_LISTED_RANGES = 6
 MAX_RESCALING = 20
 # A rescaled P&L affects the answer if it exceeds a standard deviation and its row has this stressed probability.
 INFLUENTIAL_PROBABILITY = 0.01
+# A row's weight is unusual if it differs from the median by this factor, in either direction.
+UNUSUAL_WEIGHT_RATIO = 1.5
+# If more than this fraction of the rows have unusual weights, the whole sample is weighted, for example by age.
+MAX_UNUSUAL_FRACTION = 0.1
 
 
 def collect_warnings(
-    result: RunRecord, problem: Problem, source: ScenarioSource, solution: Solution, errors: StandardErrors
+    result: RunRecord,
+    problem: Problem,
+    source: ScenarioSource,
+    sample: Sample,
+    solution: Solution,
+    errors: StandardErrors,
 ) -> Iterator[str]:
     """Yield every warning about a finished run, in the order in which they are shown."""
-    yield from warn_about_buffers(problem)
+    yield from find_loopholes(problem, sample, solution).values()
     yield from _warn_about_rescaling(problem, source.evaluation, result._density)
     if is_full_cover_required(problem):
         yield (
@@ -70,12 +82,25 @@ def collect_warnings(
         yield from _warn_about_convergence(result, problem)
 
 
-def warn_about_buffers(problem: Problem) -> Iterator[str]:
-    """Yield a warning if cash is pooled without a floor, which lets one institution's buffer pay for another."""
-    if problem.capital_buffers is not None and problem.sharing.floor is None and not problem.sharing.deterministic:
+def note_fixed_rows(problem: Problem, sample: Sample, errors: StandardErrors, draws: Draws) -> Iterator[str]:
+    """Yield a note if a few rows with unusual weights, as fixed stress scenarios have, dominate rho's error."""
+    if errors.rho_influences is None:
+        return
+    draw_weights = sample.weights / draws.counts
+    ratios = draw_weights / draw_weights.median()
+    is_unusual = ratios.maximum(1 / ratios) >= UNUSUAL_WEIGHT_RATIO
+    if not 0 < draws.counts[is_unusual].sum() <= MAX_UNUSUAL_FRACTION * draws.counts.sum():
+        return
+    # If those rows are fixed, only the others vary from one sample to the next, and they vary about their own mean.
+    other_mean = sample.expect(errors.rho_influences * ~is_unusual) / sample.weights[~is_unusual].sum()
+    other_error = draws.compute_standard_error(sample, (errors.rho_influences - other_mean) * ~is_unusual)
+    if other_error**2 < errors.rho**2 / 2:
+        count = int(is_unusual.sum())
+        rows = "1 row whose weight is" if count == 1 else f"{count:,} rows whose weights are"
         yield (
-            "Cash is pooled with no floor, so one institution's buffer is spent on another's loss, and rho may be far "
-            "too low for a fund. Set sharing.floor to 0, so that each institution keeps its own buffer."
+            f"Most of the standard error of rho comes from {rows} unlike the others. Every row counts as a random "
+            "draw. If such rows are fixed stress scenarios with assigned weights, the standard errors overstate the "
+            f"sampling error, and that of rho is about {format_money(other_error, problem.scale)}."
         )
 
 

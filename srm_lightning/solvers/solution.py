@@ -206,11 +206,17 @@ class StandardErrors(NamedTuple):
         rho: The standard error of rho.
         allocations: Those of the allocations, with shape (N,).
         totals: Those of the groups' totals, with shape (G,), if the solver estimates them.
+        rho_influences: Each row's influence on rho, with shape (M,). It is None if the error was not computed from
+            them, in which case that error is zero or NaN.
+        compute_allocation_influences: A function from a slice of K rows and their block of the sample to their
+            influences on the allocations, with shape (K, N). It too may be None.
     """
 
     rho: float
     allocations: Tensor
     totals: Tensor | None = None
+    rho_influences: Tensor | None = None
+    compute_allocation_influences: Callable[[slice, Sample], Tensor] | None = None
 
 
 def solution_on_floor(cash: Tensor, totals: Tensor) -> Solution:

@@ -1,6 +1,7 @@
 """Each derivative lies between the differences of solves to its two sides."""
 
 import json
+from dataclasses import replace
 from pathlib import Path
 
 import numpy as np
@@ -11,6 +12,9 @@ from books import BOOK, FUND, GROUPS, MARGINS, moves
 from helpers import ROOT, exact, table
 
 import srm_lightning as srm
+from srm_lightning.problem.sample import Sample
+from srm_lightning.solvers.choice import solver_for
+from srm_lightning.solvers.sensitivity import pnl_gradient
 
 STEP = 1e-4
 
@@ -166,3 +170,20 @@ def test_an_older_run_says_why_it_has_none_for_size():
     assert found["size"].isna().all() and found["buffer"].tolist() == pytest.approx(
         result.sensitivities["buffer"].tolist()
     )
+
+
+@pytest.mark.parametrize("level", [0, 0.8])
+@pytest.mark.parametrize("rounding_error", [1e-11, 1e-7])
+def test_cash_within_rounding_of_its_floor_is_on_it(rounding_error, level):
+    pnl = table(200)
+    posed = {"utility": soft, "floor": 0, "threshold": -3, "level": level}
+    rises, falls = (
+        np.array([exact(pnl, buffers=step, tolerance=1e-10, **posed).rho for step in sign * STEP * np.eye(4)])
+        for sign in (1, -1)
+    )
+    scenarios = srm.ScenarioDataModule(pnl).evaluation
+    problem, sample = srm.Problem(scenarios, **posed), Sample.from_table(scenarios)
+    solution = solver_for(problem).solve(sample, 1e-10)
+    rounded = replace(solution, cash=solution.cash.clamp_min(rounding_error))
+    slopes = pnl_gradient(problem, sample, rounded).sum(0)
+    np.testing.assert_allclose(slopes, (rises - falls) / (2 * STEP), atol=1e-5)

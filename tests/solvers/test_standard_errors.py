@@ -45,3 +45,17 @@ def test_tied_scenarios_under_a_kinked_utility_are_warned_of():
 def test_the_warning_about_few_scenarios_counts_them_by_their_weights():
     result = exact(table(), srm.Exponential(0.01), weights=[0.2] * 5 + [1e-9] * 55)
     assert any("only 5 scenarios in effect" in warning for warning in result.warnings)
+
+
+def test_a_note_gives_the_error_with_stress_rows_held_fixed():
+    stress = np.array([[-9.0, -6], [-5, -12], [-8, -8]])
+    weights = np.r_[np.full(1000, 0.985 / 1000), np.full(3, 0.005)]
+    utility = srm.Exponential(alpha=0.2)
+    samples = [np.vstack([np.random.default_rng(seed).normal(size=(1000, 2)), stress]) for seed in range(100)]
+    results = [srm.solve(pnl, utility, weights=weights, method="reference") for pnl in samples]
+    spread = np.std([result.rho for result in results])
+    note = results[0].notes[-1]
+    assert "3 rows" in note and results[0].rho_stderr > 3 * spread
+    assert float(note.split()[-1].rstrip(".")) == pytest.approx(spread, rel=0.2)
+    for ordinary in (None, 0.995 ** np.arange(1003)[::-1]):
+        assert "stress" not in srm.solve(samples[0], utility, weights=ordinary, method="reference").notes[-1]

@@ -32,6 +32,8 @@ def render_report(result: RunRecord, config_text: str, figures: dict[str, Figure
     """Render the page of a run, given the result, its config as YAML, and its figures."""
     all_shares = tables.build_report_table(result)
     shares = tables.select_payers(result, all_shares)
+    has_fund_policy = result._policy is not None and result._policy.std is not None
+    floors = get_floors(result)
     return _render_page(
         "report.html",
         result,
@@ -41,7 +43,9 @@ def render_report(result: RunRecord, config_text: str, figures: dict[str, Figure
         all_shares=all_shares,
         labels=COLUMN_LABELS,
         unlisted=[name for name in result.allocations.index if name not in shares.index],
-        is_shared_by_need=_is_shared_by_need(result),
+        has_fund_policy=has_fund_policy,
+        is_shared_by_need=has_fund_policy and np.isfinite(floors).all(),
+        has_zero_floors=not floors.any(),
         tail=text.format_percent(1 - yardstick_level(result.level)),
         question=text.describe_question(result),
         low_coverage=text.describe_low_coverage(result),
@@ -55,12 +59,6 @@ def render_report(result: RunRecord, config_text: str, figures: dict[str, Figure
         select_largest=tables.select_largest,
         config_text=config_text,
     )
-
-
-def _is_shared_by_need(result: RunRecord) -> bool:
-    """Return whether a group's cash is divided in proportion to its members' needs, as in a fund with floors."""
-    has_fund_policy = result._policy is not None and result._policy.std is not None
-    return has_fund_policy and bool(np.isfinite(get_floors(result)).all())
 
 
 def render_comparison(comparison: ComparisonRecord, config_text: str) -> str:

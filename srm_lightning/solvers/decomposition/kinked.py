@@ -18,6 +18,7 @@ from srm_lightning.solvers.decomposition.cutting_planes import solve_by_cutting_
 from srm_lightning.solvers.decomposition.newton import optimise_rows
 from srm_lightning.solvers.decomposition.response import FirstOrderResponse, ProjectedResponse, Response
 from srm_lightning.solvers.decomposition.smooth import ROUGH_PRECISION, SmoothSolver
+from srm_lightning.solvers.decomposition.standard_errors import compute_rho_influence
 from srm_lightning.solvers.decomposition.totals import find_root
 from srm_lightning.solvers.draws import Draws
 from srm_lightning.solvers.passes import StreamPasses, StreamSolution
@@ -103,7 +104,11 @@ class CuttingPlaneSolver(SmoothSolver):
         The errors of the allocations are NaN, or zero if every institution is on its floor.
         """
         allocation_errors = torch.full_like(allocations, 0.0 if solution.kappa is None else torch.nan)
-        return StandardErrors(self.rho_standard_error(sample, solution, draws), allocation_errors)
+        influence = compute_rho_influence(self.problem, sample, solution, draws)
+        if influence.deficit_influences is None or not solution.kappa:
+            return StandardErrors(influence.error, allocation_errors)
+        rho_influences = solution.kappa * influence.deficit_influences
+        return StandardErrors(influence.error, allocation_errors, rho_influences=rho_influences)
 
     def solve_every_row(self, passes: StreamPasses, totals: Tensor, cutoff: float, tolerance: float) -> StreamSolution:
         """Refuse, because cutting planes would take hundreds of passes."""

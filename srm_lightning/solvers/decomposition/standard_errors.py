@@ -31,8 +31,12 @@ from srm_lightning.solvers.decomposition.newton import TINY, compute_newton_step
 from srm_lightning.solvers.draws import Draws
 from srm_lightning.solvers.solution import Solution, StandardErrors
 
-# Cash within this many standard deviations of its floor is on the floor. The difference is rounding error.
-ON_FLOOR_TOLERANCE = 1e-12
+# A member whose cash is within this many standard deviations of its floor counts as on the floor. Where U is nearly
+# linear, Newton's steps magnify rounding error to about this size. A generous limit costs nothing, because the marginal
+# value of P&L is continuous as the cash leaves the floor.
+ON_FLOOR_TOLERANCE = 1e-6
+# A group's total within this many standard deviations of its floor is on the floor. The difference is rounding error.
+TOTAL_ON_FLOOR_TOLERANCE = 1e-12
 # A standard error that is this many times the problem's own size comes from dividing by a curvature of nearly zero.
 MAX_ERROR_RATIO = 1e3
 # Singular values of the linearised conditions count as zero if they are under this fraction of the largest.
@@ -44,7 +48,7 @@ EQUAL_TAIL_INFLUENCE = 1e-2
 MAX_EDGE_BANDWIDTH = 0.5
 
 
-class _RhoInfluence(NamedTuple):
+class RhoInfluence(NamedTuple):
     """The standard error of rho, with the values from which it was computed.
 
     Those values are None if every group is on its floor, or if the delta method does not apply.
@@ -119,7 +123,7 @@ def estimate_standard_errors(
     free = _find_free_groups(problem, allocations)
     if not free.any():
         return StandardErrors(0.0, torch.zeros_like(allocations))
-    error, deficits, deficit_influences, tail = _compute_rho_influence(problem, sample, solution, draws)
+    error, deficits, deficit_influences, tail = compute_rho_influence(problem, sample, solution, draws)
     if deficits is None or deficit_influences is None or tail is None:
         return StandardErrors(error, torch.full_like(allocations, torch.nan))
 
@@ -154,7 +158,12 @@ def estimate_standard_errors(
     errors = draws.compute_standard_errors(sample, compute_influences)
     if not errors[1:].max() <= MAX_ERROR_RATIO * (problem.scale + risk_tolerance.sum()):
         errors[1:] = torch.nan
-    return StandardErrors(float(errors[0]), errors[1:])
+    return StandardErrors(
+        float(errors[0]),
+        errors[1:],
+        rho_influences=kappa * deficit_influences,
+        compute_allocation_influences=lambda rows, block: compute_influences(rows, block)[:, 1:],
+    )
 
 
 def estimate_rho_error(problem: Problem, sample: Sample, solution: Solution, draws: Draws) -> float:
@@ -162,7 +171,7 @@ def estimate_rho_error(problem: Problem, sample: Sample, solution: Solution, dra
 
     The solution must have its cash and, if the constraint binds, its kappa.
     """
-    return _compute_rho_influence(problem, sample, solution, draws).error
+    return compute_rho_influence(problem, sample, solution, draws).error
 
 
 def build_influence_matrix(hessian: Tensor, scales: Tensor, free: Tensor) -> Tensor:
@@ -193,7 +202,7 @@ def build_influence_matrix(hessian: Tensor, scales: Tensor, free: Tensor) -> Ten
     return matrix
 
 
-def _compute_rho_influence(problem: Problem, sample: Sample, solution: Solution, draws: Draws) -> _RhoInfluence:
+def compute_rho_influence(problem: Problem, sample: Sample, solution: Solution, draws: Draws) -> RhoInfluence:
     """Compute each row's influence on rho, and from it the standard error of rho.
 
     The error is zero if every group is on its floor. It is NaN if the totals make all the rows of the tail equally bad.
@@ -202,7 +211,7 @@ def _compute_rho_influence(problem: Problem, sample: Sample, solution: Solution,
     cash = solution.cash
     assert cash is not None
     if sharing.floor is not None and not _find_free_groups(problem, sample.expect(cash)).any():
-        return _RhoInfluence(0.0)
+        return RhoInfluence(0.0)
     deficits = sample.map(lambda rows, block: problem.deficit(block.pnl + cash[rows]))
     tail = problem.tail(sample, deficits) if problem.level else Tail(torch.ones_like(deficits), 0.0)
     influences = tail.factors * (deficits - tail.edge)
@@ -212,14 +221,14 @@ def _compute_rho_influence(problem: Problem, sample: Sample, solution: Solution,
         largest_influence = kappa * float(influences.abs().max())
         if largest_influence <= EQUAL_TAIL_INFLUENCE * problem.scale:
             # The tail mean is in effect a maximum over the rows, to which the delta method does not apply.
-            return _RhoInfluence(math.nan)
+            return RhoInfluence(math.nan)
     error = kappa * draws.compute_standard_error(sample, influences)
-    return _RhoInfluence(error, deficits, influences, tail)
+    return RhoInfluence(error, deficits, influences, tail)
 
 
 def _find_free_groups(problem: Problem, cash: Tensor) -> Tensor:
     """Return a mask, with shape (G,), of the groups whose summed cash, (N,), is clearly above their floor."""
-    return problem.sharing.sum(cash) > problem.sharing.lowest_totals + ON_FLOOR_TOLERANCE * problem.group_std
+    return problem.sharing.sum(cash) > problem.sharing.lowest_totals + TOTAL_ON_FLOOR_TOLERANCE * problem.group_std
 
 
 def _linearise(problem: Problem, sample: Sample, cash: Tensor, density: Tensor, allocations: Tensor) -> _Linearisation:

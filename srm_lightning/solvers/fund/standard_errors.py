@@ -148,7 +148,13 @@ class Influences:
         stressed_draw_counts = draws.counts @ (density > 0).double()
         total_errors[~has_cash | (stressed_draw_counts < 2)] = torch.nan
         allocation_errors[sharing.to_members(total_errors).isnan() | ~self._has_stressed_need(density)] = torch.nan
-        return StandardErrors(rho_error, allocation_errors, total_errors)
+        return StandardErrors(
+            rho_error,
+            allocation_errors,
+            total_errors,
+            rho_influences=kappa * self.deficit_influences,
+            compute_allocation_influences=lambda rows, block: compute_influences(rows, block)[:, sharing.count :],
+        )
 
     def _has_stressed_need(self, density: Tensor) -> Tensor:
         """Return whether each member has a need in some scenario with a positive density, with shape (N,).
