@@ -118,7 +118,7 @@ def test_numbers_as_names_and_labels_and_text_alone():
         ("C,NA", "C,na.", ["sharing.groups", "row 5, column 'country'", "nearly 'NA', in row 3"]),
         (MEMBERS, "id,country,equity,aversion\nx,NO,1,1\nx,NO,1,1\n", ["no row for 'A'", "first column"]),
         ("2,0.2", "2,0", ["utility.alpha", "row 3, column 'aversion'", "positive"]),
-        ("equity", "Equity", ["buffers", "Did you mean 'Equity'?"]),
+        ("equity", "Equities", ["buffers", "Did you mean 'Equities'?"]),
         ("aversion", "equity", ["no column 'aversion'"]),
         (MEMBERS, "", ["institution_table", "is empty"]),
     ],
@@ -204,3 +204,10 @@ def test_a_series_of_labels_gives_groups():
     assert exact(table(), groups=labels).rho == pytest.approx(exact(table(), groups=GROUPS).rho)
     with pytest.raises(srm.InputError, match="no group for 'D'"):
         exact(table(), groups=labels.mask(labels.index == "D"))
+
+
+def test_a_heading_may_differ_in_case():
+    table = pd.DataFrame({"Member": ["A", "B"], "MARGIN": [1.0, 2.0]})
+    pnl = pd.DataFrame({"A": [1.0, -2.0], "B": [0.5, -1.0]})
+    result = srm.solve(pnl, institution_table=table, buffers="margin", method="reference")
+    assert result.buffers == {"A": 1.0, "B": 2.0}

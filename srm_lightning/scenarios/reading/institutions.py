@@ -214,8 +214,10 @@ class InstitutionTable:
         return find_table_by_headings(cells, self._required_headings)
 
     def _find_column(self, key: str, name: str) -> Column:
-        """Return the only column with this name, preferring an ordinary column to the index."""
-        matches = [column for column in self._table.columns if column.name == normalise_name(name)]
+        """Return the only column with this name, preferring the same case, and an ordinary column to the index."""
+        heading = normalise_name(name)
+        matches = [column for column in self._table.columns if column.name.casefold() == heading.casefold()]
+        matches = [column for column in matches if column.name == heading] or matches
         matches = [column for column in matches if not column.is_index] or matches
         if not matches:
             raise InputError(f"{key}: {self.source} has no column {name!r}. {suggest(name, self.headings)}")

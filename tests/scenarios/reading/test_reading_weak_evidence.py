@@ -74,3 +74,9 @@ def test_shocks_up_and_down_are_labels(heading, unit):
     labels = [f"{sign}{size}{unit}" for size in (12.5, 25, 50, 100) for sign in "+-" if unit != "%" or size > 20]
     pnl = PNL[: len(labels)].set_axis(pd.Index(labels, name=heading))
     assert_reads(read(pnl), pnl)
+
+
+def test_digits_of_another_script_are_not_offered_as_a_gap():
+    with pytest.raises(InputError, match=r"row 3, column 'B'.* is not a number") as refusal:
+        read("A,B\n1.5,2.5\n2.5,\uff11\uff12\n3.5,4.5\n")
+    assert not refusal.value.advice

@@ -54,7 +54,7 @@ def detect_text_gap_codes(table: Table, settings: TableSettings) -> Iterator[Fin
     for column in get_institution_columns(table, settings):
         is_suspect = np.isinf(column.numbers)
         if not column.is_plain:
-            is_word = column.matches(r"\D+|.*[#:].*\pL.*")
+            is_word = column.matches(r"\PN+|.*[#:].*\pL.*")
             is_currency_sign = column.matches(r"\W*\p{Sc}\W*")
             is_suspect |= is_word & ~column.is_missing & ~is_currency_sign
         if not is_suspect.any():
