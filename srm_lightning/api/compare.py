@@ -11,7 +11,7 @@ from srm_lightning.api.result import Comparison, Result
 from srm_lightning.api.spec import ProblemSpec, PythonInputs
 from srm_lightning.config.settings import Config
 from srm_lightning.errors import InputError, NumericalError
-from srm_lightning.output.folder import COMPARISON_FILES, claim_folder, get_output_folder
+from srm_lightning.output.folder import COMPARISON_FILES, claim_folder, get_output_folder, write_comparison
 from srm_lightning.output.terminal import ProgressBar
 
 
@@ -59,7 +59,7 @@ def run_comparison(config: Config, inputs: PythonInputs, folder: Path | None, co
     specs = {rule: spec if rule == "groups" else spec.with_changes({"sharing.groups": rule}) for rule in rules}
     configs = {rule: specs[rule].saved_config for rule in rules}  # This builds each problem, and so checks it.
     if folder is not None:
-        claim_folder(folder, COMPARISON_FILES)
+        context.exit_stack.enter_context(claim_folder(folder, COMPARISON_FILES))
 
     results = {}
     errors = {}
@@ -82,5 +82,5 @@ def run_comparison(config: Config, inputs: PythonInputs, folder: Path | None, co
     )
     if folder is not None:
         context.signals.defer()
-        comparison.save(folder)
+        write_comparison(comparison, folder)
     return comparison

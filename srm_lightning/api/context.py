@@ -1,4 +1,4 @@
-"""What surrounds the work of a call or a command: signals, progress, threads and the W&B run."""
+"""What surrounds the work of a call or a command: signals, progress, threads, the lock and the W&B run."""
 
 import os
 import sys
@@ -35,6 +35,7 @@ class RunContext:
         tracker: The W&B run.
         result: The result for W&B, once its files are complete.
         figures: The result's figures, if a report has needed them.
+        exit_stack: Holds the lock on the output folder until the call or command ends.
     """
 
     signals: Signals
@@ -43,6 +44,7 @@ class RunContext:
     tracker: Tracker = field(default_factory=Tracker)
     result: RunRecord | RollingRecord | None = None
     figures: dict[str, Any] = field(default_factory=dict)
+    exit_stack: ExitStack = field(default_factory=ExitStack)
 
     def single_rank(self) -> Ranks:
         """Return the ranks for work in this process alone, with this context's signals and progress bar."""
@@ -67,7 +69,7 @@ def run_context(
         print_message: Shows the user the messages about W&B at the end.
     """
     with ExitStack() as stack, torch.inference_mode(False), torch.enable_grad():
-        context = RunContext(signals or stack.enter_context(Signals()), shows_progress, on_result)
+        context = RunContext(signals or stack.enter_context(Signals()), shows_progress, on_result, exit_stack=stack)
         try:
             yield context
         finally:

@@ -12,6 +12,10 @@ from srm_lightning.api.draft import SpecDraft
 from srm_lightning.api.what_if import solve_what_if
 from srm_lightning.output import summaries, terminal
 from srm_lightning.output.folder import (
+    COMPARISON_FILES,
+    EXPLANATION_FILES,
+    ROLLING_FILES,
+    claim_folder,
     claim_run_folder,
     to_local_path,
     undo_on_failure,
@@ -102,8 +106,7 @@ class Result(RunRecord):
     def save(self, folder: str | PathLike[str]) -> Path:
         """Write the run to a folder, and return its path. A folder that already holds a run is refused."""
         path = to_local_path(folder)
-        claim_run_folder(path)
-        with undo_on_failure(path):
+        with claim_run_folder(path), undo_on_failure(path):
             write_config(path, self.config, self._table, self._positions)
             write_result(self, path, self.figures())
         return path
@@ -138,7 +141,8 @@ class Comparison(ComparisonRecord):
     def save(self, folder: str | PathLike[str]) -> Path:
         """Write the table, the report and the config to a folder that holds no results yet, and return its path."""
         path = to_local_path(folder)
-        write_comparison(self, path)
+        with claim_folder(path, COMPARISON_FILES):
+            write_comparison(self, path)
         return path
 
 
@@ -170,7 +174,8 @@ class Rolling(RollingRecord):
     def save(self, folder: str | PathLike[str]) -> Path:
         """Write the table, the backtest, the report and the config to a folder with no results, and return its path."""
         path = to_local_path(folder)
-        write_rolling(self, path, self.figures())
+        with claim_folder(path, ROLLING_FILES):
+            write_rolling(self, path, self.figures())
         return path
 
 
@@ -206,5 +211,6 @@ class Explanation(ExplanationRecord):
     def save(self, folder: str | PathLike[str]) -> Path:
         """Write the table and the report to a folder that holds no results yet, and return its path."""
         path = to_local_path(folder)
-        write_explanation(self, path)
+        with claim_folder(path, EXPLANATION_FILES):
+            write_explanation(self, path)
         return path

@@ -74,7 +74,7 @@ class RollingRun:
         """
         context = self.context
         if self.folder is not None:
-            claim_folder(self.folder, ROLLING_FILES)
+            context.exit_stack.enter_context(claim_folder(self.folder, ROLLING_FILES))
         context.tracker.start(self._saved_config, self.folder, None)
 
         finished: list[Window] = []

@@ -17,7 +17,7 @@ from srm_lightning.api.spec import ProblemSpec, PythonInputs
 from srm_lightning.config import yaml_files
 from srm_lightning.config.settings import Config
 from srm_lightning.migrations import omit_later_defaults
-from srm_lightning.output.folder import begin_run, get_output_folder, reopen_run
+from srm_lightning.output.folder import begin_run, claim_run_folder, get_output_folder, lock_folder, reopen_run
 from srm_lightning.output.store import write_history, write_result
 from srm_lightning.output.terminal import ProgressBar
 from srm_lightning.scenarios.stream import StreamSource
@@ -156,10 +156,19 @@ class Run:
         """
         if self.folder is None:
             return None
-        open_folder = partial(_begin_or_reopen, self.spec, self.folder, self.resume)
+        open_folder = partial(self._begin_or_reopen, self.folder)
         if self.ranks.is_connected:
             return self.ranks.run_on_rank_zero(open_folder)
         return open_folder() if self.ranks.rank == 0 else None
+
+    def _begin_or_reopen(self, folder: Path) -> str:
+        """Lock the folder until the context ends, and begin or reopen the run in it."""
+        fingerprints = _compute_fingerprints(self.spec)
+        if self.resume:
+            self.context.exit_stack.enter_context(lock_folder(folder))
+            return reopen_run(folder, fingerprints)
+        self.context.exit_stack.enter_context(claim_run_folder(folder))
+        return begin_run(folder, self.spec.saved_config.model_dump(), self.spec.source, fingerprints)
 
 
 def _build_method(config: Config) -> tuple[Config, "Method"]:
@@ -178,13 +187,6 @@ def _prepare_training(spec: ProblemSpec, method: "Method") -> "Training":
     if spec.source.is_streamed:
         config = config.with_settings({"benchmark": False})
     return Training(config, spec.problem, spec.source, method)
-
-
-def _begin_or_reopen(spec: ProblemSpec, folder: Path, resume: bool) -> str:
-    fingerprints = _compute_fingerprints(spec)
-    if resume:
-        return reopen_run(folder, fingerprints)
-    return begin_run(folder, spec.saved_config.model_dump(), spec.source, fingerprints)
 
 
 def _compute_fingerprints(spec: ProblemSpec) -> dict[str, str]:

@@ -1,7 +1,8 @@
 """The output folders of a run, a comparison, a rolling series and an explanation.
 
-A folder is claimed before anything is written to it, so that results are never overwritten. Each kind of folder has
-one file that is written last, so a folder that has that file is complete. `store.py` writes a run's result.
+A folder is claimed before anything is written to it, so that results are never overwritten. It stays locked until the
+last file is written. Each kind of folder has one file that is written last, so a folder that has that file is complete.
+`store.py` writes a run's result.
 """
 
 import os
@@ -14,6 +15,7 @@ from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
 import pandas as pd
+from filelock import FileLock, Timeout
 
 from srm_lightning.config import yaml_files
 from srm_lightning.config.settings import Config
@@ -41,6 +43,7 @@ from srm_lightning.version import get_versions
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
+LOCK_FILE = ".srm-lightning.lock"
 COMPARISON_FILES = ("comparison.csv", "report.html")
 EXPLANATION_FILES = ("explanation.csv", "report.html")
 ROLLING_FILES = ("rolling.csv", "report.html")
@@ -77,48 +80,80 @@ def choose_new_folder(name: str) -> Path:
     return Path("runs") / f"{name}-{datetime.now():%Y%m%d-%H%M%S}-{secrets.token_hex(2)}"
 
 
-def claim_run_folder(folder: Path) -> None:
-    """Create the folder for a run.
+@contextmanager
+def lock_folder(folder: Path) -> Iterator[None]:
+    """Create a folder if it is missing, and keep other runs from claiming it inside the block.
+
+    The operating system releases the lock when the process ends, so a file that a killed run left blocks nothing.
 
     Raises:
-        InputError: If the run would overwrite something, or if the folder cannot be created.
+        InputError: If another run holds the lock, or if the folder cannot be created.
     """
     try:
-        if (folder / "result.json").exists():
-            raise InputError(f"{folder} holds a finished run, which is never overwritten. Choose another folder.")
+        folder.mkdir(parents=True, exist_ok=True)
+    except (OSError, UnicodeError) as error:
+        raise InputError(f"output_dir: can't create {folder}: {getattr(error, 'strerror', error)}.") from None
+    path = folder.absolute() / LOCK_FILE
+    lock = FileLock(path, timeout=0)
+    try:
+        lock.acquire()
+    except Timeout:
+        raise InputError(f"Another run is writing to {folder}. Wait for it to end, or choose another folder.") from None
+    except OSError:
+        pass  # The file system has no locks, or the folder is read-only, which the first write will report.
+    try:
+        yield
+    finally:
+        if lock.is_locked:
+            with suppress(OSError):  # On Windows an open file cannot be deleted, and filelock deletes it afterwards.
+                path.unlink()
+            lock.release()
+
+
+@contextmanager
+def claim_run_folder(folder: Path) -> Iterator[None]:
+    """Create the folder for a new run, and keep it locked inside the block.
+
+    Raises:
+        InputError: If the run would overwrite something, or if the folder is in use or cannot be created.
+    """
+    with lock_folder(folder):
+        _refuse_finished_run(folder)
         if any(folder.glob("checkpoints/*.ckpt")):
             raise InputError(f"{folder} holds an unfinished run. Continue it with --resume, or choose another folder.")
-        existing = [name for name in RUN_FILES if (folder / name).exists()]
+        existing = [name for name in RUN_FILES if os.path.lexists(folder / name)]
         # If there is a run.json, the files were left by a run that failed to start, and may be overwritten.
         if existing and not (folder / "run.json").exists():
             raise InputError(
                 f"{folder} already has a {existing[0]}, which a run would overwrite. Choose another folder."
             )
-        folder.mkdir(parents=True, exist_ok=True)
-    except (OSError, UnicodeError) as error:
-        raise InputError(f"output_dir: can't create {folder}: {getattr(error, 'strerror', error)}.") from None
+        yield
 
 
-def claim_folder(folder: Path, files: Sequence[str]) -> None:
-    """Create the folder for a comparison, a rolling series or an explanation.
+@contextmanager
+def claim_folder(folder: Path, files: Sequence[str]) -> Iterator[None]:
+    """Create the folder for a comparison, a rolling series or an explanation, and keep it locked inside the block.
 
     Args:
         folder: The folder to create. It may exist already.
         files: The names of the files that will be written, apart from the config and its inputs.
 
     Raises:
-        InputError: If the folder contains any results or any of those files, or if it cannot be created.
+        InputError: If the folder contains any results or any of those files, is in use, or cannot be created.
     """
-    try:
+    with lock_folder(folder):
         for name, content in _MARKER_FILES.items():
-            if (folder / name).exists():
+            if os.path.lexists(folder / name):
                 raise InputError(f"{folder} holds {content}, which is never overwritten. Choose another folder.")
         for name in (*files, "config.yaml", INPUT_FILE, POSITIONS_FILE):
-            if (folder / name).exists():
+            if os.path.lexists(folder / name):
                 raise InputError(f"{folder} already has a {name}, which would be overwritten. Choose another folder.")
-        folder.mkdir(parents=True, exist_ok=True)
-    except (OSError, UnicodeError) as error:
-        raise InputError(f"output_dir: can't create {folder}: {getattr(error, 'strerror', error)}.") from None
+        yield
+
+
+def _refuse_finished_run(folder: Path) -> None:
+    if os.path.lexists(folder / "result.json"):
+        raise InputError(f"{folder} holds a finished run, which is never overwritten. Choose another folder.")
 
 
 @contextmanager
@@ -136,7 +171,7 @@ def undo_on_failure(folder: Path) -> Iterator[None]:
 
 
 def begin_run(folder: Path, config: dict[str, Any], source: ScenarioSource, digests: dict[str, str]) -> str:
-    """Claim a folder for a new run, and write what is needed to resume the run.
+    """Write what is needed to resume a new run, in the folder that it has claimed.
 
     Args:
         folder: The run's folder.
@@ -147,7 +182,6 @@ def begin_run(folder: Path, config: dict[str, Any], source: ScenarioSource, dige
     Returns:
         The run's W&B id.
     """
-    claim_run_folder(folder)
     run_id = os.environ.get("WANDB_RUN_ID") or secrets.token_hex(4)  # A sweep's agent sets the id itself.
     write_json(folder / "run.json", {"format_version": FORMAT_VERSION, "wandb_id": run_id, "fingerprints": digests})
     write_config(folder, config, source.memory_table, positions_to_store(source))
@@ -155,7 +189,7 @@ def begin_run(folder: Path, config: dict[str, Any], source: ScenarioSource, dige
 
 
 def reopen_run(folder: Path, digests: dict[str, str]) -> str:
-    """Prepare a run's folder for resuming, and delete any temporary files that the interruption left.
+    """Prepare a run's locked folder for resuming, and delete any temporary files that the interruption left.
 
     Args:
         folder: The run's folder.
@@ -167,6 +201,7 @@ def reopen_run(folder: Path, digests: dict[str, str]) -> str:
     Raises:
         InputError: If an input has changed since the run began, or if the folder cannot be read or written.
     """
+    _refuse_finished_run(folder)  # Another process may have finished the run while this one was starting.
     state = read_json(folder / "run.json")
     check_version(state, folder)
     original_digests = state["fingerprints"]
@@ -195,11 +230,10 @@ def write_config(
 
 
 def write_comparison(comparison: ComparisonRecord, folder: Path) -> None:
-    """Claim a folder, and write a comparison's config, table and page, and lastly `comparison.json`."""
+    """Write a comparison's config, table and page, and lastly `comparison.json`, to a claimed folder."""
     from srm_lightning.output.report.page import render_comparison  # Matplotlib is slow to import.
 
     page = render_comparison(comparison, yaml_files.dump(comparison.config))
-    claim_folder(folder, COMPARISON_FILES)
     with undo_on_failure(folder):
         write_config(folder, comparison.config, comparison.first._table, comparison.first._positions)
         write_table(folder / "comparison.csv", comparison.table)
@@ -208,10 +242,9 @@ def write_comparison(comparison: ComparisonRecord, folder: Path) -> None:
 
 
 def write_rolling(series: RollingRecord, folder: Path, figures: "dict[str, Figure]") -> None:
-    """Claim a folder, and write a rolling series' config, table and page, and lastly `rolling.json`."""
+    """Write a rolling series' config, table and page, and lastly `rolling.json`, to a claimed folder."""
     from srm_lightning.output.report.page import render_rolling  # Matplotlib is slow to import.
 
-    claim_folder(folder, ROLLING_FILES)
     with undo_on_failure(folder):
         write_config(folder, series.config, series._table, series._positions)
         dates = [window.date for window in series._windows]
@@ -221,11 +254,10 @@ def write_rolling(series: RollingRecord, folder: Path, figures: "dict[str, Figur
 
 
 def write_explanation(explanation: ExplanationRecord, folder: Path) -> None:
-    """Claim a folder, and write an explanation's table and then its page."""
+    """Write an explanation's table and then its page to a claimed folder."""
     from srm_lightning.output.report.page import render_explanation  # Matplotlib is slow to import.
 
     page = render_explanation(explanation)
-    claim_folder(folder, EXPLANATION_FILES)
     with undo_on_failure(folder):
         write_table(folder / "explanation.csv", explanation.table)
         write_text(folder / "report.html", page)
