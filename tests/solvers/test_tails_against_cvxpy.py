@@ -1,5 +1,6 @@
 """Random problems with levels, buffers, ties and kinks, in several units of money. Every bracket holds the optimum."""
 
+import cvxpy as cp
 import numpy as np
 import pytest
 from oracle import in_units, optimum, random_tail_problem, tail_mean, utilities
@@ -48,3 +49,30 @@ def test_reference_brackets_the_optimum(seed):
 @pytest.mark.slow
 def test_certified_brackets_the_optimum(seed):
     check(seed, "certified")
+
+
+def draw_rare_losses(seed, rows, columns):
+    rng = np.random.default_rng(seed)
+    losses = rng.exponential(3, (rows, columns)) * (rng.random((rows, columns)) < 0.02)
+    return (0.05 * rng.standard_normal((rows, columns)) - losses) * np.exp(rng.normal(0, 1.5, columns))
+
+
+@pytest.mark.parametrize("floor", [0, None])
+@pytest.mark.parametrize("seed", [0, 1, 2])
+def test_rare_large_losses_without_sharing(seed, floor):
+    pnl = draw_rare_losses(seed, 500, 24)
+    result = srm.solve(
+        pnl, srm.Exponential(alpha_per_std=1), groups="none", floor=floor, level=0.99, method="reference"
+    )
+
+    # The cash is measured in standard deviations, and from each largest loss, so that no exponential is huge.
+    std = pnl.std(0)
+    largest_losses = -pnl.min(0) / std
+    extra = cp.Variable(24)
+    deficits = np.exp(-pnl / std - largest_losses) @ cp.multiply(std, cp.exp(-extra))
+    constraints = [cp.sum_largest(deficits, 5) <= 5 * std.sum()]
+    if floor is not None:
+        constraints.append(largest_losses + extra >= floor)
+    rho = cp.Problem(cp.Minimize(std @ (largest_losses + extra)), constraints).solve(solver=cp.CLARABEL)
+    slack = SLACK * result.scale
+    assert result.converged and result.lower - slack <= rho <= result.upper + slack

@@ -23,6 +23,7 @@ from srm_lightning.solvers.decomposition.totals import (
     find_root,
     has_stalled,
     refine_totals,
+    replace_distant_start,
     solve_totals,
 )
 from srm_lightning.solvers.solution import AcceptableTotals
@@ -62,10 +63,10 @@ def solve_by_continuation(
     Returns:
         The acceptable totals, with the last smoothing and the optimal totals under it.
     """
-    tail_scale = find_tail_scale(problem, response, initial_totals)
+    totals = replace_distant_start(problem.smoothed(ROUGH_WIDTH), response, initial_totals)
+    tail_scale = find_tail_scale(problem, response, totals)
     row_generator = RowGenerator(response)
     widths = [width for width in SMOOTHING_WIDTHS if not initial_width or width <= initial_width]
-    totals = initial_totals
     for width in widths:
         smoothed_problem = problem.smoothed(width, tail_scale)
         precision = max(width / WIDTH_TO_PRECISION_RATIO, FINE_PRECISION)
@@ -176,10 +177,15 @@ class RowGenerator:
 
 
 def _select_candidates(sample: Sample, deficits: Tensor, is_in_tail: Tensor) -> Tensor:
-    """Return a mask of the rows in the tail and of the next worst rows, with shape (M,)."""
+    """Return a mask, (M,), of the rows in the tail, the next worst rows, and each institution's worst row.
+
+    An institution whose losses are rare may have none in the tail. Without its worst row, it would lose all its cash.
+    """
     candidate_mass = CANDIDATE_MASS_FACTOR * float(sample.expect(is_in_tail.to(deficits.dtype)))
     wider_tail = find_tail(sample, deficits, 1 - min(candidate_mass, 1))
-    return is_in_tail | (wider_tail.factors > 0)
+    is_candidate = is_in_tail | (wider_tail.factors > 0)
+    is_candidate[sample.pnl.argmin(0)] = True
+    return is_candidate
 
 
 def _merge_other_rows(sample: Sample, deficits: Tensor, is_candidate: Tensor) -> tuple[Sample, Tensor]:

@@ -27,6 +27,8 @@ from srm_lightning.solvers.solution import Solution
 # Each cut is taken up to this many standard deviations above its point, at random. Exactly on a kink, the value from
 # autograd need not be a supergradient, and a zero P&L on a floor of zero lands on a kink.
 JITTER = 1e-9
+# A cut is dropped if its value or a slope is larger than this, because its products with the totals could overflow.
+MAX_CUT_SIZE = 1e150
 # HiGHS has absolute tolerances of 1e-7, so the linear programme rescales money to make the problem's scale this large.
 PROGRAMME_SCALE = 1e3
 # The multipliers must meet their equations to this tolerance, which is tighter than the certificate's `MAX_RESIDUAL`.
@@ -75,7 +77,7 @@ class Cuts:
         self._rng = np.random.default_rng(0)
 
     def add(self, totals: Array) -> EvaluatedPoint:
-        """Evaluate the expected deficit just above the totals, and keep the cut if it is finite.
+        """Evaluate the expected deficit just above the totals, and keep the cut unless it is close to overflowing.
 
         Args:
             totals: The totals, with shape (G,). Any that lie below the floor are raised to it.
@@ -92,7 +94,7 @@ class Cuts:
             raise make_divergence_error(problem)
         jittered_totals = np.maximum(totals, self.lowest_totals) + JITTER * self.std * self._rng.random(len(totals))
         point = self.response.evaluate(problem, problem.group_std.new_tensor(jittered_totals))
-        if math.isfinite(point.deficit) and point.gradient.isfinite().all():
+        if abs(point.deficit) < MAX_CUT_SIZE and (point.gradient.abs() < MAX_CUT_SIZE).all():
             self.points.append(point)
         return point
 

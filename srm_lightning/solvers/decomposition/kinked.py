@@ -17,8 +17,8 @@ from srm_lightning.solvers.decomposition.continuation import SMOOTHING_WIDTHS, s
 from srm_lightning.solvers.decomposition.cutting_planes import solve_by_cutting_planes
 from srm_lightning.solvers.decomposition.newton import optimise_rows
 from srm_lightning.solvers.decomposition.response import FirstOrderResponse, ProjectedResponse, Response
-from srm_lightning.solvers.decomposition.smooth import ROUGH_PRECISION, SmoothSolver
-from srm_lightning.solvers.decomposition.totals import find_root
+from srm_lightning.solvers.decomposition.smooth import SmoothSolver
+from srm_lightning.solvers.decomposition.totals import ROUGH_PRECISION, find_root
 from srm_lightning.solvers.draws import Draws
 from srm_lightning.solvers.passes import StreamPasses, StreamSolution
 from srm_lightning.solvers.solution import AcceptableTotals, Solution, StandardErrors

@@ -39,7 +39,7 @@ from srm_lightning.solvers.decomposition.standard_errors import (
     estimate_standard_errors,
 )
 from srm_lightning.solvers.decomposition.start import add_stressed_scenario, find_linear_start, make_equalising_start
-from srm_lightning.solvers.decomposition.totals import find_root, guess_totals, solve_totals
+from srm_lightning.solvers.decomposition.totals import ROUGH_PRECISION, find_root, guess_totals, solve_totals
 from srm_lightning.solvers.draws import Draws
 from srm_lightning.solvers.passes import StreamPasses, StreamSolution
 from srm_lightning.solvers.solution import (
@@ -53,8 +53,6 @@ from srm_lightning.solvers.solution import (
 
 # Smoothing the kinks may widen the gap by this fraction of the tolerance, which is too little to affect convergence.
 SMOOTHING_FRACTION = 1e-3
-# Totals that are found on the sketch are only a starting point, so they are solved to no more than this precision.
-ROUGH_PRECISION = 1e-3
 # After a warm start, the smoothing of the tail's edge can begin at this width.
 WARM_START_WIDTH = 1e-4
 # A trial on the sketch pays off for a sample that is at least this many times as large.

@@ -8,6 +8,7 @@ where the totals c have shape (G,). The search alternates between two kinds of s
 the totals until the constraint holds with equality. `compute_transfer` moves cash between the groups at a fixed sum.
 """
 
+import copy
 import math
 
 import torch
@@ -29,6 +30,8 @@ from srm_lightning.solvers.decomposition.split import (
 DEFAULT_PRECISION = 1e-11
 # At a finer precision than this, the last root is solved to rounding. Otherwise it is solved to precision * scale.
 FINE_PRECISION = 1e-8
+# Totals that are only a starting point are solved to no more than this precision.
+ROUGH_PRECISION = 1e-3
 # After this many transfers the split is left as it is. The totals are still made acceptable, and so an upper bound.
 MAX_TRANSFERS = 300
 # A root in the middle of the search will move again. So it is solved only to this fraction of the transfer before it
@@ -36,6 +39,8 @@ MAX_TRANSFERS = 300
 INTERIM_ROOT_FRACTION = 0.1
 # A first guess whose deficit is this many times the acceptable one is taken to be overflowing.
 HUGE_DEFICIT_FACTOR = 1e30
+# Totals are too far from the optimum to start from if the tail's deficit is this many times the acceptable one.
+FAR_DEFICIT_FACTOR = 10
 
 # The damping starts so small that the step is Newton's, but large enough that a singular Jacobian can be solved.
 MIN_DAMPING = 1e-12
@@ -75,17 +80,43 @@ def guess_totals(problem: Problem, response: Response) -> Tensor:
     """Guess totals from which the search can start, with shape (G,).
 
     The guess is std(S_g) - E[S_g], where S_g is the P&L of group g, or the group's floor if that is higher. The deficit
-    of an exponential utility can be huge there. In that case the guess is the totals that cover every loss in every
-    scenario.
+    of an exponential utility can be huge there. Unless `replace_distant_start` applies, the guess is then the totals
+    that cover every loss in every scenario.
     """
     sharing = problem.sharing
     sample = response.sample
     totals = (problem.group_std - sharing.sum(problem.mean)).maximum(sharing.lowest_totals)
+    totals = replace_distant_start(problem, response, totals)
     deficit = response.evaluate(problem, totals).deficit
     if abs(deficit) < HUGE_DEFICIT_FACTOR * (1 + abs(problem.max_deficit)):
         return totals
     covering_cash = -sample.pnl if sharing.floor is None else sharing.floor.maximum(-sample.pnl)
     return sample.maximum(sharing.sum(covering_cash))
+
+
+def replace_distant_start(problem: Problem, response: Response, totals: Tensor) -> Tensor:
+    """Return better totals to start from if the tail's deficit at these is far too large, and otherwise these.
+
+    Under an exponential utility, rare large losses can make the deficit millions of times too large. The smoothing of
+    the tail's edge is then negligible, and a group whose losses lie outside the tail seems to have no use for cash, so
+    Newton's method zigzags. The problem without a level has neither difficulty. Its optimal totals are raised in
+    proportion to the risk tolerances until the tail is acceptable.
+
+    Args:
+        problem: A problem whose utility is smooth or smoothed, and whose tail's edge is not smoothed.
+        response: The rule that shares the totals.
+        totals: The starting point, with shape (G,).
+    """
+    if not problem.level or problem.sharing.count == 1 or math.isinf(problem.utility.supremum):
+        return totals
+    if response.evaluate(problem, totals).deficit <= FAR_DEFICIT_FACTOR * problem.max_deficit:
+        return totals
+    without_level = copy.copy(problem)
+    without_level.level = 0.0
+    totals = solve_totals(without_level, response, guess_totals(without_level, response), ROUGH_PRECISION).totals
+    point = response.evaluate(problem, totals)
+    # Without a Hessian, the root search moves every group in proportion to its risk tolerance.
+    return find_root(problem, response, point._replace(hessian=torch.zeros_like(point.hessian))).totals
 
 
 def solve_totals(
@@ -225,6 +256,8 @@ def find_root(
         active_direction = direction if is_adding_cash else direction * (point.totals > lowest_totals)
         # Aim at the middle of the window that ends the search, so that rounding cannot leave the totals unacceptable.
         target = problem.max_deficit - point.rounding
+        if math.isfinite(problem.utility.supremum):  # The rounding error of a huge deficit can exceed the whole limit.
+            target = max(target, problem.max_deficit / 2)
         step = _estimate_cash_needed(problem, point.deficit, float(point.gradient @ active_direction), target)
 
         is_within_rounding = -math.inf < -2 * point.rounding <= excess <= 0
