@@ -1,5 +1,6 @@
 """The processes that share a computation, and how they exchange results, errors and signals."""
 
+import re
 from collections.abc import Callable, Iterator
 from contextlib import AbstractContextManager, contextmanager, nullcontext
 from dataclasses import dataclass, field
@@ -10,6 +11,8 @@ from srm_lightning.errors import InputError, Interrupted, NumericalError, Report
 from srm_lightning.signals import Signals
 
 T = TypeVar("T")
+
+_LOST_CONNECTION = r"(gloo|nccl).*(closed by peer|reset by peer|broken pipe|remote process exited)"
 
 
 @dataclass
@@ -129,6 +132,15 @@ def rank_rows(count: int, rank: int, world_size: int) -> slice:
     start = rank * size + min(rank, remainder)
     stop = (rank + 1) * size + min(rank + 1, remainder)
     return slice(start, stop)
+
+
+def is_lost_connection(error: RuntimeError) -> bool:
+    """Return whether an error from torch says that another rank has gone. Gloo has no class for such errors.
+
+    >>> is_lost_connection(RuntimeError("[gloo/transport/tcp/pair.cc:547] Connection closed by peer [127.0.0.1]:80"))
+    True
+    """
+    return re.search(_LOST_CONNECTION, str(error), re.IGNORECASE | re.DOTALL) is not None
 
 
 def _raise(error: Exception) -> None:

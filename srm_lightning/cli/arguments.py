@@ -11,6 +11,7 @@ from contextlib import contextmanager
 from pathlib import Path
 
 from srm_lightning.errors import InputError, Interrupted, NumericalError, ReportedByRankZero, escape_controls
+from srm_lightning.ranks import is_lost_connection
 from srm_lightning.signals import Signals
 from srm_lightning.version import VERSION
 
@@ -38,11 +39,16 @@ def main(arguments: Sequence[str] | None = None) -> int:
         sys.stdout.reconfigure(errors="backslashreplace")
     # A rank that left on a signal while the others were still starting would end them without a checkpoint.
     is_launched_rank = "LOCAL_RANK" in os.environ or "SLURM_PROCID" in os.environ
+    parent_id = os.getppid()
     try:
         with _rare_garbage_collection(), Signals(deferred=is_launched_rank) as signals:
             return _run_command(options, settings, signals)
     except (InputError, NumericalError, Interrupted) as error:
         return _report_error(error)
+    except RuntimeError as error:
+        if not is_lost_connection(error):
+            raise
+        return _report_lost_rank(has_parent_ended=os.getppid() != parent_id)
 
 
 def _run_command(options: argparse.Namespace, settings: list[str], signals: Signals) -> int:
@@ -82,6 +88,23 @@ def _report_error(error: InputError | NumericalError | Interrupted) -> int:
     else:
         print(f"Error: {escape_controls(str(error))}", file=sys.stderr)
     return 2
+
+
+def _report_lost_rank(has_parent_ended: bool) -> int:
+    """Say on one rank that another has gone, and return the exit code.
+
+    Rank zero reports it. If rank zero started the other ranks and has gone itself, rank one does.
+    """
+    import torch.distributed as dist
+
+    rank = dist.get_rank() if dist.is_initialized() else 0
+    if rank == (1 if has_parent_ended else 0):
+        print(
+            "Error: Another process of this run ended unexpectedly. If it printed no error, it was killed, perhaps for "
+            "lack of memory. If the run's folder has been created, continue it with: srm-lightning train --resume RUN",
+            file=sys.stderr,
+        )
+    return 1
 
 
 def _build_parser() -> argparse.ArgumentParser:

@@ -101,3 +101,20 @@ def test_a_rank_that_keeps_only_its_share_draws_the_same_batches():
     for batching in (Batching(None, 1), Batching(3, 5), Batching(40, 3, favour_tails=True)):
         for own, expected in zip(lean.batches(batching, 2, 1, 3), whole.batches(batching, 2, 1, 3), strict=True):
             assert len(own) >= 2 and torch.equal(own.pnl, expected.pnl) and torch.equal(own.weights, expected.weights)
+
+
+@pytest.mark.process
+@pytest.mark.parametrize(("method", "victim"), [("reference", 0), ("reference", 1), ("certified", 0), ("certified", 1)])
+def test_a_killed_rank_gives_one_message_and_no_traceback(method, victim):
+    table().to_csv("t.csv", index=False)
+    Path("fatal.py").write_text(
+        "import os, torch, torch.distributed as dist\n"
+        "def utility(z):\n"
+        f"    if dist.is_initialized() and dist.get_rank() == {victim}:\n"
+        "        os.kill(os.getpid(), 9)\n"
+        "    return (1 - torch.exp(-z)).sum(1)\n"
+    )
+    custom = ["--scenarios.path=t.csv", "--utility.kind=custom", "--utility.target=fatal:utility", f"--method={method}"]
+    devices = ["--trainer.devices=2", "--trainer.accelerator=cpu", "--wandb.mode=disabled"]
+    code, _, errors = finish(launch([*TRAIN, *custom, *devices]))
+    assert code != 0 and errors.count("Another process of this run ended") == 1 and "Traceback" not in errors, errors
