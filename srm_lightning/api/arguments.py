@@ -3,14 +3,13 @@
 import warnings
 from collections.abc import Mapping
 from os import PathLike
-from typing import Any
+from typing import Any, get_args
 
 import pandas as pd
 
 from srm_lightning.api.spec import PythonInputs
 from srm_lightning.config.section import Section
-from srm_lightning.config.settings import Config, LawSettings, SharingSettings
-from srm_lightning.config.table_settings import TableSettings
+from srm_lightning.config.settings import Config, ScenarioSettings, SharingSettings
 from srm_lightning.config.validation import validate
 from srm_lightning.errors import InputError, format_names, suggest
 from srm_lightning.problem.exponential import BaseExponential
@@ -20,6 +19,8 @@ from srm_lightning.scenarios.reading.cells.column import normalise_name
 
 # The attribute in which a built-in utility keeps each argument as it was given.
 _ARGUMENT_ATTRIBUTES = {"alpha": "_given_alpha", "alpha_per_std": "_alpha_per_std", "beta": "_given_beta", "p": "p"}
+# The section `scenarios` has one class for each kind.
+_SCENARIO_SECTIONS: tuple[type[Section], ...] = get_args(get_args(ScenarioSettings)[0])
 
 
 def parse_arguments(
@@ -41,7 +42,9 @@ def parse_arguments(
         InputError: If a setting is unknown or invalid.
     """
     _check_keys(settings, model)
-    options = _pop_section(settings, TableSettings) | _pop_section(settings, LawSettings)
+    options: dict[str, Any] = {}
+    for section in _SCENARIO_SECTIONS:
+        options |= _pop_section(settings, section)
     if "scenario_seed" in settings:
         options["seed"] = settings.pop("scenario_seed")
     scenario_section, data = as_settings(scenarios, options)
@@ -103,7 +106,7 @@ def utility_as_section(utility: Any, always: bool) -> Any:
 def _check_keys(settings: Mapping[str, Any], model: type[Config]) -> None:
     """Refuse any keyword that is not a setting, and suggest the nearest one."""
     known = {"scenario_seed"}
-    for section in (model, TableSettings, LawSettings, SharingSettings):
+    for section in (model, *_SCENARIO_SECTIONS, SharingSettings):
         known.update(section.model_fields)
     known.remove("scenarios")
     for key in settings:

@@ -163,10 +163,12 @@ def _merge_file(content: dict[str, Any], file_content: dict[str, Any]) -> None:
 def _flatten(value: Any, location: Location) -> Iterator[tuple[Location, Any]]:
     """Yield the location and the value of each setting within a value from a config file.
 
-    A list, or a mapping by name inside a section, counts as one setting, so it replaces the earlier value whole.
+    A list, or a mapping by name, counts as one setting, so it replaces the earlier value whole. At the top level,
+    `buffers` is the only mapping by name.
     """
-    is_section = len(location) < 2 or location in _PART_LOCATIONS or location[-1] in ("init_args", "args")
     is_root = not location
+    is_top_section = len(location) == 1 and location != ("buffers",)
+    is_section = is_root or is_top_section or location in _PART_LOCATIONS or location[-1] in ("init_args", "args")
     if not (isinstance(value, dict) and is_section and (value or is_root)):
         yield location, value
         return

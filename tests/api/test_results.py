@@ -54,6 +54,18 @@ def test_an_unknown_setting_is_named():
 
 
 @pytest.mark.slow
+@pytest.mark.parametrize(
+    "law", [{"kind": "beta", "institutions": 3, "a": 1}, {"kind": "student_t", "df": 5, "std": [1, 2, 3], "mean": -1}]
+)
+def test_the_keys_of_a_law_are_keywords(law):
+    settings = {"n_test": 200, "method": "reference"}
+    whole = srm.solve(law, **settings)
+    keys = {key: value for key, value in law.items() if key != "kind"}
+    assert srm.solve({"kind": law["kind"]}, **keys, **settings).rho == whole.rho and len(whole.allocations) == 3
+    with pytest.raises(srm.InputError, match="institutions"):
+        srm.solve(table(), institutions=3)
+
+
 def test_saved_and_loaded_whole(result, train):
     loaded = srm.load(result.save("run"))
     for name in ("rho", "lower", "benchmark", "warnings", "history", "config", "groups", "seconds"):

@@ -177,6 +177,14 @@ def test_several_configs_merge_from_left_to_right(train, tmp_path):
     assert config["primal"]["network"] == {"class_path": "a.Other", "init_args": {}}
 
 
+def test_a_later_mapping_of_buffers_replaces_the_earlier_and_a_flag_changes_one_entry(train):
+    Path("first.yaml").write_text("buffers: {A: 1, B: 2}\ninstitution_table: {path: m.xlsx}\nsharing: {groups: region}")
+    Path("second.yaml").write_text("buffers: {B: 3, C: 4}\ninstitution_table: {sheet: Members}")
+    config = yaml.safe_load(train("--config=first.yaml", "--config=second.yaml", "--buffers.C=5", "--print_config")[1])
+    assert config["buffers"] == {"B": 3, "C": 5}
+    assert config["institution_table"]["path"].endswith("m.xlsx") and config["institution_table"]["sheet"] == "Members"
+
+
 def test_a_saved_configs_defaults_give_way_to_an_own_optimiser(train):
     Path("saved.yaml").write_text(train("--method=paper", "--dual.epochs=9", "--print_config")[1])
     dual = printed_config(train, "--config=saved.yaml", "--dual.optimizer=torch.optim.SGD")["dual"]
