@@ -20,7 +20,9 @@ from srm_lightning.api.run_inputs import (
 )
 from srm_lightning.api.spec import ProblemSpec
 from srm_lightning.config.settings import Config
+from srm_lightning.errors import InputError
 from srm_lightning.output.files import INPUT_FILE
+from srm_lightning.output.store import describe_edits
 from srm_lightning.problem.serialisation import build_utility
 from srm_lightning.ranks import Ranks
 from srm_lightning.results.record import RunRecord
@@ -55,7 +57,15 @@ class SpecDraft:
 
     @classmethod
     def from_run(cls, run: RunRecord) -> Self:
-        """Recover a run's problem. Its scenarios are read again unless they are still in memory."""
+        """Recover a run's problem. Its scenarios are read again unless they are still in memory.
+
+        Raises:
+            InputError: If the run's own files or its scenarios have changed since it was made.
+        """
+        if run._edited_files:
+            raise InputError(
+                f"{describe_edits(run._edited_files)} It can't be solved again. Restore its files, or make a new run."
+            )
         settings = recover_settings(run)
         utility: Any = run._live_objects.utility
         if utility is None and settings["utility"]["kind"] == "custom":
@@ -95,7 +105,7 @@ class SpecDraft:
         has_same_groups = list(self.run.groups) == list(spec.problem.sharing.members)
         initial_totals = policy.totals if policy is not None and has_same_groups else None
         record = run_pipeline(spec, ReferenceBackend(initial_totals), ranks)
-        return replace(record, read_as=self._describe_values(spec.config))
+        return replace(record, read_as=self._describe_values(spec.config), file_digest=self.run.file_digest)
 
     def solve_unchanged(self, ranks: Ranks) -> RunRecord:
         """Return the answer of the current reference method for an unchanged draft. That may be the run itself."""

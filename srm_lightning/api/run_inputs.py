@@ -4,6 +4,7 @@ import copy
 from collections.abc import Iterator, Mapping, Sequence
 from contextlib import contextmanager
 from dataclasses import replace
+from pathlib import Path
 from typing import Any
 
 import numpy as np
@@ -15,6 +16,7 @@ from srm_lightning.config.table_settings import TableSettings
 from srm_lightning.config.user_code import prepend_import_paths
 from srm_lightning.config.validation import validate
 from srm_lightning.errors import InputError
+from srm_lightning.output.digests import digest_scenario_file
 from srm_lightning.ranks import Ranks
 from srm_lightning.results.columns import get_floors
 from srm_lightning.results.record import RunRecord
@@ -145,7 +147,7 @@ def reopen_stream(
     """Open a streamed run's scenarios again, perhaps with other columns or positions.
 
     Raises:
-        InputError: If the stream has gone, or a column that the run read has changed.
+        InputError: If the stream has gone, or has changed since the run.
     """
     assert run.streamed is not None
     law = run._live_objects.source
@@ -163,7 +165,22 @@ def reopen_stream(
         if getattr(settings, "missing", None) == "drop" and old.keys() != new.keys():
             raise InputError(GAPS_DIFFER)
         raise _changed_error(getattr(settings, "path", "its law"))
+    if new.keys() - old.keys():
+        check_whole_file(run)
     return source
+
+
+def check_whole_file(run: RunRecord) -> None:
+    """Refuse a file of scenarios that has changed anywhere, before columns that the run did not read are taken from it.
+
+    Nothing is checked if the run has no digest of the file.
+    """
+    path = get_setting(run.config, "scenarios.path")
+    if run.file_digest is not None and digest_scenario_file(Path(path)) != run.file_digest:
+        raise InputError(
+            f"{path} has changed since the run was made, so the columns that the run did not read may hold other "
+            "scenarios now. Restore it, or make a new run."
+        )
 
 
 @contextmanager

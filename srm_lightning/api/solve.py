@@ -17,6 +17,7 @@ from srm_lightning.api.spec import ProblemSpec, PythonInputs
 from srm_lightning.config import yaml_files
 from srm_lightning.config.settings import Config
 from srm_lightning.migrations import omit_later_defaults
+from srm_lightning.output.digests import compute_file_digest
 from srm_lightning.output.folder import begin_run, claim_run_folder, get_output_folder, lock_folder, reopen_run
 from srm_lightning.output.store import write_history, write_result
 from srm_lightning.output.terminal import ProgressBar
@@ -111,12 +112,14 @@ class Run:
         context = self.context
         is_rank_zero = self.ranks.rank == 0
         folder = self.folder if is_rank_zero else None
+        file_digest = compute_file_digest(self.spec.source)
         wandb_id = self._open_folder()
         if is_rank_zero:
             context.tracker.start(self._config, folder, wandb_id)
 
         with ProgressBar(context.shows_progress and is_rank_zero) as self._progress_bar:
-            result = Result.from_record(run_pipeline(self.spec, self._build_backend(), self.ranks, self._setup_seconds))
+            record = run_pipeline(self.spec, self._build_backend(), self.ranks, self._setup_seconds)
+        result = Result.from_record(replace(record, file_digest=file_digest))
 
         context.signals.defer()  # The result is known, so a signal now waits until its files are written.
         context.on_result(result)

@@ -15,6 +15,7 @@ from srm_lightning.api.run_inputs import (
     GAPS_DIFFER,
     MEMBER_KEYS,
     build_config,
+    check_whole_file,
     expand_to_members,
     get_setting,
     key_by_member,
@@ -343,6 +344,8 @@ def _reread_if_needed(draft: SpecDraft, has_new_exposures: bool, has_new_columns
         common and not np.array_equal(new.select_columns(common).pnl, old.select_columns(common).pnl)
     ):
         raise InputError(GAPS_DIFFER)
+    if set(new.names) - set(old.names):
+        check_whole_file(draft.run)
     return replace(draft, scenarios=new)
 
 
@@ -371,6 +374,14 @@ def _log_changes(old: SpecDraft, new: SpecDraft, changes: Mapping[str, Any], log
         log.notes.append(f"Changed {', '.join(changes)}.")
     if new.positions is not old.positions and old.run.buffers and "buffers" not in changes:
         log.notes.append("The buffers stay as they were; if a margin moves with the trade, give it too.")
+    streamed = old.run.streamed or {"checksums": {}}
+    read_columns = streamed["checksums"] if isinstance(old.scenarios, RunRecord) else old.scenarios.names
+    unread_columns = sorted(set(new.needed_columns) - set(read_columns))
+    if unread_columns and old.run.file_digest is None and old.settings["scenarios"]["kind"] == "file":
+        log.warnings.append(
+            f"The run kept no record of the scenarios of {format_names(unread_columns)}. They were read from the file "
+            "as it is now, and a change since the run would not be noticed."
+        )
     if new.utility is not None and new.members != old.members:
         log.warnings.append(
             "The members changed. If your utility has a parameter for each column, check that they still fit."

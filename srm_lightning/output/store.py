@@ -18,6 +18,7 @@ from srm_lightning.config import yaml_files
 from srm_lightning.config.user_code import prepend_import_paths
 from srm_lightning.errors import InputError
 from srm_lightning.migrations import upgrade_policy, upgrade_result
+from srm_lightning.output.digests import compute_run_digests, find_edited_files
 from srm_lightning.output.files import (
     INPUT_FILE,
     read_frame,
@@ -65,7 +66,7 @@ _FIELDS = (
     *("expected_utility", "threshold"),
     *("scale", "effective_scenarios", "allocations", "allocation_stderr", "benchmark", "diagnostics", "groups"),
     *("read_as", "notes", "warnings", "seconds", "versions", "level", "buffers", "error_lag", "yardsticks"),
-    *("sensitivity_notes", "table_values", "source_digest", "streamed"),
+    *("sensitivity_notes", "table_values", "source_digest", "file_digest", "streamed"),
 )
 
 
@@ -89,11 +90,14 @@ def write_result(result: RunRecord, folder: Path, figures: dict[str, Figure]) ->
         write_json(folder / "policy.json", description)
         with write_atomically(folder / "policy.npz") as partial_path, partial_path.open("wb") as file:
             np.savez(file, **arrays)
-    write_json(folder / "result.json", build_result_json(result))
+    content = build_result_json(result)
+    # A file that had been edited gets no digest, so that saving the run again does not hide the edit.
+    digests = compute_run_digests(folder, content) | dict.fromkeys(result._edited_files)
+    write_json(folder / "result.json", content | {"digests": digests})
 
 
 def build_result_json(result: RunRecord) -> dict[str, Any]:
-    """Return the content of `result.json`."""
+    """Return the content of `result.json`, apart from the digests of the run's files."""
     content = {"format_version": FORMAT_VERSION} | {name: getattr(result, name) for name in _FIELDS}
     for name in _SERIES:
         content[name] = {key: None if np.isnan(value) else value for key, value in getattr(result, name).items()}
@@ -126,12 +130,16 @@ def read_result(folder: Path, trust_code: bool) -> RunRecord:
     Raises:
         InputError: If the run is unfinished, damaged, or from a later release.
     """
-    content = upgrade_result(
-        read_result_json(folder)
-    )  # An unfinished or later run is refused before its config is read.
+    stored = read_result_json(folder)  # An unfinished or later run is refused before its config is read.
+    content = upgrade_result(stored)
     config = yaml_files.read(folder / "config.yaml")
+    if "primal" not in config:  # Every release has written that section after all the settings of the problem.
+        raise InputError(f"The run in {folder} is damaged: its config.yaml is cut short. Restore that file.")
     with _report_damage(folder):
         fields: dict[str, Any] = {name: content[name] for name in _FIELDS}
+        edited_files = find_edited_files(folder, stored)
+        if edited_files:
+            fields["warnings"] = list(dict.fromkeys([describe_edits(edited_files), *fields["warnings"]]))
         for key, name in _SERIES.items():
             fields[key] = pd.Series(fields[key], dtype=float, name=name).rename_axis("institution")
         tables = read_scenario_table(
@@ -151,7 +159,13 @@ def read_result(folder: Path, trust_code: bool) -> RunRecord:
             _positions=read_run_positions(folder),
             _sensitivities=read_frame(folder / "sensitivities.parquet", "institution"),
             _live_objects=LiveObjects(trusted_folder=folder.absolute() if trust_code else None),
+            _edited_files=edited_files,
         )
+
+
+def describe_edits(names: Sequence[str]) -> str:
+    """Return the sentence that says which files of a run have changed."""
+    return f"The run's folder has been edited or damaged since it was saved, in {' and '.join(names)}."
 
 
 def read_result_json(folder: Path) -> dict[str, Any]:

@@ -73,6 +73,7 @@ class RunRecord:
     sensitivity_notes: list[str]
     table_values: dict[str, Any]
     source_digest: str | None
+    file_digest: str | None = None
     streamed: dict[str, Any] | None
     config: dict[str, Any]
     history: list[dict[str, Any]]
@@ -85,6 +86,7 @@ class RunRecord:
     _positions: pd.DataFrame | None
     _sensitivities: pd.DataFrame | None
     _live_objects: LiveObjects
+    _edited_files: tuple[str, ...] = ()  # The files of a loaded run that had changed since it was saved.
 
     def __repr__(self) -> str:
         fields = [f"{name}={getattr(self, name)!r}" for name in ("method", "rho", "lower", "upper", "converged")]
