@@ -1,6 +1,5 @@
 """Random problems with levels, buffers, ties and kinks, in several units of money. Every bracket holds the optimum."""
 
-import cvxpy as cp
 import numpy as np
 import pytest
 from oracle import in_units, optimum, random_tail_problem, tail_mean, utilities
@@ -65,14 +64,18 @@ def test_rare_large_losses_without_sharing(seed, floor):
         pnl, srm.Exponential(alpha_per_std=1), groups="none", floor=floor, level=0.99, method="reference"
     )
 
-    # The cash is measured in standard deviations, and from each largest loss, so that no exponential is huge.
+    # The cash is acceptable, so rho is not too small.
     std = pnl.std(0)
-    largest_losses = -pnl.min(0) / std
-    extra = cp.Variable(24)
-    deficits = np.exp(-pnl / std - largest_losses) @ cp.multiply(std, cp.exp(-extra))
-    constraints = [cp.sum_largest(deficits, 5) <= 5 * std.sum()]
-    if floor is not None:
-        constraints.append(largest_losses + extra >= floor)
-    rho = cp.Problem(cp.Minimize(std @ (largest_losses + extra)), constraints).solve(solver=cp.CLARABEL)
-    slack = SLACK * result.scale
-    assert result.converged and result.lower - slack <= rho <= result.upper + slack
+    cash = result.cash.to_numpy()[0]
+    assert tail_mean((1 - np.exp(-(pnl + cash) / std)) @ std, np.full(500, 1 / 500), 0.99) >= -1e-12 * result.scale
+    assert result.converged and result.rho == pytest.approx(cash.sum()) and (floor is None or cash.min() >= floor)
+
+    # Clarabel fails on such problems. But under any weights that a tail may have, the closed form is a lower bound.
+    marginal_utilities = np.exp(-(pnl + cash) / std)
+    weights = result.density.to_numpy().sum(1) / marginal_utilities.sum(1)
+    weights = np.minimum(weights / weights.sum(), 1 / 5)
+    room = 1 / 5 - weights
+    weights += room * (weights > 0) * (1 - weights.sum()) / room[weights > 0].sum()
+    assert weights.sum() == pytest.approx(1, abs=1e-12) and weights.max() <= 1 / 5 + 1e-12
+    lower = std @ np.log(weights @ np.exp(-pnl / std))
+    assert result.rho == pytest.approx(lower, abs=1e-4 * result.scale)
