@@ -23,7 +23,7 @@ import numpy as np
 import pandas as pd
 
 from benchmarks.contenders import Report
-from benchmarks.in_python import measure, passes, positions
+from benchmarks.in_python import groups, measure, passes, positions
 from benchmarks.processes import PEAK_MEMORY_COMMAND, memory, waiting
 from benchmarks.streams import busy, streamed_folder, streamed_law
 from benchmarks.tabulation import MISSING, format_number, format_table
@@ -244,6 +244,7 @@ PARTS: dict[str, Callable[[float, Path], str]] = {
     "deterministic": deterministic,
     "tail": tail,
     "fund": fund,
+    "groups": groups,
     "positions": positions,
     "measure": measure,
     "kinks": kinks,

@@ -4,9 +4,11 @@ The module `comparisons` describes the arguments and the return value of a part.
 """
 
 import importlib.util
+import itertools
 import statistics
 import time
 from collections.abc import Callable
+from functools import partial
 from pathlib import Path
 from typing import Any
 from unittest import mock
@@ -52,6 +54,24 @@ def passes(size: float, scratch: Path) -> str:
         }
     torch.set_num_threads(thread_count)
     return _format_times(times)
+
+
+def groups(size: float, scratch: Path) -> str:
+    """Time the piecewise linear utility on 2,000 rows with more and more institutions, each in a group of its own."""
+    rng = np.random.default_rng(0)
+    row_count = round(2000 * size)
+    counts = (125, 250, 500, 1000)
+    sizes = np.exp(rng.normal(0, 0.5, max(counts)))
+    own_shocks = rng.standard_normal((row_count, max(counts)))
+    common_shock = rng.standard_normal((row_count, 1))
+    tables = {"Correlated": sizes * (own_shocks + common_shock), "Independent": sizes * own_shocks}
+    settings = {"groups": "none", "floor": 0, "method": "reference", "benchmark": False}
+
+    rows = []
+    for (label, pnl), level in itertools.product(tables.items(), (0.9, 0.99)):
+        solves = [partial(srm.solve, pnl[:, :n], srm.PiecewiseLinear(0.5), level=level, **settings) for n in counts]
+        rows.append([f"{label}, level {level}", *(f"{_time_call(solve, rounds=3):.2f}" for solve in solves)])
+    return format_table(["Seconds", *(f"{count:,} groups" for count in counts)], rows)
 
 
 def positions(size: float, scratch: Path) -> str:

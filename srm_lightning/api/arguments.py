@@ -106,7 +106,8 @@ def utility_as_section(utility: Any, always: bool) -> Any:
 def _check_keys(settings: Mapping[str, Any], model: type[Config]) -> None:
     """Refuse any keyword that is not a setting, and suggest the nearest one."""
     known = {"scenario_seed"}
-    for section in (model, *_SCENARIO_SECTIONS, SharingSettings):
+    sections: list[type[Section]] = [model, *_SCENARIO_SECTIONS, SharingSettings]
+    for section in sections:
         known.update(section.model_fields)
     known.remove("scenarios")
     for key in settings:

@@ -4,6 +4,7 @@ import json
 import shutil
 from pathlib import Path
 
+import cvxpy as cp
 import numpy as np
 import pandas as pd
 import pytest
@@ -16,6 +17,8 @@ import srm_lightning as srm
 from srm_lightning.problem.sample import Sample
 from srm_lightning.solvers.decomposition.response import ProjectedResponse
 from srm_lightning.solvers.decomposition.totals import find_root
+from srm_lightning.solvers.fund.needs import NeedsTable
+from srm_lightning.solvers.fund.pots import solve_pots
 
 UNCOVERED = srm.PiecewiseLinear(0)
 FUND = {"buffers": 2, "floor": 0, "level": 0.9, "threshold": -0.5}
@@ -96,6 +99,30 @@ def test_pots_that_tie_follow_the_standard_deviations_and_say_so():
     result = exact(pnl, UNCOVERED, groups="none", floor=0, threshold=-2)
     assert result.allocations.tolist() == pytest.approx([6, 2]) and result.allocation_stderr.isna().all()
     assert "'A' from 4.000 to 8.000, 'B' from 0.000 to 4.000" in " ".join(result.warnings)
+
+
+@pytest.mark.parametrize(("gain_weight", "common"), [(0, 0), (0.5, 0), (0.5, 1)])
+def test_many_pots_have_the_total_and_the_ranges_of_the_whole_linear_programme(gain_weight, common):
+    rng = np.random.default_rng(0)
+    rows, count, level = 100, 20, 0.9
+    pnl = rng.standard_normal((rows, count)) + common * rng.standard_normal((rows, 1))
+    needs = np.maximum(-pnl, 0)
+    offsets = -gain_weight * pnl.sum(1)
+    pots = solve_pots(NeedsTable(needs, offsets, np.full(rows, 1 / rows), gain_weight, level, 1.0, 0.0, pnl.std(0)))
+
+    spare = cp.Variable(count, nonneg=True)
+    shortfalls = cp.sum(cp.pos(needs - cp.vstack([spare] * rows)), axis=1)
+    deficits = offsets - gain_weight * cp.sum(spare) + (1 - gain_weight) * shortfalls
+    acceptable = cp.sum_largest(deficits, 10) <= 10
+    total = cp.Problem(cp.Minimize(cp.sum(spare)), [acceptable]).solve(solver=cp.HIGHS)
+    assert pots.spare.sum() == pytest.approx(total, abs=1e-7) == pots.lower
+
+    costs = cp.Parameter(count)
+    extreme = cp.Problem(cp.Minimize(costs @ spare), [acceptable, cp.sum(spare) <= total + 1e-9])
+    for pot in range(0, count, 3):
+        for end, sign in enumerate((1, -1)):
+            costs.value = sign * np.eye(count)[pot]
+            assert pots.ranges[end, pot] == pytest.approx(sign * extreme.solve(solver=cp.HIGHS), abs=1e-4)
 
 
 def test_a_member_whose_need_is_never_seen_has_no_standard_error():

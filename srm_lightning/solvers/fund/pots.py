@@ -12,7 +12,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from srm_lightning.scenarios.table import Array
-from srm_lightning.solvers.fund.needs import PROBABILITY_TOLERANCE, RELATIVE_ROUNDING, NeedsTable
+from srm_lightning.solvers.fund.needs import PROBABILITY_TOLERANCE, RELATIVE_ROUNDING, Mask, NeedsTable
 from srm_lightning.solvers.fund.programmes import LinearProgramme, solve_quadratic_programme
 from srm_lightning.solvers.fund.search import SearchResult, find_optimal_weights, is_optimal
 from srm_lightning.solvers.fund.stress import Stress, build_stress
@@ -163,7 +163,8 @@ class OptimalSet:
     def find_ranges(self) -> Array:
         """Find how far each pot's spare, its cash above the floors, can vary among the optimal solutions.
 
-        A pot is free if the optimum does not fix its spare. Each free pot takes two linear programmes.
+        A pot is free if the optimum does not fix its spare. Most free pots can reach the limits of the filling, and a
+        few linear programmes show that for all of them at once. Each other end of a range takes a programme of its own.
 
         Returns:
             The least spares and the greatest spares, with shape (2, G).
@@ -183,10 +184,22 @@ class OptimalSet:
             optimum = programme.minimise(costs)
             return None if optimum is None else optimum.values
 
-        for pot, costs in zip(np.flatnonzero(self.is_free), np.eye(len(moves)), strict=True):
-            for end, sign in enumerate((1, -1)):
-                spare = self._solve_with_cuts(partial(minimise, sign * costs))
-                ranges[end, pot] = self.centre[pot] if spare is None else spare[pot]
+        def push(is_pushed: Mask, sign: float) -> Array:
+            """Return the optimal spares that minimise the signed sum over some pots, or the centre if that fails."""
+            spare = self._solve_with_cuts(partial(minimise, np.where(is_pushed, sign, 0.0)[self.is_free]))
+            return self.centre if spare is None else spare
+
+        tolerances = self.table.compute_tie_tolerances(self.centre).need
+        pots = np.arange(len(self.centre))
+        for limits, sign in zip(ranges, (1.0, -1.0), strict=True):
+            is_unknown = self.is_free.copy()
+            while is_unknown.any():
+                is_at_limit = is_unknown & (np.abs(push(is_unknown, sign) - limits) <= tolerances)
+                if not is_at_limit.any():
+                    break
+                is_unknown &= ~is_at_limit
+            for pot in pots[is_unknown]:
+                limits[pot] = push(pots == pot, sign)[pot]
         return ranges
 
     def _solve_with_cuts(self, solve: Callable[[], Array | None]) -> Array | None:

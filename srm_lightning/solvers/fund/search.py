@@ -23,6 +23,9 @@ MAX_GUESSES = 6
 # The first neighbourhood includes this many needs on each side of a spare, and this many scenarios per pot on each side
 # of the edge.
 INITIAL_RADIUS = 4
+# At most this many pots count towards the number of scenarios. Few scenarios tie on the edge even with many pots, and
+# each further one makes the programme larger by a coefficient for every pot, and its trust region narrower.
+MAX_COUNTED_POTS = 8
 # The factor by which the radius grows in each round.
 RADIUS_GROWTH = 1.5
 # The neighbourhood includes every scenario long before this round, so only rounding can still keep the bounds apart.
@@ -139,8 +142,9 @@ def _close_gap_by_programmes(table: NeedsTable, best: SearchResult) -> SearchRes
         The optimal weights and spares, or the best ones if the rounds run out.
     """
     radius = float(INITIAL_RADIUS)
+    counted_pots = min(len(best.spare), MAX_COUNTED_POTS)
     for _ in range(MAX_ROUNDS):
-        inside_rows, edge_rows = _select_rows(table, best.spare, int(radius * len(best.spare)))
+        inside_rows, edge_rows = _select_rows(table, best.spare, int(radius * counted_pots))
         solution = _solve_local_programme(table, best.spare, inside_rows, edge_rows, int(radius))
         radius *= RADIUS_GROWTH
         if solution is None:
