@@ -17,7 +17,8 @@ from srm_lightning.api.spec import ProblemSpec, PythonInputs
 from srm_lightning.config import yaml_files
 from srm_lightning.config.settings import Config
 from srm_lightning.migrations import omit_later_defaults
-from srm_lightning.output.folder import begin_run, get_output_folder, reopen_run
+from srm_lightning.output.digests import compute_file_digest
+from srm_lightning.output.folder import begin_run, claim_run_folder, get_output_folder, lock_folder, reopen_run
 from srm_lightning.output.store import write_history, write_result
 from srm_lightning.output.terminal import ProgressBar
 from srm_lightning.scenarios.stream import StreamSource
@@ -111,12 +112,14 @@ class Run:
         context = self.context
         is_rank_zero = self.ranks.rank == 0
         folder = self.folder if is_rank_zero else None
+        file_digest = compute_file_digest(self.spec.source)
         wandb_id = self._open_folder()
         if is_rank_zero:
             context.tracker.start(self._config, folder, wandb_id)
 
         with ProgressBar(context.shows_progress and is_rank_zero) as self._progress_bar:
-            result = Result.from_record(run_pipeline(self.spec, self._build_backend(), self.ranks, self._setup_seconds))
+            record = run_pipeline(self.spec, self._build_backend(), self.ranks, self._setup_seconds)
+        result = Result.from_record(replace(record, file_digest=file_digest))
 
         context.signals.defer()  # The result is known, so a signal now waits until its files are written.
         context.on_result(result)
@@ -156,10 +159,19 @@ class Run:
         """
         if self.folder is None:
             return None
-        open_folder = partial(_begin_or_reopen, self.spec, self.folder, self.resume)
+        open_folder = partial(self._begin_or_reopen, self.folder)
         if self.ranks.is_connected:
             return self.ranks.run_on_rank_zero(open_folder)
         return open_folder() if self.ranks.rank == 0 else None
+
+    def _begin_or_reopen(self, folder: Path) -> str:
+        """Lock the folder until the context ends, and begin or reopen the run in it."""
+        fingerprints = _compute_fingerprints(self.spec)
+        if self.resume:
+            self.context.exit_stack.enter_context(lock_folder(folder))
+            return reopen_run(folder, fingerprints)
+        self.context.exit_stack.enter_context(claim_run_folder(folder))
+        return begin_run(folder, self.spec.saved_config.model_dump(), self.spec.source, fingerprints)
 
 
 def _build_method(config: Config) -> tuple[Config, "Method"]:
@@ -178,13 +190,6 @@ def _prepare_training(spec: ProblemSpec, method: "Method") -> "Training":
     if spec.source.is_streamed:
         config = config.with_settings({"benchmark": False})
     return Training(config, spec.problem, spec.source, method)
-
-
-def _begin_or_reopen(spec: ProblemSpec, folder: Path, resume: bool) -> str:
-    fingerprints = _compute_fingerprints(spec)
-    if resume:
-        return reopen_run(folder, fingerprints)
-    return begin_run(folder, spec.saved_config.model_dump(), spec.source, fingerprints)
 
 
 def _compute_fingerprints(spec: ProblemSpec) -> dict[str, str]:

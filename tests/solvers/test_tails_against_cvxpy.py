@@ -48,3 +48,34 @@ def test_reference_brackets_the_optimum(seed):
 @pytest.mark.slow
 def test_certified_brackets_the_optimum(seed):
     check(seed, "certified")
+
+
+def draw_rare_losses(seed, rows, columns):
+    rng = np.random.default_rng(seed)
+    losses = rng.exponential(3, (rows, columns)) * (rng.random((rows, columns)) < 0.02)
+    return (0.05 * rng.standard_normal((rows, columns)) - losses) * np.exp(rng.normal(0, 1.5, columns))
+
+
+@pytest.mark.parametrize("floor", [0, None])
+@pytest.mark.parametrize("seed", [0, 1, 2])
+def test_rare_large_losses_without_sharing(seed, floor):
+    pnl = draw_rare_losses(seed, 500, 24)
+    result = srm.solve(
+        pnl, srm.Exponential(alpha_per_std=1), groups="none", floor=floor, level=0.99, method="reference"
+    )
+
+    # The cash is acceptable, so rho is not too small.
+    std = pnl.std(0)
+    cash = result.cash.to_numpy()[0]
+    assert tail_mean((1 - np.exp(-(pnl + cash) / std)) @ std, np.full(500, 1 / 500), 0.99) >= -1e-12 * result.scale
+    assert result.converged and result.rho == pytest.approx(cash.sum()) and (floor is None or cash.min() >= floor)
+
+    # Clarabel fails on such problems. But under any weights that a tail may have, the closed form is a lower bound.
+    marginal_utilities = np.exp(-(pnl + cash) / std)
+    weights = result.density.to_numpy().sum(1) / marginal_utilities.sum(1)
+    weights = np.minimum(weights / weights.sum(), 1 / 5)
+    room = 1 / 5 - weights
+    weights += room * (weights > 0) * (1 - weights.sum()) / room[weights > 0].sum()
+    assert weights.sum() == pytest.approx(1, abs=1e-12) and weights.max() <= 1 / 5 + 1e-12
+    lower = std @ np.log(weights @ np.exp(-pnl / std))
+    assert result.rho == pytest.approx(lower, abs=1e-4 * result.scale)
