@@ -1,7 +1,7 @@
 """Explaining the change from one run to another, by solving again after each kind of change."""
 
 import copy
-from collections.abc import Callable
+from collections.abc import Callable, Mapping
 from dataclasses import replace
 from os import PathLike
 from typing import Any
@@ -17,6 +17,7 @@ from srm_lightning.api.run_inputs import MEMBER_KEYS, expand_to_members, get_set
 from srm_lightning.api.sampling_error import estimate_difference_errors
 from srm_lightning.api.what_if import find_changed_files
 from srm_lightning.config.overrides import apply_overrides
+from srm_lightning.config.validation import validate
 from srm_lightning.errors import InputError, NumericalError, format_names
 from srm_lightning.ranks import Ranks
 from srm_lightning.results.explanation import STEPS
@@ -28,7 +29,12 @@ from srm_lightning.scenarios.table import ScenarioTable
 NOTICEABLE_DIFFERENCE = 1e-3
 
 
-def explain(before: RunRecord | str | PathLike[str], after: RunRecord | str | PathLike[str]) -> Explanation:
+def explain(
+    before: RunRecord | str | PathLike[str],
+    after: RunRecord | str | PathLike[str],
+    *,
+    report: Mapping[str, Any] | None = None,
+) -> Explanation:
     """Explain why the capital and each share changed between two runs, in four steps that add up exactly.
 
     The first run takes on the second run's scenarios, then its positions and members, then its buffers, and then its
@@ -37,6 +43,7 @@ def explain(before: RunRecord | str | PathLike[str], after: RunRecord | str | Pa
     Args:
         before: A `Result`, or the folder of a run.
         after: Another result or folder, which has some member in common with the first.
+        report: The page's `title`, `currency` and `as_of`. Those that are not given are the second run's.
 
     Returns:
         The change in rho and in each member's share at each step.
@@ -50,14 +57,15 @@ def explain(before: RunRecord | str | PathLike[str], after: RunRecord | str | Pa
     first = before if isinstance(before, RunRecord) else load(before)
     last = after if isinstance(after, RunRecord) else load(after)
     with run_context() as context:
-        return explain_runs(first, last, context.single_rank())
+        return explain_runs(first, last, context.single_rank(), report)
 
 
-def explain_runs(first: RunRecord, last: RunRecord, ranks: Ranks) -> Explanation:
+def explain_runs(first: RunRecord, last: RunRecord, ranks: Ranks, report: Mapping[str, Any] | None) -> Explanation:
     """Do the work of `explain` for two runs that are loaded. `ranks` makes the passes over any stream."""
     if not set(first.allocations.index) & set(last.allocations.index):
         names = " and ".join(format_names(run.allocations.index, 3) for run in (first, last))
         raise InputError(f"These runs can't be compared, since they have no member in common: they have {names}.")
+    labels = validate({"report": report}).report.fill_from(last.config)
     notes = list(dict.fromkeys(find_changed_files(first) + find_changed_files(last)))
     if first._positions is not None and last._positions is not None:
         has_traded = apply_trades(last._positions, -first._positions).any(axis=1)
@@ -97,6 +105,7 @@ def explain_runs(first: RunRecord, last: RunRecord, ranks: Ranks) -> Explanation
         converged=not unconverged,
         notes=notes,
         warnings=warnings,
+        _labels=labels,
     )
 
 

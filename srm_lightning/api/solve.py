@@ -199,7 +199,7 @@ def _compute_fingerprints(spec: ProblemSpec) -> dict[str, str]:
     """
     config = spec.resolved_config
     sections = config.model_dump(
-        exclude={"output_dir", "scenarios", "institution_table", "error_lag", "trainer", "wandb"}
+        exclude={"output_dir", "scenarios", "institution_table", "error_lag", "trainer", "wandb", "report"}
     )
     sections["utility"].pop("alpha_was_per_std", None)
     texts = {name: yaml_files.dump(value) for name, value in omit_later_defaults(sections).items()}

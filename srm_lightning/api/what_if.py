@@ -52,6 +52,7 @@ _CONFIG_KEYS = {
     "exposures": "scenarios.exposures",
     "columns": "scenarios.columns",
     "volatility_decay": "scenarios.volatility_decay",
+    "report": "report",
 }
 
 
@@ -73,6 +74,7 @@ def solve_what_if(
     """
     changes = _to_config_keys(settings)
     table = changes.pop("institution_table", original.run.config.get("institution_table"))
+    labels = validate({"report": changes.pop("report", None)}).report.fill_from(original.run.config)
     leaving = [normalise_name(name) for name in (without if pd.api.types.is_list_like(without) else [without])]
     log.warnings += find_changed_files(original.run)
 
@@ -85,7 +87,8 @@ def solve_what_if(
     _log_changes(original, draft, changes, log)
 
     record = draft.solve(ranks)
-    return replace(record, notes=[*record.notes, *log.notes], warnings=[*log.warnings, *record.warnings])
+    config = record.config | {"report": labels.model_dump()}
+    return replace(record, config=config, notes=[*record.notes, *log.notes], warnings=[*log.warnings, *record.warnings])
 
 
 def find_changed_files(run: RunRecord) -> list[str]:

@@ -127,6 +127,8 @@ def what_if(folder: Path, trades: list[Path], without: list[str], overrides: dic
     output_dir = overrides.pop("output_dir", None)
     if len(trades) > 1:
         raise InputError("--trades takes one file. Put all the trades in it.")
+    if output_dir is None and any(key.partition(".")[0] == "report" for key in overrides):
+        raise InputError("--report.KEY labels a page, and a what-if writes one only with --output_dir FOLDER.")
     if not trades and not without and not overrides:
         raise InputError("Say what is to change: --trades FILE, --without NAME, or a setting such as --level 0.99.")
     options = {key.removeprefix("trades."): overrides.pop(key) for key in list(overrides) if key.startswith("trades.")}
@@ -163,8 +165,10 @@ def what_if(folder: Path, trades: list[Path], without: list[str], overrides: dic
 def explain(before: Path, after: Path, overrides: dict[str, Any], trust_code: bool) -> int:
     """Explain the change between the runs in two folders, and write the explanation's own folder."""
     output_dir = overrides.pop("output_dir", None)
-    if overrides:
-        raise InputError(f"explain takes two runs and --output_dir, not --{next(iter(overrides))}.")
+    for key in overrides:
+        if key.partition(".")[0] != "report":
+            raise InputError(f"explain takes two runs, --output_dir and --report.KEY, not --{key}.")
+    report = apply_overrides({}, overrides).get("report")
 
     from srm_lightning.api.context import run_context
     from srm_lightning.api.explain import explain_runs
@@ -175,7 +179,7 @@ def explain(before: Path, after: Path, overrides: dict[str, Any], trust_code: bo
     with run_context(shows_progress=True) as context:
         first = load(before, trust_code=trust_code)
         last = load(after, trust_code=trust_code)
-        explanation = explain_runs(first, last, context.single_rank())
+        explanation = explain_runs(first, last, context.single_rank(), report)
     _show_summary(explanation)
     _show_report_path(explanation.save(folder))
     return _exit_code(explanation.converged)

@@ -27,6 +27,9 @@ _TEXT_KEYS = {
     "output_dir",
     "institution_table.path",
     "institution_table.sheet",
+    "report.as_of",
+    "report.currency",
+    "report.title",
     "scenarios.path",
     "scenarios.sheet",
     "scenarios.member",
@@ -48,7 +51,7 @@ _ALTERNATIVE_KEYS = {"alpha": "alpha_per_std", "alpha_per_std": "alpha"}
 # The sections that have a `kind`, with its default.
 _DEFAULT_KINDS = {"scenarios": "file", "utility": "exponential"}
 _STAGES = ("primal", "dual")
-_SECTIONS = (*_DEFAULT_KINDS, *_STAGES, "sharing", "trainer", "wandb")
+_SECTIONS = (*_DEFAULT_KINDS, *_STAGES, "sharing", "trainer", "wandb", "report")
 # The settings that take either a path or a section with a `path`.
 _SIDE_TABLE_LOCATIONS = (("institution_table",), ("scenarios", "positions"))
 # The settings that can be a `ParquetPart`, with a `class_path` and `init_args`.

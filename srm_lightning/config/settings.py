@@ -6,9 +6,10 @@ the name of a column of the institution table.
 
 import os
 from collections.abc import Mapping
+from datetime import date
 from typing import Annotated, Any, Literal, Self, TypeAlias, get_args
 
-from pydantic import Discriminator, Field, Tag, field_serializer, model_validator
+from pydantic import Discriminator, Field, Tag, field_serializer, field_validator, model_validator
 
 from srm_lightning.config.parts import Part, to_yaml_value
 from srm_lightning.config.section import (
@@ -263,6 +264,30 @@ class WandbSettings(Section):
     tags: Names = []
 
 
+class ReportSettings(Section):
+    """The labels at the top of every page. They change no number.
+
+    Attributes:
+        title: The title of the page.
+        currency: The unit of money, such as `EUR` or `USD millions`.
+        as_of: The date to which the figures refer. It is shown as it was given.
+    """
+
+    title: Name | None = None
+    currency: Name | None = None
+    as_of: Name | None = None
+
+    @field_validator("as_of", mode="before")
+    @classmethod
+    def _convert_date_to_text(cls, value: Any) -> Any:
+        """Convert a date or a timestamp to ISO form, without a time of midnight."""
+        return str(value).removesuffix(" 00:00:00") if isinstance(value, date) else value
+
+    def fill_from(self, config: Mapping[str, Any]) -> "ReportSettings":
+        """Return the labels with those that were not set taken from a run's config. An old run's config has none."""
+        return ReportSettings.model_validate((config.get("report") or {}) | self.model_dump(exclude_unset=True))
+
+
 ScenarioSettings: TypeAlias = Annotated[
     TableSettings | BetaSettings | GaussianSettings | StudentTSettings | CustomLawSettings, Field(discriminator="kind")
 ]
@@ -305,6 +330,7 @@ class Config(Section):
         dual: The settings for training the dual stage.
         trainer: The arguments of Lightning's Trainer.
         wandb: The settings for Weights & Biases.
+        report: The labels for the pages.
 
     Example:
         >>> Config.model_validate({"method": "paper", "primal": {"lr": 0.01}}).primal.double_every
@@ -328,6 +354,7 @@ class Config(Section):
     dual: StageSettings
     trainer: TrainerSettings
     wandb: WandbSettings
+    report: ReportSettings = Field(default_factory=ReportSettings)
 
     @property
     def method_name(self) -> str:
@@ -377,6 +404,7 @@ class Config(Section):
             "scenarios": TableSettings,
             "utility": CoupledSettings,
             "trainer": TrainerSettings,
+            "report": ReportSettings,
         }
         for name, section in sections.items():
             if key in section.model_fields:

@@ -4,6 +4,7 @@ from dataclasses import dataclass
 
 import pandas as pd
 
+from srm_lightning.config.settings import ReportSettings
 from srm_lightning.results.columns import Z_95
 from srm_lightning.results.record import RunRecord
 from srm_lightning.results.text import NEGLIGIBLE_AMOUNT
@@ -25,6 +26,7 @@ class ExplanationRecord:
     converged: bool
     notes: list[str]
     warnings: list[str]
+    _labels: ReportSettings
 
     def __repr__(self) -> str:
         return f"{type(self).__name__}(before={self.before.rho!r}, after={self.after.rho!r})"

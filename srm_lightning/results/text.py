@@ -227,7 +227,7 @@ def describe_risk_measures(result: RunRecord) -> list[Fact]:
     return [
         Fact("Expected shortfall", shortfall, f"mean of {system_loss} in the worst {format_percent(1 - level)}"),
         Fact("Value at risk", value_at_risk, f"enough for {system_loss} in {format_percent(level)} of scenarios"),
-        Fact("Cover 2", cover_two, f"the two largest {losses} together, in their worst scenario"),
+        Fact("Sample Cover 2", cover_two, f"the worst sum of two {losses}; it grows with the sample"),
     ]
 
 

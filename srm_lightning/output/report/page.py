@@ -11,6 +11,7 @@ import numpy as np
 from jinja2 import Environment, PackageLoader, StrictUndefined
 from matplotlib.figure import Figure
 
+from srm_lightning.config.settings import ReportSettings
 from srm_lightning.output import summaries
 from srm_lightning.output.report import comparison_figures
 from srm_lightning.output.report.figures import MAX_BARS, MAX_PANELS, draw_waterfall, render_image
@@ -110,6 +111,7 @@ def render_explanation(explanation: ExplanationRecord) -> str:
         "explanation.html",
         explanation.before,
         {"waterfall": draw_waterfall(explanation)},
+        page_labels=explanation._labels,
         explanation=explanation,
         header=rows[0],
         total_row=rows[1],
@@ -121,7 +123,11 @@ def render_explanation(explanation: ExplanationRecord) -> str:
 
 
 def _render_page(
-    template: str, result: RunRecord | summaries.RollingProblem, figures: dict[str, Figure], **variables: Any
+    template: str,
+    result: RunRecord | summaries.RollingProblem,
+    figures: dict[str, Figure],
+    page_labels: ReportSettings | None = None,
+    **variables: Any,
 ) -> str:
     """Render a template with the filters and variables that all the pages share. All text is escaped.
 
@@ -129,23 +135,11 @@ def _render_page(
         template: The template's file name.
         result: The result whose problem the page describes, and whose scale decides how amounts are rounded.
         figures: The figures to embed, keyed by their names.
+        page_labels: The title, the currency and the date. The default is those of the result.
         **variables: The variables that only this template uses.
     """
-    environment = Environment(
-        loader=PackageLoader(__package__, "."),
-        autoescape=True,
-        undefined=StrictUndefined,
-        trim_blocks=True,
-        lstrip_blocks=True,
-    )
-    environment.filters |= {
-        "money": partial(text.format_money, scale=result.scale),
-        "change": partial(text.format_change, scale=result.scale),
-        "estimate": partial(text.format_estimate, scale=result.scale),
-        "fraction": text.format_fraction,
-        "coverage": text.format_coverage,
-    }
-    images = {name: base64.b64encode(render_image(figure, "svg")).decode() for name, figure in figures.items()}
+    environment = create_environment(result.scale, page_labels or ReportSettings().fill_from(result.config))
+    images = encode_images(figures)
     return environment.get_template(template).render(
         result=result,
         is_fund=text.is_fund(result),
@@ -156,3 +150,28 @@ def _render_page(
         max_bars=MAX_BARS,
         **variables,
     )
+
+
+def create_environment(scale: float, page_labels: ReportSettings) -> Environment:
+    """Create the Jinja environment for pages with these labels, whose amounts are rounded to suit this scale."""
+    environment = Environment(
+        loader=PackageLoader(__package__, "."),
+        autoescape=True,
+        undefined=StrictUndefined,
+        trim_blocks=True,
+        lstrip_blocks=True,
+    )
+    environment.filters |= {
+        "money": partial(text.format_money, scale=scale),
+        "change": partial(text.format_change, scale=scale),
+        "estimate": partial(text.format_estimate, scale=scale),
+        "fraction": text.format_fraction,
+        "coverage": text.format_coverage,
+    }
+    environment.globals["page_labels"] = page_labels
+    return environment
+
+
+def encode_images(figures: dict[str, Figure]) -> dict[str, str]:
+    """Render each figure as an SVG image in base64, for a page to embed."""
+    return {name: base64.b64encode(render_image(figure, "svg")).decode() for name, figure in figures.items()}

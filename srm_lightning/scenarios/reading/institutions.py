@@ -28,8 +28,6 @@ from srm_lightning.scenarios.table import check_size
 
 # What a spreadsheet shows in place of a formula that failed, such as #N/A or #REF!.
 FAILED_FORMULA = re.compile(r"#(N/A|NV|[A-Z/0]+[!?])")
-# The setting that names the institution table. Messages about the whole table start with it.
-_TABLE_KEY = "institution_table"
 _MAX_ROWS = 100_000
 _POSITIVE_SETTINGS = {"utility.alpha"}
 _NON_NEGATIVE_SETTINGS = {"utility.beta", "scenarios.std"}
@@ -43,6 +41,7 @@ class InstitutionTable:
     Args:
         source: A file, or a DataFrame with the names in its index or its first column.
         columns: For each setting's key, the name of the column that holds its values.
+        table_key: The setting that names the table. Messages about the whole table start with it.
 
     Attributes:
         source: The table, as messages name it.
@@ -60,14 +59,17 @@ class InstitutionTable:
         ({'A': 7.0, 'B': 1200.5}, {'NO': ['A'], 'NA': ['B']})
     """
 
-    def __init__(self, source: SideTableSettings | pd.DataFrame, columns: Mapping[str, str]) -> None:
+    def __init__(
+        self, source: SideTableSettings | pd.DataFrame, columns: Mapping[str, str], table_key: str = "institution_table"
+    ) -> None:
+        self._table_key = table_key
         self._required_headings = {normalise_name(name) for name in columns.values()}
         self._decimal_mark = None if isinstance(source, pd.DataFrame) else source.decimal
         try:
             contents = self._open_source(source)
             self._table, self._sheet = self._find_table(contents.cells)
         except InputError as error:
-            raise add_key_to_error(_TABLE_KEY, error) from None
+            raise add_key_to_error(self._table_key, error) from None
         self.source = self._table.source_name
         self.headings = [column.name for column in self._table.columns if column.is_named or column.is_index]
         self._columns = {key: self._find_column(key, name) for key, name in columns.items()}
@@ -75,8 +77,9 @@ class InstitutionTable:
         self._tables_by_names: dict[tuple[str, ...], Table] = {}
 
         uses = ", ".join(f"{key} from {column.name!r}" for key, column in self._columns.items())
-        self.notes = [f"From the institution table, took {uses}.", *contents.notes]
-        self.warnings = [f"{_TABLE_KEY}: {warning}" for warning in contents.warnings]
+        description = "the institution table" if table_key == "institution_table" else f"the table {table_key!r}"
+        self.notes = [f"From {description}, took {uses}.", *contents.notes]
+        self.warnings = [f"{self._table_key}: {warning}" for warning in contents.warnings]
 
     def read_names(self) -> list[str]:
         """Read the name of every institution, in the table's order, for a law that has no names of its own.
@@ -98,18 +101,21 @@ class InstitutionTable:
             if not (is_remark or SUMMARY_ROW.fullmatch(names[-1])):
                 break
             name = names.pop()
-            self.warnings.append(f"{_TABLE_KEY}: the closing row {name!r} was left out as it is not an institution.")
+            self.warnings.append(
+                f"{self._table_key}: the closing row {name!r} was left out as it is not an institution."
+            )
         if "" in names:
-            table = self._prefix_messages(_TABLE_KEY, self._table)
+            table = self._prefix_messages(self._table_key, self._table)
             raise table.make_cell_error(names.index(""), name_column, "the name is missing.")
         return names
 
-    def read_numbers(self, key: str, names: Sequence[str]) -> dict[str, float]:
+    def read_numbers(self, key: str, names: Sequence[str], allow_gaps: bool = False) -> dict[str, float]:
         """Read a numeric setting for each of these institutions.
 
         Args:
             key: The setting, such as "buffers".
             names: The institutions.
+            allow_gaps: Whether an empty cell gives NaN instead of an error.
 
         Returns:
             The values by name, in the order of `names`.
@@ -118,12 +124,15 @@ class InstitutionTable:
             InputError: If an institution has no row, or its value is missing, not a number or out of range.
         """
         table, column = self._select_cells(key, names)
-        decimal_mark = self._decimal_mark or _infer_decimal_mark(table, column)
+        decimal_mark = self._decimal_mark or _infer_decimal_mark(table, column, self._table_key)
         check_numeric_cells(table, column, decimal_mark)
         values = column.parse_numbers(decimal_mark)
 
-        if np.isnan(values).any():
-            row = int(np.isnan(values).argmax())
+        is_missing = np.isnan(values)
+        if allow_gaps:
+            is_missing &= np.array(_read_texts(column)) != ""
+        if is_missing.any():
+            row = int(is_missing.argmax())
             cell_text = f" ({column.format_cell(row)!r})" if column.format_cell(row) else ""
             raise table.make_cell_error(row, column, f"the value for {names[row]!r} is missing{cell_text}. Fill it in.")
         if key in _POSITIVE_SETTINGS and (values <= 0).any():
@@ -142,12 +151,13 @@ class InstitutionTable:
             self._warn(f"column {column.name!r} mixes the currencies {format_names(signs)}. No amount was converted.")
         return dict(zip(names, values.tolist(), strict=True))
 
-    def read_groups(self, key: str, names: Sequence[str]) -> dict[str, list[str]]:
+    def read_groups(self, key: str, names: Sequence[str], allow_gaps: bool = False) -> dict[str, list[str]]:
         """Read the group of each of these institutions.
 
         Args:
             key: The setting, such as "sharing.groups".
             names: The institutions.
+            allow_gaps: Whether an empty cell, or a word for a gap such as "n/a", means that an institution has no group.
 
         Returns:
             The members of each group. Both groups and members follow the order of `names`, so that the order of the
@@ -161,6 +171,8 @@ class InstitutionTable:
         groups: dict[str, list[str]] = {}
         first_spellings: dict[str, str] = {}
         for row, group in enumerate(group_names):
+            if allow_gaps and column.is_missing[row] and not FAILED_FORMULA.fullmatch(group):
+                continue
             if not group or FAILED_FORMULA.fullmatch(group):
                 hint = " If it was NA, pandas needs keep_default_na=False to read it." if table.origin.is_typed else ""
                 raise table.make_cell_error(row, column, f"the group of {names[row]!r} is missing. Fill it in.{hint}")
@@ -176,7 +188,7 @@ class InstitutionTable:
 
         # A word such as "null" may have been meant as a gap. "NA" is a common name for North America or Namibia.
         doubtful_groups = set(np.array(group_names)[column.is_missing].tolist()) - {"NA"}
-        for group in sorted(doubtful_groups):
+        for group in sorted(doubtful_groups & set(groups)):
             self._warn(f"{group!r} in column {column.name!r} was taken for a group's name, so its members share cash.")
         return groups
 
@@ -189,7 +201,7 @@ class InstitutionTable:
             return any(_count_headings(sheet, self._required_headings))
 
         file_options = source.model_dump(exclude={"path"})
-        return open_file(Path(source.path), OpenOptions(_TABLE_KEY, has_required_heading, **file_options))
+        return open_file(Path(source.path), OpenOptions(self._table_key, has_required_heading, **file_options))
 
     def _keep_range_index(self, frame: pd.DataFrame) -> pd.DataFrame:
         """Convert a `RangeIndex`, which the reader would ignore, to an ordinary index if it may hold the names.
@@ -240,7 +252,7 @@ class InstitutionTable:
         Raises:
             InputError: If a name is missing or repeated, or if one of these rows has the wrong number of cells.
         """
-        table = self._prefix_messages(_TABLE_KEY, self._table)
+        table = self._prefix_messages(self._table_key, self._table)
         column = self._match_name_column(names)
         row_by_name: dict[str, int] = {}
         for row, name in enumerate(_read_texts(column)):
@@ -315,7 +327,7 @@ class InstitutionTable:
         if len({locate_names(column) for column in complete_columns}) > 1:
             headings = format_names(column.name for column in complete_columns)
             raise InputError(
-                f"{_TABLE_KEY}: in {self.source}, each of {headings} could hold the institutions' names, and they "
+                f"{self._table_key}: in {self.source}, each of {headings} could hold the institutions' names, and they "
                 "disagree. Keep one of them."
             )
         best_column = max(candidates, key=count_names)
@@ -329,7 +341,7 @@ class InstitutionTable:
                 return column
         first_column = candidates[-1]
         raise InputError(
-            f"{_TABLE_KEY}: {self.source} has no row for {format_names(names, most=3)}. Its first column should hold "
+            f"{self._table_key}: {self.source} has no row for {format_names(names, most=3)}. Its first column should hold "
             f"the names, but {first_column.name!r} has {format_names(_read_texts(first_column), most=3)}."
         )
 
@@ -339,7 +351,7 @@ class InstitutionTable:
 
     def _warn(self, text: str) -> None:
         """Add a warning, unless it has already been given."""
-        warning = f"{_TABLE_KEY}: {text}"
+        warning = f"{self._table_key}: {text}"
         if warning not in self.warnings:
             self.warnings.append(warning)
 
@@ -389,14 +401,14 @@ def _count_headings(sheet: Sheet, headings: Collection[str]) -> list[int]:
     return [len(set(headings) & set(sheet.texts(row))) if sheet.extents[row] > 1 else 0 for row in rows]
 
 
-def _infer_decimal_mark(table: Table, column: Column) -> str:
+def _infer_decimal_mark(table: Table, column: Column, table_key: str) -> str:
     """Return a column's decimal mark. Other columns of numbers may prove it, but their own faults are ignored."""
     numeric_columns = [other for other in table.columns if other is column or other.is_number.all()]
-    finding = infer_decimal_mark(table, numeric_columns, _TABLE_KEY)
+    finding = infer_decimal_mark(table, numeric_columns, table_key)
     if isinstance(finding, Doubt):
-        finding = infer_decimal_mark(table, [column], _TABLE_KEY)
+        finding = infer_decimal_mark(table, [column], table_key)
     if isinstance(finding, Doubt):
-        raise add_key_to_error(_TABLE_KEY, build_question(finding))
+        raise add_key_to_error(table_key, build_question(finding))
     return str(finding.settings["decimal"])
 
 
