@@ -9,10 +9,12 @@ from typing import TYPE_CHECKING, Any
 from srm_lightning.version import VERSION
 
 if TYPE_CHECKING:
+    from srm_lightning.api.bill import bill as bill
     from srm_lightning.api.collect import collect as collect
     from srm_lightning.api.compare import compare as compare
     from srm_lightning.api.explain import explain as explain
     from srm_lightning.api.load import load as load
+    from srm_lightning.api.result import Bill as Bill
     from srm_lightning.api.result import Comparison as Comparison
     from srm_lightning.api.result import Explanation as Explanation
     from srm_lightning.api.result import Result as Result
@@ -50,8 +52,9 @@ _EXPORTS = {
     "api.solve": ["solve"],
     "api.compare": ["compare"],
     "api.rolling": ["rolling"],
-    "api.result": ["Result", "Comparison", "Rolling", "Explanation"],
+    "api.result": ["Result", "Comparison", "Rolling", "Explanation", "Bill"],
     "api.explain": ["explain"],
+    "api.bill": ["bill"],
     "api.systemic_risk": ["SystemicRisk"],
     "results.policy": ["Policy"],
     "api.load": ["load"],

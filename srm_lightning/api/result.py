@@ -11,7 +11,10 @@ from srm_lightning.api.context import run_context
 from srm_lightning.api.draft import SpecDraft
 from srm_lightning.api.what_if import solve_what_if
 from srm_lightning.output import summaries, terminal
+from srm_lightning.output.bill_folder import write_bill
+from srm_lightning.output.bill_text import format_bill_summary
 from srm_lightning.output.folder import (
+    BILL_FILES,
     COMPARISON_FILES,
     EXPLANATION_FILES,
     ROLLING_FILES,
@@ -25,6 +28,7 @@ from srm_lightning.output.folder import (
     write_rolling,
 )
 from srm_lightning.output.store import write_result
+from srm_lightning.results.bill import BillRecord
 from srm_lightning.results.comparison import ComparisonRecord
 from srm_lightning.results.explanation import ExplanationRecord
 from srm_lightning.results.record import RunRecord
@@ -176,6 +180,45 @@ class Rolling(RollingRecord):
         path = to_local_path(folder)
         with claim_folder(path, ROLLING_FILES):
             write_rolling(self, path, self.figures())
+        return path
+
+
+class Bill(BillRecord):
+    """What each member pays into a default fund, as `bill` returns it.
+
+    Attributes:
+        table: One row per member, with each step from its `share` to its `contribution` and its `call`. A member that
+            has left has a row for its refund.
+        rho: The fund that the run found.
+        cover_two: The `amount`, `scenario` and `defaulters` of Cover 2, or None without stress scenarios.
+        required: The greater of rho and of Cover 2 less the clearing house's own resources.
+        multiple: The number by which every share was multiplied. It is 0 if the minimums alone reach the fund.
+        inputs: The `path` and the `digest` of each input.
+        notes: What was read.
+        warnings: Reasons to doubt the bill, including those of the run.
+
+    Example:
+        >>> import srm_lightning as srm
+        >>> fund = srm.solve({"A": [-9.0, 0], "B": [-1.0, 0]}, srm.PiecewiseLinear(0), floor=0, method="reference")
+        >>> srm.bill(fund, round_to=2)
+        Bill(members=2, total=12.0)
+    """
+
+    def summary(self) -> str:
+        """Return the text that the command prints."""
+        return format_bill_summary(self)
+
+    def figures(self) -> "dict[str, Figure]":
+        """Draw the report's figure, the contributions."""
+        from srm_lightning.output.report.bill_pages import draw_figures
+
+        return draw_figures(self)
+
+    def save(self, folder: str | PathLike[str]) -> Path:
+        """Write the table, the report and the statements to a folder that holds no results yet, and return its path."""
+        path = to_local_path(folder)
+        with claim_folder(path, BILL_FILES):
+            write_bill(self, path)
         return path
 
 

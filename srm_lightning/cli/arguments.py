@@ -24,6 +24,19 @@ Any config key can be set as --a.b value or --a.b=value. --print_config lists th
 
 exit codes: 0 finished, 2 bad config or input, 3 not converged, 130 and 143 interrupted"""
 
+_BILL_HELP = """\
+settings:
+  --stress.KEY VALUE      how to read the stress scenarios, if not as the run's own were read
+  --own_resources AMOUNT  the clearing house's own resources, which are taken off Cover 2
+  --members FILE          a table of members, whose columns the next three may name
+  --owners COLUMN         the member that owns each account
+  --affiliates COLUMN     the groups of members that default together
+  --minimum AMOUNT        the least contribution, or a column
+  --round_to AMOUNT       the step to which contributions are rounded up
+  --previous FOLDER       the previous bill, or a file with a column 'contribution'
+  --report.KEY TEXT       the title, currency and as_of of the pages
+  --output_dir FOLDER     where to write the bill (a new folder under runs/)"""
+
 
 def main(arguments: Sequence[str] | None = None) -> int:
     """Run a command, and report any error as one message.
@@ -65,6 +78,8 @@ def _run_command(options: argparse.Namespace, settings: list[str], signals: Sign
         from srm_lightning.cli.apply import apply
 
         return apply(options.run, options.file, options.output, options.draws, overrides, options.trust_code)
+    if options.command == "bill":
+        return commands.bill(options.run, options.stress or [], overrides)
     if options.command == "what-if":
         return commands.what_if(options.run, options.trades or [], options.without, overrides, options.trust_code)
     if options.command == "explain":
@@ -178,6 +193,15 @@ def _build_parser() -> argparse.ArgumentParser:
     explain.add_argument("after", type=Path, help="the folder of a later run")
     for command in (apply, what_if, explain):
         command.add_argument("--trust_code", action="store_true", help="import the code of your own that it needs")
+    bill = commands.add_parser(
+        "bill",
+        help="each member's contribution, call and statement, from a saved run",
+        epilog=_BILL_HELP,
+        formatter_class=argparse.RawDescriptionHelpFormatter,
+        allow_abbrev=False,
+    )
+    bill.add_argument("run", type=Path, help="a run's folder")
+    bill.add_argument("--stress", type=Path, action="append", metavar="FILE", help="stress scenarios for Cover 2")
     inspect = commands.add_parser(
         "inspect",
         help="what would be read from a file, without solving",

@@ -12,10 +12,19 @@ from pathlib import Path
 from typing import Any
 
 from srm_lightning.config import yaml_files
+from srm_lightning.config.bill_settings import BillSettings
 from srm_lightning.config.overrides import apply_overrides, load_config
 from srm_lightning.config.settings import Config, RollingConfig
 from srm_lightning.config.table_settings import TableSettings, check_not_url
-from srm_lightning.errors import InputError, Interrupted, NumericalError, UnboundedError, escape_controls, shell_quote
+from srm_lightning.errors import (
+    InputError,
+    Interrupted,
+    NumericalError,
+    UnboundedError,
+    escape_controls,
+    shell_quote,
+    suggest,
+)
 from srm_lightning.signals import Signals
 
 NOT_CONVERGED = 3
@@ -183,6 +192,48 @@ def explain(before: Path, after: Path, overrides: dict[str, Any], trust_code: bo
     _show_summary(explanation)
     _show_report_path(explanation.save(folder))
     return _exit_code(explanation.converged)
+
+
+def bill(run: Path, stress: list[Path], overrides: dict[str, Any]) -> int:
+    """Bill the run in a folder, and write the bill's own folder. The flags are the arguments of `srm.bill`."""
+    if len(stress) + ("stress.path" in overrides) > 1:
+        raise InputError("--stress takes one file. Put all the stress scenarios in it.")
+    arguments = _build_bill_arguments({"stress": stress[0], **overrides} if stress else overrides)
+    output_dir = arguments.pop("output_dir", None)
+
+    from srm_lightning.api.bill import bill as make_bill
+    from srm_lightning.output.folder import choose_new_folder
+
+    result = make_bill(run, **arguments)
+    # The bill is saved first, so that no amounts are printed for a bill that is then refused its folder.
+    folder = result.save(choose_new_folder("bill") if output_dir is None else output_dir)
+    _show_summary(result)
+    _show_report_path(folder)
+    _show(escape_controls(f"Statements: {folder / 'statements'}"))
+    return 0
+
+
+def _build_bill_arguments(overrides: dict[str, Any]) -> dict[str, Any]:
+    """Gather the flags of `bill` into keyword arguments. A file and its `--stress.KEY` flags become one mapping."""
+    names = [*BillSettings.model_fields, "stress", "previous", "output_dir"]
+    arguments: dict[str, Any] = {"stress": {}, "members": {}, "report": {}}
+    for flag, value in overrides.items():
+        name, _, key = flag.partition(".")
+        if name not in names or (key and name not in ("stress", "members", "report")):
+            raise InputError(f"bill takes no --{flag}. {suggest(flag, names)}")
+        if name in ("stress", "members"):
+            arguments[name][key or "path"] = value
+        elif name == "report":
+            apply_overrides(arguments, {flag: value})
+        else:
+            arguments[name] = value
+    for name in ("stress", "members"):
+        file = arguments[name]
+        if file.get("path") is None:
+            if set(file) - {"path"}:
+                raise InputError(f"--{name}.{min(set(file) - {'path'})} needs --{name} FILE.")
+            del arguments[name]
+    return arguments
 
 
 def _print_config(config: Config, default_method: Any) -> int:

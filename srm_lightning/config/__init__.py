@@ -3,6 +3,7 @@
     settings            `Config`, with the sections for laws, utilities, sharing and W&B.
     table_settings      The section that says how a table of scenarios is read.
     training_settings   The sections for the two training stages and the Trainer.
+    bill_settings       The rules of a bill, which are not part of a run's config.
     section             The base class of all sections, and the types of their values.
     validation          Turns plain values into a `Config`, or into one readable error.
     overrides           Parses flags, and merges them with config files.

@@ -27,6 +27,9 @@ _TEXT_KEYS = {
     "output_dir",
     "institution_table.path",
     "institution_table.sheet",
+    "members",
+    "members.path",
+    "previous",
     "report.as_of",
     "report.currency",
     "report.title",
@@ -44,6 +47,7 @@ _TEXT_KEYS = {
     "scenarios.positions.path",
     "scenarios.positions.quantity_column",
     "scenarios.positions.sheet",
+    "stress.path",
     "wandb.name",
 }
 # Setting one of these keys of the utility removes the other.

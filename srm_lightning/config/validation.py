@@ -2,12 +2,15 @@
 
 import os
 from collections.abc import Mapping
-from typing import Any
+from typing import Any, TypeVar
 
 from pydantic import ValidationError
 
+from srm_lightning.config.section import Section
 from srm_lightning.config.settings import Config
 from srm_lightning.errors import InputError, suggest
+
+SectionType = TypeVar("SectionType", bound=Section)
 
 _SECTIONS_WITH_KINDS = ("scenarios", "utility")
 
@@ -27,6 +30,11 @@ def validate(settings: Mapping[str, Any], model: type[Config] = Config) -> Confi
         Traceback (most recent call last):
         srm_lightning.errors.InputError: utility.alpha[2] should be greater than 0; got -2.
     """
+    return validate_section(settings, model)
+
+
+def validate_section(settings: Mapping[str, Any], model: type[SectionType]) -> SectionType:
+    """Do the work of `validate` for any class of settings."""
     content = to_plain_data(settings)
     try:
         return model.model_validate(content)

@@ -35,10 +35,13 @@ def compute_run_digests(folder: Path, content: Mapping[str, Any]) -> dict[str, s
     config.pop("institution_table", None)
     for key in ("path", "positions"):
         config["scenarios"].pop(key, None)
-    # Two runs with the same numbers have the same digests, although their timings differ.
-    results = {key: value for key, value in content.items() if key not in ("seconds", "digests")}
-    digests = {"result.json": _digest_values(results), "config.yaml": _digest_values(config)}
-    return digests | {name: _digest_file(folder / name) for name in _DATA_FILES if (folder / name).exists()}
+    digests = {"result.json": digest_result(content), "config.yaml": digest_values(config)}
+    return digests | {name: digest_file(folder / name) for name in _DATA_FILES if (folder / name).exists()}
+
+
+def digest_result(content: Mapping[str, Any]) -> str:
+    """Return a digest of the content of `result.json`. Runs with the same numbers share it, whatever their timings."""
+    return digest_values({key: value for key, value in content.items() if key not in ("seconds", "digests")})
 
 
 def find_edited_files(folder: Path, content: Mapping[str, Any]) -> tuple[str, ...]:
@@ -65,14 +68,16 @@ def digest_scenario_file(path: Path) -> str | None:
     """Return a digest of a file or of a folder of Parquet files, or None for a pipe or a file that has gone."""
     if not (path.is_file() or path.is_dir()):
         return None
-    return _digest_values({file.relative_to(path).as_posix(): _digest_file(file) for file in list_parquet_files(path)})
+    return digest_values({file.relative_to(path).as_posix(): digest_file(file) for file in list_parquet_files(path)})
 
 
-def _digest_values(values: Any) -> str:
+def digest_values(values: Any) -> str:
+    """Return the SHA-256 digest of values written as JSON."""
     return hashlib.sha256(json.dumps(values, default=str).encode()).hexdigest()
 
 
-def _digest_file(path: Path) -> str:
+def digest_file(path: Path) -> str:
+    """Return the SHA-256 digest of the bytes of a file."""
     try:
         with path.open("rb") as file:
             return hashlib.file_digest(file, "sha256").hexdigest()

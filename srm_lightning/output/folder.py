@@ -1,4 +1,4 @@
-"""The output folders of a run, a comparison, a rolling series and an explanation.
+"""The output folders of a run, a comparison, a rolling series, an explanation and a bill.
 
 A folder is claimed before anything is written to it, so that results are never overwritten. It stays locked until the
 last file is written. Each kind of folder has one file that is written last, so a folder that has that file is complete.
@@ -44,11 +44,13 @@ if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
 LOCK_FILE = ".srm-lightning.lock"
+BILL_FILES = ("bills.csv", "report.html", "statements")
 COMPARISON_FILES = ("comparison.csv", "report.html")
 EXPLANATION_FILES = ("explanation.csv", "report.html")
 ROLLING_FILES = ("rolling.csv", "report.html")
 # The files that identify what a folder contains.
 _MARKER_FILES = {
+    "bill.json": "a bill",
     "comparison.json": "a comparison",
     "rolling.json": "a rolling series",
     "result.json": "a run",
@@ -132,7 +134,7 @@ def claim_run_folder(folder: Path) -> Iterator[None]:
 
 @contextmanager
 def claim_folder(folder: Path, files: Sequence[str]) -> Iterator[None]:
-    """Create the folder for a comparison, a rolling series or an explanation, and keep it locked inside the block.
+    """Create the folder for anything other than a run, and keep it locked inside the block.
 
     Args:
         folder: The folder to create. It may exist already.
@@ -159,7 +161,7 @@ def _refuse_finished_run(folder: Path) -> None:
 @contextmanager
 def undo_on_failure(folder: Path) -> Iterator[None]:
     """Delete the output files that a failed save has added to a folder, so that the save can be repeated there."""
-    names = {*RUN_FILES, *COMPARISON_FILES, *EXPLANATION_FILES, *ROLLING_FILES, *_MARKER_FILES}
+    names = {*RUN_FILES, *BILL_FILES, *COMPARISON_FILES, *EXPLANATION_FILES, *ROLLING_FILES, *_MARKER_FILES}
     new_paths = [folder / name for name in names if not os.path.lexists(folder / name)]
     try:
         yield

@@ -30,7 +30,7 @@ from srm_lightning.scenarios.table import check_size
 FAILED_FORMULA = re.compile(r"#(N/A|NV|[A-Z/0]+[!?])")
 _MAX_ROWS = 100_000
 _POSITIVE_SETTINGS = {"utility.alpha"}
-_NON_NEGATIVE_SETTINGS = {"utility.beta", "scenarios.std"}
+_NON_NEGATIVE_SETTINGS = {"utility.beta", "scenarios.std", "minimum"}
 
 
 class InstitutionTable:
@@ -157,7 +157,7 @@ class InstitutionTable:
         Args:
             key: The setting, such as "sharing.groups".
             names: The institutions.
-            allow_gaps: Whether an empty cell, or a word for a gap such as "n/a", means that an institution has no group.
+            allow_gaps: Whether an empty cell, or a word such as "n/a", means that an institution has no group.
 
         Returns:
             The members of each group. Both groups and members follow the order of `names`, so that the order of the
@@ -341,8 +341,8 @@ class InstitutionTable:
                 return column
         first_column = candidates[-1]
         raise InputError(
-            f"{self._table_key}: {self.source} has no row for {format_names(names, most=3)}. Its first column should hold "
-            f"the names, but {first_column.name!r} has {format_names(_read_texts(first_column), most=3)}."
+            f"{self._table_key}: {self.source} has no row for {format_names(names, most=3)}. Its first column "
+            f"should hold the names, but {first_column.name!r} has {format_names(_read_texts(first_column), most=3)}."
         )
 
     def _prefix_messages(self, key: str, table: Table) -> Table:

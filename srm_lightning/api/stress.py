@@ -1,0 +1,109 @@
+"""Reading stress scenarios for a finished run, in the form that the run's own scenarios had."""
+
+import re
+from collections.abc import Mapping
+from dataclasses import replace
+from os import PathLike
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from srm_lightning.config.table_settings import TableSettings
+from srm_lightning.config.validation import validate
+from srm_lightning.errors import InputError
+from srm_lightning.results.record import RunRecord
+from srm_lightning.scenarios.positions import held_instruments, make_unit_pnl_settings, reword_notes_for_instruments
+from srm_lightning.scenarios.reading.files.frames import is_data_frame
+from srm_lightning.scenarios.reading.institutions import add_key_to_error
+from srm_lightning.scenarios.reading.scenarios import read_table
+from srm_lightning.scenarios.table import ScenarioTable
+
+# The keys of the section `scenarios` that have no meaning for stress scenarios.
+_REFUSED_KEYS = ("kind", "columns", "positions", "stream", "weight_column", "holdout", "seed", "volatility_decay")
+# The reader's messages name its settings as keys of the section `scenarios`.
+_SCENARIOS_KEY = re.compile(rf"\bscenarios(?=\.(?:{'|'.join(TableSettings.model_fields)})\b)|^scenarios(?=:)")
+
+
+def read_stress(stress: Any, run: RunRecord) -> tuple[ScenarioTable, TableSettings]:
+    """Read stress scenarios of the instruments that a run's members hold, or else of its institutions.
+
+    Args:
+        stress: A table, a path, or a mapping of the reader's settings with a `path` or with a DataFrame as `data`.
+        run: The run. Its settings say what the numbers mean, unless `stress` says otherwise.
+
+    Returns:
+        The P&L, with a name for every row, and the settings with which it was read.
+
+    Raises:
+        InputError: If the table can't be read, has a gap, or lacks a column that the run needs.
+    """
+    options, data = _separate_settings(stress)
+    try:
+        settings = _build_settings(options, run)
+        table = _read_columns(settings, data, run)
+    except InputError as error:
+        raise add_key_to_error("stress", InputError(_rename_keys(error.cause), *error.choices)) from None
+    if settings.values == "prices" and table.dates is None and "values" not in options:
+        raise InputError(
+            "stress: the run read prices, and a scenario would be the move from one row to the next, but these rows "
+            "have no dates. Give each scenario's returns, or set stress.values to prices if the rows are a history.",
+            {"values": "returns"},
+            section="stress",
+        )
+
+    notes = table.notes if run._positions is None else reword_notes_for_instruments(table.notes)
+    labels = [""] * len(table) if table.labels is None else table.labels
+    names = [str(label) or f"Scenario {row + 1}" for row, label in enumerate(labels)]
+    return replace(
+        table,
+        labels=np.array(names, dtype=object),
+        notes=(notes[0].replace("scenarios", "stress scenarios", 1), *map(_rename_keys, notes[1:])),
+        warnings=tuple(f"stress: {_rename_keys(warning)}" for warning in table.warnings),
+    ), settings
+
+
+def _separate_settings(stress: Any) -> tuple[dict[str, Any], Any]:
+    """Return the reader's settings, and the table if it is in memory."""
+    if isinstance(stress, str | PathLike):
+        return {"path": stress}, None
+    if isinstance(stress, pd.Series):
+        return {}, stress.to_frame().T
+    if isinstance(stress, Mapping) and isinstance(stress.get("path"), str | PathLike):
+        return dict(stress), None
+    if isinstance(stress, Mapping) and is_data_frame(stress.get("data")):
+        return {key: value for key, value in stress.items() if key != "data"}, stress["data"]
+    return {}, stress
+
+
+def _build_settings(options: Mapping[str, Any], run: RunRecord) -> TableSettings:
+    """Combine the user's settings for the reader with those of the run that say what the numbers mean."""
+    for key in _REFUSED_KEYS:
+        if key in options:
+            raise InputError(
+                f"stress.{key} can't be set. Stress scenarios have the run's columns and no probabilities, and every "
+                "row is used as it is."
+            )
+    if run._positions is not None and "exposures" in options:
+        raise InputError("stress.exposures can't be set, since the run's positions say how much is held.")
+    # A gap that was dropped or read as zero would lower Cover 2, so the run's rule for gaps is not inherited.
+    inherited = {key: value for key, value in run.read_as.items() if key != "missing"}
+    if options.get("values") in ("pnl", "losses"):
+        inherited.pop("exposures", None)  # The stress scenarios are already money.
+    settings = validate({"scenarios": inherited | dict(options)}).scenarios
+    assert isinstance(settings, TableSettings)
+    return settings
+
+
+def _read_columns(settings: TableSettings, data: Any, run: RunRecord) -> ScenarioTable:
+    """Read the columns that the run needs. An array has no names, so it must have all the run's columns in order."""
+    positions = run._positions
+    if positions is None:
+        return read_table(settings, data, list(run.allocations.index)).scenarios
+    is_array = isinstance(data, np.ndarray | list)
+    instruments = list(positions.columns) if is_array else held_instruments(positions)
+    return read_table(make_unit_pnl_settings(settings), data, instruments).scenarios
+
+
+def _rename_keys(message: str) -> str:
+    return _SCENARIOS_KEY.sub("stress", message)
