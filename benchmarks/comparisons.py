@@ -23,7 +23,7 @@ import numpy as np
 import pandas as pd
 
 from benchmarks.contenders import Report
-from benchmarks.in_python import groups, measure, passes, positions
+from benchmarks.in_python import bill, groups, measure, passes, positions
 from benchmarks.processes import PEAK_MEMORY_COMMAND, memory, waiting
 from benchmarks.streams import busy, streamed_folder, streamed_law
 from benchmarks.tabulation import MISSING, format_number, format_table
@@ -246,6 +246,7 @@ PARTS: dict[str, Callable[[float, Path], str]] = {
     "fund": fund,
     "groups": groups,
     "positions": positions,
+    "bill": bill,
     "measure": measure,
     "kinks": kinks,
     "dual": dual,

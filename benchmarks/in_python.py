@@ -99,6 +99,35 @@ def positions(size: float, scratch: Path) -> str:
     return _format_times({label: statistics.median(seconds) for label, seconds in times.items()})
 
 
+def bill(size: float, scratch: Path) -> str:
+    """Time a bill for 500 members with positions in 90 instruments, from a saved run, in processor time."""
+    rng = np.random.default_rng(0)
+    members = [f"M{number + 1}" for number in range(500)]
+    instruments = clearing.INSTRUMENTS
+    quantities = rng.normal(size=(len(members), len(instruments))) * np.geomspace(0.1, 1, len(members))[:, None]
+    book = pd.DataFrame(quantities, members, instruments)
+    price_moves = pd.DataFrame(rng.standard_t(6, (round(20_000 * size), len(instruments))), columns=instruments)
+    margins = clearing.MARGIN_IN_STDS * (price_moves @ book.T).std()
+    settings = clearing.make_fund_config() | {"buffers": margins, "threshold": -margins.sum() / 500}
+    run = srm.solve(price_moves, positions=book, **settings).save(scratch / "billed_run")
+    stress = pd.DataFrame(5 * rng.normal(size=(200, len(instruments))), columns=instruments)
+    rules: dict[str, Any] = {"minimum": 0.1, "round_to": 0.01, "previous": srm.bill(run)}
+
+    rounds = []
+    for number in range(3):
+        started = time.process_time()
+        result = srm.load(run)
+        loaded = time.process_time()
+        next_bill = srm.bill(result, stress, **rules)
+        computed = time.process_time()
+        next_bill.save(scratch / f"bill_{number}")
+        saved = time.process_time()
+        rounds.append([loaded - started, computed - loaded, saved - computed, saved - started])
+    labels = ["Loading the run", "Computing the bill", "Writing the report and 500 statements", "All three"]
+    rows = [[label, f"{seconds:.2f}"] for label, seconds in zip(labels, np.median(rounds, axis=0), strict=True)]
+    return format_table(["Work", "Processor seconds"], rows)
+
+
 def measure(size: float, scratch: Path) -> str:
     """Compare `SystemicRisk` with cvxpylayers, forward and backward, on the coupled utility and 2,000 x 10 scenarios.
 

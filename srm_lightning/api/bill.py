@@ -97,7 +97,7 @@ def bill(
         log.warnings += scenarios.warnings
         assert scenarios.labels is not None
         inputs["stress"] = _describe_input(reading.path, [scenarios.fingerprint(), *scenarios.labels])
-        inputs["stress"]["read_as"] = reading.model_dump(exclude={"path"}, exclude_defaults=True)
+        inputs["stress"]["read_as"] = reading.model_dump(exclude={"path"}, exclude_unset=True)
 
     rulebook = read_rulebook(settings, frame, list(run.allocations.index), log)
     if settings.members is not None:

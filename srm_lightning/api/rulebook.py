@@ -29,7 +29,14 @@ def normalise_mapping(values: Any, key: str) -> Any:
     repeated = [name for name, count in Counter(name for name, _ in items).items() if count > 1]
     if repeated:
         raise InputError(f"{key} names {format_names(repeated)} more than once. Give each name one value.")
-    return {name: None if pd.api.types.is_scalar(value) and pd.isna(value) else value for name, value in items}
+    return {name: _normalise_value(value) for name, value in items}
+
+
+def _normalise_value(value: Any) -> Any:
+    """Convert a gap to None, and a whole float to an integer, since pandas makes floats of codes among gaps."""
+    if pd.api.types.is_scalar(value) and pd.isna(value):
+        return None
+    return int(value) if isinstance(value, float) and value.is_integer() else value
 
 
 def read_rulebook(

@@ -1,7 +1,7 @@
 """Reading stress scenarios for a finished run, in the form that the run's own scenarios had."""
 
 import re
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from dataclasses import replace
 from os import PathLike
 from typing import Any
@@ -11,12 +11,13 @@ import pandas as pd
 
 from srm_lightning.config.table_settings import TableSettings
 from srm_lightning.config.validation import validate
-from srm_lightning.errors import InputError
+from srm_lightning.errors import InputError, format_names
 from srm_lightning.results.record import RunRecord
 from srm_lightning.scenarios.positions import held_instruments, make_unit_pnl_settings, reword_notes_for_instruments
+from srm_lightning.scenarios.reading.apply import Reading
 from srm_lightning.scenarios.reading.files.frames import is_data_frame
 from srm_lightning.scenarios.reading.institutions import add_key_to_error
-from srm_lightning.scenarios.reading.scenarios import read_table
+from srm_lightning.scenarios.reading.scenarios import open_wide_table, read_table
 from srm_lightning.scenarios.table import ScenarioTable
 
 # The keys of the section `scenarios` that have no meaning for stress scenarios.
@@ -41,9 +42,10 @@ def read_stress(stress: Any, run: RunRecord) -> tuple[ScenarioTable, TableSettin
     options, data = _separate_settings(stress)
     try:
         settings = _build_settings(options, run)
-        table = _read_columns(settings, data, run)
+        reading = _read_columns(settings, data, run)
     except InputError as error:
         raise add_key_to_error("stress", InputError(_rename_keys(error.cause), *error.choices)) from None
+    table = reading.scenarios
     if settings.values == "prices" and table.dates is None and "values" not in options:
         raise InputError(
             "stress: the run read prices, and a scenario would be the move from one row to the next, but these rows "
@@ -53,14 +55,15 @@ def read_stress(stress: Any, run: RunRecord) -> tuple[ScenarioTable, TableSettin
         )
 
     notes = table.notes if run._positions is None else reword_notes_for_instruments(table.notes)
-    labels = [""] * len(table) if table.labels is None else table.labels
-    names = [str(label) or f"Scenario {row + 1}" for row, label in enumerate(labels)]
-    return replace(
+    summary = notes[0].replace("scenarios", "stress scenarios" if len(table) > 1 else "stress scenario", 1)
+    warnings = [*table.warnings, *_warn_about_excluded_columns(reading, settings)]
+    scenarios = replace(
         table,
-        labels=np.array(names, dtype=object),
-        notes=(notes[0].replace("scenarios", "stress scenarios", 1), *map(_rename_keys, notes[1:])),
-        warnings=tuple(f"stress: {_rename_keys(warning)}" for warning in table.warnings),
-    ), settings
+        labels=np.array(_name_scenarios(reading), dtype=object),
+        notes=(summary, *map(_rename_keys, notes[1:])),
+        warnings=tuple(f"stress: {_rename_keys(warning)}" for warning in warnings),
+    )
+    return scenarios, settings
 
 
 def _separate_settings(stress: Any) -> tuple[dict[str, Any], Any]:
@@ -95,14 +98,52 @@ def _build_settings(options: Mapping[str, Any], run: RunRecord) -> TableSettings
     return settings
 
 
-def _read_columns(settings: TableSettings, data: Any, run: RunRecord) -> ScenarioTable:
+def _read_columns(settings: TableSettings, data: Any, run: RunRecord) -> Reading:
     """Read the columns that the run needs. An array has no names, so it must have all the run's columns in order."""
-    positions = run._positions
-    if positions is None:
-        return read_table(settings, data, list(run.allocations.index)).scenarios
+    names = list(run.allocations.index)
     is_array = isinstance(data, np.ndarray | list)
-    instruments = list(positions.columns) if is_array else held_instruments(positions)
-    return read_table(make_unit_pnl_settings(settings), data, instruments).scenarios
+    if run._positions is not None:
+        names = list(run._positions.columns) if is_array else held_instruments(run._positions)
+        settings = make_unit_pnl_settings(settings)
+    try:
+        return read_table(settings, data, names)
+    except InputError:
+        transposed = settings.model_copy(update={"layout": "transposed"})
+        if settings.layout != "auto" or not _has_rows_named(transposed, data, names):
+            raise
+    return read_table(transposed, data, names)
+
+
+def _has_rows_named(transposed: TableSettings, data: Any, names: Sequence[str]) -> bool:
+    """Return whether any of the run's names labels a row, which shows that the scenarios are written side by side."""
+    try:
+        table, plan, _ = open_wide_table(transposed, data)
+    except InputError:
+        return False
+    return plan.settings.name_column is not None and any(column.name in names for column in table.columns)
+
+
+def _name_scenarios(reading: Reading) -> list[str]:
+    """Return the label of each row, or its number if it has none. A year stays a year, and does not become a date."""
+    labels = reading.scenarios.labels
+    if labels is None:
+        labels = np.full(len(reading.scenarios), "")
+    for column in reading.table.find_all([reading.plan.settings.date_column]):
+        if column.is_number.all() and len(column) == len(labels) and reading.plan.settings.values != "prices":
+            labels = column.strings
+    return [str(label) or f"Scenario {row + 1}" for row, label in enumerate(labels)]
+
+
+def _warn_about_excluded_columns(reading: Reading, settings: TableSettings) -> list[str]:
+    """Return a warning if the reader chose to leave out a column of a table whose columns are the scenarios."""
+    plan = reading.plan.settings
+    excluded = [name for name in plan.exclude if name not in settings.exclude]
+    if plan.layout != "transposed" or not excluded:
+        return []
+    return [
+        f"Cover 2 leaves out {format_names(excluded)}. If that is a scenario, give the table with one row per "
+        "scenario. Otherwise stress.exclude removes this warning."
+    ]
 
 
 def _rename_keys(message: str) -> str:

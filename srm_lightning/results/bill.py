@@ -15,6 +15,7 @@ from srm_lightning.errors import InputError, format_names
 from srm_lightning.results.bill_rule import FLOATING_POINT_ERROR, compute_contributions, find_defaulters, to_decimal
 from srm_lightning.results.columns import compute_interval, has_zero_share
 from srm_lightning.results.record import RunRecord
+from srm_lightning.results.text import is_fund
 from srm_lightning.scenarios.positions import compute_member_pnl
 from srm_lightning.scenarios.table import ScenarioTable
 
@@ -194,7 +195,7 @@ def build_bill(
         cover_two=cover_two,
         inputs={},
         notes=[],
-        warnings=[*_warn_about_stress(run, cover_two), *_warn_about_calls(table, rulebook)],
+        warnings=[*_warn_about_old_rule(run), *_warn_about_stress(run, cover_two), *_warn_about_calls(table, rulebook)],
         _run=run,
         _rulebook=rulebook,
         _shares=shares,
@@ -256,6 +257,16 @@ def _warn_about_calls(table: pd.DataFrame, rulebook: Rulebook) -> list[str]:
             "another member. To credit the new owner instead, give previous under the owner's name."
         )
     return warnings
+
+
+def _warn_about_old_rule(run: RunRecord) -> list[str]:
+    """Return a warning if a fund was stored before format version 3, and so was not shared in proportion to need."""
+    if not is_fund(run) or (run._policy is not None and run._policy.std is not None):
+        return []
+    return [
+        "This run shares the fund by the rule of an earlier release, under which a member can lower its share by "
+        "splitting its book. Run its config again to share the fund in proportion to need."
+    ]
 
 
 def _warn_about_stress(run: RunRecord, cover_two: CoverTwo | None) -> list[str]:
