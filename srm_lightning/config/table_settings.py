@@ -63,18 +63,20 @@ class PositionsSettings(SideTableSettings):
             file is a single book.
         instrument_column: The columns that name the instrument, which are joined in the same way.
         quantity_column: The column of quantities, in a table with one row per position.
+        exclude: The columns, or the instruments, to leave out.
         transposed: Whether the table has one row per instrument and one column per member.
     """
 
     member_column: Names | None = None
     instrument_column: Annotated[Names, Field(min_length=1)] | None = None
     quantity_column: Name | None = None
+    exclude: Names = []
     transposed: bool = False
 
     @model_validator(mode="after")
     def _check_roles(self) -> Self:
         """Check that no column has two roles, and that each setting has an effect."""
-        names = self.list_named_columns()
+        names = [*self.list_named_columns(), *dict.fromkeys(self.exclude)]
         for name in names:
             if names.count(name) > 1:
                 raise ValueError(f"the column {name!r} is named twice, but it can have only one role")

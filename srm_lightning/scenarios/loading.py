@@ -2,6 +2,7 @@
 
 from collections.abc import Mapping, Sequence
 from dataclasses import replace
+from difflib import get_close_matches
 from os import PathLike
 from pathlib import Path
 from typing import Any
@@ -12,7 +13,7 @@ from srm_lightning.config.parts import get_recorded_arguments
 from srm_lightning.config.settings import LawSettings
 from srm_lightning.config.table_settings import PositionsSettings, TableSettings
 from srm_lightning.config.user_code import get_import_name
-from srm_lightning.errors import InputError
+from srm_lightning.errors import InputError, format_names
 from srm_lightning.ranks import Ranks
 from srm_lightning.scenarios import table as limits
 from srm_lightning.scenarios.blocks import BlockReader, LawBlockReader
@@ -137,7 +138,23 @@ def _load_positions(
     positions = read_positions(source, "scenarios.positions", known, log)
     if not positions.any(axis=None):
         raise InputError("scenarios.positions: every quantity is zero.")
+    if isinstance(source, PositionsSettings):
+        _offer_to_exclude(source, held_instruments(positions), instruments)
     return positions
+
+
+def _offer_to_exclude(settings: PositionsSettings, held_names: Sequence[str], instruments: Sequence[str]) -> None:
+    """Ask about holdings that have no scenarios and resemble none, such as a line of cash or a column of margins."""
+    available = set(instruments)
+    missing = [name for name in held_names if name not in available]
+    are_few = 0 < len(missing) <= len(held_names) / 2
+    if are_few and not any(get_close_matches(name, available) for name in missing):
+        raise InputError(
+            f"scenarios.positions: there is a position in {format_names(missing)}, but the scenarios have no column of "
+            "that name. Add its scenarios. If it bears no risk or is not an instrument, leave it out with exclude.",
+            {"exclude": [*settings.exclude, *missing]},
+            section="scenarios.positions",
+        )
 
 
 def _draw_from_law(

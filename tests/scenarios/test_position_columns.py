@@ -42,6 +42,11 @@ def follow_first_advice(text, **known):
         ("Member,OIL,gas\nA,12,0\nB,-3,4\n", TWO),
         ("Member,Tier,Oil,Gas\nA,gold,12,0\nB,silver,-3,4\n", TWO),
         ("As of,Who,Oil,Gas\n2024-01-02,A,12,0\n2024-01-02,B,-3,4\n", TWO),
+        ("Member,Ticker,Side,Qty\nA,Oil,1,12\nB,Oil,2,3\nB,Gas,1,4\n", TWO),
+        ("Member,Ticker,Side,Qty\nA,Oil,BUY,12\nB,Oil,SELL SHORT,3\nB,Gas,Buy to cover,4\n", TWO),
+        ("Member|Ticker|Qty\nA|Oil|12\nB|Oil|3-\nB|Gas|4\nTRAILER|3|\n", TWO),
+        ("Member,Ticker,Sum of Qty\nA,Oil,12\n,Gas,0\nA Total,,12\nB,Oil,-3\n,Gas,4\nB Total,,1\n", TWO),
+        ("As of,Monday\nStock,-\nBond,-\nCash,-\n\nTicker,Qty,Price,Weight\nOil,-3,1.5,0.2\nGas,4,2.5,0.8\n", ONE),
         ("symbol,quantity,cost\nOil,-3,176.4\nGas,4,307\n", ONE),
         ("Instrument,Side,Quantity\nOil,Sell,3\nGas,Buy,4\n", ONE),
         ("Titel,Menge\nOil,-3\nGas,4\n", ONE),
@@ -66,6 +71,11 @@ def test_a_clear_table_is_read(text, expected):
         ("Ticker,A,B\nOil,12,-3\nGas,0,4\nTotal,12,1\n", TWO),
         ("Tier,Holder,Oil,Gas\ngold,A,12,0\ngold,B,-3,4\n", TWO),
         ("Oil,Gas,Holder\n12,0,A\n-3,4,B\n", TWO),
+        ("CM,Account,Ticker,Qty\nA,House,Oil,10\nA,Client,Oil,2\nB,House,Oil,-3\nB,House,Gas,4\n", TWO),
+        ("Member,Ticker,Opening Position,Closing Position\nA,Oil,-1,12\nB,Oil,1,-3\nB,Gas,1,4\n", TWO),
+        ("Member,Ticker,Type,Profit,Volume\nA,Oil,buy,-1.5,12\nB,Oil,sell,1.5,3\nB,Gas,buy,1.5,4\n", TWO),
+        ("Member,Ticker,Amount,Ccy,AmountUSD\nA,Oil,12,USD,12\nB,Oil,-3,USD,-3\nB,Gas,3,EUR,4\n", TWO),
+        ("Kind,Symbol,Qty,Px\nData,Oil,-3,1.5\nData,Gas,4,2.5\nTotal,,1,\n", ONE),
         ("Ticker,Name,Quantity\nOil,Crude oil,-3\nGas,Natural gas,4\n", ONE),
         ("Ticker,Name,Sector,Shares,Price\nOil,Crude oil,Energy,-3,70\nGas,Natural gas,Energy,4,3\n", ONE),
     ],
@@ -185,3 +195,20 @@ def test_trades_take_the_same_settings(command):
     assert_same(srm.load("after"), exact(moves(), positions=BOOK.assign(Gas=BOOK["Gas"] + [2, -2, 0, 0]), **FUND))
     with pytest.raises(srm.InputError, match="which member trades"):
         srm.load("run").what_if(trades=pd.DataFrame({"Instrument": ["Gas"], "Quantity": [2.0]}))
+
+
+@pytest.mark.parametrize("headings", ["Market Value,Notional Exposure", "Value (local),Value (base)"])
+def test_the_money_at_risk_is_offered_first(headings):
+    text = f"Member,Ticker,Contracts,{headings}\nA,Oil,6,-2,12\nB,Oil,-1,2,-3\nB,Gas,1,5,4\n"
+    assert follow_first_advice(text, values="returns") == TWO
+
+
+@pytest.mark.parametrize("arrange", [pd.DataFrame.reset_index, long_form])
+def test_cash_can_be_excluded(arrange):
+    arrange(BOOK.assign(Uninvested=5.0)).to_csv("book.csv", index=False)
+    with pytest.raises(srm.InputError, match="position in 'Uninvested'") as question:
+        exact(moves(), positions="book.csv")
+    assert question.value.choices == ({"exclude": ["Uninvested"]},)
+    assert_same(exact(moves(), positions={"path": "book.csv", "exclude": "Uninvested"}), exact(moves() @ BOOK.T))
+    with pytest.raises(srm.InputError, match=r"exclude: .* has no column 'Quince'"):
+        exact(moves(), positions={"path": "book.csv", "exclude": "Quince"})

@@ -91,7 +91,7 @@ def test_each_form_is_read(text):
         ("Date,Member,Oil,Gas\n2024-01-02,A,1,2\n2024-01-03,A,1,2\n", "under another date"),
         ("Member,Instrument,Price,Value\nA,Oil,70,700\n", "quantity could be in 'Value', 'Price'"),
         ("Member,Instrument,Quantity\nA,Oil,1.5 mln\n", "column 'Quantity': '1.5 mln' is not a number"),
-        ("Member,Instrument,IsBuy,Quantity\nA,Oil,False,1\n", "a side is buy, sell"),
+        ("Member,Instrument,IsBuy,Quantity\nA,Oil,False,1\n", "'False' can't give the sign"),
         ("Member,Side,Oil,Gas\nA,Sell,1,2\n", "words, and no quantities, under 'Side'"),
         ("Date,Oil,Gas\n2024-01-02,1,2\n2024-01-03,1,2\n", "dates are not members"),
         (",Oil,Gas\n2024-01-02,1,2\n2024-01-03,1,2\n", "dates are not members"),

@@ -361,7 +361,8 @@ def find_table_by_headings(sheet: Sheet, headings: Collection[str]) -> tuple[Tab
         header_row = heading_counts.index(max(heading_counts))
     else:
         widths = sheet.extents[:HEAD_ROWS].tolist()
-        usual_width = median_low([width for width in widths if width > 1] or widths)
+        # The table's width is that of the median cell's row, however many short lines stand above it.
+        usual_width = median_low([width for width in widths for _ in range(width) if width > 1] or widths)
         header_row = next(row for row, width in enumerate(widths) if width >= usual_width)
 
     names = sheet.texts(header_row)

@@ -10,11 +10,16 @@ from srm_lightning.scenarios.positions import Instruments
 from srm_lightning.scenarios.reading.cells.column import Column, Indices, find_repeated_rows
 from srm_lightning.scenarios.reading.cells.table import Table
 from srm_lightning.scenarios.reading.plan import ReadingLog
-from srm_lightning.scenarios.reading.position_columns import COUNT_HINT, MONEY_HINT, PositionColumns, holds_dates
+from srm_lightning.scenarios.reading.position_columns import (
+    CONVERTED_HINT,
+    COUNT_HINT,
+    MONEY_HINT,
+    PositionColumns,
+    holds_dates,
+    list_currencies,
+)
 from srm_lightning.scenarios.reading.steps.amounts import find_currency_signs
 from srm_lightning.scenarios.table import Array
-
-_CURRENCY_HEADING = re.compile(r"(?i).*(currency|ccy).*")
 
 
 def check_unused_columns(
@@ -46,8 +51,8 @@ def check_unused_columns(
         is_date = holds_dates(column) or re.search("(?i)date|expir", column.name)
         if is_date and "trade" not in column.name.lower():
             problem = (
-                "this position has a line under another date too, and dates are not members. Keep one date, or remove "
-                "the column to add them up."
+                "this position has a line under another date too, and dates are not members. Keep one date. If the "
+                "lines are trades that should be added up, name the column in exclude."
             )
             raise table.make_cell_error(row, column, problem)
         first_netted_rows[column.name] = table.lines[row]
@@ -55,8 +60,8 @@ def check_unused_columns(
     if first_netted_rows:
         log.warnings.append(
             f"In {table.source_name}, rows that differ in {format_names(first_netted_rows)} were netted, starting at "
-            f"row {min(first_netted_rows.values())}. To keep them apart, add the column to the list in member_column "
-            "or instrument_column."
+            f"row {min(first_netted_rows.values())}. To keep them apart, name the column in member_column or "
+            "instrument_column, each of which also takes a list."
         )
     # A long table's other columns may change what a quantity means, as a multiplier or a strike does.
     messages = log.notes if roles.instruments is None else log.warnings
@@ -78,9 +83,9 @@ def warn_about_quantities(
     currencies = set(find_currency_signs(roles.quantities))
     if known.are_money:
         _warn_about_counts(table, roles, values, known, log)
-        for column in roles.others:
-            if _CURRENCY_HEADING.fullmatch(column.name) and len(set(column.strings[~column.is_missing])) > 1:
-                currencies.update(column.strings[~column.is_missing])
+    heading = "" if roles.instruments is None else roles.quantities[0].name
+    if (known.are_money or MONEY_HINT.search(heading)) and not CONVERTED_HINT.search(heading):
+        currencies |= list_currencies(roles.others)
     if len(currencies) > 1:
         log.warnings.append(
             f"{table.source_name} mixes the currencies {format_names(sorted(currencies))}. No amount was converted."

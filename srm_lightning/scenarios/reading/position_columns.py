@@ -18,6 +18,7 @@ from srm_lightning.errors import MAX_SUGGESTIONS, InputError, format_names
 from srm_lightning.scenarios.positions import SINGLE_BOOK, Instruments
 from srm_lightning.scenarios.reading.cells import words
 from srm_lightning.scenarios.reading.cells.column import Column, find_repeated_rows, normalise_name
+from srm_lightning.scenarios.reading.cells.numbers import CURRENCY_CODES
 from srm_lightning.scenarios.reading.cells.table import Table
 
 # The words that head each kind of column, separated by spaces. If two columns have such a heading, the word that comes
@@ -27,14 +28,23 @@ _INSTRUMENT_WORDS = "instrument ticker symbol contract security product underlyi
 _QUANTITY_WORDS = "quantity qty position lots shares units contracts holding net amount exposure notional"
 # The heading of a column that says whether each row is a purchase or a sale.
 SIDE_HEADING = re.compile(
-    r"(?i)side|direction|action|b(uy)?\W?s(ell)?|l(ong)?\W?s(hort)?|is.?(buy|sell|long|short)|pay.?rec\w*"
+    r"(?i)side|direction|action|b(uy)?\W?s(ell)?|l(ong)?\W?s(hort)?|is.?(buy|sell|long|short)|pay.?rec\w*|pbs"
 )
 # The heading of a column that only describes its row.
 REMARK_HEADING = re.compile(r"(?i)(remark|comment|note|description|region|country|group|type|desk|currency|status)s?")
-# Parts of a heading which suggest a number of units, an amount of money, and a number that is no position at all.
-COUNT_HINT = re.compile(r"(?i)quantit|qty|shares|lots|units|contracts")
+# Parts of a heading which suggest a number of units, an amount of money, and money that is all in one currency.
+COUNT_HINT = re.compile(r"(?i)quantit|qty|shares|lots|units|contracts|volume|position(?!.*val)")
 MONEY_HINT = re.compile(r"(?i)val(ue)?(?![a-z])|amount|exposure|notional|(?<![a-z])mv(?![a-z])")
-_OTHER_NUMBER_HINT = re.compile(r"(?i)price|px|spot|strike|cost|rate|weight|%|p.?n?.?l\b|gain|multipl|factor")
+CONVERTED_HINT = re.compile(rf"(?i:base|book|report)|{CURRENCY_CODES}")
+# Parts of a heading which suggest a number that is not today's position.
+_OTHER_NUMBER_HINT = re.compile(
+    r"(?i)price|px|spot|strike|cost|rate|weight|%|p\W?n?l\b|gain|profit|margin|multipl|factor|opening|start|prev|prior"
+)
+# The market value of a future or a swap is far from the money at risk, so these words are preferred to it.
+_EXPOSURE_HINT = re.compile(r"(?i)notional|exposure")
+# A heading such as "Member mnemonic", but not one such as "Member type".
+_MEMBER_HINT = re.compile(r"(?i)(member|participant|\bcm\b)(?!.*(type|class|categ|tier|group|region|country|status))")
+_CURRENCY_HEADING = re.compile(r"(?i)currency|ccy")
 
 
 class PositionColumns(NamedTuple):
@@ -131,8 +141,18 @@ def find_heading(columns: Sequence[Column], nouns: str, ending: str = r"name|id|
 def holds_dates(column: Column) -> bool:
     """Return whether a column holds dates. Numbers such as 20240131 count only under a heading such as Date."""
     if column.is_number.any():
-        return bool(words.DATE.fullmatch(column.name) and column.parse_dates(None))
+        return bool(
+            (words.DATE.fullmatch(column.name) or column.name.lower().endswith("date")) and column.parse_dates(None)
+        )
     return bool(words.DATE.fullmatch(column.name) or column.is_date.mean() > 0.5)
+
+
+def list_currencies(columns: Sequence[Column]) -> set[str]:
+    """Return the currencies in any of these columns that has a heading such as Currency, and names more than one."""
+    currencies = [
+        set(column.strings[~column.is_missing]) for column in columns if _CURRENCY_HEADING.search(column.name)
+    ]
+    return {name for names in currencies if len(names) > 1 for name in names}
 
 
 def _find_named_columns(table: Table, names: Sequence[str] | None, key: str) -> list[Column] | None:
@@ -239,27 +259,42 @@ def _find_quantities_by_heading(columns: list[Column]) -> list[Column]:
 
 
 def _find_quantities(table: Table, columns: list[Column], instruments: Column, known: Instruments) -> _Options:
-    """Find the quantities among these columns. If positions are money, a column of money rivals one of counts."""
+    """Find the quantities among these columns.
+
+    A clear heading is doubted only if it gives counts beside a column of money although positions are money, or if it
+    gives several currencies beside a column that has converted them.
+    """
     member_column = find_heading(columns, MEMBER_WORDS)
+    expected = _find_quantities_by_heading(columns)
     candidates = [
         column
         for column in columns
         if column.without_units.is_number.any() and column is not member_column and not holds_dates(column)
     ]
+    candidates = [column for column in candidates if not _is_mostly_text(column.without_units)] or candidates
     if not candidates:
         raise InputError(f"{table.source_name} has no column of quantities.")
-    hint = MONEY_HINT if known.are_money else COUNT_HINT
-    expected = _find_quantities_by_heading(columns)
+    has_money_heading = bool(expected and MONEY_HINT.search(expected[0].name))
+    wants_money = known.are_money or has_money_heading
 
     def rank(column: Column) -> tuple[bool, ...]:
-        is_other_number = bool(_OTHER_NUMBER_HINT.search(column.name) or words.ID.fullmatch(column.name))
-        has_short_positions = bool((column.values < 0).any())
-        return is_other_number, not hint.search(column.name), not has_short_positions, not _splits(column, instruments)
+        name = column.name
+        return (
+            bool(_OTHER_NUMBER_HINT.search(name) or words.ID.fullmatch(name)),
+            not (MONEY_HINT if wants_money else COUNT_HINT).search(name),
+            wants_money and not CONVERTED_HINT.search(name),
+            wants_money and not _EXPOSURE_HINT.search(name),
+            not (column.values < 0).any(),
+            not _splits(column, instruments),
+        )
 
     candidates.sort(key=rank)
     best = candidates[0]
-    is_money_elsewhere = known.are_money and bool(MONEY_HINT.search(best.name))
-    if expected and (MONEY_HINT.search(expected[0].name) or not is_money_elsewhere):
+    if has_money_heading:
+        has_rival = best is not expected[0] and bool(CONVERTED_HINT.search(best.name) and list_currencies(columns))
+    else:
+        has_rival = known.are_money and bool(MONEY_HINT.search(best.name))
+    if expected and not has_rival:
         return _Options([expected])
     is_only_choice = len(candidates) == 1 and (len(table.columns) <= 3 or not _OTHER_NUMBER_HINT.search(best.name))
     return _Options([[column] for column in candidates], is_certain=is_only_choice)
@@ -269,7 +304,10 @@ def _find_members(table: Table, columns: list[Column], instruments: Column) -> _
     """Find the members' names among these columns. The option that has no columns means a single book."""
     expected = find_heading(columns, MEMBER_WORDS)
     if expected is not None:
-        return _Options([[expected]])
+        # An account may belong to a member whose own heading is not one of the usual words.
+        owners = [column for column in columns if _MEMBER_HINT.search(column.name) and _splits(column, expected)]
+        is_certain = not owners or bool(_MEMBER_HINT.search(expected.name))
+        return _Options([[expected]] if is_certain else [owners[:1], [owners[0], expected], [expected]], is_certain)
 
     def has_owner_heading(column: Column) -> bool:
         is_owner = words.INSTITUTION.fullmatch(column.name) or words.BOOK.fullmatch(column.name)
@@ -279,12 +317,16 @@ def _find_members(table: Table, columns: list[Column], instruments: Column) -> _
     def may_hold_names(column: Column) -> bool:
         if holds_dates(column) or SIDE_HEADING.fullmatch(column.name) or column.is_missing.all():
             return False
-        is_code = column.is_whole and (has_owner_heading(column) or _splits(column, instruments))
+        has_number_heading = any(hint.search(column.name) for hint in (COUNT_HINT, MONEY_HINT, _OTHER_NUMBER_HINT))
+        is_code = (
+            column.is_whole and not has_number_heading and (has_owner_heading(column) or _splits(column, instruments))
+        )
         return is_code or not column.without_units.is_number.any() or _is_mostly_text(column.without_units)
 
-    def rank(column: Column) -> tuple[bool, int, bool]:
+    def rank(column: Column) -> tuple[int, ...]:
+        is_different_in_every_row = column.distinct_count == len(column) > instruments.distinct_count > 1
         repeat_count = int(find_repeated_rows(column.codes, instruments.codes).sum())
-        return not has_owner_heading(column), repeat_count, not _is_mostly_text(column)
+        return column.distinct_count == 1, not has_owner_heading(column), is_different_in_every_row, repeat_count
 
     candidates = sorted(filter(may_hold_names, columns), key=rank)
     if len(table.columns) == 3 and table.columns[0] in columns and not holds_dates(table.columns[0]):
@@ -301,9 +343,9 @@ def _find_members(table: Table, columns: list[Column], instruments: Column) -> _
     return _Options(choices, is_certain=False)
 
 
-def _splits(column: Column, instruments: Column) -> bool:
-    """Return whether some instrument has rows that differ in a column, as it has for its holders but not its price."""
-    return bool((find_repeated_rows(instruments.codes) & ~find_repeated_rows(instruments.codes, column.codes)).any())
+def _splits(column: Column, key: Column) -> bool:
+    """Return whether rows with the same key differ in a column, as an instrument's do in holder but not in price."""
+    return bool((find_repeated_rows(key.codes) & ~find_repeated_rows(key.codes, column.codes)).any())
 
 
 def _build_question(table: Table, roles: dict[str, _Options], known: Instruments) -> InputError:

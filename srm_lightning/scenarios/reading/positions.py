@@ -4,6 +4,7 @@ A wide table has one row per member and one column per instrument. A long table 
 """
 
 import re
+from collections.abc import Sequence
 from dataclasses import replace
 from pathlib import Path
 
@@ -15,7 +16,7 @@ from srm_lightning.errors import InputError, format_names
 from srm_lightning.scenarios.positions import Instruments
 from srm_lightning.scenarios.reading.cells.column import Column, Indices, fold_label, normalise_name
 from srm_lightning.scenarios.reading.cells.numbers import Mask
-from srm_lightning.scenarios.reading.cells.table import Origin, Sheet, Table
+from srm_lightning.scenarios.reading.cells.table import Origin, Sheet, Table, is_name_in
 from srm_lightning.scenarios.reading.files.frames import Frame, OpenOptions
 from srm_lightning.scenarios.reading.files.opening import open_file
 from srm_lightning.scenarios.reading.institutions import FAILED_FORMULA, add_key_to_error, find_table_by_headings
@@ -39,9 +40,13 @@ _SIDE_HINT = re.compile(r"(?i)side|direction|sign\b|buy|sell|long\W?short|(^|[\W
 _SIDE_WORDS = {
     **dict.fromkeys(["buy", "b", "long", "l", "bought", "bot", "purchase"], 1),
     **dict.fromkeys(["sell", "s", "short", "sold", "sld", "sale"], -1),
+    **dict.fromkeys(["buy to open", "buy to close", "buy to cover"], 1),
+    **dict.fromkeys(["sell to open", "sell to close", "sell short", "short sell", "short sale"], -1),
 }
 # These count as sides only under a heading that suggests sides.
 _SIDE_SYMBOLS = {"+": 1, "1": 1, "+1": 1, "-": -1, "-1": -1}
+# The codes of the FIX protocol count only under a heading that can mean nothing but sides.
+_SIDE_CODES = {"1": 1, "2": -1}
 # A blank cell means no position, and so does the dash that accountants write for zero.
 _NO_POSITION = r"|[-\x{2013}\x{2014}]"
 
@@ -72,7 +77,10 @@ def read_positions(
     settings = source if isinstance(source, PositionsSettings) else PositionsSettings(path="")
     try:
         table = _open_table(source, key, log)
-        positions = _read_table(table, settings, key, known, log)
+        excluded_columns = table.find_all(settings.exclude)
+        kept_table = replace(table, columns=[column for column in table.columns if column not in excluded_columns])
+        positions = _read_table(kept_table, settings, key, known, log)
+        positions = _exclude_instruments(positions, table, settings.exclude, log)
     except InputError as error:
         if is_in_memory and error.choices:  # A table in memory has no settings, so the advice would not help.
             remedy = "Give a DataFrame with only the columns Member, Instrument and Quantity, and numbers as floats."
@@ -89,26 +97,56 @@ def _read_table(
     decimal_mark = settings.decimal or _infer_decimal_mark(table, roles, key)
     values = np.column_stack([_read_quantities(table, column, decimal_mark) for column in roles.quantities])
     side_columns: list[Column] = []
+    is_position = values.any(1) | ~roles.members.matches("")
     if roles.instruments is not None:
+        # A closing record such as "TRAILER,21," has no quantity, and names no instrument that the scenarios have.
+        for row in np.flatnonzero(
+            ~values.any(1) & roles.quantities[0].matches("") & roles.instruments.is_number
+        ).tolist():
+            is_position[row] = bool(known.find(roles.instruments.format_cell(row)))
         quantity_names = format_names(column.name for column in roles.quantities)
         members = repr(roles.members.name) if roles.members.is_named or roles.members.is_index else "a single book"
         log.notes.append(
             f"In {table.source_name}, took {members} for the members, {roles.instruments.name!r} for the instruments "
             f"and {quantity_names} for the quantities."
         )
+        roles = roles._replace(members=_fill_in_members(table, roles.members, roles.instruments, log))
         # A long table's second column of quantities holds short positions, with or without a minus sign.
         net_quantities = values[:, 0] - np.abs(values[:, 1:]).sum(1)
         signs, side_columns = _read_signs(table, roles, net_quantities, log)
         values = (net_quantities * signs)[:, None]
 
-    is_filled = values.any(1) | ~roles.members.matches("")
-    rows = np.flatnonzero(is_filled & ~_find_and_note_totals(table, roles, values, known, log))
+    rows = np.flatnonzero(is_position & ~_find_and_note_totals(table, roles, values, known, log))
     if not len(rows):
         raise InputError(f"{table.source_name} has no member.")
     check_unused_columns(table, roles, [column for column in roles.others if column not in side_columns], rows, log)
     warn_about_quantities(table, roles, values, known, log)
     positions = _sum_positions(table, roles, values, rows, log)
     return positions.T.rename_axis(index="member", columns=None) if settings.transposed else positions
+
+
+def _fill_in_members(table: Table, members: Column, instruments: Column, log: ReadingLog) -> Column:
+    """Repeat each member's name in the blank cells below it, if every name is written once, as in a pivot table."""
+    has_name = ~members.matches("")
+    is_blank = ~has_name & ~instruments.matches("")
+    if is_blank.sum() < 2 or not has_name[0] or len(set(members.strings[has_name])) < has_name.sum():
+        return members
+    log.warnings.append(
+        f"In {table.source_name}, each blank cell of {members.name!r} was taken to repeat the one above."
+    )
+    rows = np.arange(len(table))
+    return members.take(np.where(is_blank, np.maximum.accumulate(np.where(has_name, rows, 0)), rows))
+
+
+def _exclude_instruments(positions: pd.DataFrame, table: Table, names: Sequence[str], log: ReadingLog) -> pd.DataFrame:
+    """Leave out the named instruments, and check that every other name was that of one of the table's columns."""
+    instruments = [instrument for instrument in positions.columns if is_name_in(instrument, names)]
+    for name in names:
+        if not any(is_name_in(instrument, [name]) for instrument in instruments):
+            table.find(name, "exclude")
+    if names:
+        log.notes.append(f"Left out {format_names(names)} of {table.source_name}, as the setting exclude says.")
+    return positions.drop(columns=instruments)
 
 
 def _adopt_spellings(positions: pd.DataFrame, known: Instruments, log: ReadingLog) -> pd.DataFrame:
@@ -229,6 +267,8 @@ def _read_signs(table: Table, roles: PositionColumns, values: Array, log: Readin
         has_side_heading = bool(SIDE_HEADING.fullmatch(column.name))
         has_side_hint = has_side_heading or bool(_SIDE_HINT.search(column.name))
         spellings = _SIDE_WORDS | _SIDE_SYMBOLS if has_side_hint else _SIDE_WORDS
+        if has_side_heading:
+            spellings = spellings | _SIDE_CODES
         sides = pd.Series(column.strings).str.lower().map(spellings).to_numpy(float)
         # A row needs no side if its quantity is zero, or if it is a total with an empty cell here.
         is_unknown = np.isnan(sides) & (values != 0) & ~(is_called_total & column.matches(""))
@@ -242,14 +282,17 @@ def _read_signs(table: Table, roles: PositionColumns, values: Array, log: Readin
 
         is_faulty = is_unknown | (has_signed_quantities & (sides * values < 0))
         if is_faulty.any():
+            row = int(is_faulty.argmax())
             problem = (
-                "a side is buy, sell, long or short. Either the quantities have no signs, or they "
-                "all have that side's sign."
+                f"{column.format_cell(row)!r} can't give the sign of this quantity. A side is buy, sell, long or "
+                "short, and either the quantities have no signs, or they all have that side's sign."
             )
-            raise table.make_cell_error(int(is_faulty.argmax()), column, problem)
+            raise table.make_cell_error(row, column, problem)
         if not has_signed_quantities:
             signs = np.nan_to_num(sides, nan=1)
-        log.notes.append(f"Took the positions' signs from {column.name!r}.")
+        sales = format_names(pd.unique(column.strings[sides < 0]))
+        meaning = f", with {sales} as short" if sales else ""
+        log.notes.append(f"Took the positions' signs from {column.name!r}{meaning}.")
         side_columns.append(column)
     return signs, side_columns
 
@@ -285,11 +328,14 @@ def _find_and_note_totals(
 ) -> Mask:
     """Return which rows are both called a total and the sum of other rows. Warn about a row that is only one."""
     labels = roles.members
-    if roles.instruments is not None:  # The word Total may stand in place of an instrument, as in a single book.
+    if roles.instruments is not None:
+        # The word Total may also stand in place of the instrument, or in any column of a row that has no instrument.
         cells = labels.strings.copy()
-        for row in np.flatnonzero(roles.instruments.matches(TOTAL_LABEL.pattern)):
-            if not known.find(roles.instruments.strings[row]) and not TOTAL_LABEL.fullmatch(cells[row]):
-                cells[row] = roles.instruments.strings[row]
+        instruments = roles.instruments.strings
+        for column in (roles.instruments, *roles.others):
+            for row in np.flatnonzero(column.matches(TOTAL_LABEL.pattern) & ~labels.matches(TOTAL_LABEL.pattern)):
+                if not instruments[row] or (column is roles.instruments and not known.find(instruments[row])):
+                    cells[row] = column.strings[row]
         labels = Column.from_cells(cells.tolist())
     is_total = find_total_rows(labels, values, roles.instruments)
     is_called_total = roles.members.matches(TOTAL_LABEL.pattern)

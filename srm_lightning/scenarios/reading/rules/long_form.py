@@ -27,7 +27,7 @@ from srm_lightning.scenarios.reading.steps.reshape import select_field_rows
 _SCENARIO_HEADING = re.compile(r"(?i)(scen|sim|path|trial|draw|run|event|time|day|week|step|obs|state|stress|t$).*")
 # A second label with one of these headings names a variant of a scenario, so each row is still one scenario.
 _VARIANT_HEADING = re.compile(
-    r"(?i)(scen|sim|path|trial|draw|run|event|time|step|state|case|shock|regime|dir|sess|sev|horiz).*"
+    r"(?i)(scen|sim|path|trial|draw|run|event|time|step|state|case|shock|regime|dir|sess|sev|horiz|seed|batch).*"
 )
 
 
