@@ -22,5 +22,5 @@ plugins:
 nav:
   - index.md
   - User guide: [by_hand.md, spreadsheet.md, default_fund.md, positions.md, rolling.md, streams.md, choosing.md]
-  - Python and Lightning: [python.md, trainer.md, extending.md, examples.md, devices.md, architecture.md]
+  - Python and Lightning: [python.md, trainer.md, extending.md, studies.md, examples.md, devices.md, architecture.md]
   - Reference: [reference.md, files.md, tables.md, api.md, glossary.md, methods.md, benchmarks.md, reproduction.md]

@@ -17,8 +17,10 @@ if TYPE_CHECKING:
     from srm_lightning.api.result import Explanation as Explanation
     from srm_lightning.api.result import Result as Result
     from srm_lightning.api.result import Rolling as Rolling
+    from srm_lightning.api.result import Study as Study
     from srm_lightning.api.rolling import rolling as rolling
     from srm_lightning.api.solve import solve as solve
+    from srm_lightning.api.study import study as study
     from srm_lightning.api.systemic_risk import SystemicRisk as SystemicRisk
     from srm_lightning.errors import InputError as InputError
     from srm_lightning.errors import NumericalError as NumericalError
@@ -38,6 +40,8 @@ if TYPE_CHECKING:
     from srm_lightning.training.method import Certified as Certified
     from srm_lightning.training.method import Method as Method
     from srm_lightning.training.method import Paper as Paper
+    from srm_lightning.training.methods.algorithm_1 import PaperPrimal as PaperPrimal
+    from srm_lightning.training.methods.algorithm_2 import PaperDual as PaperDual
     from srm_lightning.training.methods.dual import Dual as Dual
     from srm_lightning.training.methods.primal import Primal as Primal
     from srm_lightning.training.modules import DualModule as DualModule
@@ -50,7 +54,8 @@ _EXPORTS = {
     "api.solve": ["solve"],
     "api.compare": ["compare"],
     "api.rolling": ["rolling"],
-    "api.result": ["Result", "Comparison", "Rolling", "Explanation"],
+    "api.result": ["Result", "Comparison", "Rolling", "Explanation", "Study"],
+    "api.study": ["study"],
     "api.explain": ["explain"],
     "api.systemic_risk": ["SystemicRisk"],
     "results.policy": ["Policy"],
@@ -66,6 +71,8 @@ _EXPORTS = {
     "training.method": ["Method", "Certified", "Paper"],
     "training.methods.primal": ["Primal"],
     "training.methods.dual": ["Dual"],
+    "training.methods.algorithm_1": ["PaperPrimal"],
+    "training.methods.algorithm_2": ["PaperDual"],
     "scenarios.laws": ["Law"],
     "training.callbacks": ["DoubleHyperparameters", "StopOnGap", "BenchmarkErrors"],
 }

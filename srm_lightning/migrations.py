@@ -122,6 +122,7 @@ def omit_later_defaults(config: Mapping[str, Any]) -> dict[str, Any]:
         "inputs": "auto",
         "lr_scheduler": None,
         "centre_inputs": False,
+        "stratify": True,
         "level": 0,
         "buffers": 0,
     }

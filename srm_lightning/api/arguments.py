@@ -1,4 +1,4 @@
-"""Converting the arguments of `solve`, `compare` and `rolling` to a config and the objects that it can't hold."""
+"""Converting the arguments of `solve` and similar functions to a config and the objects that it can't hold."""
 
 import warnings
 from collections.abc import Mapping
@@ -42,6 +42,23 @@ def parse_arguments(
     Raises:
         InputError: If a setting is unknown or invalid.
     """
+    # Rolling windows build the utility again for their own members, so they need its settings.
+    content, inputs = collect_settings(scenarios, utility, weights, settings, model, model is not Config)
+    return validate(content, model), inputs
+
+
+def collect_settings(
+    scenarios: Any,
+    utility: Any,
+    weights: Any,
+    settings: dict[str, Any],
+    model: type[Config] = Config,
+    needs_utility_section: bool = False,
+) -> tuple[dict[str, Any], PythonInputs]:
+    """Do the work of `parse_arguments`, but return the config's content before it is validated.
+
+    With `needs_utility_section`, a built-in utility that was given as an object becomes the config's section `utility`.
+    """
     _check_keys(settings, model)
     options: dict[str, Any] = {}
     for section in _SCENARIO_SECTIONS:
@@ -51,7 +68,7 @@ def parse_arguments(
     scenario_section, data = as_settings(scenarios, options)
     if getattr(data, "requires_grad", False):
         message = "The P&L requires a gradient, and none flows through this call. Use srm.SystemicRisk for that."
-        warnings.warn(message, stacklevel=3)
+        warnings.warn(message, stacklevel=4)
     positions = take_positions(scenario_section)
     if weights is not None:
         scenario_section, data = add_weight_column(scenario_section, data, weights)
@@ -60,15 +77,14 @@ def parse_arguments(
     if isinstance(sharing.get("groups"), pd.Series):
         sharing["groups"] = groups_from_labels(sharing["groups"])
 
-    # Rolling windows build the utility again for their own members, so they need its settings.
-    utility = utility_as_section(utility, always=model is not Config)
+    utility = utility_as_section(utility, always=needs_utility_section)
     if isinstance(utility, Mapping):
         settings["utility"] = utility
         utility = None
 
     institution_table = _take_institution_table(settings)
     content = {"wandb": {"mode": "disabled"}, **settings, "scenarios": scenario_section, "sharing": sharing}
-    return validate(content, model), PythonInputs(data, utility, institution_table, positions)
+    return content, PythonInputs(data, utility, institution_table, positions)
 
 
 def groups_from_labels(labels: "pd.Series[Any]") -> Any:

@@ -135,6 +135,8 @@ def as_reference_config(config: Config, keep_wandb: bool) -> tuple[Config, tuple
         unused.append("method")
     if config.benchmark is True:
         unused.append("benchmark")
+    if keep_wandb and config.wandb.log_model:  # A series of windows has no policy.
+        unused.append("wandb.log_model")
     defaults = validate({"method": config.method if isinstance(config.method, str) else "certified"})
     for section in sections:
         default_values = dict(getattr(defaults, section))

@@ -70,8 +70,6 @@ class _FittedBackend(Backend):
             is_same_problem = module.evaluator.problem.identity == primal.evaluator.problem.identity
             if not is_same_problem or module.data is not primal.data:
                 raise InputError("Fit both modules on the same Problem and the same ScenarioDataModule.")
-        if dual is None and primal.solution().density is None:
-            raise InputError("This method's primal gives no density, and so no allocations. Fit a DualModule too.")
 
     def solve(self, spec: ProblemSpec, ranks: Ranks) -> Solution:
         benchmark = None if spec.source.is_streamed else BenchmarkErrors().prepare(self.primal)
@@ -81,7 +79,7 @@ class _FittedBackend(Backend):
             benchmark,
             combine_histories(*self.modules),
             stage_seconds={module.stage: module.seconds for module in self.modules},
-            notes=[*collect_notes(self.primal), note],
+            notes=[*collect_notes(self.primal, self.dual), note],
         )
         return solution
 

@@ -15,6 +15,7 @@ from srm_lightning.output.folder import (
     COMPARISON_FILES,
     EXPLANATION_FILES,
     ROLLING_FILES,
+    STUDY_FILES,
     claim_folder,
     claim_run_folder,
     to_local_path,
@@ -25,10 +26,13 @@ from srm_lightning.output.folder import (
     write_rolling,
 )
 from srm_lightning.output.store import write_result
+from srm_lightning.output.study_folder import write_study
+from srm_lightning.output.study_tables import format_study_summary
 from srm_lightning.results.comparison import ComparisonRecord
 from srm_lightning.results.explanation import ExplanationRecord
 from srm_lightning.results.record import RunRecord
 from srm_lightning.results.rolling import RollingRecord
+from srm_lightning.results.study import StudyRecord
 from srm_lightning.scenarios.reading.plan import ReadingLog
 
 if TYPE_CHECKING:
@@ -214,4 +218,38 @@ class Explanation(ExplanationRecord):
         path = to_local_path(folder)
         with claim_folder(path, EXPLANATION_FILES):
             write_explanation(self, path)
+        return path
+
+
+class Study(StudyRecord):
+    """The runs of several combinations of settings over several seeds, as `study` returns them.
+
+    Attributes:
+        runs: One row per run, with the varied keys, `seed`, the metrics, and `failure`, which is null if there is none.
+        table: One row per combination, with each metric's mean and standard deviation, as in `rho_mean` and `rho_std`.
+        seeds: The seeds.
+        converged: Whether every run finished, and converged if its method can check that.
+        warnings: Sentences about the runs that failed or gave warnings.
+
+    Example:
+        >>> import srm_lightning as srm
+        >>> srm.study({"kind": "beta", "institutions": 3, "n_test": 500}, seeds=2, method="reference")
+        Study(combinations=1, seeds=2)
+    """
+
+    def summary(self) -> str:
+        """Return the text that the command prints."""
+        return format_study_summary(self)
+
+    def figures(self) -> "dict[str, Figure]":
+        """Draw the report's figures: rho, and curves (if anything was trained)."""
+        from srm_lightning.output.report.study_figures import draw_figures
+
+        return draw_figures(self)
+
+    def save(self, folder: str | PathLike[str]) -> Path:
+        """Write the tables and the report, but not the runs, to a folder with no results, and return its path."""
+        path = to_local_path(folder)
+        with claim_folder(path, STUDY_FILES), undo_on_failure(path):
+            write_study(self, path, has_run_folders=False)
         return path

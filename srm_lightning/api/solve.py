@@ -18,7 +18,14 @@ from srm_lightning.config import yaml_files
 from srm_lightning.config.settings import Config
 from srm_lightning.migrations import omit_later_defaults
 from srm_lightning.output.digests import compute_file_digest
-from srm_lightning.output.folder import begin_run, claim_run_folder, get_output_folder, lock_folder, reopen_run
+from srm_lightning.output.folder import (
+    begin_run,
+    claim_run_folder,
+    get_output_folder,
+    lock_folder,
+    read_run_state,
+    reopen_run,
+)
 from srm_lightning.output.store import write_history, write_result
 from srm_lightning.output.terminal import ProgressBar
 from srm_lightning.scenarios.stream import StreamSource
@@ -135,6 +142,11 @@ class Run:
         self._open_folder()
         assist_pipeline(self.spec, self._build_backend(), self.ranks)
         self.context.signals.defer()
+
+    def check_inputs_are_unchanged(self) -> None:
+        """Check that the folder's run began with the same settings, scenarios and utility that this one has."""
+        assert self.folder is not None
+        read_run_state(self.folder, _compute_fingerprints(self.spec))
 
     def on_evaluation(self, history: list[dict[str, Any]]) -> None:
         """Show the latest evaluation, which is the last row of the history, and write the history to the folder."""

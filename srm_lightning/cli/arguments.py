@@ -73,6 +73,8 @@ def _run_command(options: argparse.Namespace, settings: list[str], signals: Sign
         return commands.compare(options.config, overrides, options.print_config, signals)
     if options.command == "rolling":
         return commands.rolling(options.config, overrides, options.print_config, signals)
+    if options.command == "study":
+        return commands.study(options.config, options.seeds, options.vary, overrides, signals)
     return commands.train(options.config, options.resume, overrides, options.print_config, signals)
 
 
@@ -135,8 +137,19 @@ def _build_parser() -> argparse.ArgumentParser:
         "of train, and solves by the reference method.",
         allow_abbrev=False,
     )
+    study = commands.add_parser(
+        "study",
+        help="a run for each seed and each combination of settings, with a table of means and standard deviations",
+        epilog="It also takes the config and the flags of train. With the same --output_dir, it does only the runs "
+        "that are missing.",
+        allow_abbrev=False,
+    )
+    study.add_argument("--seeds", metavar="N", help="the number of seeds (5), or a list such as [3,4]")
+    study.add_argument(
+        "--vary", action="append", default=[], metavar="KEY=[...]", help="values to try for a key; may be repeated"
+    )
     source = train.add_mutually_exclusive_group()
-    for command in (source, compare, rolling):
+    for command in (source, compare, rolling, study):
         command.add_argument(
             "--config",
             type=Path,

@@ -1,8 +1,9 @@
-"""The commands that solve: `train`, `compare`, `rolling`, `what-if` and `explain`. Each returns its exit code.
+"""The commands that solve: `train`, `compare`, `rolling`, `study`, `what-if` and `explain`. Each returns an exit code.
 
 Importing torch takes seconds, so each command checks its arguments and its config before it imports the rest.
 """
 
+import copy
 import os
 import re
 import subprocess
@@ -12,6 +13,7 @@ from pathlib import Path
 from typing import Any
 
 from srm_lightning.config import yaml_files
+from srm_lightning.config.grid import DEFAULT_SEED_COUNT, build_grid, parse_vary_flags
 from srm_lightning.config.overrides import apply_overrides, load_config
 from srm_lightning.config.settings import Config, RollingConfig
 from srm_lightning.config.table_settings import TableSettings, check_not_url
@@ -112,6 +114,50 @@ def rolling(paths: list[Path], overrides: dict[str, Any], print_only: bool, sign
             return _report_interruption(interruption, escape_controls(f"The first {count:,} windows are in {folder}."))
         _show_report_path(folder)
         return _exit_code(series.converged)
+
+
+def study(
+    paths: list[Path], seeds: str | None, vary_flags: list[str], overrides: dict[str, Any], signals: Signals
+) -> int:
+    """Make a run for each seed and each combination of settings, and print their table.
+
+    Args:
+        paths: The config files.
+        seeds: The text of the flag `--seeds`, if it was given.
+        vary_flags: The text of each flag `--vary`.
+        overrides: The settings that the runs share, by dotted key.
+        signals: The process's signal handlers.
+    """
+    if "seed" in overrides:
+        raise InputError("study takes --seeds, which is a count or a list, and not --seed.")
+
+    def build_config(changes: dict[str, Any]) -> Config:
+        # The changes come last, even if a flag sets the same key.
+        flags = {key: value for key, value in overrides.items() if key not in changes}
+        config = load_config(paths, copy.deepcopy(flags | changes))
+        _check_files_exist(config)
+        return config
+
+    seed_setting = DEFAULT_SEED_COUNT if seeds is None else yaml_files.parse(seeds, "--seeds")
+    grid = build_grid(build_config, seed_setting, parse_vary_flags(vary_flags))
+    first_config = next(iter(grid.configs.values()))
+    for failure in dict.fromkeys(grid.failures.values()):  # A typing error should not wait for the end of the study.
+        print(escape_controls(f"Warning: Some combinations will not be run: {failure}"), file=sys.stderr)
+
+    from srm_lightning.api.context import run_context
+    from srm_lightning.api.spec import PythonInputs
+    from srm_lightning.api.study import run_study
+
+    folder = _choose_folder(first_config, paths, "-study")
+    with run_context(signals, first_config.shows_progress, print_message=_show) as context:
+        try:
+            result = run_study(grid, PythonInputs(), folder, context)
+        except Interrupted as interruption:
+            advice = f"To continue, repeat the command with: --output_dir {shell_quote(str(folder))}"
+            return _report_interruption(interruption, advice)
+        _show_summary(result)
+        _show_report_path(folder)
+        return _exit_code(result.converged)
 
 
 def what_if(folder: Path, trades: list[Path], without: list[str], overrides: dict[str, Any], trust_code: bool) -> int:

@@ -253,6 +253,7 @@ class WandbSettings(Section):
         group: The group of runs that the run belongs to.
         name: The name of the run.
         tags: The tags of the run.
+        log_model: Whether to upload the policy as a model artifact.
     """
 
     mode: Literal["auto", "online", "offline", "disabled"] = "auto"
@@ -261,6 +262,7 @@ class WandbSettings(Section):
     group: Name | None = None
     name: Name | None = None
     tags: Names = []
+    log_model: bool = False
 
 
 ScenarioSettings: TypeAlias = Annotated[
@@ -424,6 +426,8 @@ class Config(Section):
                     raise ValueError(f"{stage}.{key} belongs to method paper; certified has no penalties")
             if settings.evaluate_every and (trainer_period not in (1, settings.evaluate_every) or has_check_interval):
                 raise ValueError(f"{stage}.evaluate_every and the trainer both say when to evaluate. Set one to null")
+        if not self.primal.epochs:
+            raise ValueError("primal.epochs must be at least 1. To solve without training, use method reference")
         if self.dual.variance_weight is not None:
             raise ValueError("dual.variance_weight: only the primal has a variance penalty")
         if self.primal.theta_lr is not None:

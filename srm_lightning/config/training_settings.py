@@ -6,7 +6,7 @@ from typing import Annotated, Any, Literal, Self, TypeAlias
 from pydantic import BeforeValidator, ConfigDict, Discriminator, Field, Tag, model_serializer, model_validator
 
 from srm_lightning.config.parts import Part, SchedulerPart, to_yaml_value
-from srm_lightning.config.section import Count, Integer, Positive, Section
+from srm_lightning.config.section import Count, Integer, Number, Positive, Section
 
 DEFAULT_HIDDEN = [64, 64]
 
@@ -70,9 +70,11 @@ class StageSettings(Section):
         schedule: How the learning rate changes: annealing with `restarts`, one `cosine` decay, or `step`, which is
             constant apart from `halve_every`.
         halve_every: The number of epochs between halvings of the learning rates.
-        epochs: The number of epochs. Method `certified` stops earlier if it converges.
+        epochs: The number of epochs. Method `certified` stops earlier if it converges. In the dual stage, 0 skips
+            the stage.
         batches_per_epoch: The number of batches in an epoch.
         batch_size: The number of scenarios in a batch, over all devices. None chooses it from the size of the table.
+        stratify: Whether each batch is stratified by the system's P&L. Otherwise the rows are only shuffled.
         evaluate_every: The number of epochs between evaluations. None leaves that to the method or the Trainer.
         variance_weight: The paper's mu, which weights the penalty on the variance of the total cash. It applies only to
             the primal stage of method `paper`.
@@ -92,11 +94,12 @@ class StageSettings(Section):
     lr_scheduler: SchedulerPart | None = None
     schedule: Literal["restarts", "cosine", "step"] = "restarts"
     halve_every: Count | None = None
-    epochs: Count = 255
+    epochs: Annotated[Integer, Field(ge=0)] = 255
     batches_per_epoch: Annotated[Count, Field(le=1_000_000)] = 50
     batch_size: Count | None = None
+    stratify: bool = True
     evaluate_every: Count | None = None
-    variance_weight: Positive | None = None
+    variance_weight: Annotated[Number, Field(ge=0)] | None = None
     hinge_weight: Positive | None = None
     double_every: Count | None = None
     centre_inputs: bool = False

@@ -11,7 +11,13 @@ from torch import Tensor, nn
 from srm_lightning.config.parts import Part
 from srm_lightning.config.settings import Config
 from srm_lightning.errors import InputError
-from srm_lightning.networks.layers import Correction, MultilayerPerceptron, fit_ridge_regression, temporary_seed
+from srm_lightning.networks.layers import (
+    Correction,
+    MultilayerPerceptron,
+    derive_seed,
+    fit_ridge_regression,
+    temporary_seed,
+)
 from srm_lightning.problem.custom_utility import register_tensors
 
 # A user's network is tried on this many rows. Layers seldom have this width, so a transposed output is noticed.
@@ -26,7 +32,7 @@ class Architecture:
         hidden: The widths of the built-in network's hidden layers.
         custom: The class and the arguments of the user's network, or None for the built-in network.
         scratch: Whether training starts from random weights instead of a warm start.
-        seed: The run's seed.
+        seed: The seed of the network's initial weights.
         key: The config key of the user's network, for error messages.
         sees_all: Whether the inputs include each institution's P&L even without a floor.
     """
@@ -39,14 +45,20 @@ class Architecture:
     sees_all: bool = False
 
     @classmethod
-    def from_config(cls, config: Config, stage: str) -> Self:
-        """Create the architecture that a config sets for a stage, which is "primal" or "dual"."""
+    def from_config(cls, config: Config, stage: str, network_index: int = 0) -> Self:
+        """Create the architecture that a config sets for one of a stage's networks.
+
+        Args:
+            config: The run's settings.
+            stage: "primal" or "dual".
+            network_index: Which of the stage's networks it is for. Each gets its own seed.
+        """
         settings = getattr(config, stage)
         return cls(
             settings.hidden,
             settings.network,
             scratch=settings.start == "scratch",
-            seed=config.seed,
+            seed=derive_seed(config.seed, int(stage == "dual"), network_index),
             key=f"{stage}.network",
             sees_all=settings.inputs == "all",
         )
@@ -69,35 +81,20 @@ class Architecture:
             return {"hidden": list(self.hidden), "sees_all": self.sees_all}
         return {"own": self.custom.model_dump(), "scratch": self.scratch, "seed": self.seed, "sees_all": self.sees_all}
 
-    def build_plain_network(self, inputs: int, outputs: int, seed_offset: int = 0) -> nn.Module:
-        """Build a network with random weights and no skip connection, as the paper does.
-
-        Args:
-            inputs: The number of inputs.
-            outputs: The number of outputs.
-            seed_offset: A number that is added to the seed, so that each network of a run gets different weights.
-        """
-        seed = self.seed + seed_offset
+    def build_plain_network(self, inputs: int, outputs: int) -> nn.Module:
+        """Build a network with random weights and no skip connection, as the paper does."""
         if self.custom is None:
-            return MultilayerPerceptron([inputs, *self.hidden, outputs], nn.ReLU, seed)
-        return CustomNetwork(self.custom, self.key, inputs, outputs, seed)
+            return MultilayerPerceptron([inputs, *self.hidden, outputs], nn.ReLU, self.seed)
+        return CustomNetwork(self.custom, self.key, inputs, outputs, self.seed)
 
-    def build_correction(
-        self, inputs: int, outputs: int, seed_offset: int = 0
-    ) -> "Correction | CustomCorrection | CustomNetwork":
+    def build_correction(self, inputs: int, outputs: int) -> "Correction | CustomCorrection | CustomNetwork":
         """Build a network whose output is added to a warm start.
 
         It starts as the zero function, or as a random function if training is from scratch.
-
-        Args:
-            inputs: The number of inputs.
-            outputs: The number of outputs.
-            seed_offset: A number that is added to the seed, so that each network of a run gets different weights.
         """
-        seed = self.seed + seed_offset
         if self.custom is None:
-            return Correction(inputs, self.hidden, outputs, seed, start_at_zero=not self.scratch)
-        network = CustomNetwork(self.custom, self.key, inputs, outputs, seed)
+            return Correction(inputs, self.hidden, outputs, self.seed, start_at_zero=not self.scratch)
+        network = CustomNetwork(self.custom, self.key, inputs, outputs, self.seed)
         return network if self.scratch else CustomCorrection(network, inputs, outputs)
 
 

@@ -7,6 +7,7 @@ from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
 from itertools import pairwise
 
+import numpy as np
 import torch
 from torch import Tensor, nn
 
@@ -112,6 +113,14 @@ def fit_ridge_regression(inputs: Sequence[Tensor], targets: Tensor) -> Sequence[
     block_sizes = [block.shape[1] for block in inputs]
     coefficients: Sequence[Tensor] = solution.split([*block_sizes, 1])
     return coefficients
+
+
+def derive_seed(seed: int, *purpose: int) -> int:
+    """Derive a seed for torch from a run's seed and some numbers that identify its purpose.
+
+    Different runs and different purposes get unrelated seeds, even if their numbers are neighbours.
+    """
+    return int(np.random.SeedSequence(seed, spawn_key=purpose).generate_state(1)[0])
 
 
 @contextmanager

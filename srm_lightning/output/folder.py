@@ -44,13 +44,16 @@ if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
 LOCK_FILE = ".srm-lightning.lock"
+STUDY_MARKER = "study.json"
 COMPARISON_FILES = ("comparison.csv", "report.html")
 EXPLANATION_FILES = ("explanation.csv", "report.html")
 ROLLING_FILES = ("rolling.csv", "report.html")
+STUDY_FILES = ("runs.csv", "table.csv", "table.tex", "report.html")
 # The files that identify what a folder contains.
 _MARKER_FILES = {
     "comparison.json": "a comparison",
     "rolling.json": "a rolling series",
+    STUDY_MARKER: "a study",
     "result.json": "a run",
     "run.json": "a run",
 }
@@ -159,7 +162,7 @@ def _refuse_finished_run(folder: Path) -> None:
 @contextmanager
 def undo_on_failure(folder: Path) -> Iterator[None]:
     """Delete the output files that a failed save has added to a folder, so that the save can be repeated there."""
-    names = {*RUN_FILES, *COMPARISON_FILES, *EXPLANATION_FILES, *ROLLING_FILES, *_MARKER_FILES}
+    names = {*RUN_FILES, *COMPARISON_FILES, *EXPLANATION_FILES, *ROLLING_FILES, *STUDY_FILES, *_MARKER_FILES}
     new_paths = [folder / name for name in names if not os.path.lexists(folder / name)]
     try:
         yield
@@ -202,7 +205,17 @@ def reopen_run(folder: Path, digests: dict[str, str]) -> str:
         InputError: If an input has changed since the run began, or if the folder cannot be read or written.
     """
     _refuse_finished_run(folder)  # Another process may have finished the run while this one was starting.
-    state = read_json(folder / "run.json")
+    state = read_run_state(folder, digests)
+    # Rewriting the file detects a folder that cannot be written to, before any time is spent on training.
+    write_json(folder / "run.json", state)
+    for temporary in folder.glob("**/.*.partial"):
+        temporary.unlink()
+    return str(state["wandb_id"])
+
+
+def read_run_state(folder: Path, digests: dict[str, str]) -> dict[str, Any]:
+    """Read a run's `run.json`, and raise `InputError` unless its inputs' fingerprints are these `digests`."""
+    state: dict[str, Any] = read_json(folder / "run.json")
     check_version(state, folder)
     original_digests = state["fingerprints"]
     changed = [name for name in original_digests | digests if digests.get(name) != original_digests.get(name)]
@@ -211,11 +224,7 @@ def reopen_run(folder: Path, digests: dict[str, str]) -> str:
             f"Can't resume {folder}: its {' and '.join(changed)} changed since it began. Undo that change, or start a "
             "new run."
         )
-    # Rewriting the file detects a folder that cannot be written to, before any time is spent on training.
-    write_json(folder / "run.json", state)
-    for temporary in folder.glob("**/.*.partial"):
-        temporary.unlink()
-    return str(state["wandb_id"])
+    return state
 
 
 def write_config(

@@ -86,14 +86,19 @@ def write_result(result: RunRecord, folder: Path, figures: dict[str, Figure]) ->
             "metrics.csv couldn't be written, as happens when it is open in Excel, so it lacks the last rows."
         )
     if result._policy is not None:
-        description, arrays = result._policy.export()
-        write_json(folder / "policy.json", description)
-        with write_atomically(folder / "policy.npz") as partial_path, partial_path.open("wb") as file:
-            np.savez(file, **arrays)
+        write_policy(result._policy, folder)
     content = build_result_json(result)
     # A file that had been edited gets no digest, so that saving the run again does not hide the edit.
     digests = compute_run_digests(folder, content) | dict.fromkeys(result._edited_files)
     write_json(folder / "result.json", content | {"digests": digests})
+
+
+def write_policy(policy: CashPolicy, folder: Path) -> None:
+    """Write a policy's description to `policy.json`, and its weights to `policy.npz`."""
+    description, arrays = policy.export()
+    write_json(folder / "policy.json", description)
+    with write_atomically(folder / "policy.npz") as partial_path, partial_path.open("wb") as file:
+        np.savez(file, **arrays)
 
 
 def build_result_json(result: RunRecord) -> dict[str, Any]:
@@ -154,7 +159,7 @@ def read_result(folder: Path, trust_code: bool) -> RunRecord:
             **tables,
             config=config,
             _table=read_input(folder, config),
-            history=_read_history(folder),
+            history=read_history(folder),
             _policy=read_policy(folder, trust_code),
             _positions=read_run_positions(folder),
             _sensitivities=read_frame(folder / "sensitivities.parquet", "institution"),
@@ -213,7 +218,8 @@ def read_policy(folder: Path, trust_code: bool) -> CashPolicy | None:
         return CashPolicy.restore(upgrade_policy(read_json(folder / "policy.json")), dict(arrays), trust_code)
 
 
-def _read_history(folder: Path) -> list[dict[str, Any]]:
+def read_history(folder: Path) -> list[dict[str, Any]]:
+    """Read the evaluations in a run's `metrics.csv`."""
     types: dict[str, Any] = {"stage": str, "epoch": int}
     with (folder / "metrics.csv").open(encoding="utf-8-sig", newline="") as file:
         return [{key: types.get(key, float)(text) for key, text in row.items() if text} for row in csv.DictReader(file)]

@@ -12,7 +12,7 @@ import secrets
 import sys
 import tempfile
 import threading
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator, Mapping
 from contextlib import contextmanager
 from pathlib import Path
 from typing import TYPE_CHECKING, Any, Literal
@@ -21,7 +21,7 @@ from urllib.parse import urlparse
 from srm_lightning.config.settings import Config, WandbSettings
 from srm_lightning.errors import escape_controls, shell_quote
 from srm_lightning.output.folder import build_rolling_fields
-from srm_lightning.output.store import build_result_json
+from srm_lightning.output.store import build_result_json, write_policy
 from srm_lightning.results.record import RunRecord
 from srm_lightning.results.rolling import RollingRecord
 from srm_lightning.results.tables import allocation_table
@@ -35,7 +35,7 @@ DEFAULT_PROJECT = "srm-lightning"
 # The time that W&B's server is given to open a run, and to receive the last data.
 START_SECONDS = 20
 UPLOAD_SECONDS = 15
-# The time allowed for logging a table. That needs the server, and W&B would retry for ever during an outage.
+# The time allowed for logging a table or a model. That needs the server, and W&B would retry for ever in an outage.
 TABLE_SECONDS = 8
 # W&B refuses to reuse an id that has just failed in the same process, so an offline retry appends this to the id.
 OFFLINE_SUFFIX = "_offline"
@@ -122,6 +122,12 @@ class Tracker:
         for stage in ("primal", "dual"):
             self.run.define_metric(f"{stage}/*", step_metric=f"{stage}/epoch")
 
+    def record_settings(self, section: str, values: Mapping[str, float]) -> None:
+        """Update a section of the run's config with values that were worked out after the run was opened."""
+        if self.run is not None and values:
+            with self.guard():
+                self.run.config.update({section: {**self.run.config[section], **values}}, allow_val_change=True)
+
     def finish(self, result: RunRecord | RollingRecord | None, exit_code: int, figures: "dict[str, Figure]") -> None:
         """Log the result and close the W&B run. This waits for the server for less than half a minute.
 
@@ -171,20 +177,33 @@ class Tracker:
             path.write_bytes(render_image(figure, "png"))
             images[f"figures/{name}"] = wandb.Image(str(path))
         run.log(images)
-        self._log_table(run, key, wandb.Table(dataframe=frame))
+        self._upload(run, "the table of allocations", lambda: run.log({key: wandb.Table(dataframe=frame)}))
+        if isinstance(result, RunRecord) and result.config["wandb"]["log_model"]:
+            self._log_policy(run, result, scratch / "policy")
 
-    def _log_table(self, run: Any, key: str, table: Any) -> None:
-        """Log a table from another thread, and raise `TimeoutError` if the server does not accept it in time."""
+    def _log_policy(self, run: Any, result: RunRecord, folder: Path) -> None:
+        """Log the policy's two files as a model artifact. They are written to the new `folder` first."""
+        import wandb
 
-        def log() -> None:
+        assert result._policy is not None
+        folder.mkdir()
+        write_policy(result._policy, folder)
+        artifact = wandb.Artifact(f"policy-{run.id}", type="model", metadata={"rho": result.rho})
+        artifact.add_dir(str(folder))
+        self._upload(run, "the policy", lambda: run.log_artifact(artifact))
+
+    def _upload(self, run: Any, description: str, log: Callable[[], object]) -> None:
+        """Log an artifact from another thread, and raise `TimeoutError` if the server does not accept it in time."""
+
+        def log_with_guard() -> None:
             with self.guard():
-                run.log({key: table})
+                log()
 
-        thread = threading.Thread(target=log, daemon=True)
+        thread = threading.Thread(target=log_with_guard, daemon=True)
         thread.start()
         thread.join(None if run.offline else TABLE_SECONDS)
         if thread.is_alive():
-            raise TimeoutError("The server did not accept the table of allocations in time.")
+            raise TimeoutError(f"The server did not accept {description} in time.")
 
     def _build_sync_command(self, latest_folder: Path, is_incomplete: bool) -> str | None:
         """Build the shell command that uploads everything that the server lacks, as one run.
@@ -252,7 +271,7 @@ def build_init_arguments(settings: WandbSettings, default_name: str | None) -> d
         "project": None if wandb_settings.project else DEFAULT_PROJECT,
         "name": None if wandb_settings.run_name else default_name,
     }
-    configured = {key: value for key, value in settings.model_dump(exclude={"mode"}).items() if value}
+    configured = {key: value for key, value in settings.model_dump(exclude={"mode", "log_model"}).items() if value}
     run_settings: dict[str, Any] = {
         "silent": True,
         "console": "off",

@@ -4,6 +4,7 @@
 warning about a fund's shares lists every member concerned, so that each member can find its own name.
 """
 
+import math
 from collections.abc import Iterable, Iterator
 
 import numpy as np
@@ -33,6 +34,9 @@ MIN_SCENARIOS = 10
 MIN_TAIL_ROWS_PER_GROUP = 5
 # Under the paper's method, an error above this fraction of the scale is larger than the errors in the paper itself.
 PAPER_TOLERANCE = 0.05
+# A shortfall in E[U] is significant beyond this many standard errors, or beyond this fraction of sup U - B.
+SIGNIFICANT_ERRORS = 3
+MAX_NOISE_FRACTION = 0.25
 # A range of optimal totals that is narrower than this fraction of the scale is only rounding error.
 RANGE_TOLERANCE = 1e-7
 # A warning lists the ranges of at most this many pots.
@@ -77,7 +81,7 @@ def collect_warnings(
         yield "The utility overflows on the held-out rows, so this capital is far from enough for them."
     yield from _warn_about_unused_settings(result, problem)
     if result.upper is None:
-        yield from _warn_about_penalty_method(result)
+        yield from _warn_about_penalty_method(result, _estimate_utility_noise(problem, source, sample, solution))
     else:
         yield from _warn_about_convergence(result, problem)
 
@@ -330,13 +334,25 @@ def _warn_about_convergence(result: RunRecord, problem: Problem) -> Iterator[str
         )
 
 
-def _warn_about_penalty_method(result: RunRecord) -> Iterator[str]:
+def _estimate_utility_noise(problem: Problem, source: ScenarioSource, sample: Sample, solution: Solution) -> float:
+    """Return the largest shortfall in E[U] that sampling could explain, given that the cash was fitted on a sample."""
+    assert solution.cash is not None
+    cash = solution.cash
+    variance = float(sample.variance(sample.map(lambda rows, block: problem.deficit(block.pnl + cash[rows]))))
+    tables = {id(table): table for table in (source.training, source.evaluation)}.values()
+    inverse_size = sum(float((table.probabilities**2 / table.draw_counts).sum()) for table in tables)
+    noise = SIGNIFICANT_ERRORS * math.sqrt(variance * inverse_size)
+    # One disastrous scenario raises the standard error as much as the shortfall, and must not excuse it.
+    return min(noise, MAX_NOISE_FRACTION * problem.max_deficit) if problem.max_deficit > 0 else noise
+
+
+def _warn_about_penalty_method(result: RunRecord, utility_noise: float) -> Iterator[str]:
     """Yield warnings if a method that penalises the constraints missed them, or if its estimates disagree."""
     shortfall = result.threshold - result.expected_utility
-    if shortfall > 1e-9 * (1 + abs(result.threshold)):
+    if shortfall > max(utility_noise, 1e-9 * (1 + abs(result.threshold))):
         yield (
             f"The run ended with the constraint violated: E[U] is {shortfall:.3g} below the threshold on the "
-            "evaluation sample. Raise primal.hinge_weight, or use method certified."
+            "evaluation sample, which is more than sampling noise. Raise primal.hinge_weight, or use method certified."
         )
     tolerance = PAPER_TOLERANCE * result.scale
     cash_std = result.diagnostics["cash_total_std"] or 0
@@ -347,6 +363,9 @@ def _warn_about_penalty_method(result: RunRecord) -> Iterator[str]:
         )
     dual_value = result.diagnostics["dual_value"]
     allocated = float(result.allocations.sum())
+    has_dual_stage = any(row["stage"] == "dual" for row in result.history)
+    if not has_dual_stage:
+        return
     if dual_value is None or max(abs(dual_value - result.rho), abs(allocated - result.rho)) > tolerance:
         yield (
             f"The estimates disagree: the primal gives {result.rho:.6g}, the dual gives "

@@ -36,12 +36,14 @@ class Batching(NamedTuple):
         steps: The number of batches in an epoch.
         favour_tails: Whether to draw the worst rows more often, with weights that correct for it.
         stage_index: 0 for the primal stage and 1 for the dual. It is part of the seed, so each draws different batches.
+        stratify: Whether to stratify each batch. Otherwise the rows are shuffled, and the tails are never favoured.
     """
 
     size: int | None = None
     steps: int = 50
     favour_tails: bool = False
     stage_index: int = 0
+    stratify: bool = True
 
 
 class ScenarioDataModule(LightningDataModule):
@@ -170,8 +172,8 @@ class _Loader:
 class BatchSampler:
     """A sampler of batches whose weighted means are unbiased estimates of a table's means.
 
-    The draws are stratified by the system's P&L. The hinge penalty and the density's normalisation are not linear in
-    the batch, so the noise of plain draws would bias them.
+    By default the draws are stratified by the system's P&L. The hinge penalty and the density's normalisation are
+    not linear in the batch, so the noise of plain draws would bias them.
 
     Every rank draws the same rows, and takes those that lie in its own shard of the table.
     """
@@ -204,8 +206,12 @@ class BatchSampler:
             full_batch = Sample(torch.from_numpy(pnl), torch.from_numpy(self._probabilities[shard]), is_sharded)
             yield from [full_batch] * batching.steps
             return
-        for _ in range(batching.steps):
-            rows, weights = self._draw_rows(size, batching.favour_tails, rng)
+        batches: Iterator[tuple[NDArray[np.intp], Array]]
+        if batching.stratify:
+            batches = (self._draw_rows(size, batching.favour_tails, rng) for _ in range(batching.steps))
+        else:
+            batches = self._shuffle_rows(size, batching.steps, rng)
+        for rows, weights in batches:
             is_in_shard = (shard.start <= rows) & (rows < shard.stop)
             rows = rows[is_in_shard] - shard.start
             weights = weights[is_in_shard] / weights.sum()
@@ -227,6 +233,17 @@ class BatchSampler:
         quantiles = (np.arange(size) + rng.random(size)) * (cumulative[-1] / size)
         rows = self._order_by_total[cumulative.searchsorted(quantiles).clip(max=len(cumulative) - 1)]
         return rows, self._probabilities[rows] / chances[rows]
+
+    def _shuffle_rows(
+        self, size: int, steps: int, rng: np.random.Generator
+    ) -> Iterator[tuple[NDArray[np.intp], Array]]:
+        """Yield the rows and the weights of each batch in turn, and shuffle again whenever too few rows are left."""
+        row_count = len(self._probabilities)
+        batches_per_pass = row_count // size
+        for first_step in range(0, steps, batches_per_pass):
+            shape = (min(batches_per_pass, steps - first_step), size)
+            for rows in rng.choice(row_count, shape, replace=False):
+                yield rows, self._probabilities[rows]
 
     @cached_property
     def _order_by_total(self) -> NDArray[np.intp]:

@@ -8,11 +8,13 @@ from dataclasses import replace
 from pathlib import Path
 from typing import Any, Protocol
 
+import torch
 from lightning_fabric.utilities.exceptions import MisconfigurationException
 from pytorch_lightning import Callback, LightningModule, Trainer
 from pytorch_lightning.loggers import WandbLogger
 from pytorch_lightning.loggers.logger import DummyLogger
 from pytorch_lightning.utilities.exceptions import SIGTERMException
+from torch import Tensor
 
 from srm_lightning.config.settings import Config
 from srm_lightning.config.training_settings import TrainerSettings
@@ -28,6 +30,7 @@ from srm_lightning.solvers.solution import Solution
 from srm_lightning.training.callbacks import TARGET_FRACTION, BenchmarkErrors, EvaluateAfterCycles, select_for_stage
 from srm_lightning.training.checkpoints import RestoreSignalHandlers, ResumeCheckpoint
 from srm_lightning.training.data import ScenarioDataModule
+from srm_lightning.training.evaluator import without_gradients
 from srm_lightning.training.method import Method
 from srm_lightning.training.methods.formulation import PrimalFormulation
 from srm_lightning.training.modules import DualModule, PrimalModule
@@ -86,9 +89,9 @@ class Training:
             self._rank = trainer.global_rank
             self._world_size = trainer.world_size
             self.primal = PrimalModule(problem, method)
-            trial_dual = DualModule(problem, method, self.primal)  # The real one starts from the fitted primal.
             self.primal.configure_optimizers()
-            trial_dual.configure_optimizers()
+            if config.dual.epochs:  # This is only a trial, as the real dual starts from the fitted primal.
+                DualModule(problem, method, self.primal).configure_optimizers()
             self._loggers = build_users_loggers(config.trainer)
             self._users_callbacks = {
                 stage: build_users_callbacks(config.trainer, stage) for stage in ("primal", "dual")
@@ -108,7 +111,7 @@ class Training:
     def solve(
         self, folder: Path | None, resume: bool, signals: Signals, observer: Observer, tracker: Tracker
     ) -> Solution:
-        """Fit the primal and then the dual, and return their solution. Every rank must call this method.
+        """Fit the primal and then any dual, and return their solution. Every rank must call this method.
 
         Args:
             folder: The run's folder, which gets the checkpoints, or None to write none.
@@ -126,15 +129,20 @@ class Training:
         elif not self.is_rank_zero:  # A callback that needs a logger must find one on every rank.
             self._loggers.append(SilentLogger())
         primal = self.primal
+        dual = None
         with silence_lightning(), _allow_wandb_log(bool(self.config.trainer.callbacks)):
+            tracker.record_settings("primal", primal.formulation.initial_penalty_weights)
             self._fit(primal, folder, resume, signals, _ReportProgress(observer, [primal]))
-            dual = DualModule(self.problem, self.method, primal)
-            self._fit(dual, folder, resume, signals, _ReportProgress(observer, [primal, dual]))
+            if self.config.dual.epochs:
+                dual = DualModule(self.problem, self.method, primal)
+                tracker.record_settings("dual", dual.formulation.initial_penalty_weights)
+                self._fit(dual, folder, resume, signals, _ReportProgress(observer, [primal, dual]))
+        modules = [primal] if dual is None else [primal, dual]
         benchmark = self._benchmark_errors.prepare(primal) if self.config.benchmark else None
         solution, self.benchmark = gather_solution(primal, dual, benchmark, self._gathers_to_all)
-        self.history = combine_histories(primal, dual)
-        self.seconds = {"primal": primal.seconds, "dual": dual.seconds}
-        self.notes = collect_notes(primal)
+        self.history = combine_histories(*modules)
+        self.seconds = {module.stage: module.seconds for module in modules}
+        self.notes = collect_notes(primal, dual)
         return solution
 
     def _fit(
@@ -218,6 +226,8 @@ def gather_solution(
     solution = primal.solution()
     if dual is not None:
         solution = solution.with_dual(dual.solution())
+    elif solution.density is None:
+        solution = replace(solution, density=_estimate_density(primal, solution))
     formulation = primal.evaluator.best_copy(primal.formulation)
     assert isinstance(formulation, PrimalFormulation)
     network = None if formulation.nothing_to_learn else float64_copy(formulation.network)
@@ -228,6 +238,26 @@ def gather_solution(
     return solution, benchmark
 
 
+def _estimate_density(primal: PrimalModule, solution: Solution) -> Tensor:
+    """Estimate the density, (M, 1), from the cash alone.
+
+    At the optimum, every institution's marginal utility is proportional to the density. Their mean is used.
+    """
+    cash = solution.cash
+    assert cash is not None
+    problem = primal.evaluator.problem
+    sample = primal.sample
+
+    def compute_marginal_utility(rows: slice, block: Sample) -> Tensor:
+        _, gradient = problem.deficit_and_gradient(block.pnl + cash[rows])
+        return gradient.abs().mean(1, keepdim=True)
+
+    with without_gradients():
+        marginal_utility = sample.map(compute_marginal_utility)
+        mean = sample.expect(marginal_utility)
+        return torch.where(mean > 0, marginal_utility / mean, 1)
+
+
 def _gather_rows(solution: Solution, sample: Sample, to_all: bool) -> Solution:
     """Return a solution with the cash and the density of every rank's rows."""
     cash = None if solution.cash is None else sample.gather(solution.cash, to_all)
@@ -235,16 +265,21 @@ def _gather_rows(solution: Solution, sample: Sample, to_all: bool) -> Solution:
     return replace(solution, cash=cash, density=density)
 
 
-def collect_notes(primal: PrimalModule) -> list[str]:
-    """Return the primal module's notes, with one more if the start left a user's network nothing to learn."""
+def collect_notes(primal: PrimalModule, dual: DualModule | None) -> list[str]:
+    """Return the primal module's notes, and say if there was no dual stage or a user's network had nothing to learn."""
+    notes = list(primal.notes)
+    if dual is None:
+        notes.append("There was no dual stage, so the density and the allocations come from the marginal utilities.")
     settings = primal.settings
     if settings.network is None or primal.formulation.nothing_to_learn or not primal.history:
-        return primal.notes
+        return notes
     first_error = primal.history[0].get("error", math.inf)
-    if settings.start != "auto" or first_error > TARGET_FRACTION * primal.config.tolerance:
-        return primal.notes
-    note = "The start was the answer already, so your network had no part in it. To test it, set primal.start: scratch."
-    return [*primal.notes, note]
+    if settings.start == "auto" and first_error <= TARGET_FRACTION * primal.config.tolerance:
+        notes.append(
+            "The start was the answer already, so your network had no part in it. To test it, set primal.start: "
+            "scratch."
+        )
+    return notes
 
 
 def combine_histories(*stages: StageModule) -> list[dict[str, float | str]]:

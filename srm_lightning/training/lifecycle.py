@@ -85,6 +85,13 @@ class StageLifecycleCallback(Callback):
         """Forget the previous epoch's losses."""
         self.module.epoch_losses = []
 
+    def on_train_batch_start(self, trainer: Trainer, pl_module: LightningModule, batch: Any, batch_idx: int) -> None:
+        """Record the learning rates at the start of each epoch. In the dual stage the second optimiser is Theta's."""
+        if batch_idx == 0:
+            rates = [optimizer.param_groups[0].get("lr") for optimizer in trainer.optimizers]
+            named_rates = zip(("lr", "theta_lr"), rates, strict=False)
+            self.module.epoch_rates = {name: float(rate) for name, rate in named_rates if rate is not None}
+
     def on_train_batch_end(
         self, trainer: Trainer, pl_module: LightningModule, outputs: Any, batch: Any, batch_idx: int
     ) -> None:
@@ -95,7 +102,7 @@ class StageLifecycleCallback(Callback):
     def on_train_epoch_end(self, trainer: Trainer, pl_module: LightningModule) -> None:
         """Log the epoch's loss, make sure that the last epoch is evaluated, and add the time spent."""
         module = self.module
-        loss = module.mean_loss()  # This raises an error if the loss is not finite.
+        summary = module.summarise_epoch()  # This raises an error if the loss is not finite.
         if not trainer.global_step and not module.automatic_optimization:
             raise InputError(
                 f"{type(module).__name__}.training_step took no step. Under manual optimisation it must call "
@@ -103,9 +110,9 @@ class StageLifecycleCallback(Callback):
             )
         if module.is_last_epoch and module.evaluated_at_step != trainer.global_step:
             module.log_evaluation(module.evaluate())
-        if loss and module.evaluated_at_step != trainer.global_step:  # An evaluation has logged the loss already.
+        if summary and module.evaluated_at_step != trainer.global_step:  # An evaluation has logged the loss already.
             step = trainer.global_step // len(trainer.optimizers) - 1
-            self._send_to_loggers(trainer, {"epoch": trainer.current_epoch + 1, **loss}, step)
+            self._send_to_loggers(trainer, {"epoch": trainer.current_epoch + 1, **summary}, step)
         now = time.perf_counter()
         module.seconds += now - self._last_time
         self._last_time = now

@@ -154,6 +154,8 @@ class DualModule(StageModule):
     def __init__(self, problem: Problem, method: Method | None = None, primal: PrimalModule | None = None) -> None:
         method = method or Certified()
         config = method.config
+        if not config.dual.epochs:
+            raise InputError("dual.epochs is 0, which leaves the dual stage out. Fit only the PrimalModule.")
         # The dual can start from any `Primal`, or from a primal of its own method.
         if primal is not None and (isinstance(primal.formulation, Primal) or primal.config.method == config.method):
             start = primal.formulation

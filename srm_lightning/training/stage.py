@@ -20,7 +20,7 @@ from srm_lightning.config.training_settings import StageSettings
 from srm_lightning.errors import InputError, NumericalError
 from srm_lightning.migrations import upgrade_checkpoint
 from srm_lightning.networks.cash import float64_copy
-from srm_lightning.networks.layers import temporary_seed
+from srm_lightning.networks.layers import derive_seed, temporary_seed
 from srm_lightning.problem.problem import Problem
 from srm_lightning.problem.sample import Sample
 from srm_lightning.scenarios.reading.files.frames import is_data_frame
@@ -76,6 +76,7 @@ class StageModule(LightningModule):
         seconds: The time spent in training so far.
         notes: Remarks for the result.
         epoch_losses: The loss of each step of the current epoch.
+        epoch_rates: The learning rates at the first step of the current epoch, under the names `lr` and `theta_lr`.
         evaluated_at_step: The global step of the latest evaluation.
         adds_method_callbacks: Whether the module adds the method's callbacks to its Trainer. `Training` turns this
             off, because it passes them itself.
@@ -94,6 +95,7 @@ class StageModule(LightningModule):
         self.seconds = 0.0
         self.notes: list[str] = []
         self.epoch_losses: list[Tensor] = []
+        self.epoch_rates: dict[str, float] = {}
         self.evaluated_at_step = 0
         self.adds_method_callbacks = True
         self.doubling_interval: int | None = None
@@ -114,6 +116,7 @@ class StageModule(LightningModule):
             steps=self.settings.batches_per_epoch,
             favour_tails=self.formulation.favours_tails and not self.formulation.nothing_to_learn,
             stage_index=int(self.stage == "dual"),
+            stratify=self.settings.stratify,
         )
 
     @property
@@ -182,7 +185,7 @@ class StageModule(LightningModule):
 
         Any dropout then depends only on the seed, the stage, the step and the rank, so a resumed run is exact.
         """
-        seed = hash((self.config.seed, self.batching.stage_index, self.global_step, self.global_rank)) % 2**32
+        seed = derive_seed(self.config.seed, self.batching.stage_index, self.global_step, self.global_rank)
         try:
             with temporary_seed(seed, self.device):
                 yield
@@ -269,7 +272,7 @@ class StageModule(LightningModule):
             return self._evaluate_copy()
         if self.evaluated_at_step != self.global_step:  # Lightning may repeat a validation when it resumes.
             self.evaluated_at_step = self.global_step
-            self.record_evaluation({"epoch": self.current_epoch + 1, **self.mean_loss()})
+            self.record_evaluation({"epoch": self.current_epoch + 1, **self.summarise_epoch()})
         # A metric that only earlier evaluations had becomes NaN, so that no callback reads a stale value.
         missing = {name: math.nan for row in self.history for name in row}
         return missing | self.history[-1]
@@ -307,8 +310,8 @@ class StageModule(LightningModule):
         tensors = {f"{self.stage}/{name}": self.sample.pnl.new_tensor(value) for name, value in metrics.items()}
         self.log_dict(tensors, reduce_fx="max", sync_dist=True, batch_size=1)
 
-    def mean_loss(self) -> dict[str, float]:
-        """Return the mean loss of the epoch so far under the key "loss", or an empty dictionary if there is none.
+    def summarise_epoch(self) -> dict[str, float]:
+        """Return the epoch's learning rates and its mean loss so far, or an empty dictionary if it has no loss.
 
         Raises:
             NumericalError: If the mean loss is not finite.
@@ -323,7 +326,7 @@ class StageModule(LightningModule):
                 f"positions tried: lower the {self.stage}'s learning rate or utility.alpha{precision_advice}, or "
                 "restate the P&L in larger units."
             )
-        return {"loss": loss}
+        return {"loss": loss, **self.epoch_rates}
 
     # Checkpoints
 

@@ -209,8 +209,10 @@ def _draw_convergence(result: RunRecord) -> Figure:
         if not axes.lines:
             axes.remove()
             continue
-        axes.set_xlabel("Epoch (the dual stage is shaded)")
-        axes.axvspan(dual_start, dual_start + result.history[-1]["epoch"], color=GREY, alpha=0.4, linewidth=0)
+        axes.set_xlabel("Epoch")
+        if result.history[-1]["stage"] == "dual":
+            axes.set_xlabel("Epoch (the dual stage is shaded)")
+            axes.axvspan(dual_start, dual_start + result.history[-1]["epoch"], color=GREY, alpha=0.4, linewidth=0)
         axes.xaxis.set_major_locator(MaxNLocator(6, integer=True))
         axes.legend(frameon=False, fontsize=9)
     return figure

@@ -1,4 +1,4 @@
-"""The HTML pages of a run, a comparison, a rolling series and an explanation.
+"""The HTML pages of a run, a comparison, a rolling series, an explanation and a study.
 
 Each page is one self-contained file, which is rendered from a Jinja template in this folder.
 """
@@ -12,8 +12,9 @@ from jinja2 import Environment, PackageLoader, StrictUndefined
 from matplotlib.figure import Figure
 
 from srm_lightning.output import summaries
-from srm_lightning.output.report import comparison_figures
+from srm_lightning.output.report import comparison_figures, study_figures
 from srm_lightning.output.report.figures import MAX_BARS, MAX_PANELS, draw_waterfall, render_image
+from srm_lightning.output.study_tables import describe_study, format_study_rows
 from srm_lightning.results import tables, text
 from srm_lightning.results.columns import COLUMN_LABELS, get_floors
 from srm_lightning.results.comparison import RULE_LABELS, ComparisonRecord, select_paid_shares
@@ -25,6 +26,7 @@ from srm_lightning.results.rolling import (
     get_solved_windows,
     summarise_allocations,
 )
+from srm_lightning.results.study import StudyRecord
 from srm_lightning.solvers.yardsticks import yardstick_level
 
 
@@ -120,6 +122,47 @@ def render_explanation(explanation: ExplanationRecord) -> str:
     )
 
 
+def render_study(study: StudyRecord, has_links: bool) -> str:
+    """Render the page of a study, with or without links to the reports in its runs' folders."""
+    key_count = len(study.combinations[0])
+    header, *rows = (row[key_count:] for row in format_study_rows(study))
+    template = _create_environment().get_template("study.html")
+    return template.render(
+        study=study,
+        runs=study._runs,
+        description=describe_study(study),
+        header=header,
+        rows=rows,
+        images=_encode_figures(study_figures.draw_figures(study)),
+        max_curves=study_figures.MAX_CURVES,
+        has_links=has_links,
+    )
+
+
+def _create_environment(scale: float = 1.0) -> Environment:
+    """Create the environment for the templates, which escapes all text. `scale` decides how amounts are rounded."""
+    environment = Environment(
+        loader=PackageLoader(__package__, "."),
+        autoescape=True,
+        undefined=StrictUndefined,
+        trim_blocks=True,
+        lstrip_blocks=True,
+    )
+    environment.filters |= {
+        "money": partial(text.format_money, scale=scale),
+        "change": partial(text.format_change, scale=scale),
+        "estimate": partial(text.format_estimate, scale=scale),
+        "fraction": text.format_fraction,
+        "coverage": text.format_coverage,
+    }
+    return environment
+
+
+def _encode_figures(figures: dict[str, Figure]) -> dict[str, str]:
+    """Render figures as SVG images in base 64, for embedding in a page."""
+    return {name: base64.b64encode(render_image(figure, "svg")).decode() for name, figure in figures.items()}
+
+
 def _render_page(
     template: str, result: RunRecord | summaries.RollingProblem, figures: dict[str, Figure], **variables: Any
 ) -> str:
@@ -131,28 +174,14 @@ def _render_page(
         figures: The figures to embed, keyed by their names.
         **variables: The variables that only this template uses.
     """
-    environment = Environment(
-        loader=PackageLoader(__package__, "."),
-        autoescape=True,
-        undefined=StrictUndefined,
-        trim_blocks=True,
-        lstrip_blocks=True,
-    )
-    environment.filters |= {
-        "money": partial(text.format_money, scale=result.scale),
-        "change": partial(text.format_change, scale=result.scale),
-        "estimate": partial(text.format_estimate, scale=result.scale),
-        "fraction": text.format_fraction,
-        "coverage": text.format_coverage,
-    }
-    images = {name: base64.b64encode(render_image(figure, "svg")).decode() for name, figure in figures.items()}
+    environment = _create_environment(result.scale)
     return environment.get_template(template).render(
         result=result,
         is_fund=text.is_fund(result),
         fund_or_capital=text.describe_total(result),
         requirement=text.describe_requirement(result),
         system_loss=text.describe_system_loss(result),
-        images=images,
+        images=_encode_figures(figures),
         max_bars=MAX_BARS,
         **variables,
     )

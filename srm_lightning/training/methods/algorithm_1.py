@@ -36,8 +36,20 @@ EVALUATE_EVERY = 50
 class PaperPrimal(PrimalFormulation):
     """The network and the loss of Algorithm 1.
 
+    To change a term of the loss, override `j_primal`, and return the subclass from the `primal` of your own `Paper`.
+
+    Args:
+        problem: The problem to solve.
+        config: The method's `config`.
+
     Attributes:
         network: The paper's phi.
+
+    Example:
+        >>> import srm_lightning as srm
+        >>> problem = srm.Problem(srm.ScenarioDataModule([[1.0, -1.0], [-2.0, 0.0]]).evaluation)
+        >>> PaperPrimal(problem, srm.Paper().config).penalty_weight("variance_weight")
+        1.0
     """
 
     evaluate_every = EVALUATE_EVERY
@@ -46,8 +58,9 @@ class PaperPrimal(PrimalFormulation):
         super().__init__()
         check_paper_problem(problem)
         self.network = RawNetwork(problem.sharing, Architecture.from_config(config, "primal"))
+        mu = config.primal.variance_weight
         self.initial_penalty_weights = {
-            "variance_weight": config.primal.variance_weight or PAPER_MU,
+            "variance_weight": PAPER_MU if mu is None else mu,
             "hinge_weight": config.primal.hinge_weight or scale_hinge_weight(PAPER_LAMBDA, problem),
         }
 
@@ -66,6 +79,10 @@ class PaperPrimal(PrimalFormulation):
         """Return the network's cash in float64, with J_primal as the estimate of rho."""
         phi = float64_copy(self.network, sample.pnl.device)
         cash = sample.map(lambda _, block: phi(block.pnl))
+        self.violations = {
+            "constraint": float(compute_shortfall(problem, sample, sample.pnl + cash)),
+            "total_variance": float(sample.variance(cash.sum(1))),
+        }
         return Solution(float(self.j_primal(problem, sample, cash)), cash, None)
 
     def predict(self, problem: Problem, pnl: Tensor) -> Tensor:
@@ -78,9 +95,14 @@ class PaperPrimal(PrimalFormulation):
         return torch.tensor([solution.rho], dtype=torch.float64)
 
 
+def compute_shortfall(problem: Problem, sample: Sample, positions: Tensor) -> Tensor:
+    """Return B - E[U(Z)] for the positions Z, (M, N). The expectation is over all ranks."""
+    return sample.expect(problem.deficit(positions)) - problem.max_deficit
+
+
 def hinge(problem: Problem, sample: Sample, positions: Tensor) -> Tensor:
-    """Return (B - E[U(Z)])^+ for the positions Z, (M, N). The expectation is over all ranks."""
-    return (sample.expect(problem.deficit(positions)) - problem.max_deficit).relu()
+    """Return (B - E[U(Z)])^+ for the positions Z, (M, N)."""
+    return compute_shortfall(problem, sample, positions).relu()
 
 
 def scale_hinge_weight(paper_weight: float, problem: Problem) -> float:

@@ -23,7 +23,13 @@ from srm_lightning.networks.cash import float64_copy
 from srm_lightning.problem.problem import Problem
 from srm_lightning.problem.sample import Sample
 from srm_lightning.solvers.solution import Solution
-from srm_lightning.training.methods.algorithm_1 import EVALUATE_EVERY, check_paper_problem, hinge, scale_hinge_weight
+from srm_lightning.training.methods.algorithm_1 import (
+    EVALUATE_EVERY,
+    check_paper_problem,
+    compute_shortfall,
+    hinge,
+    scale_hinge_weight,
+)
 from srm_lightning.training.methods.formulation import DualFormulation
 
 # The penalty weight that the paper gives.
@@ -33,8 +39,20 @@ PAPER_LAMBDA_ALPHA = 0.1
 class PaperDual(DualFormulation):
     """The networks and the loss of Algorithm 2.
 
+    To change a term of the loss, override `j_dual`, and return the subclass from the `dual` of your own `Paper`.
+
+    Args:
+        problem: The problem to solve.
+        config: The method's `config`.
+
     Attributes:
         centre: The values that are subtracted from the P&L before the networks see it, or None to leave it as it is.
+
+    Example:
+        >>> import srm_lightning as srm
+        >>> problem = srm.Problem(srm.ScenarioDataModule([[1.0, -1.0], [-2.0, 0.0]]).evaluation)
+        >>> PaperDual(problem, srm.Paper(dual={"hinge_weight": 0.5}).config).penalty_weight("hinge_weight")
+        0.5
     """
 
     evaluate_every = EVALUATE_EVERY
@@ -43,9 +61,8 @@ class PaperDual(DualFormulation):
         super().__init__()
         check_paper_problem(problem)
         institution_count = len(problem.names)
-        architecture = Architecture.from_config(config, "dual")
-        self.psi = architecture.build_plain_network(institution_count, institution_count, seed_offset=1)
-        self.theta = architecture.build_plain_network(institution_count, 1, seed_offset=2)
+        self.psi = Architecture.from_config(config, "dual", 0).build_plain_network(institution_count, institution_count)
+        self.theta = Architecture.from_config(config, "dual", 1).build_plain_network(institution_count, 1)
         lambda_alpha = config.dual.hinge_weight or scale_hinge_weight(PAPER_LAMBDA_ALPHA, problem)
         self.initial_penalty_weights = {"hinge_weight": lambda_alpha}
         self.centre: list[float] | None = problem.mean.tolist() if config.dual.centre_inputs else None
@@ -69,6 +86,7 @@ class PaperDual(DualFormulation):
         output = sample.map(lambda _, block: networks._apply_theta(block.pnl))
         self.mean_output = sample.expect(output).tolist()
         density = self.normalise_density(output)
+        self.violations = {"constraint": float(compute_shortfall(problem, sample, positions))}
         value = float(self.j_dual(problem, sample, positions, density))
         return Solution(value, None, density, dual_value=value)
 

@@ -93,8 +93,9 @@ class Dual(DualFormulation):
         self.scratch = _ScratchStart(problem) if is_from_scratch else None
         architecture = replace(Architecture.from_config(config, "dual"), scratch=is_from_scratch)
         self._input_count = Features(problem.sharing, architecture.sees_all).count
-        self.psi = architecture.build_correction(self._input_count, len(problem.names), seed_offset=1)
-        self.theta = architecture.build_correction(self._input_count, problem.sharing.count, seed_offset=2)
+        self.psi = architecture.build_correction(self._input_count, len(problem.names))
+        architecture = replace(Architecture.from_config(config, "dual", network_index=1), scratch=is_from_scratch)
+        self.theta = architecture.build_correction(self._input_count, problem.sharing.count)
 
     def loss(self, problem: Problem, batch: Sample) -> Tensor:
         """Return the Lagrangian, with a term that keeps the game from circling around the saddle point.

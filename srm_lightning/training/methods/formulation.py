@@ -35,6 +35,7 @@ class Formulation(nn.Module, ABC):
         adam_betas: The decay rates of the built-in Adam optimiser.
         initial_penalty_weights: The weight of each penalty in the loss, by name, before any doubling.
         penalty_factor: The factor by which `DoubleHyperparameters` has multiplied those weights.
+        violations: How far the latest solution misses each constraint that the loss only penalises, by name.
     """
 
     has_bounds = False
@@ -48,6 +49,7 @@ class Formulation(nn.Module, ABC):
         super().__init__()
         self.initial_penalty_weights: dict[str, float] = {}
         self.penalty_factor = 1.0
+        self.violations: dict[str, float] = {}
 
     @property
     def has_exact_totals(self) -> bool:
@@ -85,7 +87,7 @@ class Formulation(nn.Module, ABC):
 
     def metrics(self) -> dict[str, float]:
         """Return the method's own metrics, to log with each evaluation. They must be the same on every rank."""
-        return {name: self.penalty_weight(name) for name in self.initial_penalty_weights}
+        return {name: self.penalty_weight(name) for name in self.initial_penalty_weights} | self.violations
 
     def penalty_weight(self, name: str) -> float:
         """Return the current weight of a penalty."""
