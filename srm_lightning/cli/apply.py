@@ -12,8 +12,9 @@ from srm_lightning.config.overrides import apply_overrides
 from srm_lightning.config.table_settings import TableSettings
 from srm_lightning.config.validation import validate
 from srm_lightning.errors import InputError, escape_controls
+from srm_lightning.output.digests import find_edited_files
 from srm_lightning.output.files import make_unique_name, write_columns, write_csv
-from srm_lightning.output.store import RUN_FILES, read_policy, read_result_json, read_run_positions
+from srm_lightning.output.store import RUN_FILES, describe_edits, read_policy, read_result_json, read_run_positions
 from srm_lightning.output.terminal import format_table
 from srm_lightning.results.policy import NO_POLICY
 from srm_lightning.results.text import format_money
@@ -49,8 +50,10 @@ def apply(
     for key in overrides:
         if not key.startswith("scenarios."):
             raise InputError(f"apply takes --output, --draws and --scenarios.* settings, not --{key}.")
+    stored = read_result_json(folder)
+    edited_files = find_edited_files(folder, stored)
     # The new file inherits the settings that say what the numbers mean. Its layout may differ, and is detected anew.
-    inherited_settings = read_result_json(folder).get("read_as", {})
+    inherited_settings = stored.get("read_as", {})
     outputs = {"--output": output}
     if draws_output is not None:
         outputs["--draws"] = draws_output
@@ -82,6 +85,8 @@ def apply(
         lines += ["", *_format_draws(draws, scenarios.probabilities, total).splitlines()]
 
     lines += [f"Warning: {warning}" for warning in scenarios.warnings]
+    if edited_files:
+        lines.append(f"Warning: {describe_edits(edited_files)}")
     if is_outside_range.any():
         count = is_outside_range.sum()
         lines.append(f"Warning: {count:,} rows are far outside the training range; see the column {flag_column}.")

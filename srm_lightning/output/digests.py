@@ -18,6 +18,8 @@ from srm_lightning.scenarios.source import ScenarioSource
 
 # The files from which a loaded run takes its numbers, apart from `result.json` and `config.yaml`.
 _DATA_FILES = ("scenarios.parquet", "sensitivities.parquet", "policy.json", "policy.npz", INPUT_FILE, POSITIONS_FILE)
+# A what-if ignores how the run was solved and logged, and has its own copy of the values from the institution table.
+_IGNORED_KEYS = ("output_dir", "method", "benchmark", "primal", "dual", "trainer", "wandb", "institution_table")
 
 
 def compute_run_digests(folder: Path, content: Mapping[str, Any]) -> dict[str, str]:
@@ -31,10 +33,10 @@ def compute_run_digests(folder: Path, content: Mapping[str, Any]) -> dict[str, s
         folder: The run's folder.
         content: The content of `result.json`, which need not have been written yet.
     """
-    config = yaml_files.read(folder / "config.yaml")
-    config.pop("institution_table", None)
+    config = yaml_files.read(folder / "config.yaml") if (folder / "config.yaml").exists() else {}
+    config = {key: value for key, value in config.items() if key not in _IGNORED_KEYS}
     for key in ("path", "positions"):
-        config["scenarios"].pop(key, None)
+        (config.get("scenarios") or {}).pop(key, None)
     # Two runs with the same numbers have the same digests, although their timings differ.
     results = {key: value for key, value in content.items() if key not in ("seconds", "digests")}
     digests = {"result.json": _digest_values(results), "config.yaml": _digest_values(config)}

@@ -47,6 +47,13 @@ def test_an_edited_run_opens_with_a_warning_and_is_not_solved_again(name, edit):
             srm.explain(result, run)
 
 
+def test_apply_warns_of_an_edited_run(command):
+    table().to_csv("new.csv", index=False)
+    double(exact(table(), positions=BOOK).save("run") / "positions.parquet")
+    code, output, _ = command("apply", "run", "new.csv")
+    assert code == 0 and "damaged since it was saved, in positions.parquet" in output
+
+
 def test_a_truncated_config_is_refused_even_without_digests():
     config = shutil.copytree(ROOT / "tests/saved_run_v3", Path("run")) / "config.yaml"
     config.write_text(config.read_text().partition("\nsharing:")[0])

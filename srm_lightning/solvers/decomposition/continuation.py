@@ -64,6 +64,8 @@ def solve_by_continuation(
         The acceptable totals, with the last smoothing and the optimal totals under it.
     """
     totals = replace_distant_start(problem.smoothed(ROUGH_WIDTH), response, initial_totals)
+    if totals is not initial_totals:  # A narrow width suits only a start that is close to the optimum.
+        initial_width = 0.0
     tail_scale = find_tail_scale(problem, response, totals)
     row_generator = RowGenerator(response)
     widths = [width for width in SMOOTHING_WIDTHS if not initial_width or width <= initial_width]
