@@ -214,8 +214,10 @@ class InstitutionTable:
         return find_table_by_headings(cells, self._required_headings)
 
     def _find_column(self, key: str, name: str) -> Column:
-        """Return the only column with this name, preferring an ordinary column to the index."""
-        matches = [column for column in self._table.columns if column.name == normalise_name(name)]
+        """Return the only column with this name, preferring the same case, and an ordinary column to the index."""
+        heading = normalise_name(name)
+        matches = [column for column in self._table.columns if column.name.casefold() == heading.casefold()]
+        matches = [column for column in matches if column.name == heading] or matches
         matches = [column for column in matches if not column.is_index] or matches
         if not matches:
             raise InputError(f"{key}: {self.source} has no column {name!r}. {suggest(name, self.headings)}")
@@ -376,9 +378,9 @@ def find_table_by_headings(sheet: Sheet, headings: Collection[str]) -> tuple[Tab
 
 
 def add_key_to_error(key: str, error: InputError) -> InputError:
-    """Return a copy of an error whose message starts with a setting's key."""
-    message = str(error)
-    return InputError(message if message.startswith(key) else f"{key}: {message}")
+    """Return a copy of an error whose message starts with a setting's key, and whose advice sets keys under it."""
+    cause = error.cause if error.cause.startswith(key) else f"{key}: {error.cause}"
+    return InputError(cause, *error.choices, section=key)
 
 
 def _count_headings(sheet: Sheet, headings: Collection[str]) -> list[int]:
@@ -394,7 +396,7 @@ def _infer_decimal_mark(table: Table, column: Column) -> str:
     if isinstance(finding, Doubt):
         finding = infer_decimal_mark(table, [column], _TABLE_KEY)
     if isinstance(finding, Doubt):
-        raise build_question(finding)
+        raise add_key_to_error(_TABLE_KEY, build_question(finding))
     return str(finding.settings["decimal"])
 
 
