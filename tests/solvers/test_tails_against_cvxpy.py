@@ -57,12 +57,10 @@ def draw_rare_losses(seed, rows, columns):
 
 
 @pytest.mark.parametrize("floor", [0, None])
-@pytest.mark.parametrize("seed", [0, 1, 2])
-def test_rare_large_losses_without_sharing(seed, floor):
+@pytest.mark.parametrize(("seed", "method"), [(0, "reference"), (1, "reference"), (2, "reference"), (1, "certified")])
+def test_rare_large_losses_without_sharing(seed, method, floor):
     pnl = draw_rare_losses(seed, 500, 24)
-    result = srm.solve(
-        pnl, srm.Exponential(alpha_per_std=1), groups="none", floor=floor, level=0.99, method="reference"
-    )
+    result = srm.solve(pnl, srm.Exponential(alpha_per_std=1), groups="none", floor=floor, level=0.99, method=method)
 
     # The cash is acceptable, so rho is not too small.
     std = pnl.std(0)

@@ -184,7 +184,9 @@ class Dual(DualFormulation):
 
     def solution(self, problem: Problem, sample: Sample) -> Solution:
         """Return the density with the lower bound that it proves, and the primal's upper bound. It has no cash."""
-        if solver_for(problem).has_prices and self.primal.acceptable.binding:
+        acceptable = self.primal.acceptable
+        # Totals from cutting planes sit on a kink, where only the mixture of the cuts proves a close bound.
+        if solver_for(problem).has_prices and acceptable.binding and acceptable.cut_points is None:
             return self._certify_density(problem, sample)
         # There are no prices for the networks to improve, so the primal's own density is the answer.
         return replace(self.primal.solution(problem, sample), cash=None)
