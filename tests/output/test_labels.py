@@ -26,6 +26,7 @@ def test_every_page_has_the_labels(command, tmp_path):
     assert load_config([tmp_path / "run/config.yaml"], {}).report.as_of == "2026-01-30"
     assert_labelled(srm.compare(pnl, report=LABELS).save("compare"))
     assert_labelled(srm.rolling(pnl, window=29, report=LABELS).save("rolling"))
+    assert_labelled(srm.study(pnl, seeds=1, method="reference", report=LABELS).save("study"))
     assert command("what-if", "run", "--threshold", -1, "--report.title", "Looser", "--output_dir", "after")[0] == 0
     assert_labelled(tmp_path / "after", "Looser")
     assert command("explain", "run", "after", "--report.title", "Why", "--output_dir", "why")[0] == 0

@@ -9,7 +9,7 @@ from matplotlib.ticker import FuncFormatter
 
 from srm_lightning.output.bill_text import BillFormat, describe_required_fund, describe_rule
 from srm_lightning.output.report import figures
-from srm_lightning.output.report.page import create_environment, encode_images
+from srm_lightning.output.report.page import create_environment, encode_figures
 from srm_lightning.results import text
 from srm_lightning.results.bill import BillRecord, is_call_uncertain, is_shared_by_stress
 from srm_lightning.results.columns import get_floors
@@ -56,7 +56,7 @@ def render_bill(bill: BillRecord) -> str:
         required_fund=describe_required_fund(bill, style),
         rule=describe_rule(bill),
         scenarios=scenarios,
-        images=encode_images(draw_figures(bill)),
+        images=encode_figures(draw_figures(bill)),
         max_members=MAX_MEMBERS,
         max_scenarios=MAX_SCENARIOS,
     )
@@ -88,7 +88,7 @@ def render_statements(bill: BillRecord) -> Iterator[tuple[str, str]]:
 def _create_bill_environment(bill: BillRecord) -> Environment:
     """Create the environment of both kinds of page, in which amounts are rounded as the bill calls for."""
     style = BillFormat.from_bill(bill)
-    environment = create_environment(bill._run.scale, bill._labels)
+    environment = create_environment(bill._labels, bill._run.scale)
     environment.filters |= {"money": style.format_amount, "due": style.format_due, "call": style.format_call}
     environment.filters["quantity"] = "{:,.10g}".format
     environment.globals |= {

@@ -1,4 +1,4 @@
-"""The HTML pages of a run, a comparison, a rolling series and an explanation.
+"""The HTML pages of a run, a comparison, a rolling series, an explanation and a study.
 
 Each page is one self-contained file, which is rendered from a Jinja template in this folder.
 """
@@ -13,8 +13,9 @@ from matplotlib.figure import Figure
 
 from srm_lightning.config.settings import ReportSettings
 from srm_lightning.output import summaries
-from srm_lightning.output.report import comparison_figures
+from srm_lightning.output.report import comparison_figures, study_figures
 from srm_lightning.output.report.figures import MAX_BARS, MAX_PANELS, draw_waterfall, render_image
+from srm_lightning.output.study_tables import describe_study, format_study_rows
 from srm_lightning.results import tables, text
 from srm_lightning.results.columns import COLUMN_LABELS, get_floors
 from srm_lightning.results.comparison import RULE_LABELS, ComparisonRecord, select_paid_shares
@@ -26,6 +27,7 @@ from srm_lightning.results.rolling import (
     get_solved_windows,
     summarise_allocations,
 )
+from srm_lightning.results.study import StudyRecord
 from srm_lightning.solvers.yardsticks import yardstick_level
 
 
@@ -122,38 +124,25 @@ def render_explanation(explanation: ExplanationRecord) -> str:
     )
 
 
-def _render_page(
-    template: str,
-    result: RunRecord | summaries.RollingProblem,
-    figures: dict[str, Figure],
-    page_labels: ReportSettings | None = None,
-    **variables: Any,
-) -> str:
-    """Render a template with the filters and variables that all the pages share. All text is escaped.
-
-    Args:
-        template: The template's file name.
-        result: The result whose problem the page describes, and whose scale decides how amounts are rounded.
-        figures: The figures to embed, keyed by their names.
-        page_labels: The title, the currency and the date. The default is those of the result.
-        **variables: The variables that only this template uses.
-    """
-    environment = create_environment(result.scale, page_labels or ReportSettings().fill_from(result.config))
-    images = encode_images(figures)
-    return environment.get_template(template).render(
-        result=result,
-        is_fund=text.is_fund(result),
-        fund_or_capital=text.describe_total(result),
-        requirement=text.describe_requirement(result),
-        system_loss=text.describe_system_loss(result),
-        images=images,
-        max_bars=MAX_BARS,
-        **variables,
+def render_study(study: StudyRecord, has_links: bool) -> str:
+    """Render the page of a study, with or without links to the reports in its runs' folders."""
+    key_count = len(study.combinations[0])
+    header, *rows = (row[key_count:] for row in format_study_rows(study))
+    template = create_environment(study._labels).get_template("study.html")
+    return template.render(
+        study=study,
+        runs=study._runs,
+        description=describe_study(study),
+        header=header,
+        rows=rows,
+        images=encode_figures(study_figures.draw_figures(study)),
+        max_curves=study_figures.MAX_CURVES,
+        has_links=has_links,
     )
 
 
-def create_environment(scale: float, page_labels: ReportSettings) -> Environment:
-    """Create the Jinja environment for pages with these labels, whose amounts are rounded to suit this scale."""
+def create_environment(page_labels: ReportSettings, scale: float = 1.0) -> Environment:
+    """Create the environment for the templates, which escapes all text. `scale` decides how amounts are rounded."""
     environment = Environment(
         loader=PackageLoader(__package__, "."),
         autoescape=True,
@@ -172,6 +161,35 @@ def create_environment(scale: float, page_labels: ReportSettings) -> Environment
     return environment
 
 
-def encode_images(figures: dict[str, Figure]) -> dict[str, str]:
-    """Render each figure as an SVG image in base64, for a page to embed."""
+def encode_figures(figures: dict[str, Figure]) -> dict[str, str]:
+    """Render figures as SVG images in base 64, for embedding in a page."""
     return {name: base64.b64encode(render_image(figure, "svg")).decode() for name, figure in figures.items()}
+
+
+def _render_page(
+    template: str,
+    result: RunRecord | summaries.RollingProblem,
+    figures: dict[str, Figure],
+    page_labels: ReportSettings | None = None,
+    **variables: Any,
+) -> str:
+    """Render a template with the filters and variables that all the pages share. All text is escaped.
+
+    Args:
+        template: The template's file name.
+        result: The result whose problem the page describes, and whose scale decides how amounts are rounded.
+        figures: The figures to embed, keyed by their names.
+        page_labels: The title, the currency and the date. The default is those of the result.
+        **variables: The variables that only this template uses.
+    """
+    environment = create_environment(page_labels or ReportSettings().fill_from(result.config), result.scale)
+    return environment.get_template(template).render(
+        result=result,
+        is_fund=text.is_fund(result),
+        fund_or_capital=text.describe_total(result),
+        requirement=text.describe_requirement(result),
+        system_loss=text.describe_system_loss(result),
+        images=encode_figures(figures),
+        max_bars=MAX_BARS,
+        **variables,
+    )
