@@ -66,8 +66,12 @@ def describe_required_fund(bill: BillRecord, style: BillFormat) -> str:
     if not cover_two.amount:
         return f"The required fund is rho, {required}. Cover 2 is zero."
     own_resources = bill._rulebook.own_resources
+    assert bill._defaulters is not None
+    worst = bill._defaulters.iloc[bill._defaulters["amount"].argmax()]
+    # If only one group has a need, any other would do as the second defaulter, so none is singled out.
+    defaulters = " and ".join(cover_two.defaulters) if worst["second_need"] else f"{worst['first']} alone"
     default = (
-        f"In the scenario {cover_two.scenario}, the default of {' and '.join(cover_two.defaulters)} leaves "
+        f"In the scenario {cover_two.scenario}, the default of {defaulters} leaves "
         f"{style.format_amount(cover_two.amount)} beyond buffers"
     )
     if own_resources:

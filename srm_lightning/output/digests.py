@@ -18,7 +18,7 @@ from srm_lightning.scenarios.source import ScenarioSource
 
 # The files from which a loaded run takes its numbers, apart from `result.json` and `config.yaml`.
 _DATA_FILES = ("scenarios.parquet", "sensitivities.parquet", "policy.json", "policy.npz", INPUT_FILE, POSITIONS_FILE)
-# A what-if ignores how a run was solved, logged and labelled, and has its own copy of the values from the institution table.
+# These keys don't change the problem. A what-if has its own copy of the values from the institution table.
 _IGNORED_KEYS = (
     "output_dir",
     "method",

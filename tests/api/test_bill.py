@@ -69,6 +69,7 @@ def test_cover_two_counts_affiliates_together_and_takes_off_own_resources():
     assert "Cover 2 sets the required fund at 120" in bill.summary()
     assert srm.bill(fund(), STRESS, affiliates={"Dogwood": "Cedar"}).cover_two == (190, "Crash", ("Cedar", "Alder"))
     assert "Rho sets the required fund at 100" in srm.bill(fund(), STRESS, own_resources=60).summary()
+    assert "the default of Alder alone" in " ".join(srm.bill(fund(), STRESS.assign(Alder=500) * [1, 0, 0, 0]).summary().split())
 
 
 def test_an_owner_pays_one_minimum_and_its_accounts_do_not_offset():

@@ -90,7 +90,7 @@ def _create_bill_environment(bill: BillRecord) -> Environment:
     style = BillFormat.from_bill(bill)
     environment = create_environment(bill._labels, bill._run.scale)
     environment.filters |= {"money": style.format_amount, "due": style.format_due, "call": style.format_call}
-    environment.filters["quantity"] = "{:,.10g}".format
+    environment.filters["quantity"] = _format_quantity
     environment.globals |= {
         "requirement": text.describe_requirement(bill._run),
         "is_shared_by_stress": is_shared_by_stress(bill),
@@ -98,3 +98,8 @@ def _create_bill_environment(bill: BillRecord) -> Environment:
         "version": VERSION,
     }
     return environment
+
+
+def _format_quantity(quantity: float) -> str:
+    """Format a position to ten significant digits, or in whole units if it has more than that."""
+    return f"{quantity:,.0f}" if abs(quantity) >= 1e9 else f"{quantity:,.10g}"
