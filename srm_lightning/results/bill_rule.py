@@ -104,8 +104,8 @@ def find_defaulters(needs: pd.DataFrame, affiliates: "pd.Series[str]") -> pd.Dat
 
     Example:
         >>> needs = pd.DataFrame({"A": [4.0], "B": [3.0], "C": [2.0], "D": [1.0]}, ["Crash"])
-        >>> find_defaulters(needs, pd.Series({"A": "A", "B": "BC", "C": "BC", "D": "D"})).loc["Crash"].tolist()
-        ['BC', 5.0, 'A', 4.0, 9.0]
+        >>> find_defaulters(needs, pd.Series({"A": "A", "B": "BC", "C": "BC", "D": "D"})).to_numpy().tolist()
+        [['BC', 5.0, 'A', 4.0, 9.0]]
     """
     group_needs = needs.T.groupby(affiliates).sum().T
     names = np.array([*group_needs.columns, ""], dtype=object)
