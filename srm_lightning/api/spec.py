@@ -1,7 +1,7 @@
 """The description of a problem: its settings, its scenarios and its utility."""
 
 import math
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, field, replace
 from functools import cached_property
 from typing import Any, Self
@@ -9,7 +9,8 @@ from typing import Any, Self
 import pandas as pd
 import torch
 
-from srm_lightning.config.settings import COLUMN_KEYS, Config
+from srm_lightning.api.importance import check_coverage, choose_proposal
+from srm_lightning.config.settings import COLUMN_KEYS, Config, LawSettings
 from srm_lightning.config.table_settings import SideTableSettings
 from srm_lightning.config.validation import validate
 from srm_lightning.errors import InputError
@@ -62,7 +63,14 @@ class ProblemSpec:
     existing_problem: Problem | None = None
 
     @classmethod
-    def read(cls, config: Config, inputs: PythonInputs, ranks: Ranks, as_history: bool = False) -> Self:
+    def read(
+        cls,
+        config: Config,
+        inputs: PythonInputs,
+        ranks: Ranks,
+        as_history: bool = False,
+        list_variants: Callable[["ProblemSpec"], Sequence["ProblemSpec"]] = lambda spec: [spec],
+    ) -> Self:
         """Read the scenarios and the institution table that a config names.
 
         Args:
@@ -70,33 +78,51 @@ class ProblemSpec:
             inputs: The objects that take the place of files.
             ranks: The processes that share the first pass over a stream.
             as_history: Whether the scenarios are for rolling windows, and so keep their gaps.
+            list_variants: Lists the variants of a problem that will be solved on these scenarios. Importance sampling
+                aims at all of them.
 
         Raises:
             InputError: If a table can't be read, or lacks a column or an institution that the settings need.
         """
-
-        def load(config: Config, institutions: InstitutionTable | None) -> ScenarioSource:
-            return load_scenarios(
-                config.scenarios,
-                config.seed,
-                inputs.scenarios,
-                positions=inputs.positions,
-                institutions=institutions,
-                as_history=as_history,
-                ranks=ranks,
-            )
-
-        if config.institution_table is None:
-            return cls(config, load(config, None), inputs.utility)
-
-        file = SideTableSettings.from_setting(config.institution_table)
+        institutions = None
+        table_file = None
         columns = config.institution_columns
-        institutions = InstitutionTable(file if inputs.institution_table is None else inputs.institution_table, columns)
-        _check_for_ambiguous_numbers(config, institutions)
-        source = load(_fill_in_law(config, institutions), institutions)
-        filled, source = _fill_in_columns(config, source, institutions)
-        table_file = file.path if isinstance(config.institution_table, str) else file
-        return cls(filled, source, inputs.utility, columns, table_file if inputs.institution_table is None else None)
+        if config.institution_table is not None:
+            file = SideTableSettings.from_setting(config.institution_table)
+            if inputs.institution_table is None:
+                table_file = file.path if isinstance(config.institution_table, str) else file
+            institutions = InstitutionTable(
+                file if inputs.institution_table is None else inputs.institution_table, columns
+            )
+            _check_for_ambiguous_numbers(config, institutions)
+        settings = config.scenarios if institutions is None else _fill_in_law(config, institutions).scenarios
+
+        def describe(source: ScenarioSource) -> Self:
+            if institutions is None:
+                return cls(config, source, inputs.utility)
+            filled, source = _fill_in_columns(config, source, institutions)
+            return cls(filled, source, inputs.utility, columns, table_file)
+
+        def build_problems(table: ScenarioTable) -> list[Problem]:
+            spec = describe(ScenarioSource(settings, table, table))
+            return [variant.build_pilot_problem(table) for variant in list_variants(spec)]
+
+        seed = config.seed if settings.seed is None else settings.seed
+        source = load_scenarios(
+            settings,
+            config.seed,
+            inputs.scenarios,
+            positions=inputs.positions,
+            institutions=institutions,
+            as_history=as_history,
+            ranks=ranks,
+            choose_proposal=lambda law: choose_proposal(law, build_problems, seed),
+        )
+        if isinstance(settings, LawSettings) and settings.proposal is not None:
+            warnings = check_coverage(source.law, build_problems, seed, source.proposal)
+            table = replace(source.evaluation, warnings=(*source.evaluation.warnings, *warnings))
+            source = replace(source, evaluation=table)
+        return describe(source)
 
     @classmethod
     def from_table(cls, config: Config, table: ScenarioTable, utility: Any = None) -> Self:
@@ -132,6 +158,10 @@ class ProblemSpec:
         _restore_alpha_per_std(problem, config.get_setting("utility.alpha_was_per_std"))
         return problem
 
+    def build_pilot_problem(self, table: ScenarioTable) -> Problem:
+        """Build the problem on the rows of a pilot. It has no standard errors, so `error_lag` doesn't apply."""
+        return ProblemSpec.from_table(self.config.with_settings({"error_lag": 0}), table, self.utility).problem
+
     @cached_property
     def dependence(self) -> Dependence:
         """The dependence between nearby rows that the standard errors allow for."""
@@ -153,7 +183,9 @@ class ProblemSpec:
     def describe_draws(self, table: ScenarioTable | None = None) -> Draws:
         """Return how the evaluation rows, or the `table` that a stream keeps, were drawn, for the standard errors."""
         table = self.source.evaluation if table is None else table
-        return Draws(torch.from_numpy(table.draw_counts), self.dependence)
+        proposal = self.source.proposal
+        strata = None if proposal is None else torch.from_numpy(proposal.assign_components(len(table)))
+        return Draws(torch.from_numpy(table.draw_counts), self.dependence, strata)
 
     @cached_property
     def resolved_config(self) -> Config:

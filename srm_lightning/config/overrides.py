@@ -10,7 +10,7 @@ from pathlib import Path
 from typing import Any, TypeAlias
 
 from srm_lightning.config import yaml_files
-from srm_lightning.config.settings import Config, get_keys_of_kind
+from srm_lightning.config.settings import MATRIX_KEYS, Config, get_keys_of_kind
 from srm_lightning.config.training_settings import classify_choice, is_saved_stage
 from srm_lightning.config.user_code import resolve_local_module
 from srm_lightning.config.validation import validate
@@ -202,6 +202,8 @@ def _apply_changes(content: dict[str, Any], changes: Changes) -> None:
     _drop_replaced_risk_aversion(content, changes)
     _drop_arguments_of_replaced_classes(content, changes)
     _drop_saved_stage_defaults(content, changes)
+    if changes.get(("scenarios", "sampling")) == "plain" and isinstance(content.get("scenarios"), dict):
+        content["scenarios"].pop("proposal", None)  # A saved config holds the proposal that its pilot fitted.
     for location, value in changes.items():
         _open_section(content, location[:-1])[location[-1]] = value
 
@@ -274,9 +276,10 @@ def _resolve_paths(content: dict[str, Any], folder: Path) -> None:
     """Make the paths of tables, and of the user's modules that are in a folder, absolute. This works in place."""
     path_locations: list[Location] = [("scenarios", "path"), *_SIDE_TABLE_LOCATIONS]
     path_locations += [(*table, "path") for table in _SIDE_TABLE_LOCATIONS]
+    path_locations += [("scenarios", key) for key in MATRIX_KEYS]
     for location in path_locations:
         path = get_nested(content, location)
-        if isinstance(path, str):
+        if isinstance(path, str) and not (location[-1] in MATRIX_KEYS and yaml_files.is_scalar(path)):
             section = get_nested(content, location[:-1])
             section[location[-1]] = str(folder / Path(path).expanduser())
 

@@ -74,3 +74,5 @@ Names: TypeAlias = Annotated[list[Name], BeforeValidator(_convert_names_to_list)
 ColumnName: TypeAlias = Annotated[str, AfterValidator(_refuse_numeric_text)]
 # A value per institution: one number for all, a list in column order, a mapping by name, or a column that holds them.
 NumberPerInstitution: TypeAlias = Number | list[Number] | dict[Name, Number] | ColumnName
+# A matrix: a list of rows, a mapping from each column's name to its entries by row, or the path of a file.
+MatrixSetting: TypeAlias = list[list[Number]] | dict[Name, dict[Name, Number]] | str

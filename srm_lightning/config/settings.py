@@ -15,6 +15,7 @@ from srm_lightning.config.section import (
     ColumnName,
     Count,
     Integer,
+    MatrixSetting,
     Name,
     Names,
     Number,
@@ -41,6 +42,30 @@ COLUMN_KEYS = (
     "sharing.floor",
     "sharing.groups",
 )
+# The keys of the section `scenarios` that may name the file of a matrix.
+MATRIX_KEYS = ("cov", "correlation")
+
+
+class ProposalSettings(Section):
+    """The shifted components of the mixture from which importance sampling draws. With none, the draws are plain.
+
+    Attributes:
+        proportions: Each component's relative share of the shifted rows.
+        means: Each component's mean, with one number for each of the law's standard normals.
+        stds: Each component's standard deviation in the direction of its mean.
+    """
+
+    proportions: list[Positive]
+    means: list[Annotated[list[Number], Field(min_length=1)]]
+    stds: list[Positive]
+
+    @model_validator(mode="after")
+    def _check_lengths(self) -> Self:
+        """Check that the lists describe the same components, in the same number of dimensions."""
+        has_same_count = len(self.proportions) == len(self.means) == len(self.stds)
+        if not has_same_count or len({len(mean) for mean in self.means}) > 1:
+            raise ValueError("proportions, means and stds need one entry for each component, and the means one length")
+        return self
 
 
 class LawSettings(Section):
@@ -55,6 +80,9 @@ class LawSettings(Section):
         columns: The law's institutions to keep. None keeps all.
         positions: The file of the members' holdings. The law is then that of the instruments.
         seed: The seed for drawing the scenarios. None uses the run's seed.
+        sampling: `plain` for equally likely draws, or `importance` for weighted draws that are aimed at the stress.
+        proposal: The distribution from which importance sampling draws. With None, a pilot fits it to the problem. A
+            saved config writes it out.
     """
 
     kind: str
@@ -65,6 +93,20 @@ class LawSettings(Section):
     columns: Annotated[Names, Field(min_length=1)] | None = None
     positions: Name | PositionsSettings | None = None
     seed: Seed | None = None
+    sampling: Literal["plain", "importance"] = "plain"
+    proposal: ProposalSettings | None = None
+
+    @model_validator(mode="after")
+    def _check_sampling(self) -> Self:
+        """Check that the settings of importance sampling can take effect."""
+        if self.sampling == "plain" and self.proposal is not None:
+            raise ValueError("proposal belongs to sampling: importance. Set it to null for plain draws")
+        if self.sampling == "importance" and self.stream is True:
+            raise ValueError(
+                "sampling: importance holds its rows in memory, so it can't be streamed. Leave stream out, since far "
+                "fewer rows are needed, or set sampling to plain"
+            )
+        return self
 
 
 class CustomLawSettings(LawSettings):
@@ -105,16 +147,16 @@ class _EllipticalSettings(LawSettings):
 
     Attributes:
         mean: The mean P&L, per institution.
-        cov: The covariance matrix, in place of `std` and `correlation`.
+        cov: The covariance matrix or its file, in place of `std` and `correlation`.
         std: The standard deviation of the P&L, per institution.
-        correlation: One correlation for all pairs, or a matrix.
+        correlation: One correlation for all pairs, or a matrix, or its file.
         fixed_sum: A value of the summed P&L on which the law is conditioned.
     """
 
     mean: NumberPerInstitution = 0.0
-    cov: list[list[Number]] | None = None
+    cov: MatrixSetting | None = None
     std: NumberPerInstitution | None = None
-    correlation: Number | list[list[Number]] | None = None
+    correlation: Number | MatrixSetting | None = None
     fixed_sum: Number | None = None
 
 

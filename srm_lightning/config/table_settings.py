@@ -175,6 +175,19 @@ class TableSettings(Section):
     period_column: Name | None = None
     periods: Count | None = None
 
+    @model_validator(mode="before")
+    @classmethod
+    def _check_sampling(cls, content: Any) -> Any:
+        """Accept plain sampling, which leaves a table as it is, and refuse any other."""
+        if not isinstance(content, Mapping):
+            return content
+        if content.get("sampling", "plain") != "plain":
+            raise ValueError(
+                f"sampling: {content['sampling']} draws new scenarios, so it needs a law and not a table. Set kind to "
+                "a law such as student_t, or leave sampling out"
+            )
+        return {key: value for key, value in content.items() if key != "sampling"}
+
     @model_validator(mode="after")
     def _check_combinations(self) -> Self:
         """Check that the settings agree with each other, and that each one has an effect."""

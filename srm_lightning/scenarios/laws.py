@@ -3,18 +3,22 @@
 What a law draws is always checked, since a fault in a user's law would otherwise give a plausible answer.
 """
 
-from abc import ABC, abstractmethod
+from abc import ABC
 from collections.abc import Callable, Mapping, Sequence
-from typing import Any, TypeAlias
+from dataclasses import replace
+from typing import Any
 
 import numpy as np
 import pandas as pd
 
 from srm_lightning.config.parts import RecordArgumentsMixin
-from srm_lightning.config.settings import CustomLawSettings, LawSettings
+from srm_lightning.config.settings import MATRIX_KEYS, CustomLawSettings, LawSettings
 from srm_lightning.config.user_code import import_object, require_recorded, wrap_user_errors
 from srm_lightning.errors import InputError, suggest
+from srm_lightning.scenarios.importance import Proposal
+from srm_lightning.scenarios.matrices import Matrix, factorise_covariance
 from srm_lightning.scenarios.positions import compute_member_pnl
+from srm_lightning.scenarios.reading.matrix import read_matrix
 from srm_lightning.scenarios.table import (
     Array,
     PerInstitution,
@@ -24,25 +28,24 @@ from srm_lightning.scenarios.table import (
     parse_per_institution,
 )
 
-Matrix: TypeAlias = Sequence[Sequence[float]] | Array
-
-# The theory needs bounded P&L, so normal draws are clipped at this many standard deviations. One in 1e15 lies beyond.
+# The theory needs bounded P&L, so plain draws are clipped at this many standard deviations. One in 1e15 lies beyond.
 TRUNCATION = 8.0
-# A correlation matrix may miss being symmetric or positive semi-definite by this much, which is put down to rounding.
-_CORRELATION_TOLERANCE = 1e-9
-# An eigenvalue of a correlation matrix counts as zero unless it is above this value.
-_MIN_EIGENVALUE = 1e-14
 # The row sum counts as constant unless its variance is above this fraction of the sum of the institutions' variances.
 _MIN_SUM_VARIANCE_FRACTION = 1e-12
 # A law draws this many rows twice, to show that its draws are repeatable.
 _REPEATABILITY_ROWS = 8
+# A row may differ by this fraction of the largest P&L when it is computed among other rows. It allows for float32.
+_ROW_TOLERANCE = 1e-5
 
 
 class Law(RecordArgumentsMixin, ABC):
     """A joint law of P&L to draw scenarios from. Subclass it, set `names` and write `draw`.
 
+    For importance sampling, set `normals` and write `from_normals` instead. The law then needs no `draw`.
+
     Attributes:
         names: The institutions, in column order.
+        normals: The number of independent standard normal variables from which `from_normals` makes a scenario.
 
     Example:
         >>> import srm_lightning as srm
@@ -55,10 +58,10 @@ class Law(RecordArgumentsMixin, ABC):
     """
 
     names: Sequence[str]
+    normals: int
     #: Whether the law's tails are too heavy for exponential moments to exist. It is used only for warnings.
     heavy_tailed = False
 
-    @abstractmethod
     def draw(self, rows: int, rng: np.random.Generator) -> Array:
         """Draw independent scenarios of the P&L.
 
@@ -69,6 +72,18 @@ class Law(RecordArgumentsMixin, ABC):
         Returns:
             The P&L with gains positive, with shape (rows, institutions).
         """
+        return self.from_normals(rng.standard_normal((rows, self.normals)))
+
+    def from_normals(self, z: Array) -> Array:
+        """Convert independent standard normal variables to scenarios. Each row must depend only on its own normals.
+
+        Args:
+            z: The normals, with shape (rows, normals). Importance sampling gives values far out in their tails.
+
+        Returns:
+            The P&L with gains positive, with shape (rows, institutions).
+        """
+        raise NotImplementedError("write draw, or else set normals and write from_normals")
 
 
 class Beta(Law):
@@ -122,9 +137,10 @@ class Gaussian(Law):
     ) -> None:
         self.names = _infer_names(mean, std, cov, correlation)
         check_size(1, len(self.names), what="The law")
+        self.normals = len(self.names)
         self.mean = parse_per_institution(mean, self.names, "scenarios.mean")
         if cov is not None and std is None and correlation is None:
-            self.factor = _factorise_covariance(cov, len(self.names), "scenarios.cov")
+            self.factor = factorise_covariance(cov, self.names, "scenarios.cov")
         elif cov is None and std is not None:
             self.factor = self._compute_factor(std, 0.0 if correlation is None else correlation)
         else:
@@ -140,9 +156,7 @@ class Gaussian(Law):
             raise InputError("scenarios.std can't be negative.")
         if isinstance(correlation, int | float):
             correlation = np.where(np.eye(len(self.names), dtype=bool), 1.0, correlation)
-        root = _factorise_covariance(correlation, len(self.names), "scenarios.correlation")
-        if not np.allclose(np.diagonal(correlation), 1):
-            raise InputError("scenarios.correlation must have ones on its diagonal.")
+        root = factorise_covariance(correlation, self.names, "scenarios.correlation", is_correlation=True)
         return deviations[:, None] * root
 
     def _condition_on_sum(self, fixed_sum: float) -> None:
@@ -161,6 +175,12 @@ class Gaussian(Law):
     def draw(self, rows: int, rng: np.random.Generator) -> Array:
         """Draw the shocks z, and return mean + F z for each row."""
         pnl = self._draw_shocks(rows, rng) @ self.factor.T
+        pnl += self.mean
+        return pnl
+
+    def from_normals(self, z: Array) -> Array:
+        """Return mean + F z for each row."""
+        pnl = z @ self.factor.T
         pnl += self.mean
         return pnl
 
@@ -190,6 +210,17 @@ class StudentT(Gaussian):
             raise InputError(f"scenarios.df must be above 2 for the covariance to exist; got {df}.")
         self.df = df
         super().__init__(mean, cov, std, correlation, fixed_sum)
+        self.normals += 1
+        self._conditional_df = df if fixed_sum is None else df + 1
+
+    def from_normals(self, z: Array) -> Array:
+        """Scale the first N normals by a chi-square variable, which is the last normal's quantile."""
+        from scipy import special  # SciPy is slow to import, and plain draws don't need it.
+
+        df = self._conditional_df
+        # The lower tail, which gives the large losses, keeps its precision. The upper one would round to infinity.
+        chi_square = 2 * special.gammaincinv(df / 2, special.ndtr(z[:, -1:].clip(max=TRUNCATION)))
+        return super().from_normals(z[:, :-1] * np.sqrt((df - 2) / chi_square))
 
     def _condition_on_sum(self, fixed_sum: float) -> None:
         """Condition on the row sum, which also tells how large the scale is that all the institutions share.
@@ -204,7 +235,7 @@ class StudentT(Gaussian):
 
     def _draw_shocks(self, rows: int, rng: np.random.Generator) -> Array:
         """Draw shocks with unit variance: normal shocks times sqrt((df - 2) / chi-square), one chi-square per row."""
-        df = self.df if self.fixed_sum is None else self.df + 1
+        df = self._conditional_df
         return super()._draw_shocks(rows, rng) * np.sqrt((df - 2) / rng.chisquare(df, (rows, 1)))
 
 
@@ -226,6 +257,10 @@ class PortfolioLaw(Law):
         """Draw the instruments' P&L, and return the members' P&L."""
         return compute_member_pnl(draw(self.law, rows, rng), self.positions).pnl
 
+    def from_normals(self, z: Array) -> Array:
+        """Convert the normals to the instruments' P&L, and return the members' P&L."""
+        return compute_member_pnl(transform_normals(self.law, z), self.positions).pnl
+
 
 class MarginalLaw(Law):
     """The marginal law of the columns `names` of another law."""
@@ -242,6 +277,10 @@ class MarginalLaw(Law):
         """Draw all the columns of the other law, and return the selected ones."""
         return draw(self.law, rows, rng).select_columns(self.names).pnl
 
+    def from_normals(self, z: Array) -> Array:
+        """Convert the normals to all the columns of the other law, and return the selected ones."""
+        return transform_normals(self.law, z).select_columns(self.names).pnl
+
 
 # The built-in laws, by their names in a config.
 BUILT_IN_LAWS: dict[str, Callable[..., Law]] = {"beta": Beta, "gaussian": Gaussian, "student_t": StudentT}
@@ -255,6 +294,9 @@ def build_law(settings: LawSettings) -> Law:
     """
     if not isinstance(settings, CustomLawSettings):
         arguments = settings.model_dump(exclude=set(LawSettings.model_fields))
+        for key in MATRIX_KEYS:
+            if isinstance(arguments.get(key), str):
+                arguments[key] = read_matrix(arguments[key], f"scenarios.{key}")
         return BUILT_IN_LAWS[settings.kind](**arguments)
     require_recorded(settings.args, "scenarios.args")
     code = import_object(settings.target, "scenarios.target")
@@ -265,8 +307,44 @@ def build_law(settings: LawSettings) -> Law:
     return law
 
 
-def draw_train_and_test(law: Law, n_train: int, n_test: int, seed: int) -> tuple[ScenarioTable, ScenarioTable]:
-    """Draw a training sample of `n_train` rows and a test sample of `n_test` rows.
+def unwrap_law(law: Law) -> Law:
+    """Return the law as the user gave it, before any columns were selected or any positions applied."""
+    return unwrap_law(law.law) if isinstance(law, PortfolioLaw | MarginalLaw) else law
+
+
+def supports_importance_sampling(law: Law) -> bool:
+    """Return whether a law has `from_normals`. One that it inherits doesn't count if it has a `draw` of its own."""
+    for cls in type(unwrap_law(law)).__mro__:
+        if "from_normals" in vars(cls) or "draw" in vars(cls):
+            return cls is not Law and "from_normals" in vars(cls)
+    return False
+
+
+def count_normals(law: Law) -> int:
+    """Return the number of standard normals from which a law makes a scenario.
+
+    Raises:
+        InputError: If the law is not written as a function of standard normals.
+    """
+    law = unwrap_law(law)
+    if not supports_importance_sampling(law):
+        raise InputError(
+            f"scenarios.sampling: importance needs a law that defines normals and from_normals, as gaussian and "
+            f"student_t do, but the law {type(law).__name__} only has draw. Define them, or set sampling to plain."
+        )
+    count = getattr(law, "normals", None)
+    if not isinstance(count, int | np.integer) or count < 1:
+        raise InputError(
+            f"{_format_law(law)} needs an attribute `normals`, which is the number of columns that from_normals "
+            f"takes; got {count!r}."
+        )
+    return int(count)
+
+
+def draw_train_and_test(
+    law: Law, n_train: int, n_test: int, seed: int, proposal: Proposal | None = None
+) -> tuple[ScenarioTable, ScenarioTable]:
+    """Draw a training sample of `n_train` rows and a test sample of `n_test` rows, from any proposal or else plainly.
 
     The two samples use separate random generators, so neither depends on the size of the other.
 
@@ -279,33 +357,52 @@ def draw_train_and_test(law: Law, n_train: int, n_test: int, seed: int) -> tuple
     _check_repeatable(law, min(n_test, _REPEATABILITY_ROWS), seed)
     train_rng, test_rng = np.random.default_rng(seed).spawn(2)
     note = f"Drew {n_train:,} training and {n_test:,} test scenarios of {len(names)} institutions."
-    return draw(law, n_train, train_rng), draw(law, n_test, test_rng, note)
+    training = draw(law, n_train, train_rng, proposal)
+    return training, replace(draw(law, n_test, test_rng, proposal), notes=(note,))
 
 
-def draw(law: Law, rows: int, rng: np.random.Generator, *notes: str) -> ScenarioTable:
+def draw(law: Law, rows: int, rng: np.random.Generator, proposal: Proposal | None = None) -> ScenarioTable:
     """Draw scenarios from a law, check them, and return them as a table.
 
     Args:
         law: The law. If it draws a DataFrame whose columns are its names, they are put in the order of the names.
         rows: The number of scenarios.
         rng: The random generator.
-        *notes: The notes to attach to the table.
+        proposal: The proposal for importance sampling, which gives the rows weights. None draws them plainly.
 
     Raises:
         InputError: If the law fails, or draws the wrong shape or values that are not finite.
     """
+    if proposal is not None:
+        return transform_normals(law, *proposal.draw(rows, rng))
+    return _build_table(law, rows, lambda: law.draw(rows, rng))
+
+
+def transform_normals(law: Law, normals: Array, weights: Array | None = None) -> ScenarioTable:
+    """Convert normals, (M, d), to a table of a law's scenarios with these weights, (M,). It raises as `draw` does."""
+    # A user's law may change its argument in place.
+    is_built_in = type(law) in (Gaussian, StudentT, PortfolioLaw, MarginalLaw)
+    return _build_table(
+        law, len(normals), lambda: law.from_normals(normals if is_built_in else normals.copy()), weights
+    )
+
+
+def _build_table(law: Law, rows: int, compute_pnl: Callable[[], Any], weights: Array | None = None) -> ScenarioTable:
+    """Call one of a law's methods, check the P&L that it returns, and build the table."""
     names = get_law_names(law)
     try:
-        values: Any = law.draw(rows, rng)
+        values = compute_pnl()
         if hasattr(values, "columns") and set(values.columns) == set(names):
             values = values[list(names)]
         pnl = np.require(np.asarray(values), np.float64, ["C", "W"])  # The array must be contiguous and writable.
     except Exception as error:  # The user's code may raise anything.
+        if isinstance(error, InputError) and law is not unwrap_law(law):
+            raise  # The error names the user's own law already.
         raise InputError(f"{_format_law(law)} failed to draw: {type(error).__name__}: {error}") from error
     if pnl.shape != (rows, len(names)):
         raise InputError(f"{_format_law(law)} drew the shape {pnl.shape} for {rows} rows of {len(names)} names.")
     try:
-        return ScenarioTable(pnl, names, notes=notes)
+        return ScenarioTable(pnl, names, weights)
     except InputError as error:
         raise InputError(f"{_format_law(law)} drew scenarios that can't be used. {error}") from None
 
@@ -333,6 +430,19 @@ def _check_repeatable(law: Law, rows: int, seed: int) -> None:
         )
 
 
+def check_from_normals(law: Law) -> None:
+    """Check that a law makes each scenario from that row's normals alone, since the weights are otherwise wrong."""
+    normals = np.random.default_rng(0).standard_normal((_REPEATABILITY_ROWS, count_normals(law)))
+    half = _REPEATABILITY_ROWS // 2
+    whole = transform_normals(law, normals).pnl
+    part = transform_normals(law, normals[half:]).pnl
+    if not np.allclose(whole[half:], part, rtol=0, atol=_ROW_TOLERANCE * np.abs(whole).max()):
+        raise InputError(
+            f"{_format_law(law)} gave different scenarios for the same normals. from_normals must compute each row "
+            "from that row of z alone, with no other randomness, and no means or ranks over the rows."
+        )
+
+
 def _format_law(law: Law) -> str:
     """Return the words that name a law at the start of an error message."""
     return f"scenarios.target: the law {type(law).__name__}"
@@ -347,37 +457,3 @@ def _infer_names(*arguments: object) -> tuple[str, ...]:
         if isinstance(argument, Sequence | np.ndarray) and len(argument):
             return default_names(len(argument))
     raise InputError("scenarios.mean must be a list or a mapping, to say how many institutions there are.")
-
-
-def _factorise_covariance(covariance: Matrix, size: int, key: str) -> Array:
-    """Return a matrix F for which F F' equals a covariance or correlation matrix.
-
-    The matrix is scaled to a correlation matrix before it is checked, so that a column with a small variance counts as
-    much as any other.
-
-    Args:
-        covariance: The matrix, which should have shape (size, size).
-        size: The number of institutions.
-        key: The name of the setting, for error messages.
-
-    Raises:
-        InputError: If the matrix has the wrong shape, or is not finite, symmetric and positive semi-definite.
-    """
-    if len(covariance) != size or any(len(row) != size for row in covariance):
-        raise InputError(f"{key} must be a {size} by {size} matrix, one row for each institution.")
-    matrix = np.asarray(covariance, dtype=np.float64)
-    deviations = np.sqrt(np.abs(matrix.diagonal()))
-    divisors = np.where(deviations > 0, deviations, 1.0)
-    matrix = matrix / np.outer(divisors, divisors)
-    if not np.allclose(matrix, matrix.T, atol=_CORRELATION_TOLERANCE):
-        raise InputError(f"{key} must be finite and symmetric.")
-    eigenvalues, eigenvectors = np.linalg.eigh(matrix)
-    if eigenvalues[0] < -_CORRELATION_TOLERANCE:
-        raise InputError(
-            f"{key} is not positive semi-definite: as a correlation matrix, its smallest eigenvalue is "
-            f"{eigenvalues[0]:.3g}."
-        )
-    # The symmetric square root is unique, so a seed gives the same sample whichever eigenvectors `eigh` picks.
-    root_eigenvalues = np.sqrt(np.where(eigenvalues > _MIN_EIGENVALUE, eigenvalues, 0))
-    root: Array = (eigenvectors * root_eigenvalues) @ eigenvectors.T
-    return deviations[:, None] * root

@@ -1,6 +1,6 @@
 """Building a `ScenarioSource` from the settings: by drawing from a law, reading a table, or opening a stream."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import replace
 from os import PathLike
 from pathlib import Path
@@ -9,14 +9,24 @@ from typing import Any
 import pandas as pd
 
 from srm_lightning.config.parts import get_recorded_arguments
-from srm_lightning.config.settings import LawSettings
+from srm_lightning.config.settings import MATRIX_KEYS, LawSettings, ProposalSettings
 from srm_lightning.config.table_settings import PositionsSettings, TableSettings
 from srm_lightning.config.user_code import get_import_name
 from srm_lightning.errors import InputError
 from srm_lightning.ranks import Ranks
 from srm_lightning.scenarios import table as limits
 from srm_lightning.scenarios.blocks import BlockReader, LawBlockReader
-from srm_lightning.scenarios.laws import Law, MarginalLaw, PortfolioLaw, build_law, draw_train_and_test, get_law_names
+from srm_lightning.scenarios.importance import Proposal
+from srm_lightning.scenarios.laws import (
+    Law,
+    MarginalLaw,
+    PortfolioLaw,
+    build_law,
+    check_from_normals,
+    count_normals,
+    draw_train_and_test,
+    get_law_names,
+)
 from srm_lightning.scenarios.positions import (
     POSITIONS_FILE,
     Instruments,
@@ -39,6 +49,8 @@ from srm_lightning.scenarios.table import ScenarioTable, default_names
 
 # A mapping that has one of these keys is a section of settings, and not a table.
 _SOURCE_KEYS = ("kind", "path")
+_WEIGHTED_NOTE = "Importance sampling drew the stressed ones more often, and their weights correct for that."
+_NO_GAIN_NOTE = "They are plain draws, because the pilot of importance sampling found nothing to gain."
 
 
 def load_scenarios(
@@ -50,6 +62,7 @@ def load_scenarios(
     institutions: InstitutionTable | None = None,
     as_history: bool = False,
     ranks: Ranks | None = None,
+    choose_proposal: Callable[[Law], ProposalSettings] | None = None,
 ) -> ScenarioSource:
     """Draw, read or stream the scenarios that the settings describe.
 
@@ -61,6 +74,7 @@ def load_scenarios(
         institutions: The institution table, in case the exposures are one of its columns.
         as_history: Whether the table is for rolling windows. It then keeps its gaps, and is not rescaled.
         ranks: The processes that share the first pass over a stream. The default is this process alone.
+        choose_proposal: Fits a proposal to the law of the members' P&L, if importance sampling is not given one.
 
     Returns:
         The scenarios, with settings in which every path is absolute.
@@ -74,7 +88,8 @@ def load_scenarios(
         file = PositionsSettings.from_setting(settings.positions)
         settings = settings.model_copy(update={"positions": file.path if isinstance(settings.positions, str) else file})
     if isinstance(settings, LawSettings):
-        return _draw_from_law(settings, seed if settings.seed is None else settings.seed, data, positions, log, ranks)
+        seed = seed if settings.seed is None else settings.seed
+        return _draw_from_law(settings, seed, data, positions, log, ranks, choose_proposal)
 
     if data is not None and settings.stream is True:
         raise InputError("scenarios.stream is set, but the table is in memory. Give the path of a Parquet file.")
@@ -141,9 +156,18 @@ def _load_positions(
 
 
 def _draw_from_law(
-    settings: LawSettings, seed: int, data: Any, positions: pd.DataFrame | None, log: ReadingLog, ranks: Ranks
+    settings: LawSettings,
+    seed: int,
+    data: Any,
+    positions: pd.DataFrame | None,
+    log: ReadingLog,
+    ranks: Ranks,
+    choose_proposal: Callable[[Law], ProposalSettings] | None,
 ) -> ScenarioSource:
     """Draw the training sample, and draw or stream the test sample. `data` is the law, if the user gave an object."""
+    matrices = {key: getattr(settings, key, None) for key in MATRIX_KEYS}
+    paths = {key: str(Path(path).expanduser().absolute()) for key, path in matrices.items() if isinstance(path, str)}
+    settings = settings.model_copy(update=paths)
     law = data if isinstance(data, Law) else build_law(settings)
     if settings.columns is not None:
         law = MarginalLaw(law, settings.columns)
@@ -152,7 +176,13 @@ def _draw_from_law(
     if settings.fresh:
         log.notes.append("The training scenarios are drawn anew every epoch.")
 
-    width = max(len(get_law_names(law)), 0 if positions is None else len(positions))
+    member_law = law if positions is None else PortfolioLaw(law, positions)
+    width = max(len(get_law_names(law)), len(get_law_names(member_law)))
+    if settings.sampling == "importance":
+        check_from_normals(law)
+        _check_fits_in_memory(settings, max(width, count_normals(law)))
+        settings = _fill_in_proposal(settings, member_law, choose_proposal)
+
     is_large = max(settings.n_train, settings.n_test) * width > limits.MAX_CELLS
     source: ScenarioSource
     if settings.stream is True or (settings.stream == "auto" and is_large):
@@ -165,14 +195,47 @@ def _draw_from_law(
             reader.notes = reword_notes_for_instruments(reader.notes)
         source = _open_stream(settings, reader, positions, log, ranks)
     else:
-        training, test = draw_train_and_test(law, settings.n_train, settings.n_test, seed)
+        proposal = Proposal.from_settings(settings)
+        training, test = draw_train_and_test(law, settings.n_train, settings.n_test, seed, proposal)
+        if settings.sampling == "importance":  # A what-if keeps only the first note.
+            test = replace(test, notes=(f"{test.notes[0]} {_NO_GAIN_NOTE if proposal is None else _WEIGHTED_NOTE}",))
         if positions is not None:
             test = replace(test, notes=reword_notes_for_instruments(test.notes))
         source = build_source(settings, seed, _with_messages(test, log), positions)
 
-    if positions is None:
-        return replace(source, training=training, law=law)
-    return replace(source, training=compute_member_pnl(training, positions), law=PortfolioLaw(law, positions))
+    if positions is not None:
+        training = compute_member_pnl(training, positions)
+    return replace(source, training=training, law=member_law)
+
+
+def _check_fits_in_memory(settings: LawSettings, width: int) -> None:
+    """Refuse an importance sample that would have to be streamed, given the number of values in each row."""
+    max_rows = limits.MAX_CELLS // width
+    if max(settings.n_train, settings.n_test) > max_rows:
+        raise InputError(
+            f"scenarios.sampling: importance can't be streamed, and at most {max_rows:,} of these rows fit in memory. "
+            "Lower n_test and n_train, since far fewer rows are needed, or set sampling to plain."
+        )
+
+
+def _fill_in_proposal(
+    settings: LawSettings, law: Law, choose_proposal: Callable[[Law], ProposalSettings] | None
+) -> LawSettings:
+    """Return the settings with a proposal for the law: the one that they have, or else a new one."""
+    if settings.proposal is None:
+        if choose_proposal is None:
+            raise InputError(
+                "scenarios.sampling: importance aims its draws at a problem, and there is none here. Use solve, or "
+                "pass the proposal from a run's config, as in proposal=result.config['scenarios']['proposal']."
+            )
+        return settings.model_copy(update={"proposal": choose_proposal(law)})
+    means = settings.proposal.means
+    if means and len(means[0]) != count_normals(law):
+        raise InputError(
+            f"scenarios.proposal was fitted to a law of {len(means[0]):,} normals, and this law has "
+            f"{count_normals(law):,}. Set scenarios.proposal to null to fit a new one."
+        )
+    return settings
 
 
 def _open_stream(

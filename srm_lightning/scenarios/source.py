@@ -12,6 +12,7 @@ from srm_lightning.config.settings import LawSettings
 from srm_lightning.config.table_settings import TableSettings
 from srm_lightning.ranks import Ranks
 from srm_lightning.scenarios.history import rescale_to_latest_volatility
+from srm_lightning.scenarios.importance import Proposal
 from srm_lightning.scenarios.laws import Law
 from srm_lightning.scenarios.positions import compute_member_pnl, held_instruments
 from srm_lightning.scenarios.table import Array, ScenarioTable, split_holdout
@@ -70,6 +71,11 @@ class ScenarioSource:
     def fresh(self) -> bool:
         """Whether every epoch trains on new draws from the law."""
         return isinstance(self.settings, LawSettings) and self.settings.fresh
+
+    @property
+    def proposal(self) -> Proposal | None:
+        """The proposal from which importance sampling drew the scenarios, or None if it did not."""
+        return Proposal.from_settings(self.settings)
 
     @property
     def is_streamed(self) -> bool:

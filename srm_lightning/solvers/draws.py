@@ -8,6 +8,9 @@ variance of their sum as
 
 The factors 1 - k / (L + 1) are Bartlett's weights. The same number is the sum of the squares of all the moving sums of
 L + 1 terms, divided by L + 1. The code uses that form, because it takes one pass and cannot be negative.
+
+Importance sampling draws a fixed number of rows from each component of its proposal. The components are then strata,
+and only the variation within each of them counts.
 """
 
 import math
@@ -27,6 +30,8 @@ from srm_lightning.scenarios.table import ScenarioTable
 LAG_FACTOR = 1.3
 # The estimator makes several copies of its input, so it is given only this many columns at a time.
 COLUMNS_PER_CHUNK = 8
+# Subtracting a stratum's own mean understates its variance by one over its size, so a smaller one is left as it is.
+MIN_STRATUM_ROWS = 30
 
 
 class Dependence(NamedTuple):
@@ -87,10 +92,27 @@ class Draws(NamedTuple):
     Attributes:
         counts: The number of draws that each row stands for, with shape (M,).
         dependence: The serial dependence between the rows.
+        strata: The component of the proposal that each row was drawn from, with shape (M,), or None unless the rows
+            come from importance sampling.
     """
 
     counts: Tensor
     dependence: Dependence
+    strata: Tensor | None = None
+
+    def centre_terms(self, terms: Tensor) -> Tensor:
+        """Subtract from the terms of K sums, (M, K), the mean of their stratum, if there are strata."""
+        if self.strata is None:
+            return terms
+        factors = self._compute_stratum_factors()
+        sums = terms.new_zeros(len(factors), terms.shape[1]).index_add_(0, self.strata, terms)
+        return terms - (sums * factors[:, None])[self.strata]
+
+    def _compute_stratum_factors(self) -> Tensor:
+        """Return one over each stratum's size, or zero for a stratum that is too small for its mean to be estimated."""
+        assert self.strata is not None
+        sizes = self.strata.bincount().double()
+        return torch.where(sizes >= MIN_STRATUM_ROWS, 1 / sizes, 0)
 
     def compute_standard_error(self, sample: Sample, influences: Tensor) -> float:
         """Compute the standard error of one estimate, from each row's influence on it.
@@ -102,7 +124,8 @@ class Draws(NamedTuple):
         Returns:
             The standard error.
         """
-        return math.sqrt(self.dependence.variance(influences * sample.weights / self.counts.sqrt()))
+        terms = influences * sample.weights / self.counts.sqrt()
+        return math.sqrt(self.dependence.variance(self.centre_terms(terms[:, None])[:, 0]))
 
     def compute_standard_errors(self, sample: Sample, compute_influences: Callable[[slice, Sample], Tensor]) -> Tensor:
         """Compute the standard errors of K estimates, from each row's influence on them.
@@ -121,10 +144,20 @@ class Draws(NamedTuple):
 
         if self.dependence.lag:
             chunks = sample.map(compute_terms).split(COLUMNS_PER_CHUNK, 1)
-            variances = torch.cat([self.dependence.variance(chunk) for chunk in chunks])
-        else:
-            variances = sample.accumulate(lambda rows, block: [compute_terms(rows, block).square_().sum(0)])[0]
-        return variances.sqrt()
+            variances = torch.cat([self.dependence.variance(self.centre_terms(chunk)) for chunk in chunks])
+            return variances.sqrt()
+        strata = self.strata
+        if strata is None:
+            return sample.accumulate(lambda rows, block: [compute_terms(rows, block).square_().sum(0)])[0].sqrt()
+        factors = self._compute_stratum_factors()
+
+        def sum_block(rows: slice, block: Sample) -> list[Tensor]:
+            terms = compute_terms(rows, block)
+            stratum_sums = terms.new_zeros(len(factors), terms.shape[1]).index_add_(0, strata[rows], terms)
+            return [terms.square_().sum(0), stratum_sums]
+
+        squares, stratum_sums = sample.accumulate(sum_block)
+        return (squares - factors @ stratum_sums.square()).clamp_min(0).sqrt()
 
 
 def resolve_lag(error_lag: int | Literal["auto"], row_count: int) -> int:

@@ -119,7 +119,8 @@ class ScenarioDataModule(LightningDataModule):
         seed = [self.seed, batching.stage_index, epoch]
         sampler = self._sampler
         if self.source.fresh and self.source.law is not None:
-            table = draw(self.source.law, self._training_rows, np.random.default_rng([*seed, FRESH_DRAWS_SEED]))
+            rng = np.random.default_rng([*seed, FRESH_DRAWS_SEED])
+            table = draw(self.source.law, self._training_rows, rng, self.source.proposal)
             sampler = BatchSampler(table)
         return sampler.draw_batches(batching, np.random.default_rng(seed), rank, world_size)
 
