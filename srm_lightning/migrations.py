@@ -99,7 +99,7 @@ def upgrade_result(content: Mapping[str, Any]) -> dict[str, Any]:
         "source_digest": None,
         "streamed": None,
     }
-    return added_in_version_2 | added_in_version_3 | {"file_digest": None} | dict(content)
+    return added_in_version_2 | added_in_version_3 | {"file_digest": None, "sampling_gain": None} | dict(content)
 
 
 def upgrade_policy(description: Mapping[str, Any]) -> dict[str, Any]:

@@ -52,11 +52,11 @@ def run_comparison(config: Config, inputs: PythonInputs, folder: Path | None, co
     """
     config, ignored = as_reference_config(config, keep_wandb=False)
     ranks = context.single_rank()
-    spec = ProblemSpec.read(config, inputs, ranks)
+    spec = ProblemSpec.read(config, inputs, ranks, list_variants=lambda spec: list(_vary_sharing(spec).values()))
     groups = spec.config.sharing.groups
     configured_rule = groups if isinstance(groups, str) else "groups"
-    rules = ("none", "groups", "all") if configured_rule == "groups" else ("none", "all")
-    specs = {rule: spec if rule == "groups" else spec.with_changes({"sharing.groups": rule}) for rule in rules}
+    specs = _vary_sharing(spec)
+    rules = tuple(specs)
     configs = {rule: specs[rule].saved_config for rule in rules}  # This builds each problem, and so checks it.
     if folder is not None:
         context.exit_stack.enter_context(claim_folder(folder, COMPARISON_FILES))
@@ -84,3 +84,9 @@ def run_comparison(config: Config, inputs: PythonInputs, folder: Path | None, co
         context.signals.defer()
         write_comparison(comparison, folder)
     return comparison
+
+
+def _vary_sharing(spec: ProblemSpec) -> dict[str, ProblemSpec]:
+    """Return the problem under each sharing rule, from the least sharing to the most."""
+    rules = ("none", "all") if isinstance(spec.config.sharing.groups, str) else ("none", "groups", "all")
+    return {rule: spec if rule == "groups" else spec.with_changes({"sharing.groups": rule}) for rule in rules}

@@ -1,12 +1,14 @@
 """A finished run's problem while a what-if or an explanation changes it."""
 
 from collections.abc import Sequence
+from contextlib import suppress
 from dataclasses import dataclass, replace
 from typing import Any, Self
 
 import pandas as pd
 
 from srm_lightning.api.backends import ReferenceBackend
+from srm_lightning.api.importance import check_coverage
 from srm_lightning.api.pipeline import run_pipeline
 from srm_lightning.api.run_inputs import (
     allow_imports,
@@ -19,13 +21,15 @@ from srm_lightning.api.run_inputs import (
     reopen_stream,
 )
 from srm_lightning.api.spec import ProblemSpec
-from srm_lightning.config.settings import Config
+from srm_lightning.config.settings import Config, LawSettings
 from srm_lightning.errors import InputError
 from srm_lightning.output.files import INPUT_FILE
 from srm_lightning.output.store import describe_edits
 from srm_lightning.problem.serialisation import build_utility
 from srm_lightning.ranks import Ranks
 from srm_lightning.results.record import RunRecord
+from srm_lightning.scenarios.laws import Law, MarginalLaw, PortfolioLaw
+from srm_lightning.scenarios.loading import load_law
 from srm_lightning.scenarios.positions import POSITIONS_FILE, held_instruments
 from srm_lightning.scenarios.source import ScenarioSource, build_source
 from srm_lightning.scenarios.table import ScenarioTable
@@ -46,6 +50,7 @@ class SpecDraft:
             whose scenarios are to be read again.
         positions: The members' positions, if the scenarios are those of instruments.
         utility: The user's own utility, which takes the place of that in the settings.
+        law: The law from which importance sampling drew the scenarios, if it did and the law is available.
     """
 
     run: RunRecord
@@ -54,6 +59,7 @@ class SpecDraft:
     scenarios: ScenarioTable | RunRecord
     positions: pd.DataFrame | None
     utility: Any
+    law: Law | None
 
     @classmethod
     def from_run(cls, run: RunRecord) -> Self:
@@ -78,7 +84,9 @@ class SpecDraft:
             scenarios = run._live_objects.source
         else:
             scenarios = reload_table(run)
-        return cls(run, settings, tuple(run.allocations.index), scenarios, run._positions, utility)
+        return cls(
+            run, settings, tuple(run.allocations.index), scenarios, run._positions, utility, _recover_law(run, settings)
+        )
 
     @property
     def needed_columns(self) -> Sequence[str]:
@@ -105,6 +113,7 @@ class SpecDraft:
         has_same_groups = list(self.run.groups) == list(spec.problem.sharing.members)
         initial_totals = policy.totals if policy is not None and has_same_groups else None
         record = run_pipeline(spec, ReferenceBackend(initial_totals), ranks)
+        record.warnings[:0] = self._check_coverage(spec)
         return replace(record, read_as=self._describe_values(spec.config), file_digest=self.run.file_digest)
 
     def solve_unchanged(self, ranks: Ranks) -> RunRecord:
@@ -114,6 +123,15 @@ class SpecDraft:
         shares_by_need = run._policy is not None and run._policy.std is not None
         is_current = shares_by_need or run.config["utility"]["kind"] != "piecewise_linear"
         return run if run.method == "reference" and is_current else self.solve(ranks)
+
+    def _check_coverage(self, spec: ProblemSpec) -> list[str]:
+        """Return a warning if the scenarios are an importance sample that covers the spec's stress poorly."""
+        settings = spec.config.scenarios
+        if not isinstance(settings, LawSettings) or settings.sampling == "plain":
+            return []
+        seed = spec.config.seed if settings.seed is None else settings.seed
+        source = spec.source
+        return check_coverage(source.law, lambda table: [spec.build_pilot_problem(table)], seed, source.proposal)
 
     def _select_scenarios(self, config: Config, ranks: Ranks) -> ScenarioSource:
         """Restrict the run's scenarios to the current members and positions.
@@ -139,6 +157,9 @@ class SpecDraft:
 
         table = self.scenarios.select_columns(self.members) if positions is None else self.scenarios
         source = build_source(settings, config.seed, table, positions)
+        if self.law is not None:
+            law = MarginalLaw(self.law, self.members) if positions is None else PortfolioLaw(self.law, positions)
+            source = replace(source, law=law)
         # Without a column that had gaps, the file would give other rows. The new run must then save its own table.
         run = self.run
         old_columns = list(run.allocations.index) if run._positions is None else held_instruments(run._positions)
@@ -156,3 +177,17 @@ class SpecDraft:
             by_member = key_by_member("exposures", exposures, list(self.run.allocations.index))
             exposures = {name: by_member[name] for name in self.members if name in by_member}
         return self.run.read_as | {"exposures": exposures}
+
+
+def _recover_law(run: RunRecord, settings: dict[str, Any]) -> Law | None:
+    """Return the law of an importance sample, or None if the run has no such sample or its law can't be built."""
+    section = settings["scenarios"]
+    if section.get("sampling") != "importance":
+        return None
+    if run._live_objects.law is not None:
+        return run._live_objects.law
+    law_settings = build_config(settings, list(run.allocations.index)).scenarios
+    assert isinstance(law_settings, LawSettings)
+    with suppress(InputError), allow_imports(run, section.get("target")):
+        return load_law(law_settings)
+    return None

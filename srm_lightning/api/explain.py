@@ -11,6 +11,7 @@ import pandas as pd
 
 from srm_lightning.api.context import run_context
 from srm_lightning.api.draft import SpecDraft
+from srm_lightning.api.importance import POOR_COVERAGE
 from srm_lightning.api.load import load
 from srm_lightning.api.result import Explanation
 from srm_lightning.api.run_inputs import MEMBER_KEYS, expand_to_members, get_setting
@@ -87,6 +88,16 @@ def explain_runs(first: RunRecord, last: RunRecord, ranks: Ranks) -> Explanation
     warnings = []
     if unconverged:
         warnings.append(f"The solves at {format_names(unconverged)} didn't converge, so the steps are rough.")
+    uncovered = [
+        step
+        for step, run in zip(("before", *STEPS), path, strict=True)
+        if any(warning.startswith(POOR_COVERAGE) for warning in run.warnings)
+    ]
+    if uncovered:
+        warnings.append(
+            f"At {format_names(uncovered)}, the importance sample was aimed at another problem and may miss the "
+            "stress, so the steps are rough. Plain samples with one seed serve every step equally well."
+        )
     return Explanation(
         before=first,
         after=last,
@@ -193,7 +204,7 @@ def _take_scenarios(old: SpecDraft, new: SpecDraft) -> SpecDraft:
     if section["kind"] == "file":
         section = section | {"volatility_decay": get_setting(old.settings, "scenarios.volatility_decay")}
     changes = {"scenarios": section, "seed": new.settings["seed"], "error_lag": new.settings.get("error_lag", "auto")}
-    return replace(old, scenarios=new.scenarios, settings=old.settings | changes)
+    return replace(old, scenarios=new.scenarios, law=new.law, settings=old.settings | changes)
 
 
 # Each of the next three functions makes one step, and returns the old draft itself if there is nothing to change.
@@ -222,7 +233,9 @@ def _change_positions(old: SpecDraft, new: SpecDraft) -> SpecDraft:
     remaining = [name for name in old.members if name in new.members]
     joining = [name for name in new.members if name not in old.members]
     members = (*remaining, *joining)
-    return replace(old, settings=settings, scenarios=new.scenarios, positions=new.positions, members=members)
+    return replace(
+        old, settings=settings, scenarios=new.scenarios, law=new.law, positions=new.positions, members=members
+    )
 
 
 def _change_buffers(old: SpecDraft, new: SpecDraft) -> SpecDraft:

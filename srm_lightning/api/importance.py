@@ -32,8 +32,8 @@ PILOT_TOLERANCE = 1e-3
 # The pilot's generator has this number after the run's seed, so that it is independent of the final sample's.
 PILOT_SEED = 2
 # The pilot ends once this many rounds have found the stress, or after `MAX_ROUNDS` rounds.
-FITTING_ROUNDS = 2
-MAX_ROUNDS = 8
+FITTING_ROUNDS = 3
+MAX_ROUNDS = 10
 # A fit needs this many stressed rows, and no row counts for more than one of that many. A round has found the stress
 # if that limit leaves at least the fraction `MIN_KEPT_MASS` of the stressed probability.
 MIN_STRESSED_ROWS = 100
@@ -200,7 +200,7 @@ def _cap_masses(masses: Array) -> Array:
     remaining_sums = ordered[::-1].cumsum()[::-1][:MIN_STRESSED_ROWS]
     # If the k largest masses are capped, the cap is the sum of the others divided by `MIN_STRESSED_ROWS` - k.
     caps = remaining_sums / np.arange(MIN_STRESSED_ROWS, 0, -1)
-    return np.minimum(masses, caps.min())
+    return masses.clip(max=float(caps.min()))
 
 
 def _select_worst_rows(problem: Problem, sample: Sample) -> Array:

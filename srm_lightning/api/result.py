@@ -46,6 +46,8 @@ class Result(RunRecord):
         upper: A proven upper bound on it, or None.
         converged: Whether the bounds are within the tolerance of each other. It is None if the method proves none.
         allocations: Each institution's fair share, as a Series.
+        effective_scenarios: The effective number of scenarios under the stress.
+        sampling_gain: The estimated number of plain draws that one row of an importance sample is worth, or None.
         kappa: The capital that one more unit of the threshold costs.
         sensitivity_notes: Reasons to doubt `sensitivities` and `position_sensitivities`, or why some are unknown.
         yardsticks: `fully_covered`, `covered`, `expected_shortfall`, `value_at_risk` and `cover_two`.

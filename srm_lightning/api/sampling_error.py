@@ -96,7 +96,7 @@ def _compute_error_terms(run: RunRecord, utility: Any) -> Tensor:
         if errors.compute_allocation_influences is not None:
             influences[:, 1:] = sample.map(errors.compute_allocation_influences)
     influences[:, np.isnan([errors.rho, *errors.allocations.tolist()])] = torch.nan
-    return influences.mul_((sample.weights / draws.counts.sqrt())[:, None])
+    return draws.centre_terms(influences.mul_((sample.weights / draws.counts.sqrt())[:, None]))
 
 
 def _pair_rows(first: ScenarioTable, second: ScenarioTable) -> NDArray[np.intp]:

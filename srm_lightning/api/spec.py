@@ -70,7 +70,7 @@ class ProblemSpec:
         ranks: Ranks,
         as_history: bool = False,
         list_variants: Callable[["ProblemSpec"], Sequence["ProblemSpec"]] = lambda spec: [spec],
-    ) -> Self:
+    ) -> "ProblemSpec":
         """Read the scenarios and the institution table that a config names.
 
         Args:
@@ -97,7 +97,7 @@ class ProblemSpec:
             _check_for_ambiguous_numbers(config, institutions)
         settings = config.scenarios if institutions is None else _fill_in_law(config, institutions).scenarios
 
-        def describe(source: ScenarioSource) -> Self:
+        def describe(source: ScenarioSource) -> ProblemSpec:
             if institutions is None:
                 return cls(config, source, inputs.utility)
             filled, source = _fill_in_columns(config, source, institutions)

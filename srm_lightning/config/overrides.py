@@ -276,10 +276,12 @@ def _resolve_paths(content: dict[str, Any], folder: Path) -> None:
     """Make the paths of tables, and of the user's modules that are in a folder, absolute. This works in place."""
     path_locations: list[Location] = [("scenarios", "path"), *_SIDE_TABLE_LOCATIONS]
     path_locations += [(*table, "path") for table in _SIDE_TABLE_LOCATIONS]
-    path_locations += [("scenarios", key) for key in MATRIX_KEYS]
+    for key in MATRIX_KEYS:  # A correlation in quotes is still a number.
+        if not yaml_files.is_scalar(str(get_nested(content, ("scenarios", key)))):
+            path_locations.append(("scenarios", key))
     for location in path_locations:
         path = get_nested(content, location)
-        if isinstance(path, str) and not (location[-1] in MATRIX_KEYS and yaml_files.is_scalar(path)):
+        if isinstance(path, str):
             section = get_nested(content, location[:-1])
             section[location[-1]] = str(folder / Path(path).expanduser())
 

@@ -1,6 +1,7 @@
 """The base class of the config's sections, and the validated types of their values."""
 
 from collections.abc import Mapping
+from functools import partial
 from typing import Annotated, Any, TypeAlias
 
 from pydantic import AfterValidator, BaseModel, BeforeValidator, ConfigDict, Field, model_validator
@@ -47,13 +48,13 @@ def _convert_number_to_text(value: Any) -> Any:
     return str(value) if is_number else value
 
 
-def _refuse_numeric_text(text: str) -> str:
-    """Check that text is not a number, so that a value such as "inf" is not taken for the name of a column."""
+def _refuse_numeric_text(text: str, alternative: str = "the name of a column") -> str:
+    """Check that text is not a number, so that a value such as "inf" is not taken for a name."""
     try:
         float(text)
     except ValueError:
         return text
-    raise ValueError("expected a finite number or the name of a column")
+    raise ValueError(f"expected a finite number or {alternative}")
 
 
 def _convert_names_to_list(value: Any) -> Any:
@@ -74,5 +75,6 @@ Names: TypeAlias = Annotated[list[Name], BeforeValidator(_convert_names_to_list)
 ColumnName: TypeAlias = Annotated[str, AfterValidator(_refuse_numeric_text)]
 # A value per institution: one number for all, a list in column order, a mapping by name, or a column that holds them.
 NumberPerInstitution: TypeAlias = Number | list[Number] | dict[Name, Number] | ColumnName
+_MatrixPath: TypeAlias = Annotated[str, AfterValidator(partial(_refuse_numeric_text, alternative="the path of a file"))]
 # A matrix: a list of rows, a mapping from each column's name to its entries by row, or the path of a file.
-MatrixSetting: TypeAlias = list[list[Number]] | dict[Name, dict[Name, Number]] | str
+MatrixSetting: TypeAlias = list[list[Number]] | dict[Name, dict[Name, Number]] | _MatrixPath

@@ -66,7 +66,7 @@ _FIELDS = (
     *("expected_utility", "threshold"),
     *("scale", "effective_scenarios", "allocations", "allocation_stderr", "benchmark", "diagnostics", "groups"),
     *("read_as", "notes", "warnings", "seconds", "versions", "level", "buffers", "error_lag", "yardsticks"),
-    *("sensitivity_notes", "table_values", "source_digest", "file_digest", "streamed"),
+    *("sensitivity_notes", "table_values", "source_digest", "file_digest", "streamed", "sampling_gain"),
 )
 
 

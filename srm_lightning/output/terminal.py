@@ -25,6 +25,7 @@ from srm_lightning.results.text import (
     describe_low_coverage,
     describe_question,
     describe_risk_measures,
+    describe_sampling_gain,
     format_bounds,
     format_bracket,
     format_fraction,
@@ -119,6 +120,10 @@ def _describe_answer(result: RunRecord) -> Iterator[tuple[str, str]]:
         f"{format_money(result.rho, scale)}  (standard error {format_money(result.rho_stderr, scale)})",
     )
     yield "Error lag", f"{result.error_lag}  ({describe_error_lag(result.error_lag)})"
+    gain = describe_sampling_gain(result)
+    if gain is not None:
+        yield "Stressed scenarios", f"{result.effective_scenarios:,.0f}  (their effective number)"
+        yield gain.label, f"{gain.value}  ({gain.meaning})"
     if result.upper is not None:
         lower, upper = format_bracket(result)
         bounds = f"at most {upper}" if result.lower is None else f"[{lower}, {upper}]"

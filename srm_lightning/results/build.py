@@ -15,10 +15,12 @@ from srm_lightning.config.settings import Config
 from srm_lightning.config.validation import to_plain_data
 from srm_lightning.problem.problem import Problem
 from srm_lightning.problem.sample import Sample
+from srm_lightning.results.importance import estimate_sampling_gain, include_alpha_error
 from srm_lightning.results.record import LiveObjects, RunRecord
 from srm_lightning.results.sensitivities import compute_sensitivities
 from srm_lightning.results.warnings import collect_warnings, note_fixed_rows
 from srm_lightning.scenarios.blocks import LawBlockReader
+from srm_lightning.scenarios.laws import unwrap_law
 from srm_lightning.scenarios.source import ScenarioSource
 from srm_lightning.scenarios.stream import StreamSource
 from srm_lightning.solvers.benchmark import Benchmark
@@ -78,6 +80,8 @@ def build_record(
     names = pd.Index(problem.names, name="institution")
     buffers = problem.capital_buffers
     benchmark = report.benchmark
+    sampling_gain = estimate_sampling_gain(sample, errors, draws)
+    errors, alpha_notes = include_alpha_error(problem, sample, statistics, errors, draws)
 
     record = RunRecord(
         method=config.method_name,
@@ -96,13 +100,14 @@ def build_record(
         yardsticks=statistics.coverage.yardsticks(solution.rho, problem.level, problem.scale),
         scale=problem.scale,
         effective_scenarios=float(1 / statistics.squared_stress.max()),
+        sampling_gain=sampling_gain,
         allocations=pd.Series(statistics.allocations, names, name="allocation"),
         allocation_stderr=pd.Series(errors.allocations.numpy(), names, name="stderr").replace(np.inf, np.nan),
         benchmark=None if benchmark is None else _compare_with_benchmark(problem, sample, final, benchmark),
         diagnostics=_compute_diagnostics(problem, source, sample, solution, policy),
         groups=problem.sharing.members,
         read_as=_describe_values(source),
-        notes=[*source.evaluation.notes, *report.notes, *note_fixed_rows(problem, sample, errors, draws)],
+        notes=[*source.evaluation.notes, *report.notes, *alpha_notes, *note_fixed_rows(problem, sample, errors, draws)],
         warnings=list(source.evaluation.warnings),
         seconds={"primal": None, "dual": None, **report.stage_seconds},
         versions=dict(get_versions()),
@@ -230,6 +235,8 @@ def _describe_stream(source: ScenarioSource) -> dict[str, Any] | None:
 
 def _collect_live_objects(problem: Problem, source: ScenarioSource) -> LiveObjects:
     if not isinstance(source, StreamSource):
-        return LiveObjects(source.raw, problem.own_utility())
+        is_importance = getattr(source.settings, "sampling", None) == "importance"
+        law = unwrap_law(source.law) if is_importance and source.law is not None else None
+        return LiveObjects(source.raw, problem.own_utility(), law=law)
     law = source.reader.law if isinstance(source.reader, LawBlockReader) else None
     return LiveObjects(law, problem.own_utility())

@@ -23,11 +23,13 @@ class LiveObjects:
         source: The table as it was read, or the law that was streamed.
         utility: The user's own utility.
         trusted_folder: The folder of a run that was loaded with `trust_code`.
+        law: The law from which importance sampling drew the table.
     """
 
     source: ScenarioTable | Law | None = None
     utility: Utility | None = None
     trusted_folder: Path | None = None
+    law: Law | None = None
 
     def __reduce__(self) -> tuple[Any, ...]:
         return LiveObjects, ()
@@ -60,6 +62,7 @@ class RunRecord:
     yardsticks: dict[str, float]
     scale: float
     effective_scenarios: float
+    sampling_gain: float | None = None
     allocations: "pd.Series[float]"
     allocation_stderr: "pd.Series[float]"
     benchmark: dict[str, Any] | None
@@ -96,6 +99,12 @@ class RunRecord:
     def scenario_count(self) -> int:
         """The number of scenarios that were evaluated. A streamed run keeps only some of them."""
         return len(self._scenarios) if self.streamed is None else int(self.streamed["rows"])
+
+    @property
+    def _is_importance_sample(self) -> bool:
+        """Whether importance sampling drew and weighted the scenarios. It is false if the pilot chose plain draws."""
+        proposal = self.config["scenarios"].get("proposal")
+        return bool(proposal and proposal["means"])
 
     @property
     def probabilities(self) -> "pd.Series[float]":

@@ -224,11 +224,22 @@ def describe_risk_measures(result: RunRecord) -> list[Fact]:
     shortfall = format_money(result.yardsticks["expected_shortfall"], result.scale)
     value_at_risk = format_money(result.yardsticks["value_at_risk"], result.scale)
     cover_two = format_money(result.yardsticks["cover_two"], result.scale)
+    rarity = ", which importance sampling makes very rare" if result._is_importance_sample else ""
     return [
         Fact("Expected shortfall", shortfall, f"mean of {system_loss} in the worst {format_percent(1 - level)}"),
         Fact("Value at risk", value_at_risk, f"enough for {system_loss} in {format_percent(level)} of scenarios"),
-        Fact("Cover 2", cover_two, f"the two largest {losses} together, in their worst scenario"),
+        Fact("Cover 2", cover_two, f"the two largest {losses} together, in their worst scenario{rarity}"),
     ]
+
+
+def describe_sampling_gain(result: RunRecord) -> Fact | None:
+    """Return the gain of importance sampling over plain draws, or None if the result has none."""
+    gain = result.sampling_gain
+    if gain is None:
+        return None
+    value = f"{gain:,.0f}" if gain >= 10 else f"{gain:.2g}"
+    plain_rows = float(f"{gain * result.scenario_count:.2g}")
+    return Fact("Sampling gain", value, f"equally precise shares would take about {plain_rows:,.0f} plain draws")
 
 
 def describe_holdout(result: RunRecord) -> Fact:

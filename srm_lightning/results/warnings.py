@@ -18,6 +18,7 @@ from srm_lightning.results.loopholes import find_loopholes
 from srm_lightning.results.record import RunRecord
 from srm_lightning.results.text import format_money, is_fund
 from srm_lightning.scenarios.history import format_dates
+from srm_lightning.scenarios.laws import supports_importance_sampling
 from srm_lightning.scenarios.source import ScenarioSource
 from srm_lightning.scenarios.table import Array, ScenarioTable
 from srm_lightning.solvers.choice import solver_for
@@ -45,6 +46,10 @@ INFLUENTIAL_PROBABILITY = 0.01
 UNUSUAL_WEIGHT_RATIO = 1.5
 # If more than this fraction of the rows have unusual weights, the whole sample is weighted, for example by age.
 MAX_UNUSUAL_FRACTION = 0.1
+# The shares are noisy if their standard errors add up to more than this fraction of them.
+NOISY_FRACTION = 0.05
+# Importance sampling is worth suggesting if the stress rests on less than this fraction of the scenarios.
+MAX_STRESSED_FRACTION = 0.05
 
 
 def collect_warnings(
@@ -68,6 +73,7 @@ def collect_warnings(
         yield from _warn_about_sample_size(result, problem)
         yield from _warn_about_standard_errors(result, problem, solution)
         yield from _warn_about_shares(result, problem, solution, errors)
+        yield from _suggest_importance_sampling(result, problem, source)
     if source.law is not None and source.law.heavy_tailed and isinstance(problem.utility, BaseExponential):
         yield (
             "An exponential utility has no finite rho under a Student-t law. The reported rho holds only for this "
@@ -84,7 +90,7 @@ def collect_warnings(
 
 def note_fixed_rows(problem: Problem, sample: Sample, errors: StandardErrors, draws: Draws) -> Iterator[str]:
     """Yield a note if a few rows with unusual weights, as fixed stress scenarios have, dominate rho's error."""
-    if errors.rho_influences is None:
+    if errors.rho_influences is None or draws.strata is not None:
         return
     draw_weights = sample.weights / draws.counts
     ratios = draw_weights / draw_weights.median()
@@ -109,7 +115,9 @@ def _warn_about_sample_size(result: RunRecord, problem: Problem) -> Iterator[str
     scenarios = result._scenarios
     stressed_size = result.effective_scenarios
     unstressed_size = 1 / float((scenarios.probabilities**2 / scenarios.draw_counts).sum())
-    tail_warning = describe_thin_tail(problem, unstressed_size) if problem.level else None
+    # An importance sample has far more rows in the tail than its size suggests.
+    plain_size = stressed_size / (1 - problem.level) if result._is_importance_sample else 0
+    tail_warning = describe_thin_tail(problem, max(unstressed_size, plain_size)) if problem.level else None
     is_concentrated = stressed_size < min(MIN_SCENARIOS, unstressed_size / 2)
     if tail_warning:
         yield tail_warning
@@ -121,6 +129,24 @@ def _warn_about_sample_size(result: RunRecord, problem: Problem) -> Iterator[str
         )
     elif unstressed_size < MIN_SCENARIOS:
         yield f"There are only {unstressed_size:.0f} scenarios in effect, too few for reliable standard errors."
+
+
+def _suggest_importance_sampling(result: RunRecord, problem: Problem, source: ScenarioSource) -> Iterator[str]:
+    """Yield a warning if plain draws leave the shares noisy because few are stressed, and their law allows better."""
+    law = source.law
+    if law is None or result.config["scenarios"]["sampling"] != "plain" or not supports_importance_sampling(law):
+        return
+    if law.heavy_tailed and isinstance(problem.utility, BaseExponential):
+        return  # No sample can settle a rho that is infinite.
+    is_concentrated = result.effective_scenarios < MAX_STRESSED_FRACTION * result.scenario_count
+    is_noisy = result.allocation_stderr.sum() > NOISY_FRACTION * result.allocations.abs().sum()
+    if is_concentrated and (is_noisy or result.effective_scenarios < MIN_SCENARIOS):
+        stream_advice = ", with few enough rows to need no stream" if source.is_streamed else ""
+        yield (
+            f"The shares are noisy, because they rest on about {result.effective_scenarios:,.0f} of the "
+            f"{result.scenario_count:,} scenarios. To draw such scenarios more often, set scenarios.sampling to "
+            f"importance{stream_advice}."
+        )
 
 
 def describe_thin_tail(

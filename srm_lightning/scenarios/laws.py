@@ -12,13 +12,12 @@ import numpy as np
 import pandas as pd
 
 from srm_lightning.config.parts import RecordArgumentsMixin
-from srm_lightning.config.settings import MATRIX_KEYS, CustomLawSettings, LawSettings
+from srm_lightning.config.settings import CustomLawSettings, LawSettings
 from srm_lightning.config.user_code import import_object, require_recorded, wrap_user_errors
 from srm_lightning.errors import InputError, suggest
 from srm_lightning.scenarios.importance import Proposal
 from srm_lightning.scenarios.matrices import Matrix, factorise_covariance
 from srm_lightning.scenarios.positions import compute_member_pnl
-from srm_lightning.scenarios.reading.matrix import read_matrix
 from srm_lightning.scenarios.table import (
     Array,
     PerInstitution,
@@ -289,14 +288,13 @@ BUILT_IN_LAWS: dict[str, Callable[..., Law]] = {"beta": Beta, "gaussian": Gaussi
 def build_law(settings: LawSettings) -> Law:
     """Build the law that a config's `scenarios` section describes. This imports the user's code for a custom law.
 
+    The section must hold its matrices, and not the paths of their files. `load_law` reads those.
+
     Raises:
         InputError: If the law's arguments are invalid, or the user's code fails or does not give a `Law`.
     """
     if not isinstance(settings, CustomLawSettings):
         arguments = settings.model_dump(exclude=set(LawSettings.model_fields))
-        for key in MATRIX_KEYS:
-            if isinstance(arguments.get(key), str):
-                arguments[key] = read_matrix(arguments[key], f"scenarios.{key}")
         return BUILT_IN_LAWS[settings.kind](**arguments)
     require_recorded(settings.args, "scenarios.args")
     code = import_object(settings.target, "scenarios.target")

@@ -38,6 +38,7 @@ from srm_lightning.scenarios.reading.apply import Reading
 from srm_lightning.scenarios.reading.files.frames import WEIGHTS_COLUMN, is_data_frame, to_dataframe
 from srm_lightning.scenarios.reading.institutions import InstitutionTable
 from srm_lightning.scenarios.reading.instruments import InstrumentReader
+from srm_lightning.scenarios.reading.matrix import read_matrix
 from srm_lightning.scenarios.reading.plan import ReadingLog
 from srm_lightning.scenarios.reading.positions import read_positions
 from srm_lightning.scenarios.reading.scenarios import allow_gaps, read_table
@@ -155,6 +156,22 @@ def _load_positions(
     return positions
 
 
+def load_law(settings: LawSettings) -> Law:
+    """Read any file that holds a law's matrix, and build the law.
+
+    Raises:
+        InputError: If the file can't be read, or the law's settings are invalid.
+    """
+    matrices = {key: read_matrix(path, f"scenarios.{key}") for key, path in _find_matrix_files(settings).items()}
+    return build_law(settings.model_copy(update=matrices))
+
+
+def _find_matrix_files(settings: LawSettings) -> dict[str, str]:
+    """Return the absolute path of each matrix that is given as a file, by its key."""
+    values = {key: getattr(settings, key, None) for key in MATRIX_KEYS}
+    return {key: str(Path(path).expanduser().absolute()) for key, path in values.items() if isinstance(path, str)}
+
+
 def _draw_from_law(
     settings: LawSettings,
     seed: int,
@@ -165,10 +182,8 @@ def _draw_from_law(
     choose_proposal: Callable[[Law], ProposalSettings] | None,
 ) -> ScenarioSource:
     """Draw the training sample, and draw or stream the test sample. `data` is the law, if the user gave an object."""
-    matrices = {key: getattr(settings, key, None) for key in MATRIX_KEYS}
-    paths = {key: str(Path(path).expanduser().absolute()) for key, path in matrices.items() if isinstance(path, str)}
-    settings = settings.model_copy(update=paths)
-    law = data if isinstance(data, Law) else build_law(settings)
+    settings = settings.model_copy(update=_find_matrix_files(settings))
+    law = data if isinstance(data, Law) else load_law(settings)
     if settings.columns is not None:
         law = MarginalLaw(law, settings.columns)
     if settings.positions is not None:

@@ -49,6 +49,8 @@ def render_report(result: RunRecord, config_text: str, figures: dict[str, Figure
         tail=text.format_percent(1 - yardstick_level(result.level)),
         question=text.describe_question(result),
         low_coverage=text.describe_low_coverage(result),
+        sampling_gain=text.describe_sampling_gain(result),
+        is_importance_sample=result._is_importance_sample,
         holdout=text.describe_holdout(result),
         error_lag=text.describe_error_lag(result.error_lag),
         yardsticks=[*text.describe_coverage(result), *text.describe_risk_measures(result)],

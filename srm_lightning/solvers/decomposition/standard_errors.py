@@ -130,7 +130,10 @@ def estimate_standard_errors(
     # A kink has curvature only on average, in proportion to the probability density of the positions there. Smoothing
     # the kink is a kernel estimate of that density, with the bandwidth M^(-1/3) for the M rows of the tail.
     tail_sample, rows, _ = select_tail_rows(problem, sample, cash)
-    bandwidth = min(float(sample.expect(draw_weights)) / (1 - problem.level), 1) ** (1 / 3)
+    inverse_tail_size = float(sample.expect(draw_weights)) / (1 - problem.level)
+    if draws.strata is not None:  # Importance sampling puts more than its share of the rows in the tail.
+        inverse_tail_size = float(sample.expect(draw_weights * tail.factors.square()))
+    bandwidth = min(inverse_tail_size, 1) ** (1 / 3)
     smoothed_problem = problem.smoothed(bandwidth)
 
     # Linearise the optimality conditions.
