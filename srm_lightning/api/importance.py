@@ -10,6 +10,7 @@ from typing import NamedTuple, TypeAlias
 
 import numpy as np
 import torch
+from torch import Tensor
 
 from srm_lightning.api.context import limit_threads
 from srm_lightning.config.settings import ProposalSettings
@@ -38,6 +39,9 @@ MAX_ROUNDS = 10
 # if that limit leaves at least the fraction `MIN_KEPT_MASS` of the stressed probability.
 MIN_STRESSED_ROWS = 100
 MIN_KEPT_MASS = 0.8
+# This fraction of the mass follows the rows' influence on rho, and not their density. In a fund, the density is the
+# same however much a loss exceeds the pot, so it would neglect the rare losses that are very large.
+EXCESS_FRACTION = 0.25
 # While too few rows are stressed, the proposal is fitted to this fraction of the rows that are worst for each group.
 WORST_FRACTION = 0.05
 # This fraction of the pilot's shifted rows goes to the own tails of the `MAX_EXPLORED` most volatile members. The means
@@ -175,7 +179,7 @@ def _measure_stress(problem: Problem, table: ScenarioTable) -> _Stress:
     """Solve a problem on the rows of a round, and return its stress."""
     sample = problem.with_buffers(Sample.from_table(table))
     solution = solver_for(problem).solve(sample, PILOT_TOLERANCE)
-    assert solution.density is not None and solution.totals is not None
+    assert solution.cash is not None and solution.density is not None and solution.totals is not None
     density = solution.density.double().numpy()
     # A group on its floor has an arbitrary density.
     group_weights = _weigh_groups(problem) * (solution.totals > problem.sharing.lowest_totals).numpy()
@@ -183,8 +187,18 @@ def _measure_stress(problem: Problem, table: ScenarioTable) -> _Stress:
     squared = table.probabilities * (np.square(density) @ group_weights)
     if np.count_nonzero(masses) <= MIN_STRESSED_ROWS or not np.isfinite(squared).all():
         return _Stress(_select_worst_rows(problem, sample), squared, False)
+    excess = table.probabilities * _compute_excess_deficits(problem, sample, solution.cash)
+    if excess.any():
+        masses = (1 - EXCESS_FRACTION) * masses / masses.sum() + EXCESS_FRACTION * excess / excess.sum()
     capped = _cap_masses(masses)
     return _Stress(capped / capped.sum(), squared, bool(capped.sum() >= MIN_KEPT_MASS * masses.sum()))
+
+
+def _compute_excess_deficits(problem: Problem, sample: Sample, cash: Tensor) -> Array:
+    """Return how far each row's deficit is above the tail's edge, or above the mean without a level, as shape (M,)."""
+    deficits = problem.deficit(sample.pnl + cash)
+    edge = problem.tail(sample, deficits).edge if problem.level else float(sample.expect(deficits))
+    return (deficits - edge).clamp_min(0).numpy()
 
 
 def _weigh_groups(problem: Problem) -> Array:
