@@ -29,6 +29,6 @@ class Absolute(srm.Paper):
 if __name__ == "__main__":
     law = {"kind": "beta", "institutions": 3, "n_train": 2000, "n_test": 2000}
     utility = srm.PairedExponential(alpha=[1, 2, 3])
-    short = {"primal": {"epochs": 60, "lr": 0.01}, "dual": {"epochs": 0}}
+    short = {"primal": {"epochs": 100, "lr": 0.01, "hinge_weight": 1}, "dual": {"epochs": 0}}
     study = srm.study(law, utility, threshold=-1, seeds=3, vary={"method": ["paper", Absolute]}, **short)
     print(study.summary())

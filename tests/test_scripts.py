@@ -50,5 +50,5 @@ def test_the_reproduction_reports_its_runs():
     assert all(f"### Table {n} " in output for n in range(1, 6)) and len(list(Path("out").glob("figure*.png"))) == 4
     printed, paper, certified = [row[1:] for row in rows(output) if row[0] == "rho, estimated"][-1]
     assert printed == "-5.565 ± 0.0345"
-    assert float(paper) == pytest.approx(numbers("out/beta/1-paper-seed0")["rho"], abs=1e-3)
-    assert float(certified) == pytest.approx(numbers("out/beta/2-certified-seed0")["benchmark"]["rho"], abs=1e-3)
+    assert float(paper) == pytest.approx(numbers("out/beta/1-paper-seed0")["rho"], abs=1e-4)
+    assert float(certified) == pytest.approx(numbers("out/beta/2-certified-seed0")["benchmark"]["rho"], abs=1e-4)

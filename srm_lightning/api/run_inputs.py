@@ -162,7 +162,9 @@ def reopen_stream(
 
     old = run.streamed["checksums"]
     new = source.summary.checksums
-    can_change = settings.kind in ("file", "custom")  # A built-in law always draws the same scenarios.
+    # A built-in law always draws the same scenarios, except that Student's t with a fixed sum changed in version 0.4.
+    was_corrected = settings.kind == "student_t" and getattr(settings, "fixed_sum", None) is not None
+    can_change = settings.kind in ("file", "custom") or was_corrected
     if can_change and any(old[name] != new[name] for name in old.keys() & new.keys()):
         if getattr(settings, "missing", None) == "drop" and old.keys() != new.keys():
             raise InputError(GAPS_DIFFER)

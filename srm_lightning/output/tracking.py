@@ -189,7 +189,8 @@ class Tracker:
         folder.mkdir()
         write_policy(result._policy, folder)
         artifact = wandb.Artifact(f"policy-{run.id}", type="model", metadata={"rho": result.rho})
-        artifact.add_dir(str(folder))
+        for path in sorted(folder.iterdir()):
+            artifact.add_file(str(path))
         self._upload(run, "the policy", lambda: run.log_artifact(artifact))
 
     def _upload(self, run: Any, description: str, log: Callable[[], object]) -> None:

@@ -140,7 +140,7 @@ def round_estimate(mean: float, std: float) -> Estimate:
     """
     magnitude = math.floor(math.log10(abs(mean))) if mean else 0
     exponent = 0 if _PLAIN_RANGE[0] <= abs(mean) < _PLAIN_RANGE[1] else magnitude
-    last_place = math.floor(math.log10(std)) - 1 if std > 0 else magnitude - 3
+    last_place = math.floor(math.log10(std)) - 1 if std > 0 else magnitude - 4
     decimals = max(exponent - max(last_place, magnitude + 1 - _MAX_DIGITS), 0)
     unit = 10.0**exponent
     return Estimate(f"{mean / unit:.{decimals}f}", None if math.isnan(std) else f"{std / unit:.{decimals}f}", exponent)

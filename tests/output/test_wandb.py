@@ -23,7 +23,7 @@ def test_a_sweep_agents_command_gives_one_offline_run_with_both_stages():
     }
     Path("configs").symlink_to(ROOT / "configs")
     arguments = [part for word in sweep["command"] for part in macros.get(word, [word])]
-    short = ["--trainer.max_epochs=2", "--scenarios.n_test=500", "--output_dir=run"]
+    short = ["--trainer.max_epochs=2", "--scenarios.n_test=500", "--output_dir=run", "--wandb.log_model=true"]
     code, output, errors = finish(launch([*arguments, *short], WANDB_RUN_ID="agent123"))
     assert (code, errors, output.count("wandb sync run/wandb/offline-run-")) == (0, "", 1)
 
@@ -41,8 +41,15 @@ def test_a_sweep_agents_command_gives_one_offline_run_with_both_stages():
     }.items()
     result = numbers("run")
     assert [row for row in history if "dual/rho" in row][-1][sweep["metric"]["name"]] == pytest.approx(
-        result["benchmark"]["density_ord"]
+        result["benchmark"]["allocation_ord"]
     )
+    updates = logged(item for record in records for item in record.config.update)
+    for stage in ("primal", "dual"):
+        last = [row for row in history if f"{stage}/rho" in row][-1]
+        assert updates[stage]["hinge_weight"] == last[f"{stage}/hinge_weight"]
+        assert {f"{stage}/lr", f"{stage}/constraint"} <= set(last)
+    (model,) = (record.artifact for record in records if record.artifact.type == "model")
+    assert sorted(entry.path for entry in model.manifest.contents) == ["policy.json", "policy.npz"]
     assert logged(item for record in records for item in record.summary.update)["rho"] == result["rho"]
     (table,) = log.parent.glob("files/media/table/*.json")
     assert {row[0]: row[1] for row in json.loads(table.read_text())["data"]} == result["allocations"]
