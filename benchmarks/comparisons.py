@@ -23,6 +23,7 @@ import numpy as np
 import pandas as pd
 
 from benchmarks.contenders import Report
+from benchmarks.importance import sampling
 from benchmarks.in_python import groups, measure, passes, positions
 from benchmarks.processes import PEAK_MEMORY_COMMAND, memory, waiting
 from benchmarks.streams import busy, streamed_folder, streamed_law
@@ -251,6 +252,7 @@ PARTS: dict[str, Callable[[float, Path], str]] = {
     "dual": dual,
     "rolling": rolling,
     "scaling": scaling,
+    "sampling": sampling,
     "streamed_law": streamed_law,
     "streamed_folder": streamed_folder,
     "waiting": waiting,

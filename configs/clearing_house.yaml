@@ -7,6 +7,7 @@ scenarios:
   std: {Equity index: 0.05, Bank shares: 0.08, Ten-year bond: 0.015, Oil: 0.08, Gas: 0.12, Gold: 0.04}
   correlation: 0.3
   positions: clearing_positions.csv
+  sampling: importance # draw the scenarios that exhaust the fund more often, and weight them
 institution_table: fund_members.csv
 buffers: margin
 utility:

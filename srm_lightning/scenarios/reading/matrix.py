@@ -1,6 +1,7 @@
 """Read a covariance or correlation matrix from a file that names its rows and its columns."""
 
 from collections import Counter
+from dataclasses import replace
 from pathlib import Path
 
 import numpy as np
@@ -11,6 +12,8 @@ from srm_lightning.scenarios.reading.cells.table import Table
 from srm_lightning.scenarios.reading.files.frames import Frame, OpenOptions
 from srm_lightning.scenarios.reading.files.opening import open_file
 from srm_lightning.scenarios.reading.institutions import find_table_by_headings
+
+_NEEDS_NAMES = "should have the same names in its first row and in its first column."
 
 
 def read_matrix(path: str, key: str) -> dict[str, dict[str, float]]:
@@ -39,9 +42,15 @@ def _open_table(path: str, key: str) -> Table:
     if isinstance(cells, Frame):
         return cells.as_table()
     table, sheet = find_table_by_headings(cells, cells.column(0).strings.tolist())
-    width = int(sheet.extents[0])
-    sheet.check_row_lengths(width, width)
-    return table
+    body = sheet.take(slice(1, None))
+    headings = sheet.texts(0)
+    if headings[0] and (body.extents == len(headings) + 1).all():  # R writes no cell above the names of the rows.
+        headings = ["", *headings]
+    elif sheet.row(0).is_number[0]:  # The first row and column hold entries, which must not be taken for names.
+        raise InputError(f"{table.source_name} {_NEEDS_NAMES}")
+    body.check_row_lengths(len(headings), len(headings))
+    columns = [replace(body.column(index), name=heading) for index, heading in enumerate(headings)]
+    return Table(table.origin, columns, body.lines)
 
 
 def _read_entries(table: Table) -> dict[str, dict[str, float]]:
@@ -50,7 +59,7 @@ def _read_entries(table: Table) -> dict[str, dict[str, float]]:
     row_names = [normalise_name(text) for text in name_column.strings]
     column_names = [column.name for column in columns]
     if not set(row_names) & set(column_names):
-        raise InputError(f"{table.source_name} should have the same names in its first row and in its first column.")
+        raise InputError(f"{table.source_name} {_NEEDS_NAMES}")
     for kind, names in (("row", row_names), ("column", column_names)):
         ((name, count),) = Counter(names).most_common(1)
         if count > 1:
