@@ -35,6 +35,7 @@ REFERENCE_RUNS = 24
 STREAM_ROWS = 4_000_000
 # The coverage is that of the intervals of this many members, who have the largest shares.
 COVERED_MEMBERS = 20
+PROBLEM_KEYS = {"method", "scenarios", "institution_table", "utility", "sharing", "threshold", "level", "buffers"}
 
 
 class Runs(NamedTuple):
@@ -69,8 +70,7 @@ def compare_sampling(config_path: Path, size: float, scratch: Path, figure_path:
         figure_path: Where to save the chart of the error against the number of rows, or None.
     """
     config = load_config([config_path], {"method": "reference", "scenarios.sampling": "plain"})
-    settings = config.model_dump(include={"method", "scenarios", "institution_table", "utility", "sharing"})
-    settings |= config.model_dump(include={"threshold", "level", "buffers"})
+    settings = config.model_dump(include=PROBLEM_KEYS)
 
     def count(runs: int) -> int:
         return max(round(size * runs), 2)

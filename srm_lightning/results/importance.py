@@ -17,18 +17,23 @@ def estimate_sampling_gain(sample: Sample, errors: StandardErrors, draws: Draws)
     """Estimate the number of plain draws that would be as precise as one row of an importance sample.
 
     On M plain draws, an estimate has the variance E[influence^2] / M, and the weighted rows give that expectation. The
-    gain is the ratio of the variances, each summed over the shares that have a standard error.
+    gain is the ratio of the variances, each summed over the shares that have a standard error. If none has one,
+    it is the ratio for rho.
 
     Returns:
-        The gain, or None if the rows are not an importance sample, or no share has a standard error.
+        The gain, or None if the rows are not an importance sample, or there are no standard errors.
     """
+    if draws.strata is None:
+        return None
     compute_influences = errors.compute_allocation_influences
     is_known = errors.allocations.isfinite()
     variance = float(errors.allocations[is_known].square().sum())
-    if draws.strata is None or compute_influences is None or not variance:
-        return None
-    (mean_squares,) = sample.accumulate(lambda rows, block: [block.expect(compute_influences(rows, block).square())])
-    return float(mean_squares[is_known].sum()) / len(sample) / variance
+    if compute_influences is not None and variance > 0:
+        (squares,) = sample.accumulate(lambda rows, block: [block.expect(compute_influences(rows, block).square())])
+        return float(squares[is_known].sum()) / len(sample) / variance
+    if errors.rho_influences is not None and errors.rho > 0:
+        return float(sample.expect(errors.rho_influences.square())) / len(sample) / errors.rho**2
+    return None
 
 
 def include_alpha_error(

@@ -239,7 +239,7 @@ def describe_sampling_gain(result: RunRecord) -> Fact | None:
         return None
     value = f"{gain:,.0f}" if gain >= 10 else f"{gain:.2g}"
     plain_rows = float(f"{gain * result.scenario_count:.2g}")
-    return Fact("Sampling gain", value, f"equally precise shares would take about {plain_rows:,.0f} plain draws")
+    return Fact("Sampling gain", value, f"the same precision would take about {plain_rows:,.0f} plain draws")
 
 
 def describe_holdout(result: RunRecord) -> Fact:

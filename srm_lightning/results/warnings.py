@@ -119,9 +119,11 @@ def _warn_about_sample_size(result: RunRecord, problem: Problem) -> Iterator[str
     scenarios = result._scenarios
     stressed_size = result.effective_scenarios
     unstressed_size = 1 / float((scenarios.probabilities**2 / scenarios.draw_counts).sum())
-    # An importance sample has far more rows in the tail than its size suggests.
-    plain_size = stressed_size / (1 - problem.level) if result._is_importance_sample else 0
-    tail_warning = describe_thin_tail(problem, max(unstressed_size, plain_size)) if problem.level else None
+    plain_size = unstressed_size
+    if result._is_importance_sample:  # It has far more rows in the tail than its size suggests.
+        stress = scenarios.probabilities * result._density.mean(1)
+        plain_size = max(plain_size, 1 / float(stress @ stress) / (1 - problem.level))
+    tail_warning = describe_thin_tail(problem, plain_size) if problem.level else None
     is_concentrated = stressed_size < min(MIN_SCENARIOS, unstressed_size / 2)
     if tail_warning:
         yield tail_warning

@@ -163,6 +163,9 @@ def _plot_group_density(axes: Axes, result: RunRecord, group: str) -> None:
         label = f"P&L of {name}"
     axes.set_xlabel(label, parse_math=False, usetex=False)
     axes.set(ylabel="Stress density dQ/dP", ylim=(-0.04 * density.max(), max(1.08 * density.max(), 2)))
+    if result._is_importance_sample:  # Its rarest rows have densities that would flatten all the others.
+        axes.set_yscale("symlog", linthresh=1)
+        axes.set(ylabel="Stress density dQ/dP,\non a log scale above 1", ylim=(-0.2, 3 * density.max()))
 
 
 def _draw_convergence(result: RunRecord) -> Figure:
