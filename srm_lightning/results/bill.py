@@ -19,8 +19,10 @@ from srm_lightning.results.text import is_fund
 from srm_lightning.scenarios.positions import compute_member_pnl
 from srm_lightning.scenarios.table import ScenarioTable
 
-# A Cover 2 above this multiple of the worst in the run's own scenarios suggests that their units differ.
-IMPLAUSIBLE_STRESS_RATIO = 20
+# The stress scenarios may have the wrong units if Cover 2 is above this multiple of the worst in the run's own sample.
+MAX_RATIO_TO_SAMPLE = 20
+# Importance sampling draws far worse scenarios than any plausible stress, so Cover 2 is compared with the scale too.
+MAX_RATIO_TO_SCALE = 50
 
 
 class CoverTwo(NamedTuple):
@@ -276,6 +278,7 @@ def _warn_about_stress(run: RunRecord, cover_two: CoverTwo | None) -> list[str]:
     advice = "Check that the stress scenarios have the same units and signs as the run's scenarios."
     if not cover_two.amount:
         return [f"No loss goes beyond a buffer in any stress scenario, so Cover 2 is zero. {advice}"]
-    if 0 < IMPLAUSIBLE_STRESS_RATIO * run.yardsticks["cover_two"] < cover_two.amount:
-        return [f"Cover 2 is over {IMPLAUSIBLE_STRESS_RATIO} times the worst in the run's own scenarios. {advice}"]
+    is_far_beyond_sample = 0 < MAX_RATIO_TO_SAMPLE * run.yardsticks["cover_two"] < cover_two.amount
+    if is_far_beyond_sample or cover_two.amount > MAX_RATIO_TO_SCALE * run.scale:
+        return [f"Cover 2 is far beyond the losses that the run's own scenarios make likely. {advice}"]
     return []

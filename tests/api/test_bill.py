@@ -132,7 +132,7 @@ def test_stress_for_a_run_of_prices_is_not_chained_by_accident():
 
 def test_doubtful_stress_gets_a_warning():
     assert "Cover 2 is zero" in srm.bill(fund(), STRESS / 100).warnings[0]
-    assert "over 20 times" in srm.bill(fund(), STRESS * 100).warnings[0]
+    assert "far beyond" in srm.bill(fund(), STRESS * 100).warnings[0]
     assert "leaves out 'Max'" in srm.bill(fund(), STRESS.set_axis(["Crash", "Max"]).T).warnings[0]
 
 
@@ -146,6 +146,15 @@ def test_a_streamed_run_and_an_old_run_are_billed_without_their_scenarios():
     old = srm.bill(ROOT / "tests/saved_fund_v2")
     assert paid(old) == pytest.approx(srm.load(ROOT / "tests/saved_fund_v2").allocations.tolist(), abs=1e-6)
     assert "rule of an earlier release" in read_page(old.save("old") / "report.html")
+
+
+def test_an_importance_sampled_run_is_billed_by_its_weighted_shares():
+    law = {"kind": "gaussian", "std": dict.fromkeys(BOOK.columns, 1.0), "n_train": 1, "n_test": 2000}
+    run = srm.solve(law, positions=BOOK, sampling="importance", method="reference", **(FUND | {"threshold": -0.1}))
+    assert run.probabilities.nunique() > 1
+    bill = srm.bill(run.save("run"), SHOCKS)
+    assert paid(bill) == pytest.approx((run.allocations * 21 / run.rho).tolist())
+    assert "far beyond" in srm.bill(run, SHOCKS * 100).warnings[0]
 
 
 def test_calls_are_exact_and_a_member_that_left_is_refunded_once():
