@@ -1,11 +1,12 @@
 """The processes that share a computation, and how they exchange results, errors and signals."""
 
+import os
 import re
 from collections.abc import Callable, Iterator
 from contextlib import AbstractContextManager, contextmanager, nullcontext
 from dataclasses import dataclass, field
 from functools import partial
-from typing import Any, TypeVar
+from typing import Any, NamedTuple, NoReturn, TypeVar
 
 from srm_lightning.errors import InputError, Interrupted, NumericalError, ReportedByRankZero
 from srm_lightning.signals import Signals
@@ -25,6 +26,7 @@ class Ranks:
         rank: The index of this process.
         world_size: The number of processes.
         device: The device on which this rank computes, as a `torch.device` or its name.
+        notes: A remark for the result, if that is not the device that the settings ask for.
         signals: The signals that this process has received. A signal on any rank stops all of them.
         open_progress_bar: Returns a context manager for a bar that has the method `advance(label, done, total)`.
         launch: Starts the other processes and waits for them. It is None once they are running.
@@ -33,6 +35,7 @@ class Ranks:
     rank: int = 0
     world_size: int = 1
     device: Any = "cpu"
+    notes: list[str] = field(default_factory=list)
     signals: Signals = field(default_factory=Signals)
     open_progress_bar: Callable[[], AbstractContextManager[Any]] = nullcontext
     launch: Callable[[], None] | None = None
@@ -118,6 +121,34 @@ class Ranks:
             if self.is_connected and not self._has_failed:
                 self.run_on_all(partial(_raise, error))
             raise
+
+
+class Launcher(NamedTuple):
+    """The program that started this process, the number of processes that it started, and this one's rank."""
+
+    name: str
+    process_count: int
+    rank: int
+
+    def refuse(self, message: str) -> NoReturn:
+        """Raise an `InputError` that all the processes meet, and that the command line prints only on rank zero."""
+        raise InputError(message) from ReportedByRankZero() if self.rank else None
+
+
+def find_launcher() -> Launcher:
+    """Return torchrun or SLURM's srun if either started this process, and otherwise a launcher of one process.
+
+    A batch script has SLURM's count of tasks too, but is a single process until it calls srun. As in Lightning, a job
+    that is named bash or interactive starts its processes itself.
+    """
+    environment = os.environ
+    if "TORCHELASTIC_RUN_ID" in environment:
+        return Launcher("torchrun", int(environment.get("WORLD_SIZE", 1)), int(environment.get("RANK", 0)))
+    rank = int(environment.get("SLURM_PROCID", 0))
+    is_task = rank > 0 or "SLURM_STEP_ID" in environment
+    if is_task and environment.get("SLURM_JOB_NAME") not in ("bash", "interactive"):
+        return Launcher("srun", int(environment.get("SLURM_NTASKS", 1)), rank)
+    return Launcher("The launcher", 1, 0)
 
 
 def rank_rows(count: int, rank: int, world_size: int) -> slice:

@@ -13,6 +13,7 @@ from srm_lightning.api.spec import ProblemSpec
 from srm_lightning.config.settings import Config
 from srm_lightning.config.validation import validate
 from srm_lightning.output.tracking import Tracker
+from srm_lightning.problem.problem import keep_utility_on_cpu
 from srm_lightning.problem.sample import Sample
 from srm_lightning.ranks import Ranks
 from srm_lightning.results.build import SolveReport
@@ -71,16 +72,14 @@ class ReferenceBackend(Backend):
 
     def _solve_on_devices(self, spec: ProblemSpec, sample: Sample, ranks: Ranks) -> Solution:
         """Give each rank some of the rows, solve them together, and gather the cash and the density."""
-        from srm_lightning.training.devices import adopt_rank_zero_measurements, keep_utility_on_cpu
+        from srm_lightning.training.devices import adopt_rank_zero_measurements
 
         problem = copy.deepcopy(spec.problem)
         ranks.connect()
         measurements, problem.sketch = ranks.run_on_rank_zero(lambda: (problem.measurements(), problem.sketch))
         ranks.run_on_all(lambda: adopt_rank_zero_measurements(measurements, problem, ranks.rank))
         ranks.signals.deferred = False  # There is no checkpoint for a signal to wait for.
-        note = keep_utility_on_cpu(problem, problem, ranks.device)
-        if note:
-            self.report.notes.append(note)
+        self.report.notes.extend(keep_utility_on_cpu(problem, torch.device(ranks.device)))
 
         shard = sample.shard(ranks.rank, ranks.world_size).to(ranks.device)
         solution = solver_for(problem.to(ranks.device)).solve(shard, spec.config.tolerance)

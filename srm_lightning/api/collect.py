@@ -9,6 +9,7 @@ from srm_lightning.api.result import Result
 from srm_lightning.api.spec import ProblemSpec
 from srm_lightning.config.training_settings import StageSettings
 from srm_lightning.errors import InputError
+from srm_lightning.problem.devices import default_to_cpu
 from srm_lightning.ranks import Ranks
 from srm_lightning.results.build import SolveReport
 from srm_lightning.solvers.solution import Solution
@@ -18,6 +19,7 @@ from srm_lightning.training.modules import DualModule, PrimalModule
 from srm_lightning.training.stage import StageModule
 
 
+@default_to_cpu()
 def collect(primal: PrimalModule, dual: DualModule | None = None) -> Result:
     """Build the `Result` of modules that you fitted yourself. On several devices, call it on every rank.
 

@@ -14,6 +14,7 @@ from threadpoolctl import ThreadpoolController
 from srm_lightning.errors import Interrupted
 from srm_lightning.output.terminal import ProgressBar
 from srm_lightning.output.tracking import Tracker
+from srm_lightning.problem.devices import default_to_cpu
 from srm_lightning.ranks import Ranks
 from srm_lightning.results.record import RunRecord
 from srm_lightning.results.rolling import RollingRecord
@@ -60,7 +61,7 @@ def run_context(
     on_result: Callable[[Any], object] = lambda _: None,
     print_message: Callable[[str], object] = lambda message: print(message, file=sys.stderr),
 ) -> Iterator[RunContext]:
-    """Handle signals and enable gradients inside the block, and close any W&B run however the block ends.
+    """Handle signals, enable gradients and default to the CPU inside the block, and close any W&B run at its end.
 
     Args:
         signals: Signal handlers that are already installed. By default the context installs its own.
@@ -68,7 +69,7 @@ def run_context(
         on_result: Is called with the result as soon as it is known.
         print_message: Shows the user the messages about W&B at the end.
     """
-    with ExitStack() as stack, torch.inference_mode(False), torch.enable_grad():
+    with ExitStack() as stack, torch.inference_mode(False), torch.enable_grad(), default_to_cpu():
         context = RunContext(signals or stack.enter_context(Signals()), shows_progress, on_result, exit_stack=stack)
         try:
             yield context

@@ -13,6 +13,7 @@ from srm_lightning.api.spec import SAME_ALPHA, ProblemSpec
 from srm_lightning.errors import InputError, NumericalError
 from srm_lightning.output.folder import to_local_path
 from srm_lightning.output.store import read_result
+from srm_lightning.problem.devices import default_to_cpu
 from srm_lightning.problem.exponential import BaseExponential
 from srm_lightning.problem.problem import Problem
 from srm_lightning.ranks import Ranks
@@ -21,6 +22,7 @@ from srm_lightning.results.record import RunRecord
 _OLD_RUN = "This run is from before format version 3"
 
 
+@default_to_cpu()
 def load(folder: str | PathLike[str], *, trust_code: bool = False) -> Result:
     """Open a saved run. No object is unpickled.
 

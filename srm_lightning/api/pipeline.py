@@ -41,6 +41,7 @@ def run_pipeline(spec: ProblemSpec, backend: Backend, ranks: Ranks, setup_second
     with limit_threads(spec.work_size):
         # Solve the rows in memory, by training or with the reference solver.
         solution = backend.solve(spec, ranks)
+        backend.report.notes.extend(ranks.notes)
         # A resumed run, or modules that a user has fitted, spent time on training before this call.
         earlier_seconds = max(sum(backend.report.stage_seconds.values()) - (time.perf_counter() - started), 0.0)
 

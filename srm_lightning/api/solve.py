@@ -94,7 +94,9 @@ class Run:
         self.resume = resume
         self._progress_bar = ProgressBar(visible=False)
         config, method = (config, None) if config.method == "reference" else _build_method(config)
-        self.ranks = configure_ranks(context.single_rank(), config.trainer)
+        # Any rank of a user's own distributed program may ask for an exact answer in memory.
+        may_run_alone = method is None and folder is None
+        self.ranks = configure_ranks(context.single_rank(), config.trainer, may_run_alone)
 
         with self.ranks.propagate_errors():  # The ranks of a stream connect while it is first read.
             self.spec = ProblemSpec.read(config, inputs, self.ranks)

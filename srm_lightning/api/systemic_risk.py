@@ -1,7 +1,8 @@
 """The capital rho as a differentiable loss."""
 
 import math
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -14,13 +15,19 @@ from srm_lightning.api.pipeline import probe_utility
 from srm_lightning.api.spec import ProblemSpec
 from srm_lightning.config.validation import validate
 from srm_lightning.errors import InputError, NumericalError
+from srm_lightning.problem.devices import default_to_cpu
 from srm_lightning.problem.problem import as_utility
 from srm_lightning.problem.serialisation import build_utility
 from srm_lightning.problem.sharing import Groups
+from srm_lightning.problem.utility import Utility
 from srm_lightning.ranks import Ranks
 from srm_lightning.scenarios.table import PerInstitution, ScenarioTable, default_names
 from srm_lightning.solvers.sensitivity import pnl_gradient
 from srm_lightning.solvers.solution import Solution
+
+_NO_GRADIENT = "SystemicRisk has no gradient in the weights or the utility's parameters. Detach them."
+# A solve gives rho, its gradient in the P&L if that is needed, and the utility as it was bound to the table.
+_Outputs = tuple[Tensor, Tensor | None, Utility]
 
 
 class SystemicRisk(nn.Module):
@@ -28,7 +35,7 @@ class SystemicRisk(nn.Module):
 
     Each call solves by the reference method, in float64 on the CPU, and starts from the totals of the last call. The
     gradient comes from the envelope theorem. It includes the change in alpha, if alpha follows the standard deviations.
-    There is no second derivative.
+    `torch.func.grad` works too. There is no second derivative: differentiating the gradient raises `InputError`.
 
     Args:
         utility: The utility, as for `solve`. Its own parameters get no gradient, so none may require one.
@@ -74,6 +81,7 @@ class SystemicRisk(nn.Module):
         self._utility = (as_utility(utility),)
         self._last_totals: Tensor | None = None
 
+    @torch.compiler.disable  # type: ignore[untyped-decorator]
     def forward(self, pnl: Tensor, buffers: Any = None, weights: Any = None) -> Tensor:
         """Compute rho.
 
@@ -97,20 +105,24 @@ class SystemicRisk(nn.Module):
         if isinstance(weights, Tensor):
             constants.append(weights)
         if torch.is_grad_enabled() and any(tensor.requires_grad for tensor in constants):
-            raise InputError("SystemicRisk has no gradient in the weights or the utility's parameters. Detach them.")
+            raise InputError(_NO_GRADIENT)
 
         positions = pnl.cpu().double()
         if buffers is not None:
             positions = positions + _as_buffers(buffers, pnl.shape[1])
-        rho, gradient = self._solve(positions.detach().contiguous(), weights, positions.requires_grad)
-        value: Tensor = _KnownGradient.apply(positions, rho, gradient)  # type: ignore[no-untyped-call]
-        return value.to(pnl.dtype).to(pnl.device)
+        solve = partial(self._solve, needs_gradient=torch.is_grad_enabled())
+        rho: Tensor
+        rho, _, utility = _RhoAndGradient.apply(positions, weights, solve)  # type: ignore[no-untyped-call]
+        with default_to_cpu():  # A closure may hold a tensor that is being learned, but is not among the parameters.
+            if not utility.is_built_in and utility(positions.detach()[:1]).requires_grad:
+                raise InputError(_NO_GRADIENT)
+        return rho.to(pnl.dtype).to(pnl.device)
 
-    @torch.compiler.disable  # type: ignore[untyped-decorator]
-    def _solve(self, pnl: Tensor, weights: Any, needs_gradient: bool) -> tuple[float, Tensor | None]:
-        """Return rho for a float64 table on the CPU, and if it is needed, its gradient in that table."""
+    @default_to_cpu()
+    def _solve(self, pnl: Tensor, weights: Any, needs_gradient: bool) -> _Outputs:
+        """Solve a float64 table on the CPU."""
         if weights is not None:
-            weights = torch.as_tensor(weights, dtype=torch.float64, device="cpu").numpy()
+            weights = torch.as_tensor(weights, dtype=torch.float64, device="cpu").detach().numpy()
         table = ScenarioTable(pnl.numpy(), default_names(pnl.shape[1]), weights)
         spec = ProblemSpec.from_table(self._config, table, self._utility[0])
         with torch.inference_mode(False), torch.no_grad(), limit_threads(pnl.numel()):
@@ -123,12 +135,13 @@ class SystemicRisk(nn.Module):
             sample = spec.build_sample()
             probe_utility(problem, sample, solution)
             self._last_totals = solution.totals
-            return solution.rho, pnl_gradient(problem, sample, solution) if needs_gradient else None
+            gradient = pnl_gradient(problem, sample, solution) if needs_gradient else None
+            return pnl.new_tensor(solution.rho), gradient, problem.utility
 
 
 def _as_buffers(buffers: Any, count: int) -> Tensor:
     """Convert the buffers to a float64 tensor on the CPU, keeping any gradient."""
-    tensor = buffers.cpu() if isinstance(buffers, Tensor) else torch.tensor(np.asarray(buffers, float))
+    tensor = buffers.cpu() if isinstance(buffers, Tensor) else torch.from_numpy(np.array(buffers, float))
     if tensor.shape not in ((), (count,)):
         raise InputError(f"buffers should be one number or {count}; got the shape {tuple(tensor.shape)}.")
     return tensor.double()
@@ -144,16 +157,28 @@ def _check_converged(solution: Solution, tolerance: float, scale: float) -> None
     raise NumericalError(f"SystemicRisk didn't converge to the tolerance {tolerance:g}. {reason}")
 
 
-class _KnownGradient(torch.autograd.Function):
-    """Attaches a gradient that is already known to a value that was computed outside autograd."""
+class _RhoAndGradient(torch.autograd.Function):
+    """The function from the P&L to rho and its gradient, which a solver computes outside autograd.
+
+    The gradient is an output so that any derivative of it comes back to `backward`, which refuses. If it were a
+    constant, as it is under `once_differentiable`, autograd would take the second derivative of rho to be zero.
+    """
 
     @staticmethod
-    def forward(ctx: Any, pnl: Tensor, rho: float, gradient: Tensor | None) -> Tensor:
-        ctx.save_for_backward(gradient)
-        return pnl.new_tensor(rho)
+    def forward(pnl: Tensor, weights: Any, solve: Callable[[Tensor, Any], _Outputs]) -> _Outputs:
+        return solve(pnl.detach().contiguous(), weights)
 
     @staticmethod
-    def backward(ctx: Any, output_gradient: Tensor) -> tuple[Tensor, None, None]:
-        if torch.is_grad_enabled():
-            raise InputError("SystemicRisk has no second derivative, so it doesn't support create_graph=True.")
-        return output_gradient * ctx.saved_tensors[0], None, None
+    def setup_context(ctx: Any, inputs: tuple[Any, ...], output: _Outputs) -> None:
+        ctx.set_materialize_grads(False)
+        ctx.save_for_backward(output[1])
+
+    @staticmethod
+    def backward(
+        ctx: Any, for_rho: Tensor | None, for_gradient: Tensor | None, _: None
+    ) -> tuple[Tensor | None, None, None]:
+        if for_gradient is not None:
+            raise InputError("SystemicRisk has no second derivative. Detach its gradient before you use it in a loss.")
+        if ctx.needs_input_grad[1]:  # An outer transform of torch.func can track weights that seem to be constant.
+            raise InputError(_NO_GRADIENT)
+        return None if for_rho is None else for_rho * ctx.saved_tensors[0], None, None

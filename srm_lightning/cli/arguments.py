@@ -11,7 +11,7 @@ from contextlib import contextmanager
 from pathlib import Path
 
 from srm_lightning.errors import InputError, Interrupted, NumericalError, ReportedByRankZero, escape_controls
-from srm_lightning.ranks import is_lost_connection
+from srm_lightning.ranks import find_launcher, is_lost_connection
 from srm_lightning.signals import Signals
 from srm_lightning.version import VERSION
 
@@ -57,6 +57,12 @@ def _run_command(options: argparse.Namespace, settings: list[str], signals: Sign
     from srm_lightning.config.overrides import parse_overrides
 
     overrides = parse_overrides(settings)
+    launcher = find_launcher()
+    if launcher.process_count > 1 and options.command != "train":
+        launcher.refuse(
+            f"{launcher.name} started {launcher.process_count} processes, but only train can share its work among "
+            f"them. Run {options.command} as one process."
+        )
     if options.command == "inspect":
         from srm_lightning.cli.inspect import inspect
 

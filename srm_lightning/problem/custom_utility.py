@@ -8,6 +8,7 @@ with shape (K, N), and `std` holds the standard deviations of the institutions' 
 import copy
 import math
 from collections.abc import Sequence
+from contextlib import suppress
 from enum import Enum
 from typing import Any
 
@@ -204,7 +205,8 @@ def count_cells_per_row(utility: Utility, points: Tensor) -> int:
             cell_counts.append(saved.numel() // TRIAL_ROWS)
         return saved
 
-    with torch.autograd.graph.saved_tensors_hooks(record_size, lambda saved: saved):
+    # The transforms of torch.func refuse these hooks. The count is then too low, which only makes the blocks larger.
+    with suppress(RuntimeError), torch.autograd.graph.saved_tensors_hooks(record_size, lambda saved: saved):
         utility.gradient(trial_points)
     return max(cell_counts)
 

@@ -22,7 +22,9 @@ from torch import Tensor, nn
 from srm_lightning.errors import InputError
 from srm_lightning.migrations import from_stored_keys, to_stored_keys
 from srm_lightning.problem.custom_utility import (
+    UtilityOnCpu,
     UtilityShape,
+    can_run_on,
     check_utility,
     count_cells_per_row,
     estimate_supremum,
@@ -30,9 +32,10 @@ from srm_lightning.problem.custom_utility import (
     make_probe_points,
     register_tensors,
 )
+from srm_lightning.problem.devices import count_block_cells, default_to_cpu
 from srm_lightning.problem.exponential import Exponential
 from srm_lightning.problem.kinked import KinkedUtility
-from srm_lightning.problem.sample import BLOCK_CELLS, Sample
+from srm_lightning.problem.sample import Sample
 from srm_lightning.problem.sharing import Groups, Sharing
 from srm_lightning.problem.tail import Tail, find_tail
 from srm_lightning.problem.utility import Expansion, FunctionUtility, Utility
@@ -47,6 +50,8 @@ _MIN_SCALE = 1e-60
 _MAX_SCALE = 1e60
 # A group's standard deviation is taken to be at least this fraction of the sum of its members' standard deviations.
 _MIN_GROUP_STD_FRACTION = 1e-3
+# A user's utility is tried on this many scenarios to see whether it runs on a device.
+_TRIAL_ROWS = 8
 
 
 class Problem(nn.Module):
@@ -95,6 +100,7 @@ class Problem(nn.Module):
     risk_tolerance: Tensor
     capital_buffers: Tensor | None
 
+    @default_to_cpu()
     def __init__(
         self,
         scenarios: ScenarioTable,
@@ -130,11 +136,12 @@ class Problem(nn.Module):
         self.utility = as_utility(utility).bind(self.names, std)
         self._stated_supremum = self.utility.supremum
         self.shape = UtilityShape.SMOOTH
-        self._rows_per_block = 0  # Zero means that U is evaluated on all the rows at once.
+        self._cells_per_row = 0  # Zero means that U is evaluated on all the rows at once.
         if self.utility.is_built_in:
             points = self.sketch.pnl
         else:
             register_tensors(self.utility, persistent=False)
+            self.utility.cpu()
             points = make_probe_points(self.sketch.pnl, self.std)
             self._probe_custom_utility(points)
         self.utility.check_threshold(self.threshold)
@@ -188,7 +195,7 @@ class Problem(nn.Module):
         self.shape = find_shape(self.utility, points)
         if self.shape != UtilityShape.SMOOTH:
             # A utility that sums over all pairs, for example, is several times faster on blocks that stay in the cache.
-            self._rows_per_block = max(2 * BLOCK_CELLS // count_cells_per_row(self.utility, points), 1)
+            self._cells_per_row = count_cells_per_row(self.utility, points)
         if math.isinf(self.utility.supremum):
             self.utility.supremum = estimate_supremum(self.utility, self.std + self.mean.abs())
 
@@ -259,7 +266,10 @@ class Problem(nn.Module):
 
     def _split_into_blocks(self, positions: Tensor) -> Sequence[Tensor]:
         """Split the positions into the blocks of rows on which a user's utility is evaluated."""
-        return positions.split(self._rows_per_block) if self._rows_per_block else [positions]
+        if not self._cells_per_row:
+            return [positions]
+        cells = 2 * count_block_cells(positions.device, len(self.names))
+        return torch.split(positions, max(cells // self._cells_per_row, 1))
 
     def expand(self, positions: Tensor) -> Expansion:
         """Return the second-order expansion of the utility at the positions, which have shape (M, N)."""
@@ -365,6 +375,25 @@ def as_utility(utility: Utility | Callable[[Tensor], Tensor] | None) -> Utility:
     if isinstance(utility, type) or not callable(utility):
         raise InputError(f"The utility must be an object such as Exponential(), or a function; got {utility!r}.")
     return utility if isinstance(utility, Utility) else FunctionUtility(utility)
+
+
+def keep_utility_on_cpu(problem: Problem, device: torch.device, dtype: torch.dtype = torch.float64) -> list[str]:
+    """Make a problem compute a user's utility on the CPU, if it can't run on a device in this precision.
+
+    Returns:
+        The notes for the result: one if the utility was moved, and otherwise none.
+    """
+    utility = problem.utility
+    if device.type == "cpu" or utility.is_built_in or isinstance(utility, UtilityOnCpu):
+        return []
+    if can_run_on(utility, problem.sketch.pnl[:_TRIAL_ROWS], device, dtype):
+        return []
+    problem.utility = UtilityOnCpu(utility.cpu())
+    return [
+        f"The utility failed on the {device.type} device, so it was computed on the CPU, which is slower. To make it "
+        "fast, write it as a subclass of Utility that keeps its tensors in attributes or with register_buffer, and "
+        "not in closures, globals or lists."
+    ]
 
 
 def make_sketch(sample: Sample) -> Sample:

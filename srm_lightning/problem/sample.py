@@ -7,11 +7,10 @@ import torch
 import torch.distributed as dist
 from torch import Tensor
 
+from srm_lightning.problem.devices import count_block_cells
 from srm_lightning.ranks import rank_rows
 from srm_lightning.scenarios.table import ScenarioTable
 
-# Computations work on blocks of about this many cells, which stay in the cache and keep temporary arrays small.
-BLOCK_CELLS = 2**17
 # Ranks send each other blocks of about this many cells.
 GATHER_CELLS = 2**21
 
@@ -89,13 +88,14 @@ class Sample:
         return _SumOverRanks.apply(partial_sum) if self.sharded else partial_sum  # type: ignore[no-untyped-call]
 
     def blocks(self) -> Iterator[tuple[slice, "Sample"]]:
-        """Iterate over this rank's rows in consecutive blocks of about `BLOCK_CELLS` cells.
+        """Iterate over this rank's rows in consecutive blocks whose size suits their device.
 
         Yields:
             The slice of rows, and those rows as a sample. A block keeps its rows' weights and is never sharded, so its
             `expect` gives its contribution to the whole expectation, without communicating.
         """
-        block_size = max(BLOCK_CELLS // self.pnl.shape[1], 1)
+        columns = self.pnl.shape[1]
+        block_size = max(count_block_cells(self.pnl.device, columns) // columns, 1)
         if len(self) <= block_size and not self.sharded:
             yield slice(0, block_size), self
             return

@@ -15,6 +15,7 @@ from srm_lightning.config.parts import to_yaml_value
 from srm_lightning.config.user_code import UNRECORDED, import_object, require_recorded, wrap_user_errors
 from srm_lightning.config.validation import to_plain_data
 from srm_lightning.errors import InputError
+from srm_lightning.problem.devices import default_to_cpu
 from srm_lightning.problem.exponential import CoupledExponential, Exponential, PairedExponential
 from srm_lightning.problem.kinked import PiecewiseLinear, Quadratic
 from srm_lightning.problem.problem import Problem
@@ -88,6 +89,7 @@ def rebuild_from_settings(
 
 
 @torch.no_grad()
+@default_to_cpu()
 def compute_trial_utilities(problem: Problem) -> Tensor:
     """Evaluate U at a few fixed positions, so that a rebuilt utility can be compared with the original."""
     cells = _TRIAL_POSITIONS * len(problem.names)

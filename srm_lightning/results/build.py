@@ -69,6 +69,7 @@ def build_record(
         report: The benchmark, the history and the times of the stages.
     """
     source, solution, statistics = final
+    notes = [*source.evaluation.notes, *report.notes, *note_fixed_rows(problem, sample, errors, draws)]
     assert solution.cash is not None and solution.density is not None
     converged = None if solution.upper is None else solution.error(problem) <= config.tolerance
     policy = CashPolicy.from_solution(problem, solution, source.training.pnl, config.utility.model_dump())
@@ -102,7 +103,7 @@ def build_record(
         diagnostics=_compute_diagnostics(problem, source, sample, solution, policy),
         groups=problem.sharing.members,
         read_as=_describe_values(source),
-        notes=[*source.evaluation.notes, *report.notes, *note_fixed_rows(problem, sample, errors, draws)],
+        notes=list(dict.fromkeys(notes)),  # Training and a stream's passes may make the same remark about the device.
         warnings=list(source.evaluation.warnings),
         seconds={"primal": None, "dual": None, **report.stage_seconds},
         versions=dict(get_versions()),

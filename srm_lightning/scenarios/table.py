@@ -167,6 +167,8 @@ def parse_per_institution(value: PerInstitution, names: Sequence[str], key: str)
     values: Any = value
     if hasattr(values, "items"):
         values = _order_by_institution(values, names, key)
+    elif hasattr(values, "tolist"):  # NumPy can't read a tensor that is on a GPU.
+        values = values.tolist()
     try:
         numbers = np.asarray(values, dtype=np.float64)
     except (TypeError, ValueError):

@@ -74,10 +74,10 @@ def finalise(
     network = solution.network
     start = ranks.run_on_rank_zero(lambda: replace(solution, network=None))
     with ranks.propagate_errors():
-        final = _StreamFinaliser(problem, source, network, tolerance, ranks).run(start)
-    return FinalSolution(
-        _note_kept_rows(final.source, network), replace(final.solution, network=network), final.statistics
-    )
+        finaliser = _StreamFinaliser(problem, source, network, tolerance, ranks)
+        final = finaliser.run(start)
+    source = _add_stream_notes(final.source, network, finaliser.passes.notes)
+    return FinalSolution(source, replace(final.solution, network=network), final.statistics)
 
 
 def _collect_statistics(
@@ -92,8 +92,8 @@ def _collect_statistics(
     return source.reduce_blocks(measure, Statistics.merge, ranks)
 
 
-def _note_kept_rows(source: ScenarioSource, network: CashNetwork | None) -> ScenarioSource:
-    """Add a note that says which of a streamed run's figures come from every row, and which from the rows it keeps."""
+def _add_stream_notes(source: ScenarioSource, network: CashNetwork | None, notes: list[str]) -> ScenarioSource:
+    """Add the passes' notes, and one that says which figures come from every row and which from the kept rows."""
     note = (
         f"The bounds, shares and sensitivities are those of every row. The run keeps {len(source.evaluation):,} rows: "
         "the most stressed, and a weighted sample of the rest. The standard errors and the report's other figures "
@@ -101,7 +101,7 @@ def _note_kept_rows(source: ScenarioSource, network: CashNetwork | None) -> Scen
     )
     if network is not None:
         note += " The density is that of the primal's marginal utilities."
-    return replace(source, evaluation=replace(source.evaluation, notes=(*source.evaluation.notes, note)))
+    return replace(source, evaluation=replace(source.evaluation, notes=(*source.evaluation.notes, note, *notes)))
 
 
 class _Losses(NamedTuple):
@@ -244,9 +244,9 @@ class _StreamFinaliser:
         totals = totals.to(device)
 
         def block_severity(_: slice, block: Sample) -> Tensor:
-            return self.device_solver.compute_outcome(self.passes, block.pnl.to(device), totals).severity.cpu()
+            return self.device_solver.compute_outcome(self.passes, block.pnl, totals).severity
 
-        return sample.map(block_severity)
+        return sample.to(device).map(block_severity).cpu()
 
     def _working_sample(self, source: StreamSource) -> Sample:
         return self.problem.with_buffers(Sample.from_table(source.evaluation))

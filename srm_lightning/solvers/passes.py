@@ -10,8 +10,7 @@ from torch import Tensor
 
 from srm_lightning.errors import InputError
 from srm_lightning.networks.cash import CashNetwork, float64_copy
-from srm_lightning.problem.custom_utility import can_run_on
-from srm_lightning.problem.problem import Problem
+from srm_lightning.problem.problem import Problem, keep_utility_on_cpu
 from srm_lightning.problem.sample import Sample
 from srm_lightning.ranks import Ranks
 from srm_lightning.scenarios import table as limits
@@ -63,19 +62,20 @@ class StreamPasses:
     Attributes:
         source: The stream.
         ranks: The processes that share each pass.
-        device: Where the blocks are computed. It is the CPU if a user's utility can't run on the rank's device.
+        device: Where the blocks are computed.
         problem: A copy of the problem on that device.
+        notes: A remark for the result, if a user's utility can't run on that device.
         network: A float64 copy of the trained network that proposes the cash, if there is one.
     """
 
     def __init__(self, problem: Problem, source: StreamSource, ranks: Ranks, network: CashNetwork | None) -> None:
         device = torch.device(ranks.device)
-        if device.type != "cpu" and not can_run_on(problem.utility, problem.sketch.pnl[:8], device, torch.float64):
-            device = torch.device("cpu")
         self.source = source
         self.ranks = ranks
         self.device = device
-        self.problem = copy.deepcopy(problem).to(device)
+        self.problem = copy.deepcopy(problem)
+        self.notes = keep_utility_on_cpu(self.problem, device)
+        self.problem.to(device)
         self.network = None if network is None else float64_copy(network, device)
 
     def reduce(self, label: str, function: Callable[[StreamBlock, Sample], T], merge: Callable[[list[T]], T]) -> T:

@@ -13,6 +13,7 @@ from srm_lightning.errors import InputError
 from srm_lightning.networks.architecture import Architecture
 from srm_lightning.networks.cash import CashNetwork, PositionNetwork, RawNetwork, float64_copy
 from srm_lightning.problem.custom_utility import UtilityShape
+from srm_lightning.problem.devices import default_to_cpu
 from srm_lightning.problem.problem import Problem
 from srm_lightning.problem.sample import Sample
 from srm_lightning.problem.serialisation import (
@@ -112,6 +113,7 @@ class CashPolicy:
         return replace(policy, search=ScenarioSearch(problem, settings))
 
     @torch.no_grad()
+    @default_to_cpu()
     def cash(self, pnl: Array) -> Array:
         """Return the cash, (M, N), for scenarios of P&L without the buffers, (M, N)."""
         self.require_code()

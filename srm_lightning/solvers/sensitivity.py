@@ -18,9 +18,10 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
+from srm_lightning.problem.devices import BLOCK_CELLS
 from srm_lightning.problem.exponential import BaseExponential
 from srm_lightning.problem.problem import Problem
-from srm_lightning.problem.sample import BLOCK_CELLS, Sample
+from srm_lightning.problem.sample import Sample
 from srm_lightning.solvers.choice import solver_for
 from srm_lightning.solvers.solution import Solution
 

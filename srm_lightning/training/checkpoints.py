@@ -25,6 +25,7 @@ from srm_lightning.config.validation import validate
 from srm_lightning.errors import InputError
 from srm_lightning.migrations import is_version_1_checkpoint
 from srm_lightning.output.files import is_url, write_atomically
+from srm_lightning.problem.devices import default_to_cpu
 from srm_lightning.signals import Signals
 from srm_lightning.training.method import METHOD_SETTINGS, Method, build_method
 from srm_lightning.training.saved_state import rebuild_problem
@@ -38,6 +39,7 @@ SECONDS_BETWEEN_SAVES = 2.0
 _TRUSTED_BASES = (nn.Module, Optimizer, LRScheduler, Method)
 
 
+@default_to_cpu()
 def load_from_checkpoint(
     cls: type[Module],
     /,

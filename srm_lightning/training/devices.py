@@ -6,23 +6,28 @@ import torch
 from pytorch_lightning.strategies import Strategy
 
 from srm_lightning.errors import InputError
-from srm_lightning.problem.custom_utility import UtilityOnCpu, can_run_on
 from srm_lightning.problem.problem import Problem
 from srm_lightning.training.methods.formulation import Formulation
 
 # If two ranks' mean P&L differs by more than this fraction of the scale, the cause is not rounding.
 MEAN_TOLERANCE = 1e-9
-# A user's utility is tried on this many scenarios to see whether it runs on a device.
-TRIAL_ROWS = 8
 
 
-def float64_device(device: torch.device) -> torch.device:
-    """Return `device` if it supports float64, and otherwise the CPU."""
+def float64_device(device: torch.device) -> tuple[torch.device, list[str]]:
+    """Return the device on which to compute in float64, with a note for the result if that is not `device`.
+
+    Raises:
+        InputError: If the device fails, for example because it is busy or full.
+    """
     try:
         torch.zeros(1, dtype=torch.float64, device=device)
-    except (TypeError, RuntimeError):
-        return torch.device("cpu")
-    return device
+    except TypeError:  # This is how Apple's MPS refuses float64.
+        note = f"The {device.type} device has no float64, so the solution and its bounds were computed on the CPU."
+        return torch.device("cpu"), [note]
+    except RuntimeError as error:
+        reason = str(error).strip().partition("\n")[0]
+        raise InputError(f"The device {device} failed: {reason}", {"accelerator": "cpu"}, section="trainer") from error
+    return device, []
 
 
 def broadcast_initial_state(
@@ -70,25 +75,3 @@ def adopt_rank_zero_measurements(measurements: dict[str, Any], problem: Problem,
     if mean.shape != rank_zero_mean.shape or (mean - rank_zero_mean).abs().max() > tolerance:
         raise InputError(f"Rank {rank} has other scenarios than rank 0. Every node needs the same file.")
     problem.adopt_measurements(measurements | {"fingerprint": problem.measurements()["fingerprint"]})
-
-
-def keep_utility_on_cpu(float64_problem: Problem, problem: Problem, device: torch.device) -> str | None:
-    """Make both copies of a problem compute a user's utility on the CPU, if it can't run on `device`.
-
-    Returns:
-        A note for the result if the utility was moved, and otherwise None.
-    """
-    utility = float64_problem.utility
-    if device.type == "cpu" or utility.is_built_in or isinstance(problem.utility, UtilityOnCpu):
-        return None
-    dtype = torch.float64 if float64_device(device) == device else torch.float32
-    if can_run_on(utility, float64_problem.sketch.pnl[:TRIAL_ROWS], device, dtype):
-        return None
-    utility_on_cpu = UtilityOnCpu(utility.cpu())
-    float64_problem.utility = utility_on_cpu
-    problem.utility = utility_on_cpu
-    return (
-        f"The utility failed on the {device.type} device, so it was computed on the CPU, which is slower. To make it "
-        "fast, write it as a subclass of Utility that keeps its tensors in attributes or with register_buffer, and "
-        "not in closures, globals or lists."
-    )

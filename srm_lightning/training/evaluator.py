@@ -10,6 +10,7 @@ from typing import Any
 import torch
 
 from srm_lightning.errors import InputError
+from srm_lightning.problem.devices import default_to_cpu
 from srm_lightning.problem.problem import Problem
 from srm_lightning.problem.sample import Sample
 from srm_lightning.scenarios.table import LARGE_CELLS
@@ -167,6 +168,6 @@ def collect_metrics(solution: Solution, problem: Problem, formulation: Formulati
 
 @contextmanager
 def without_gradients() -> Iterator[None]:
-    """Turn gradients off, and leave inference mode, whose tensors could not be used in training afterwards."""
-    with torch.inference_mode(False), torch.no_grad():
+    """Turn gradients off, default to the CPU, and leave inference mode, whose tensors training could not use."""
+    with torch.inference_mode(False), torch.no_grad(), default_to_cpu():
         yield

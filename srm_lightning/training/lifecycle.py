@@ -7,14 +7,16 @@ import math
 import time
 from typing import Any
 
+import torch
 from pytorch_lightning import Callback, LightningModule, Trainer
 from torch.optim.lr_scheduler import ReduceLROnPlateau
 
 from srm_lightning.errors import InputError
-from srm_lightning.problem.problem import make_sketch
+from srm_lightning.problem.devices import default_to_cpu
+from srm_lightning.problem.problem import keep_utility_on_cpu, make_sketch
 from srm_lightning.problem.sample import Sample
 from srm_lightning.training.data import ScenarioDataModule
-from srm_lightning.training.devices import broadcast_initial_state, float64_device, keep_utility_on_cpu
+from srm_lightning.training.devices import broadcast_initial_state, float64_device
 
 
 class StageLifecycleCallback(Callback):
@@ -30,12 +32,13 @@ class StageLifecycleCallback(Callback):
         self.module = module
         self._last_time = 0.0
 
+    @default_to_cpu()
     def setup(self, trainer: Trainer, pl_module: LightningModule, stage: str) -> None:
         """Give the evaluator its data, and put the problem and the sample on a device that has float64."""
         module = self.module
         evaluator = module.evaluator
         device = trainer.strategy.root_device
-        evaluation_device = float64_device(device)
+        evaluation_device, notes = float64_device(device)
         if stage == "fit" and not module.automatic_optimization and getattr(trainer.precision_plugin, "scaler", None):
             raise InputError(
                 "Under 16-mixed the dual's two optimisers would each update the gradient scaler. Use bf16-mixed."
@@ -49,9 +52,11 @@ class StageLifecycleCallback(Callback):
                 evaluator.problem.has_scenarios = True
             broadcast_initial_state(trainer.strategy, evaluator.problem, module.problem, module.formulation)
             evaluator.load_sample(data, trainer.global_rank, trainer.world_size, evaluation_device)
-        note = keep_utility_on_cpu(evaluator.problem, module.problem, device)
-        if note:
-            module.notes.append(note)
+        dtype = torch.float64 if evaluation_device == device else torch.float32
+        utility_notes = keep_utility_on_cpu(evaluator.problem, device, dtype)
+        if utility_notes:
+            module.problem.utility = evaluator.problem.utility
+        module.notes.extend(note for note in notes + utility_notes if note not in module.notes)
         if evaluation_device != device:  # The training device has no float64.
             module.float()
         evaluator.problem.to(evaluation_device)

@@ -13,6 +13,7 @@ from torch import Tensor
 
 from srm_lightning.errors import InputError
 from srm_lightning.networks.cash import PositionNetwork
+from srm_lightning.problem.devices import default_to_cpu
 from srm_lightning.problem.problem import Problem
 from srm_lightning.problem.sample import Sample
 from srm_lightning.training.checkpoints import load_from_checkpoint
@@ -63,6 +64,7 @@ class PrimalModule(StageModule):
     formulation: PrimalFormulation
     load_from_checkpoint = classmethod(load_from_checkpoint)  # type: ignore[assignment, var-annotated]
 
+    @default_to_cpu()
     def __init__(self, problem: Problem, method: Method | None = None) -> None:
         method = method or Certified()
         formulation = method.primal(problem)
@@ -151,6 +153,7 @@ class DualModule(StageModule):
     formulation: DualFormulation
     load_from_checkpoint = classmethod(load_from_checkpoint)  # type: ignore[assignment, var-annotated]
 
+    @default_to_cpu()
     def __init__(self, problem: Problem, method: Method | None = None, primal: PrimalModule | None = None) -> None:
         method = method or Certified()
         config = method.config

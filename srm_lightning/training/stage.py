@@ -21,6 +21,7 @@ from srm_lightning.errors import InputError, NumericalError
 from srm_lightning.migrations import upgrade_checkpoint
 from srm_lightning.networks.cash import float64_copy
 from srm_lightning.networks.layers import temporary_seed
+from srm_lightning.problem.devices import default_to_cpu
 from srm_lightning.problem.problem import Problem
 from srm_lightning.problem.sample import Sample
 from srm_lightning.scenarios.reading.files.frames import is_data_frame
@@ -184,7 +185,7 @@ class StageModule(LightningModule):
         """
         seed = hash((self.config.seed, self.batching.stage_index, self.global_step, self.global_rank)) % 2**32
         try:
-            with temporary_seed(seed, self.device):
+            with temporary_seed(seed, self.device), default_to_cpu():
                 yield
         except RuntimeError as error:
             if not re.search("dtype|scalar type", str(error)):
@@ -215,6 +216,7 @@ class StageModule(LightningModule):
             return batch
         return batch.to(device, dtype)
 
+    @default_to_cpu()
     def forward(self, pnl: Any) -> Tensor:
         """Return the primal's cash, (M, N), or the dual's density, (M, G), for any scenarios.
 

@@ -3,7 +3,6 @@
 import copy
 import inspect
 import logging
-import os
 import traceback
 import warnings
 from collections.abc import Iterator, Sequence
@@ -22,6 +21,7 @@ from srm_lightning.config.training_settings import TrainerSettings
 from srm_lightning.config.user_code import require_recorded
 from srm_lightning.errors import InputError, suggest
 from srm_lightning.output.files import is_url
+from srm_lightning.ranks import find_launcher
 from srm_lightning.training.callbacks import select_for_stage
 from srm_lightning.training.checkpoints import AtomicCheckpointIO
 
@@ -65,13 +65,13 @@ def build_trainer(settings: TrainerSettings, callbacks: Sequence[Callback] = (),
     # Under SLURM a Trainer resumes from any hpc_ckpt_* file in its root, so the root is a subfolder that has none.
     root = str(users_arguments.get("default_root_dir") or defaults.get("default_root_dir") or "")
     arguments["default_root_dir"] = f"{root.rstrip('/')}/lightning" if is_url(root) else Path(root, "lightning")
+    plugins = _build_plugins()
     try:
-        trainer = Trainer(**arguments, callbacks=list(callbacks), plugins=_build_plugins())
+        trainer = Trainer(**arguments, callbacks=list(callbacks), plugins=plugins)
     except Exception as error:  # Lightning refuses its arguments with errors of many types.
         hardware = f"accelerator {settings.accelerator!r} and devices {settings.devices!r}"
         raise InputError(f"trainer, with {hardware}: {' '.join(str(error).split())}") from None
     _check_limits(trainer)
-    _check_process_count(trainer)
     return trainer
 
 
@@ -97,7 +97,10 @@ def _build_plugins() -> list[Any]:
     """
     plugins: list[Any] = [AtomicCheckpointIO()]
     if SLURMEnvironment.detect() and not TorchElasticEnvironment.detect():
-        plugins.append(SLURMEnvironment(auto_requeue=False))
+        try:
+            plugins.append(SLURMEnvironment(auto_requeue=False))
+        except RuntimeError as error:  # Lightning needs --ntasks-per-node.
+            find_launcher().refuse(str(error))
     return plugins
 
 
@@ -107,18 +110,6 @@ def _check_limits(trainer: Trainer) -> None:
         raise InputError("trainer: these limits leave no step to train on.")
     if 0 < trainer.limit_val_batches < 1:
         raise InputError("trainer.limit_val_batches can't be a fraction: the bounds need the whole evaluation sample.")
-
-
-def _check_process_count(trainer: Trainer) -> None:
-    """Check that torchrun, if it started this process, started as many processes as the Trainer expects."""
-    if "TORCHELASTIC_RUN_ID" not in os.environ:
-        return
-    process_count = int(os.environ.get("WORLD_SIZE", 1))
-    if process_count != trainer.world_size:
-        raise InputError(
-            f"torchrun started {process_count} processes, but trainer.devices times trainer.num_nodes is "
-            f"{trainer.world_size}. Make them equal."
-        )
 
 
 def check_strategy(trainer: Trainer) -> None:

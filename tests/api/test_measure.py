@@ -63,12 +63,52 @@ def test_what_it_cannot_do_is_refused():
 
     with pytest.raises(srm.InputError, match="utility's parameters"):
         srm.SystemicRisk(Learned(), threshold=-1)(pnl())
-    with pytest.raises(srm.InputError, match="second derivative"):
-        torch.autograd.grad(srm.SystemicRisk()(scenarios := pnl()), scenarios, create_graph=True)
     with pytest.raises(srm.InputError, match="nan"):
         srm.SystemicRisk()(pnl() * torch.nan)
     with pytest.raises(srm.NumericalError, match="didn't converge"):
         srm.SystemicRisk(coupled(), tolerance=1e-30)(pnl())
+
+
+@pytest.mark.parametrize("utility", [coupled(), lambda z: (1 - (-z / 3).exp()).sum(1), lambda z: z.clamp(max=0).sum(1)])
+def test_torch_func_gives_the_same_gradients(utility):
+    measure, weights = srm.SystemicRisk(utility, threshold=-1, floor=0), torch.linspace(1, 2, 12)
+    inputs = (pnl(12), torch.full((4,), 0.1, dtype=torch.float64, requires_grad=True))
+    expected = torch.autograd.grad(copy.deepcopy(measure)(*inputs, weights), inputs)
+    for transform in (torch.func.grad, torch.func.jacrev):
+        found = transform(copy.deepcopy(measure), argnums=(0, 1))(*[each.detach() for each in inputs], weights)
+        torch.testing.assert_close(found, expected)
+
+
+def test_a_second_derivative_is_refused_and_never_taken_for_zero():
+    def loss(scenarios):
+        return srm.SystemicRisk()(scenarios) + scenarios.square().sum()
+
+    (gradient,) = torch.autograd.grad(loss(scenarios := pnl(8)), scenarios, create_graph=True)
+    torch.testing.assert_close(gradient, torch.autograd.grad(loss(scenarios), scenarios)[0])
+    for differentiate in (
+        gradient.square().sum().backward,
+        lambda: torch.autograd.functional.hessian(loss, scenarios),
+        lambda: torch.autograd.functional.hvp(loss, scenarios, scenarios),
+        lambda: torch.func.grad(lambda x: torch.func.grad(loss)(x).square().sum())(scenarios),
+    ):
+        with pytest.raises(srm.InputError, match="second derivative"):
+            differentiate()
+    with pytest.raises(RuntimeError):
+        torch.func.hessian(loss)(scenarios)
+
+
+def test_torch_func_gets_no_false_zero_for_the_weights_or_the_utility():
+    scenarios, ones = pnl(8).detach(), torch.ones(8, dtype=torch.float64)
+
+    def nested(weights):
+        return torch.func.grad_and_value(lambda x: srm.SystemicRisk()(x, weights=weights))(scenarios)[1]
+
+    def in_a_closure(rates):
+        return srm.SystemicRisk(lambda z: (1 - (-rates[:4] * z).exp()).sum(1))(scenarios)
+
+    for function in (lambda weights: srm.SystemicRisk()(scenarios, weights=weights), nested, in_a_closure):
+        with pytest.raises(srm.InputError, match="no gradient in the weights"):
+            torch.func.grad(function)(ones)
 
 
 def test_solve_points_to_it():

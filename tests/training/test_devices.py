@@ -85,12 +85,87 @@ def test_an_error_on_one_rank_ends_them_all():
     assert code != 0 and "only on rank one" in errors and not list(Path().glob("runs/*/result.json"))
 
 
-def test_torchrun_with_the_wrong_number_of_devices_is_refused(train, monkeypatch):
+def torchrun(count, rank=0):
+    return {"TORCHELASTIC_RUN_ID": "x", "WORLD_SIZE": count, "RANK": rank, "LOCAL_RANK": rank}
+
+
+def sbatch(count):
+    job = {"SLURM_JOB_NAME": "x", "SLURM_NNODES": 1, "SLURM_NODEID": 0, "SLURM_PROCID": 0, "SLURM_LOCALID": 0}
+    return job | {"SLURM_NTASKS": count, "SLURM_NTASKS_PER_NODE": count}
+
+
+def srun(count, rank=0):
+    return sbatch(count) | {"SLURM_STEP_ID": 0, "SLURM_PROCID": rank, "SLURM_LOCALID": rank}
+
+
+@pytest.fixture
+def launched(monkeypatch):
     table().to_csv("t.csv", index=False)
-    for name, value in {"TORCHELASTIC_RUN_ID": "x", "WORLD_SIZE": "2", "RANK": "0", "LOCAL_RANK": "0"}.items():
-        monkeypatch.setenv(name, value)
-    code, _, errors = train(*PROBLEM)
-    assert code == 2 and "torchrun started 2 processes" in errors
+    return lambda variables: [monkeypatch.setenv(name, str(value)) for name, value in variables.items()]
+
+
+@pytest.mark.parametrize("launcher", [torchrun, srun])
+@pytest.mark.parametrize(
+    ("count", "arguments"),
+    [
+        *[
+            (count, ["train", *PROBLEM, f"--method={method}", f"--trainer.devices={devices}"])
+            for method in ("certified", "reference")
+            for count, devices in ((4, 1), (4, 2), (1, 2))
+        ],
+        (2, ["compare", *PROBLEM]),
+        (2, ["rolling", *PROBLEM, "--window=20"]),
+        (2, ["what-if", "run", "--level=0.5"]),
+        (2, ["explain", "run", "run"]),
+        (2, ["apply", "run", "t.csv"]),
+    ],
+)
+def test_a_launcher_that_disagrees_is_refused_by_rank_zero_alone(command, launched, launcher, count, arguments):
+    launched(launcher(count))
+    code, _, errors = command(*arguments)
+    assert code == 2 and f"{launcher.__name__} started {count} process" in errors
+    if count > 1:
+        launched(launcher(count, rank=count - 1))
+        assert command(*arguments) == (0, "", "")
+    assert not Path("runs").exists()
+
+
+def test_slurm_tasks_on_the_wrong_nodes_are_refused(train, launched):
+    launched(srun(2))
+    code, _, errors = train(*PROBLEM, "--trainer.num_nodes=2")
+    assert code == 2 and "--ntasks-per-node=2" in errors
+
+
+@pytest.mark.usefixtures("blank_figures")
+def test_a_batch_script_that_does_not_call_srun_is_one_process(train, launched):
+    launched(sbatch(4))
+    assert train(*PROBLEM, "--method=reference")[0] == 0
+
+
+def test_a_rank_of_a_users_program_may_solve_in_memory(launched):
+    launched(torchrun(2, rank=1))
+    assert srm.solve("t.csv", method="reference").converged
+    with pytest.raises(srm.InputError, match="torchrun started 2"):
+        srm.solve("t.csv", method="reference", output_dir="run")
+
+
+@pytest.mark.process
+def test_a_stream_is_connected_by_the_users_strategy():
+    table().to_parquet("t.parquet")
+    Path("two.py").write_text(
+        "import datetime, srm_lightning as srm, torch.distributed as dist\n"
+        "from pytorch_lightning.strategies import DDPStrategy\n"
+        "connect = dist.init_process_group\n"
+        "def record(backend, **options):\n"
+        "    print(backend, options['timeout'])\n"
+        "    connect('gloo', **options)\n"
+        "dist.init_process_group = record\n"
+        "strategy = DDPStrategy(process_group_backend='mine', timeout=datetime.timedelta(hours=5))\n"
+        "trainer = {'accelerator': 'cpu', 'devices': 2, 'strategy': strategy}\n"
+        "assert srm.solve('t.parquet', stream=True, method='reference', trainer=trainer).converged\n"
+    )
+    code, output, errors = finish(launch([sys.executable, "two.py"]))
+    assert (code, output.count("mine 5:00:00")) == (0, 2), errors
 
 
 def test_a_rank_that_keeps_only_its_share_draws_the_same_batches():

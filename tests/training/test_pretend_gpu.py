@@ -4,9 +4,10 @@ import pytest
 import torch
 from helpers import GROUPS, coupled, table
 from own_parts import Gated
-from pretend_gpu import DEVICE, pretend_gpu
+from pretend_gpu import DEVICE, OnGpu, pretend_gpu
 
 import srm_lightning as srm
+from srm_lightning.problem.sample import Sample
 
 ALPHA = torch.tensor([0.3, 0.4, 0.2, 0.3], dtype=torch.float64)
 SHORT = {"epochs": 1, "batches_per_epoch": 3}
@@ -90,3 +91,30 @@ def test_reference_gives_the_cpus_answer(utility, more, stream):
     with pretend_gpu("cuda") as trainer:
         result = srm.solve("t.parquet", utility, **settings, trainer=trainer)
     assert result.converged and result.allocations.tolist() == pytest.approx(expected.allocations.tolist(), abs=1e-6)
+    assert sum("on the CPU" in note for note in result.notes) == (utility is with_a_global)
+
+
+@pytest.mark.parametrize("method", ["reference", "certified"])
+def test_a_device_without_float64_is_noted_once(method):
+    with pretend_gpu("mps") as trainer:
+        result = srm.solve(table(), method=method, trainer=trainer)
+    assert sum("no float64" in note for note in result.notes) == 1
+
+
+@pytest.mark.parametrize("method", ["reference", "certified"])
+def test_a_device_that_fails_is_refused(method, monkeypatch):
+    def fail(*_):
+        raise RuntimeError("CUDA error: the device is busy\nFor debugging, ...")
+
+    with pretend_gpu("cuda") as trainer, pytest.raises(srm.InputError, match=r"failed: .* busy\nTry"):
+        monkeypatch.setattr(OnGpu, "__init__", fail)
+        srm.solve(table(), method=method, trainer=trainer)
+
+
+def test_a_gpu_gets_large_blocks_whose_hessians_still_fit():
+    def count_rows(columns, device):
+        sample = Sample(torch.zeros(1, 1, device=device).expand(10**6, columns), torch.zeros(10**6, device=device))
+        return len(next(sample.blocks())[1])
+
+    assert count_rows(10, "cpu") * 10 * 8 <= 2**20 < 2**24 < count_rows(10, DEVICE) * 10 * 8
+    assert count_rows(300, "cpu") < count_rows(300, DEVICE) <= 2**30 / (300**2 * 8)

@@ -195,8 +195,8 @@ def test_a_device_without_float64_trains_in_float32_and_certifies_on_the_cpu(mon
 
     with monkeypatch.context() as patch:
         patch.setattr(torch, "zeros", no_float64)
-        assert float64_device(torch.device("meta")) == torch.device("cpu")
-    monkeypatch.setattr(lifecycle, "float64_device", lambda device: torch.device("cpu", 0))
+        assert float64_device(torch.device("meta"))[0] == torch.device("cpu")
+    monkeypatch.setattr(lifecycle, "float64_device", lambda device: (torch.device("cpu", 0), []))
     data = srm.ScenarioDataModule(table())
     problem = srm.Problem(data.evaluation, coupled(), floor=-0.1)
     primal = fit(srm.PrimalModule(problem), data, 7)
