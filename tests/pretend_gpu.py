@@ -58,7 +58,7 @@ class Operations(TorchDispatchMode):
             there, kwargs["device"] = kwargs["device"] == DEVICE, torch.device("cpu")
         inner_args, inner_kwargs = tree_map_only(OnGpu, lambda each: each.held, (args, kwargs))
         found = operation(*inner_args, **inner_kwargs)
-        if name.endswith("_") and found is not None:
+        if name.endswith("_"):
             return args[0]
         if "out" in kwargs:
             return kwargs["out"]

@@ -303,6 +303,7 @@ class StageModule(LightningModule):
         """Evaluate the module and log the metrics, as validation does."""
         self.log_evaluation(self._evaluate_copy())
 
+    @default_to_cpu()
     def log_evaluation(self, metrics: dict[str, float]) -> None:
         """Log metrics, which must be the same on every rank, under names such as `primal/rho`."""
         # Lightning would round a plain number to float32, so each is logged as a float64 tensor.

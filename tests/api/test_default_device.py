@@ -72,9 +72,9 @@ CALLS = {
 @pytest.mark.parametrize("name", CALLS)
 def test_the_answer_is_the_same(name):
     expected = CALLS[name]()
-    with pretend_gpu("cuda"), torch.device(DEVICE):
-        assert CALLS[name]() == pytest.approx(expected, rel=1e-5)
-        assert torch.empty(0).device == DEVICE
+    with torch.device("meta"):  # This device holds no numbers, so any use of it would fail.
+        assert CALLS[name]() == expected
+        assert torch.empty(0).is_meta
 
 
 def test_set_default_device_is_left_as_it_was():
