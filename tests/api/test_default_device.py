@@ -61,6 +61,7 @@ CALLS = {
     "stream": solve_a_stream,
     "compare": lambda: list(srm.compare(table()).table["rho"]),
     "rolling": lambda: list(srm.rolling(history(), window=58).table["rho"]),
+    "study": lambda: list(srm.study(table(), seeds=1, method="reference").runs["rho"]),
     "own trainer": lambda: fit_with_own_trainer(srm.Certified, coupled(), floor=-1, level=0.5),
     "own trainer, paper": lambda: fit_with_own_trainer(srm.Paper, own_utility),
     "own trainer, fund": lambda: fit_with_own_trainer(srm.Certified, srm.PiecewiseLinear(0), **FUND),

@@ -93,8 +93,9 @@ class Dual(DualFormulation):
         self.scratch = _ScratchStart(problem) if is_from_scratch else None
         architecture = replace(Architecture.from_config(config, "dual"), scratch=is_from_scratch)
         self._input_count = Features(problem.sharing, architecture.sees_all).count
-        self.psi = architecture.build_correction(self._input_count, len(problem.names), seed_offset=1)
-        self.theta = architecture.build_correction(self._input_count, problem.sharing.count, seed_offset=2)
+        self.psi = architecture.build_correction(self._input_count, len(problem.names))
+        architecture = replace(Architecture.from_config(config, "dual", network_index=1), scratch=is_from_scratch)
+        self.theta = architecture.build_correction(self._input_count, problem.sharing.count)
 
     def loss(self, problem: Problem, batch: Sample) -> Tensor:
         """Return the Lagrangian, with a term that keeps the game from circling around the saddle point.
@@ -184,7 +185,9 @@ class Dual(DualFormulation):
 
     def solution(self, problem: Problem, sample: Sample) -> Solution:
         """Return the density with the lower bound that it proves, and the primal's upper bound. It has no cash."""
-        if solver_for(problem).has_prices and self.primal.acceptable.binding:
+        acceptable = self.primal.acceptable
+        # Totals from cutting planes sit on a kink, where only the mixture of the cuts proves a close bound.
+        if solver_for(problem).has_prices and acceptable.binding and acceptable.cut_points is None:
             return self._certify_density(problem, sample)
         # There are no prices for the networks to improve, so the primal's own density is the answer.
         return replace(self.primal.solution(problem, sample), cash=None)
