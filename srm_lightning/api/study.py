@@ -134,7 +134,7 @@ def run_study(grid: Grid, inputs: PythonInputs, folder: Path | None, context: Ru
 
 def _check_can_repeat(config: Config, context: RunContext) -> None:
     """Refuse a setting that can't apply to many runs in one process."""
-    if configure_ranks(context.single_rank(), config.trainer).world_size > 1:
+    if configure_ranks(context.single_rank(), config.trainer, may_run_alone=False).world_size > 1:
         raise InputError("A study runs on one device. Set trainer.devices to 1, or spread the runs with a W&B sweep.")
     if "WANDB_RUN_ID" in os.environ and config.wandb.mode != "disabled":
         raise InputError("WANDB_RUN_ID is set, which would merge all the runs of a study into one. Unset it.")
