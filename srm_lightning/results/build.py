@@ -71,6 +71,9 @@ def build_record(
         report: The benchmark, the history and the times of the stages.
     """
     source, solution, statistics = final
+    sampling_gain = estimate_sampling_gain(sample, errors, draws)
+    errors, alpha_notes = include_alpha_error(problem, sample, statistics, errors, draws)
+    notes = [*source.evaluation.notes, *report.notes, *alpha_notes, *note_fixed_rows(problem, sample, errors, draws)]
     assert solution.cash is not None and solution.density is not None
     converged = None if solution.upper is None else solution.error(problem) <= config.tolerance
     policy = CashPolicy.from_solution(problem, solution, source.training.pnl, config.utility.model_dump())
@@ -80,8 +83,6 @@ def build_record(
     names = pd.Index(problem.names, name="institution")
     buffers = problem.capital_buffers
     benchmark = report.benchmark
-    sampling_gain = estimate_sampling_gain(sample, errors, draws)
-    errors, alpha_notes = include_alpha_error(problem, sample, statistics, errors, draws)
 
     record = RunRecord(
         method=config.method_name,
@@ -107,7 +108,7 @@ def build_record(
         diagnostics=_compute_diagnostics(problem, source, sample, solution, policy),
         groups=problem.sharing.members,
         read_as=_describe_values(source),
-        notes=[*source.evaluation.notes, *report.notes, *alpha_notes, *note_fixed_rows(problem, sample, errors, draws)],
+        notes=list(dict.fromkeys(notes)),  # Training and a stream's passes may make the same remark about the device.
         warnings=list(source.evaluation.warnings),
         seconds={"primal": None, "dual": None, **report.stage_seconds},
         versions=dict(get_versions()),

@@ -21,6 +21,7 @@ from srm_lightning.errors import InputError, NumericalError
 from srm_lightning.migrations import upgrade_checkpoint
 from srm_lightning.networks.cash import float64_copy
 from srm_lightning.networks.layers import derive_seed, temporary_seed
+from srm_lightning.problem.devices import default_to_cpu
 from srm_lightning.problem.problem import Problem
 from srm_lightning.problem.sample import Sample
 from srm_lightning.scenarios.reading.files.frames import is_data_frame
@@ -187,7 +188,7 @@ class StageModule(LightningModule):
         """
         seed = derive_seed(self.config.seed, self.batching.stage_index, self.global_step, self.global_rank)
         try:
-            with temporary_seed(seed, self.device):
+            with temporary_seed(seed, self.device), default_to_cpu():
                 yield
         except RuntimeError as error:
             if not re.search("dtype|scalar type", str(error)):
@@ -218,6 +219,7 @@ class StageModule(LightningModule):
             return batch
         return batch.to(device, dtype)
 
+    @default_to_cpu()
     def forward(self, pnl: Any) -> Tensor:
         """Return the primal's cash, (M, N), or the dual's density, (M, G), for any scenarios.
 
@@ -304,6 +306,7 @@ class StageModule(LightningModule):
         """Evaluate the module and log the metrics, as validation does."""
         self.log_evaluation(self._evaluate_copy())
 
+    @default_to_cpu()
     def log_evaluation(self, metrics: dict[str, float]) -> None:
         """Log metrics, which must be the same on every rank, under names such as `primal/rho`."""
         # Lightning would round a plain number to float32, so each is logged as a float64 tensor.
