@@ -224,11 +224,11 @@ def describe_risk_measures(result: RunRecord) -> list[Fact]:
     shortfall = format_money(result.yardsticks["expected_shortfall"], result.scale)
     value_at_risk = format_money(result.yardsticks["value_at_risk"], result.scale)
     cover_two = format_money(result.yardsticks["cover_two"], result.scale)
-    rarity = ", here a very rare one" if result._is_importance_sample else ""
+    remark = "in a very rare scenario" if result._is_importance_sample else "which grows with the sample"
     return [
         Fact("Expected shortfall", shortfall, f"mean of {system_loss} in the worst {format_percent(1 - level)}"),
         Fact("Value at risk", value_at_risk, f"enough for {system_loss} in {format_percent(level)} of scenarios"),
-        Fact("Sample Cover 2", cover_two, f"the worst sum of two {losses}{rarity}; it grows with the sample"),
+        Fact("Sample Cover 2", cover_two, f"the worst sum of two {losses}, {remark}"),
     ]
 
 

@@ -69,7 +69,9 @@ def test_cover_two_counts_affiliates_together_and_takes_off_own_resources():
     assert "Cover 2 sets the required fund at 120" in bill.summary()
     assert srm.bill(fund(), STRESS, affiliates={"Dogwood": "Cedar"}).cover_two == (190, "Crash", ("Cedar", "Alder"))
     assert "Rho sets the required fund at 100" in srm.bill(fund(), STRESS, own_resources=60).summary()
-    assert "the default of Alder alone" in " ".join(srm.bill(fund(), STRESS.assign(Alder=500) * [1, 0, 0, 0]).summary().split())
+    assert "the default of Alder alone" in " ".join(
+        srm.bill(fund(), STRESS.assign(Alder=500) * [1, 0, 0, 0]).summary().split()
+    )
 
 
 def test_an_owner_pays_one_minimum_and_its_accounts_do_not_offset():
@@ -85,6 +87,15 @@ def test_an_owner_pays_one_minimum_and_its_accounts_do_not_offset():
         bill = srm.bill(fund(), STRESS, round_to=1, **rules)
         assert bill.cover_two == (150, "Rally", ("Big", "Cedar"))
         assert bill.table["contribution"].to_dict() == {"Big": 110, "Cedar": 20, "Dogwood": 20}
+
+
+def test_a_pro_rata_split_changes_no_bill():
+    parts = pd.Series({"House": 0.3, "Clients": 0.7})
+    book = pd.concat([pd.DataFrame(np.outer(parts, BOOK.loc["Alder"]), parts.index, BOOK.columns), BOOK[1:]])
+    margins = pd.concat([parts * MARGINS["Alder"], MARGINS[1:]])
+    split = srm.solve(moves(), positions=book, method="reference", **(FUND | {"buffers": margins}))
+    bill = srm.bill(split, SHOCKS, owners=dict.fromkeys(parts.index, "Alder"), minimum=3)
+    assert paid(bill) == pytest.approx(paid(srm.bill(fund_with_positions(), SHOCKS, minimum=3)))
 
 
 def test_an_empty_fund_is_shared_by_the_largest_stress_needs():
