@@ -178,7 +178,7 @@ def build_bill(
         required = max(rho, cover_two.amount - rulebook.own_resources)
 
     basis = table["share"] if rho or not required else table["stress_need"]
-    minimums = rulebook.minimums.to_numpy(np.float64)
+    minimums = np.asarray(rulebook.minimums, dtype=np.float64)
     contributions = compute_contributions(basis.to_numpy(), required, minimums, rulebook.round_to, run.scale)
     table["scaled"] = contributions.multiple * basis
     table["minimum"] = minimums
