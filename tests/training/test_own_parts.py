@@ -277,7 +277,9 @@ def test_the_examples_converge(example, capsys, monkeypatch):
     for name in ("PL_GLOBAL_SEED", "PL_SEED_WORKERS"):  # so that they are put back afterwards
         monkeypatch.setenv(name, "0")
     runpy.run_path(str(example), run_name="__main__")
-    assert "], converged" in capsys.readouterr().out
+    # The paper's method proves no bounds, so its example must finish every run of its study instead.
+    expected = r"\nAbsolute +3 +-1\.[89]" if example.name == "own_loss.py" else r"\], converged"
+    assert re.search(expected, capsys.readouterr().out)
 
 
 @pytest.mark.slow

@@ -64,6 +64,9 @@ def test_the_stand_in_refuses_what_a_gpu_would():
 @pytest.mark.slow
 def test_a_run_gives_the_cpus_answer(kind, utility, network, more):
     settings = more | dict.fromkeys(("primal", "dual"), SHORT | {"network": network})
+    if kind == "mps":
+        # The dual starts with gradients near zero, whose float32 rounding Adam would turn into full steps.
+        settings["dual"] = settings["dual"] | {"optimizer": "sgd"}
     expected = srm.solve(table(), utility, **settings)
     with pretend_gpu(kind) as trainer:
         result = srm.solve(table(), utility, **settings, trainer=trainer)

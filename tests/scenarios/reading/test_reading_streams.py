@@ -1,5 +1,6 @@
 """A streamed table gives the rows, or the refusal, that it gives in memory, wherever its odd cell lies."""
 
+import json
 from pathlib import Path
 
 import numpy as np
@@ -157,6 +158,9 @@ def test_a_run_that_sorted_its_files_as_text_still_serves_a_what_if(stream):
     config = yaml.safe_load(file.read_text())
     del config["scenarios"]["file_order"]
     file.write_text(yaml.safe_dump(config))
+    content = json.loads(Path("run/result.json").read_text())
+    del content["digests"], content["file_digest"]  # The release that lacked file_order lacked these too.
+    Path("run/result.json").write_text(json.dumps(content))
     assert srm.load("run").what_if(level=0.9).rho == pytest.approx(exact(PNL, level=0.9).rho)
 
 
