@@ -13,7 +13,8 @@ Array = NDArray[np.float64]
 def price_put(spot: Array | float, strike: float = 0.9, total_volatility: float = 0.1) -> Array:
     """Return the Black-Scholes price of a put, with no interest."""
     d1 = np.log(spot / strike) / total_volatility + total_volatility / 2
-    return strike * special.ndtr(total_volatility - d1) - spot * special.ndtr(-d1)
+    price: Array = strike * special.ndtr(total_volatility - d1) - spot * special.ndtr(-d1)
+    return price
 
 
 class Market(srm.Law):
