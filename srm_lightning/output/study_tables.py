@@ -72,13 +72,11 @@ def _format_settings(study: StudyRecord) -> list[list[str]]:
 
 
 def format_estimate(estimate: Estimate | None) -> str:
-    """Format an estimate as plain text, such as "-5.6195 ± 0.0050" or "(2.34 ± 0.41)e-5"."""
+    """Format an estimate as plain text, such as "-5.6195 ± 0.0050" or "2.34e-5 ± 0.41e-5"."""
     if estimate is None:
         return "n/a"
-    if estimate.std is None:
-        return f"{estimate.mean}e{estimate.exponent}" if estimate.exponent else estimate.mean
-    text = f"{estimate.mean} ± {estimate.std}"
-    return f"({text})e{estimate.exponent}" if estimate.exponent else text
+    power = f"e{estimate.exponent}" if estimate.exponent else ""
+    return " ± ".join(f"{number}{power}" for number in (estimate.mean, estimate.std) if number is not None)
 
 
 def _format_latex_estimate(estimate: Estimate | None) -> str:
