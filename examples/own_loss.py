@@ -10,12 +10,12 @@ import srm_lightning as srm
 class AbsolutePrimal(srm.PaperPrimal):
     """Algorithm 1, with the mean absolute deviation of the total cash in place of its variance."""
 
-    def j_primal(self, problem: srm.Problem, sample: Any, cash: Tensor) -> Tensor:
-        """Return the loss for the cash, which has one row per scenario and one column per institution."""
-        total = cash.sum(1)
-        deviation = sample.expect((total - sample.expect(total)).abs())
-        change: Tensor = self.penalty_weight("variance_weight") * (deviation - sample.variance(total))
-        return super().j_primal(problem, sample, cash) + change
+    def loss(self, problem: srm.Problem, batch: Any) -> Tensor:
+        """Return the loss on a batch. The reported estimate of rho is still the paper's J_primal."""
+        total = self.network(batch.pnl).sum(1)
+        deviation = batch.expect((total - batch.expect(total)).abs())
+        change: Tensor = self.penalty_weight("variance_weight") * (deviation - batch.variance(total))
+        return super().loss(problem, batch) + change
 
 
 class Absolute(srm.Paper):

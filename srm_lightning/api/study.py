@@ -2,6 +2,7 @@
 
 import os
 import secrets
+import traceback
 from collections.abc import Iterator, Mapping, Sequence
 from itertools import product
 from pathlib import Path
@@ -165,7 +166,9 @@ def _complete(
     except (InputError, NumericalError) as error:
         return run._replace(failure=str(error))
     except Exception as error:  # A user's network or method may raise anything.
-        return run._replace(failure=f"{type(error).__name__}: {error}")
+        frames = traceback.extract_tb(error.__traceback__)[-3:]
+        places = ", then ".join(f"{Path(frame.filename).name}:{frame.lineno}" for frame in frames)
+        return run._replace(failure=f"{type(error).__name__}: {error} (in {places})")
     finally:
         # A run defers signals while it writes its files, and must not swallow one that is meant to end the study.
         signals.deferred = False

@@ -73,7 +73,9 @@ def _list_seeds(seeds: Any) -> list[int]:
     values = range(plain_seeds) if is_whole(plain_seeds) else plain_seeds
     is_list = isinstance(values, list | range) and all(map(is_whole, values))
     if not (is_list and 0 < len(values) == len(set(values))):
-        raise InputError(f"seeds should be a positive count, or a list of different whole numbers; got {seeds!r:.80}.")
+        raise InputError(
+            f"seeds should be a positive count, or different whole numbers as in [3,4]; got {seeds!r:.80}."
+        )
     return list(values)
 
 

@@ -45,7 +45,6 @@ _TEXT_KEYS = {
     "scenarios.value_column",
     "scenarios.weight_column",
     "scenarios.positions.path",
-    "scenarios.positions.quantity_column",
     "scenarios.positions.sheet",
     "stress.path",
     "wandb.name",

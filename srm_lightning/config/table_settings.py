@@ -62,14 +62,15 @@ class PositionsSettings(SideTableSettings):
         member_column: The columns that name the member. Their cells are joined with "/". An empty list means that the
             file is a single book.
         instrument_column: The columns that name the instrument, which are joined in the same way.
-        quantity_column: The column of quantities, in a table with one row per position.
+        quantity_column: The column of quantities in a table with one row per position, or else the column of long
+            positions and that of short positions.
         exclude: The columns, or the instruments, to leave out.
         transposed: Whether the table has one row per instrument and one column per member.
     """
 
     member_column: Names | None = None
     instrument_column: Annotated[Names, Field(min_length=1)] | None = None
-    quantity_column: Name | None = None
+    quantity_column: Annotated[Names, Field(min_length=1, max_length=2)] | None = None
     exclude: Names = []
     transposed: bool = False
 
@@ -86,8 +87,7 @@ class PositionsSettings(SideTableSettings):
 
     def list_named_columns(self) -> list[str]:
         """Return the name of every column to which these settings give a role."""
-        names = [*(self.member_column or ()), *(self.instrument_column or ())]
-        return names if self.quantity_column is None else [*names, self.quantity_column]
+        return [*(self.member_column or ()), *(self.instrument_column or ()), *(self.quantity_column or ())]
 
 
 class TableSettings(Section):

@@ -48,10 +48,13 @@ def format_latex(study: StudyRecord) -> str:
     alignment = "l" * len(header) + "r" * len(estimates)
     header.extend(_LATEX_LABELS[metric] for metric in estimates)
     for index, row in enumerate(rows):
+        if study.list_warnings(index):
+            row[-1] += r"$^\dagger$"
         row.extend(_format_latex_estimate(column[index]) for column in estimates.values())
     header_line, *row_lines = (" & ".join(row) + r" \\" for row in (header, *rows))
     lines = [
         f"% {describe_study(study)}",
+        *(f"% Dagger: {escape_controls(warning)}" for warning in study.warnings),
         rf"\begin{{tabular}}{{{alignment}}}",
         r"\toprule",
         header_line,

@@ -8,6 +8,7 @@ from typing import Any, NamedTuple
 import pandas as pd
 
 from srm_lightning.config.settings import ReportSettings
+from srm_lightning.results.text import UNTESTED_NETWORK
 
 # The metrics of a run, each with its heading in a printed table.
 METRIC_LABELS = {
@@ -74,7 +75,7 @@ class StudyRecord:
             result = run.result or {}
             outcome = {
                 "converged": result.get("converged"),
-                "warnings": " ".join(result.get("warnings", ())) or None,
+                "warnings": _join_warnings(result) or None,
                 "failure": run.failure,
                 "folder": run.folder,
             }
@@ -105,17 +106,20 @@ class StudyRecord:
 
     @property
     def warnings(self) -> list[str]:
-        """For each combination, the first of its runs' failures and the first of their warnings, with their counts."""
-        messages = []
-        for index in range(len(self.combinations)):
-            runs = [run for run in self._runs if run.combination == index]
-            failures = [run.failure for run in runs if run.failure is not None]
-            warnings = [run.result["warnings"][0] for run in runs if run.result is not None and run.result["warnings"]]
-            for texts, event in ((failures, "failed, which the means leave out"), (warnings, "gave warnings")):
-                if texts:
-                    subject = f"With {self.describe_combination(index)}, {len(texts)} of {len(runs)} runs"
-                    messages.append(f"{subject} {event}. The first says: {texts[0]}")
-        return messages
+        """Sentences about each combination whose runs failed or gave warnings."""
+        return [warning for index in range(len(self.combinations)) for warning in self.list_warnings(index)]
+
+    def list_warnings(self, index: int) -> list[str]:
+        """Count a combination's runs that failed and those that gave warnings, and quote the first of each."""
+        runs = [run for run in self._runs if run.combination == index]
+        failures = [run.failure for run in runs if run.failure is not None]
+        warnings = list(filter(None, (_join_warnings(run.result or {}) for run in runs)))
+        subject = f"With {self.describe_combination(index)}"
+        return [
+            f"{subject}, {len(texts)} of {len(runs)} runs {event}. The first says: {texts[0]}"
+            for texts, event in ((failures, "failed, which the means leave out"), (warnings, "gave warnings"))
+            if texts
+        ]
 
     def describe_combination(self, index: int) -> str:
         """Return a phrase such as "method=paper, primal.lr=0.01"."""
@@ -147,6 +151,12 @@ def round_estimate(mean: float, std: float) -> Estimate:
     decimals = max(exponent - max(last_place, magnitude + 1 - _MAX_DIGITS), 0)
     unit = 10.0**exponent
     return Estimate(f"{mean / unit:.{decimals}f}", None if math.isnan(std) else f"{std / unit:.{decimals}f}", exponent)
+
+
+def _join_warnings(result: Mapping[str, Any]) -> str:
+    """Join a run's warnings. In a study, a network that was never put to the test counts as one too."""
+    notes = [note for note in result.get("notes", ()) if note == UNTESTED_NETWORK]
+    return " ".join([*result.get("warnings", ()), *notes])
 
 
 def _extract_metrics(result: Mapping[str, Any]) -> dict[str, float | None]:

@@ -44,6 +44,12 @@ class ProblemDescription(Protocol):
         """Each institution's buffer, or None if there are no buffers."""
 
 
+# The note for a run whose network of the user's own had nothing left to learn.
+UNTESTED_NETWORK = (
+    "The start was the answer already, so your network had no part in it. To test it, set primal.start: scratch."
+)
+
+
 class Fact(NamedTuple):
     """A formatted number with its label and a short explanation. It is a line in the terminal and a card on a page."""
 

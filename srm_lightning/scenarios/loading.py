@@ -1,5 +1,6 @@
 """Building a `ScenarioSource` from the settings: by drawing from a law, reading a table, or opening a stream."""
 
+import math
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import replace
 from difflib import get_close_matches
@@ -155,14 +156,21 @@ def _load_positions(
     if not positions.any(axis=None):
         raise InputError("scenarios.positions: every quantity is zero.")
     if isinstance(source, PositionsSettings):
-        _offer_to_exclude(source, held_instruments(positions), instruments)
+        _offer_to_exclude(source, positions, instruments)
     return positions
 
 
-def _offer_to_exclude(settings: PositionsSettings, held_names: Sequence[str], instruments: Sequence[str]) -> None:
+def _offer_to_exclude(settings: PositionsSettings, positions: pd.DataFrame, instruments: Sequence[str]) -> None:
     """Ask about holdings that have no scenarios and resemble none, such as a line of cash or a column of margins."""
     available = set(instruments)
+    held_names = held_instruments(positions)
     missing = [name for name in held_names if name not in available]
+    totals = positions.sum()
+    if 1 < len(missing) < len(held_names) and math.isclose(2 * totals[missing].sum(), totals.sum()):
+        raise InputError(
+            f"scenarios.positions: {format_names(missing)} have no scenarios, and their quantities add up to those of "
+            "the instruments. If they are members' subtotals, as in a compact pivot table, give the members a column."
+        )
     are_few = 0 < len(missing) <= len(held_names) / 2
     if are_few and not any(get_close_matches(name, available) for name in missing):
         raise InputError(

@@ -23,6 +23,7 @@ from srm_lightning.networks.cash import float64_copy
 from srm_lightning.output.tracking import Tracker
 from srm_lightning.problem.problem import Problem
 from srm_lightning.problem.sample import Sample
+from srm_lightning.results.text import UNTESTED_NETWORK
 from srm_lightning.scenarios.source import ScenarioSource
 from srm_lightning.signals import Signals
 from srm_lightning.solvers.benchmark import Benchmark
@@ -275,10 +276,7 @@ def collect_notes(primal: PrimalModule, dual: DualModule | None) -> list[str]:
         return notes
     first_error = primal.history[0].get("error", math.inf)
     if settings.start == "auto" and first_error <= TARGET_FRACTION * primal.config.tolerance:
-        notes.append(
-            "The start was the answer already, so your network had no part in it. To test it, set primal.start: "
-            "scratch."
-        )
+        notes.append(UNTESTED_NETWORK)
     return notes
 
 

@@ -12,6 +12,7 @@ from torch import nn
 
 import srm_lightning as srm
 from srm_lightning.api.solve import Run
+from srm_lightning.output.study_tables import format_latex
 
 LAW = {"kind": "beta", "institutions": 3, "n_train": 200, "n_test": 200}
 PNL = pd.DataFrame(np.random.default_rng(0).normal(size=(50, 2)), columns=["A", "B"])
@@ -125,3 +126,13 @@ def test_a_users_text_stays_text():
     rho = study.table["rho_mean"][0]
     assert lines[5].startswith(r"=\textless{}b\textgreater{}\$a\_1\$ \& 100\%.csv & 2 & $" + f"{rho:.3f}"[:-1])
     assert lines[6].startswith("{[}b{]}.csv & ")
+
+
+def test_a_network_that_had_nothing_to_learn_is_marked():
+    settings = {"utility": srm.PairedExponential([1, 2, 3]), "threshold": -1, "dual": {"epochs": 0}}
+    study = srm.study(LAW, seeds=1, vary={"primal.network": [None, Narrow]}, **settings)
+    (warning,) = study.warnings
+    assert warning.startswith("With primal.network=Narrow")
+    assert "primal.start: scratch" in warning
+    rows = [line for line in format_latex(study).splitlines() if line.startswith(("None", "Narrow"))]
+    assert ["dagger" in row for row in rows] == [False, True]

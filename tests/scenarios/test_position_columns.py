@@ -69,6 +69,11 @@ def test_a_clear_table_is_read(text, expected):
         ("Member,Ticker,ISIN,Quantity\nA,CL,Oil,12\nB,CL,Oil,-3\nB,NG,Gas,4\n", TWO),
         ("Titel,Mitglied,Menge\nOil,A,12\nOil,B,-3\nGas,B,4\n", TWO),
         ("Ticker,A,B\nOil,12,-3\nGas,0,4\nTotal,12,1\n", TWO),
+        ("Ticker,A,B,Group\nOil,12,-3,9\nGas,0,4,4\n", TWO),
+        (
+            "Member,Ticker,Prior Long,Prior Short,End Short,End Long\nA,Oil,1,1,0,12\nB,Oil,1,1,4,1\nB,Gas,1,0,0,4\n",
+            TWO,
+        ),
         ("Tier,Holder,Oil,Gas\ngold,A,12,0\ngold,B,-3,4\n", TWO),
         ("Oil,Gas,Holder\n12,0,A\n-3,4,B\n", TWO),
         ("CM,Account,Ticker,Qty\nA,House,Oil,10\nA,Client,Oil,2\nB,House,Oil,-3\nB,House,Gas,4\n", TWO),
@@ -212,3 +217,12 @@ def test_cash_can_be_excluded(arrange):
     assert_same(exact(moves(), positions={"path": "book.csv", "exclude": "Uninvested"}), exact(moves() @ BOOK.T))
     with pytest.raises(srm.InputError, match=r"exclude: .* has no column 'Quince'"):
         exact(moves(), positions={"path": "book.csv", "exclude": "Quince"})
+
+
+def test_totals_that_could_pass_for_holdings_are_named():
+    text = "Ticker,A,B,Group\nOil,12,-3,9\nGas,0,4,4\n"
+    assert "'Group' is the sum of the other members" in read(text, "--scenarios.positions.transposed=true")[1]
+    Path("book.csv").write_text("Row Labels,Sum of Lots\nAlder,3\nOil,1\nGas,2\nBirch,9\nOil,4\nBond,5\n")
+    with pytest.raises(srm.InputError, match="members' subtotals") as refusal:
+        exact(moves(), positions="book.csv")
+    assert not refusal.value.advice

@@ -20,6 +20,7 @@ from srm_lightning.scenarios.reading.cells import words
 from srm_lightning.scenarios.reading.cells.column import Column, find_repeated_rows, normalise_name
 from srm_lightning.scenarios.reading.cells.numbers import CURRENCY_CODES
 from srm_lightning.scenarios.reading.cells.table import Table
+from srm_lightning.scenarios.table import is_total_of_others
 
 # The words that head each kind of column, separated by spaces. If two columns have such a heading, the word that comes
 # first here wins.
@@ -38,7 +39,8 @@ MONEY_HINT = re.compile(r"(?i)val(ue)?(?![a-z])|amount|exposure|notional|(?<![a-
 CONVERTED_HINT = re.compile(rf"(?i:base|book|report)|{CURRENCY_CODES}")
 # Parts of a heading which suggest a number that is not today's position.
 _OTHER_NUMBER_HINT = re.compile(
-    r"(?i)price|px|spot|strike|cost|rate|weight|%|p\W?n?l\b|gain|profit|margin|multipl|factor|opening|start|prev|prior"
+    r"(?i)price|px|spot|strike|cost|rate|weight|%|p\W?n?l\b|gain|profit|margin|multipl|factor|"
+    r"opening|start|prev|prior|brought|acquisition|\bday\b"
 )
 # The market value of a future or a swap is far from the money at risk, so these words are preferred to it.
 _EXPOSURE_HINT = re.compile(r"(?i)notional|exposure")
@@ -91,8 +93,7 @@ def find_position_columns(table: Table, settings: PositionsSettings, known: Inst
     """
     members = _find_named_columns(table, settings.member_column, "member_column")
     instruments = _find_named_columns(table, settings.instrument_column, "instrument_column")
-    quantity_names = None if settings.quantity_column is None else [settings.quantity_column]
-    quantities = _find_named_columns(table, quantity_names, "quantity_column")
+    quantities = _find_named_columns(table, settings.quantity_column, "quantity_column")
     if settings.transposed:
         return _find_wide_columns(table, instruments or [table.columns[0]], known)
 
@@ -297,7 +298,15 @@ def _find_quantities(table: Table, columns: list[Column], instruments: Column, k
     if expected and not has_rival:
         return _Options([expected])
     is_only_choice = len(candidates) == 1 and (len(table.columns) <= 3 or not _OTHER_NUMBER_HINT.search(best.name))
-    return _Options([[column] for column in candidates], is_certain=is_only_choice)
+    return _Options(_pair_long_with_short(candidates), is_certain=is_only_choice)
+
+
+def _pair_long_with_short(columns: list[Column]) -> list[list[Column]]:
+    """Make a choice of each column, but only one of two columns whose headings differ as Long and Short do."""
+    choices: dict[str, list[Column]] = {}
+    for column in columns:
+        choices.setdefault(re.sub("long|short", "", column.name.lower()), []).append(column)
+    return [sorted(choice, key=lambda column: "short" in column.name.lower())[:2] for choice in choices.values()]
 
 
 def _find_members(table: Table, columns: list[Column], instruments: Column) -> _Options:
@@ -314,8 +323,15 @@ def _find_members(table: Table, columns: list[Column], instruments: Column) -> _
         is_owner = is_owner or re.search(MEMBER_WORDS.replace(" ", "|"), column.name, re.IGNORECASE)
         return bool(is_owner and not find_heading([column], _INSTRUMENT_WORDS))
 
+    totals = _find_total_columns([column for column in table.columns if column.is_number.any()])
+
     def may_hold_names(column: Column) -> bool:
-        if holds_dates(column) or SIDE_HEADING.fullmatch(column.name) or column.is_missing.all():
+        if (
+            column.name in totals
+            or holds_dates(column)
+            or SIDE_HEADING.fullmatch(column.name)
+            or column.is_missing.all()
+        ):
             return False
         has_number_heading = any(hint.search(column.name) for hint in (COUNT_HINT, MONEY_HINT, _OTHER_NUMBER_HINT))
         is_code = (
@@ -374,8 +390,19 @@ def _build_question(table: Table, roles: dict[str, _Options], known: Instruments
     has_hint = any(hint.search(heading) for hint in hints for heading in quantity_headings)
     if len(quantity_headings) > 1 and not has_hint and not roles["member"].best:
         sentences.append("If each of those columns is a member, the table is transposed.")
-        advice.insert(0, {"transposed": True, "instrument_column": _get_setting_value(roles["instrument"].best)})
+        transposed = {"transposed": True, "instrument_column": _get_setting_value(roles["instrument"].best)}
+        totals = _find_total_columns([choice[0] for choice in roles["quantity"].choices])
+        if totals:
+            sentences.append(f"{format_names(totals)} is the sum of the others.")
+        advice.insert(0, transposed | ({"exclude": totals} if totals else {}))
     return InputError(" ".join(sentences), *advice)
+
+
+def _find_total_columns(columns: list[Column]) -> list[str]:
+    """Return the name of any column that is the sum of at least two others, which are all the others."""
+    values = np.nan_to_num([column.values for column in columns])
+    is_total = [len(columns) > 2 and is_total_of_others(row, values.sum(0)) for row in values]
+    return [column.name for column, flag in zip(columns, is_total, strict=True) if flag]
 
 
 def _get_setting_value(columns: list[Column]) -> str | list[str]:

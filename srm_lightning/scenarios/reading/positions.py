@@ -33,7 +33,7 @@ from srm_lightning.scenarios.reading.position_columns import (
 from srm_lightning.scenarios.reading.profile.rows import TOTAL_LABEL, TOTAL_TOLERANCE, find_total_rows
 from srm_lightning.scenarios.reading.rules.values import infer_decimal_mark
 from srm_lightning.scenarios.reading.steps.amounts import check_numeric_cells
-from srm_lightning.scenarios.table import Array
+from srm_lightning.scenarios.table import Array, is_total_of_others
 
 # A part of a heading which suggests that the column holds sides, that is, says whether each row is bought or sold.
 _SIDE_HINT = re.compile(r"(?i)side|direction|sign\b|buy|sell|long\W?short|(^|[\W_])[bl]\W?s([\W_]|$)")
@@ -122,7 +122,12 @@ def _read_table(
     check_unused_columns(table, roles, [column for column in roles.others if column not in side_columns], rows, log)
     warn_about_quantities(table, roles, values, known, log)
     positions = _sum_positions(table, roles, values, rows, log)
-    return positions.T.rename_axis(index="member", columns=None) if settings.transposed else positions
+    if not settings.transposed:
+        return positions
+    for name, book in positions.items():
+        if positions.shape[1] > 2 and is_total_of_others(book.to_numpy(), positions.to_numpy().sum(1)):
+            log.warnings.append(f"In {table.source_name}, {name!r} is the sum of the other members, but was kept.")
+    return positions.T.rename_axis(index="member", columns=None)
 
 
 def _fill_in_members(table: Table, members: Column, instruments: Column, log: ReadingLog) -> Column:

@@ -327,7 +327,7 @@ def _check_streamable(settings: TableSettings) -> None:
     if settings.values == "prices":
         obstacles.append("values: prices")
     if settings.layout not in ("auto", "wide"):
-        obstacles.append(f"layout: {settings.layout}")
+        obstacles.insert(0, f"layout: {settings.layout}")  # This comes before the keys that belong to the layout.
     if settings.units == "scale":
         obstacles.append("units: scale")
     if settings.header is False:
@@ -335,5 +335,6 @@ def _check_streamable(settings: TableSettings) -> None:
     if obstacles:
         raise InputError(
             f"scenarios.{obstacles[0]} can't be streamed. Leave it out, or set scenarios.stream to false if the table "
-            "fits in memory."
+            "fits in memory.",
+            {"stream": False},
         )

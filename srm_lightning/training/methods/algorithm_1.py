@@ -36,7 +36,7 @@ EVALUATE_EVERY = 50
 class PaperPrimal(PrimalFormulation):
     """The network and the loss of Algorithm 1.
 
-    To change a term of the loss, override `j_primal`, and return the subclass from the `primal` of your own `Paper`.
+    To change a term of the loss, override `loss`, and return the subclass from the `primal` of your own `Paper`.
 
     Args:
         problem: The problem to solve.

@@ -39,7 +39,7 @@ PAPER_LAMBDA_ALPHA = 0.1
 class PaperDual(DualFormulation):
     """The networks and the loss of Algorithm 2.
 
-    To change a term of the loss, override `j_dual`, and return the subclass from the `dual` of your own `Paper`.
+    To change a term of the loss, override `loss`, and return the subclass from the `dual` of your own `Paper`.
 
     Args:
         problem: The problem to solve.
