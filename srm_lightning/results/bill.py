@@ -244,7 +244,7 @@ def _warn_about_calls(table: pd.DataFrame, rulebook: Rulebook) -> list[str]:
     if len(uncertain):
         warnings.append(
             f"Sampling error is large beside the call or refund of {format_names(uncertain)}: the 95% interval of the "
-            "contribution is wider than that amount. More scenarios, or importance sampling, would narrow it."
+            "contribution is wider than that amount. A larger sample would narrow it."
         )
     unknown = table.index[(table["call"] != 0) & (table["share"] > 0) & table["stderr"].isna()]
     if len(unknown):
