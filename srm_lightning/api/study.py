@@ -177,9 +177,13 @@ def _complete(
 
 
 def _collect_fixed_settings(grid: Grid) -> list[dict[str, Any]]:
-    """Return, for each combination, the settings that must stay the same when the study is continued."""
+    """Return, for each combination, the settings that must stay the same when the study is continued.
+
+    Defaults are left out, so that a key which a later release adds is not taken for a change.
+    """
+    sections = {index: config.model_dump(exclude_defaults=True) for index, config in grid.configs.items()}
     return [
-        combination | dict(_list_fixed_settings(grid.configs[index].model_dump() if index in grid.configs else {}))
+        combination | dict(_list_fixed_settings(sections.get(index, {})))
         for index, combination in enumerate(grid.combinations)
     ]
 
