@@ -6,6 +6,7 @@ import gc
 import io
 import os
 import sys
+import time
 from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
 from pathlib import Path
@@ -15,6 +16,7 @@ from srm_lightning.ranks import find_launcher, is_lost_connection
 from srm_lightning.signals import Signals
 from srm_lightning.version import VERSION
 
+_PARENT_EXIT_SECONDS = 3
 _TRAIN_HELP = """\
 Any config key can be set as --a.b value or --a.b=value. --print_config lists them. For example:
 
@@ -61,7 +63,7 @@ def main(arguments: Sequence[str] | None = None) -> int:
     except RuntimeError as error:
         if not is_lost_connection(error):
             raise
-        return _report_lost_rank(has_parent_ended=os.getppid() != parent_id)
+        return _report_lost_rank(parent_id)
 
 
 def _run_command(options: argparse.Namespace, settings: list[str], signals: Signals) -> int:
@@ -113,15 +115,20 @@ def _report_error(error: InputError | NumericalError | Interrupted) -> int:
     return 2
 
 
-def _report_lost_rank(has_parent_ended: bool) -> int:
+def _report_lost_rank(parent_id: int) -> int:
     """Say on one rank that another has gone, and return the exit code.
 
-    Rank zero reports it. If rank zero started the other ranks and has gone itself, rank one does.
+    Rank zero reports it. If rank zero started the other ranks and has gone itself, rank one does. It can tell by its
+    parent process, whose id was `parent_id` at the start.
     """
     import torch.distributed as dist
 
     rank = dist.get_rank() if dist.is_initialized() else 0
-    if rank == (1 if has_parent_ended else 0):
+    # A process that is killed closes its sockets a moment before its children get a new parent.
+    deadline = time.monotonic() + _PARENT_EXIT_SECONDS
+    while rank == 1 and os.getppid() == parent_id and time.monotonic() < deadline:
+        time.sleep(0.02)
+    if rank == (0 if os.getppid() == parent_id else 1):
         print(
             "Error: Another process of this run ended unexpectedly. If it printed no error, it was killed, perhaps for "
             "lack of memory. If the run's folder has been created, continue it with: srm-lightning train --resume RUN",
