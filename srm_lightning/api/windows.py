@@ -189,7 +189,7 @@ def _collect_warnings(
         warnings["columns"] = _FEWER_COLUMNS
     warnings |= find_loopholes(problem, spec.build_sample(), solution)
     if problem.level:
-        effective_rows = 1 / float((table.probabilities**2 / table.draw_counts).sum())
+        effective_rows = table.effective_size
         warnings["tail"] = describe_thin_tail(problem, effective_rows, "The backtest", "a longer window")
     if isinstance(solution, FundSolution) and find_ambiguous_pots(problem, solution.pots, rho_stderr):
         warnings["pots"] = _LOOSE_POTS

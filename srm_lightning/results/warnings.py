@@ -118,7 +118,7 @@ def _warn_about_sample_size(result: RunRecord, problem: Problem) -> Iterator[str
     """Yield a warning if the tail, the stress density or the whole sample has too few scenarios."""
     scenarios = result._scenarios
     stressed_size = result.effective_scenarios
-    unstressed_size = 1 / float((scenarios.probabilities**2 / scenarios.draw_counts).sum())
+    unstressed_size = scenarios.effective_size
     plain_size = unstressed_size
     if result._is_importance_sample:  # It has far more rows in the tail than its size suggests.
         stress = scenarios.probabilities * result._density.mean(1)
@@ -367,8 +367,9 @@ def _estimate_utility_noise(problem: Problem, source: ScenarioSource, sample: Sa
     assert solution.cash is not None
     cash = solution.cash
     variance = float(sample.variance(sample.map(lambda rows, block: problem.deficit(block.pnl + cash[rows]))))
-    tables = {id(table): table for table in (source.training, source.evaluation)}.values()
-    inverse_size = sum(float((table.probabilities**2 / table.draw_counts).sum()) for table in tables)
+    inverse_size = 1 / source.evaluation.effective_size
+    if source.training is not source.evaluation:
+        inverse_size += 1 / source.training.effective_size
     noise = SIGNIFICANT_ERRORS * math.sqrt(variance * inverse_size)
     # One disastrous scenario raises the standard error as much as the shortfall, and must not excuse it.
     return min(noise, MAX_NOISE_FRACTION * problem.max_deficit) if problem.max_deficit > 0 else noise

@@ -113,6 +113,11 @@ class ScenarioTable:
             return self.draws
         return np.ones(len(self)) if self.weights is None else count_draws(self.weights)
 
+    @property
+    def effective_size(self) -> float:
+        """Kish's effective sample size, which is the number of equally likely draws that would be as precise."""
+        return 1 / float((self.probabilities**2 / self.draw_counts).sum())
+
     def take(self, rows: NDArray[Any]) -> "ScenarioTable":
         """Return a table with only these rows, which are given as indices or as a mask."""
         return replace(
